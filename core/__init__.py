@@ -1,0 +1,1 @@
+"""Mathematics on arrays, with NumPy and SciPy alone."""

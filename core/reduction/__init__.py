@@ -1,0 +1,1 @@
+"""Error-bounded key reduction."""

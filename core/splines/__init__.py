@@ -1,0 +1,1 @@
+"""Natural splines and least-squares B-splines."""
