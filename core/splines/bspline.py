@@ -1,0 +1,165 @@
+"""Least-squares B-splines of a chosen size."""
+
+import warnings
+from dataclasses import dataclass
+from numbers import Integral
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.interpolate import BSpline
+
+from ..checks import InputError, choice, samples
+from .adaptive import adaptive_breaks
+from .closure import require_closed
+from .knots import given_breaks, require_occupied_spans, snap
+from .least_squares import NormalEquations, periodic_knots
+
+
+class OscillationWarning(UserWarning):
+    """There are more control points than half the samples, so the curve may swing between samples."""
+
+
+@dataclass(frozen=True, eq=False)
+class BSplineFit:
+    """A fitted B-spline, called as `fit(t)`, or as `fit(t, nu)` for a derivative."""
+
+    spline: BSpline
+    control_points: np.ndarray
+    breaks: np.ndarray
+    """The distinct knot times, both ends included."""
+    errors: np.ndarray
+    """The error at each sample."""
+
+    def __call__(self, t: ArrayLike, nu: int = 0) -> np.ndarray:
+        return self.spline(t, whole_number("nu", nu, at_least=0))
+
+    @property
+    def degree(self) -> int:
+        return self.spline.k
+
+    @property
+    def mean_error(self) -> float:
+        return float(self.errors.mean())
+
+    @property
+    def rms_error(self) -> float:
+        return float(np.sqrt(np.square(self.errors).mean()))
+
+    @property
+    def max_error(self) -> float:
+        return float(self.errors.max())
+
+
+def fit_bspline(
+    times: ArrayLike,
+    values: ArrayLike,
+    *,
+    control_points: int,
+    degree: int = 3,
+    knots: str | ArrayLike = "uniform",
+    pin_ends: bool = False,
+    snap_to: ArrayLike | None = None,
+) -> BSplineFit:
+    """The B-spline with the least summed squared distance to the samples.
+
+    Args:
+        times: Shape (n,), strictly increasing.
+        values: Shape (n,) or (n, dimensions).
+        control_points: More than `degree` and at most n. Above n / 2 it gives an `OscillationWarning`.
+        degree: 1 or more.
+        knots: "uniform", "adaptive", "periodic" (uniform, with the period `times[-1] - times[0]`), or
+            `control_points - degree - 1` increasing interior knot times.
+        pin_ends: Pass exactly through the first and last sample.
+        snap_to: Allowed knot times, such as whole frames. The interior knots move to distinct ones.
+
+    The problem is that of David Eberly, Least-Squares Fitting of Data with B-Spline Curves.
+    """
+    times, values = samples(times, values, at_least=2)
+    return fit_samples(times, values, control_points, degree, knots, pin_ends, snap_to)
+
+
+def fit_samples(
+    times: np.ndarray,
+    values: np.ndarray,
+    control_points: int,
+    degree: int,
+    knots: str | ArrayLike,
+    pin_ends: bool,
+    snap_to: ArrayLike | None,
+    *,
+    name: str = "values",
+    loop_sign: int = 1,
+) -> BSplineFit:
+    """`fit_bspline` for checked samples. A periodic fit is multiplied by `loop_sign` on every lap."""
+    kind = choice("knots", knots, ("uniform", "adaptive", "periodic")) if isinstance(knots, str) else "given"
+    seam = loop_sign if kind == "periodic" else 0
+    degree = whole_number("degree", degree, at_least=1)
+    count = _checked_count(control_points, degree, len(times), periodic=bool(seam))
+    if seam and pin_ends:
+        require_closed(name, values, "pin_ends with periodic knots", seam)
+    columns = values.reshape(len(times), -1)
+
+    if kind == "adaptive":
+        breaks = adaptive_breaks(times, columns, count - degree, degree)
+    elif kind == "given":
+        breaks = given_breaks(knots, times)
+        if len(breaks) + degree - 1 != count:
+            raise InputError(
+                f"control_points is {count}, but {len(breaks) - 2} interior knots at degree {degree} "
+                f"make {len(breaks) + degree - 1}"
+            )
+    else:
+        breaks = np.linspace(times[0], times[-1], (count if seam else count - degree) + 1)
+    if snap_to is not None:
+        breaks = snap(breaks, snap_to)
+    if kind != "adaptive":
+        require_occupied_spans(breaks, times)
+    if 2 * count > len(times):
+        message = f"control_points={count} is more than half of the {len(times)} samples"
+        warnings.warn(f"{message}, so the curve may oscillate between them", OscillationWarning, stacklevel=3)
+
+    equations = NormalEquations(times, breaks, degree, seam)
+    coefficients = equations.fit(columns, pin_ends)
+    residuals = equations.design @ coefficients
+    residuals -= columns
+    errors = np.sqrt(np.einsum("sd,sd->s", residuals, residuals))
+    coefficients = np.ascontiguousarray(coefficients).reshape(-1, *values.shape[1:])
+    if seam < 0:
+        spline = _two_laps(breaks, coefficients[:count], degree)
+    else:
+        spline = BSpline(equations.knots, coefficients, degree, extrapolate="periodic" if seam else True)
+    return BSplineFit(spline, coefficients[:count], breaks, errors)
+
+
+def whole_number(name: str, value: object, *, at_least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < at_least:
+        raise InputError(f"{name} is out of range: it must be an integer, {at_least} or more, not {value!r}")
+    return int(value)
+
+
+def _checked_count(control_points: int, degree: int, sample_count: int, *, periodic: bool) -> int:
+    count = whole_number("control_points", control_points, at_least=1)
+    # The last sample of a loop falls on the first.
+    usable = sample_count - periodic
+    if usable <= degree:
+        raise InputError(
+            f"too few samples: times has {sample_count}, and degree={degree} needs at least "
+            f"{degree + 1 + periodic}"
+        )
+    if count <= degree:
+        raise InputError(
+            f"too few control points: control_points={count}, and degree={degree} needs at least {degree + 1}"
+        )
+    if count > usable:
+        raise InputError(
+            f"too many control points: control_points={count}, and {sample_count} samples determine "
+            f"at most {usable}"
+        )
+    return count
+
+
+def _two_laps(breaks: np.ndarray, control_points: np.ndarray, degree: int) -> BSpline:
+    """A loop that ends on its own negative, as a periodic spline of twice the length."""
+    knots = periodic_knots(np.concatenate([breaks, breaks[1:] + (breaks[-1] - breaks[0])]), degree)
+    coefficients = np.concatenate([control_points, -control_points, control_points[:degree]])
+    return BSpline(knots, coefficients, degree, extrapolate="periodic")
