@@ -38,7 +38,7 @@ def adaptive_breaks(times: np.ndarray, values: np.ndarray, spans: int, degree: i
 
 def _search(times: np.ndarray, values: np.ndarray, spans: int, degree: int) -> np.ndarray:
     even = np.interp(np.linspace(0, len(times) - 1, spans + 1), np.arange(len(times)), times)
-    best = Trial(times, values, spaced(even, times, least_gaps(spans, degree)), degree)
+    best = Trial(times, values, spaced(even, times, least_gaps(spans, degree, len(times))), degree)
     start = best.with_breaks(times[[0, -1]])
     for surplus in _SURPLUSES:
         if best.error <= _EXACT**2 * len(times):
@@ -81,4 +81,5 @@ def _pruned(trial: Trial, spans: int) -> Trial:
 
 
 def _refitted(trial: Trial, breaks: np.ndarray) -> Trial:
-    return trial.with_breaks(spaced(breaks, trial.times, least_gaps(len(breaks) - 1, trial.degree)))
+    gaps = least_gaps(len(breaks) - 1, trial.degree, len(trial.times))
+    return trial.with_breaks(spaced(breaks, trial.times, gaps))

@@ -21,16 +21,17 @@ _HOLD = 1e6
 _TIGHT = 1e-6
 
 
-def least_gaps(spans: int, degree: int) -> np.ndarray:
+def least_gaps(spans: int, degree: int, sample_count: int) -> np.ndarray:
     """The shortest that each span may be, in samples.
 
     One sample per span determines a spline, except at the ends, where `degree - 1` more coefficients need
     samples. Without them the curve swings wildly between samples. They go to the second span, so that a
-    single stray first or last sample still costs only one knot.
+    single stray first or last sample still costs only one knot. The outer span then extrapolates the
+    second, so that one gets `degree` samples where there is room.
     """
     gaps = np.ones(spans)
     if spans > 2:
-        gaps[[1, -2]] = (degree + 1) / 2
+        gaps[[1, -2]] = min(degree, (sample_count - spans + 1) / 2)
     return gaps
 
 
@@ -43,7 +44,7 @@ def spaced(breaks: np.ndarray, times: np.ndarray, gaps: np.ndarray) -> np.ndarra
 def descend(trial: Trial, steps: int) -> Trial:
     """A trial that is at least as good, after at most `steps` attempts to move each knot."""
     spans, degree = len(trial.breaks) - 1, trial.degree
-    gaps = least_gaps(spans, degree)
+    gaps = least_gaps(spans, degree, len(trial.times))
     if spans <= _WINDOW_SPANS:
         return _descend_window(trial, gaps, np.zeros(spans, dtype=bool), steps)
     breaks = trial.breaks.copy()

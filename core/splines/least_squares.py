@@ -1,12 +1,15 @@
 """The banded normal equations of a B-spline fit on fixed knots."""
 
 import numpy as np
-from scipy.interpolate import BSpline
 from scipy.linalg.lapack import dpbtrf, dpbtrs
+
+from .design import DesignMatrix
 
 # Where the samples leave control points undetermined, a penalty on their differences picks the calmest
 # solution. This share of the largest diagonal entry is above rounding and far below any visible bias.
 _BRIDGE_WEIGHT = 1e-12
+# A pivot below this share of its diagonal entry is rounding: the matrix is singular, though it factors.
+_LEAST_PIVOT = 1e-12
 
 
 def open_knots(breaks: np.ndarray, degree: int) -> np.ndarray:
@@ -29,18 +32,18 @@ class NormalEquations:
 
     def __init__(self, times: np.ndarray, breaks: np.ndarray, degree: int, seam: int = 0) -> None:
         self.knots = (periodic_knots if seam else open_knots)(breaks, degree)
-        # The times are within the breaks; allowing extrapolation only skips SciPy's slow check of that.
-        self.design = BSpline.design_matrix(times, self.knots, degree, extrapolate=True)
+        self.design = DesignMatrix(times, self.knots, degree)
         self._degree, self._seam = degree, seam
-        band = _gram_band(self.design.data.reshape(-1, degree + 1), np.searchsorted(times, breaks[:-1]))
+        band = self.design.gram_band.copy()
         if seam:
             spans = len(breaks) - 1
             laps, points = np.divmod(np.arange(spans + degree), spans)
             # Numbering the loop 0, 2, 4, ... 5, 3, 1 keeps neighbours close across the seam: still a band.
             self._unknowns = np.minimum(2 * points, 2 * (spans - points) - 1)
             self._signs = float(seam) ** laps
-        self._factor, singular = dpbtrf(self._folded(band), lower=True)
-        if singular:
+        matrix = self._folded(band)
+        self._factor, singular = dpbtrf(matrix, lower=True)
+        if singular or (self._factor[0] ** 2 < _LEAST_PIVOT * matrix[0]).any():
             weight = _BRIDGE_WEIGHT * band[0].max()
             band[0, :-1] += weight
             band[0, 1:] += weight
@@ -49,11 +52,11 @@ class NormalEquations:
 
     def fit(self, values: np.ndarray, pin_ends: bool = False) -> np.ndarray:
         """The coefficients of the spline closest to `values` (n, dimensions), one row per basis function."""
-        coefficients = self.solve(self.design.T @ values)
+        coefficients = self.solve(self.design.project(values))
         if pin_ends:
             # Lagrange multipliers. A loop has one end, since its last value follows from its first.
-            pinned = [0] if self._seam else [0, len(values) - 1]
-            constraints = self.design[pinned, :].toarray()
+            pinned = [0] if self._seam else [0, -1]
+            constraints = self.design.end_rows()[pinned]
             responses = self.solve(constraints.T)
             misses = values[pinned] - constraints @ coefficients
             coefficients += responses @ np.linalg.solve(constraints @ responses, misses)
@@ -79,16 +82,3 @@ class NormalEquations:
             entries = diagonal[: size - offset] * self._signs[offset:] * self._signs[: size - offset]
             np.add.at(folded, (np.abs(rows - columns), np.minimum(rows, columns)), entries)
         return folded
-
-
-def _gram_band(basis: np.ndarray, span_starts: np.ndarray) -> np.ndarray:
-    """The normal matrix in LAPACK's lower band form, from each sample's non-zero basis values."""
-    width = basis.shape[1]
-    occupied = np.flatnonzero(np.append(span_starts[1:] > span_starts[:-1], True))
-    starts = span_starts[occupied]
-    by_function = np.ascontiguousarray(basis.T)
-    band = np.zeros((width, len(span_starts) + width - 1))
-    for first in range(width):
-        sums = np.add.reduceat(by_function[first:] * by_function[first], starts, axis=1)
-        band[: width - first, occupied + first] += sums
-    return band

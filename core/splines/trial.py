@@ -17,7 +17,7 @@ class Trial:
         self.times, self.values, self.breaks, self.degree = times, values, breaks, degree
         self._equations = NormalEquations(times, breaks, degree)
         self._coefficients = self._equations.fit(values)
-        self._residuals = values - self._equations.design @ self._coefficients
+        self._residuals = values - self._equations.design.evaluate(self._coefficients)
         self.squared_errors = np.einsum("sd,sd->s", self._residuals, self._residuals)
         self.error = float(self.squared_errors.sum())
 
@@ -50,7 +50,7 @@ class Trial:
         amplitudes = self._jumps[2] * (scale / (doubled[-1] - doubled[0]))[:, None]
 
         shapes = _basis_elements(self.times, doubled)
-        overlap = self._equations.design.T @ shapes
+        overlap = self._equations.design.project(shapes)
         unabsorbed = shapes.T @ shapes - overlap.T @ self._equations.solve(overlap)
         pull = (shapes.T @ self._residuals * amplitudes).sum(axis=1)
         return unabsorbed * (amplitudes @ amplitudes.T), pull
