@@ -1,0 +1,2 @@
+class CannotRun(ValueError):
+    """Nothing was changed. The message tells the user why, and what to do."""

@@ -1,0 +1,147 @@
+"""Keep the dense keys beside the result, switch between the two, and restore them.
+
+The user's action keeps its name and its users. It holds a record that points to a second action,
+the stash, which has the keys that are not showing. docs/python.md gives the format.
+"""
+
+import json
+from dataclasses import dataclass
+
+import bpy
+from bpy.types import Action, FCurve
+
+from .errors import CannotRun
+from .keyframes import Keyframes
+from .paths import split_bone
+from .transaction import Transaction
+from .versions import Channels, channels_in
+
+RECORD, STASH_MARK = "keyspline_original", "keyspline_stash"
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Pair:
+    """A curve that was changed, with its other version."""
+
+    channels: Channels
+    curve: FCurve
+    stashed: FCurve
+    checksum: int  # of the result as it was written
+
+
+def is_stash(action: Action) -> bool:
+    return STASH_MARK in action
+
+
+def has_original(action: Action) -> bool:
+    return RECORD in action and action[RECORD].get("action") is not None
+
+
+def shows_original(action: Action) -> bool:
+    return has_original(action) and bool(action[RECORD]["showing_original"])
+
+
+def pairs_of(action: Action) -> list[Pair]:
+    if not has_original(action):
+        return []
+    record = action[RECORD]
+    if record["version"] > FORMAT_VERSION:
+        raise CannotRun(f'The original of "{action.name}" was kept by a newer KeySpline; update the add-on')
+    entries = json.loads(record["curves"])
+    pairs = []
+    for number, channels in enumerate(channels_in(action)):
+        # A file from before slots has no handle, and its curves are in the first slot.
+        own = [entry for entry in entries if entry["slot"] == channels.handle or (entry["slot"] is None and not number)]
+        if not own:
+            continue
+        curves = channels.curves()
+        live, stashed = _by_address(curves), _by_address(channels.in_copy(record["action"]).curves())
+        for entry in own:
+            address = (entry["path"], entry["index"])
+            curve = live.get(address) or _renamed(curves, entry, stashed)
+            if curve and address in stashed:
+                pairs.append(Pair(channels, curve, stashed[address], entry["checksum"]))
+    return pairs
+
+
+def _by_address(curves: list[FCurve]) -> dict[tuple[str, int], FCurve]:
+    return {(curve.data_path, curve.array_index): curve for curve in curves}
+
+
+def _renamed(curves: list[FCurve], entry: dict, stashed: dict[tuple[str, int], FCurve]) -> FCurve | None:
+    """Renaming a bone changes the paths in the action that plays, and not those in the stash."""
+    for curve in curves[entry["position"] :][:1]:
+        is_new = (curve.data_path, curve.array_index) not in stashed
+        same_channel = split_bone(curve.data_path)[1] == split_bone(entry["path"])[1]
+        if is_new and same_channel and curve.array_index == entry["index"]:
+            return curve
+    return None
+
+
+def keep(action: Action, written: list[tuple[Channels, FCurve, Keyframes]], transaction: Transaction) -> None:
+    """Record the written curves, and stash the earlier keys of those that have no original yet."""
+    _own_stash(action, transaction)
+    pairs = {pair.curve: pair for pair in pairs_of(action)}
+    for channels, curve, earlier in written:
+        if curve in pairs:
+            stashed = pairs[curve].stashed
+        else:
+            stashed = channels.in_copy(action[RECORD]["action"]).ensure_curve(curve.data_path, curve.array_index)
+            earlier.write_to(stashed)
+        pairs[curve] = Pair(channels, curve, stashed, Keyframes.of(curve).checksum())
+    positions = {curve: at for channels in channels_in(action) for at, curve in enumerate(channels.curves())}
+    entries = [
+        {
+            "slot": pair.channels.handle,
+            "path": pair.stashed.data_path,
+            "index": pair.stashed.array_index,
+            "position": positions[pair.curve],
+            "checksum": pair.checksum,
+        }
+        for pair in pairs.values()
+    ]
+    action[RECORD]["curves"] = json.dumps(entries)
+
+
+def _own_stash(action: Action, transaction: Transaction) -> None:
+    """Give the action a stash that no copy of the action shares."""
+    before = action[RECORD].to_dict() if has_original(action) else None
+    fresh = before is None or before["action"].users - before["action"].use_fake_user > 1
+    stash = (before["action"] if before else action).copy() if fresh else None
+
+    def undo() -> None:
+        if before:
+            action[RECORD] = before
+        else:
+            action.pop(RECORD, None)
+        if stash:
+            bpy.data.actions.remove(stash)
+
+    transaction.on_rollback(undo)
+    if stash:
+        stash.name, stash.use_fake_user, stash[STASH_MARK] = f"{action.name} Original", False, FORMAT_VERSION
+        empty = {"version": FORMAT_VERSION, "showing_original": False, "curves": "[]"}
+        action[RECORD] = (before or empty) | {"action": stash}
+
+
+def toggle(action: Action, transaction: Transaction) -> None:
+    """Swap the keys of every changed curve with those in the stash."""
+    _own_stash(action, transaction)
+    for pair in pairs_of(action):
+        curves = (pair.curve, pair.stashed)
+        versions = [Keyframes.of(curve).detached() for curve in curves]
+        for curve, own, other in zip(curves, versions, reversed(versions), strict=True):
+            transaction.on_rollback(lambda curve=curve, own=own: own.write_to(curve))  # type: ignore[misc]
+            other.write_to(curve)
+    showing = not shows_original(action)
+    action[RECORD]["showing_original"] = showing
+    transaction.set(action[RECORD]["action"], "name", f"{action.name} {'Result' if showing else 'Original'}")
+
+
+def discard(action: Action) -> None:
+    """Keep what is showing, and delete the other version."""
+    stash = action[RECORD]["action"]
+    del action[RECORD]
+    if not stash.users:
+        bpy.data.actions.remove(stash)

@@ -1,0 +1,144 @@
+"""Read the curves in scope into takes."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+
+import numpy as np
+from bpy.types import FCurve, Scene
+
+from ..core.take import ABSENT, OTHER, Place, Property, Take
+from . import originals, paths
+from .errors import CannotRun
+from .keyframes import Keyframes
+from .report import Notes
+from .scope import Scope
+from .sources import Sampler, Source, Wishes, flaw_of
+from .users import Users, strip_of, time_map
+from .versions import Channels
+
+# Over an hour at 120 fps.
+MOST_FRAMES = 500_000
+# Curves times samples, over all takes of one run.
+MOST_SAMPLES = 50_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Reading:
+    """A take, with the F-curve behind each of its rows."""
+
+    take: Take
+    sources: list[Source]
+
+
+def is_muted(curve: FCurve) -> bool:
+    return curve.mute or bool(curve.group and curve.group.mute)
+
+
+class Reader:
+    def __init__(self, scope: Scope, users: Users, wishes: Wishes, markers: Scene | None, notes: Notes) -> None:
+        self._scope, self._users, self._wishes, self._markers, self._notes = scope, users, wishes, markers, notes
+        self._layouts: dict[bytes, tuple[np.ndarray, np.ndarray]] = {}
+        self._grids: dict[bytes, np.ndarray] = {}
+        self._samples = 0
+
+    def properties_in(self, channels: Channels) -> list[list[Source]]:
+        """Every readable curve, in scope or not, grouped by property."""
+        found: dict[tuple[str, bool], list[Source]] = defaultdict(list)
+        owner = next(iter(self._users.of(channels)), None)
+        kept = self._unedited_originals(channels)
+        for curve in channels.curves():
+            keys = Keyframes.of(curve)
+            in_scope = curve in self._scope.curves.get(channels, ())
+            flaw = flaw_of(keys)
+            reason = flaw or _protection(curve)
+            if in_scope and reason:
+                self._notes.add(f"left alone ({reason})", self._name(channels, curve))
+            if len(keys) and not flaw:
+                editable = in_scope and not reason
+                discrete = paths.is_discrete(owner, curve.data_path, curve.array_index)
+                source = Source(channels, curve, editable, discrete, kept.get(curve) if editable else None)
+                found[curve.data_path, is_muted(curve)].append(source)
+        return list(found.values())
+
+    def read(self, properties: list[list[Source]]) -> Reading:
+        sources = [source for group in properties for source in group]
+        times = self._times(sources)
+        sampler = Sampler(times, self._wishes, self._layouts)
+        values, curves = np.empty((len(sources), len(times)), np.float32), []
+        for row, source in enumerate(sources):
+            values[row], curve = sampler.sample(source, self._keys(source), self._marked_frames(source.channels))
+            curves.append(curve)
+        rows = {source: row for row, source in enumerate(sources)}
+        described = tuple(self._describe(group, rows) for group in properties)
+        return Reading(Take(times, values, tuple(curves), described), sources)
+
+    def _keys(self, source: Source) -> Keyframes:
+        return source.keyframes(Keyframes.of(source.curve), self._wishes.selected_keys_only)
+
+    def _times(self, sources: list[Source]) -> np.ndarray:
+        """Every key and every whole frame between them."""
+        distinct = dict.fromkeys(self._keys(source).times.tobytes() for source in sources)
+        label = b"".join(distinct)
+        if label not in self._grids:
+            keys = np.frombuffer(label, np.float32).astype(np.float64)
+            if np.ptp(keys) > MOST_FRAMES:
+                raise CannotRun(
+                    f'The keys of "{sources[0].channels.action.name}" span {np.ptp(keys):,.0f} frames, and the '
+                    f"limit is {MOST_FRAMES:,}. Delete stray keys, or split the action"
+                )
+            self._grids[label] = np.union1d(keys, np.arange(np.ceil(keys.min()), keys.max()))
+        self._samples += len(sources) * len(self._grids[label])
+        if self._samples > MOST_SAMPLES:
+            raise CannotRun(
+                f"The curves have more than {MOST_SAMPLES:,} samples together, which is the limit for one run. "
+                "Work on fewer objects or actions at a time"
+            )
+        return self._grids[label]
+
+    def _describe(self, group: list[Source], rows: dict[Source, int]) -> Property:
+        channels, path = group[0].channels, group[0].curve.data_path
+        owners = self._users.of(channels)
+        kind, defaults = paths.kind_of(path, owners), np.zeros(len(group))
+        components = np.array([rows[source] for source in group])
+        if kind != OTHER:
+            rest = paths.TRANSFORMS[paths.transform_name(path) or ""][1]
+            current = paths.resolve(owners[0] if owners else None, path)
+            indices = [source.curve.array_index for source in group]
+            if len(set(indices) & set(range(len(rest)))) == len(group):
+                fits = hasattr(current, "__len__") and len(current) == len(rest)
+                defaults = np.nan_to_num(np.array(current if fits else rest, dtype=np.float64))
+                components = np.full(len(rest), ABSENT)
+                components[indices] = [rows[source] for source in group]
+            else:
+                kind = OTHER
+        return Property(self._place(channels, path), kind, components, defaults)
+
+    def _place(self, channels: Channels, path: str) -> Place:
+        owners = self._users.of(channels)
+        return Place(owners[0].name if owners else channels.action.name, *paths.split_bone(path))
+
+    def _name(self, channels: Channels, curve: FCurve) -> str:
+        return f"{self._place(channels, curve.data_path)}[{curve.array_index}]"
+
+    def _marked_frames(self, channels: Channels) -> np.ndarray:
+        if self._markers is None:
+            return np.empty(0)
+        owners = self._users.of(channels)
+        scale, offset = time_map(strip_of(owners[0], channels) if owners else None)
+        frames = [(marker.frame - offset) / scale for marker in self._markers.timeline_markers]
+        return np.rint(frames + [marker.frame for marker in channels.action.pose_markers])
+
+    def _unedited_originals(self, channels: Channels) -> dict[FCurve, FCurve]:
+        """Kept originals, except where starting from them would lose edits made to the result."""
+        pairs = [pair for pair in originals.pairs_of(channels.action) if pair.channels == channels]
+        edited = {pair.curve.data_path for pair in pairs if Keyframes.of(pair.curve).checksum() != pair.checksum}
+        for pair in pairs:
+            if pair.curve.data_path in edited and pair.curve in self._scope.curves.get(channels, ()):
+                self._notes.add("edited since the last run, so not started from the original", self._name(channels, pair.curve))
+        return {pair.curve: pair.stashed for pair in pairs if pair.curve.data_path not in edited}
+
+
+def _protection(curve: FCurve) -> str | None:
+    if curve.id_data.library or curve.id_data.override_library:
+        return "linked from another file"
+    return "locked" if curve.lock or (curve.group and curve.group.lock) else None

@@ -1,0 +1,111 @@
+"""Describe a cast of objects as a skeleton of arrays."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from bpy.types import Object, PoseBone
+
+from ..core.measures.world import Rig
+from ..core.skeleton import NO_NODE, Node, Transform, descendants
+from ..core.take import ABSENT, Place, Property
+from . import paths
+from .casts import Cast
+from .reading import Reading, is_muted
+from .relations import Part, constraints_of, drivers_of, has_plain_motion, influences_on
+from .stand_ins import evaluate_cast
+from .users import played_by
+
+
+def build_rig(cast: Cast, reading: Reading) -> Rig:
+    rows = {
+        (source.channels, source.curve.data_path, source.curve.array_index): row
+        for row, source in enumerate(reading.sources)
+        if not is_muted(source.curve)
+    }
+    nodes: list[Node] = []
+    index: dict[Part, int] = {}
+    for obj in cast.objects:
+        own = {address[1:]: row for address, row in rows.items() if address[0] == cast.roles.get(obj)}
+        parts = [((obj, ""), partial(_object_node, obj))]
+        bones = sorted(obj.pose.bones, key=lambda bone: len(bone.parent_recursive)) if obj.pose else []
+        parts += [((obj, bone.name), partial(_bone_node, bone)) for bone in bones]
+        for part, describe in parts:
+            node = describe(own, index)
+            index[part] = len(nodes)
+            nodes.append(node if obj in cast.moved else replace(node, points=np.empty((0, 3)), aims=False))
+    if all(has_plain_motion(obj) and (obj in cast.roles or not played_by(obj)) for obj in cast.objects):
+        return Rig(nodes)
+    return Rig(nodes, partial(evaluate_cast, cast, reading.sources, list(index)), _moves(cast, reading, nodes, index))
+
+
+def _transform(holder: Any, place: Place, rows: dict[tuple[str, int], int], prefix: str = "") -> Transform:
+    def describe(name: str, kind: str) -> Property:
+        # Blender has no delta for axis and angle.
+        defaults = np.nan_to_num(np.array(getattr(holder, prefix + name, paths.TRANSFORMS[name][1]), dtype=np.float64))
+        path = paths.join_bone(place.bone, prefix + name)
+        return Property(place, kind, np.array([rows.get((path, i), ABSENT) for i in range(len(defaults))]), defaults)
+
+    mode = holder.rotation_mode
+    return Transform(describe("location", "LOCATION"), describe(paths.rotation_name(mode), mode), describe("scale", "SCALE"))
+
+
+def _object_node(obj: Object, rows: dict[tuple[str, int], int], index: dict[Part, int]) -> Node:
+    place, parent, offset = Place(obj.name), NO_NODE, np.eye(4)
+    if obj.parent:
+        parent, offset = index[obj.parent, ""], np.array(obj.matrix_parent_inverse)
+        if obj.parent_type == "BONE" and (obj.parent, obj.parent_bone) in index and obj.parent_bone:
+            parent = index[obj.parent, obj.parent_bone]
+            offset[1, 3] += obj.parent.data.bones[obj.parent_bone].length  # it hangs from the tail
+    if obj.pose and obj.pose.bones:
+        corners = np.array([end for bone in obj.data.bones for end in (bone.head_local, bone.tail_local)])
+        points = np.empty((0, 3))
+    else:
+        corners = np.array(obj.bound_box)
+        points = np.unique(np.concatenate([np.zeros((1, 3)), corners * np.ptp(corners, axis=0).any()]), axis=0)
+    return Node(
+        place,
+        parent,
+        offset,
+        _transform(obj, place, rows),
+        _transform(obj, place, rows, "delta_"),
+        points=points,
+        aims=obj.type == "CAMERA",
+        size=float(np.ptp(corners, axis=0).max()),
+    )
+
+
+def _bone_node(pose_bone: PoseBone, rows: dict[tuple[str, int], int], index: dict[Part, int]) -> Node:
+    obj, bone = pose_bone.id_data, pose_bone.bone
+    place, rest = Place(obj.name, bone.name), np.array(bone.matrix_local)
+    return Node(
+        place,
+        index[obj, bone.parent.name if bone.parent else ""],
+        np.linalg.solve(np.array(bone.parent.matrix_local), rest) if bone.parent else rest,
+        _transform(pose_bone, place, rows),
+        armature=index[obj, ""],
+        connected=bone.use_connect,
+        inherit_rotation=bone.use_inherit_rotation,
+        inherit_scale=bone.inherit_scale,
+        local_location=bone.use_local_location,
+        rest=rest,
+        points=np.array([[0, 0, 0], [0, bone.length, 0]]),
+    )
+
+
+def _moves(cast: Cast, reading: Reading, nodes: list[Node], index: dict[Part, int]) -> np.ndarray:
+    """Which curves can move which nodes, through parents, constraints and drivers."""
+    reaches = descendants(nodes)
+    for cause, effect in (pair for obj in cast.objects for pair in influences_on(obj)):
+        start, end = (index.get(part, index[part[0], ""]) for part in (cause, effect))
+        reaches[reaches[:, start]] |= reaches[end]
+    steered = [(obj, bone) for obj in cast.objects for bone, _ in constraints_of(obj)]
+    steered += [(obj, paths.split_bone(driver.data_path)[0]) for obj in cast.objects for driver in drivers_of(obj)]
+    moves = np.zeros((len(reading.sources), len(nodes)), bool)
+    # Any property that is not a transform may feed a driver or a constraint.
+    others = [not paths.transform_name(source.curve.data_path) for source in reading.sources]
+    moves[others] = reaches[[index[part] for part in steered if part in index]].any(axis=0)
+    for node, reached in zip(nodes, reaches, strict=True):
+        moves[node.rows] |= reached
+    return moves

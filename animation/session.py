@@ -1,0 +1,41 @@
+"""Run a job from start to end, for operators and scripts alike."""
+
+from bpy.types import Context
+
+from ..core.progress import Work, finish, within
+from ..core.settings import Settings
+from .job import Job
+from .report import Notes, Report
+from .scope import Patterns, find_scope, scope_by_name
+from .transaction import Transaction
+from .visual import bake_visual, parts_by_name, parts_in_scope
+
+
+def open_job(context: Context, settings: Settings, transaction: Transaction, patterns: Patterns | None = None) -> Work[Job]:
+    """Select and read. With `patterns`, names choose the curves instead of `settings.scope`."""
+    notes = Notes()
+    if settings.source == "VISUAL":
+        parts = parts_by_name(context.scene, patterns) if patterns else parts_in_scope(context, settings.scope)
+        scope = yield from within(bake_visual(context.scene, parts, transaction, notes), 0, 0.8)
+    else:
+        scope = scope_by_name(patterns) if patterns else find_scope(context, settings.scope)
+    job = Job(scope, settings, transaction, notes)
+    yield from within(job.read(), 0.8 if settings.source == "VISUAL" else 0, 1)
+    return job
+
+
+def work(context: Context, settings: Settings, patterns: Patterns | None = None) -> Work[Report]:
+    """All of a job, or none of it if it fails or is closed early."""
+    transaction = Transaction()
+    try:
+        job = yield from within(open_job(context, settings, transaction, patterns), 0, 0.15)
+        report = yield from within(job.write(), 0.15, 1)
+        job.keep_originals()
+    except BaseException:
+        transaction.rollback()
+        raise
+    return report
+
+
+def run(context: Context, settings: Settings, patterns: Patterns | None = None) -> Report:
+    return finish(work(context, settings, patterns))

@@ -1,0 +1,190 @@
+"""One F-curve as a source: which of its keys may be replaced, and what it evaluates to."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from bpy.types import FCurve
+
+from ..core.prepare import CLOSEST_KEYS, spaced_out
+from ..core.take import Curve, Run
+from .keyframes import BEZIER, CONSTANT, EXTREME, LINEAR, Keyframes, evaluate, scratch_curve
+from .splicing import spliced, step_keyframes
+from .versions import Channels
+
+
+@dataclass(frozen=True)
+class Wishes:
+    """What to note while reading."""
+
+    selected_keys_only: bool = False
+    keep_extremes: bool = False
+    key_slopes: bool = False
+
+
+@dataclass(eq=False)
+class Source:
+    channels: Channels
+    curve: FCurve
+    editable: bool
+    discrete: bool = False
+    original: FCurve | None = None  # the kept dense curve to start from
+    key_count: int = 0
+    keys_in_scope: int = 0
+    repeated_steps: int = 0
+    steps: list[Keyframes] = field(default_factory=list)  # stepped stretches, without their repeats
+
+    def keyframes(self, current: Keyframes, selected_keys_only: bool) -> Keyframes:
+        """The keys to start from, given the curve's own."""
+        if self.original is None:
+            return current
+        original = Keyframes.of(self.original).detached()
+        selected = current["select_control_point"]
+        if not selected_keys_only or selected.all():
+            whole = original.take(np.arange(len(original)))
+            whole["select_control_point"][:] = selected.any()
+            return whole
+        parts = []
+        for first, last in stretches(selected[1:] & selected[:-1]):
+            inside = (original.times >= current.times[first]) & (original.times <= current.times[last])
+            part = original.take(np.flatnonzero(inside))
+            if len(part) > 1 and _borders_match(part, current.take(np.array([first, last])), np.ptp(original.values)):
+                part["select_control_point"][:] = True
+                parts.append(part)
+        return spliced(current, parts)
+
+
+# A result further than this share of the range from its original is another spelling of a rotation.
+BORDER_SHARE = 0.1
+
+
+def _borders_match(part: Keyframes, borders: Keyframes, extent: float) -> bool:
+    same_times = (part.times[[0, -1]] == borders.times).all()
+    return bool(same_times and np.abs(part.values[[0, -1]] - borders.values).max() <= BORDER_SHARE * extent)
+
+
+def stretches(mask: np.ndarray) -> np.ndarray:
+    """The first and last key (stretches, 2) of each unbroken row of marked intervals."""
+    return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
+
+
+def flaw_of(keys: Keyframes) -> str | None:
+    """Why these keys cannot be read, if they cannot."""
+    if not all(np.isfinite(keys[name]).all() for name in ("co", "handle_left", "handle_right")):
+        return "a key is NaN or infinite"
+    if (np.diff(keys.times) < CLOSEST_KEYS - 1e-3).any():
+        return "keys are out of order or on the same frame"
+    return None
+
+
+def cycle_of(curve: FCurve) -> str:
+    for modifier in curve.modifiers:
+        if modifier.type == "CYCLES" and not modifier.mute:
+            modes = [mode for mode in (modifier.mode_after, modifier.mode_before) if mode != "NONE"]
+            return modes[0] if modes else ""
+    return ""
+
+
+class Sampler:
+    """Samples curves on the times of one take. Curves with the same key times share their index arrays."""
+
+    def __init__(self, times: np.ndarray, wishes: Wishes, layouts: dict[bytes, tuple[np.ndarray, np.ndarray]]) -> None:
+        self._times, self._wishes, self._layouts = times, wishes, layouts
+
+    def sample(self, source: Source, keys: Keyframes, kept_frames: np.ndarray) -> tuple[np.ndarray, Curve]:
+        """The curve's values without its modifiers, and its description. Notes its repeated steps."""
+        key_samples, own_samples = self._layout(keys.times)
+        values, added = self._values(source, keys, key_samples)
+        chosen = np.full(max(len(keys) - 1, 0), source.editable)
+        if self._wishes.selected_keys_only:
+            chosen &= keys["select_control_point"][1:] & keys["select_control_point"][:-1]
+        kept = own_samples[np.isin(self._times[own_samples], kept_frames)] if len(kept_frames) else own_samples[:0]
+        if self._wishes.keep_extremes:
+            kept = np.append(kept, key_samples[keys["type"] == EXTREME])
+
+        discrete = source.discrete or _rounds(source.curve, keys)
+        stepped = np.ones_like(chosen) if discrete else keys["interpolation"][:-1] == CONSTANT
+        source.key_count = len(keys)
+        source.keys_in_scope = int(keys["select_control_point"].sum()) if self._wishes.selected_keys_only else len(keys)
+        for first, last in stretches(chosen & stepped):
+            samples = _between(own_samples, key_samples[first], key_samples[last])
+            needed = np.append(True, np.diff(values[samples]) != 0) | np.isin(samples, kept)
+            is_still = last - first == len(chosen) and needed.sum() == 1 and not cycle_of(source.curve)
+            needed[-1] = not is_still
+            if needed.sum() <= last - first:
+                source.steps.append(step_keyframes(self._times[samples[needed]], values[samples[needed]], keys))
+                source.repeated_steps += int(last - first + 1 - needed.sum())
+        runs = tuple(
+            Run(
+                _between(own_samples, key_samples[first], key_samples[last]),
+                key_samples[first : last + 1],
+                bool(last - first == len(chosen)),
+                (_border_slope(source.curve, keys, first, -1), _border_slope(source.curve, keys, last, 1)),
+                tuple(kept[(kept > key_samples[first]) & (kept < key_samples[last])].tolist()),
+                _key_slopes(keys, first, last) if self._wishes.key_slopes else None,
+            )
+            for first, last in stretches(chosen & ~stepped)
+        )
+        action = source.channels.action
+        return values, Curve(runs, cycle_of(source.curve), action.use_cyclic and action.use_frame_range, added)
+
+    def _layout(self, key_times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The samples that are keys, and those that may become keys."""
+        label = np.array([len(self._times), self._times[0], self._times.sum()]).tobytes() + key_times.tobytes()
+        if label not in self._layouts:
+            key_samples = own = np.searchsorted(self._times, key_times)
+            between = np.arange(key_samples[0], key_samples[-1])
+            if len(between) >= len(key_samples):
+                own = spaced_out(self._times, key_samples, between[self._times[between] % 1 == 0])
+            self._layouts[label] = key_samples, own
+        return self._layouts[label]
+
+    def _values(self, source: Source, keys: Keyframes, key_samples: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+        curve, times = source.curve, self._times
+        modified = any(modifier.type != "CYCLES" and not modifier.mute for modifier in curve.modifiers)
+        if len(key_samples) == len(times) and not modified and not source.discrete:
+            return keys.values, None
+        if not modified and source.original is None:
+            return evaluate(curve, times), None
+        with scratch_curve(keys, curve.extrapolation) as scratch:
+            values = evaluate(scratch, times)
+        if not any(not modifier.mute for modifier in curve.modifiers):
+            return values, None
+        with scratch_curve(Keyframes.of(curve), curve.extrapolation) as scratch:
+            added = evaluate(curve, times) - evaluate(scratch, times)
+        return values, added if added.any() else None
+
+
+def _between(samples: np.ndarray, first: int, last: int) -> np.ndarray:
+    return samples[np.searchsorted(samples, first) : np.searchsorted(samples, last) + 1]
+
+
+def _rounds(curve: FCurve, keys: Keyframes) -> bool:
+    """Whether Blender evaluates the curve to whole numbers, which shows even where it has no owner."""
+    if (keys.values % 1).any() or len(curve.modifiers):
+        return False
+    changes = np.flatnonzero((np.diff(keys.values) != 0) & (keys["interpolation"][:-1] != CONSTANT))[:8]
+    # An irrational share of the way, at which a float curve between whole numbers is not whole.
+    probes = keys.times[changes] + np.diff(keys.times)[changes] / np.pi
+    return bool(len(probes)) and np.abs(keys.values).max() < 1e3 and not (evaluate(curve, probes) % 1).any()
+
+
+def _border_slope(curve: FCurve, keys: Keyframes, key: int, side: int) -> float:
+    """The slope with which a run must meet what lies to one side of it, or NaN if it is free."""
+    outer, inner = ("handle_left", "handle_right")[::-side]
+    modes = keys["interpolation"]
+    if 0 <= key + side < len(keys):
+        slope = float(keys.slopes(outer, key))
+        smooth = modes[key - 1] == modes[key] == BEZIER and np.isclose(slope, keys.slopes(inner, key), rtol=1e-3)
+        return slope if smooth else np.nan
+    if curve.extrapolation != "LINEAR":
+        return np.nan
+    if modes[key] == LINEAR:
+        run, rise = keys["co"][key].astype(np.float64) - keys["co"][key - side]
+        return rise / run
+    return 0.0 if modes[key] == CONSTANT else float(keys.slopes(outer, key))
+
+
+def _key_slopes(keys: Keyframes, first: int, last: int) -> np.ndarray:
+    which = np.arange(first, last + 1)
+    slopes = (keys.slopes("handle_left", which) + keys.slopes("handle_right", which)) / 2
+    return np.where(keys["interpolation"][which] == BEZIER, slopes, np.nan)

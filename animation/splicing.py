@@ -1,0 +1,80 @@
+"""Put new keys in place of runs of old ones, leaving the rest of a curve as it is."""
+
+import numpy as np
+
+from ..core.keys import BezierKeys
+from ..core.take import Edit
+from .keyframes import ALIGNED, AUTO, BEZIER, CONSTANT, FREE, KEYFRAME, SELECTION, Keyframes
+
+
+def spliced(source: Keyframes, parts: list[Keyframes]) -> Keyframes:
+    """Each part starts and ends on keys of the source, and replaces what lies between them."""
+    keep = np.ones(len(source), bool)
+    bounds = [np.searchsorted(source.times, part.times[[0, -1]]) for part in parts]
+    for first, last in bounds:
+        keep[first + 1 : last] = False
+    result = source.take(np.flatnonzero(keep))
+    position = np.cumsum(keep) - 1
+    for part, (first, last) in zip(parts, bounds, strict=True):
+        result["interpolation"][position[first]] = part["interpolation"][0]
+        if last == len(source) - 1:
+            result["interpolation"][-1] = part["interpolation"][-1]
+        _take_over(result, position[first], part, 0, "handle_right", at_end=first == 0)
+        _take_over(result, position[last], part, -1, "handle_left", at_end=last == len(source) - 1)
+    merged = Keyframes.merged([result, *(part.take(np.arange(1, len(part) - 1)) for part in parts)])
+    merged.smoothing = next((part.smoothing for part in parts if part.smoothing != source.smoothing), source.smoothing)
+    return merged
+
+
+def _take_over(result: Keyframes, key: int, part: Keyframes, end: int, inner: str, at_end: bool) -> None:
+    """Give a bordering key the part's inner handle. Its outer one is frozen, so that nothing beyond moves."""
+    if at_end:
+        for name in ("co", "handle_left", "handle_right", "handle_left_type", "handle_right_type"):
+            result[name][key] = part[name][end]
+        return
+    result[inner][key] = part[inner][end] + (result["co"][key] - part["co"][end])
+    aligned = np.isclose(result.slopes("handle_left", key), result.slopes("handle_right", key), rtol=1e-5, atol=0)
+    result["handle_left_type"][key] = result["handle_right_type"][key] = ALIGNED if aligned else FREE
+
+
+def with_edits(source: Keyframes, edits: list[Edit], steps: list[Keyframes], free_handles: bool) -> Keyframes:
+    parts = [_bezier_keyframes(edit.keys, source, free_handles) for edit in edits]
+    if edits and edits[0].run.whole:
+        return parts[0]
+    if len(steps) == 1 and len(steps[0]) == 1:
+        return steps[0]
+    return spliced(source, parts + steps)
+
+
+def step_keyframes(times: np.ndarray, values: np.ndarray, source: Keyframes) -> Keyframes:
+    """Constant keys. Those that the source has already stay as they are."""
+    keys = source.take(_nearest_before(source, times))
+    shift = np.stack([times, values], axis=1).astype(np.float32) - keys["co"]
+    for name in ("co", "handle_left", "handle_right"):
+        keys[name][:] += shift
+    keys["interpolation"][:] = CONSTANT
+    return keys
+
+
+def _nearest_before(source: Keyframes, times: np.ndarray) -> np.ndarray:
+    return (np.searchsorted(source.times, times.astype(np.float32), side="right") - 1).clip(0)
+
+
+def _bezier_keyframes(keys: BezierKeys, source: Keyframes, free_handles: bool) -> Keyframes:
+    smoothing = "CONT_ACCEL" if keys.automatic.any() else source.smoothing
+    result = Keyframes.through(keys.times, keys.values, BEZIER, smoothing)
+    for name, handles, slopes in (
+        ("handle_left", keys.handle_left, keys.slopes_in),
+        ("handle_right", keys.handle_right, keys.slopes_out),
+    ):
+        # The value follows the rounded frame, which keeps the slope exact far from frame zero.
+        result[name][:, 0] = handles[:, 0]
+        result[name][:, 1] = keys.values + slopes * (result[name][:, 0] - keys.times)
+    aligned = np.isclose(keys.slopes_in, keys.slopes_out, rtol=1e-9, atol=0) & (not free_handles)
+    kinds = np.where(keys.automatic, AUTO, np.where(aligned, ALIGNED, FREE))
+    result["handle_left_type"][:] = result["handle_right_type"][:] = kinds
+    before = _nearest_before(source, keys.times)
+    result["type"][:] = np.where(source.times[before] == result.times, source["type"][before], KEYFRAME)
+    for name in SELECTION:
+        result[name][:] = source["select_control_point"][before]
+    return result

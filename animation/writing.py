@@ -1,0 +1,70 @@
+"""Write edits to F-curves, so that they can be written again or taken back."""
+
+from collections import defaultdict
+
+import numpy as np
+from bpy.types import Action, FCurve
+
+from ..core.take import Edit
+from . import originals
+from .keyframes import Keyframes
+from .sources import Source
+from .splicing import with_edits
+from .transaction import Transaction
+from .versions import Channels
+
+Plan = dict[Source, list[Edit]]
+
+
+def count_keys(source: Source, edits: list[Edit]) -> int:
+    """How many keys the curve has once these edits are written."""
+    count = source.key_count + sum(len(edit.keys) - len(edit.run.keys) for edit in edits)
+    return count - source.repeated_steps
+
+
+class Writer:
+    def __init__(self, transaction: Transaction, selected_keys_only: bool) -> None:
+        self._transaction, self._selected_keys_only = transaction, selected_keys_only
+        self._backups: dict[FCurve, Keyframes] = {}
+
+    def write(self, plan: Plan, free_handles: bool) -> None:
+        """Curves that have no edits get the keys that they started from."""
+        for source, edits in plan.items():
+            if edits or source.steps:
+                with_edits(self._start(source), edits, source.steps, free_handles).write_to(source.curve)
+            elif source.original or source.curve in self._backups:
+                self._start(source).write_to(source.curve)
+        self._keep_ranges(plan)
+
+    def keep_originals(self, sources: list[Source], always: bool) -> None:
+        """Stash what the written curves were, in actions that have a stash or are to get one."""
+        written: dict[Action, list[tuple[Channels, FCurve, Keyframes]]] = defaultdict(list)
+        for source in sources:
+            action = source.channels.action
+            if source.curve in self._backups and (always or originals.has_original(action)):
+                written[action].append((source.channels, source.curve, self._backups[source.curve]))
+        for action, curves in written.items():
+            originals.keep(action, curves, self._transaction)
+
+    def _start(self, source: Source) -> Keyframes:
+        curve = source.curve
+        if curve not in self._backups:
+            backup = self._backups[curve] = Keyframes.of(curve).detached()
+            self._transaction.on_rollback(lambda: backup.write_to(curve))
+        return source.keyframes(self._backups[curve], self._selected_keys_only)
+
+    def _keep_ranges(self, plan: Plan) -> None:
+        """A still curve gets a second key where its slot would otherwise end earlier than it did."""
+        last: dict[Channels, tuple[float, FCurve]] = {}
+        for source in plan:
+            if source.curve in self._backups and len(source.curve.keyframe_points) == 1:
+                end = float(self._backups[source.curve].times[-1])
+                if source.channels not in last or end > last[source.channels][0]:
+                    last[source.channels] = end, source.curve
+        for channels, (end, curve) in last.items():
+            if all(other.range()[1] < end for other in channels.curves()):
+                keys = Keyframes.of(curve).take(np.array([0, 0]))
+                thirds = np.array([[-1, 1]]).T * (end - keys.times[0]) / 3
+                keys["co"][1, 0] = end
+                keys["handle_left"][:, 0], keys["handle_right"][:, 0] = keys.times + thirds
+                keys.write_to(curve)

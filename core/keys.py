@@ -1,0 +1,79 @@
+"""Bezier keys: what every fitting method returns and what gets written to an F-curve."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+
+@dataclass(frozen=True, eq=False)
+class BezierKeys:
+    """A chain of cubics with handles at one third of each segment, constant beyond its ends.
+
+    `values` and the slopes have shape (keys,) or (keys, dimensions). `automatic` marks the keys
+    whose handles Blender would compute by itself.
+    """
+
+    times: np.ndarray
+    values: np.ndarray
+    slopes_in: np.ndarray
+    slopes_out: np.ndarray
+    automatic: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.times)
+
+    def __call__(self, t: ArrayLike, nu: int = 0) -> np.ndarray:
+        """The curve, or its derivative of order `nu`, at a time or an array of times."""
+        from scipy.interpolate import PPoly
+
+        t = np.asarray(t, dtype=np.float64)
+        if len(self) == 1:
+            return np.full(t.shape + self.values.shape[1:], 0.0 if nu else self.values[0])
+        length = self._per_key(np.diff(self.times))
+        chord = np.diff(self.values, axis=0) / length
+        start, end = self.slopes_out[:-1] - chord, self.slopes_in[1:] - chord
+        powers = [(start + end) / length**2, -(2 * start + end) / length, self.slopes_out[:-1], self.values[:-1]]
+        inside = np.clip(t, self.times[0], self.times[-1])
+        result = PPoly.construct_fast(np.array(powers), self.times)(inside, nu)
+        if nu:
+            return result * self._per_key(inside == t)
+        return np.where(self._per_key(inside == self.times[-1]), self.values[-1], result)
+
+    @property
+    def handle_left(self) -> np.ndarray:
+        """(time, value) of each left handle: shape (keys, 2) or (keys, dimensions, 2)."""
+        return self._handles(-self._thirds()[:-1], self.slopes_in)
+
+    @property
+    def handle_right(self) -> np.ndarray:
+        """(time, value) of each right handle, shaped like `handle_left`."""
+        return self._handles(self._thirds()[1:], self.slopes_out)
+
+    def component(self, index: int) -> "BezierKeys":
+        """One dimension of vector keys."""
+        return replace(
+            self,
+            values=self.values[:, index],
+            slopes_in=self.slopes_in[:, index],
+            slopes_out=self.slopes_out[:, index],
+        )
+
+    def _thirds(self) -> np.ndarray:
+        lengths = np.diff(self.times) if len(self) > 1 else np.ones(0)
+        outer = lengths[[0, -1]] if len(lengths) else np.ones(2)
+        return np.concatenate([outer[:1], lengths, outer[1:]]) / 3
+
+    def _handles(self, offsets: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+        times = np.broadcast_to(self._per_key(self.times + offsets), self.values.shape)
+        return np.stack([times, self.values + self._per_key(offsets) * slopes], axis=-1)
+
+    def _per_key(self, array: np.ndarray) -> np.ndarray:
+        return array[..., None] if self.values.ndim == 2 else array
+
+
+def flat_keys(times: ArrayLike, value: ArrayLike) -> BezierKeys:
+    """Keys that hold one value, a number or a vector."""
+    times = np.asarray(times, dtype=np.float64)
+    values = np.array([value] * len(times), dtype=np.float64)
+    return BezierKeys(times, values, np.zeros_like(values), np.zeros_like(values), np.zeros(len(times), bool))

@@ -1,0 +1,1 @@
+"""What counts as error: on a curve, on a transform, or on the points of a rig."""

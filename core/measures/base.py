@@ -1,0 +1,53 @@
+"""What every measure of error provides."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..take import Place
+
+
+@dataclass(frozen=True)
+class Contacts:
+    slide_before: float  # the furthest that a planted point gets from where its contact began
+    slide_after: float
+    drift: float  # the furthest that a planted point is from where it was
+
+
+@dataclass(frozen=True, eq=False)
+class Assessment:
+    """The error of each part on every sample."""
+
+    errors: np.ndarray  # in units of the bound
+    sizes: np.ndarray  # in the measure's own unit
+    contacts: Contacts | None = None
+
+
+class Measure(ABC):
+    """Judges some curves of a take. Errors and allowances are in units of the bound."""
+
+    kind: str  # "VALUE", "DISTANCE", "ANGLE" or "PERCENT"
+    bound: float
+    rows: np.ndarray  # the curves that it judges
+    parts: list[Place]  # what each row of its errors stands for
+    # The share of its allowance that each curve starts with. Below one, errors of curves add up.
+    share = 1.0
+    rounding = 0.0  # of Blender's own arithmetic
+
+    @property
+    def moves(self) -> np.ndarray:
+        """Which curves (rows) can move which parts (columns)."""
+        return np.ones((len(self.rows), len(self.parts)), bool)
+
+    @abstractmethod
+    def allowances(self, source: np.ndarray) -> np.ndarray:
+        """How far each curve alone may stray on each sample, in its own unit: (rows, samples or 1)."""
+
+    @abstractmethod
+    def errors(self, source: np.ndarray, result: np.ndarray, samples: np.ndarray) -> np.ndarray:
+        """The error (parts, len(samples)) between two sets of values of the whole take."""
+
+    def assess(self, source: np.ndarray, result: np.ndarray) -> Assessment:
+        errors = self.errors(source, result, np.arange(source.shape[1]))
+        return Assessment(errors, errors * self.bound)

@@ -1,0 +1,110 @@
+"""Measures of one curve or one property, without regard to the rig."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..rotations import angles_between, to_quaternions
+from ..take import LOCATION, OTHER, SCALE, Property
+from .base import Measure
+
+# A curve that varies by less than this, relative to its value or to one, is still.
+FLOAT_NOISE = 2e-6
+# Three components seldom err most at once, so each starts with more than its 1 / sqrt(3).
+VECTOR_SHARE = 0.8
+
+
+class _Componentwise(Measure):
+    def __init__(self, prop: Property, bound: float) -> None:
+        self.bound, self.rows = bound, prop.keyed
+        indices = np.flatnonzero(np.isin(prop.rows, prop.keyed))
+        self.parts = [replace(prop.place, path=prop.place.path + f"[{index}]" * (len(prop.rows) > 1)) for index in indices]
+
+    @property
+    def moves(self) -> np.ndarray:
+        return np.eye(len(self.rows), dtype=bool)
+
+    def errors(self, source: np.ndarray, result: np.ndarray, samples: np.ndarray) -> np.ndarray:
+        difference = np.abs(result[self.rows] - source[self.rows].astype(np.float64))
+        return (difference / self.allowances(source))[:, samples]
+
+
+class ValueMeasure(_Componentwise):
+    kind = "VALUE"
+
+    def allowances(self, source: np.ndarray) -> np.ndarray:
+        return np.full((len(self.rows), 1), self.bound)
+
+
+class PercentMeasure(_Componentwise):
+    """A percentage of a curve's range, or of a scale's value."""
+
+    kind = "PERCENT"
+
+    def __init__(self, prop: Property, bound: float) -> None:
+        super().__init__(prop, bound)
+        self._by_value = prop.kind == SCALE
+
+    def allowances(self, source: np.ndarray) -> np.ndarray:
+        values = source[self.rows].astype(np.float64)
+        size = np.abs(values) if self._by_value else np.ptp(values, axis=1, keepdims=True)
+        noise = FLOAT_NOISE * np.maximum(1, np.abs(values).max(axis=1, keepdims=True))
+        return np.maximum(size * self.bound / 100, noise)
+
+
+class _Joint(Measure):
+    def __init__(self, prop: Property, bound: float) -> None:
+        self.bound, self.rows, self.parts = bound, prop.keyed, [prop.place]
+        self.share = VECTOR_SHARE
+        self._property = prop
+
+
+class DistanceMeasure(_Joint):
+    kind = "DISTANCE"
+
+    def allowances(self, source: np.ndarray) -> np.ndarray:
+        return np.full((len(self.rows), 1), self.bound)
+
+    def errors(self, source: np.ndarray, result: np.ndarray, samples: np.ndarray) -> np.ndarray:
+        index = np.ix_(self.rows, samples)
+        return np.linalg.norm(result[index] - source[index].astype(np.float64), axis=0)[None] / self.bound
+
+
+class AngleMeasure(_Joint):
+    kind = "ANGLE"
+
+    def allowances(self, source: np.ndarray) -> np.ndarray:
+        if self._property.kind not in ("QUATERNION", "AXIS_ANGLE"):
+            return np.full((len(self.rows), 1), self.bound)
+        # A change of a quaternion or of an axis turns by up to twice its share of the length.
+        values = self._property.gather(source)
+        vector = values if self._property.kind == "QUATERNION" else values[1:]
+        allowances = np.empty_like(values)
+        allowances[:] = np.linalg.norm(vector, axis=0) * self.bound / 2
+        if self._property.kind == "AXIS_ANGLE":
+            allowances[0] = self.bound
+        return np.maximum(allowances[np.isin(self._property.rows, self.rows)], FLOAT_NOISE * self.bound)
+
+    def errors(self, source: np.ndarray, result: np.ndarray, samples: np.ndarray) -> np.ndarray:
+        prop = self._property
+        before, after = (to_quaternions(prop.kind, prop.gather(values)[:, samples]) for values in (source, result))
+        return angles_between(before, after)[None] / self.bound
+
+
+class VectorMeasure(DistanceMeasure):
+    """The distance between vectors that are not locations."""
+
+    kind = "VALUE"
+
+
+def transform_measure(prop: Property, distance: float, angle: float, percent: float) -> Measure:
+    if prop.kind == LOCATION:
+        return DistanceMeasure(prop, distance)
+    return PercentMeasure(prop, percent) if prop.kind in (SCALE, OTHER) else AngleMeasure(prop, angle)
+
+
+def plain_measure(prop: Property) -> Measure:
+    """Distances or angles as they are, for methods that report an error without bounding it."""
+    if prop.is_rotation:
+        return AngleMeasure(prop, 1.0)
+    return DistanceMeasure(prop, 1.0) if prop.kind == LOCATION else VectorMeasure(prop, 1.0)

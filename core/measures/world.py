@@ -1,0 +1,202 @@
+"""How far the points of a rig move in the world."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..settings import SimplifySettings
+from ..skeleton import NO_NODE, Node, descendants, node_matrices, poses_and_worlds, world_matrices
+from ..take import Take
+from .base import Assessment, Contacts, Measure
+from .contacts import PACE_PERCENTILE, extremities, find_planted, largest_slide
+from .points import Points, distances
+
+# With no settings, a human of 1.8 m gets 3 mm, and skin 3 cm from the bone.
+DISTANCE_PER_SIZE = 1 / 600
+SKIN_PER_SIZE = 1 / 60
+# Errors along a limb partly cancel, so each curve starts with this much of the whole bound.
+LIMB_SHARE = 0.6
+# Levers change slowly, and are computed on one sample in this many.
+LEVER_STRIDE = 4
+# No lever is taken for less than this share of the largest of its property. A quaternion's length
+# and a hidden object move nothing, but would once they had strayed far.
+LEAST_LEVER = 0.1
+NUDGE = 1e-5
+# A turn moves at least one of three perpendicular directions by this share of its angle.
+AIM_SHARE = np.sqrt(2 / 3)
+SURVEY_SAMPLES = 200
+# Blender's float32 matrices drift by about this share of the distance from the origin.
+MATRIX_ROUNDING = 5e-7
+CONTACT_BLOCK = 4096  # samples
+
+# World matrices (nodes, len(samples), 4, 4) from the take's played values on those samples.
+Evaluator = Callable[[np.ndarray, np.ndarray], np.ndarray]
+
+
+@dataclass(frozen=True, eq=False)
+class Rig:
+    nodes: list[Node]
+    # Where constraints or drivers stand in the way: Blender's own evaluation, and which curves
+    # (rows of the take) can then move which nodes.
+    evaluate: Evaluator | None = None
+    moves: np.ndarray | None = None
+
+
+class WorldMeasure(Measure):
+    kind = "DISTANCE"
+
+    def __init__(self, take: Take, rig: Rig, settings: SimplifySettings) -> None:
+        self._take, self._rig = take, rig
+        self._evaluated_source: np.ndarray | None = None
+        nodes = rig.nodes
+        survey = np.unique(np.linspace(0, len(take.times) - 1, SURVEY_SAMPLES).astype(np.intp))
+        worlds = self._source_worlds(survey)
+        self.size = _rig_size(nodes, worlds)
+        self.bound = settings.max_distance or DISTANCE_PER_SIZE * self.size
+        skin = settings.skin_distance or SKIN_PER_SIZE * self.size
+        self._points = Points(nodes, skin, self.bound / (AIM_SHARE * settings.max_angle))
+        self.parts = [nodes[index].place for index in self._points.nodes]
+        self.share = LIMB_SHARE
+
+        self._below = descendants(nodes)
+        moves = np.zeros((len(take.curves), len(nodes)), bool) if rig.moves is None else rig.moves.copy()
+        for index, node in enumerate(nodes):
+            moves[node.rows] |= self._below[index]
+        self.rows = np.flatnonzero(moves.any(axis=1))
+        self._moves = moves[np.ix_(self.rows, self._points.nodes)]
+
+        positions = self._points.locate(worlds)
+        self._contact_factor = settings.contact_factor
+        self._feet = np.empty(0, np.intp)
+        self._planted = np.zeros((0, len(take.times)), bool)
+        if settings.hold_contacts:
+            self._find_contacts(survey, worlds, positions)
+        tightest = self.bound * (self._contact_factor if self._planted.any() else 1)
+        self.rounding = MATRIX_ROUNDING * np.abs(positions).max() / tightest
+
+    @property
+    def moves(self) -> np.ndarray:
+        return self._moves
+
+    def errors(self, source: np.ndarray, result: np.ndarray, samples: np.ndarray) -> np.ndarray:
+        errors = np.empty((len(self.parts), len(samples)), np.float32)
+        for chunk in self._points.chunks(len(samples)):
+            moved = self._moved(result, samples[chunk])
+            errors[:, chunk] = self._points.largest_per_node(moved / self._bounds(samples[chunk]))
+        return errors
+
+    def assess(self, source: np.ndarray, result: np.ndarray) -> Assessment:
+        every = np.arange(len(self._take.times))
+        errors, sizes = np.empty((2, len(self.parts), len(every)), np.float32)
+        slides = np.zeros(3)
+        for start in range(0, len(every), CONTACT_BLOCK):
+            block = every[start : start + CONTACT_BLOCK]
+            before = self._points.locate(self._source_worlds(block))
+            after = self._points.locate(self._worlds(result, block))
+            moved, planted = distances(before, after), self._planted[:, block]
+            errors[:, block] = self._points.largest_per_node(moved / self._bounds(block))
+            sizes[:, block] = self._points.largest_per_node(moved * self._points.is_position[:, None])
+            found = [largest_slide(each[self._feet], planted) for each in (before, after)]
+            slides = np.maximum(slides, [*found, np.max(moved[self._feet], where=planted, initial=0)])
+        return Assessment(errors, sizes, Contacts(*map(float, slides)) if self._planted.any() else None)
+
+    def allowances(self, source: np.ndarray) -> np.ndarray:
+        times = self._take.times
+        samples = np.unique(np.append(np.arange(0, len(times), LEVER_STRIDE), len(times) - 1))
+        levers = np.zeros((len(source), len(samples)), np.float32)
+        for chunk in self._points.chunks(len(samples)):
+            self._measure_levers(samples[chunk], levers[:, chunk])
+        for prop in self._take.properties:
+            levers[prop.keyed] = np.maximum(levers[prop.keyed], LEAST_LEVER * levers[prop.keyed].max(initial=0))
+        allowances = np.full((len(self.rows), len(times)), np.inf, np.float32)
+        for allowance, lever in zip(allowances, levers[self.rows], strict=True):
+            if lever.any():
+                allowance[:] = 1 / np.interp(times, times[samples], lever)
+        return allowances
+
+    def _measure_levers(self, samples: np.ndarray, levers: np.ndarray) -> None:
+        """The furthest that any point moves, in its own bound, per unit of each curve."""
+        nodes, points = self._rig.nodes, self._points
+        values = self._played(self._take.values, samples)
+        poses, worlds = poses_and_worlds(nodes, values)
+        positions = points.locate(worlds)
+        weights = np.broadcast_to(points.is_position[:, None, None], (*positions.shape[:2], 1))
+        scaled = (np.concatenate([positions, weights], axis=2) / self._bounds(samples)[..., None]).transpose(1, 2, 0)
+        for index, node in enumerate(nodes):
+            rows, below = node.rows, self._below[index, points.node]
+            if len(rows) and below.any():
+                nudged = np.repeat(values[:, None], len(rows), axis=1)
+                nudged[rows, np.arange(len(rows))] += NUDGE
+                change = (node_matrices(nodes, index, nudged, poses, worlds)[1] - worlds[index])[..., :3, :] / NUDGE
+                motion = (change @ np.linalg.inv(worlds[index])) @ scaled[..., below]
+                largest = np.sqrt(np.einsum("rfcp,rfcp->rfp", motion, motion).max(axis=2))
+                levers[rows] = np.maximum(levers[rows], largest)
+
+    def _find_contacts(self, survey: np.ndarray, worlds: np.ndarray, positions: np.ndarray) -> None:
+        nodes, points, times = self._rig.nodes, self._points, self._take.times
+        real = points.is_position
+        middle = len(survey) // 2
+        reaches = np.array(
+            [
+                distances(positions[below[points.node] & real, middle], world[middle, :3, 3]).max(initial=0)
+                for below, world in zip(self._below, worlds, strict=True)
+            ]
+        )
+        parents = np.array([node.parent if node.armature != NO_NODE else NO_NODE for node in nodes])
+        is_bone = np.array([node.armature != NO_NODE for node in nodes])
+        self._feet = np.flatnonzero((extremities(parents, reaches, self.size) & is_bone)[points.node] & real)
+        starts = survey[:-1]
+        self._planted = np.zeros((len(self._feet), len(times)), bool)
+        if not len(starts) or not len(self._feet):
+            return
+        moved = distances(points.locate(self._source_worlds(starts + 1)), positions[:, :-1])[real]
+        pace = np.percentile(moved / (times[starts + 1] - times[starts]), PACE_PERCENTILE)
+        for start in range(0, len(times), CONTACT_BLOCK):
+            # Blocks overlap, so that a contact across their border is found from both sides.
+            block = np.arange(max(0, start - 16), min(len(times), start + CONTACT_BLOCK + 16))
+            paths = points.locate(self._source_worlds(block))[self._feet]
+            self._planted[:, block] |= find_planted(times[block], paths, pace, self.size)
+
+    def _bounds(self, samples: np.ndarray) -> np.ndarray:
+        bounds = np.full((len(self._points), len(samples)), self.bound)
+        bounds[self._feet] *= np.where(self._planted[:, samples], self._contact_factor, 1)
+        return bounds
+
+    def _moved(self, result: np.ndarray, samples: np.ndarray) -> np.ndarray:
+        return distances(
+            self._points.locate(self._source_worlds(samples)), self._points.locate(self._worlds(result, samples))
+        )
+
+    def _played(self, values: np.ndarray, samples: np.ndarray) -> np.ndarray:
+        played = values[:, samples].astype(np.float64)
+        for row, curve in enumerate(self._take.curves):
+            if curve.added is not None:
+                played[row] += curve.added[samples]
+        return played
+
+    def _worlds(self, values: np.ndarray, samples: np.ndarray) -> np.ndarray:
+        played = self._played(values, samples)
+        if self._rig.evaluate:
+            return self._rig.evaluate(played, self._take.times[samples])
+        return world_matrices(self._rig.nodes, played)
+
+    def _source_worlds(self, samples: np.ndarray) -> np.ndarray:
+        if not self._rig.evaluate:
+            return self._worlds(self._take.values, samples)
+        if self._evaluated_source is None:
+            self._evaluated_source = self._worlds(self._take.values, np.arange(len(self._take.times)))
+        return self._evaluated_source[:, samples].astype(np.float64)
+
+
+def _rig_size(nodes: list[Node], worlds: np.ndarray) -> float:
+    """The largest armature in world units; failing that the largest object, or the motion."""
+    scales = np.linalg.norm(worlds[..., :3, :3], axis=-2).max(axis=-1)
+    usual = np.median(scales, axis=1)
+    sizes = np.array([node.size * bool(len(node.points)) for node in nodes])
+    armatures = sorted({node.armature for node in nodes if len(node.points)} - {NO_NODE})
+    if armatures:
+        sizes = np.zeros(len(nodes))
+        sizes[armatures] = [nodes[index].size for index in armatures]
+    size = (sizes * np.where(usual > 1e-3 * scales.max(axis=1), usual, scales.max(axis=1))).max()
+    return float(size or np.ptp(worlds[..., :3, 3], axis=(0, 1)).max() or 1.0)

@@ -1,0 +1,1 @@
+"""The fitting methods behind the operators: each turns takes into edits."""

@@ -1,0 +1,122 @@
+"""One bundle of runs on its way through the reducer, with the band that it is held to."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.ndimage import maximum_filter1d
+
+from ..prepare import Bundle, Prepared, ends_negated
+from ..reduction.features import find_major_peaks
+from ..reduction.reducer import Fit
+from ..reduction.track import Style, Track
+from ..reduction.tube import Band
+from ..settings import SimplifySettings
+from ..take import Edit
+
+# Blender evaluates in float32. Its result is off by up to this many last places of the value,
+VALUE_PLACES = 6
+# and, as handles cannot sit exactly on thirds, by the slope times this many last places of the frame.
+FRAME_PLACES = 0.25
+SLOPE_WINDOW = 33  # samples: about one segment
+# It also takes a segment for flat if its four values are within this.
+FLAT_SEGMENT = 1.2e-7
+# However large the rounding, this share of the allowance is used. Blender then has the last word.
+LEAST_SHARE = 0.05
+
+
+def float32_noise(times: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """How far Blender's evaluation of keys through these samples may be from the exact one."""
+    noise = VALUE_PLACES * np.spacing(np.abs(values).max(axis=1, keepdims=True).astype(np.float32)) + FLAT_SEGMENT
+    if len(times) < 3:
+        return np.broadcast_to(noise, values.shape)
+    chords = np.abs(np.diff(values)) / np.diff(times)
+    # The smaller of two chords, because a cut is a straight step and has no such error.
+    slopes = maximum_filter1d(np.minimum(chords[:, 1:], chords[:, :-1]), SLOPE_WINDOW, axis=1)
+    slopes = np.concatenate([slopes[:, :1], slopes, slopes[:, -1:]], axis=1)
+    return noise + FRAME_PLACES * slopes * np.spacing(np.abs(times).astype(np.float32))
+
+
+class Strand:
+    """`below` and `above` are how far the keys may stray from the samples. `fit` is None once left as it was."""
+
+    def __init__(self, prepared: Prepared, bundle: Bundle, widths: np.ndarray, settings: SimplifySettings) -> None:
+        take = prepared.take
+        self.bundle, self._take = bundle, take
+        self.fit: Fit | None = None
+        times, values = take.times, take.values[bundle.rows].astype(np.float64)
+        if len(bundle.samples) < len(times):
+            times, values = times[bundle.samples], np.ascontiguousarray(values[:, bundle.samples])
+            widths = widths[:, bundle.samples]
+        self.below = np.maximum(widths - float32_noise(times, values), LEAST_SHARE * widths).astype(np.float32)
+        self.above = self.below.copy()
+
+        position = {row: index for index, row in enumerate(bundle.rows)}
+        units = tuple(
+            tuple(position[row] for row in prop.keyed)
+            for prop in prepared.unit
+            if all(row in position for row in prop.keyed) and not prop.defaults[prop.rows < 0].any()
+        )
+        kept = np.searchsorted(bundle.samples, [sample for run in bundle.runs for sample in run.kept])
+        if settings.key_peaks:
+            kept = np.append(kept, find_major_peaks(values, self.below))
+        slopes = np.array([run.end_slopes for run in bundle.runs]).T
+        cycles = [take.curves[row].cycle for row in bundle.rows]
+        loops = self._loops(settings.cyclic)
+        for index in np.flatnonzero(loops):
+            negated = any(index in group and ends_negated(values[list(group)]) for group in units)
+            slopes[:, index] = self._close_seam(times, values, index, cycles[index], -1 if negated else 1)
+        standalone = bundle.whole and not loops.any() and not any(cycles)
+        self.track = Track(times, values, None if np.isnan(slopes).all() else slopes, kept, standalone, units)
+        self.must_be_written = any(row in prepared.gaps for row in bundle.rows) or (settings.cyclic == "ON" and bundle.whole)
+
+    def _loops(self, cyclic: str) -> np.ndarray:
+        curves = [self._take.curves[row] for row in self.bundle.rows]
+        asked = [cyclic == "ON" or (cyclic == "AUTO" and (bool(c.cycle) or c.in_cyclic_action)) for c in curves]
+        return np.array(asked) & self.bundle.whole
+
+    def _close_seam(self, times: np.ndarray, values: np.ndarray, index: int, cycle: str, sign: int) -> tuple[float, float]:
+        """Make ends that nearly meet equal, in place, and give the slopes with which they join."""
+        curve = values[index]
+        if cycle == "MIRROR":
+            return 0.0, 0.0
+        rise = curve[1] - curve[0] + sign * (curve[-1] - curve[-2])
+        slope = rise / (times[1] - times[0] + times[-1] - times[-2])
+        if cycle != "REPEAT_OFFSET" and abs(sign * curve[-1] - curve[0]) <= self.below[index, [0, -1]].min():
+            shift = (sign * curve[-1] - curve[0]) / 2
+            curve[0] += shift
+            curve[-1] = sign * curve[0]
+            self.below[index, [0, -1]] -= abs(shift)
+            self.above[index, [0, -1]] -= abs(shift)
+        return slope, sign * slope
+
+    @property
+    def band(self) -> Band:
+        return Band(self.track.values - self.below, self.track.values + self.above)
+
+    @property
+    def source_keys(self) -> int:
+        return max(len(run.keys) for run in self.bundle.runs)
+
+    def covered(self) -> tuple[np.ndarray, np.ndarray]:
+        """The samples of the take that its keys decide, and the time in its own range that each one plays."""
+        times, (first, last) = self._take.times, self.bundle.samples[[0, -1]]
+        if not self.bundle.whole:
+            return np.arange(first, last + 1), times[first : last + 1]
+        return np.arange(len(times)), self._take.echo(self.bundle.rows[0], first, last)
+
+    def play(self, result: np.ndarray) -> None:
+        """Write what its curves now evaluate to into the take's values."""
+        samples, echo = self.covered()
+        rows, inside = self.bundle.rows, slice(samples[0], samples[-1] + 1)
+        result[rows, inside] = source = self._take.values[rows, inside]
+        if self.fit is not None:
+            times = self._take.times
+            played = source if (echo == times[inside]).all() else [np.interp(echo, times, self._take.values[row]) for row in rows]
+            result[rows, inside] = source + (self.fit(echo) - played)
+
+    def edits(self, style: Style) -> list[Edit]:
+        if self.fit is None:
+            return []
+        keys = self.fit.keys(self.band, style)
+        keys = replace(keys, values=keys.values + 0.0)  # minus zero would show in the interface
+        return [Edit(int(row), run, keys.component(index)) for index, (row, run) in enumerate(zip(self.bundle.rows, self.bundle.runs, strict=True))]

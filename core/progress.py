@@ -1,0 +1,31 @@
+"""Long work as generators: they yield their progress from 0 to 1, and return their result.
+
+A window can stay alive between two yields, and closing the generator cancels the work.
+"""
+
+from collections.abc import Generator
+from contextlib import closing
+from typing import TypeVar
+
+Result = TypeVar("Result")
+Work = Generator[float, None, Result]
+
+
+def within(work: Work[Result], start: float, end: float) -> Work[Result]:
+    """Do `work` as the stretch from `start` to `end` of a larger job."""
+    with closing(work):
+        while True:
+            try:
+                progress = next(work)
+            except StopIteration as stop:
+                return stop.value
+            yield start + progress * (end - start)
+
+
+def finish(work: Work[Result]) -> Result:
+    """Do all of `work` now."""
+    while True:
+        try:
+            next(work)
+        except StopIteration as stop:
+            return stop.value

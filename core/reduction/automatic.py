@@ -1,0 +1,171 @@
+"""Place keys for automatic handles: a C2 spline in each span, by growing and then pruning its knots.
+
+A C2 piece has one number of its own, too few to settle keys one by one as the search does. Here
+all spans and dimensions are laid end to end as B-splines and solved in one banded Cholesky call.
+"""
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+from scipy.linalg import solveh_banded
+
+from ..progress import Work
+from .chains import WEIGHT_FLOOR
+from .segments import END_SLOPE, END_VALUE, START_SLOPE, START_VALUE, Segments, ranges
+from .tube import Tube
+
+# Trials stand this many keys apart. A knot's influence falls to about half with each key.
+TRIAL_SPACING = 6
+# A failing piece undoes the trials within these many keys, in turn.
+BLAME_RADII = (3, 6, 18)
+
+
+def place_automatic(tube: Tube, spans: Segments, seeds: np.ndarray, prunings: int) -> Work[Segments]:
+    """Pieces that fill the spans, with a key on each of `seeds` unless it is pruned.
+
+    Where even a key on every sample leaves the tube, the pieces leave it too.
+    """
+    is_key = np.zeros(len(tube.times) // 2, bool)
+    is_key[spans.first] = is_key[spans.last] = is_key[seeds] = True
+    while True:
+        pieces, failing = _fit(tube, spans, np.flatnonzero(is_key))
+        long = pieces.last - pieces.first > 1
+        halved = long & (failing | _widened(failing & ~long, 2))
+        if not halved.any():
+            break
+        is_key[(pieces.first + pieces.last)[halved] // 2] = True
+        yield 0.0
+    unsolved = np.unique(spans.containing(pieces.first[failing]))
+    for round_ in range(prunings):
+        is_key = _prune(tube, spans, is_key, round_ % TRIAL_SPACING, unsolved)
+        yield (round_ + 1) / prunings
+    return _fit(tube, spans, np.flatnonzero(is_key))[0] if prunings else pieces
+
+
+def _widened(mask: np.ndarray, radius: int) -> np.ndarray:
+    return np.convolve(mask, np.ones(2 * radius + 1))[radius:-radius] > 0
+
+
+def _prune(tube: Tube, spans: Segments, is_key: np.ndarray, phase: int, unsolved: np.ndarray) -> np.ndarray:
+    """Try one key in place of two, at evenly spread places, and keep the trials that pass."""
+    keys = np.flatnonzero(is_key)
+    span = spans.containing(keys)
+    inner = (keys != spans.first[span]) & (keys != spans.last[span]) & ~np.isin(span, unsolved)
+    rank = np.arange(len(keys)) - np.searchsorted(keys, spans.first)[span]
+    trials = np.flatnonzero(inner & (rank % TRIAL_SPACING == phase))
+    for radius in (*BLAME_RADII, None):
+        tried = is_key.copy()
+        pairs = trials[inner[trials + 1]]
+        tried[keys[trials]] = tried[keys[pairs + 1]] = False
+        tried[(keys[pairs] + keys[pairs + 1]) // 2] = True
+        if radius is None or not len(trials):
+            break
+        pieces, failing = _fit(tube, spans, np.flatnonzero(tried))
+        faults = pieces.first[failing]
+        faults = faults[~np.isin(spans.containing(faults), unsolved)]
+        if not len(faults):
+            break
+        if radius == BLAME_RADII[-1]:
+            # Spans do not affect each other, so one that is put back whole passes again.
+            trials = trials[~np.isin(span[trials], spans.containing(faults))]
+        else:
+            blamed = np.zeros(len(keys), bool)
+            blamed[np.searchsorted(keys, faults, side="right") - 1] = True
+            trials = trials[~_widened(blamed, radius)[trials]]
+    return tried
+
+
+def _fit(tube: Tube, spans: Segments, keys: np.ndarray) -> tuple[Segments, np.ndarray]:
+    """The C2 fit on these keys, after one reweighting, and which of its pieces leave the tube."""
+    span = spans.containing(keys)
+    opening = np.flatnonzero(keys != spans.last[span])
+    first, last, span = keys[opening], keys[opening + 1], span[opening]
+    first_key, last_key = np.searchsorted(keys, spans.first), np.searchsorted(keys, spans.last)
+    knots = tube.times[2 * keys[np.clip(opening + np.arange(-2, 4)[:, None], first_key[span], last_key[span])]]
+    # A span of p pieces has p + 3 control points; `control` is the first of each piece's four.
+    control = np.arange(len(opening)) + 3 * span
+    counts = 2 * (last - first)
+    points, starts = ranges(2 * first + 1, counts), np.cumsum(counts) - counts
+    basis = _cubic_basis(np.repeat(knots, counts, axis=1), tube.times[points])
+
+    pinned = _pinned_controls(spans, knots, control, span)
+    target, tightness = tube.centre[:, points], tube.tightness[:, points]
+    weights = tightness**2
+    for _ in range(2):
+        controls = _solve(basis, target, weights, starts, control, pinned)[:, control + np.arange(4)[:, None]]
+        misses = np.abs(np.einsum("kn,dkn->dn", basis, np.repeat(controls, counts, axis=2)) - target) * tightness
+        weights *= misses + 10 * WEIGHT_FLOOR
+    failing = np.maximum.reduceat(misses.max(axis=0), starts) > 1
+
+    ends = np.empty((4, len(first), len(target)))
+    for value, slope, time in ((START_VALUE, START_SLOPE, knots[2]), (END_VALUE, END_SLOPE, knots[3])):
+        ends[value] = np.einsum("kn,dkn->nd", _cubic_basis(knots, time), controls)
+        differences = 3 * np.diff(controls, axis=1) / (knots[3:] - knots[:3])
+        ends[slope] = np.einsum("kn,dkn->nd", _cubic_basis(knots, time, degree=2), differences)
+    # Rounding must not tilt a pinned end.
+    for numbers, at in ((slice(0, 2), first == spans.first[span]), (slice(2, 4), last == spans.last[span])):
+        ends[numbers, at] = np.where(np.isnan(spans.ends[numbers]), ends[numbers, at], spans.ends[numbers])
+    return Segments(first, last, ends), failing
+
+
+def _cubic_basis(knots: np.ndarray, times: np.ndarray, degree: int = 3) -> np.ndarray:
+    """Cox-de Boor, with six knots of its own for each time, which lies between the middle two."""
+    basis = np.ones((1, len(times)))
+    for order in range(1, degree + 1):
+        low, high = knots[3 - order : 3], knots[3 : 3 + order]
+        rising = basis * (times - low) / (high - low)
+        basis = np.concatenate([basis - rising, rising[-1:]])
+        basis[1:-1] += rising[:-1]
+    return basis
+
+
+def _pinned_controls(spans: Segments, knots: np.ndarray, control: np.ndarray, span: np.ndarray) -> np.ndarray:
+    """Control points (dimensions, controls) fixed by the spans' ends; NaN where free."""
+    every = np.arange(len(spans))
+    opening, closing = np.searchsorted(span, every), np.searchsorted(span, every, side="right") - 1
+    third = (knots[3] - knots[2])[:, None] / 3
+    pinned = np.full((control[-1] + 4, spans.ends.shape[2]), np.nan)
+    pinned[control[opening]] = spans.ends[START_VALUE]
+    pinned[control[opening] + 1] = spans.ends[START_VALUE] + spans.ends[START_SLOPE] * third[opening]
+    pinned[control[closing] + 2] = spans.ends[END_VALUE] - spans.ends[END_SLOPE] * third[closing]
+    pinned[control[closing] + 3] = spans.ends[END_VALUE]
+    return pinned.T
+
+
+def _solve(
+    basis: np.ndarray,
+    target: np.ndarray,
+    weights: np.ndarray,
+    starts: np.ndarray,
+    control: np.ndarray,
+    pinned: np.ndarray,
+) -> np.ndarray:
+    bands, right = np.zeros((4, *pinned.shape)), np.zeros(pinned.shape)
+    for row in range(4):
+        weighted = weights * basis[row]
+        right[:, control + row] += np.add.reduceat(weighted * target, starts, axis=1)
+        for column in range(row, 4):
+            bands[column - row][:, control + row] += np.add.reduceat(weighted * basis[column], starts, axis=1)
+    bands, right = bands.reshape(4, -1), right.ravel()
+    free, known = np.isnan(pinned).ravel(), np.nan_to_num(pinned).ravel()
+    for offset in range(1, 4):
+        coupling = bands[offset, :-offset]
+        right[:-offset] -= coupling * known[offset:]
+        right[offset:] -= coupling * known[:-offset]
+        coupling *= free[:-offset] & free[offset:]
+    bands[0, ~free], right[~free] = 1, known[~free]
+    return solveh_banded(bands, right, lower=True, check_finite=False).reshape(pinned.shape)
+
+
+def with_c2_slopes(times: np.ndarray, spans: Segments, pieces: Segments) -> Segments:
+    """The slopes that Blender would give these key values, keeping those at each span's ends."""
+    ends = pieces.ends.copy()
+    bounds = np.append(np.searchsorted(pieces.first, spans.first), len(pieces))
+    for begin, end in zip(bounds[:-1], bounds[1:], strict=True):
+        own = ends[:, begin:end]
+        if end - begin > 1:
+            key_times = times[np.append(pieces.first[begin:end], pieces.last[end - 1])]
+            values = np.concatenate([own[START_VALUE], own[END_VALUE, -1:]])
+            clamps = ((1, own[START_SLOPE, 0]), (1, own[END_SLOPE, -1]))
+            slopes = CubicSpline(key_times, values, bc_type=clamps)(key_times[1:-1], 1)
+            own[START_SLOPE, 1:] = own[END_SLOPE, :-1] = slopes
+    return Segments(pieces.first, pieces.last, ends)

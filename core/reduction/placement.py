@@ -1,0 +1,156 @@
+"""Fill the spans of many tracks with keys, in chunks of bounded size."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..progress import Work, within
+from .automatic import place_automatic
+from .reach import estimate_reach
+from .search import Breadth, search
+from .segments import END_SLOPE, END_VALUE, START_SLOPE, START_VALUE, Segments, join_segments, ranges
+from .track import Style, Track
+from .tube import Band, Tube, build_tube, halfway_band, join_tubes
+
+CHUNK_VALUES = 1 << 18
+
+
+@dataclass(frozen=True)
+class Effort:
+    breadth: Breadth
+    # The search takes one step per key of its longest span. Cutting spans after this many free
+    # cubics makes it wide instead of long, for about one more key per cut.
+    cubics_per_span: int
+    prunings: int  # rounds, for automatic handles
+
+
+EFFORTS = {
+    "FAST": Effort(Breadth(paths=2, next_keys=4, open_pieces=2, reweightings=1), 16, prunings=6),
+    "BEST": Effort(Breadth(paths=4, next_keys=8, open_pieces=3, reweightings=5), 128, prunings=30),
+}
+
+
+@dataclass(frozen=True)
+class Request:
+    track: Track
+    band: Band
+    spans: Segments
+    seeds: np.ndarray | None = None  # keys that automatic handles go on from
+
+
+@dataclass(frozen=True)
+class _Part:
+    """Some spans of one request, with their samples copied out and numbered afresh."""
+
+    request: int
+    samples: np.ndarray
+    spans: Segments
+    tube: Tube
+    seeds: np.ndarray
+
+
+def place_keys(requests: list[Request], style: Style) -> Work[list[Segments]]:
+    """The pieces that fill each request's spans."""
+    found: list[list[Segments]] = [[] for _ in requests]
+    wanted = []
+    for request, pieces in zip(requests, found, strict=True):
+        plain = _needs_no_fit(request)
+        pieces.append(request.spans[plain])
+        wanted.append(request.spans[~plain])
+    total = sum(_size(spans).sum() for spans in wanted)
+    done = 0
+    for chunk in _chunks(requests, wanted):
+        offsets = np.cumsum([0, *(len(part.samples) for part in chunk)])
+        tube = join_tubes([part.tube for part in chunk])
+        spans = join_segments([part.spans.shifted(at) for part, at in zip(chunk, offsets, strict=False)])
+        if style.handles == "AUTO":
+            seeds = np.concatenate([part.seeds + at for part, at in zip(chunk, offsets, strict=False)])
+            steps = place_automatic(tube, spans, seeds, 0 if len(seeds) else EFFORTS[style.effort].prunings)
+        else:
+            steps = _search_chunk(tube, spans, style)
+        size = _size(spans).sum()
+        placed = yield from within(steps, done / total, (done + size) / total)
+        done += size
+        bounds = np.searchsorted(placed.first, offsets)
+        for part, at, begin, end in zip(chunk, offsets, bounds, bounds[1:], strict=False):
+            found[part.request].append(placed[begin:end].shifted(-at).renumbered(part.samples))
+    return [
+        _with_straight_steps(request, join_segments(pieces).in_order(), style)
+        for request, pieces in zip(requests, found, strict=True)
+    ]
+
+
+def _size(spans: Segments) -> np.ndarray:
+    return (spans.last - spans.first + 1) * spans.ends.shape[2]
+
+
+def _needs_no_fit(request: Request) -> np.ndarray:
+    """Single steps and exact holds."""
+    spans, values = request.spans, request.track.values
+    moves = np.append(0, np.cumsum((values[:, 1:] != values[:, :-1]).any(axis=0)))
+    level = ~spans.ends[[START_SLOPE, END_SLOPE]].any(axis=(0, 2))
+    level &= (spans.ends[START_VALUE] == spans.ends[END_VALUE]).all(axis=1)
+    level &= (spans.ends[START_VALUE] == values[:, spans.first].T).all(axis=1)
+    return (spans.last - spans.first == 1) | (level & (moves[spans.first] == moves[spans.last]))
+
+
+def _chunks(requests: list[Request], wanted: list[Segments]) -> Iterator[list[_Part]]:
+    waiting: dict[tuple[int, bool], list[_Part]] = defaultdict(list)
+    sizes: dict[tuple[int, bool], int] = defaultdict(int)
+    for index, spans in enumerate(wanted):
+        group = spans.first * spans.ends.shape[2] // CHUNK_VALUES
+        for label in np.unique(group):
+            part = _copy_out(index, requests[index], spans[group == label])
+            kind = (len(part.tube.centre), part.tube.evenly_spaced)
+            waiting[kind].append(part)
+            sizes[kind] += part.tube.centre.size // 2
+            if sizes[kind] >= CHUNK_VALUES:
+                del sizes[kind]
+                yield waiting.pop(kind)
+    yield from waiting.values()
+
+
+def _copy_out(index: int, request: Request, spans: Segments) -> _Part:
+    counts = spans.last - spans.first + 1
+    samples, first = ranges(spans.first, counts), np.cumsum(counts) - counts
+    # One more sample on each side gives the bend at the ends.
+    around = slice(max(0, samples[0] - 1), samples[-1] + 2)
+    times, band = request.track.times[around], request.band.part(around)
+    tube = build_tube(times, band, halfway_band(times, request.track.values[:, around], band))
+    seeds = np.empty(0, np.intp) if request.seeds is None else np.flatnonzero(np.isin(samples, request.seeds))
+    return _Part(index, samples, Segments(first, first + counts - 1, spans.ends), tube.take(samples - around.start), seeds)
+
+
+def _search_chunk(tube: Tube, spans: Segments, style: Style) -> Work[Segments]:
+    effort, free_handles = EFFORTS[style.effort], style.handles == "FREE"
+    reach = estimate_reach(tube, spans)
+    cuts = _even_cuts(spans, reach, effort.cubics_per_span)
+    span = spans.containing(cuts)
+    # A slope taken over a fair part of a piece is not misled by noise.
+    distance = np.minimum.reduce([1 + reach[cuts] // 8, cuts - spans.first[span], spans.last[span] - cuts])
+    before, after = 2 * (cuts - distance), 2 * (cuts + distance)
+    slopes = (tube.centre[:, after] - tube.centre[:, before]) / (tube.times[after] - tube.times[before])
+    spans = spans.split(cuts, tube.centre[:, 2 * cuts].T, slopes.T * (np.nan if free_handles else 1))
+    return search(tube, spans, reach, effort.breadth, free_handles)
+
+
+def _even_cuts(spans: Segments, reach: np.ndarray, cubics_per_span: int) -> np.ndarray:
+    cubics = np.cumsum(1 / reach)
+    own = cubics[spans.last] - cubics[spans.first]
+    parts = np.ceil(own / cubics_per_span - 1e-6).clip(1).astype(np.intp)
+    span = np.repeat(np.arange(len(spans)), parts - 1)
+    share = ranges(np.ones_like(parts), parts - 1) / parts[span]
+    return np.searchsorted(cubics, cubics[spans.first[span]] + share * own[span] - 1e-6)
+
+
+def _with_straight_steps(request: Request, pieces: Segments, style: Style) -> Segments:
+    times, spans = request.track.times, request.spans
+    # Under automatic handles a step inside a span is a piece of its C2 spline like any other.
+    whole = spans[spans.containing(pieces.first)] if style.handles == "AUTO" else pieces
+    steps = np.flatnonzero(whole.last - whole.first == 1)
+    rise = pieces.ends[END_VALUE, steps] - pieces.ends[START_VALUE, steps]
+    chords = rise / (times[pieces.last[steps]] - times[pieces.first[steps]])[:, None]
+    pieces.ends[START_SLOPE, steps] = pieces.ends[END_SLOPE, steps] = chords
+    return pieces

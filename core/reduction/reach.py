@@ -1,0 +1,53 @@
+"""How far one cubic can follow a curve from each sample, which tells the search where to look."""
+
+import numpy as np
+
+from .segments import Segments
+from .tube import Tube
+
+# A cubic goes through any four samples, so this is the shortest stretch that can fail.
+SHORTEST = 4
+LENGTH_RATIO = 1.3
+STARTS_PER_LENGTH = 4
+# The least-squares error, in half-widths, from which a cubic that must join its neighbours fails.
+BREAKING_ERROR = 1.0
+
+
+def estimate_reach(tube: Tube, spans: Segments) -> np.ndarray:
+    """For each sample, after how many more a cubic that starts there leaves the tube or its span."""
+    times, centre, tightness = tube.times[::2], tube.centre[:, ::2].copy(), tube.tightness[:, ::2].copy()
+    size = len(times)
+    blocked_at = np.repeat(spans.last + 1, spans.last - spans.first + 1)
+    own_start = np.repeat(spans.first, spans.last - spans.first + 1)
+    position = np.arange(size)
+    length = SHORTEST
+    while (open_ := blocked_at - position > length).any():
+        starts = np.flatnonzero(open_)
+        starts = starts[(starts - own_start[starts]) % max(1, length // STARTS_PER_LENGTH) == 0]
+        index = np.arange(length + 1)[:, None] + starts
+        window = centre.take(index, axis=1)
+        if tube.evenly_spaced:
+            basis = _orthonormal_cubics(np.arange(length + 1.0)[:, None])[..., 0]
+            window -= basis.T @ (basis @ window)
+        else:
+            basis = _orthonormal_cubics(times[index])
+            window -= np.einsum("kpn,dkn->dpn", basis, np.einsum("kpn,dpn->dkn", basis, window))
+        window *= tightness.take(index, axis=1)
+        blocked = starts[np.abs(window, out=window).max(axis=(0, 1)) > BREAKING_ERROR]
+        # What holds no cubic blocks every stretch around it too.
+        blocked_at[blocked] = blocked + length
+        blocked_at = np.minimum.accumulate(blocked_at[::-1])[::-1]
+        length = round(length * LENGTH_RATIO)
+    return blocked_at - position
+
+
+def _orthonormal_cubics(times: np.ndarray) -> np.ndarray:
+    """A basis (4, points, windows) for the cubics on each column of times, by Gram-Schmidt."""
+    u = (times - times[0]) / (times[-1] - times[0]) - 0.5
+    basis = [np.full(u.shape, len(u) ** -0.5)]
+    for _ in range(3):
+        direction = basis[-1] * u
+        for earlier in basis[-2:]:
+            direction -= earlier * (direction * earlier).sum(axis=0)
+        basis.append(direction / np.linalg.norm(direction, axis=0))
+    return np.array(basis)

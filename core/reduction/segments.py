@@ -1,0 +1,80 @@
+"""Cubic pieces between samples: the reducer's question and its answer."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+# The four numbers of a cubic piece, in the order in which the solver eliminates them.
+START_SLOPE, START_VALUE, END_VALUE, END_SLOPE = range(4)
+
+
+@dataclass(frozen=True)
+class Segments:
+    """Pieces from sample `first` to sample `last`, with `ends` of shape (4, pieces, dimensions).
+
+    As a question, a piece is a span to fill with keys, and a slope of NaN is the solver's to choose.
+    """
+
+    first: np.ndarray
+    last: np.ndarray
+    ends: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.first)
+
+    def __getitem__(self, which: np.ndarray | slice) -> "Segments":
+        return Segments(self.first[which], self.last[which], self.ends[:, which])
+
+    def renumbered(self, samples: np.ndarray) -> "Segments":
+        return Segments(samples[self.first], samples[self.last], self.ends)
+
+    def shifted(self, offset: int | np.ndarray) -> "Segments":
+        return Segments(self.first + offset, self.last + offset, self.ends)
+
+    def containing(self, samples: np.ndarray) -> np.ndarray:
+        """The index of the last piece that starts at or before each sample."""
+        return np.searchsorted(self.first, samples, side="right") - 1
+
+    def split(self, at: np.ndarray, values: np.ndarray, slopes: np.ndarray) -> "Segments":
+        """Cut spans at inner samples, pinning the values and slopes (len(at), dimensions) there."""
+        first, last = np.concatenate([self.first, at]), np.concatenate([self.last, at])
+        starts = np.concatenate([self.ends[:END_VALUE], [slopes, values]], axis=1)[:, np.argsort(first)]
+        finishes = np.concatenate([self.ends[END_VALUE:], [values, slopes]], axis=1)[:, np.argsort(last)]
+        return Segments(np.sort(first), np.sort(last), np.concatenate([starts, finishes]))
+
+    def in_order(self) -> "Segments":
+        return self[np.argsort(self.first)]
+
+
+def join_segments(parts: list[Segments]) -> Segments:
+    return Segments(
+        np.concatenate([part.first for part in parts]),
+        np.concatenate([part.last for part in parts]),
+        np.concatenate([part.ends for part in parts], axis=1),
+    )
+
+
+def ranges(starts: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """`arange(start, start + count)` for each pair, one after another."""
+    return np.repeat(starts - (np.cumsum(counts) - counts), counts) + np.arange(counts.sum())
+
+
+def hermite_basis(elapsed: np.ndarray, length: np.ndarray) -> np.ndarray:
+    """The weight of each of a piece's four numbers, `elapsed` after its start."""
+    u = elapsed / length
+    rest = 1 - u
+    basis = np.empty((4, *u.shape))
+    np.multiply(u * u, 3 - 2 * u, out=basis[END_VALUE])
+    np.subtract(1, basis[END_VALUE], out=basis[START_VALUE])
+    bulge = elapsed * rest
+    np.multiply(bulge, rest, out=basis[START_SLOPE])
+    np.multiply(bulge, -u, out=basis[END_SLOPE])
+    return basis
+
+
+def evaluate(segments: Segments, times: np.ndarray, at: np.ndarray) -> np.ndarray:
+    """The values (dimensions, len(at)) of consecutive pieces."""
+    starts = times[segments.first]
+    piece = np.searchsorted(starts, at, side="right") - 1
+    basis = hermite_basis(at - starts[piece], (times[segments.last] - starts)[piece])
+    return np.einsum("kn,knd->dn", basis, segments.ends.take(piece, axis=1))

@@ -1,0 +1,72 @@
+"""Cut a track into spans at the samples that must be keys. Spans are fitted independently."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .features import find_corners, find_holds
+from .segments import Segments
+from .track import Track
+
+# Bounds the solver's memory: a longer span gets a key in its middle.
+MOST_VALUES_IN_A_SPAN = 1 << 16
+# More dimensions than a property has make a pose, which is held only where all of it is.
+LARGEST_PROPERTY = 4
+
+
+@dataclass(frozen=True)
+class Features:
+    held: np.ndarray  # (dimensions, samples - 1)
+    corners: np.ndarray  # (dimensions, samples)
+
+
+def find_features(track: Track, tolerance: np.ndarray) -> Features:
+    held = find_holds(track.values, tolerance)
+    if len(held) > LARGEST_PROPERTY:
+        held &= held.all(axis=0)
+    return Features(held, find_corners(track.times, track.values, tolerance))
+
+
+def cut_into_spans(track: Track, features: Features, free_handles: bool) -> Segments:
+    """Spans that start and end on the source's values, smoothly except at corners."""
+    times, values = track.times, track.values
+    anchored = features.corners.any(axis=0)
+    anchored[1:-1] |= (features.held[:, 1:] != features.held[:, :-1]).any(axis=0)
+    anchored[[0, -1]] = anchored[track.kept] = True
+    anchors = _with_long_gaps_filled(np.flatnonzero(anchored), max(256, MOST_VALUES_IN_A_SPAN // len(values)))
+
+    before, after = np.maximum(anchors - 1, 0), np.minimum(anchors + 1, len(times) - 1)
+    here = values[:, anchors]
+    slopes = (values[:, after] - values[:, before]) / (times[after] - times[before])
+    slopes[np.sign(values[:, after] - here) != np.sign(here - values[:, before])] = 0
+    slopes[features.corners[:, anchors] | free_handles] = np.nan
+    slopes[:, [0, -1]] = np.nan if track.end_slopes is None else track.end_slopes.T
+    held = features.held[:, anchors[:-1]]
+    ends = [np.where(held, 0, slopes[:, :-1]), here[:, :-1], here[:, 1:], np.where(held, 0, slopes[:, 1:])]
+    return Segments(anchors[:-1], anchors[1:], np.array(ends, dtype=np.float64).transpose(0, 2, 1))
+
+
+def _with_long_gaps_filled(anchors: np.ndarray, longest: int) -> np.ndarray:
+    gaps = np.diff(anchors)
+    fillers = [
+        np.linspace(anchors[at], anchors[at + 1], gaps[at] // longest + 2)[1:-1].astype(np.intp)
+        for at in np.flatnonzero(gaps > longest)
+    ]
+    return np.sort(np.concatenate([anchors, *fillers]))
+
+
+def windows_around(faulty: np.ndarray, spans: Segments, pieces: Segments) -> Segments:
+    """Spans that reopen the pieces with faulty samples, and one more on each side."""
+    span = spans.containing(pieces.first)
+    joined = span[1:] == span[:-1]
+    faults = np.concatenate([[0], np.cumsum(faulty)])
+    broken = faults[pieces.last + 1] > faults[pieces.first]
+    reopened = broken | np.append(broken[1:] & joined, False) | np.append(False, broken[:-1] & joined)
+    linked = reopened[1:] & reopened[:-1] & joined
+    first = np.flatnonzero(reopened & ~np.append(False, linked))
+    last = np.flatnonzero(reopened & ~np.append(linked, False))
+    # Each window takes its ends from the piece outside it, or from the span where that ends too.
+    opens, closes = ~np.append(False, joined)[first, None], ~np.append(joined, False)[last, None]
+    start = np.where(opens, spans.ends[:2, span[first]], pieces.ends[:1:-1, first - 1])
+    finish = np.where(closes, spans.ends[2:, span[last]], pieces.ends[1::-1, (last + 1) % len(pieces)])
+    return Segments(pieces.first[first], pieces.last[last], np.concatenate([start, finish]))

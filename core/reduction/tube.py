@@ -1,0 +1,96 @@
+"""The band that a fitted curve must stay inside, on the samples and halfway between them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+# Halfway between two samples a curve may leave their range by this many tolerances. Less costs
+# keys on noisy takes; from two on, the swing shows in motion blur.
+HALFWAY_SLACK = 1.8
+# Steps that differ by less than this share count as even; float32 frame numbers are never exact.
+EVEN_STEPS = 0.01
+# The tube is this much narrower than the band, for the solver's own rounding.
+ROUNDING = 1e-6
+
+
+@dataclass(frozen=True)
+class Band:
+    """The lowest and highest value allowed at each sample, both (dimensions, samples)."""
+
+    low: np.ndarray
+    high: np.ndarray
+
+    @property
+    def half_width(self) -> np.ndarray:
+        return (self.high - self.low) / 2
+
+    def part(self, samples: slice) -> "Band":
+        return Band(self.low[:, samples], self.high[:, samples])
+
+    def excludes(self, values: np.ndarray) -> np.ndarray:
+        """The samples at which any dimension is outside by more than rounding."""
+        rounding = 4 * np.spacing(np.abs(values))
+        return ((values + rounding < self.low) | (values - rounding > self.high)).any(axis=0)
+
+
+@dataclass(frozen=True)
+class Tube:
+    """Curves laid end to end: samples at the even positions, halfway points at the odd ones."""
+
+    times: np.ndarray  # (2 * samples,)
+    centre: np.ndarray  # (dimensions, 2 * samples)
+    tightness: np.ndarray  # like centre: one over the half-width
+    evenly_spaced: bool  # within each curve
+
+    def take(self, samples: np.ndarray) -> "Tube":
+        both = (2 * samples[:, None] + [0, 1]).ravel()
+        return Tube(self.times[both], self.centre[:, both], self.tightness[:, both], self.evenly_spaced)
+
+
+def second_differences(times: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The change of slope at each inner sample, over the shorter of its two steps."""
+    steps = np.diff(times)
+    return np.diff(np.diff(values) / steps) * np.minimum(steps[:-1], steps[1:])
+
+
+def halfway_band(times: np.ndarray, values: np.ndarray, band: Band) -> Band:
+    """Where a curve may be halfway between each two samples."""
+    bend = np.zeros_like(values)
+    if len(times) > 2:
+        bend[:, 1:-1] = np.abs(second_differences(times, values))
+        bend[:, [0, -1]] = bend[:, [1, -2]]
+    # A smooth peak between two samples leaves their range by an eighth of its bend; twice that is
+    # allowed. Beside a cut or a corner only one of the two bends is large, and nothing is.
+    peak = np.minimum(bend[:, :-1], bend[:, 1:]) / 4
+    width = band.half_width
+    slack = HALFWAY_SLACK * np.minimum(width[:, :-1], width[:, 1:])
+    low = np.minimum(values[:, :-1], values[:, 1:]) - slack
+    high = np.maximum(values[:, :-1], values[:, 1:]) + slack
+    # The straight line between any two allowed values stays allowed, and a floor stays a floor.
+    low = np.clip(low, band.low.min(axis=1, keepdims=True), (band.low[:, :-1] + band.low[:, 1:]) / 2)
+    high = np.clip(high, (band.high[:, :-1] + band.high[:, 1:]) / 2, band.high.max(axis=1, keepdims=True))
+    return Band(low - peak, high + peak)
+
+
+def build_tube(times: np.ndarray, band: Band, halfway: Band) -> Tube:
+    def interleave(samples: np.ndarray, between: np.ndarray) -> np.ndarray:
+        both = np.repeat(samples, 2, axis=-1)
+        both[..., 1:-1:2] = between
+        return both
+
+    low, high = interleave(band.low, halfway.low), interleave(band.high, halfway.high)
+    steps = np.diff(times)
+    even = bool(np.ptp(steps) < EVEN_STEPS * steps[0])
+    return Tube(interleave(times, times[:-1] + steps / 2), (low + high) / 2, (2 + ROUNDING) / (high - low), even)
+
+
+def join_tubes(tubes: list[Tube]) -> Tube:
+    """The tubes one after another, shifted so that time keeps rising."""
+    lengths = [2 * (tube.times[-1] - tube.times[0]) for tube in tubes]
+    starts = np.cumsum(lengths) - lengths
+    return Tube(
+        np.concatenate([tube.times - tube.times[0] + start for tube, start in zip(tubes, starts, strict=True)]),
+        np.ascontiguousarray(np.hstack([tube.centre for tube in tubes])),
+        np.ascontiguousarray(np.hstack([tube.tightness for tube in tubes])),
+        all(tube.evenly_spaced for tube in tubes),
+    )

@@ -1,0 +1,199 @@
+"""Every setting, defined once: operator properties, command-line options and the manual follow it."""
+
+import math
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+from .checks import InputError, choice
+
+
+@dataclass(frozen=True)
+class Option:
+    label: str
+    description: str
+    choices: dict[str, tuple[str, str]] | None = None  # identifier: (label, description)
+    unit: str = "NONE"  # one of Blender's subtypes
+    low: float = -math.inf
+    high: float = math.inf
+    low_excluded: bool = False
+
+
+def _option(default: Any, label: str, description: str, **more: Any) -> Any:
+    return field(default=default, metadata={"option": Option(label, description, **more)})
+
+
+def _choice(label: str, description: str, **choices: tuple[str, str]) -> Any:
+    return _option(next(iter(choices)), label, description, choices=choices)
+
+
+def options_of(settings: "type[Settings] | Settings") -> dict[str, tuple[Any, Option]]:
+    """Each setting's name, with its default and its description."""
+    return {each.name: (each.default, each.metadata["option"]) for each in fields(settings)}
+
+
+@dataclass(frozen=True)
+class Settings:
+    scope: str = _choice(
+        "Scope",
+        "Choose which keys to work on",
+        AUTO=("Automatic", "Selected keys in an animation editor, selected bones in Pose Mode, else selected objects"),
+        SELECTED_KEYS=("Selected Keys", "Runs of selected keys"),
+        SELECTED_BONES=("Selected Bones", "The curves of the selected bones"),
+        SELECTED_OBJECTS=("Selected Objects", "The selected objects, with their data, shape keys, materials and NLA strips"),
+        ALL_ACTIONS=("All Actions", "Every action in the file"),
+    )
+    source: str = _choice(
+        "Source",
+        "Choose what to sample",
+        CURVES=("Curves", "The F-curves as they are"),
+        VISUAL=("Visual", "The evaluated transforms, with constraints, IK, parents and physics, baked to a new action"),
+    )
+    keep_original: bool = _option(False, "Keep Original", "Keep the dense action beside the result, to compare and restore")
+
+    def __post_init__(self) -> None:
+        for name, (default, option) in options_of(self).items():
+            value = getattr(self, name)
+            if option.choices:
+                object.__setattr__(self, name, choice(name, value, option.choices))
+            elif not isinstance(default, bool):
+                _check_number(name, value, option, whole=isinstance(default, int))
+
+
+def _check_number(name: str, value: Any, option: Option, whole: bool) -> None:
+    if not isinstance(value, int if whole else int | float) or not math.isfinite(value):
+        raise InputError(f"{name} must be a {'whole' if whole else 'finite'} number, not {value!r}")
+    if value < option.low or (option.low_excluded and value == option.low):
+        raise InputError(f"{name} must be {'above' if option.low_excluded else 'at least'} {option.low:g}, not {value:g}")
+    if value > option.high:
+        raise InputError(f"{name} must be at most {option.high:g}, not {value:g}")
+
+
+def _max_error() -> Any:
+    description = "Limit the difference of any F-curve's value, in its own unit"
+    return _option(0.001, "Max Error", description, low=0, low_excluded=True)
+
+
+@dataclass(frozen=True)
+class SimplifySettings(Settings):
+    measure: str = _choice(
+        "Measure",
+        "Choose what counts as error",
+        AUTO=("Automatic", "World for armatures, Transform for everything else"),
+        CURVE=("Curve", "The difference of each F-curve's value"),
+        TRANSFORM=("Transform", "The distance between locations and the angle between orientations"),
+        WORLD=("World", "How far any point of the rig moves"),
+    )
+    max_error: float = _max_error()
+    max_distance: float = _option(
+        0.0, "Max Distance", "Limit how far a location or a point of the rig may move; zero takes it from the rig's or the motion's size",
+        unit="DISTANCE", low=0,
+    )
+    max_angle: float = _option(
+        math.radians(0.5), "Max Angle", "Limit the angle between the original and the new orientation",
+        unit="ANGLE", low=0, low_excluded=True,
+    )
+    max_percent: float = _option(
+        0.5, "Max Percent", "Limit other curves to this percentage of their range, and scale of its value",
+        unit="PERCENTAGE", low=0, low_excluded=True,
+    )
+    skin_distance: float = _option(
+        0.0, "Skin Distance", "Measure also this far from each bone's head, so that twist counts; zero takes it from the rig's size",
+        unit="DISTANCE", low=0,
+    )
+    hold_contacts: bool = _option(True, "Hold Contacts", "Hold planted feet and hands to a tighter bound")
+    contact_factor: float = _option(
+        0.2, "Contact Factor", "Hold a planted point to this share of Max Distance", unit="FACTOR", low=0, high=1, low_excluded=True
+    )
+    target: str = _choice(
+        "Target",
+        "Choose what is fixed: the error or the number of keys",
+        ERROR=("Error", "The fewest keys within the error"),
+        RATIO=("Ratio", "The least error within a share of the keys"),
+    )
+    keep_ratio: float = _option(0.1, "Keep", "Keep at most this share of the keys", unit="FACTOR", low=0, high=1)
+    handles: str = _choice(
+        "Handles",
+        "Choose the kind of handles",
+        SMOOTH=("Smooth", "Aligned, and broken only at cuts, corners and one-frame segments"),
+        FREE=("Free", "Broken wherever that saves keys"),
+        AUTO=("Automatic", "Blender's automatic handles, which stay smooth when a key is moved"),
+    )
+    key_times: str = _choice(
+        "Key Times",
+        "Choose which curves share their key frames",
+        PROPERTY=("Per Property", "The components of a property"),
+        CURVE=("Per Curve", "None, which gives the fewest keys"),
+        POSE=("Whole Pose", "The whole rig, or the selected bones"),
+    )
+    cyclic: str = _choice(
+        "Loop",
+        "Close the loop in value and slope",
+        AUTO=("Automatic", "Where there is a Cycles modifier or a cyclic action, and within the error"),
+        ON=("On", "Always, spreading any gap between the ends over the cycle"),
+        OFF=("Off", "Never"),
+    )
+    effort: str = _choice(
+        "Effort",
+        "Choose how long to search",
+        FAST=("Fast", "Quick enough to adjust live"),
+        BEST=("Best", "Search longer for fewer keys"),
+    )
+    keep_extremes: bool = _option(True, "Keep Extremes", "Keep keys of the type Extreme")
+    keep_markers: bool = _option(False, "Keep Markers", "Put a key on every frame that has a marker")
+    key_peaks: bool = _option(False, "Key Peaks", "Put keys on each curve's major peaks and valleys")
+
+
+@dataclass(frozen=True)
+class BSplineSettings(Settings):
+    degree: int = _option(3, "Degree", "Set the degree; up to 3 the keys are the spline exactly", low=1, high=9)
+    control_points: int = _option(20, "Control Points", "Set the size of the spline, up to half the samples", low=2)
+    knots: str = _choice(
+        "Knots",
+        "Choose where the knots go",
+        UNIFORM=("Uniform", "Evenly spaced"),
+        ADAPTIVE=("Adaptive", "Where the motion needs them"),
+        PERIODIC=("Periodic", "Evenly spaced around a seamless loop"),
+    )
+    snap_to_frames: bool = _option(True, "Snap to Frames", "Round the knots to whole frames before the fit")
+    pin_ends: bool = _option(False, "Pin Ends", "Keep the first and last value exactly")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.control_points <= self.degree:
+            raise InputError(
+                f"too few control points: control_points is {self.control_points}, "
+                f"and degree {self.degree} needs at least {self.degree + 1}"
+            )
+
+
+@dataclass(frozen=True)
+class InterpolateSettings(Settings):
+    degree: int = _option(3, "Degree", "Set the degree: 3, 5 or 7", low=3, high=7)
+    ends: str = _choice(
+        "Ends",
+        "Choose how the spline ends",
+        FREE=("Free", "Without bending"),
+        CLAMPED=("Clamped", "With the source's own derivatives, or custom ones"),
+        CLOSED=("Closed", "In a seamless loop"),
+    )
+    keep: str = _choice(
+        "Keep",
+        "Choose the keys to pass through",
+        ALL=("All Keys", "Every key"),
+        EVERY_NTH=("Every Nth", "Every few keys, and the last"),
+        WITHIN_ERROR=("Within Error", "As few as stay within Max Error"),
+    )
+    step: int = _option(4, "Step", "Keep one key in this many", low=1)
+    max_error: float = _max_error()
+    custom_ends: bool = _option(False, "Custom Ends", "Clamp the ends to the derivatives given here")
+    start_derivative: float = _option(
+        0.0, "Start Derivative", "Set the first slope per frame; for degree 5 the acceleration, for 7 the jerk"
+    )
+    end_derivative: float = _option(
+        0.0, "End Derivative", "Set the last slope per frame; for degree 5 the acceleration, for 7 the jerk"
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.degree % 2 == 0:
+            raise InputError(f"degree must be 3, 5 or 7, not {self.degree}")

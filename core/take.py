@@ -1,0 +1,96 @@
+"""Animation as plain arrays: what reading gives to fitting, and what fitting gives to writing."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .keys import BezierKeys
+
+LOCATION, SCALE, OTHER = "LOCATION", "SCALE", "OTHER"
+ABSENT = -1
+
+
+@dataclass(frozen=True)
+class Place:
+    """Where an error is, in the user's names."""
+
+    owner: str
+    bone: str = ""
+    path: str = ""
+
+    def __str__(self) -> str:
+        return " ".join(filter(None, [f'"{self.bone or self.owner}"', self.path]))
+
+
+@dataclass(frozen=True, eq=False)
+class Property:
+    """The curves of one data path. `kind` is LOCATION, SCALE, OTHER or a rotation mode."""
+
+    place: Place
+    kind: str
+    rows: np.ndarray  # the curve of each component, or ABSENT
+    defaults: np.ndarray  # the value of each component that has no curve
+
+    @property
+    def is_rotation(self) -> bool:
+        return self.kind not in (LOCATION, SCALE, OTHER)
+
+    @property
+    def keyed(self) -> np.ndarray:
+        return self.rows[self.rows != ABSENT]
+
+    def gather(self, values: np.ndarray) -> np.ndarray:
+        """All components (components, ...) out of the take's values (curves, ...)."""
+        result = np.empty((len(self.rows), *values.shape[1:]))
+        result.T[:] = self.defaults
+        result[self.rows != ABSENT] = values[self.keyed]
+        return result
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """A stretch of a curve, from one key to a later one, whose keys may be replaced."""
+
+    samples: np.ndarray  # where new keys may go, as indices into the take's times
+    keys: np.ndarray  # where the keys are now, likewise
+    whole: bool  # it is all of its curve
+    end_slopes: tuple[float, float] = (np.nan, np.nan)  # to join what lies beyond; NaN is free
+    kept: tuple[int, ...] = ()  # samples that must stay or become keys
+    key_slopes: np.ndarray | None = None  # from the handles, where they are read; NaN if not Bezier
+
+
+@dataclass(frozen=True, eq=False)
+class Curve:
+    runs: tuple[Run, ...]
+    # How it plays beyond its keys: "", "REPEAT", "REPEAT_OFFSET" or "MIRROR".
+    cycle: str = ""
+    in_cyclic_action: bool = False
+    added: np.ndarray | None = None  # what its modifiers add to the take's values
+
+
+@dataclass(frozen=True, eq=False)
+class Take:
+    """Curves that are measured together, sampled at every whole frame and at all their keys."""
+
+    times: np.ndarray  # (samples,)
+    values: np.ndarray  # (curves, samples), float32
+    curves: tuple[Curve, ...]
+    properties: tuple[Property, ...]
+
+    def echo(self, row: int, first: int, last: int) -> np.ndarray:
+        """For each sample, the time between the samples `first` and `last` that a curve plays there."""
+        start, end, cycle = self.times[first], self.times[last], self.curves[row].cycle
+        inside = np.clip(self.times, start, end)
+        if not cycle:
+            return inside
+        phase = (self.times - start) % ((end - start) * (2 if cycle == "MIRROR" else 1))
+        return np.where(inside == self.times, inside, start + np.minimum(phase, 2 * (end - start) - phase))
+
+
+@dataclass(frozen=True, eq=False)
+class Edit:
+    """New keys for one run of one curve."""
+
+    row: int
+    run: Run
+    keys: BezierKeys
