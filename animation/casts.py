@@ -65,7 +65,9 @@ def _shows_motion(obj: Object) -> bool:
 
 
 def _closure(
-    start: Iterable[Object], neighbours: Callable[[Object], set[Object]], wanted: Callable[[Object], bool] = bool
+    start: Iterable[Object],
+    neighbours: Callable[[Object], set[Object]],
+    wanted: Callable[[Object], bool] = bool,
 ) -> set[Object]:
     found = set(start)
     waiting = list(found)

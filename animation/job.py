@@ -1,6 +1,6 @@
 """The one road from Blender's curves and back: read, prepare, fit, write, verify, report."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import bpy
 import numpy as np
@@ -8,19 +8,18 @@ from bpy.types import ID
 
 from ..core.measures.base import Assessment, Measure
 from ..core.measures.world import Rig
-from ..core.methods.bounded import Problem, simplify_within
+from ..core.methods.attempt import Problem
+from ..core.methods.bounded import simplify_within
 from ..core.methods.budget import Edits, simplify_to_budget
 from ..core.methods.chosen_spline import closes_loops, fit_chosen_spline
 from ..core.prepare import prepare
 from ..core.progress import Work, within
 from ..core.settings import BSplineSettings, InterpolateSettings, Settings, SimplifySettings
-from ..core.take import Edit
 from . import originals
 from .casts import find_casts
 from .errors import CannotRun
 from .keyframes import evaluate
 from .reading import Reader, Reading
-from .relations import drivers_of
 from .report import Notes, Report
 from .rigs import build_rig
 from .scope import Scope
@@ -56,9 +55,7 @@ class Job:
     def read(self) -> Work[None]:
         settings, scope = self._settings, self._scope
         simplifying = settings if isinstance(settings, SimplifySettings) else None
-        for action in dict.fromkeys(channels.action for channels in scope.curves):
-            if originals.shows_original(action) and not action.library:
-                originals.toggle(action, self._transaction)
+        originals.show((channels.action for channels in scope.curves), self._transaction, original=False)
         wishes = Wishes(
             scope.selected_keys_only,
             keep_extremes=bool(simplifying and simplifying.keep_extremes),
@@ -102,7 +99,10 @@ class Job:
             assessments = _assess(unit, plan)
             broken = [measure for measure, found in assessments if not found.errors.max() <= scale]
             if bounded and broken:
-                notes.add("left alone (as Blender plays it, the bound could not be kept)", *_worst_parts(assessments, broken))
+                notes.add(
+                    "left alone (as Blender plays it, the bound could not be kept)",
+                    *_worst_parts(assessments, broken),
+                )
                 plan |= {source: [] for source in unit.sources if source.editable}
                 self._writer.write({source: [] for source in unit.sources if source.editable}, free_handles)
                 assessments = _assess(unit, plan)
@@ -130,13 +130,19 @@ class Job:
         for prop in prepared.take.properties:
             gap = float(np.linalg.norm([prepared.gaps.get(row, 0) for row in prop.keyed]))
             if gap > SMALLEST_GAP:
-                self._notes.add("the ends of the loop did not meet, and were blended", f"{prop.place} by {gap:.3g}", size=gap)
+                self._notes.add(
+                    "the ends of the loop did not meet, and were blended",
+                    f"{prop.place} by {gap:.3g}",
+                    size=gap,
+                )
         owners = self._users.of(reading.sources[0].channels)
         problem = Problem(prepared, measures_for(prepared.take, rig, owners, settings))
         self.units.append(Unit(reading.sources, owners, problem))
 
     def _note_drivers(self) -> None:
-        for owner in dict.fromkeys(owner for channels in self._scope.curves for owner in self._users.of(channels)):
+        for owner in dict.fromkeys(
+            owner for channels in self._scope.curves for owner in self._users.of(channels)
+        ):
             if getattr(owner.animation_data, "drivers", None):
                 self._notes.add("drivers are left alone", f'"{owner.name}"')
 
@@ -149,7 +155,9 @@ class Job:
             for note, place in result.notes:
                 notes.add(note, str(place))
             if settings.degree > 3:
-                notes.add(f"the keys follow the spline of degree {settings.degree} within {result.bake_error:.2g}")
+                notes.add(
+                    f"the keys follow the spline of degree {settings.degree} within {result.bake_error:.2g}"
+                )
             return result.edits
         assert isinstance(settings, SimplifySettings)
         if settings.target == "ERROR":
@@ -162,7 +170,9 @@ class Job:
         fixed = sum(source.key_count - source.keys_in_scope for source in sources)
         budget = int(settings.keep_ratio * scale * sum(source.keys_in_scope for source in sources) + 1e-3)
         # Each slot may need one key more, to keep its frame range.
-        edits = yield from simplify_to_budget(problems, settings, fixed + budget - len(self._scope.curves), count)
+        edits = yield from simplify_to_budget(
+            problems, settings, fixed + budget - len(self._scope.curves), count
+        )
         if count(edits) > fixed + budget:
             notes.add(f"these curves cannot do with {budget:,} keys, and have as few as they can")
         return edits

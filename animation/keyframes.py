@@ -45,13 +45,18 @@ class Keyframes:
         return keys
 
     @classmethod
-    def through(cls, times: np.ndarray, values: np.ndarray, interpolation: int, smoothing: str = "NONE") -> "Keyframes":
+    def through(
+        cls, times: np.ndarray, values: np.ndarray, interpolation: int, smoothing: str = "NONE"
+    ) -> "Keyframes":
         """Plain selected keys with flat handles."""
         points = np.stack([times, values], axis=1).astype(np.float32)
         fillers = {**_EASING_DEFAULTS, **dict.fromkeys(SELECTION, True), "interpolation": interpolation}
         arrays = {name: np.full(len(times), fillers.get(name, 0), kind) for name, kind in _TYPES.items()}
         offset = np.array([np.diff(times).min(initial=1) / 3, 0], np.float32)
-        return cls(arrays | {"co": points, "handle_left": points - offset, "handle_right": points + offset}, smoothing)
+        return cls(
+            arrays | {"co": points, "handle_left": points - offset, "handle_right": points + offset},
+            smoothing,
+        )
 
     @classmethod
     def merged(cls, parts: "list[Keyframes]") -> "Keyframes":
@@ -94,7 +99,9 @@ class Keyframes:
     def slopes(self, handle: str, which: np.ndarray | int) -> np.ndarray:
         """The slopes of some keys' left or right handles; zero for a handle without length."""
         offset = self[handle][which].astype(np.float64) - self["co"][which]
-        return np.divide(offset[..., 1], offset[..., 0], out=np.zeros(offset.shape[:-1]), where=offset[..., 0] != 0)
+        return np.divide(
+            offset[..., 1], offset[..., 0], out=np.zeros(offset.shape[:-1]), where=offset[..., 0] != 0
+        )
 
     def checksum(self) -> int:
         """Changes when a key is added, removed or moved."""

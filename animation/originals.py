@@ -5,6 +5,7 @@ the stash, which has the keys that are not showing. docs/python.md gives the for
 """
 
 import json
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import bpy
@@ -52,7 +53,11 @@ def pairs_of(action: Action) -> list[Pair]:
     pairs = []
     for number, channels in enumerate(channels_in(action)):
         # A file from before slots has no handle, and its curves are in the first slot.
-        own = [entry for entry in entries if entry["slot"] == channels.handle or (entry["slot"] is None and not number)]
+        own = [
+            entry
+            for entry in entries
+            if entry["slot"] == channels.handle or (entry["slot"] is None and not number)
+        ]
         if not own:
             continue
         curves = channels.curves()
@@ -87,7 +92,9 @@ def keep(action: Action, written: list[tuple[Channels, FCurve, Keyframes]], tran
         if curve in pairs:
             stashed = pairs[curve].stashed
         else:
-            stashed = channels.in_copy(action[RECORD]["action"]).ensure_curve(curve.data_path, curve.array_index)
+            stashed = channels.in_copy(action[RECORD]["action"]).ensure_curve(
+                curve.data_path, curve.array_index
+            )
             earlier.write_to(stashed)
         pairs[curve] = Pair(channels, curve, stashed, Keyframes.of(curve).checksum())
     positions = {curve: at for channels in channels_in(action) for at, curve in enumerate(channels.curves())}
@@ -125,7 +132,13 @@ def _own_stash(action: Action, transaction: Transaction) -> None:
         action[RECORD] = (before or empty) | {"action": stash}
 
 
-def toggle(action: Action, transaction: Transaction) -> None:
+def show(actions: Iterable[Action], transaction: Transaction, *, original: bool) -> None:
+    for action in actions:
+        if has_original(action) and not action.library and shows_original(action) != original:
+            _toggle(action, transaction)
+
+
+def _toggle(action: Action, transaction: Transaction) -> None:
     """Swap the keys of every changed curve with those in the stash."""
     _own_stash(action, transaction)
     for pair in pairs_of(action):
@@ -139,9 +152,10 @@ def toggle(action: Action, transaction: Transaction) -> None:
     transaction.set(action[RECORD]["action"], "name", f"{action.name} {'Result' if showing else 'Original'}")
 
 
-def discard(action: Action) -> None:
-    """Keep what is showing, and delete the other version."""
-    stash = action[RECORD]["action"]
-    del action[RECORD]
-    if not stash.users:
-        bpy.data.actions.remove(stash)
+def discard_hidden(actions: list[Action]) -> None:
+    """Keep the version that is showing, and delete the other."""
+    for action in actions:
+        stash = action[RECORD]["action"]
+        del action[RECORD]
+        if not stash.users:
+            bpy.data.actions.remove(stash)

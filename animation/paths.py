@@ -36,7 +36,9 @@ def transform_name(path: str) -> str | None:
 
 
 def rotation_name(mode: str) -> str:
-    return {"QUATERNION": "rotation_quaternion", "AXIS_ANGLE": "rotation_axis_angle"}.get(mode, "rotation_euler")
+    return {"QUATERNION": "rotation_quaternion", "AXIS_ANGLE": "rotation_axis_angle"}.get(
+        mode, "rotation_euler"
+    )
 
 
 def resolve(owner: ID | None, path: str) -> Any:

@@ -35,8 +35,16 @@ def is_muted(curve: FCurve) -> bool:
 
 
 class Reader:
-    def __init__(self, scope: Scope, users: Users, wishes: Wishes, markers: Scene | None, notes: Notes) -> None:
-        self._scope, self._users, self._wishes, self._markers, self._notes = scope, users, wishes, markers, notes
+    def __init__(
+        self, scope: Scope, users: Users, wishes: Wishes, markers: Scene | None, notes: Notes
+    ) -> None:
+        self._scope, self._users, self._wishes, self._markers, self._notes = (
+            scope,
+            users,
+            wishes,
+            markers,
+            notes,
+        )
         self._layouts: dict[bytes, tuple[np.ndarray, np.ndarray]] = {}
         self._grids: dict[bytes, np.ndarray] = {}
         self._samples = 0
@@ -66,7 +74,9 @@ class Reader:
         sampler = Sampler(times, self._wishes, self._layouts)
         values, curves = np.empty((len(sources), len(times)), np.float32), []
         for row, source in enumerate(sources):
-            values[row], curve = sampler.sample(source, self._keys(source), self._marked_frames(source.channels))
+            values[row], curve = sampler.sample(
+                source, self._keys(source), self._marked_frames(source.channels)
+            )
             curves.append(curve)
         rows = {source: row for row, source in enumerate(sources)}
         described = tuple(self._describe(group, rows) for group in properties)
@@ -131,10 +141,15 @@ class Reader:
     def _unedited_originals(self, channels: Channels) -> dict[FCurve, FCurve]:
         """Kept originals, except where starting from them would lose edits made to the result."""
         pairs = [pair for pair in originals.pairs_of(channels.action) if pair.channels == channels]
-        edited = {pair.curve.data_path for pair in pairs if Keyframes.of(pair.curve).checksum() != pair.checksum}
+        edited = {
+            pair.curve.data_path for pair in pairs if Keyframes.of(pair.curve).checksum() != pair.checksum
+        }
         for pair in pairs:
             if pair.curve.data_path in edited and pair.curve in self._scope.curves.get(channels, ()):
-                self._notes.add("edited since the last run, so not started from the original", self._name(channels, pair.curve))
+                self._notes.add(
+                    "edited since the last run, so not started from the original",
+                    self._name(channels, pair.curve),
+                )
         return {pair.curve: pair.stashed for pair in pairs if pair.curve.data_path not in edited}
 
 

@@ -25,7 +25,8 @@ def drivers_of(obj: Object) -> list[FCurve]:
     return [
         driver
         for driver in drivers
-        if not driver.mute and (transform_name(driver.data_path) or driver.data_path.startswith(("pose.", "constraints", "[")))
+        if not driver.mute
+        and (transform_name(driver.data_path) or driver.data_path.startswith(("pose.", "constraints", "[")))
     ]
 
 
@@ -53,7 +54,9 @@ def chain_of(bone: PoseBone, constraint: Any) -> list[str]:
         return [bone.name]
     chain = [bone, *bone.parent_recursive]
     skipped = 0 if getattr(constraint, "use_tail", True) else 1
-    return [each.name for each in chain[: skipped + constraint.chain_count if constraint.chain_count else None]]
+    return [
+        each.name for each in chain[: skipped + constraint.chain_count if constraint.chain_count else None]
+    ]
 
 
 def influences_on(obj: Object) -> Iterator[tuple[Part, Part]]:
@@ -80,4 +83,6 @@ def has_plain_motion(obj: Object) -> bool:
     if obj.parent_type == "BONE":
         bone = obj.parent.data.bones.get(obj.parent_bone) if obj.parent.pose else None
         return bone is not None and not bone.use_relative_parent
-    return obj.parent_type in ("OBJECT", "ARMATURE", "LATTICE") and not getattr(obj.parent.data, "use_path", False)
+    return obj.parent_type in ("OBJECT", "ARMATURE", "LATTICE") and not getattr(
+        obj.parent.data, "use_path", False
+    )

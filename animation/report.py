@@ -25,7 +25,9 @@ class Notes:
         for note, sizes in self._names.items():
             names = sorted(sizes, key=sizes.__getitem__, reverse=True)
             more = f" and {len(names) - NAMES_SHOWN} more" if len(names) > NAMES_SHOWN else ""
-            lines.append(note[0].upper() + note[1:] + (f": {', '.join(names[:NAMES_SHOWN])}{more}" if names else ""))
+            lines.append(
+                note[0].upper() + note[1:] + (f": {', '.join(names[:NAMES_SHOWN])}{more}" if names else "")
+            )
         return lines
 
 
@@ -68,7 +70,9 @@ def format_size(kind: str, size: float, length: Callable[[float], str]) -> str:
 
 
 def _describe(error: Error, length: Callable[[float], str]) -> str:
-    largest, mean, rms = (format_size(error.kind, size, length) for size in (error.largest, error.mean, error.rms))
+    largest, mean, rms = (
+        format_size(error.kind, size, length) for size in (error.largest, error.mean, error.rms)
+    )
     where = f" at {error.place}, frame {error.frame:g}" if error.largest else ""
     if error.bound is None:
         return f"Error: mean {mean}, RMS {rms}, largest {largest}{where}"

@@ -37,18 +37,28 @@ def build_rig(cast: Cast, reading: Reading) -> Rig:
             nodes.append(node if obj in cast.moved else replace(node, points=np.empty((0, 3)), aims=False))
     if all(has_plain_motion(obj) and (obj in cast.roles or not played_by(obj)) for obj in cast.objects):
         return Rig(nodes)
-    return Rig(nodes, partial(evaluate_cast, cast, reading.sources, list(index)), _moves(cast, reading, nodes, index))
+    return Rig(
+        nodes, partial(evaluate_cast, cast, reading.sources, list(index)), _moves(cast, reading, nodes, index)
+    )
 
 
 def _transform(holder: Any, place: Place, rows: dict[tuple[str, int], int], prefix: str = "") -> Transform:
     def describe(name: str, kind: str) -> Property:
         # Blender has no delta for axis and angle.
-        defaults = np.nan_to_num(np.array(getattr(holder, prefix + name, paths.TRANSFORMS[name][1]), dtype=np.float64))
+        defaults = np.nan_to_num(
+            np.array(getattr(holder, prefix + name, paths.TRANSFORMS[name][1]), dtype=np.float64)
+        )
         path = paths.join_bone(place.bone, prefix + name)
-        return Property(place, kind, np.array([rows.get((path, i), ABSENT) for i in range(len(defaults))]), defaults)
+        return Property(
+            place, kind, np.array([rows.get((path, i), ABSENT) for i in range(len(defaults))]), defaults
+        )
 
     mode = holder.rotation_mode
-    return Transform(describe("location", "LOCATION"), describe(paths.rotation_name(mode), mode), describe("scale", "SCALE"))
+    return Transform(
+        describe("location", "LOCATION"),
+        describe(paths.rotation_name(mode), mode),
+        describe("scale", "SCALE"),
+    )
 
 
 def _object_node(obj: Object, rows: dict[tuple[str, int], int], index: dict[Part, int]) -> Node:
@@ -63,7 +73,9 @@ def _object_node(obj: Object, rows: dict[tuple[str, int], int], index: dict[Part
         points = np.empty((0, 3))
     else:
         corners = np.array(obj.bound_box)
-        points = np.unique(np.concatenate([np.zeros((1, 3)), corners * np.ptp(corners, axis=0).any()]), axis=0)
+        points = np.unique(
+            np.concatenate([np.zeros((1, 3)), corners * np.ptp(corners, axis=0).any()]), axis=0
+        )
     return Node(
         place,
         parent,
@@ -101,7 +113,9 @@ def _moves(cast: Cast, reading: Reading, nodes: list[Node], index: dict[Part, in
         start, end = (index.get(part, index[part[0], ""]) for part in (cause, effect))
         reaches[reaches[:, start]] |= reaches[end]
     steered = [(obj, bone) for obj in cast.objects for bone, _ in constraints_of(obj)]
-    steered += [(obj, paths.split_bone(driver.data_path)[0]) for obj in cast.objects for driver in drivers_of(obj)]
+    steered += [
+        (obj, paths.split_bone(driver.data_path)[0]) for obj in cast.objects for driver in drivers_of(obj)
+    ]
     moves = np.zeros((len(reading.sources), len(nodes)), bool)
     # Any property that is not a transform may feed a driver or a constraint.
     others = [not paths.transform_name(source.curve.data_path) for source in reading.sources]

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from fnmatch import fnmatchcase
 
 import bpy
-from bpy.types import ID, Context, FCurve, Object
+from bpy.types import ID, Action, Context, FCurve, Object
 
 from .errors import CannotRun
-from .originals import is_stash
+from .originals import has_original, is_stash
 from .paths import split_bone
 from .users import active_channels, ids_of, played_by
 from .versions import Channels, channels_in, is_selected
@@ -67,8 +67,16 @@ def scope_by_name(patterns: Patterns) -> Scope:
     if patterns.bones:
         for own in curves.values():
             own -= {curve for curve in own if not _is_named_bone(split_bone(curve.data_path)[0], patterns)}
-    reason = "The file has no action with keys" if patterns == Patterns() else "No curve matches the name patterns"
+    reason = (
+        "The file has no action with keys" if patterns == Patterns() else "No curve matches the name patterns"
+    )
     return _required(Scope(curves), reason)
+
+
+def actions_with_originals(context: Context, scope: str) -> list[Action]:
+    found = _every_channels() if scope == "ALL_ACTIONS" else _channels_under(selected_objects(context))
+    actions = dict.fromkeys(channels.action for channels in found)
+    return [action for action in actions if has_original(action) and not action.library]
 
 
 def _is_named_bone(bone: str, patterns: Patterns) -> bool:
@@ -106,7 +114,9 @@ def _curves_of_bones(channels: Channels, bones: set[str]) -> set[FCurve]:
 
 
 def _every_channels() -> list[Channels]:
-    return [channels for action in bpy.data.actions if not is_stash(action) for channels in channels_in(action)]
+    return [
+        channels for action in bpy.data.actions if not is_stash(action) for channels in channels_in(action)
+    ]
 
 
 def _channels_under(objects: list[Object]) -> list[Channels]:
@@ -123,7 +133,11 @@ def _curves_in_editor(context: Context) -> dict[Channels, set[FCurve]]:
         return {}
     shown = set(context.visible_fcurves or ())
     actions = [action for action in bpy.data.actions if action in {curve.id_data for curve in shown}]
-    curves = {channels: shown.intersection(channels.curves()) for action in actions for channels in channels_in(action)}
+    curves = {
+        channels: shown.intersection(channels.curves())
+        for action in actions
+        for channels in channels_in(action)
+    }
     return {channels: own for channels, own in curves.items() if own}
 
 

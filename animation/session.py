@@ -11,11 +11,15 @@ from .transaction import Transaction
 from .visual import bake_visual, parts_by_name, parts_in_scope
 
 
-def open_job(context: Context, settings: Settings, transaction: Transaction, patterns: Patterns | None = None) -> Work[Job]:
+def open_job(
+    context: Context, settings: Settings, transaction: Transaction, patterns: Patterns | None = None
+) -> Work[Job]:
     """Select and read. With `patterns`, names choose the curves instead of `settings.scope`."""
     notes = Notes()
     if settings.source == "VISUAL":
-        parts = parts_by_name(context.scene, patterns) if patterns else parts_in_scope(context, settings.scope)
+        parts = (
+            parts_by_name(context.scene, patterns) if patterns else parts_in_scope(context, settings.scope)
+        )
         scope = yield from within(bake_visual(context.scene, parts, transaction, notes), 0, 0.8)
     else:
         scope = scope_by_name(patterns) if patterns else find_scope(context, settings.scope)

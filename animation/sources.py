@@ -47,7 +47,9 @@ class Source:
         for first, last in stretches(selected[1:] & selected[:-1]):
             inside = (original.times >= current.times[first]) & (original.times <= current.times[last])
             part = original.take(np.flatnonzero(inside))
-            if len(part) > 1 and _borders_match(part, current.take(np.array([first, last])), np.ptp(original.values)):
+            if len(part) > 1 and _borders_match(
+                part, current.take(np.array([first, last])), np.ptp(original.values)
+            ):
                 part["select_control_point"][:] = True
                 parts.append(part)
         return spliced(current, parts)
@@ -87,7 +89,9 @@ def cycle_of(curve: FCurve) -> str:
 class Sampler:
     """Samples curves on the times of one take. Curves with the same key times share their index arrays."""
 
-    def __init__(self, times: np.ndarray, wishes: Wishes, layouts: dict[bytes, tuple[np.ndarray, np.ndarray]]) -> None:
+    def __init__(
+        self, times: np.ndarray, wishes: Wishes, layouts: dict[bytes, tuple[np.ndarray, np.ndarray]]
+    ) -> None:
         self._times, self._wishes, self._layouts = times, wishes, layouts
 
     def sample(self, source: Source, keys: Keyframes, kept_frames: np.ndarray) -> tuple[np.ndarray, Curve]:
@@ -97,21 +101,29 @@ class Sampler:
         chosen = np.full(max(len(keys) - 1, 0), source.editable)
         if self._wishes.selected_keys_only:
             chosen &= keys["select_control_point"][1:] & keys["select_control_point"][:-1]
-        kept = own_samples[np.isin(self._times[own_samples], kept_frames)] if len(kept_frames) else own_samples[:0]
+        kept = (
+            own_samples[np.isin(self._times[own_samples], kept_frames)]
+            if len(kept_frames)
+            else own_samples[:0]
+        )
         if self._wishes.keep_extremes:
             kept = np.append(kept, key_samples[keys["type"] == EXTREME])
 
         discrete = source.discrete or _rounds(source.curve, keys)
         stepped = np.ones_like(chosen) if discrete else keys["interpolation"][:-1] == CONSTANT
         source.key_count = len(keys)
-        source.keys_in_scope = int(keys["select_control_point"].sum()) if self._wishes.selected_keys_only else len(keys)
+        source.keys_in_scope = (
+            int(keys["select_control_point"].sum()) if self._wishes.selected_keys_only else len(keys)
+        )
         for first, last in stretches(chosen & stepped):
             samples = _between(own_samples, key_samples[first], key_samples[last])
             needed = np.append(True, np.diff(values[samples]) != 0) | np.isin(samples, kept)
             is_still = last - first == len(chosen) and needed.sum() == 1 and not cycle_of(source.curve)
             needed[-1] = not is_still
             if needed.sum() <= last - first:
-                source.steps.append(step_keyframes(self._times[samples[needed]], values[samples[needed]], keys))
+                source.steps.append(
+                    step_keyframes(self._times[samples[needed]], values[samples[needed]], keys)
+                )
                 source.repeated_steps += int(last - first + 1 - needed.sum())
         runs = tuple(
             Run(
@@ -125,11 +137,15 @@ class Sampler:
             for first, last in stretches(chosen & ~stepped)
         )
         action = source.channels.action
-        return values, Curve(runs, cycle_of(source.curve), action.use_cyclic and action.use_frame_range, added)
+        return values, Curve(
+            runs, cycle_of(source.curve), action.use_cyclic and action.use_frame_range, added
+        )
 
     def _layout(self, key_times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The samples that are keys, and those that may become keys."""
-        label = np.array([len(self._times), self._times[0], self._times.sum()]).tobytes() + key_times.tobytes()
+        label = (
+            np.array([len(self._times), self._times[0], self._times.sum()]).tobytes() + key_times.tobytes()
+        )
         if label not in self._layouts:
             key_samples = own = np.searchsorted(self._times, key_times)
             between = np.arange(key_samples[0], key_samples[-1])
@@ -138,7 +154,9 @@ class Sampler:
             self._layouts[label] = key_samples, own
         return self._layouts[label]
 
-    def _values(self, source: Source, keys: Keyframes, key_samples: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+    def _values(
+        self, source: Source, keys: Keyframes, key_samples: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray | None]:
         curve, times = source.curve, self._times
         modified = any(modifier.type != "CYCLES" and not modifier.mute for modifier in curve.modifiers)
         if len(key_samples) == len(times) and not modified and not source.discrete:
@@ -174,7 +192,9 @@ def _border_slope(curve: FCurve, keys: Keyframes, key: int, side: int) -> float:
     modes = keys["interpolation"]
     if 0 <= key + side < len(keys):
         slope = float(keys.slopes(outer, key))
-        smooth = modes[key - 1] == modes[key] == BEZIER and np.isclose(slope, keys.slopes(inner, key), rtol=1e-3)
+        smooth = modes[key - 1] == modes[key] == BEZIER and np.isclose(
+            slope, keys.slopes(inner, key), rtol=1e-3
+        )
         return slope if smooth else np.nan
     if curve.extrapolation != "LINEAR":
         return np.nan

@@ -22,7 +22,9 @@ def spliced(source: Keyframes, parts: list[Keyframes]) -> Keyframes:
         _take_over(result, position[first], part, 0, "handle_right", at_end=first == 0)
         _take_over(result, position[last], part, -1, "handle_left", at_end=last == len(source) - 1)
     merged = Keyframes.merged([result, *(part.take(np.arange(1, len(part) - 1)) for part in parts)])
-    merged.smoothing = next((part.smoothing for part in parts if part.smoothing != source.smoothing), source.smoothing)
+    merged.smoothing = next(
+        (part.smoothing for part in parts if part.smoothing != source.smoothing), source.smoothing
+    )
     return merged
 
 
@@ -33,7 +35,9 @@ def _take_over(result: Keyframes, key: int, part: Keyframes, end: int, inner: st
             result[name][key] = part[name][end]
         return
     result[inner][key] = part[inner][end] + (result["co"][key] - part["co"][end])
-    aligned = np.isclose(result.slopes("handle_left", key), result.slopes("handle_right", key), rtol=1e-5, atol=0)
+    aligned = np.isclose(
+        result.slopes("handle_left", key), result.slopes("handle_right", key), rtol=1e-5, atol=0
+    )
     result["handle_left_type"][key] = result["handle_right_type"][key] = ALIGNED if aligned else FREE
 
 

@@ -16,13 +16,18 @@ from .versions import assign, new_channels
 NAME = "KeySpline Stand-in"
 
 
-def evaluate_cast(cast: Cast, sources: list[Source], parts: list[Part], values: np.ndarray, times: np.ndarray) -> np.ndarray:
+def evaluate_cast(
+    cast: Cast, sources: list[Source], parts: list[Part], values: np.ndarray, times: np.ndarray
+) -> np.ndarray:
     """World matrices (parts, times, 4, 4) while each source's curve has its row of `values`."""
     made: list[ID] = []
     try:
         scene = bpy.data.scenes.new(NAME)
         made.append(scene)
-        scene.render.fps, scene.render.fps_base = bpy.context.scene.render.fps, bpy.context.scene.render.fps_base
+        scene.render.fps, scene.render.fps_base = (
+            bpy.context.scene.render.fps,
+            bpy.context.scene.render.fps_base,
+        )
         copies = _copy_objects(cast.objects, made)
         for copy in copies.values():
             scene.collection.objects.link(copy)
@@ -77,7 +82,9 @@ def _play(scene: Any, copies: dict[Object, Any], parts: list[Part], times: np.nd
     # Blender hands matrices over column by column.
     return np.array(
         [
-            worlds[obj] @ poses[obj][:, copies[obj].pose.bones.find(bone)].swapaxes(1, 2) if bone else worlds[obj]
+            worlds[obj] @ poses[obj][:, copies[obj].pose.bones.find(bone)].swapaxes(1, 2)
+            if bone
+            else worlds[obj]
             for obj, bone in parts
         ],
         dtype=np.float64,

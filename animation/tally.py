@@ -25,7 +25,9 @@ class Tally:
         self._sums: dict[str, _Sums] = {}
         self.contacts: Contacts | None = None
 
-    def add(self, measure: Measure, assessment: Assessment, times: np.ndarray, time_map: tuple[float, float]) -> None:
+    def add(
+        self, measure: Measure, assessment: Assessment, times: np.ndarray, time_map: tuple[float, float]
+    ) -> None:
         sizes = assessment.sizes.astype(np.float64)
         part, sample = np.unravel_index(sizes.argmax(), sizes.shape)
         frame, bound = float(times[sample]), self._scale and self._scale * float(measure.bound)

@@ -35,7 +35,9 @@ def _distance_from_size(take: Take, prop: Property, owners: list[ID]) -> float:
     size = float(np.ptp(values, axis=1).max())
     for obj in (owner for owner in owners[:1] if isinstance(owner, Object)):
         if prop.place.bone and obj.pose and obj.data.bones:
-            size = np.ptp([end for bone in obj.data.bones for end in (bone.head_local, bone.tail_local)], axis=0).max()
+            size = np.ptp(
+                [end for bone in obj.data.bones for end in (bone.head_local, bone.tail_local)], axis=0
+            ).max()
         elif max(obj.dimensions) > 0:
             size = min(size, max(obj.dimensions))
     return max(DISTANCE_PER_SIZE * size, 2 * FLOAT_NOISE * max(1.0, float(np.abs(values).max())))

@@ -37,10 +37,16 @@ def parts_in_scope(context: Context, scope: str) -> list[Part]:
 
 
 def parts_by_name(scene: Scene, patterns: Patterns) -> list[Part]:
-    objects = [obj for obj in scene.objects if matches(obj.name, patterns.objects) and (patterns.objects or _moves(obj))]
+    objects = [
+        obj
+        for obj in scene.objects
+        if matches(obj.name, patterns.objects) and (patterns.objects or _moves(obj))
+    ]
     if not patterns.bones:
         return [part for obj in objects for part in _parts_of(obj)]
-    named = {obj: {name for _, name in _parts_of(obj)[1:] if matches(name, patterns.bones)} for obj in objects}
+    named = {
+        obj: {name for _, name in _parts_of(obj)[1:] if matches(name, patterns.bones)} for obj in objects
+    }
     return [part for obj, bones in named.items() if bones for part in _with_chains(obj, bones)]
 
 
@@ -58,7 +64,9 @@ def _parts_of(obj: Object) -> list[Part]:
 
 def _with_chains(rig: Object, bones: set[str]) -> list[Part]:
     """An IK chain is baked whole, because its constraint can only be switched off whole."""
-    chains = [set(chain_of(rig.pose.bones[bone], constraint)) for bone, constraint in constraints_of(rig) if bone]
+    chains = [
+        set(chain_of(rig.pose.bones[bone], constraint)) for bone, constraint in constraints_of(rig) if bone
+    ]
     while more := [chain for chain in chains if chain & bones and chain - bones]:
         bones = bones.union(*more)
     return [part for part in _parts_of(rig) if part[1] in bones]
@@ -76,11 +84,18 @@ def bake_visual(scene: Scene, parts: list[Part], transaction: Transaction, notes
             bones = [bone for owner, bone in parts if owner == obj]
             channels = _baked_action(obj, bones, transaction)
             # A parent that is baked too, or that stands still, goes on carrying its child.
-            if "" in bones and obj in parent_moves and obj.parent not in objects and not _is_sheared(world[obj, ""]):
+            if (
+                "" in bones
+                and obj in parent_moves
+                and obj.parent not in objects
+                and not _is_sheared(world[obj, ""])
+            ):
                 local[obj, ""] = world[obj, ""]
                 _unparent(obj, transaction)
             _switch_off(obj, bones, transaction)
-            curves[channels] = {curve for bone in bones for curve in _key(channels, obj, bone, frames, local[obj, bone])}
+            curves[channels] = {
+                curve for bone in bones for curve in _key(channels, obj, bone, frames, local[obj, bone])
+            }
         _check(scene, world, frames, notes)
     finally:
         scene.frame_set(current[0], subframe=current[1])
@@ -111,7 +126,9 @@ def _frames(scene: Scene, objects: list[Object], part_count: int) -> np.ndarray:
 _Matrices = dict[Part, np.ndarray]
 
 
-def _sample(scene: Scene, parts: list[Part], frames: np.ndarray) -> Work[tuple[_Matrices, _Matrices, set[Object]]]:
+def _sample(
+    scene: Scene, parts: list[Part], frames: np.ndarray
+) -> Work[tuple[_Matrices, _Matrices, set[Object]]]:
     """Each part's own and world matrices, and the objects whose parent moves."""
     local, world = ({part: np.empty((len(frames), 4, 4), np.float32) for part in parts} for _ in range(2))
     # Rigid bodies are simulated in order, from the start of their cache.
@@ -121,7 +138,10 @@ def _sample(scene: Scene, parts: list[Part], frames: np.ndarray) -> Work[tuple[_
     for sample, frame in enumerate(frames.tolist()):
         scene.frame_set(frame)
         for obj, bone in parts:
-            local[obj, bone][sample], world[obj, bone][sample] = _local_matrix(obj, bone), _world_matrix(obj, bone)
+            local[obj, bone][sample], world[obj, bone][sample] = (
+                _local_matrix(obj, bone),
+                _world_matrix(obj, bone),
+            )
         yield sample / len(frames)
     carried = [obj for obj, bone in parts if obj.parent and not bone]
     carriers = {obj: world[obj, ""] @ np.linalg.pinv(local[obj, ""]) for obj in carried}
@@ -131,7 +151,9 @@ def _sample(scene: Scene, parts: list[Part], frames: np.ndarray) -> Work[tuple[_
 def _local_matrix(obj: Object, bone: str) -> Matrix:
     if bone:
         pose_bone = obj.pose.bones[bone]
-        return obj.convert_space(pose_bone=pose_bone, matrix=pose_bone.matrix, from_space="POSE", to_space="LOCAL")
+        return obj.convert_space(
+            pose_bone=pose_bone, matrix=pose_bone.matrix, from_space="POSE", to_space="LOCAL"
+        )
     return obj.matrix_parent_inverse.inverted_safe() @ obj.matrix_local if obj.parent else obj.matrix_world
 
 
@@ -169,7 +191,11 @@ def _baked_action(obj: Object, bones: list[str], transaction: Transaction) -> Ch
         if paths.transform_name(curve.data_path) and paths.split_bone(curve.data_path)[0] in bones:
             channels.remove_curve(curve)
     assign(obj, channels)
-    for name, value in (("action_blend_type", "REPLACE"), ("action_influence", 1.0), ("action_extrapolation", "HOLD")):
+    for name, value in (
+        ("action_blend_type", "REPLACE"),
+        ("action_influence", 1.0),
+        ("action_extrapolation", "HOLD"),
+    ):
         transaction.set(obj.animation_data, name, value)
     return channels
 
@@ -192,7 +218,9 @@ def _switch_off(obj: Object, bones: list[str], transaction: Transaction) -> None
         holder = obj.pose.bones[bone] if bone else obj
         # The new keys overwrite these, and a rollback has to bring them back.
         basis = {name: tuple(getattr(holder, name)) for name in paths.TRANSFORMS}
-        transaction.on_rollback(lambda holder=holder, basis=basis: [setattr(holder, *item) for item in basis.items()])  # type: ignore[misc]
+        transaction.on_rollback(
+            lambda holder=holder, basis=basis: [setattr(holder, *item) for item in basis.items()]
+        )  # type: ignore[misc]
     if "" in bones:
         for name, (_, rest) in paths.TRANSFORMS.items():
             if hasattr(obj, f"delta_{name}"):
@@ -201,9 +229,13 @@ def _switch_off(obj: Object, bones: list[str], transaction: Transaction) -> None
             transaction.set(obj.rigid_body, "kinematic", True)
 
 
-def _key(channels: Channels, obj: Object, bone: str, frames: np.ndarray, matrices: np.ndarray) -> list[FCurve]:
+def _key(
+    channels: Channels, obj: Object, bone: str, frames: np.ndarray, matrices: np.ndarray
+) -> list[FCurve]:
     mode = (obj.pose.bones[bone] if bone else obj).rotation_mode
-    locations, quaternions, scales = zip(*(Matrix(matrix).decompose() for matrix in matrices.tolist()), strict=True)
+    locations, quaternions, scales = zip(
+        *(Matrix(matrix).decompose() for matrix in matrices.tolist()), strict=True
+    )
     if mode == "AXIS_ANGLE":
         rotations = [(quaternion.angle, *quaternion.axis) for quaternion in quaternions]
     else:
@@ -216,7 +248,9 @@ def _key(channels: Channels, obj: Object, bone: str, frames: np.ndarray, matrice
     curves = []
     for name, components in rows.items():
         for index, values in enumerate(components):
-            curves.append(channels.ensure_curve(paths.join_bone(bone, name), index, bone or "Object Transforms"))
+            curves.append(
+                channels.ensure_curve(paths.join_bone(bone, name), index, bone or "Object Transforms")
+            )
             Keyframes.through(frames, values, LINEAR, curves[-1].auto_smoothing).write_to(curves[-1])
     return curves
 
@@ -225,5 +259,11 @@ def _check(scene: Scene, world: _Matrices, frames: np.ndarray, notes: Notes) -> 
     for sample in np.unique(np.linspace(0, len(frames) - 1, CHECKED_FRAMES).astype(int)):
         scene.frame_set(int(frames[sample]))
         for (obj, bone), matrices in world.items():
-            if np.abs(np.array(_world_matrix(obj, bone)) - matrices[sample]).max() > 10 * SAME_MATRIX * np.abs(matrices).max():
-                notes.add("keys cannot hold the shear or offset that these had, so they play differently", f'"{bone or obj.name}"')
+            if (
+                np.abs(np.array(_world_matrix(obj, bone)) - matrices[sample]).max()
+                > 10 * SAME_MATRIX * np.abs(matrices).max()
+            ):
+                notes.add(
+                    "keys cannot hold the shear or offset that these had, so they play differently",
+                    f'"{bone or obj.name}"',
+                )

@@ -12,7 +12,15 @@ if TYPE_CHECKING:
     from .splines.natural import natural_spline
     from .splines.quaternions import fit_quaternions
 
-__all__ = ["BezierKeys", "InputError", "OscillationWarning", "fit_bspline", "fit_quaternions", "natural_spline", "simplify"]
+__all__ = [
+    "BezierKeys",
+    "InputError",
+    "OscillationWarning",
+    "fit_bspline",
+    "fit_quaternions",
+    "natural_spline",
+    "simplify",
+]
 
 # Loaded on first use, because importing SciPy would slow Blender's start.
 _MODULES = {

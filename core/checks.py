@@ -41,7 +41,9 @@ def samples(
     rising = times[1:] > times[:-1]
     if not rising.all():
         at = int(rising.argmin()) + 1
-        raise InputError(f"times must increase strictly, but times[{at}] = {times[at]} follows {times[at - 1]}")
+        raise InputError(
+            f"times must increase strictly, but times[{at}] = {times[at]} follows {times[at - 1]}"
+        )
     return times, values
 
 

@@ -33,7 +33,12 @@ class BezierKeys:
         length = self._per_key(np.diff(self.times))
         chord = np.diff(self.values, axis=0) / length
         start, end = self.slopes_out[:-1] - chord, self.slopes_in[1:] - chord
-        powers = [(start + end) / length**2, -(2 * start + end) / length, self.slopes_out[:-1], self.values[:-1]]
+        powers = [
+            (start + end) / length**2,
+            -(2 * start + end) / length,
+            self.slopes_out[:-1],
+            self.values[:-1],
+        ]
         inside = np.clip(t, self.times[0], self.times[-1])
         result = PPoly.construct_fast(np.array(powers), self.times)(inside, nu)
         if nu:

@@ -88,7 +88,9 @@ def _continuous_values(take: Take, rotation: Property) -> np.ndarray | None:
 def _depends_on_ends(take: Take, rows: list[int]) -> bool:
     """Whether other end values would play differently beyond the keys."""
     curves = [take.curves[row] for row in rows]
-    return any(curve.cycle == "REPEAT_OFFSET" or np.nan_to_num(curve.runs[0].end_slopes).any() for curve in curves)
+    return any(
+        curve.cycle == "REPEAT_OFFSET" or np.nan_to_num(curve.runs[0].end_slopes).any() for curve in curves
+    )
 
 
 def _extend(take: Take, row: int, values: np.ndarray) -> None:
@@ -107,13 +109,20 @@ def _close_loop(take: Take, prop: Property, values: np.ndarray, unit: bool) -> d
     gaps = {}
     for component, row in enumerate(prop.rows):
         curve = take.curves[row]
-        if row == ABSENT or not curve.runs or not curve.runs[0].whole or curve.cycle in ("REPEAT_OFFSET", "MIRROR"):
+        if (
+            row == ABSENT
+            or not curve.runs
+            or not curve.runs[0].whole
+            or curve.cycle in ("REPEAT_OFFSET", "MIRROR")
+        ):
             continue
         first, last = curve.runs[0].samples[[0, -1]]
         negated = prop.kind == "QUATERNION" and ends_negated(prop.gather(values[:, [first, last]]))
         end = -values[row, first] if negated else values[row, first]
         gap = float(values[row, last]) - float(end)
-        is_angle = prop.is_rotation and prop.kind != "QUATERNION" and (prop.kind != "AXIS_ANGLE" or component == 0)
+        is_angle = (
+            prop.is_rotation and prop.kind != "QUATERNION" and (prop.kind != "AXIS_ANGLE" or component == 0)
+        )
         turns = TURN * round(gap / TURN) if is_angle else 0.0
         travels = prop.kind == LOCATION and abs(gap) > TRAVEL_SHARE * np.ptp(values[row, first : last + 1])
         if gap != turns and not travels:
@@ -160,5 +169,7 @@ CLOSEST_KEYS = 0.011
 def spaced_out(times: np.ndarray, keys: np.ndarray, frames: np.ndarray) -> np.ndarray:
     """The samples `keys`, and those of `frames` that are far enough from them to hold a key too."""
     after = np.searchsorted(times[keys], times[frames]).clip(1, len(keys) - 1)
-    distance = np.minimum(np.abs(times[keys[after]] - times[frames]), np.abs(times[frames] - times[keys[after - 1]]))
+    distance = np.minimum(
+        np.abs(times[keys[after]] - times[frames]), np.abs(times[frames] - times[keys[after - 1]])
+    )
     return np.union1d(keys, frames[distance > CLOSEST_KEYS])

@@ -41,11 +41,12 @@ def to_matrices(mode: str, values: np.ndarray) -> np.ndarray:
     return np.moveaxis(matrices, (0, 1), (-2, -1))
 
 
-def angles_between(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """The angle of the rotation from one unit quaternion to another."""
+def turns_between(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """The chords between unit quaternions, stretched to the length of the angle between their rotations."""
     # The chord keeps its digits for small angles, where the arccosine of a dot product loses half.
-    chords = np.minimum(np.linalg.norm(first - second, axis=0), np.linalg.norm(first + second, axis=0))
-    return 4 * np.arcsin(chords / 2)
+    chords = np.where((first * second).sum(axis=0) < 0, -second, second) - first
+    lengths = np.maximum(np.linalg.norm(chords, axis=0), 1e-30)
+    return chords * (4 * np.arcsin(lengths / 2) / lengths)
 
 
 def continuous(mode: str, values: np.ndarray, may_jump: np.ndarray | bool = True) -> np.ndarray:
@@ -68,7 +69,9 @@ def continuous(mode: str, values: np.ndarray, may_jump: np.ndarray | bool = True
     return _joined(values, twin, [0, 1, 2], may_jump)
 
 
-def _joined(values: np.ndarray, twin: np.ndarray, angles: list[int], may_jump: np.ndarray | bool) -> np.ndarray:
+def _joined(
+    values: np.ndarray, twin: np.ndarray, angles: list[int], may_jump: np.ndarray | bool
+) -> np.ndarray:
     """Follow whichever of two notations is nearer to the sample before, and unwrap the angles."""
 
     def step_size(following: np.ndarray) -> np.ndarray:

@@ -36,19 +36,30 @@ class Settings:
     scope: str = _choice(
         "Scope",
         "Choose which keys to work on",
-        AUTO=("Automatic", "Selected keys in an animation editor, selected bones in Pose Mode, else selected objects"),
+        AUTO=(
+            "Automatic",
+            "Selected keys in an animation editor, selected bones in Pose Mode, else selected objects",
+        ),
         SELECTED_KEYS=("Selected Keys", "Runs of selected keys"),
         SELECTED_BONES=("Selected Bones", "The curves of the selected bones"),
-        SELECTED_OBJECTS=("Selected Objects", "The selected objects, with their data, shape keys, materials and NLA strips"),
+        SELECTED_OBJECTS=(
+            "Selected Objects",
+            "The selected objects, with their data, shape keys, materials and NLA strips",
+        ),
         ALL_ACTIONS=("All Actions", "Every action in the file"),
     )
     source: str = _choice(
         "Source",
         "Choose what to sample",
         CURVES=("Curves", "The F-curves as they are"),
-        VISUAL=("Visual", "The evaluated transforms, with constraints, IK, parents and physics, baked to a new action"),
+        VISUAL=(
+            "Visual",
+            "The evaluated transforms, with constraints, IK, parents and physics, baked to a new action",
+        ),
     )
-    keep_original: bool = _option(False, "Keep Original", "Keep the dense action beside the result, to compare and restore")
+    keep_original: bool = _option(
+        False, "Keep Original", "Keep the dense action beside the result, to compare and restore"
+    )
 
     def __post_init__(self) -> None:
         for name, (default, option) in options_of(self).items():
@@ -63,7 +74,9 @@ def _check_number(name: str, value: Any, option: Option, whole: bool) -> None:
     if not isinstance(value, int if whole else int | float) or not math.isfinite(value):
         raise InputError(f"{name} must be a {'whole' if whole else 'finite'} number, not {value!r}")
     if value < option.low or (option.low_excluded and value == option.low):
-        raise InputError(f"{name} must be {'above' if option.low_excluded else 'at least'} {option.low:g}, not {value:g}")
+        raise InputError(
+            f"{name} must be {'above' if option.low_excluded else 'at least'} {option.low:g}, not {value:g}"
+        )
     if value > option.high:
         raise InputError(f"{name} must be at most {option.high:g}, not {value:g}")
 
@@ -85,24 +98,44 @@ class SimplifySettings(Settings):
     )
     max_error: float = _max_error()
     max_distance: float = _option(
-        0.0, "Max Distance", "Limit how far a location or a point of the rig may move; zero takes it from the rig's or the motion's size",
-        unit="DISTANCE", low=0,
+        0.0,
+        "Max Distance",
+        "Limit how far a location or a point of the rig may move; zero takes it from the rig's or the motion's size",
+        unit="DISTANCE",
+        low=0,
     )
     max_angle: float = _option(
-        math.radians(0.5), "Max Angle", "Limit the angle between the original and the new orientation",
-        unit="ANGLE", low=0, low_excluded=True,
+        math.radians(0.5),
+        "Max Angle",
+        "Limit the angle between the original and the new orientation",
+        unit="ANGLE",
+        low=0,
+        low_excluded=True,
     )
     max_percent: float = _option(
-        0.5, "Max Percent", "Limit other curves to this percentage of their range, and scale of its value",
-        unit="PERCENTAGE", low=0, low_excluded=True,
+        0.5,
+        "Max Percent",
+        "Limit other curves to this percentage of their range, and scale of its value",
+        unit="PERCENTAGE",
+        low=0,
+        low_excluded=True,
     )
     skin_distance: float = _option(
-        0.0, "Skin Distance", "Measure also this far from each bone's head, so that twist counts; zero takes it from the rig's size",
-        unit="DISTANCE", low=0,
+        0.0,
+        "Skin Distance",
+        "Measure also this far from each bone's head, so that twist counts; zero takes it from the rig's size",
+        unit="DISTANCE",
+        low=0,
     )
     hold_contacts: bool = _option(True, "Hold Contacts", "Hold planted feet and hands to a tighter bound")
     contact_factor: float = _option(
-        0.2, "Contact Factor", "Hold a planted point to this share of Max Distance", unit="FACTOR", low=0, high=1, low_excluded=True
+        0.2,
+        "Contact Factor",
+        "Hold a planted point to this share of Max Distance",
+        unit="FACTOR",
+        low=0,
+        high=1,
+        low_excluded=True,
     )
     target: str = _choice(
         "Target",
@@ -110,7 +143,9 @@ class SimplifySettings(Settings):
         ERROR=("Error", "The fewest keys within the error"),
         RATIO=("Ratio", "The least error within a share of the keys"),
     )
-    keep_ratio: float = _option(0.1, "Keep", "Keep at most this share of the keys", unit="FACTOR", low=0, high=1)
+    keep_ratio: float = _option(
+        0.1, "Keep", "Keep at most this share of the keys", unit="FACTOR", low=0, high=1
+    )
     handles: str = _choice(
         "Handles",
         "Choose the kind of handles",
@@ -145,8 +180,12 @@ class SimplifySettings(Settings):
 
 @dataclass(frozen=True)
 class BSplineSettings(Settings):
-    degree: int = _option(3, "Degree", "Set the degree; up to 3 the keys are the spline exactly", low=1, high=9)
-    control_points: int = _option(20, "Control Points", "Set the size of the spline, up to half the samples", low=2)
+    degree: int = _option(
+        3, "Degree", "Set the degree; up to 3 the keys are the spline exactly", low=1, high=9
+    )
+    control_points: int = _option(
+        20, "Control Points", "Set the size of the spline, up to half the samples", low=2
+    )
     knots: str = _choice(
         "Knots",
         "Choose where the knots go",
@@ -187,7 +226,9 @@ class InterpolateSettings(Settings):
     max_error: float = _max_error()
     custom_ends: bool = _option(False, "Custom Ends", "Clamp the ends to the derivatives given here")
     start_derivative: float = _option(
-        0.0, "Start Derivative", "Set the first slope per frame; for degree 5 the acceleration, for 7 the jerk"
+        0.0,
+        "Start Derivative",
+        "Set the first slope per frame; for degree 5 the acceleration, for 7 the jerk",
     )
     end_derivative: float = _option(
         0.0, "End Derivative", "Set the last slope per frame; for degree 5 the acceleration, for 7 the jerk"

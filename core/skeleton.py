@@ -76,7 +76,9 @@ def node_matrices(
 
 def _basis(node: Node, values: np.ndarray) -> np.ndarray:
     def parts(transform: Transform) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        location, scale = (np.moveaxis(part.gather(values), 0, -1) for part in (transform.location, transform.scale))
+        location, scale = (
+            np.moveaxis(part.gather(values), 0, -1) for part in (transform.location, transform.scale)
+        )
         return location, to_matrices(transform.rotation.kind, transform.rotation.gather(values)), scale
 
     location, rotation, scale = parts(node.transform)
@@ -90,7 +92,9 @@ def _basis(node: Node, values: np.ndarray) -> np.ndarray:
     return basis
 
 
-def _partly_inherited(node: Node, parent_node: Node, parent: np.ndarray | None, basis: np.ndarray) -> np.ndarray:
+def _partly_inherited(
+    node: Node, parent_node: Node, parent: np.ndarray | None, basis: np.ndarray
+) -> np.ndarray:
     """A bone that takes its orientation, its scale or the axes of its location from elsewhere."""
     if parent is None:
         parent, frame, after = np.eye(4), node.offset[:3, :3], np.ones(3)
@@ -104,7 +108,9 @@ def _partly_inherited(node: Node, parent_node: Node, parent: np.ndarray | None, 
     return pose
 
 
-def _inherited_frame(node: Node, parent_rest: np.ndarray, parent: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _inherited_frame(
+    node: Node, parent_rest: np.ndarray, parent: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """The axes that a bone's own transform starts from, and the scale applied after it."""
     mode, after = node.inherit_scale, np.ones(3)
     lengths = np.linalg.norm(parent, axis=-2)

@@ -36,6 +36,10 @@ def _property(default: Any, option: Option) -> Any:
     if isinstance(default, int):
         return IntProperty(soft_min=int(option.low), soft_max=int(min(option.high, 1000)), **common)
     low = option.low + (1e-5 if option.low_excluded else 0)
-    limits = {name: limit for name, limit in (("soft_min", low), ("soft_max", option.high)) if math.isfinite(limit)}
+    limits = {
+        name: limit for name, limit in (("soft_min", low), ("soft_max", option.high)) if math.isfinite(limit)
+    }
     fine = option.unit in ("NONE", "DISTANCE")
-    return FloatProperty(subtype=option.unit, precision=4 if fine else 2, step=0.01 if fine else 5, **limits, **common)
+    return FloatProperty(
+        subtype=option.unit, precision=4 if fine else 2, step=0.01 if fine else 5, **limits, **common
+    )

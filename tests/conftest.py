@@ -1,8 +1,9 @@
-"""Import the checkout as `keyspline`, whatever its folder is called."""
+"""Import the checkout as `keyspline`, whatever its folder is called, and give each Blender test a new file."""
 
 import importlib.util
 import os
 import sys
+import tempfile
 from pathlib import Path
 
 import pytest
@@ -18,6 +19,27 @@ settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+
+os.environ["BLENDER_USER_RESOURCES"] = tempfile.mkdtemp(prefix="keyspline-tests-")
+NEED_BLENDER = ["animation", "batch", "operators", "tools", "ui"]
+collect_ignore = [] if importlib.util.find_spec("bpy") else NEED_BLENDER
+
+
+@pytest.fixture(scope="session")
+def addon():
+    sys.modules["keyspline"].register()
+    yield sys.modules["keyspline"]
+    # bpy 4.5 hangs at exit while an operator is registered.
+    sys.modules["keyspline"].unregister()
+
+
+@pytest.fixture(autouse=True)
+def empty_scene(request):
+    if request.path.parent.name in NEED_BLENDER:
+        import bpy
+
+        request.getfixturevalue("addon")
+        bpy.ops.wm.read_homefile(use_empty=True)
 
 
 @pytest.fixture(scope="session")

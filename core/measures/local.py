@@ -1,11 +1,12 @@
 """Measures of one curve or one property, without regard to the rig."""
 
+from abc import abstractmethod
 from dataclasses import replace
 
 import numpy as np
 
-from ..rotations import angles_between, to_quaternions
-from ..take import LOCATION, OTHER, SCALE, Property
+from ..rotations import to_quaternions, turns_between
+from ..take import ABSENT, LOCATION, OTHER, SCALE, Property
 from .base import Measure
 
 # A curve that varies by less than this, relative to its value or to one, is still.
@@ -17,8 +18,11 @@ VECTOR_SHARE = 0.8
 class _Componentwise(Measure):
     def __init__(self, prop: Property, bound: float) -> None:
         self.bound, self.rows = bound, prop.keyed
-        indices = np.flatnonzero(np.isin(prop.rows, prop.keyed))
-        self.parts = [replace(prop.place, path=prop.place.path + f"[{index}]" * (len(prop.rows) > 1)) for index in indices]
+        indices = np.flatnonzero(prop.rows != ABSENT)
+        self.parts = [
+            replace(prop.place, path=prop.place.path + f"[{index}]" * (len(prop.rows) > 1))
+            for index in indices
+        ]
 
     @property
     def moves(self) -> np.ndarray:
@@ -53,10 +57,21 @@ class PercentMeasure(_Componentwise):
 
 
 class _Joint(Measure):
+    """One error for all components: the length of a vector."""
+
+    share = VECTOR_SHARE
+
     def __init__(self, prop: Property, bound: float) -> None:
         self.bound, self.rows, self.parts = bound, prop.keyed, [prop.place]
-        self.share = VECTOR_SHARE
         self._property = prop
+
+    @abstractmethod
+    def _vectors(self, before: np.ndarray, after: np.ndarray) -> np.ndarray:
+        """The error vectors (k, samples) between all components of the property."""
+
+    def errors(self, source: np.ndarray, result: np.ndarray, samples: np.ndarray) -> np.ndarray:
+        before, after = (self._property.gather(values)[:, samples] for values in (source, result))
+        return np.linalg.norm(self._vectors(before, after), axis=0)[None] / self.bound
 
 
 class DistanceMeasure(_Joint):
@@ -65,9 +80,8 @@ class DistanceMeasure(_Joint):
     def allowances(self, source: np.ndarray) -> np.ndarray:
         return np.full((len(self.rows), 1), self.bound)
 
-    def errors(self, source: np.ndarray, result: np.ndarray, samples: np.ndarray) -> np.ndarray:
-        index = np.ix_(self.rows, samples)
-        return np.linalg.norm(result[index] - source[index].astype(np.float64), axis=0)[None] / self.bound
+    def _vectors(self, before: np.ndarray, after: np.ndarray) -> np.ndarray:
+        return after - before
 
 
 class AngleMeasure(_Joint):
@@ -83,12 +97,10 @@ class AngleMeasure(_Joint):
         allowances[:] = np.linalg.norm(vector, axis=0) * self.bound / 2
         if self._property.kind == "AXIS_ANGLE":
             allowances[0] = self.bound
-        return np.maximum(allowances[np.isin(self._property.rows, self.rows)], FLOAT_NOISE * self.bound)
+        return np.maximum(allowances[self._property.rows != ABSENT], FLOAT_NOISE * self.bound)
 
-    def errors(self, source: np.ndarray, result: np.ndarray, samples: np.ndarray) -> np.ndarray:
-        prop = self._property
-        before, after = (to_quaternions(prop.kind, prop.gather(values)[:, samples]) for values in (source, result))
-        return angles_between(before, after)[None] / self.bound
+    def _vectors(self, before: np.ndarray, after: np.ndarray) -> np.ndarray:
+        return turns_between(*(to_quaternions(self._property.kind, values) for values in (before, after)))
 
 
 class VectorMeasure(DistanceMeasure):

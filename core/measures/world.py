@@ -1,7 +1,8 @@
 """How far the points of a rig move in the world."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cache, partial
 
 import numpy as np
 
@@ -16,12 +17,13 @@ from .points import Points, distances
 DISTANCE_PER_SIZE = 1 / 600
 SKIN_PER_SIZE = 1 / 60
 # Errors along a limb partly cancel, so each curve starts with this much of the whole bound.
-LIMB_SHARE = 0.6
+LIMB_SHARE = 0.35
 # Levers change slowly, and are computed on one sample in this many.
 LEVER_STRIDE = 4
 # No lever is taken for less than this share of the largest of its property. A quaternion's length
 # and a hidden object move nothing, but would once they had strayed far.
 LEAST_LEVER = 0.1
+# The step of the finite differences that give slopes.
 NUDGE = 1e-5
 # A turn moves at least one of three perpendicular directions by this share of its angle.
 AIM_SHARE = np.sqrt(2 / 3)
@@ -29,9 +31,12 @@ SURVEY_SAMPLES = 200
 # Blender's float32 matrices drift by about this share of the distance from the origin.
 MATRIX_ROUNDING = 5e-7
 CONTACT_BLOCK = 4096  # samples
+# Nodes times samples up to which the source's kinematics are kept; each takes about a kilobyte.
+REMEMBERED_MATRICES = 200_000
 
 # World matrices (nodes, len(samples), 4, 4) from the take's played values on those samples.
 Evaluator = Callable[[np.ndarray, np.ndarray], np.ndarray]
+_PerSample = Callable[[np.ndarray], np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,13 +48,33 @@ class Rig:
     moves: np.ndarray | None = None
 
 
+@dataclass(frozen=True, eq=False)
+class Linearisation:
+    """In units of each point's bound."""
+
+    errors: np.ndarray  # (3, points, samples)
+    motions: np.ndarray  # (curves, 3, 4, samples): per unit of a curve, takes a position to its change
+    positions: np.ndarray  # (4, points, samples)
+
+    def slopes(self, row: int, points: np.ndarray) -> np.ndarray:
+        """The change (3, points, samples) of some points per unit of one curve."""
+        return np.einsum("kcf,cpf->kpf", self.motions[row], self.positions[:, points])
+
+
 class WorldMeasure(Measure):
     kind = "DISTANCE"
 
     def __init__(self, take: Take, rig: Rig, settings: SimplifySettings) -> None:
         self._take, self._rig = take, rig
-        self._evaluated_source: np.ndarray | None = None
-        nodes = rig.nodes
+        nodes, count = rig.nodes, len(take.times)
+        small = count * len(nodes) <= REMEMBERED_MATRICES
+        self._source_worlds = _remembered(
+            partial(self._worlds, take.values), count, small or bool(rig.evaluate)
+        )
+        self._source_positions = _remembered(
+            lambda at: self._points.locate(self._source_worlds(at)), count, small
+        )
+        self._motions = _remembered(self._compute_motions, count, small, axis=-1)
         survey = np.unique(np.linspace(0, len(take.times) - 1, SURVEY_SAMPLES).astype(np.intp))
         worlds = self._source_worlds(survey)
         self.size = _rig_size(nodes, worlds)
@@ -57,7 +82,6 @@ class WorldMeasure(Measure):
         skin = settings.skin_distance or SKIN_PER_SIZE * self.size
         self._points = Points(nodes, skin, self.bound / (AIM_SHARE * settings.max_angle))
         self.parts = [nodes[index].place for index in self._points.nodes]
-        self.share = LIMB_SHARE
 
         self._below = descendants(nodes)
         moves = np.zeros((len(take.curves), len(nodes)), bool) if rig.moves is None else rig.moves.copy()
@@ -65,6 +89,9 @@ class WorldMeasure(Measure):
             moves[node.rows] |= self._below[index]
         self.rows = np.flatnonzero(moves.any(axis=1))
         self._moves = moves[np.ix_(self.rows, self._points.nodes)]
+        self._moves_nodes, self.moves_points = moves, moves[:, self._points.node]
+        self.is_linearisable = rig.evaluate is None
+        self.share = LIMB_SHARE
 
         positions = self._points.locate(worlds)
         self._contact_factor = settings.contact_factor
@@ -82,7 +109,7 @@ class WorldMeasure(Measure):
     def errors(self, source: np.ndarray, result: np.ndarray, samples: np.ndarray) -> np.ndarray:
         errors = np.empty((len(self.parts), len(samples)), np.float32)
         for chunk in self._points.chunks(len(samples)):
-            moved = self._moved(result, samples[chunk])
+            moved = distances(self._source_positions(samples[chunk]), self._positions(result, samples[chunk]))
             errors[:, chunk] = self._points.largest_per_node(moved / self._bounds(samples[chunk]))
         return errors
 
@@ -90,48 +117,75 @@ class WorldMeasure(Measure):
         every = np.arange(len(self._take.times))
         errors, sizes = np.empty((2, len(self.parts), len(every)), np.float32)
         slides = np.zeros(3)
-        for start in range(0, len(every), CONTACT_BLOCK):
-            block = every[start : start + CONTACT_BLOCK]
-            before = self._points.locate(self._source_worlds(block))
-            after = self._points.locate(self._worlds(result, block))
-            moved, planted = distances(before, after), self._planted[:, block]
-            errors[:, block] = self._points.largest_per_node(moved / self._bounds(block))
-            sizes[:, block] = self._points.largest_per_node(moved * self._points.is_position[:, None])
+        for chunk in self._points.chunks(len(every)):
+            before, after = self._source_positions(every[chunk]), self._positions(result, every[chunk])
+            moved, planted = distances(before, after), self._planted[:, chunk]
+            errors[:, chunk] = self._points.largest_per_node(moved / self._bounds(every[chunk]))
+            sizes[:, chunk] = self._points.largest_per_node(moved * self._points.is_position[:, None])
             found = [largest_slide(each[self._feet], planted) for each in (before, after)]
             slides = np.maximum(slides, [*found, np.max(moved[self._feet], where=planted, initial=0)])
         return Assessment(errors, sizes, Contacts(*map(float, slides)) if self._planted.any() else None)
+
+    def linearise(
+        self, result: np.ndarray, samples: np.ndarray, exact: bool
+    ) -> Iterator[tuple[np.ndarray, Linearisation]]:
+        """The errors of `result`, exact or to first order, with their slopes, for one block of samples after another."""
+        for block in (samples[chunk] for chunk in self._points.chunks(len(samples))):
+            motions, positions = self._motions(block), self._weighted_positions(block)
+            if exact:
+                errors = np.moveaxis(
+                    self._positions(result, block) - self._source_positions(block), -1, 0
+                ) / self._bounds(block)
+            else:
+                differences = result[:, block] - self._take.values[:, block]
+                changed = np.flatnonzero(differences.any(axis=1))
+                own = motions[changed] * differences[changed, None, None]
+                per_node = np.tensordot(self._moves_nodes[changed].astype(np.float32), own, axes=(0, 0))
+                errors = np.einsum("pkcf,cpf->kpf", per_node[self._points.node], positions)
+            yield block, Linearisation(errors, motions, positions)
 
     def allowances(self, source: np.ndarray) -> np.ndarray:
         times = self._take.times
         samples = np.unique(np.append(np.arange(0, len(times), LEVER_STRIDE), len(times) - 1))
         levers = np.zeros((len(source), len(samples)), np.float32)
         for chunk in self._points.chunks(len(samples)):
-            self._measure_levers(samples[chunk], levers[:, chunk])
+            model = Linearisation(
+                np.empty(0), self._motions(samples[chunk]), self._weighted_positions(samples[chunk])
+            )
+            for row in self.rows:
+                slopes = model.slopes(row, self.moves_points[row])
+                levers[row, chunk] = np.sqrt(np.einsum("kpf,kpf->pf", slopes, slopes).max(axis=0, initial=0))
         for prop in self._take.properties:
-            levers[prop.keyed] = np.maximum(levers[prop.keyed], LEAST_LEVER * levers[prop.keyed].max(initial=0))
+            levers[prop.keyed] = np.maximum(
+                levers[prop.keyed], LEAST_LEVER * levers[prop.keyed].max(initial=0)
+            )
         allowances = np.full((len(self.rows), len(times)), np.inf, np.float32)
         for allowance, lever in zip(allowances, levers[self.rows], strict=True):
             if lever.any():
                 allowance[:] = 1 / np.interp(times, times[samples], lever)
         return allowances
 
-    def _measure_levers(self, samples: np.ndarray, levers: np.ndarray) -> None:
-        """The furthest that any point moves, in its own bound, per unit of each curve."""
-        nodes, points = self._rig.nodes, self._points
-        values = self._played(self._take.values, samples)
+    def _compute_motions(self, samples: np.ndarray) -> np.ndarray:
+        nodes, values = self._rig.nodes, self._played(self._take.values, samples)
         poses, worlds = poses_and_worlds(nodes, values)
-        positions = points.locate(worlds)
-        weights = np.broadcast_to(points.is_position[:, None, None], (*positions.shape[:2], 1))
-        scaled = (np.concatenate([positions, weights], axis=2) / self._bounds(samples)[..., None]).transpose(1, 2, 0)
+        motions = np.zeros((len(values), 3, 4, len(samples)), np.float32)
         for index, node in enumerate(nodes):
-            rows, below = node.rows, self._below[index, points.node]
-            if len(rows) and below.any():
+            if len(rows := node.rows):
                 nudged = np.repeat(values[:, None], len(rows), axis=1)
                 nudged[rows, np.arange(len(rows))] += NUDGE
-                change = (node_matrices(nodes, index, nudged, poses, worlds)[1] - worlds[index])[..., :3, :] / NUDGE
-                motion = (change @ np.linalg.inv(worlds[index])) @ scaled[..., below]
-                largest = np.sqrt(np.einsum("rfcp,rfcp->rfp", motion, motion).max(axis=2))
-                levers[rows] = np.maximum(levers[rows], largest)
+                change = (node_matrices(nodes, index, nudged, poses, worlds)[1] - worlds[index])[..., :3, :]
+                motions[rows] = np.moveaxis(change @ np.linalg.inv(worlds[index]) / NUDGE, 1, -1)
+        return motions
+
+    def _weighted_positions(self, samples: np.ndarray) -> np.ndarray:
+        """Homogeneous positions (4, points, samples), each divided by its bound."""
+        positions = np.empty((4, len(self._points), len(samples)), np.float32)
+        positions[:3], positions[3] = (
+            np.moveaxis(self._source_positions(samples), -1, 0),
+            self._points.is_position[:, None],
+        )
+        positions /= self._bounds(samples)
+        return positions
 
     def _find_contacts(self, survey: np.ndarray, worlds: np.ndarray, positions: np.ndarray) -> None:
         nodes, points, times = self._rig.nodes, self._points, self._take.times
@@ -150,12 +204,12 @@ class WorldMeasure(Measure):
         self._planted = np.zeros((len(self._feet), len(times)), bool)
         if not len(starts) or not len(self._feet):
             return
-        moved = distances(points.locate(self._source_worlds(starts + 1)), positions[:, :-1])[real]
+        moved = distances(self._source_positions(starts + 1), positions[:, :-1])[real]
         pace = np.percentile(moved / (times[starts + 1] - times[starts]), PACE_PERCENTILE)
         for start in range(0, len(times), CONTACT_BLOCK):
             # Blocks overlap, so that a contact across their border is found from both sides.
             block = np.arange(max(0, start - 16), min(len(times), start + CONTACT_BLOCK + 16))
-            paths = points.locate(self._source_worlds(block))[self._feet]
+            paths = self._source_positions(block)[self._feet]
             self._planted[:, block] |= find_planted(times[block], paths, pace, self.size)
 
     def _bounds(self, samples: np.ndarray) -> np.ndarray:
@@ -163,10 +217,8 @@ class WorldMeasure(Measure):
         bounds[self._feet] *= np.where(self._planted[:, samples], self._contact_factor, 1)
         return bounds
 
-    def _moved(self, result: np.ndarray, samples: np.ndarray) -> np.ndarray:
-        return distances(
-            self._points.locate(self._source_worlds(samples)), self._points.locate(self._worlds(result, samples))
-        )
+    def _positions(self, values: np.ndarray, samples: np.ndarray) -> np.ndarray:
+        return self._points.locate(self._worlds(values, samples))
 
     def _played(self, values: np.ndarray, samples: np.ndarray) -> np.ndarray:
         played = values[:, samples].astype(np.float64)
@@ -181,12 +233,11 @@ class WorldMeasure(Measure):
             return self._rig.evaluate(played, self._take.times[samples])
         return world_matrices(self._rig.nodes, played)
 
-    def _source_worlds(self, samples: np.ndarray) -> np.ndarray:
-        if not self._rig.evaluate:
-            return self._worlds(self._take.values, samples)
-        if self._evaluated_source is None:
-            self._evaluated_source = self._worlds(self._take.values, np.arange(len(self._take.times)))
-        return self._evaluated_source[:, samples].astype(np.float64)
+
+def _remembered(compute: _PerSample, count: int, worthwhile: bool, axis: int = 1) -> _PerSample:
+    """Compute all samples at once on first use, unless that takes too much memory."""
+    everything = cache(lambda: compute(np.arange(count)))
+    return (lambda samples: everything().take(samples, axis=axis)) if worthwhile else compute
 
 
 def _rig_size(nodes: list[Node], worlds: np.ndarray) -> float:

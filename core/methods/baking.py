@@ -57,8 +57,12 @@ def _hermite_keys(spline: Spline, times: np.ndarray) -> BezierKeys:
     values = spline(times, 0)
     # A loop wraps around at its last time, so that value is taken from inside too.
     from_inside = spline(times[-1:] - inset[-1], 0) + inset[-1] * arriving[-1]
-    values[-1] = np.where(np.isclose(values[-1], from_inside[0], rtol=1e-7, atol=1e-12), values[-1], from_inside[0])
-    return BezierKeys(times, values, np.where(smooth, slopes_out, slopes_in), slopes_out, np.zeros(len(times), bool))
+    values[-1] = np.where(
+        np.isclose(values[-1], from_inside[0], rtol=1e-7, atol=1e-12), values[-1], from_inside[0]
+    )
+    return BezierKeys(
+        times, values, np.where(smooth, slopes_out, slopes_in), slopes_out, np.zeros(len(times), bool)
+    )
 
 
 def bake_tolerance(values: np.ndarray, is_quaternion: bool) -> np.ndarray | float:

@@ -7,7 +7,8 @@ import numpy as np
 from ..progress import Work, within
 from ..settings import SimplifySettings
 from ..take import Edit
-from .bounded import Problem, simplify_within
+from .attempt import Problem
+from .bounded import simplify_within
 
 # Keys fall about as this power of the error: a quarter on smooth motion, more on noisy.
 KEYS_PER_ERROR = -0.4
@@ -29,7 +30,9 @@ def simplify_to_budget(
     best: Edits = []
     scale, tries = 1.0, TRIES[settings.effort]
     for attempt in range(3 * tries):
-        edits = yield from within(simplify_within(problems, settings, scale), *(1 - 0.75 ** np.array([attempt, attempt + 1])))
+        edits = yield from within(
+            simplify_within(problems, settings, scale), *(1 - 0.75 ** np.array([attempt, attempt + 1]))
+        )
         keys = count(edits)
         if keys <= budget:
             under, best = (scale, keys), edits
@@ -46,6 +49,10 @@ def simplify_to_budget(
             break
         else:
             # Overshoot more with each try, so that the budget is soon bracketed.
-            jump = (max(budget, 1) / max(keys, 1)) ** (1 / KEYS_PER_ERROR) * 1.1 ** (attempt**2 * (1 if over else -1))
-            scale = float(np.clip(scale * np.clip(jump, 1 / LARGEST_JUMP, LARGEST_JUMP), SMALLEST_SCALE, LARGEST_SCALE))
+            jump = (max(budget, 1) / max(keys, 1)) ** (1 / KEYS_PER_ERROR) * 1.1 ** (
+                attempt**2 * (1 if over else -1)
+            )
+            scale = float(
+                np.clip(scale * np.clip(jump, 1 / LARGEST_JUMP, LARGEST_JUMP), SMALLEST_SCALE, LARGEST_SCALE)
+            )
     return best

@@ -25,10 +25,14 @@ class SplineResult:
 
 
 def closes_loops(settings: BSplineSettings | InterpolateSettings) -> bool:
-    return settings.knots == "PERIODIC" if isinstance(settings, BSplineSettings) else settings.ends == "CLOSED"
+    return (
+        settings.knots == "PERIODIC" if isinstance(settings, BSplineSettings) else settings.ends == "CLOSED"
+    )
 
 
-def fit_chosen_spline(takes: list[Prepared], settings: BSplineSettings | InterpolateSettings) -> Work[SplineResult]:
+def fit_chosen_spline(
+    takes: list[Prepared], settings: BSplineSettings | InterpolateSettings
+) -> Work[SplineResult]:
     result = SplineResult()
     for number, prepared in enumerate(takes):
         edits = []
@@ -42,7 +46,9 @@ def fit_chosen_spline(takes: list[Prepared], settings: BSplineSettings | Interpo
                     count = min(settings.control_points, max(len(stretch.times) // 2, settings.degree + 1))
                     baked = _fit_bspline(stretch, count, settings)
                     if count < settings.control_points:
-                        result.notes.append((f"control points clamped to {count} for {len(stretch.times)} samples", place))
+                        result.notes.append(
+                            (f"control points clamped to {count} for {len(stretch.times)} samples", place)
+                        )
             except InputError as error:
                 result.notes.append((f"left alone ({error})", place))
                 result.refusals.append(str(error))
@@ -59,7 +65,8 @@ def _stretch(prepared: Prepared, bundle: Bundle, closed: bool) -> Stretch:
     take, run = prepared.take, bundle.runs[0]
     values = take.values[np.ix_(bundle.rows, bundle.samples)].astype(np.float64)
     is_quaternion = any(
-        np.array_equal(prop.keyed, bundle.rows) and not prop.defaults[prop.rows < 0].any() for prop in prepared.unit
+        np.array_equal(prop.keyed, bundle.rows) and not prop.defaults[prop.rows < 0].any()
+        for prop in prepared.unit
     )
     # Handles tell nothing about values that were respelled or blended.
     changed = {int(row) for prop in prepared.respelled for row in prop.keyed} | set(prepared.gaps)
@@ -69,7 +76,9 @@ def _stretch(prepared: Prepared, bundle: Bundle, closed: bool) -> Stretch:
     ]
     seam = (-1 if is_quaternion and ends_negated(values) else 1) if closed and bundle.whole else 0
     keys = np.searchsorted(bundle.samples, run.keys)
-    return Stretch(take.times[bundle.samples], values.T, keys, np.array(slopes).T, bundle.whole, is_quaternion, seam)
+    return Stretch(
+        take.times[bundle.samples], values.T, keys, np.array(slopes).T, bundle.whole, is_quaternion, seam
+    )
 
 
 def _fit_bspline(stretch: Stretch, count: int, settings: BSplineSettings) -> Baked:

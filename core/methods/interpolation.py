@@ -41,8 +41,8 @@ class Stretch:
         return values
 
     def with_travel(self, spline: Spline) -> Spline:
-        return lambda times, order: spline(times, order) + (
-            self.drift if order else np.outer(times - self.times[0], self.drift)
+        return lambda times, order: (
+            spline(times, order) + (self.drift if order else np.outer(times - self.times[0], self.drift))
         )
 
 
@@ -81,7 +81,11 @@ def _spline_through(
     if settings.ends == "CLAMPED" or (settings.ends == "CLOSED" and not stretch.seam):
         custom = settings.custom_ends and settings.ends == "CLAMPED"
         ends = "clamped"
-        clamps = (settings.start_derivative, settings.end_derivative) if custom else tuple(derivatives[-1, [0, -1]])
+        clamps = (
+            (settings.start_derivative, settings.end_derivative)
+            if custom
+            else tuple(derivatives[-1, [0, -1]])
+        )
     if stretch.seam < 0:
         # Two laps close where one ends on its negative.
         times = np.concatenate([times, times[1:] + (times[-1] - times[0])])

@@ -26,7 +26,9 @@ LEAST_SHARE = 0.05
 
 def float32_noise(times: np.ndarray, values: np.ndarray) -> np.ndarray:
     """How far Blender's evaluation of keys through these samples may be from the exact one."""
-    noise = VALUE_PLACES * np.spacing(np.abs(values).max(axis=1, keepdims=True).astype(np.float32)) + FLAT_SEGMENT
+    noise = (
+        VALUE_PLACES * np.spacing(np.abs(values).max(axis=1, keepdims=True).astype(np.float32)) + FLAT_SEGMENT
+    )
     if len(times) < 3:
         return np.broadcast_to(noise, values.shape)
     chords = np.abs(np.diff(values)) / np.diff(times)
@@ -37,9 +39,11 @@ def float32_noise(times: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 
 class Strand:
-    """`below` and `above` are how far the keys may stray from the samples. `fit` is None once left as it was."""
+    """`widths` are how far the keys may stray from the samples. `fit` is None once left as it was."""
 
-    def __init__(self, prepared: Prepared, bundle: Bundle, widths: np.ndarray, settings: SimplifySettings) -> None:
+    def __init__(
+        self, prepared: Prepared, bundle: Bundle, widths: np.ndarray, settings: SimplifySettings
+    ) -> None:
         take = prepared.take
         self.bundle, self._take = bundle, take
         self.fit: Fit | None = None
@@ -47,8 +51,9 @@ class Strand:
         if len(bundle.samples) < len(times):
             times, values = times[bundle.samples], np.ascontiguousarray(values[:, bundle.samples])
             widths = widths[:, bundle.samples]
-        self.below = np.maximum(widths - float32_noise(times, values), LEAST_SHARE * widths).astype(np.float32)
-        self.above = self.below.copy()
+        self.widths = np.maximum(widths - float32_noise(times, values), LEAST_SHARE * widths).astype(
+            np.float32
+        )
 
         position = {row: index for index, row in enumerate(bundle.rows)}
         units = tuple(
@@ -58,7 +63,7 @@ class Strand:
         )
         kept = np.searchsorted(bundle.samples, [sample for run in bundle.runs for sample in run.kept])
         if settings.key_peaks:
-            kept = np.append(kept, find_major_peaks(values, self.below))
+            kept = np.append(kept, find_major_peaks(values, self.widths))
         slopes = np.array([run.end_slopes for run in bundle.runs]).T
         cycles = [take.curves[row].cycle for row in bundle.rows]
         loops = self._loops(settings.cyclic)
@@ -67,31 +72,36 @@ class Strand:
             slopes[:, index] = self._close_seam(times, values, index, cycles[index], -1 if negated else 1)
         standalone = bundle.whole and not loops.any() and not any(cycles)
         self.track = Track(times, values, None if np.isnan(slopes).all() else slopes, kept, standalone, units)
-        self.must_be_written = any(row in prepared.gaps for row in bundle.rows) or (settings.cyclic == "ON" and bundle.whole)
+        self.must_be_written = any(row in prepared.gaps for row in bundle.rows) or (
+            settings.cyclic == "ON" and bundle.whole
+        )
 
     def _loops(self, cyclic: str) -> np.ndarray:
         curves = [self._take.curves[row] for row in self.bundle.rows]
-        asked = [cyclic == "ON" or (cyclic == "AUTO" and (bool(c.cycle) or c.in_cyclic_action)) for c in curves]
+        asked = [
+            cyclic == "ON" or (cyclic == "AUTO" and (bool(c.cycle) or c.in_cyclic_action)) for c in curves
+        ]
         return np.array(asked) & self.bundle.whole
 
-    def _close_seam(self, times: np.ndarray, values: np.ndarray, index: int, cycle: str, sign: int) -> tuple[float, float]:
+    def _close_seam(
+        self, times: np.ndarray, values: np.ndarray, index: int, cycle: str, sign: int
+    ) -> tuple[float, float]:
         """Make ends that nearly meet equal, in place, and give the slopes with which they join."""
         curve = values[index]
         if cycle == "MIRROR":
             return 0.0, 0.0
         rise = curve[1] - curve[0] + sign * (curve[-1] - curve[-2])
         slope = rise / (times[1] - times[0] + times[-1] - times[-2])
-        if cycle != "REPEAT_OFFSET" and abs(sign * curve[-1] - curve[0]) <= self.below[index, [0, -1]].min():
+        if cycle != "REPEAT_OFFSET" and abs(sign * curve[-1] - curve[0]) <= self.widths[index, [0, -1]].min():
             shift = (sign * curve[-1] - curve[0]) / 2
             curve[0] += shift
             curve[-1] = sign * curve[0]
-            self.below[index, [0, -1]] -= abs(shift)
-            self.above[index, [0, -1]] -= abs(shift)
+            self.widths[index, [0, -1]] -= abs(shift)
         return slope, sign * slope
 
     @property
     def band(self) -> Band:
-        return Band(self.track.values - self.below, self.track.values + self.above)
+        return Band(self.track.values - self.widths, self.track.values + self.widths)
 
     @property
     def source_keys(self) -> int:
@@ -104,6 +114,13 @@ class Strand:
             return np.arange(first, last + 1), times[first : last + 1]
         return np.arange(len(times)), self._take.echo(self.bundle.rows[0], first, last)
 
+    def own_samples(self, samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Which of some samples of the take its keys decide, and the nearest of its own to each of those."""
+        covered, echo = self.covered()
+        inside = (samples >= covered[0]) & (samples <= covered[-1])
+        times = self.track.times
+        return inside, np.searchsorted((times[:-1] + times[1:]) / 2, echo[samples[inside] - covered[0]])
+
     def play(self, result: np.ndarray) -> None:
         """Write what its curves now evaluate to into the take's values."""
         samples, echo = self.covered()
@@ -111,7 +128,11 @@ class Strand:
         result[rows, inside] = source = self._take.values[rows, inside]
         if self.fit is not None:
             times = self._take.times
-            played = source if (echo == times[inside]).all() else [np.interp(echo, times, self._take.values[row]) for row in rows]
+            played = (
+                source
+                if (echo == times[inside]).all()
+                else [np.interp(echo, times, self._take.values[row]) for row in rows]
+            )
             result[rows, inside] = source + (self.fit(echo) - played)
 
     def edits(self, style: Style) -> list[Edit]:
@@ -119,4 +140,7 @@ class Strand:
             return []
         keys = self.fit.keys(self.band, style)
         keys = replace(keys, values=keys.values + 0.0)  # minus zero would show in the interface
-        return [Edit(int(row), run, keys.component(index)) for index, (row, run) in enumerate(zip(self.bundle.rows, self.bundle.runs, strict=True))]
+        return [
+            Edit(int(row), run, keys.component(index))
+            for index, (row, run) in enumerate(zip(self.bundle.rows, self.bundle.runs, strict=True))
+        ]

@@ -80,7 +80,9 @@ def _fit(tube: Tube, spans: Segments, keys: np.ndarray) -> tuple[Segments, np.nd
     opening = np.flatnonzero(keys != spans.last[span])
     first, last, span = keys[opening], keys[opening + 1], span[opening]
     first_key, last_key = np.searchsorted(keys, spans.first), np.searchsorted(keys, spans.last)
-    knots = tube.times[2 * keys[np.clip(opening + np.arange(-2, 4)[:, None], first_key[span], last_key[span])]]
+    knots = tube.times[
+        2 * keys[np.clip(opening + np.arange(-2, 4)[:, None], first_key[span], last_key[span])]
+    ]
     # A span of p pieces has p + 3 control points; `control` is the first of each piece's four.
     control = np.arange(len(opening)) + 3 * span
     counts = 2 * (last - first)
@@ -92,7 +94,9 @@ def _fit(tube: Tube, spans: Segments, keys: np.ndarray) -> tuple[Segments, np.nd
     weights = tightness**2
     for _ in range(2):
         controls = _solve(basis, target, weights, starts, control, pinned)[:, control + np.arange(4)[:, None]]
-        misses = np.abs(np.einsum("kn,dkn->dn", basis, np.repeat(controls, counts, axis=2)) - target) * tightness
+        misses = (
+            np.abs(np.einsum("kn,dkn->dn", basis, np.repeat(controls, counts, axis=2)) - target) * tightness
+        )
         weights *= misses + 10 * WEIGHT_FLOOR
     failing = np.maximum.reduceat(misses.max(axis=0), starts) > 1
 

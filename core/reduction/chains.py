@@ -24,7 +24,9 @@ _GRAM[_ROWS, _COLUMNS] = _GRAM[_COLUMNS, _ROWS] = np.arange(len(_ROWS))
 @dataclass(frozen=True)
 class Chains:
     keys: np.ndarray  # (pieces + 1, chains): sample indices
-    pins: np.ndarray  # (4, pieces, chains, dimensions): any piece's start, and the last one's end; NaN is free
+    pins: (
+        np.ndarray
+    )  # (4, pieces, chains, dimensions): any piece's start, and the last one's end; NaN is free
     broken: np.ndarray  # (pieces - 1, chains): inner keys whose two slopes may differ
 
 
@@ -33,7 +35,9 @@ def fit_chains(tube: Tube, chains: Chains, reweightings: int) -> tuple[np.ndarra
     points = np.cumsum(chains.keys[-1] - chains.keys[0]) * len(tube.centre)
     cuts = [0, *(np.flatnonzero(np.diff(points // BATCH_POINTS)) + 1), len(points)]
     fits = [
-        _fit_batch(tube, Chains(chains.keys[:, a:b], chains.pins[:, :, a:b], chains.broken[:, a:b]), reweightings)
+        _fit_batch(
+            tube, Chains(chains.keys[:, a:b], chains.pins[:, :, a:b], chains.broken[:, a:b]), reweightings
+        )
         for a, b in zip(cuts, cuts[1:], strict=False)
     ]
     return np.concatenate([ends for ends, _ in fits], axis=2), np.concatenate([error for _, error in fits])
@@ -69,7 +73,9 @@ def _fit_batch(tube: Tube, chains: Chains, reweightings: int) -> tuple[np.ndarra
             break
         kept = np.flatnonzero(np.repeat(np.tile(go_on, pieces), counts.ravel()))
         system, weights = system.take(kept, axis=1), weights[kept] * (misses[kept] + WEIGHT_FLOOR)
-        active, counts, pins, broken = (each.compress(go_on, axis=-1) for each in (active, counts, pins, broken))
+        active, counts, pins, broken = (
+            each.compress(go_on, axis=-1) for each in (active, counts, pins, broken)
+        )
     return best.reshape(4, pieces, -1, dimensions), error.reshape(-1, dimensions).max(axis=1)
 
 
@@ -117,7 +123,9 @@ def _solve(gram: np.ndarray, right: np.ndarray, pins: np.ndarray, broken: np.nda
         matrix, vector, value_rule = _eliminate(matrix, vector, pins[START_VALUE, piece])
         # What is left concerns the next key. Reversed, its slope comes first, as in the next piece.
         matrix, vector = matrix[::-1, ::-1], vector[::-1]
-        alone_matrix, alone_vector, arrival_rule = _eliminate(matrix, vector, pins[END_SLOPE, -1] if piece == pieces - 1 else None)
+        alone_matrix, alone_vector, arrival_rule = _eliminate(
+            matrix, vector, pins[END_SLOPE, -1] if piece == pieces - 1 else None
+        )
         rules.append((slope_rule, value_rule, arrival_rule))
         if piece < pieces - 1:
             joined, apart = ~broken[piece], broken[piece]

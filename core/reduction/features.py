@@ -30,7 +30,9 @@ def find_holds(values: np.ndarray, tolerance: np.ndarray) -> np.ndarray:
         length = last - first
         around = np.stack([np.maximum(first - length, 0), np.minimum(last + length + 1, len(curve))], axis=1)
         padded = np.append(curve, 0)
-        motion = (np.maximum.reduceat(padded, around.ravel()) - np.minimum.reduceat(padded, around.ravel()))[::2]
+        motion = (np.maximum.reduceat(padded, around.ravel()) - np.minimum.reduceat(padded, around.ravel()))[
+            ::2
+        ]
         rests = (length >= LONG_REST) & ((curve[first] == curve.min()) | (curve[first] == curve.max()))
         real = (length >= SHORTEST_HOLD) & ((motion > HOLD_CONTRAST * tolerance[row, first]) | rests)
         held[row, level[row]] = np.repeat(real, length)

@@ -26,7 +26,11 @@ def keys_from_pieces(track: Track, band: Band, spans: Segments, pieces: Segments
     if track.end_slopes is not None:
         outer = np.where(np.isnan(track.end_slopes), outer, track.end_slopes)
     return BezierKeys(
-        track.times[samples], values, np.concatenate([outer[:1], arriving]), np.concatenate([leaving, outer[1:]]), automatic
+        track.times[samples],
+        values,
+        np.concatenate([outer[:1], arriving]),
+        np.concatenate([leaving, outer[1:]]),
+        automatic,
     )
 
 

@@ -120,7 +120,13 @@ def _copy_out(index: int, request: Request, spans: Segments) -> _Part:
     times, band = request.track.times[around], request.band.part(around)
     tube = build_tube(times, band, halfway_band(times, request.track.values[:, around], band))
     seeds = np.empty(0, np.intp) if request.seeds is None else np.flatnonzero(np.isin(samples, request.seeds))
-    return _Part(index, samples, Segments(first, first + counts - 1, spans.ends), tube.take(samples - around.start), seeds)
+    return _Part(
+        index,
+        samples,
+        Segments(first, first + counts - 1, spans.ends),
+        tube.take(samples - around.start),
+        seeds,
+    )
 
 
 def _search_chunk(tube: Tube, spans: Segments, style: Style) -> Work[Segments]:

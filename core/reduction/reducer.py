@@ -31,6 +31,12 @@ class Fit:
     def __call__(self, times: np.ndarray) -> np.ndarray:
         return evaluate(self.pieces, self.track.times, times)
 
+    def spans_around(self, faulty: np.ndarray, style: Style) -> Segments:
+        if style.handles != "AUTO":
+            return windows_around(faulty, self.spans, self.pieces, style.handles == "FREE")
+        faults = np.append(0, np.cumsum(faulty))
+        return self.spans[faults[self.spans.last + 1] > faults[self.spans.first]]
+
     def keys(self, band: Band, style: Style) -> BezierKeys:
         if self.features is None:
             return flat_keys(self.track.times[:1], self.pieces.ends[START_VALUE, 0])
@@ -39,7 +45,9 @@ class Fit:
 
 def reduce_tracks(tracks: list[Track], bands: list[Band], style: Style) -> Work[list[Fit]]:
     """Keys inside the band on every sample, and near it halfway between them."""
-    fits = {index: fit for index, pair in enumerate(zip(tracks, bands, strict=True)) if (fit := _still(*pair))}
+    fits = {
+        index: fit for index, pair in enumerate(zip(tracks, bands, strict=True)) if (fit := _still(*pair))
+    }
     moving = {
         index: find_features(track, bands[index].half_width)
         for index, track in enumerate(tracks)
@@ -47,7 +55,9 @@ def reduce_tracks(tracks: list[Track], bands: list[Band], style: Style) -> Work[
     }
     start, end = 0.0, 0.9
     while moving:
-        requests = [_request(tracks[index], bands[index], features, style) for index, features in moving.items()]
+        requests = [
+            _request(tracks[index], bands[index], features, style) for index, features in moving.items()
+        ]
         placed = yield from within(place_keys(requests, style), start, end)
         start, end = end, (1 + end) / 2
         for (index, features), request, pieces in zip(list(moving.items()), requests, placed, strict=True):
@@ -75,7 +85,9 @@ def mend_fits(fits: list[Fit], bands: list[Band], faults: list[np.ndarray], styl
         untouched = (window < 0) | (old.first >= request.spans.last[window])
         fit = replace(fits[index], pieces=join_segments([old[untouched], pieces]).in_order())
         strays = _stray_steps(fit, request.band)
-        if not len(strays[np.isin(fit.pieces.first[fit.pieces.containing(strays)], pieces.first)]):
+        # A window's ends come from the old fit, which need not lie in the new band.
+        strays = np.setdiff1d(strays, np.append(request.spans.first, request.spans.last - 1))
+        if not np.isin(fit.pieces.first[fit.pieces.containing(strays)], pieces.first).any():
             mended[index] = _with_unit_keys(fit, style)
     rest = [index for index in range(len(fits)) if index not in mended]
     afresh = reduce_tracks([fits[index].track for index in rest], [bands[index] for index in rest], style)
@@ -109,18 +121,7 @@ def _request(track: Track, band: Band, features: Features, style: Style) -> Requ
 
 def _mending_request(fit: Fit, band: Band, faulty: np.ndarray, features: Features, style: Style) -> Request:
     band = band_without_overshoot(fit.track.values, band, features.held)
-    if style.handles == "AUTO":
-        faults = np.append(0, np.cumsum(faulty))
-        return Request(fit.track, band, fit.spans[faults[fit.spans.last + 1] > faults[fit.spans.first]], fit.pieces.first)
-    windows = windows_around(faulty, fit.spans, fit.pieces)
-    steps = fit.pieces[fit.pieces.last - fit.pieces.first == 1]
-    for slope, key, span_keys, step_keys in (
-        (START_SLOPE, windows.first, fit.spans.first, steps.last),
-        (END_SLOPE, windows.last, fit.spans.last, steps.first),
-    ):
-        broken = np.isin(key, step_keys) | (style.handles == "FREE")
-        windows.ends[slope, broken & ~np.isin(key, span_keys)] = np.nan
-    return Request(fit.track, band, windows)
+    return Request(fit.track, band, fit.spans_around(faulty, style), fit.pieces.first)
 
 
 def _stray_steps(fit: Fit, band: Band) -> np.ndarray:

@@ -50,7 +50,11 @@ class _Paths:
 
     def __getitem__(self, which: np.ndarray) -> "_Paths":
         return _Paths(
-            self.span[which], self.keys[:, which], self.ends[:, :, which], self.start[:, which], self.origin[which]
+            self.span[which],
+            self.keys[:, which],
+            self.ends[:, :, which],
+            self.start[:, which],
+            self.origin[which],
         )
 
     def piece(self, index: int) -> Segments:
@@ -64,7 +68,9 @@ class _Proposals:
     cautious: np.ndarray  # these leave the parent's pieces as they are
 
 
-def search(tube: Tube, spans: Segments, reach: np.ndarray, breadth: Breadth, free_handles: bool) -> Work[Segments]:
+def search(
+    tube: Tube, spans: Segments, reach: np.ndarray, breadth: Breadth, free_handles: bool
+) -> Work[Segments]:
     """Fill the spans with few pieces. Pieces one sample long come back without slopes."""
     every = np.arange(len(spans))
     paths = _Paths(every, spans.first[None], spans.ends[:, None][:, :0], spans.ends[:2], every)
@@ -85,18 +91,21 @@ def _starts_of_runs(*labels: np.ndarray) -> np.ndarray:
     return starts
 
 
-def _propose(
-    spans: Segments, paths: _Paths, reach: np.ndarray, breadth: Breadth
-) -> _Proposals:
+def _propose(spans: Segments, paths: _Paths, reach: np.ndarray, breadth: Breadth) -> _Proposals:
     """Next keys for each path, all beyond the span's leading path."""
     leads = _starts_of_runs(paths.span)
     span, front = paths.span[leads], paths.keys[-1, leads]
     room = spans.last[span] - front
     own_reach = reach[front, None]
-    furthest = np.minimum(own_reach*FURTHEST, room[:, None] * (1 - LAST_PIECE))
+    furthest = np.minimum(own_reach * FURTHEST, room[:, None] * (1 - LAST_PIECE))
     spacing = np.maximum(1, furthest * (1 - NEAREST) / (breadth.next_keys - 1))
     spread = furthest - spacing * np.arange(breadth.next_keys)
-    columns = [room[:, None], spread, np.minimum(own_reach * CAUTIOUS, spread[:, -1:]), np.ones_like(own_reach)]
+    columns = [
+        room[:, None],
+        spread,
+        np.minimum(own_reach * CAUTIOUS, spread[:, -1:]),
+        np.ones_like(own_reach),
+    ]
     lengths = np.maximum(1, np.rint(np.concatenate(columns, axis=1))).astype(np.intp)
     wanted = np.ones(lengths.shape, bool)
     wanted[:, 1:] = lengths[:, 1:] < lengths[:, :-1]
@@ -127,7 +136,9 @@ def _grow(
     cautious = np.flatnonzero(proposals.cautious)
     settled = paths.ends[:, :, parent[cautious]]
     pins[START_VALUE, 1:, cautious] = settled[END_VALUE].swapaxes(0, 1)
-    pins[START_SLOPE, 1:, cautious] = np.where(broken[:, cautious, None], np.nan, settled[END_SLOPE]).swapaxes(0, 1)
+    pins[START_SLOPE, 1:, cautious] = np.where(
+        broken[:, cautious, None], np.nan, settled[END_SLOPE]
+    ).swapaxes(0, 1)
     ends, error = fit_chains(tube, Chains(keys, pins, broken), breadth.reweightings)
 
     # A straight step to the next sample leaves the pieces before it alone, so it always fits.

@@ -17,7 +17,12 @@ ROUNDING_PLACES = 32
 
 
 def simplify(
-    times: ArrayLike, values: ArrayLike, max_error: ArrayLike, *, handles: str = "SMOOTH", effort: str = "FAST"
+    times: ArrayLike,
+    values: ArrayLike,
+    max_error: ArrayLike,
+    *,
+    handles: str = "SMOOTH",
+    effort: str = "FAST",
 ) -> BezierKeys:
     """Few Bezier keys, on sample times, that stay within `max_error` of every sample.
 
@@ -25,7 +30,9 @@ def simplify(
     bounded on its own. `max_error` is a number, or an array that broadcasts to `values`.
     `handles` is "SMOOTH", "FREE" or "AUTO", and `effort` is "FAST" or "BEST".
     """
-    style = Style(choice("handles", handles, ("SMOOTH", "FREE", "AUTO")), choice("effort", effort, ("FAST", "BEST")))
+    style = Style(
+        choice("handles", handles, ("SMOOTH", "FREE", "AUTO")), choice("effort", effort, ("FAST", "BEST"))
+    )
     times, values = samples(times, values, at_least=1)
     tolerance = _tolerance(max_error, values.shape)
     if len(times) == 1:
@@ -38,7 +45,9 @@ def simplify(
     rounding = ROUNDING_PLACES * np.spacing(1.0)
     scaled = rows / unit
     width = np.minimum(tolerance, 4 * unit) / unit - rounding
-    exact = np.flatnonzero((width < rounding).any(axis=0)) if np.ptp(rows, axis=1).any() else np.empty(0, np.intp)
+    exact = (
+        np.flatnonzero((width < rounding).any(axis=0)) if np.ptp(rows, axis=1).any() else np.empty(0, np.intp)
+    )
     width = np.maximum(width, rounding)
     band = Band(scaled - width, scaled + width)
     (fit,) = finish(reduce_tracks([Track(times / time_unit, scaled, kept=exact)], [band], style))

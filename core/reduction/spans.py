@@ -55,7 +55,7 @@ def _with_long_gaps_filled(anchors: np.ndarray, longest: int) -> np.ndarray:
     return np.sort(np.concatenate([anchors, *fillers]))
 
 
-def windows_around(faulty: np.ndarray, spans: Segments, pieces: Segments) -> Segments:
+def windows_around(faulty: np.ndarray, spans: Segments, pieces: Segments, free_handles: bool) -> Segments:
     """Spans that reopen the pieces with faulty samples, and one more on each side."""
     span = spans.containing(pieces.first)
     joined = span[1:] == span[:-1]
@@ -69,4 +69,7 @@ def windows_around(faulty: np.ndarray, spans: Segments, pieces: Segments) -> Seg
     opens, closes = ~np.append(False, joined)[first, None], ~np.append(joined, False)[last, None]
     start = np.where(opens, spans.ends[:2, span[first]], pieces.ends[:1:-1, first - 1])
     finish = np.where(closes, spans.ends[2:, span[last]], pieces.ends[1::-1, (last + 1) % len(pieces)])
+    unbound = (pieces.last - pieces.first == 1)[:, None] | free_handles
+    np.copyto(start[0], np.nan, where=unbound[first - 1] & ~opens)
+    np.copyto(finish[1], np.nan, where=unbound[(last + 1) % len(pieces)] & ~closes)
     return Segments(pieces.first[first], pieces.last[last], np.concatenate([start, finish]))

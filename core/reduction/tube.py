@@ -81,7 +81,9 @@ def build_tube(times: np.ndarray, band: Band, halfway: Band) -> Tube:
     low, high = interleave(band.low, halfway.low), interleave(band.high, halfway.high)
     steps = np.diff(times)
     even = bool(np.ptp(steps) < EVEN_STEPS * steps[0])
-    return Tube(interleave(times, times[:-1] + steps / 2), (low + high) / 2, (2 + ROUNDING) / (high - low), even)
+    return Tube(
+        interleave(times, times[:-1] + steps / 2), (low + high) / 2, (2 + ROUNDING) / (high - low), even
+    )
 
 
 def join_tubes(tubes: list[Tube]) -> Tube:
@@ -89,7 +91,9 @@ def join_tubes(tubes: list[Tube]) -> Tube:
     lengths = [2 * (tube.times[-1] - tube.times[0]) for tube in tubes]
     starts = np.cumsum(lengths) - lengths
     return Tube(
-        np.concatenate([tube.times - tube.times[0] + start for tube, start in zip(tubes, starts, strict=True)]),
+        np.concatenate(
+            [tube.times - tube.times[0] + start for tube, start in zip(tubes, starts, strict=True)]
+        ),
         np.ascontiguousarray(np.hstack([tube.centre for tube in tubes])),
         np.ascontiguousarray(np.hstack([tube.tightness for tube in tubes])),
         all(tube.evenly_spaced for tube in tubes),

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..checks import InputError, samples
+from ..rotations import continuous, turns_between
 from .bspline import BSplineFit, fit_samples, whole_number
 
 # A quaternion shorter than this is zero but for rounding, and its direction means nothing.
@@ -51,7 +52,7 @@ def fit_quaternions(
     options = control_points, degree, knots, pin_ends, snap_to
     linear = fit_samples(times, rotations, *options, name="quaternions", loop_sign=loop_sign)
     fit = QuaternionFit(linear.spline, linear.control_points, linear.breaks, linear.errors)
-    return replace(fit, errors=_angles(fit(times), rotations))
+    return replace(fit, errors=np.linalg.norm(turns_between(fit(times).T, rotations.T), axis=0))
 
 
 def _continuous_units(quaternions: np.ndarray) -> np.ndarray:
@@ -61,16 +62,7 @@ def _continuous_units(quaternions: np.ndarray) -> np.ndarray:
     if lengths.min() < _LEAST_LENGTH:
         at = int(lengths.argmin())
         raise InputError(f"zero quaternion: quaternions[{at}] is {quaternions[at]}, which is no rotation")
-    units = quaternions / lengths
-    flips = np.einsum("sc,sc->s", units[1:], units[:-1]) < 0
-    units[1:] *= np.cumprod(np.where(flips, -1.0, 1.0))[:, None]
-    return units
-
-
-def _angles(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    # The chord keeps its digits for small angles, where the arccosine of a dot product loses half.
-    chords = np.minimum(np.linalg.norm(first - second, axis=1), np.linalg.norm(first + second, axis=1))
-    return 4 * np.arcsin(chords / 2)
+    return np.ascontiguousarray(continuous("QUATERNION", quaternions.T).T)
 
 
 def _product_derivative(

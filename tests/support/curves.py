@@ -8,11 +8,16 @@ KINDS = ("smooth", "noisy", "stepped", "bouncing", "held", "white")
 def generate(kind, count, seed):
     random = np.random.default_rng(seed)
     t = np.arange(count)
-    smooth = sum(random.normal() / k * np.sin(t * k * random.uniform(0.01, 0.06) + random.uniform(0, 6)) for k in (1, 2, 5))
+    smooth = sum(
+        random.normal() / k * np.sin(t * k * random.uniform(0.01, 0.06) + random.uniform(0, 6))
+        for k in (1, 2, 5)
+    )
     return {
         "smooth": lambda: smooth,
         "noisy": lambda: smooth + random.normal(0, 0.01, count),
-        "stepped": lambda: smooth * random.integers(2) + np.cumsum(random.normal(size=count) * (random.random(count) < 0.08)),
+        "stepped": lambda: (
+            smooth * random.integers(2) + np.cumsum(random.normal(size=count) * (random.random(count) < 0.08))
+        ),
         "bouncing": lambda: np.abs(np.sin(t * random.uniform(0.05, 0.3))),
         "held": lambda: np.clip(smooth, -0.3, 0.4),
         "white": lambda: random.normal(size=count),

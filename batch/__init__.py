@@ -1,0 +1,1 @@
+"""The command line: files in and out, and the workers that process them."""

@@ -1,0 +1,38 @@
+"""The room that a rig's other curves leave to one curve.
+
+To first order a point's error is e + j d, where d is a change of that curve. Keeping this inside a
+ball leaves d an interval. It is off centre, so a child can make up for the errors of its parents.
+"""
+
+import numpy as np
+
+from ..reduction.tube import Band
+from .strand import Strand
+
+# Aim this far inside the bound, for what is not first order.
+AIM = 0.99
+# A band's half-width is at least this, and its edges at most this far from the source, in allowances.
+LEAST_ROOM, FURTHEST_STRAY = 0.1, 1.0
+
+
+def interval(
+    errors: np.ndarray, slopes: np.ndarray, radius: np.ndarray | float, share: np.ndarray | float
+) -> np.ndarray:
+    """The roots (2, samples) of |e + j d| = radius that are nearest to zero over all points, times `share`.
+
+    `errors` and `slopes` are (3, points, samples). A point that is outside already gets no further out.
+    """
+    spare = np.maximum((AIM * radius) ** 2 - np.einsum("kpf,kpf->pf", errors, errors), 1e-9)
+    square = np.einsum("kpf,kpf->pf", slopes, slopes) + 1e-20
+    along = np.einsum("kpf,kpf->pf", slopes, errors)
+    root, factor = np.sqrt(along**2 + square * spare), share / square
+    return np.array([-((root + along) * factor).min(axis=0), ((root - along) * factor).min(axis=0)])
+
+
+def band_with_room(strand: Strand, own: np.ndarray | slice, room: np.ndarray, allowances: np.ndarray) -> Band:
+    """The strand's band, with differences from the source (2, dimensions, samples) on some of its samples."""
+    low, high = np.clip(room, -FURTHEST_STRAY * allowances, FURTHEST_STRAY * allowances)
+    missing = np.maximum(LEAST_ROOM * allowances - (high - low) / 2, 0)
+    band, values = strand.band, strand.track.values[:, own]
+    band.low[:, own], band.high[:, own] = values + (low - missing), values + (high + missing)
+    return band

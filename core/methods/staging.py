@@ -1,0 +1,86 @@
+"""Fit a rig from the root outward, giving each curve exactly the room that those before it left."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..measures.world import WorldMeasure
+from ..reduction.tube import Band
+from .room import band_with_room, interval
+from .strand import Strand
+
+# Curves of one limb that are fitted at the same time. Fewer save keys, and take longer.
+CURVES_PER_STAGE = {"FAST": 4, "BEST": 1}
+# Of n curves fitted together, each gets its interval times n to this power. Few faults are then left.
+SHARING_POWER = -0.38
+# Once a share s of the curves that move a point is fitted, it may be off by s to this power.
+SPENDING_POWER = 0.25
+# A curve that steps by this share of its allowance on no more than these few samples needs no room.
+IDLE_STEP, IDLE_SAMPLES = 1e-3, 2
+
+
+@dataclass(frozen=True, eq=False)
+class Stage:
+    strands: list[Strand]
+    radius: np.ndarray  # for each point: its error after this stage, as a share of its bound
+    share: np.ndarray  # for each point: how much of its interval each curve gets
+
+
+def plan_stages(
+    measure: WorldMeasure, strands: list[Strand], allowances: np.ndarray, effort: str
+) -> list[Stage]:
+    """Stages for the strands that move the rig. `allowances` has a row for each curve of the take."""
+    by_rows: dict[tuple[int, ...], list[Strand]] = {}
+    for strand in strands:
+        rows = strand.bundle.rows
+        steps = np.abs(np.diff(strand.track.values)) / allowances[rows].min(axis=1, keepdims=True)
+        if (
+            measure.moves_points[rows].any(axis=1).all()
+            and (steps > IDLE_STEP).any(axis=0).sum() > IDLE_SAMPLES
+        ):
+            by_rows.setdefault(tuple(rows), []).append(strand)
+    members: list[list[Strand]] = []
+    loads: list[np.ndarray] = []
+    latest = np.zeros(measure.moves_points.shape[1], np.intp)
+    for rows, own in sorted(by_rows.items(), key=lambda item: -measure.moves_points[item[0][0]].sum()):
+        moved = measure.moves_points[list(rows)].any(axis=0)
+        # A rotation has three freedoms however it is written.
+        stage, load = int(latest[moved].max()), min(len(rows), 3)
+        if stage < len(loads) and loads[stage][moved].max() + load > CURVES_PER_STAGE[effort]:
+            stage += 1
+        if stage == len(loads):
+            members.append([])
+            loads.append(np.zeros(len(latest)))
+        members[stage] += own
+        loads[stage][moved] += load
+        latest[moved] = stage
+    spent = np.cumsum(loads, axis=0) / np.maximum(np.sum(loads, axis=0), 1)
+    return [
+        Stage(own, share**SPENDING_POWER, np.maximum(load, 1) ** SHARING_POWER)
+        for own, load, share in zip(members, loads, spent, strict=True)
+    ]
+
+
+def bands_for(
+    stage: Stage, measure: WorldMeasure, result: np.ndarray, allowances: np.ndarray, limit: float
+) -> list[Band]:
+    """`result` has the curves fitted so far, and `limit` is the error that the measure may reach."""
+    rows = np.unique(np.concatenate([strand.bundle.rows for strand in stage.strands]))
+    room = np.empty((2, len(rows), result.shape[1]), np.float32)
+    for samples, model in measure.linearise(result, np.arange(result.shape[1]), exact=False):
+        for index, row in enumerate(rows):
+            moved = measure.moves_points[row]
+            radius, share = (
+                np.float32(limit * stage.radius[moved, None]),
+                np.float32(stage.share[moved, None]),
+            )
+            room[:, index, samples] = interval(
+                model.errors[:, moved], model.slopes(row, moved), radius, share
+            )
+    bands = []
+    for strand in stage.strands:
+        own, at = strand.bundle.rows[:, None], strand.bundle.samples
+        bands.append(
+            band_with_room(strand, slice(None), room[:, np.searchsorted(rows, own), at], allowances[own, at])
+        )
+    return bands

@@ -1,0 +1,81 @@
+"""Operators for the originals that Keep Original stored."""
+
+from typing import Any
+
+from bpy.props import EnumProperty
+from bpy.types import Action, Context, Operator
+
+from ..animation import originals
+from ..animation.errors import CannotRun
+from ..animation.scope import actions_with_originals
+from ..animation.transaction import Transaction
+
+
+class OriginalsOperator(Operator):
+    bl_options = {"REGISTER", "UNDO"}
+
+    scope: EnumProperty(  # type: ignore[valid-type]
+        name="Scope",
+        description="Choose which actions to work on",
+        items=[
+            ("SELECTED_OBJECTS", "Selected Objects", "The actions of the selected objects"),
+            ("ALL_ACTIONS", "All Actions", "Every action in the file"),
+        ],
+    )
+
+    def execute(self, context: Context) -> Any:
+        transaction = Transaction()
+        try:
+            actions = actions_with_originals(context, self.scope)
+            if not actions:
+                raise CannotRun(
+                    "No original was kept for these objects; turn on Keep Original before simplifying"
+                )
+            self.report({"INFO"}, self.apply(actions, transaction))
+        except CannotRun as error:
+            transaction.rollback()
+            self.report({"ERROR"}, str(error))
+            return {"CANCELLED"}
+        except BaseException:
+            transaction.rollback()
+            raise
+        return {"FINISHED"}
+
+    def apply(self, actions: list[Action], transaction: Transaction) -> str:
+        raise NotImplementedError
+
+
+class KEYSPLINE_OT_toggle_original(OriginalsOperator):
+    """Switch between the original keys and the result"""
+
+    bl_idname = "keyspline.toggle_original"
+    bl_label = "Switch Original and Result"
+
+    def apply(self, actions: list[Action], transaction: Transaction) -> str:
+        original = not all(map(originals.shows_original, actions))
+        originals.show(actions, transaction, original=original)
+        return "Showing the original" if original else "Showing the result"
+
+
+class KEYSPLINE_OT_restore_original(OriginalsOperator):
+    """Put the original keys back, and delete the result"""
+
+    bl_idname = "keyspline.restore_original"
+    bl_label = "Restore Original"
+
+    def apply(self, actions: list[Action], transaction: Transaction) -> str:
+        originals.show(actions, transaction, original=True)
+        originals.discard_hidden(actions)
+        return "Restored the original"
+
+
+class KEYSPLINE_OT_discard_original(OriginalsOperator):
+    """Keep the result, and delete the original keys"""
+
+    bl_idname = "keyspline.discard_original"
+    bl_label = "Discard Original"
+
+    def apply(self, actions: list[Action], transaction: Transaction) -> str:
+        originals.show(actions, transaction, original=False)
+        originals.discard_hidden(actions)
+        return "Discarded the original"

@@ -1,0 +1,58 @@
+"""Virtual environments under .venvs/, made on first use. Only the standard library is needed here."""
+
+from __future__ import annotations
+
+import os
+import subprocess
+import sys
+import venv
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parent.parent
+
+# The Blender versions that each Python can run, the usual one first, and the SciPy that is shipped for it.
+BLENDERS = {(3, 11): ("4.5", "4.2"), (3, 13): ("5.2",)}
+SCIPY = {(3, 11): "scipy==1.15.3", (3, 13): "scipy==1.16.3"}
+TESTING = ["pytest", "hypothesis", "matplotlib"]
+LINTING = ["ruff==0.14.*", "mypy==1.18.*", "fake-bpy-module-4.5", "numpy==2.2.*"]
+
+
+def require_supported_python() -> tuple[int, int]:
+    version = (sys.version_info[0], sys.version_info[1])
+    if version not in BLENDERS:
+        sys.exit(
+            f"This is Python {version[0]}.{version[1]}, and Blender's bpy module exists only for 3.11 and 3.13. "
+            "Install one of those (from python.org, or with pyenv or uv), and run this command with it."
+        )
+    return version
+
+
+def blender_environment(blender: str | None) -> Path:
+    """With real Blender, or for "none" without. None takes the usual version for this Python."""
+    python = require_supported_python()
+    blender = blender or BLENDERS[python][0]
+    if blender == "none":
+        return _ensure("core", [SCIPY[python], *TESTING])
+    if blender not in BLENDERS[python]:
+        sys.exit(f"This Python runs bpy {' and '.join(BLENDERS[python])}, not {blender}.")
+    return _ensure(f"bpy{blender}", [f"bpy=={blender}.*", SCIPY[python], *TESTING, "distributed"])
+
+
+def lint_environment() -> Path:
+    require_supported_python()
+    return _ensure("lint", LINTING)
+
+
+def _ensure(name: str, requirements: list[str]) -> Path:
+    """The environment's Python."""
+    folder = ROOT / ".venvs" / f"py{sys.version_info[0]}.{sys.version_info[1]}-{name}"
+    python = folder / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
+    stamp, wanted = folder / "installed.txt", "\n".join([str(ROOT), *requirements])
+    if not stamp.exists() or stamp.read_text(encoding="utf-8") != wanted:
+        print(f"Setting up {folder.relative_to(ROOT)} with {', '.join(requirements)}", flush=True)
+        venv.create(folder, clear=True, with_pip=True)
+        install = [str(python), "-m", "pip", "install", "--quiet", *requirements, "--editable", str(ROOT)]
+        if subprocess.run(install, check=False).returncode:
+            sys.exit("Installing failed; pip's message is above.")
+        stamp.write_text(wanted, encoding="utf-8")
+    return python
