@@ -2,40 +2,34 @@
 
 from typing import Any
 
-from bpy.types import Context, Operator
+from bpy.types import Context, UILayout
 
-from ..animation.errors import CannotRun
-from ..core.checks import InputError
-from ..core.settings import BSplineSettings, InterpolateSettings, Settings, SimplifySettings
-from .properties import settings_from, with_properties
+from ..core.settings import BSplineSettings, InterpolateSettings, SimplifySettings
+from . import layouts
+from .base import FittingOperator
+from .properties import checked_scale, settings_from, with_properties
+from .runs import Run
 
 
-class FittingOperator(Operator):
-    bl_options = {"REGISTER", "UNDO"}
-    settings_type: type[Settings]
+class SimplifyingOperator(FittingOperator):
+    settings_type, group = SimplifySettings, "simplify"
 
-    def execute(self, context: Context) -> Any:
-        # Imported here, because it loads SciPy.
-        from ..animation.session import run
+    def draw_settings(self, layout: UILayout, context: Context) -> None:
+        layouts.draw_tolerance(layout, context, self.properties)
+        layouts.draw_simplify_options(layout, self.properties)
 
-        try:
-            report = run(context, settings_from(self, self.settings_type))
-        except (CannotRun, InputError) as error:
-            self.report({"ERROR"}, str(error))
-            return {"CANCELLED"}
-        for note in report.notes:
-            self.report({"WARNING"}, note)
-        self.report({"INFO"}, report.summary())
-        return {"FINISHED"}
+    def _new_run(self, context: Context) -> Run:
+        chosen: Any = self.properties
+        scale = checked_scale(chosen.tolerance_scale) if chosen.target == "ERROR" else 1.0
+        return Run(context, settings_from(chosen, SimplifySettings), scale)
 
 
 @with_properties(SimplifySettings)
-class KEYSPLINE_OT_simplify(FittingOperator):
+class KEYSPLINE_OT_simplify(SimplifyingOperator):
     """Replace dense keys with a few Bezier keys that stay within an error"""
 
     bl_idname = "keyspline.simplify"
     bl_label = "Simplify Keyframes"
-    settings_type = SimplifySettings
 
 
 @with_properties(BSplineSettings)
@@ -44,7 +38,18 @@ class KEYSPLINE_OT_fit_bspline(FittingOperator):
 
     bl_idname = "keyspline.fit_bspline"
     bl_label = "Fit B-Spline"
-    settings_type = BSplineSettings
+    settings_type, group = BSplineSettings, "fit_bspline"
+
+    def draw_settings(self, layout: UILayout, context: Context) -> None:
+        layouts.draw_bspline(layout, self.properties)
+
+    def check(self, context: Context) -> bool:
+        """In the redo panel, a higher degree brings the control points that it needs."""
+        chosen: Any = self.properties
+        too_few = chosen.control_points <= chosen.degree
+        if too_few:
+            chosen.control_points = chosen.degree + 1
+        return too_few
 
 
 @with_properties(InterpolateSettings)
@@ -53,4 +58,15 @@ class KEYSPLINE_OT_interpolate(FittingOperator):
 
     bl_idname = "keyspline.interpolate"
     bl_label = "Interpolate with Spline"
-    settings_type = InterpolateSettings
+    settings_type, group = InterpolateSettings, "interpolate"
+
+    def draw_settings(self, layout: UILayout, context: Context) -> None:
+        layouts.draw_interpolate(layout, self.properties)
+
+    def check(self, context: Context) -> bool:
+        """Dragging the degree in the redo panel passes over even numbers."""
+        chosen: Any = self.properties
+        even = chosen.degree % 2 == 0
+        if even:
+            chosen.degree += 1
+        return even

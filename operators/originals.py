@@ -9,10 +9,14 @@ from ..animation import originals
 from ..animation.errors import CannotRun
 from ..animation.scope import actions_with_originals
 from ..animation.transaction import Transaction
+from . import results
+from .modal import redraw_editors
+from .refusals import allowed, why_no_original
 
 
 class OriginalsOperator(Operator):
     bl_options = {"REGISTER", "UNDO"}
+    ends_comparison = True
 
     scope: EnumProperty(  # type: ignore[valid-type]
         name="Scope",
@@ -21,7 +25,12 @@ class OriginalsOperator(Operator):
             ("SELECTED_OBJECTS", "Selected Objects", "The actions of the selected objects"),
             ("ALL_ACTIONS", "All Actions", "Every action in the file"),
         ],
+        options={"SKIP_SAVE"},
     )
+
+    @classmethod
+    def poll(cls, context: Context) -> bool:
+        return allowed(cls, why_no_original(context))
 
     def execute(self, context: Context) -> Any:
         transaction = Transaction()
@@ -39,6 +48,9 @@ class OriginalsOperator(Operator):
         except BaseException:
             transaction.rollback()
             raise
+        if self.ends_comparison:
+            results.record(context.scene, None)
+        redraw_editors()
         return {"FINISHED"}
 
     def apply(self, actions: list[Action], transaction: Transaction) -> str:
@@ -50,6 +62,7 @@ class KEYSPLINE_OT_toggle_original(OriginalsOperator):
 
     bl_idname = "keyspline.toggle_original"
     bl_label = "Switch Original and Result"
+    ends_comparison = False
 
     def apply(self, actions: list[Action], transaction: Transaction) -> str:
         original = not all(map(originals.shows_original, actions))

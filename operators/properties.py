@@ -1,22 +1,40 @@
 """Blender properties made from the settings' one definition."""
 
+import inspect
 import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 from bpy.props import BoolProperty, EnumProperty, FloatProperty, IntProperty
 
-from ..core.settings import Option, Settings, options_of
+from ..core.checks import InputError
+from ..core.settings import InterpolateSettings, Option, Settings, SimplifySettings, options_of
 
 Chosen = TypeVar("Chosen", bound=Settings)
+Class = TypeVar("Class", bound=type)
+
+# Automatic bounds differ from rig to rig, so the slider and the presets need a relative number.
+TOLERANCE_SCALE = Option(
+    "Tolerance Scale",
+    "Multiply every allowed error, automatic ones too; higher gives fewer keys",
+    low=0.001,
+    high=1000,
+)
+ODD_DEGREE = options_of(InterpolateSettings)["degree"][1]
 
 
-def with_properties(settings: type[Settings]) -> Callable[[type], type]:
+def options_in(settings: type[Settings]) -> dict[str, tuple[Any, Option]]:
+    """Each property's name, with its default and its description."""
+    scale = {"tolerance_scale": (1.0, TOLERANCE_SCALE)} if settings is SimplifySettings else {}
+    return options_of(settings) | scale
+
+
+def with_properties(settings: type[Settings]) -> Callable[[Class], Class]:
     """Give an operator or a property group a property for each setting."""
 
-    def decorate(cls: type) -> type:
-        made = {name: _property(default, option) for name, (default, option) in options_of(settings).items()}
-        cls.__annotations__ = made | cls.__dict__.get("__annotations__", {})
+    def decorate(cls: Class) -> Class:
+        made = {name: _property(default, option) for name, (default, option) in options_in(settings).items()}
+        cls.__annotations__ = made | inspect.get_annotations(cls)
         return cls
 
     return decorate
@@ -26,20 +44,36 @@ def settings_from(holder: Any, settings: type[Chosen]) -> Chosen:
     return settings(**{name: getattr(holder, name) for name in options_of(settings)})
 
 
+def values_from(holder: Any, settings: type[Settings]) -> dict[str, Any]:
+    return {name: getattr(holder, name) for name in options_in(settings)}
+
+
+def checked_scale(scale: Any) -> float:
+    low, high = TOLERANCE_SCALE.low, TOLERANCE_SCALE.high
+    if not isinstance(scale, int | float) or not low <= scale <= high:
+        raise InputError(f"tolerance_scale must be from {low:g} to {high:g}, not {scale!r}")
+    return scale
+
+
 def _property(default: Any, option: Option) -> Any:
-    common = {"name": option.label, "description": option.description, "default": default, "options": set()}
+    # Never remembered by Blender: scripts get the defaults, and menus get the scene's settings.
+    common = {"name": option.label, "description": option.description, "default": default}
+    common["options"] = {"SKIP_SAVE"}
     if option.choices:
         return EnumProperty(items=[(name, *texts) for name, texts in option.choices.items()], **common)
     if isinstance(default, bool):
         return BoolProperty(**common)
     # Soft limits only: Blender would clamp a script's wrong value in silence, where the settings name it.
     if isinstance(default, int):
-        return IntProperty(soft_min=int(option.low), soft_max=int(min(option.high, 1000)), **common)
+        step = 2 if option is ODD_DEGREE else 1
+        return IntProperty(
+            soft_min=int(option.low), soft_max=int(min(option.high, 1000)), step=step, **common
+        )
     low = option.low + (1e-5 if option.low_excluded else 0)
     limits = {
         name: limit for name, limit in (("soft_min", low), ("soft_max", option.high)) if math.isfinite(limit)
     }
-    fine = option.unit in ("NONE", "DISTANCE")
+    fine = option.unit in ("NONE", "DISTANCE") and option is not TOLERANCE_SCALE
     return FloatProperty(
         subtype=option.unit, precision=4 if fine else 2, step=0.01 if fine else 5, **limits, **common
     )

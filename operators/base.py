@@ -1,0 +1,106 @@
+"""What the fitting operators share: running at once for scripts, and in slices for a window."""
+
+from collections.abc import Callable
+from typing import Any
+
+from bpy.types import Context, Event, Operator, UILayout
+
+from ..animation.errors import CannotRun
+from ..core.checks import InputError
+from ..core.settings import Settings
+from . import results, wording
+from .modal import NAVIGATION, LiveRun, cancels, redraw_editors
+from .properties import settings_from, values_from
+from .refusals import allowed, why_not_fit
+from .report_layout import draw_report
+from .runs import Run
+from .stored import store, stored_in
+
+# Work that ends within this many seconds shows no progress bar.
+AT_ONCE = 0.25
+
+
+class FittingOperator(Operator):
+    bl_options = {"REGISTER", "UNDO"}
+    settings_type: type[Settings]
+    group: str  # the name of its settings in the scene
+    _live: LiveRun | None = None
+
+    @classmethod
+    def poll(cls, context: Context) -> bool:
+        return allowed(cls, why_not_fit(context))
+
+    def execute(self, context: Context) -> Any:
+        return self._guarded(lambda: self._finish(context, self._new_run(context)))
+
+    def invoke(self, context: Context, event: Event) -> Any:
+        stored = values_from(getattr(stored_in(context.scene), self.group), self.settings_type)
+        for name, value in stored.items():
+            if not self.properties.is_property_set(name):
+                setattr(self, name, value)
+        return self._guarded(lambda: self._start(context, event))
+
+    def modal(self, context: Context, event: Event) -> Any:
+        live = self._live
+        if not live or live.is_over or cancels(event):
+            self.cancel(context)
+            return {"CANCELLED"}
+        if event.type in NAVIGATION:
+            return {"PASS_THROUGH"}
+        return self._guarded(lambda: self._handle(context, event, live))
+
+    def cancel(self, context: Context) -> None:
+        if self._live:
+            self._live.close()
+
+    def draw(self, context: Context) -> None:
+        self.draw_settings(self.layout, context)
+        if result := results.latest(context.scene):
+            draw_report(self.layout.box(), context, result.report, jump_buttons=False)
+
+    def draw_settings(self, layout: UILayout, context: Context) -> None:
+        raise NotImplementedError
+
+    def _new_run(self, context: Context) -> Run:
+        return Run(context, settings_from(self, self.settings_type))
+
+    def _start(self, context: Context, event: Event) -> set[str]:
+        run = self._new_run(context)
+        run.advance(AT_ONCE)
+        if run.is_settled:
+            return self._finish(context, run)
+        return self._go_live(context, run, [("EVENT_ESC", "Cancel")])
+
+    def _go_live(self, context: Context, run: Run, hints: list[tuple[Any, str]]) -> set[str]:
+        self._live = LiveRun(context, run, self.bl_label, hints)
+        context.window_manager.modal_handler_add(self)
+        return {"RUNNING_MODAL"}
+
+    def _handle(self, context: Context, event: Event, live: LiveRun) -> set[str]:
+        if event.type == "TIMER":
+            live.advance()
+        return self._finish(context, live.run) if live.run.is_settled else {"RUNNING_MODAL"}
+
+    def _finish(self, context: Context, run: Run) -> set[str]:
+        result = run.commit()
+        results.record(context.scene, result)
+        # A script's arguments are its own; what is chosen in the window is kept for next time.
+        if self.options.is_invoke or self.options.is_repeat:
+            store(context.scene, self.group, values_from(self, self.settings_type))
+        for note in result.report.notes:
+            self.report({"WARNING"}, note)
+        self.report({"INFO"}, wording.summary(context.scene, result.report))
+        redraw_editors()
+        return {"FINISHED"}
+
+    def _guarded(self, step: Callable[[], set[str]]) -> set[str]:
+        """Report a refusal, and give the window back however the operator ends."""
+        outcome = {"CANCELLED"}
+        try:
+            outcome = step()
+        except (CannotRun, InputError) as error:
+            self.report({"ERROR"}, str(error))
+        finally:
+            if self._live and "RUNNING_MODAL" not in outcome:
+                self._live.close()
+        return outcome

@@ -1,0 +1,74 @@
+"""Go to where the last result is furthest from its original."""
+
+import math
+from typing import Any
+
+import bpy
+from bpy.props import EnumProperty
+from bpy.types import Context, Object, Operator
+
+from ..animation.versions import select
+from ..core.take import Place
+from . import results
+from .refusals import allowed
+from .report_layout import ERROR_NAMES
+
+
+class KEYSPLINE_OT_jump_to_error(Operator):
+    """Go to the frame of the largest error, and select its bone or object"""
+
+    bl_idname = "keyspline.jump_to_error"
+    bl_label = "Jump to Largest Error"
+    bl_options = {"UNDO"}
+
+    kind: EnumProperty(  # type: ignore[valid-type]
+        name="Kind",
+        description="Choose which error to go to",
+        items=[("FIRST", "First", "The first in the report"), *((k, n, "") for k, n in ERROR_NAMES.items())],
+        options={"SKIP_SAVE"},
+    )
+
+    @classmethod
+    def poll(cls, context: Context) -> bool:
+        return allowed(cls, None if results.latest(context.scene) else "There is no result yet")
+
+    def execute(self, context: Context) -> Any:
+        result = results.latest(context.scene)
+        errors = result.report.errors if result else []
+        error = next((each for each in errors if self.kind in ("FIRST", each.kind)), None)
+        if error is None:
+            self.report({"ERROR"}, "The last result has no such error")
+            return {"CANCELLED"}
+        frame = math.floor(error.scene_frame)
+        context.scene.frame_set(frame, subframe=error.scene_frame - frame)
+        _select(context, error.place)
+        _bring_frame_into_view(context)
+        return {"FINISHED"}
+
+
+def _select(context: Context, place: Place) -> None:
+    obj = context.view_layer.objects.get(place.owner)
+    if obj is None:
+        return
+    if context.mode == "OBJECT":
+        obj.select_set(True)
+        context.view_layer.objects.active = obj
+    if obj.pose and place.bone in obj.pose.bones and obj.mode != "EDIT":
+        _select_bone(obj, place.bone)
+
+
+def _select_bone(rig: Object, name: str) -> None:
+    for bone in rig.pose.bones:
+        select(bone, bone.name == name)
+    rig.data.bones.active = rig.data.bones[name]
+
+
+def _bring_frame_into_view(context: Context) -> None:
+    editors = {"GRAPH_EDITOR": bpy.ops.graph.view_frame, "DOPESHEET_EDITOR": bpy.ops.action.view_frame}
+    if not context.area or context.area.type not in editors:
+        return
+    region = next(region for region in context.area.regions if region.type == "WINDOW")
+    first, last = (region.view2d.region_to_view(x, 0)[0] for x in (0, region.width))
+    if not first <= context.scene.frame_current <= last:
+        with context.temp_override(region=region):
+            editors[context.area.type]()

@@ -1,0 +1,89 @@
+"""Keep a run going from a timer, with its progress in the status bar."""
+
+from typing import Any
+
+import bpy
+from bpy.types import Context, Event
+
+from . import results
+from .runs import Run
+
+# Seconds between two slices of work, and in each.
+PAUSE, SLICE = 0.01, 0.08
+# All other input is held back, because the run holds on to the curves.
+NAVIGATION = {"MIDDLEMOUSE", "WHEELUPMOUSE", "WHEELDOWNMOUSE", "TRACKPADPAN", "TRACKPADZOOM", "NDOF_MOTION"}
+
+
+class LiveRun:
+    """A run, with what it borrows from the window. There is one at a time."""
+
+    current: "LiveRun | None" = None
+
+    def __init__(self, context: Context, run: Run, title: str, hints: list[tuple[Any, str]]) -> None:
+        """`hints` are the status bar's icons and their words."""
+        self.run, self._title, self._hints = run, title, hints
+        self._area, self._workspace = context.area, context.workspace
+        self._timer = context.window_manager.event_timer_add(PAUSE, window=context.window)
+        self._header: str | None = None
+        LiveRun.current = self
+        self._show_status()
+
+    @property
+    def is_over(self) -> bool:
+        return LiveRun.current is not self
+
+    def advance(self) -> None:
+        if self.run.is_settled:
+            return
+        shown = self.run.result
+        self.run.advance(SLICE)
+        self._show_status()
+        if self.run.result is not shown:
+            results.preview(self.run.result)
+            redraw_editors()
+
+    def set_header(self, text: str | None) -> None:
+        if text != self._header and self._area in _areas():
+            self._header = text
+            self._area.header_text_set(text)
+
+    def close(self) -> None:
+        """Give the window back. What the run has not committed is undone."""
+        if self.is_over:
+            return
+        LiveRun.current = None
+        self.run.cancel()
+        results.preview(None)
+        bpy.context.window_manager.event_timer_remove(self._timer)
+        self.set_header(None)
+        self._workspace.status_text_set(None)
+        redraw_editors()
+
+    def _show_status(self) -> None:
+        def draw(header: Any, _context: Context) -> None:
+            for icon, words in self._hints:
+                header.layout.label(text=words, icon=icon)
+            if not self.run.is_settled:
+                row = header.layout.row()
+                row.ui_units_x = 14
+                row.progress(factor=self.run.progress, text=f"{self._title}: {self.run.progress:.0%}")
+
+        self._workspace.status_text_set(draw)
+
+
+def cancels(event: Event) -> bool:
+    return event.type in ("ESC", "RIGHTMOUSE") and event.value == "PRESS"
+
+
+def close_live_run() -> None:
+    if LiveRun.current:
+        LiveRun.current.close()
+
+
+def redraw_editors() -> None:
+    for area in _areas():
+        area.tag_redraw()
+
+
+def _areas() -> list[Any]:
+    return [area for window in bpy.context.window_manager.windows for area in window.screen.areas]

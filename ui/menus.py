@@ -1,0 +1,98 @@
+"""Entries in Blender's own menus, and the menu of presets."""
+
+import math
+from typing import Any
+
+import bpy
+from bpy.types import Context, Menu, UILayout
+
+from ..operators import preset_files
+from ..operators.stored import stored_in
+
+SIMPLIFY = ("keyspline.simplify", "keyspline.simplify_slider")
+SPLINES = ("keyspline.fit_bspline", "keyspline.interpolate")
+
+
+def _add_entries(layout: UILayout, operators: tuple[str, ...]) -> None:
+    layout.separator()
+    previous, layout.operator_context = layout.operator_context, "INVOKE_REGION_WIN"
+    for operator in operators:
+        layout.operator(operator)
+    layout.operator_context = previous
+
+
+def draw_simplify(menu: Any, context: Context) -> None:
+    _add_entries(menu.layout, SIMPLIFY)
+
+
+def draw_splines(menu: Any, context: Context) -> None:
+    _add_entries(menu.layout, SPLINES)
+
+
+def draw_all(menu: Any, context: Context) -> None:
+    _add_entries(menu.layout, SIMPLIFY + SPLINES)
+
+
+ENTRIES = {
+    "GRAPH_MT_key_density": draw_simplify,
+    "GRAPH_MT_key": draw_splines,
+    "DOPESHEET_MT_key": draw_all,
+    # Both Object > Animation and Pose > Animation.
+    "VIEW3D_MT_object_animation": draw_all,
+}
+
+
+class KEYSPLINE_MT_presets(Menu):
+    """Choose a preset, or save your own"""
+
+    bl_label = "Presets"
+
+    def draw(self, context: Context) -> None:
+        layout, own = self.layout, preset_files.user_presets()
+        for names in filter(None, (list(preset_files.BUILT_IN), own)):
+            for name in names:
+                layout.operator("keyspline.apply_preset", text=name, translate=False).name = name
+            layout.separator()
+        layout.operator_context = "INVOKE_DEFAULT"
+        layout.operator("keyspline.save_preset", text="Save Preset...", icon="ADD")
+        if own:
+            layout.menu("KEYSPLINE_MT_remove_preset", icon="REMOVE")
+
+
+class KEYSPLINE_MT_remove_preset(Menu):
+    bl_label = "Remove Preset"
+
+    def draw(self, context: Context) -> None:
+        self.layout.operator_context = "INVOKE_DEFAULT"
+        for name in preset_files.user_presets():
+            self.layout.operator("keyspline.remove_preset", text=name, translate=False).name = name
+
+
+def preset_in_use(context: Context) -> str:
+    """The built-in preset that the scene's settings equal. Drawing reads no files, so not the user's own."""
+    settings = stored_in(context.scene).simplify
+    for name in preset_files.BUILT_IN:
+        if all(_same(getattr(settings, key), value) for key, value in preset_files.load(name).items()):
+            return name
+    return "Custom"
+
+
+def _same(stored: Any, value: Any) -> bool:
+    return math.isclose(stored, value, rel_tol=1e-6) if isinstance(value, float) else stored == value
+
+
+CLASSES = (KEYSPLINE_MT_presets, KEYSPLINE_MT_remove_preset)
+
+
+def register() -> None:
+    for cls in CLASSES:
+        bpy.utils.register_class(cls)
+    for name, draw in ENTRIES.items():
+        getattr(bpy.types, name).append(draw)
+
+
+def unregister() -> None:
+    for name, draw in ENTRIES.items():
+        getattr(bpy.types, name).remove(draw)
+    for cls in CLASSES:
+        bpy.utils.unregister_class(cls)
