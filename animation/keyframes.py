@@ -119,7 +119,7 @@ class Keyframes:
         for name in _TYPES:
             points.foreach_set(name, np.ascontiguousarray(self[name]).ravel())
         if self.sampled:
-            curve.convert_to_samples(round(self.times[0]), round(self.times[-1]))
+            curve.convert_to_samples(round(self.times[0]), round(self.times[-1]) + 1)
         curve.id_data.update_tag()
 
 

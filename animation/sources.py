@@ -137,8 +137,7 @@ class Sampler:
             for first, last in stretches(chosen & ~stepped)
         )
         action = source.channels.action
-        return values, Curve(
-            runs, cycle_of(source.curve), action.use_cyclic and action.use_frame_range, added
+        return values, Curve(runs, (key_samples[0], key_samples[-1]), cycle_of(source.curve), action.use_cyclic and action.use_frame_range, added
         )
 
     def _layout(self, key_times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

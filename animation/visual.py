@@ -113,7 +113,7 @@ def _frames(scene: Scene, objects: list[Object], part_count: int) -> np.ndarray:
         if obj.animation_data and obj.animation_data.use_tweak_mode:
             raise CannotRun(f'Leave NLA tweak mode on "{obj.name}" before baking')
         if (channels := active_channels(obj)) and channels.curves():
-            ends += channels.action.frame_range
+            ends.extend(channels.action.frame_range)
     count = int(np.ceil(max(ends)) - np.floor(min(ends))) + 1
     if count > MOST_FRAMES or count * part_count * CURVES_PER_PART > MOST_SAMPLES:
         raise CannotRun(

@@ -62,6 +62,7 @@ class Run:
 @dataclass(frozen=True, eq=False)
 class Curve:
     runs: tuple[Run, ...]
+    extent: tuple[int, int]  # the samples of its first and last key
     # How it plays beyond its keys: "", "REPEAT", "REPEAT_OFFSET" or "MIRROR".
     cycle: str = ""
     in_cyclic_action: bool = False
@@ -81,10 +82,14 @@ class Take:
         """For each sample, the time between the samples `first` and `last` that a curve plays there."""
         start, end, cycle = self.times[first], self.times[last], self.curves[row].cycle
         inside = np.clip(self.times, start, end)
-        if not cycle:
+        if not cycle or start == end:
             return inside
-        phase = (self.times - start) % ((end - start) * (2 if cycle == "MIRROR" else 1))
-        return np.where(inside == self.times, inside, start + np.minimum(phase, 2 * (end - start) - phase))
+        period = end - start
+        phase = (self.times - start) % (2 * period if cycle == "MIRROR" else period)
+        if cycle != "MIRROR":
+            # After its keys, a cycle ends on the last key rather than starting on the first.
+            phase[(phase == 0) & (self.times > end)] = period
+        return np.where(inside == self.times, inside, start + np.minimum(phase, 2 * period - phase))
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,4 +1,4 @@
-"""Import the checkout as `keyspline`, whatever its folder is called, and give each Blender test a new file."""
+"""Import the checkout as `keyspline`, whatever its folder's name, and give each Blender test a new file."""
 
 import importlib.util
 import os
@@ -23,6 +23,8 @@ settings.load_profile("seeded")
 os.environ["BLENDER_USER_RESOURCES"] = tempfile.mkdtemp(prefix="keyspline-tests-")
 NEED_BLENDER = ["animation", "batch", "operators", "tools", "ui"]
 collect_ignore = [] if importlib.util.find_spec("bpy") else NEED_BLENDER
+if not collect_ignore:
+    import bpy  # before any test module, because mathutils exists only afterwards
 
 
 @pytest.fixture(scope="session")
@@ -36,8 +38,6 @@ def addon():
 @pytest.fixture(autouse=True)
 def empty_scene(request):
     if request.path.parent.name in NEED_BLENDER:
-        import bpy
-
         request.getfixturevalue("addon")
         bpy.ops.wm.read_homefile(use_empty=True)
 

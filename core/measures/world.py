@@ -28,6 +28,8 @@ NUDGE = 1e-5
 # A turn moves at least one of three perpendicular directions by this share of its angle.
 AIM_SHARE = np.sqrt(2 / 3)
 SURVEY_SAMPLES = 200
+# Of the distance from the origin: less motion than this is no measure of size.
+LEAST_MOTION = 1e-3
 # Blender's float32 matrices drift by about this share of the distance from the origin.
 MATRIX_ROUNDING = 5e-7
 CONTACT_BLOCK = 4096  # samples
@@ -250,4 +252,6 @@ def _rig_size(nodes: list[Node], worlds: np.ndarray) -> float:
         sizes = np.zeros(len(nodes))
         sizes[armatures] = [nodes[index].size for index in armatures]
     size = (sizes * np.where(usual > 1e-3 * scales.max(axis=1), usual, scales.max(axis=1))).max()
-    return float(size or np.ptp(worlds[..., :3, 3], axis=(0, 1)).max() or 1.0)
+    origins = worlds[..., :3, 3]
+    motion = np.ptp(origins, axis=(0, 1)).max()
+    return float(size or (motion if motion > LEAST_MOTION * (1 + np.abs(origins).max()) else 1.0))

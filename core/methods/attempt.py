@@ -48,7 +48,7 @@ class Attempt:
             for bundle in bundles_of(take, settings.key_times)
         ]
         # Where each curve is judged alone on its own samples, its band is the whole of the bound.
-        skips_samples = any(len(s.bundle.samples) <= np.ptp(s.bundle.samples) for s in self.strands)
+        skips_samples = any(strand.skips_samples for strand in self.strands)
         self.judges = [measure for measure in problem.measures if measure.share < 1 or skips_samples]
         worlds = (
             each for each in problem.measures if isinstance(each, WorldMeasure) and each.is_linearisable
@@ -128,7 +128,7 @@ class Attempt:
         for strand in self.strands:
             if self._played.get(strand) is not strand.fit:
                 before = self._result[strand.bundle.rows]
-                strand.play(self._result)
+                strand.play(self._result, self._style)
                 self._unchecked |= (before != self._result[strand.bundle.rows]).any(axis=0)
                 self._played[strand] = strand.fit
 

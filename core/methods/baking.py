@@ -27,7 +27,7 @@ class Baked:
 
 def bake(spline: Spline, breaks: np.ndarray, tolerance: np.ndarray | float) -> Baked:
     """Keys on the spline at its breaks, and between them, on whole frames if there are any, as needed."""
-    times = np.unique(breaks.astype(np.float32)).astype(np.float64)
+    times = breaks
     while True:
         keys, lengths = _hermite_keys(spline, times), np.diff(times)
         probes = (times[:-1, None] + lengths[:, None] * CHECK_POINTS).ravel()
@@ -35,7 +35,7 @@ def bake(spline: Spline, breaks: np.ndarray, tolerance: np.ndarray | float) -> B
         excess = (differences / tolerance).reshape(len(lengths), -1).max(axis=1)
         failing = np.flatnonzero((excess > 1) & (lengths > 4 * CLOSEST_KEYS))
         added = [_inner_times(times[at], times[at + 1], excess[at]) for at in failing]
-        refined = np.unique(np.concatenate([times, *added]).astype(np.float32)).astype(np.float64)
+        refined = np.unique(np.concatenate([times, *added]))
         if len(refined) == len(times):
             return Baked(keys, float(differences.max()))
         times = refined

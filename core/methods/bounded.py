@@ -20,7 +20,6 @@ BATCH_VALUES = 1 << 20
 MOST_ROUNDS = 32
 # Of the progress bar, where faults may have to be mended afterwards.
 FIRST_FIT_SHARE = 0.8
-DEBUG = 0
 
 
 def simplify_within(
@@ -57,13 +56,6 @@ def _solve(attempts: list[Attempt], style: Style) -> Work[None]:
         faults = [attempt.find_faults(round_) for attempt in attempts]
         attempts = [attempt for attempt, own in zip(attempts, faults, strict=True) if own]
         faulty = {strand: mending for own in faults for strand, mending in own.items()}
-        if DEBUG:
-            print(
-                round_,
-                len(faulty),
-                sum(a._unchecked.sum() for a in attempts),
-                sum(len(s.fit) if s.fit else 0 for a in attempts for s in a.strands),
-            )
         if not faulty:
             break
         if round_ < MOST_ROUNDS:

@@ -9,8 +9,8 @@ from ..settings import InterpolateSettings
 from ..splines.natural import natural_spline
 from .baking import Baked, Spline, bake, bake_tolerance, normalised
 
-# Of Max Error, this share is left for baking and for rounding in Blender.
-BAKING_SHARE = 0.05
+# Of Max Error, these shares are left for rounding in Blender, and for baking what is not a cubic.
+ROUNDING_SHARE, BAKING_SHARE = 0.02, 0.25
 # Keys this far apart hardly affect each other, so they are tried for removal together.
 TRIAL_SPACING = 5
 PRUNING_ROUNDS = 2 * TRIAL_SPACING
@@ -54,7 +54,7 @@ def interpolate_stretch(stretch: Stretch, settings: InterpolateSettings) -> Bake
         chosen[:-1] = np.arange(len(chosen) - 1) % settings.step == 0
     elif settings.keep == "WITHIN_ERROR":
         chosen = _fewest_keys(stretch, derivatives, settings)
-        tolerance = np.minimum(tolerance, BAKING_SHARE * settings.max_error / 4)
+        tolerance = BAKING_SHARE * settings.max_error / np.sqrt(stretch.values.shape[1])
     spline = _spline_through(stretch, derivatives, chosen, settings)
     return bake(spline, stretch.times[stretch.keys[chosen]], np.inf if settings.degree == 3 else tolerance)
 
@@ -98,7 +98,7 @@ def _spline_through(
 
 def _fewest_keys(stretch: Stretch, derivatives: np.ndarray, settings: InterpolateSettings) -> np.ndarray:
     """Add keys where the error is too large, then drop those that later ones made needless."""
-    bound = settings.max_error * (1 - BAKING_SHARE)
+    bound = settings.max_error * (1 - ROUNDING_SHARE - BAKING_SHARE * (settings.degree > 3))
 
     def failing_gaps(chosen: np.ndarray) -> np.ndarray:
         spline = _spline_through(stretch, derivatives, chosen, settings)

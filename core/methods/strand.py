@@ -107,33 +107,37 @@ class Strand:
     def source_keys(self) -> int:
         return max(len(run.keys) for run in self.bundle.runs)
 
+    @property
     def covered(self) -> tuple[np.ndarray, np.ndarray]:
-        """The samples of the take that its keys decide, and the time in its own range that each one plays."""
-        times, (first, last) = self._take.times, self.bundle.samples[[0, -1]]
-        if not self.bundle.whole:
-            return np.arange(first, last + 1), times[first : last + 1]
-        return np.arange(len(times)), self._take.echo(self.bundle.rows[0], first, last)
+        """Which samples of the take its keys decide, and the time in its own range that each one plays."""
+        row, (first, last) = self.bundle.rows[0], self.bundle.samples[[0, -1]]
+        if self.bundle.whole:
+            return np.ones(len(self._take.times), bool), self._take.echo(row, first, last)
+        curve, times = self._take.curves[row], self._take.times
+        echo = self._take.echo(row, *curve.extent) if curve.cycle else times
+        return (echo > times[first]) & (echo < times[last]), echo
 
     def own_samples(self, samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Which of some samples of the take its keys decide, and the nearest of its own to each of those."""
-        covered, echo = self.covered()
-        inside = (samples >= covered[0]) & (samples <= covered[-1])
-        times = self.track.times
-        return inside, np.searchsorted((times[:-1] + times[1:]) / 2, echo[samples[inside] - covered[0]])
+        (covered, echo), times = self.covered, self.track.times
+        return covered[samples], np.searchsorted((times[:-1] + times[1:]) / 2, echo[samples[covered[samples]]])
 
-    def play(self, result: np.ndarray) -> None:
+    def play(self, result: np.ndarray, style: Style) -> None:
         """Write what its curves now evaluate to into the take's values."""
-        samples, echo = self.covered()
-        rows, inside = self.bundle.rows, slice(samples[0], samples[-1] + 1)
-        result[rows, inside] = source = self._take.values[rows, inside]
+        (covered, echo), rows, times = self.covered, self.bundle.rows, self._take.times
+        values = self._take.values[rows]
         if self.fit is not None:
-            times = self._take.times
-            played = (
-                source
-                if (echo == times[inside]).all()
-                else [np.interp(echo, times, self._take.values[row]) for row in rows]
-            )
-            result[rows, inside] = source + (self.fit(echo) - played)
+            # Only the finished keys tell how a one-sample piece bends between its samples.
+            fitted = self.fit.keys(self.band, style)(echo).T if self.skips_samples else self.fit(echo)
+            played = values if (echo == times).all() else [np.interp(echo, times, row) for row in values]
+            values = values + (fitted - played)
+        result[rows] = np.where(covered, values, result[rows])
+
+    @property
+    def skips_samples(self) -> bool:
+        """Whether the take has samples that it decides, but on which it may not put a key."""
+        samples, cycles = self.bundle.samples, self._take.curves[self.bundle.rows[0]].cycle
+        return bool(len(samples) < (len(self._take.times) if cycles else samples[-1] - samples[0] + 1))
 
     def edits(self, style: Style) -> list[Edit]:
         if self.fit is None:

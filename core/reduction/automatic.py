@@ -9,7 +9,6 @@ from scipy.interpolate import CubicSpline
 from scipy.linalg import solveh_banded
 
 from ..progress import Work
-from .chains import WEIGHT_FLOOR
 from .segments import END_SLOPE, END_VALUE, START_SLOPE, START_VALUE, Segments, ranges
 from .tube import Tube
 
@@ -17,6 +16,8 @@ from .tube import Tube
 TRIAL_SPACING = 6
 # A failing piece undoes the trials within these many keys, in turn.
 BLAME_RADII = (3, 6, 18)
+# Weights that differed by more would cost the normal equations their digits.
+TIGHTNESS_RANGE, REWEIGHTING_RANGE = 1e4, (0.2, 20)
 
 
 def place_automatic(tube: Tube, spans: Segments, seeds: np.ndarray, prunings: int) -> Work[Segments]:
@@ -91,13 +92,15 @@ def _fit(tube: Tube, spans: Segments, keys: np.ndarray) -> tuple[Segments, np.nd
 
     pinned = _pinned_controls(spans, knots, control, span)
     target, tightness = tube.centre[:, points], tube.tightness[:, points]
-    weights = tightness**2
+    span_starts = starts[np.searchsorted(span, np.arange(len(spans)))]
+    loosest = np.repeat(np.minimum.reduceat(tightness, span_starts, axis=1), 2 * (spans.last - spans.first), axis=1)
+    weights = np.minimum(tightness / loosest, TIGHTNESS_RANGE) ** 2
     for _ in range(2):
         controls = _solve(basis, target, weights, starts, control, pinned)[:, control + np.arange(4)[:, None]]
         misses = (
             np.abs(np.einsum("kn,dkn->dn", basis, np.repeat(controls, counts, axis=2)) - target) * tightness
         )
-        weights *= misses + 10 * WEIGHT_FLOOR
+        weights *= np.clip(misses, *REWEIGHTING_RANGE)
     failing = np.maximum.reduceat(misses.max(axis=0), starts) > 1
 
     ends = np.empty((4, len(first), len(target)))

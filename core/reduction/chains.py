@@ -137,7 +137,7 @@ def _solve(gram: np.ndarray, right: np.ndarray, pins: np.ndarray, broken: np.nda
             vector[1] += alone_vector[0] * apart
 
     ends = np.empty_like(right)
-    value = np.where(np.isnan(pins[END_VALUE, -1]), alone_vector[0] / alone_matrix[0, 0], pins[END_VALUE, -1])
+    value = _eliminate(alone_matrix, alone_vector, pins[END_VALUE, -1])[2][0]
     for piece in reversed(range(pieces)):
         slope_rule, value_rule, arrival_rule = rules[piece]
         own = ends[:, piece]

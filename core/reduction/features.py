@@ -43,13 +43,19 @@ def find_corners(times: np.ndarray, values: np.ndarray, tolerance: np.ndarray) -
     """Which samples change slope abruptly. A cut, or a corner between frames, gives two in a row."""
     reach = 3
     padded = np.zeros((len(values), len(times) + 2 * reach))
-    padded[:, reach + 1 : -reach - 1] = np.abs(second_differences(times, values))
-
-    def bend(offset: int) -> np.ndarray:
-        return padded[:, reach + offset : reach + offset + len(times)]
-
-    nearby = np.maximum.reduce([bend(-3), bend(-2), np.minimum(bend(-1), bend(1)), bend(2), bend(3)])
-    return (bend(0) > CORNER_CONTRAST * nearby) & (bend(0) > CORNER_SIZE * tolerance)
+    padded[:, reach + 1 : -reach - 1] = second_differences(times, values)
+    bend = {offset: padded[:, reach + offset : reach + offset + len(times)] for offset in range(-reach, reach + 1)}
+    size = {offset: np.abs(each) for offset, each in bend.items()}
+    nearby = np.maximum.reduce([size[-3], size[-2], np.minimum(size[-1], size[1]), size[2], size[3]])
+    corners = size[0] > np.maximum(CORNER_CONTRAST * nearby, CORNER_SIZE * tolerance)
+    if not corners.any():
+        return corners
+    # A corner between two frames shares its bend unevenly. The lesser half shows as a change of bend.
+    found = corners.copy()
+    for side in (-1, 1):
+        change, usual = np.abs(bend[0] - bend[side]), np.abs(bend[side] - bend[2 * side])
+        found |= np.roll(corners, side, axis=1) & (change > np.maximum(CORNER_CONTRAST * usual, CORNER_SIZE * tolerance))
+    return found
 
 
 def find_major_peaks(values: np.ndarray, tolerance: np.ndarray) -> np.ndarray:

@@ -146,6 +146,7 @@ def _grow(
     steps = np.flatnonzero(next_key - keys[-2] == 1)
     ends[:, :-1, steps] = paths.ends[:, :, parent[steps]]
     ends[START_VALUE, -1, steps] = ends[END_VALUE, -2, steps] if len(keys) > 2 else start[START_VALUE, steps]
+    ends[END_VALUE, -1, steps] = np.where(arrives[steps, None], pins[END_VALUE, -1, steps], tube.centre[:, 2 * next_key[steps]].T)
     error[steps] = 1
     return _Paths(span, keys, ends, start, parent), error
 

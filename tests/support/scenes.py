@@ -119,7 +119,7 @@ def animate_bones(rig, frames, noise=0.0):
             values = np.vstack([np.ones(len(frames)), values / 2])
             key(bone, "rotation_quaternion", frames, values / np.linalg.norm(values, axis=0))
         elif bone.rotation_mode == "AXIS_ANGLE":
-            key(bone, "rotation_axis_angle", frames, np.vstack([values[:1], values + [[0], [1], [0]]]))
+            key(bone, "rotation_axis_angle", frames, np.vstack([values[:1], values + np.c_[[0, 1, 0]]]))
         else:
             key(bone, "rotation_euler", frames, values)
 

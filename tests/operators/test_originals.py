@@ -1,0 +1,113 @@
+import json
+
+import bpy
+import numpy as np
+import pytest
+
+from support import scenes
+from support.running import call, notes_of, simplify
+from support.scenes import add_chain, add_object, animate_bones, count_keys, curves_of, key, sample, snapshot
+
+FRAMES = np.arange(1.0, 101)
+
+
+@pytest.fixture
+def rig():
+    rig = add_chain()
+    animate_bones(rig, FRAMES, noise=0.001)
+    return rig
+
+
+def test_switching_and_restoring_survive_saving(rig, tmp_path):
+    original = snapshot(curves_of(rig))
+    simplify(keep_original=True)
+    result = snapshot(curves_of(rig))
+    assert result != original
+    for expected in (original, result):
+        bpy.ops.wm.save_as_mainfile(filepath=str(tmp_path / "shot.blend"))
+        bpy.ops.wm.open_mainfile(filepath=str(tmp_path / "shot.blend"))
+        call("toggle_original")
+        assert snapshot(curves_of(bpy.data.objects["Rig"])) == expected
+    call("restore_original")
+    assert snapshot(curves_of(bpy.data.objects["Rig"])) == original
+    assert len(bpy.data.actions) == 1
+
+
+@pytest.mark.parametrize("switched", [False, True])
+def test_simplifying_again_starts_from_the_original(rig, switched):
+    simplify(max_distance=0.002, keep_original=True)
+    fine = snapshot(curves_of(rig))
+    simplify(max_distance=0.05, scope="ALL_ACTIONS")
+    if switched:
+        call("toggle_original")
+    simplify(max_distance=0.002, keep_original=True)
+    assert snapshot(curves_of(rig)) == fine
+    assert len(bpy.data.actions) == 2
+
+
+def test_a_selection_is_refined_from_the_original():
+    curve = key(add_object(), "location", FRAMES, np.sin(FRAMES / 6), 0)
+    simplify(max_distance=0.05, keep_original=True)
+    first, last = scenes.key_frames(curve)[1:5:3]
+    for point in curve.keyframe_points:
+        point.select_control_point = first <= point.co[0] <= last
+    before = sample(curve, FRAMES)
+    simplify(max_distance=0.001, scope="SELECTED_KEYS")
+    inside = (first < FRAMES) & (last > FRAMES)
+    assert np.abs(sample(curve, FRAMES) - np.sin(FRAMES / 6))[inside].max() <= 0.001
+    assert (sample(curve, FRAMES) == before)[~inside].all()
+
+
+def test_edits_to_the_result_are_not_lost(rig):
+    simplify(keep_original=True)
+    curve = curves_of(rig)[0]
+    curve.keyframe_points[0].co.y = 2
+    assert "Edited since the last run" in notes_of()
+    assert curve.evaluate(1) == 2
+
+
+def test_a_copy_of_the_action_has_its_own_original(rig):
+    original = snapshot(curves_of(rig))
+    simplify(keep_original=True)
+    first = rig.animation_data.action
+    for action in (first.copy(), first):
+        scenes.play(rig, action)
+        call("restore_original")
+        assert snapshot(curves_of(rig)) == original
+
+
+def test_a_renamed_bone_is_restored(rig):
+    simplify(keep_original=True)
+    rig.data.bones["b1"].name = "elbow"
+    call("restore_original")
+    assert count_keys(curves_of(rig)) == 1200
+
+
+def test_discarding_keeps_the_result(rig):
+    simplify(keep_original=True)
+    result = snapshot(curves_of(rig))
+    call("toggle_original")
+    call("discard_original")
+    assert snapshot(curves_of(rig)) == result
+    assert len(bpy.data.actions) == 1
+    with pytest.raises(RuntimeError, match="No original was kept"):
+        call("restore_original")
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_the_stored_format(version):
+    """Version 1, as Blender 4.2 stored it, must open for ever. A later one is refused, not misread."""
+    obj = add_object()
+    curve = key(obj, "location", FRAMES, FRAMES, 0)
+    stash = curve.id_data.copy()
+    stash["keyspline_stash"] = version
+    key(obj, "location", [1, 100], [1, 100], 0)
+    entries = [{"slot": None, "path": "location", "index": 0, "position": 0, "checksum": 0}]
+    record = {"version": version, "action": stash, "showing_original": False, "curves": json.dumps(entries)}
+    curve.id_data["keyspline_original"] = record
+    if version == 1:
+        call("restore_original")
+    else:
+        with pytest.raises(RuntimeError, match="newer KeySpline"):
+            call("restore_original")
+    assert len(curve.keyframe_points) == (100 if version == 1 else 2)

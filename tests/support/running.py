@@ -1,0 +1,26 @@
+"""Call the operators as a script would, or their code for its report."""
+
+import bpy
+
+from keyspline.animation.session import run
+from keyspline.core.settings import BSplineSettings, InterpolateSettings, SimplifySettings
+
+SETTINGS = {"simplify": SimplifySettings, "fit_bspline": BSplineSettings, "interpolate": InterpolateSettings}
+# A way to call each operator that thins a dense curve.
+THINNING = {"simplify": {}, "fit_bspline": {"control_points": 12}, "interpolate": {"keep": "EVERY_NTH"}}
+
+
+def call(name, **properties):
+    assert getattr(bpy.ops.keyspline, name)(**properties) == {"FINISHED"}
+
+
+def simplify(**properties):
+    call("simplify", **properties)
+
+
+def report_of(name="simplify", **settings):
+    return run(bpy.context, SETTINGS[name](**settings))
+
+
+def notes_of(name="simplify", **settings):
+    return "\n".join(report_of(name, **settings).notes)
