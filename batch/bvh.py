@@ -1,0 +1,215 @@
+"""Read BVH files as people save them, and write the one form that Blender's importer reads rightly."""
+
+import codecs
+import re
+from dataclasses import dataclass
+
+import numpy as np
+
+from .errors import FileError
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF8: "utf-8-sig",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+# The bytes of accented letters in cp1252. Japanese text has lead bytes outside them.
+_WESTERN = frozenset([*range(0xC0, 0x100), *"ŠšŽžŒœªº°".encode("cp1252")])
+_ROTATIONS = ("zrotation", "xrotation", "yrotation")
+_CHANNEL = re.compile(r"[xyz](position|rotation|scale)")
+_LINE_END = re.compile(r"\r\n|\r|\n")
+_MOTION = re.compile(r"\bmotion\s+frames\s*:?\s*(\S+)\s+frame\s*time\s*:?\s*(\S+)", re.IGNORECASE)
+# A frame time is written with few digits. 29.97 is twice as far from 30 as this.
+RATE_ROUNDING = 5e-4
+# What Blender's scene can be set to.
+LOWEST_RATE, HIGHEST_RATE = 0.01, 32767
+
+
+@dataclass(frozen=True, eq=False)
+class Motion:
+    hierarchy: list[str]
+    rows: np.ndarray  # (frames, channels)
+    fps: float
+    notes: list[str]
+
+    def clean_text(self) -> str:
+        header = [*self.hierarchy, "MOTION", f"Frames: {len(self.rows)}", f"Frame Time: {1 / self.fps!r}"]
+        return "\n".join([*header, *(" ".join(map(repr, row)) for row in self.rows.tolist()), ""])
+
+
+def read_bvh(data: bytes, encoding: str | None = None) -> Motion:
+    notes: list[str] = []
+    text = "\n".join(_LINE_END.split(_decode(data, encoding, notes)))
+    # Comments, invisible marks, and the end-of-file character of old Windows tools.
+    text = re.sub(r"(?m)^[ \t]*(#|//).*|[\ufeff\u200b\x1a]|\x00+\Z", "", text).replace("\u2212", "-")
+    if not text.strip():
+        raise FileError("the file is empty")
+    start = re.search(r"(?im)^\s*hierarchy\b", text)
+    if not start:
+        raise FileError("it is not a BVH file: it has no HIERARCHY")
+    motion = _MOTION.search(text)
+    hierarchy = _Hierarchy(text[: motion.start() if motion else len(text)], start.end())
+    if not motion:
+        raise FileError("the file is cut off, or has no MOTION section with Frames and Frame Time")
+    first_line = text.count("\n", 0, motion.end()) + 1
+    declared = _number(motion[1], text.count("\n", 0, motion.start(1)) + 1)
+    rows = _rows(text[motion.end() :], first_line, hierarchy.width, declared)
+    if len(rows) != declared:
+        notes.append(f"The header says {motion[1]} frames, and the file has {len(rows)}; those were read")
+    if hierarchy.has_scale:
+        notes.append("Scale channels were left out, because Blender does not read them")
+    padded = np.column_stack([rows, np.zeros(len(rows))])[:, hierarchy.columns]
+    return Motion(hierarchy.lines, padded, _rate(motion[2], first_line), notes)
+
+
+def _decode(data: bytes, encoding: str | None, notes: list[str]) -> str:
+    marked = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
+    if not marked and data[:16].count(0) == 8:
+        marked = "utf-16-le" if data[0] else "utf-16-be"
+    if marked:
+        return data.decode(marked, errors="replace")
+    western = {byte for byte in set(data) if byte >= 0x80} <= _WESTERN
+    for name in ["utf-8", *([encoding] if encoding else ["cp1252"] if western else ["cp932", "cp1252"])]:
+        try:
+            text = data.decode(name)
+        except UnicodeError:
+            continue
+        if name not in ("utf-8", encoding):
+            notes.append(f"The joint names are not UTF-8, and were read as {name}; --encoding sets another")
+        return text
+    if b"hierarchy" not in data.lower():
+        raise FileError("it is not a BVH file: it has no HIERARCHY")
+    raise FileError(f"the text is not {encoding or 'in a known encoding'}; --encoding names the right one")
+
+
+def _number(word: str, line: int) -> float:
+    try:
+        if np.isfinite(value := float(word.replace(",", "."))):
+            return value
+    except ValueError:
+        pass
+    raise FileError(f"line {line} has {word[:30]!r} where a number should be")
+
+
+def _rate(word: str, line: int) -> float:
+    frame_time = _number(word, line)
+    if not 1 / HIGHEST_RATE <= frame_time <= 1 / LOWEST_RATE:
+        raise FileError(f"line {line} has a Frame Time of {word} seconds, which cannot be played")
+    rate = 1 / frame_time
+    return float(round(rate)) if abs(round(rate) - rate) < RATE_ROUNDING * rate else rate
+
+
+def _rows(text: str, first_line: int, width: int, declared: float) -> np.ndarray:
+    lines = {first_line + i: words for i, line in enumerate(text.split("\n")) if (words := line.split())}
+    if not lines:
+        raise FileError("the file is cut off: it has no frames" if declared else "the file has no frames")
+    words, last = [word for line in lines.values() for word in line], max(lines)
+    # Some programs wrap long rows.
+    wrapped = len(words) == declared * width and all(len(line) < width for line in lines.values())
+    for number, line in () if wrapped else lines.items():
+        if number == last and len(line) < width:
+            raise FileError(f"the file is cut off: line {number} has {len(line)} of {width} values")
+        if len(line) != width:
+            raise FileError(f"line {number} has {len(line)} values, and the joints have {width} channels")
+    if len(words) < declared * width and not text[-1].isspace() and _ends_short(words[width - 1 :: width]):
+        raise FileError(f"the file is cut off in the last number of line {last}")
+    try:
+        values = np.array([float(word.replace(",", ".")) for word in words])
+    except ValueError:
+        values = np.array([np.nan])
+    if not np.isfinite(values).all():
+        values = np.array([_number(word, number) for number, line in lines.items() for word in line])
+    return values.reshape(-1, width)
+
+
+def _ends_short(column: list[str]) -> bool:
+    """Whether the last number has fewer decimals than every one above it."""
+    decimals = [len(word.replace(",", ".").partition(".")[2]) for word in column]
+    return decimals[-1] < min(decimals[:-1], default=0)
+
+
+class _Hierarchy:
+    """Blender wants one statement on each line, and three rotation channels or none."""
+
+    def __init__(self, text: str, start: int) -> None:
+        first = text.count("\n", 0, start) + 1
+        self._words = [
+            (word, first + offset)
+            for offset, line in enumerate(text[start:].split("\n"))
+            for word in re.findall(r"[{}]|[^\s{}]+", line)
+        ][::-1]
+        self._line = first
+        self.lines = ["HIERARCHY"]
+        self.columns: list[int] = []  # of the file, for each channel that is written; -1 for an added one
+        self.width, self.has_scale = 0, False
+        self._joint("root")
+        while self._words and self._peek() != "motion":
+            self._joint("root")
+        if not self.columns:
+            raise FileError("no joint has a position or rotation channel")
+
+    def _joint(self, keyword: str) -> None:
+        self._expect(keyword)
+        name, line = [], self._line
+        while self._peek() != "{" and (not name or self._words[-1][1] == line):
+            name.append(self._take())
+        self._expect("{")
+        self.lines += [
+            f"{keyword.upper()} {'_'.join(name) or 'Joint'}",
+            "{",
+            self._offset(),
+            self._channels(),
+        ]
+        while self._peek() != "}":
+            if self._peek() != "end":
+                self._joint("joint")
+                continue
+            line = self._words[-1][1]
+            while self._peek() != "{" and self._words[-1][1] == line:
+                self._take()
+            self._expect("{")
+            self.lines += ["End Site", "{", self._offset(), self._expect("}")]
+        self.lines.append(self._take())
+
+    def _offset(self) -> str:
+        self._expect("offset")
+        return " ".join(["OFFSET", *(repr(_number(self._take(), self._line)) for _ in range(3))])
+
+    def _channels(self) -> str:
+        columns = {}
+        if self._peek() == "channels":
+            self._take()
+            for _ in range(int(_number(self._take(), self._line))):
+                name = self._take()
+                if not _CHANNEL.fullmatch(name.lower()):
+                    raise FileError(f"line {self._line} has {name!r} where a channel's name should be")
+                if name.lower().endswith("scale"):
+                    self.has_scale = True
+                else:
+                    columns[name.lower()] = self.width
+                self.width += 1
+        if columns.keys() & _ROTATIONS:
+            columns |= {name: -1 for name in _ROTATIONS if name not in columns}
+        self.columns += columns.values()
+        return " ".join(["CHANNELS", str(len(columns)), *columns])
+
+    def _peek(self) -> str:
+        if not self._words:
+            raise FileError(
+                f"the file is cut off, or a brace is missing: the joints end at line {self._line}"
+            )
+        return self._words[-1][0].lower()
+
+    def _take(self) -> str:
+        self._peek()
+        word, self._line = self._words.pop()
+        return word
+
+    def _expect(self, wanted: str) -> str:
+        word = self._take()
+        if word.lower() != wanted:
+            self._peek()  # half a word at the end is a cut
+            raise FileError(f"line {self._line} has {word[:30]!r} where {wanted.upper()} should be")
+        return word

@@ -1,0 +1,22 @@
+"""`blender --command keyspline`."""
+
+from typing import Any
+
+import bpy
+
+_handles: list[Any] = []
+
+
+def _execute(arguments: list[str]) -> int:
+    from .cli import main
+
+    return main(arguments, program="blender --command keyspline")
+
+
+def register() -> None:
+    _handles.append(bpy.utils.register_cli_command("keyspline", _execute))
+
+
+def unregister() -> None:
+    while _handles:
+        bpy.utils.unregister_cli_command(_handles.pop())

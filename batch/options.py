@@ -1,0 +1,66 @@
+"""What a run needs to know besides the settings of its method."""
+
+import math
+import os
+from dataclasses import dataclass
+
+from ..core.settings import BSplineSettings, InterpolateSettings, Settings, SimplifySettings
+from .errors import UsageError
+
+PathLike = str | os.PathLike[str]
+
+COMMANDS: dict[str, type[Settings]] = {
+    "simplify": SimplifySettings,
+    "fit-bspline": BSplineSettings,
+    "interpolate": InterpolateSettings,
+}
+INPUT_SUFFIXES = (".blend", ".bvh", ".fbx", ".glb", ".gltf")
+OUTPUT_FORMATS = ("blend", "glb")
+
+
+def command_of(settings: Settings) -> str:
+    for command, kind in COMMANDS.items():
+        if isinstance(settings, kind):
+            return command
+    kinds = ", ".join(kind.__name__ for kind in COMMANDS.values())
+    raise UsageError(f"settings must be one of {kinds}, not {settings!r}")
+
+
+@dataclass(frozen=True)
+class Options:
+    """Each field is the command-line option of the same name."""
+
+    objects: tuple[str, ...] = ()
+    bones: tuple[str, ...] = ()
+    actions: tuple[str, ...] = ()
+    format: str | None = None
+    scale: float = 1.0
+    encoding: str | None = None
+    overwrite: bool = False
+    overwrite_inputs: bool = False
+    resume: bool = False
+    dry_run: bool = False
+    jobs: int = 1
+    timeout: float = 3600.0
+    scheduler: str | None = None
+    report: PathLike | None = None
+    plot: PathLike | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("objects", "bones", "actions"):
+            patterns = getattr(self, name)
+            object.__setattr__(self, name, (patterns,) if isinstance(patterns, str) else tuple(patterns))
+        if self.format not in (None, *OUTPUT_FORMATS):
+            raise UsageError(f"format must be 'blend' or 'glb', not {self.format!r}")
+        for name in ("scale", "timeout"):
+            value = getattr(self, name)
+            if not isinstance(value, int | float) or not 0 < value < math.inf:
+                raise UsageError(f"{name} must be a finite number above 0, not {value!r}")
+        if not isinstance(self.jobs, int) or self.jobs < 1:
+            raise UsageError(f"jobs must be a whole number of at least 1, not {self.jobs!r}")
+        if self.scheduler and self.jobs > 1:
+            raise UsageError("jobs has no effect with a scheduler: each thread of a Dask worker is one job")
+        try:
+            "".encode(self.encoding or "utf-8")
+        except LookupError:
+            raise UsageError(f"encoding must be one that Python knows, not {self.encoding!r}") from None

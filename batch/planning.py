@@ -1,0 +1,119 @@
+"""Find the inputs, and give each an output of its own."""
+
+import os
+import unicodedata
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from .errors import UsageError
+from .options import INPUT_SUFFIXES, OUTPUT_FORMATS
+from .records import read_record
+
+# A path with one of these was meant as a file, not as a folder.
+_NOT_FOLDERS = (".bvh", ".fbx", ".gltf", ".json", ".usd", ".abc", ".dae", ".obj")
+
+
+@dataclass(frozen=True)
+class Item:
+    source: Path
+    output: Path | None
+    problem: str = ""  # why it cannot be done
+
+
+def output_format(output: Path, wanted: str | None) -> str:
+    own = _format_of_file(output)
+    if own and wanted not in (None, own):
+        raise UsageError(f"the format is {wanted}, but the output {output} is a .{own} file")
+    if not own and not output.is_dir() and (output.exists() or output.suffix.lower() in _NOT_FOLDERS):
+        why = " (FBX cannot hold sparse keys)" if output.suffix.lower() == ".fbx" else ""
+        raise UsageError(f"the output must be a .blend file, a .glb file or a folder, not {output}{why}")
+    return own or wanted or OUTPUT_FORMATS[0]
+
+
+def plan(inputs: list[Path], output: Path, format: str) -> list[Item]:
+    found: dict[str, Item] = {}
+    for given in inputs:
+        for item in _search(given, output) if given.is_dir() else [_single(given, output)]:
+            found.setdefault(os.path.realpath(item.source), item)
+    items = sorted(found.values(), key=lambda item: item.source)
+    if not items:
+        where = ", ".join(map(str, inputs)) or "an empty list of inputs"
+        raise UsageError(f"there is no {', '.join(INPUT_SUFFIXES)} file in {where}")
+    if not _format_of_file(output):
+        return _with_distinct_outputs(items, format)
+    if len(items) > 1:
+        raise UsageError(f"{len(items)} inputs cannot go into the one file {output}; give a folder")
+    return [replace(item, output=item.output and output) for item in items]
+
+
+def _format_of_file(output: Path) -> str | None:
+    suffix = output.suffix.lower()[1:]
+    return suffix if suffix in OUTPUT_FORMATS and not output.is_dir() else None
+
+
+def _single(path: Path, folder: Path) -> Item:
+    if not os.path.isfile(path):
+        return Item(
+            path, None, "it is not a regular file" if os.path.exists(path) else "there is no such file"
+        )
+    if path.suffix.lower() not in INPUT_SUFFIXES:
+        return Item(path, None, f"the file type is not one of {', '.join(INPUT_SUFFIXES)}")
+    return Item(path, folder / path.name)
+
+
+def _search(root: Path, output: Path) -> Iterator[Item]:
+    """Leaves out hidden files, and what an earlier run wrote into the folders that are searched."""
+    real_output = output.resolve()
+    seen = {real_output, root.resolve()}
+    mixed = real_output == root.resolve()
+    unreadable: list[OSError] = []
+    for folder, subfolders, names in os.walk(root, onerror=unreadable.append, followlinks=True):
+        wanted = []
+        for name in sorted(subfolders):
+            real = Path(folder, name).resolve()
+            if not name.startswith(".") and real not in seen:
+                seen.add(real)
+                wanted.append(name)
+        subfolders[:] = wanted
+        for path in (Path(folder, name) for name in sorted(names) if not name.startswith(".")):
+            if path.suffix.lower() in INPUT_SUFFIXES and not (mixed and _is_derived(path)):
+                yield _single(path, output / path.parent.relative_to(root))
+    for error in unreadable:
+        yield Item(Path(error.filename), None, f"the folder cannot be read: {error.strerror}")
+
+
+def _is_derived(path: Path) -> bool:
+    record = read_record(path)
+    return record is not None and Path(record.result.input).name != path.name
+
+
+def _with_distinct_outputs(items: list[Item], format: str) -> list[Item]:
+    """Inputs that share a stem add their type to it, then their folder's name, and at last a number."""
+
+    def key(folder: Path, stem: str) -> str:
+        # Windows and macOS do not tell these forms of a name apart.
+        return unicodedata.normalize("NFC", str(folder / stem)).casefold()
+
+    folders = {item: item.output.parent for item in items if item.output}
+    stems = {item: item.source.stem for item in folders}
+    for addition in (lambda path: path.suffix[1:].lower(), lambda path: path.absolute().parent.name):
+        added = {item: addition(item.source) for item in stems}
+        groups = Counter(key(folders[item], stem) for item, stem in stems.items())
+        alike = Counter((key(folders[item], stem), added[item]) for item, stem in stems.items())
+        for item, stem in stems.items():
+            group = key(folders[item], stem)
+            if groups[group] > alike[group, added[item]]:
+                stems[item] = f"{stem}_{added[item]}"
+    taken: set[str] = set()
+    for item, stem in stems.items():
+        number = 1
+        while key(folders[item], stems[item]) in taken:
+            number += 1
+            stems[item] = f"{stem}_{number}"
+        taken.add(key(folders[item], stems[item]))
+    return [
+        replace(item, output=folders[item] / f"{stems[item]}.{format}") if item in stems else item
+        for item in items
+    ]

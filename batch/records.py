@@ -1,0 +1,64 @@
+"""A hidden record beside each output says what it was made from, so that a run can be resumed."""
+
+import hashlib
+import json
+from dataclasses import asdict, dataclass, fields
+from pathlib import Path
+from typing import Any
+
+from .drafts import hidden_name, writing
+from .errors import FileError
+from .gltf.document import companions_of
+from .results import FileResult
+
+RECORD_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Record:
+    recipe: dict[str, Any]
+    input_digest: str
+    output_digest: str
+    result: FileResult
+
+
+def digest(path: Path) -> str:
+    """Of a file's content, with that of the buffers and images of a .gltf."""
+    paths = [path, *(companions_of(path) if path.suffix.lower() == ".gltf" else ())]
+    digests = []
+    for each in paths:
+        with each.open("rb") as file:
+            digests.append(hashlib.file_digest(file, "sha256").hexdigest())
+    return "+".join(digests)
+
+
+def read_record(output: Path) -> Record | None:
+    """None if there is none, or none that this version can read."""
+    try:
+        data = json.loads(_path_for(output).read_text(encoding="utf-8"))
+        if data["version"] != RECORD_VERSION:
+            return None
+        known = {each.name for each in fields(FileResult)}
+        result = FileResult(**{name: value for name, value in data["result"].items() if name in known})
+        return Record(data["recipe"], data["input_digest"], data["output_digest"], result)
+    except (OSError, ValueError, KeyError, TypeError, AttributeError):
+        return None
+
+
+def write_record(output: Path, record: Record) -> None:
+    with writing(_path_for(output)) as draft:
+        draft.write_text(json.dumps({"version": RECORD_VERSION} | asdict(record)), encoding="utf-8")
+
+
+def intact_record(output: Path) -> Record:
+    """The record of an output that nobody has changed since it was written."""
+    record = read_record(output)
+    if record is None:
+        raise FileError(f"{output} exists, and no earlier run is known to have written it")
+    if record.output_digest != digest(output):
+        raise FileError(f"{output} was changed after it was written")
+    return record
+
+
+def _path_for(output: Path) -> Path:
+    return output.with_name(f"{hidden_name(output)}.keyspline")

@@ -1,0 +1,237 @@
+"""A whole run: plan, hand the files to workers, publish what they wrote, and report."""
+
+import json
+import os
+import time
+from collections.abc import Callable, Iterable
+from contextlib import closing, suppress
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+
+from ..core.settings import Settings, SimplifySettings
+from . import drafts, plot, records
+from .cluster import run_on_cluster
+from .errors import FileError, UsageError
+from .options import Options, PathLike, command_of
+from .planning import Item, output_format, plan
+from .results import REPORT_FORMAT, BatchReport, FileResult
+from .task import Answer, Recipe, Task
+from .workers import require_blender, run_here
+
+# Called now and then with the finished files, the number of files, and the share of the work that is done.
+Progress = Callable[[list[FileResult], int, float], None]
+
+# A report or a picture says within this many bytes that KeySpline wrote it.
+HEADER_BYTES = 2048
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C, with what was finished before it."""
+
+    def __init__(self, report: BatchReport) -> None:
+        super().__init__()
+        self.report = report
+
+
+@dataclass(frozen=True)
+class _Job:
+    item: Item
+    output: Path
+    task: Task
+    input_digest: str
+    size: int
+    replaces: bool
+
+
+def run(
+    inputs: PathLike | Iterable[PathLike],
+    output: PathLike,
+    settings: Settings | None = None,
+    options: Options | None = None,
+    progress: Progress | None = None,
+) -> BatchReport:
+    """Do what the command line does. The type of `settings` chooses the command.
+
+    The files are opened in other processes, so the caller's Blender scene is not touched. A file
+    that fails is listed in the report; a run that cannot start raises UsageError.
+    """
+    options = options or Options()
+    paths = [Path(inputs)] if isinstance(inputs, str | os.PathLike) else [Path(each) for each in inputs]
+    recipe = _recipe(settings or SimplifySettings(), options, output_format(Path(output), options.format))
+    items = plan(paths, Path(output), recipe.format)
+    _check_side_files(options, items)
+    batch = _Batch(items, recipe, options, progress or (lambda *_: None))
+    try:
+        batch.work()
+    except KeyboardInterrupt:
+        raise Interrupted(batch.finish()) from None
+    return batch.finish()
+
+
+def _recipe(settings: Settings, options: Options, format: str) -> Recipe:
+    command = command_of(settings)
+    values = {name: value for name, value in asdict(settings).items() if name != "scope"}
+    patterns = {name: list(getattr(options, name)) for name in ("objects", "bones", "actions")}
+    if options.actions and settings.source == "VISUAL":
+        raise UsageError("actions cannot be chosen with the visual source, which bakes what the scene plays")
+    if settings.keep_original and format == "glb":
+        raise UsageError("keep_original needs a .blend output: a .glb has no place for the original")
+    return Recipe(command, values, patterns, format, options.scale, options.encoding)
+
+
+def _check_side_files(options: Options, items: list[Item]) -> None:
+    """Find out before the work that the report or the picture could not be written after it."""
+    taken = {path.resolve() for item in items for path in (item.source, item.output) if path}
+    if options.plot:
+        plot.check(Path(options.plot))
+    for path in (Path(each) for each in (options.report, options.plot) if each):
+        if path.resolve() in taken or path.is_dir():
+            raise UsageError(
+                f"{path} cannot hold a report or a picture: it is a folder, or another file of this run"
+            )
+        taken.add(path.resolve())
+        folder = next(parent for parent in path.absolute().parents if parent.exists())
+        if not folder.is_dir() or not os.access(folder, os.W_OK):
+            raise UsageError(f"{path} cannot be written, because {folder} is not a folder with write access")
+        if path.is_file() and not options.overwrite:
+            with path.open("rb") as file:
+                header = file.read(HEADER_BYTES)
+            if header and REPORT_FORMAT.encode() not in header:
+                raise UsageError(f"{path} exists and is not from an earlier run; --overwrite replaces it")
+
+
+class _Batch:
+    def __init__(self, items: list[Item], recipe: Recipe, options: Options, progress: Progress) -> None:
+        self._items, self._recipe, self._options, self._progress = items, recipe, options, progress
+        self._sources = {item.source.resolve() for item in items}
+        self._results: dict[Item, FileResult] = {}
+        self._curves: list[plot.Curve] = []
+        self._new_folders: set[Path] = set()
+        self._start = time.perf_counter()
+
+    def work(self) -> None:
+        jobs = []
+        try:
+            for item in self._items:
+                try:
+                    jobs += self._prepare(item)
+                except (FileError, OSError) as error:
+                    self._settle(item, "failed", message=_describe(error))
+            if jobs:
+                # The long files go first, so that no worker is left alone with one at the end.
+                self._dispatch(sorted(jobs, key=lambda job: -job.size))
+            self._progress(list(self._results.values()), len(self._items), 1.0)
+        finally:
+            for job in jobs:
+                drafts.discard(Path(job.task.draft))
+            for folder in sorted(self._new_folders, reverse=True):
+                with suppress(OSError):
+                    folder.rmdir()  # only those that stayed empty
+
+    def finish(self) -> BatchReport:
+        for item in self._items:
+            if item not in self._results:
+                self._settle(item, "cancelled")
+        files = [self._results[item] for item in self._items]
+        seconds = round(time.perf_counter() - self._start, 3)
+        report = BatchReport(asdict(self._recipe), files, seconds, plotted=bool(self._curves))
+        if self._options.report and not self._options.dry_run:
+            with drafts.writing(Path(self._options.report)) as draft:
+                draft.write_text(json.dumps(report.to_json(), indent=2) + "\n", encoding="utf-8")
+        if self._options.plot and self._curves:
+            plot.draw(self._curves, Path(self._options.plot))
+        return report
+
+    def _prepare(self, item: Item) -> list[_Job]:
+        """The file's job, or none if it is settled already."""
+        options, output = self._options, item.output
+        if output is None:
+            raise FileError(item.problem)
+        input_digest, exists = records.digest(item.source), os.path.lexists(output)
+        if exists and (earlier := self._finished_earlier(item, output, input_digest)):
+            self._results[item] = replace(
+                earlier, input=str(item.source), output=str(output), status="skipped"
+            )
+            return []
+        if options.dry_run:
+            self._settle(item, "planned")
+            return []
+        self._new_folders.update(folder for folder in output.absolute().parents if not folder.exists())
+        output.parent.mkdir(parents=True, exist_ok=True)
+        if not os.access(output.parent, os.W_OK):
+            raise FileError(f"the folder {output.parent} cannot be written to")
+        drafts.discard_stale(output)
+        draft = drafts.draft_for(output.absolute())
+        task = Task(
+            str(item.source.absolute()), str(draft), self._recipe, options.timeout, bool(options.plot)
+        )
+        return [_Job(item, output, task, input_digest, item.source.stat().st_size + 1, exists)]
+
+    def _finished_earlier(self, item: Item, output: Path, input_digest: str) -> FileResult | None:
+        """For an output that exists: its result if it can stay, None if it may be replaced."""
+        options = self._options
+        in_place = output.resolve() == item.source.resolve()
+        if output.is_dir():
+            raise FileError(f"its output {output} is a folder")
+        if output.resolve() in self._sources and not in_place:
+            raise FileError(f"its output {output} is another input")
+        if in_place and not options.overwrite_inputs:
+            raise FileError("its output is the file itself; --overwrite-inputs allows that")
+        may_replace = options.overwrite or in_place
+        if not options.resume:
+            if may_replace:
+                return None
+            raise FileError(f"{output} exists; --resume keeps finished files, and --overwrite replaces them")
+        try:
+            record = records.intact_record(output)
+        except FileError as error:
+            if may_replace:
+                return None
+            raise FileError(f"{error}; --overwrite replaces it") from None
+        same_input = in_place or record.input_digest == input_digest
+        if not same_input and not may_replace and Path(record.result.input).name != item.source.name:
+            raise FileError(f"{output} was made from {record.result.input}; --overwrite replaces it")
+        return record.result if same_input and record.recipe == asdict(self._recipe) else None
+
+    def _dispatch(self, jobs: list[_Job]) -> None:
+        options, tasks = self._options, [job.task for job in jobs]
+        if not options.scheduler:
+            require_blender()
+        events = (
+            run_on_cluster(tasks, options.scheduler) if options.scheduler else run_here(tasks, options.jobs)
+        )
+        total, finished = sum(job.size for job in jobs), 0
+        with closing(events):
+            for answers, shares in events:
+                for index, answer in answers.items():
+                    self._accept(jobs[index], answer)
+                    finished += jobs[index].size
+                started = sum(jobs[index].size * share for index, share in shares.items())
+                self._progress(list(self._results.values()), len(self._items), (finished + started) / total)
+
+    def _accept(self, job: _Job, answer: Answer) -> None:
+        draft, curves = Path(job.task.draft), answer.pop("curves", [])
+        result = FileResult(str(job.item.source), str(job.output), **answer)
+        try:
+            if result.status == "done":
+                if not job.replaces and os.path.lexists(job.output):
+                    raise FileError(f"something else wrote {job.output} in the meantime")
+                # The record goes first: without its output it is harmless, and the reverse blocks a resume.
+                record = records.Record(asdict(self._recipe), job.input_digest, records.digest(draft), result)
+                records.write_record(job.output, record)
+                drafts.publish(draft, job.output)
+                self._curves = plot.worst([*self._curves, *(plot.Curve(result.input, **c) for c in curves)])
+            self._results[job.item] = result
+        except (FileError, OSError) as error:
+            self._settle(job.item, "failed", message=_describe(error))
+        finally:
+            drafts.discard(draft)
+
+    def _settle(self, item: Item, status: str, message: str = "") -> None:
+        self._results[item] = FileResult(str(item.source), item.output and str(item.output), status, message)
+
+
+def _describe(error: Exception) -> str:
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.strerror}: {error.filename}" if error.filename else error.strerror
+    return str(error)
