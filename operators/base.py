@@ -9,7 +9,7 @@ from ..animation.errors import CannotRun
 from ..core.checks import InputError
 from ..core.settings import Settings
 from . import results, wording
-from .modal import NAVIGATION, LiveRun, cancels, redraw_editors
+from .modal import LiveRun, cancels, redraw_editors
 from .properties import settings_from, values_from
 from .refusals import allowed, why_not_fit
 from .report_layout import draw_report
@@ -45,7 +45,7 @@ class FittingOperator(Operator):
         if not live or live.is_over or cancels(event):
             self.cancel(context)
             return {"CANCELLED"}
-        if event.type in NAVIGATION:
+        if live.lets_through(event):
             return {"PASS_THROUGH"}
         return self._guarded(lambda: self._handle(context, event, live))
 

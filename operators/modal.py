@@ -12,6 +12,10 @@ from .runs import Run
 PAUSE, SLICE = 0.01, 0.08
 # All other input is held back, because the run holds on to the curves.
 NAVIGATION = {"MIDDLEMOUSE", "WHEELUPMOUSE", "WHEELDOWNMOUSE", "TRACKPADPAN", "TRACKPADZOOM", "NDOF_MOTION"}
+# Blender's own, for smooth zooming, reports and sliding regions.
+TIMERS = {"TIMER1", "TIMER_REPORT", "TIMERREGION"}
+PLAYBACK = "TIMER0"
+WIDE_ICONS = ("EVENT_ESC", "EVENT_CTRL")
 
 
 class LiveRun:
@@ -31,6 +35,10 @@ class LiveRun:
     @property
     def is_over(self) -> bool:
         return LiveRun.current is not self
+
+    def lets_through(self, event: Event) -> bool:
+        # Playback waits for the fit, which may be changing frames itself.
+        return event.type in NAVIGATION | TIMERS or (event.type == PLAYBACK and self.run.is_settled)
 
     def advance(self) -> None:
         if self.run.is_settled:
@@ -62,7 +70,8 @@ class LiveRun:
     def _show_status(self) -> None:
         def draw(header: Any, _context: Context) -> None:
             for icon, words in self._hints:
-                header.layout.label(text=words, icon=icon)
+                # Blender draws the icons of named keys wider than the room that it gives them.
+                header.layout.label(text="  " * (icon in WIDE_ICONS) + words, icon=icon)
             if not self.run.is_settled:
                 row = header.layout.row()
                 row.ui_units_x = 14

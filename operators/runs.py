@@ -42,8 +42,10 @@ class Run:
         deadline = time.monotonic() + seconds
         try:
             while not self.is_settled:
-                self._work = self._work or self._fit()
-                self.progress = next(self._work)
+                if not self._work:
+                    self._work, self.progress = self._fit(), 0.0
+                # A search can revise its estimate, but a bar should not go back.
+                self.progress = max(self.progress, next(self._work))
                 if time.monotonic() >= deadline:
                     break
         except StopIteration:

@@ -30,6 +30,13 @@ class KEYSPLINE_OT_simplify_slider(SimplifyingOperator):
     bl_idname = "keyspline.simplify_slider"
     bl_label = "Simplify with Slider"
     bl_options = {"REGISTER", "UNDO", "BLOCKING", "GRAB_CURSOR_X"}
+    _mouse_x: int | None = None
+
+    def modal(self, context: Context, event: Event) -> Any:
+        if event.type == "MIDDLEMOUSE":
+            # Moving the view is not a drag.
+            self._mouse_x = None
+        return super().modal(context, event)
 
     def _start(self, context: Context, event: Event) -> set[str]:
         chosen: Any = self.properties
@@ -59,7 +66,8 @@ class KEYSPLINE_OT_simplify_slider(SimplifyingOperator):
 
     def _drag(self, context: Context, event: Event) -> float:
         """Move the operator's own property, so that the redo panel starts from what is shown."""
-        pixels, self._mouse_x = event.mouse_x - self._mouse_x, event.mouse_x
+        pixels = 0 if self._mouse_x is None else event.mouse_x - self._mouse_x
+        self._mouse_x = event.mouse_x
         doublings = pixels / (PIXELS_PER_DOUBLING * context.preferences.system.ui_scale)
         doublings *= (PRECISION if event.shift else 1) * (-1 if self._budget else 1)
         low, high = (LEAST_RATIO, 1) if self._budget else (TOLERANCE_SCALE.low, TOLERANCE_SCALE.high)

@@ -10,11 +10,9 @@ from gpu_extras.batch import batch_for_shader
 
 from . import placement
 
-# Opacity, for a curve that is not selected and for one that is.
-LINE_ALPHA, BAND_ALPHA = (0.3, 0.6), (0.08, 0.16)
-LINE_WIDTH = 2.5
-# The ghost has its curve's colour, this far towards white.
-PALENESS = 0.6
+# Opacity, for a curve that is not selected and for one that is. Blender dims the first kind too.
+LINE_ALPHA, BAND_ALPHA = (0.16, 0.55), (0.06, 0.14)
+LINE_WIDTH = 1.5
 
 _draw_handle: Any = None
 
@@ -24,6 +22,8 @@ def draw() -> None:
     region = context.region
     view = [region.view2d.region_to_view(x, 0)[0] for x in (0, region.width)]
     lines, fills = gpu.shader.from_builtin("POLYLINE_UNIFORM_COLOR"), gpu.shader.from_builtin("UNIFORM_COLOR")
+    # The theme's text colour stands out from the background, and is no curve's colour.
+    ink = context.preferences.themes[0].graph_editor.space.text_hi
     gpu.state.blend_set("ALPHA")
     for ghost in placement.placed_ghosts(context):
         trace = ghost.trace
@@ -38,8 +38,7 @@ def draw() -> None:
         lines.bind()
         lines.uniform_float("viewportSize", gpu.state.viewport_get()[2:])
         lines.uniform_float("lineWidth", LINE_WIDTH * context.preferences.system.ui_scale)
-        pale = [part + (1 - part) * PALENESS for part in ghost.color]
-        _paint(lines, "LINE_STRIP", points, (*pale, LINE_ALPHA[ghost.selected]))
+        _paint(lines, "LINE_STRIP", points, (*ink, LINE_ALPHA[ghost.selected]))
     gpu.state.blend_set("NONE")
 
 

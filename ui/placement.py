@@ -99,9 +99,12 @@ def _normalized_range(
     scene = context.scene
     moving_keys = any(each.bl_idname.startswith("TRANSFORM_OT") for each in context.window.modal_operators)
     if context.space_data.use_auto_normalization and not moving_keys:
-        ends = (scene.frame_preview_start, scene.frame_preview_end)
-        first, last = sorted((frame - time_map[1]) / time_map[0] for frame in ends)
-        _ranges[address] = value_range(curve, (first, last) if scene.use_preview_range else None)
+        ends = (scene.frame_preview_start, scene.frame_preview_end) if scene.use_preview_range else None
+        # What Blender freezes takes the preview range as action time, and what it draws as scene time.
+        _ranges[address] = value_range(curve, ends)
+        if ends and time_map != (1, 0):
+            first, last = sorted((frame - time_map[1]) / time_map[0] for frame in ends)
+            return value_range(curve, (first, last))
     # Where it was frozen before the run, Blender still has the range of the original.
     return _ranges.get(address) or (
         min(float(trace.values.min()) for trace in traces),

@@ -1,0 +1,238 @@
+"""Use the menus, the redo panel, the slider and the sidebar, and check the keys after each step."""
+
+import sys
+from pathlib import Path
+from types import SimpleNamespace
+from typing import Any
+
+import bpy
+import numpy as np
+
+from .stage import LEG, arrange, select_bones, view_all
+from .take import ADDON, expect, keys, moved_from, rig
+from .walk import FRAMES
+from .window import (
+    Hands,
+    Steps,
+    editor,
+    inside,
+    is_busy,
+    open_sidebar,
+    play,
+    region,
+    screenshot,
+    wait,
+    wait_for_work,
+    wait_until,
+    window,
+)
+
+DENSITY = "GRAPH_MT_key_density"
+SLOW = {"scope": "SELECTED_OBJECTS", "target": "RATIO", "effort": "BEST"}
+LEG_KEYS = len(LEG) * 3 * FRAMES
+STATUS_BAR = SimpleNamespace(x=0, y=0, width=800, height=96)
+# Blender's float32 matrices.
+ROUNDING = 1e-6
+
+
+def live_run() -> Any:
+    live = sys.modules[f"{ADDON}.operators.modal"].LiveRun.current
+    return live and live.run
+
+
+def last_error() -> Any:
+    return sys.modules[f"{ADDON}.operators.results"].latest(bpy.context.scene).report.errors[0]
+
+
+def last_operator() -> Any:
+    return bpy.context.window_manager.operators[-1]
+
+
+class Editing:
+    def __init__(self, folder: Path) -> None:
+        self.folder, self.hands = folder, Hands()
+        self.dense, self.joints = keys(), np.load(folder / "joints.npy")
+
+    def steps(self) -> Steps:
+        yield from arrange()
+        yield from self.menu_and_redo_panel()
+        yield from self.slider()
+        yield from self.long_work()
+        yield from self.spline_operators()
+        yield from open_sidebar()
+        yield from self.presets()
+        yield from self.sidebar()
+        yield from self.other_editors()
+        yield from self.disabling()
+
+    def undo(self, redo: bool = False) -> Steps:
+        yield from self.hands.move_into()
+        yield from self.hands.press("Z", ctrl=True, shift=redo)
+        yield from wait()
+
+    def back_to_dense(self) -> Steps:
+        yield from self.undo()
+        expect(keys() == self.dense, "undo brings back the dense keys exactly")
+
+    def shot(self, name: str, part: Any = None) -> Steps:
+        return screenshot(self.folder / f"guide-{name}.png", part)
+
+    def expect_within(self, bound: float, what: str) -> None:
+        moved = moved_from(self.joints)
+        claim = f"{what}: {len(keys())} keys, and joints within {moved * 1000:.2f} of {bound * 1000:.2f} mm"
+        expect(len(self.dense) - len(keys()) > LEG_KEYS * 3 / 4 and moved <= bound + ROUNDING, claim)
+
+    def menu_and_redo_panel(self) -> Steps:
+        yield from self.hands.open_menu(DENSITY, from_end=2)
+        yield from self.shot("menu", editor())
+        yield from self.hands.press("RET")
+        yield from wait_for_work()
+        self.expect_within(last_error().bound, "from the menu")
+        first = keys()
+        if region("HUD").height < 60:
+            yield from self.hands.move_into("HUD", 0.3, 0.5)
+            yield from self.hands.press("LEFTMOUSE")
+            yield from wait(15)
+        yield from self.hands.type_into("HUD", "max_distance", "0.008")
+        yield from wait_until(lambda: keys() != first, "the redo panel to run")
+        self.expect_within(0.008, "8 mm in the redo panel")
+        expect(len(keys()) < len(first), "that is fewer keys")
+        second = keys()
+        yield from self.hands.move_into()
+        yield from self.shot("redo", editor())
+        yield from self.back_to_dense()
+        yield from self.undo(redo=True)
+        expect(keys() == second, "redo brings back the result exactly")
+        expect(abs(last_error().bound - 0.008) < ROUNDING, "and its report")
+        yield from self.back_to_dense()
+
+    def drag(self, pixels: int) -> Steps:
+        for _ in range(4):
+            yield from self.hands.move(self.hands.x + pixels / 4, self.hands.y)
+        yield from wait_until(lambda: live_run().is_settled, "the slider's result")
+
+    def slider(self) -> Steps:
+        yield from self.hands.choose(DENSITY, from_end=1)
+        yield from self.drag(0)
+        start = len(keys())
+        yield from self.drag(200)
+        expect(
+            len(keys()) < start < len(self.dense), f"dragging right goes from {start} to {len(keys())} keys"
+        )
+        yield from self.shot("slider")
+        yield from self.drag(-320)
+        expect(len(keys()) > start, f"dragging left gives {len(keys())} keys")
+        yield from self.hands.press("ESC")
+        expect(not is_busy() and keys() == self.dense, "Esc restores the keys exactly")
+
+        yield from self.hands.choose(DENSITY, from_end=1)
+        yield from self.drag(160)
+        shown = keys()
+        yield from self.hands.press("LEFTMOUSE")
+        yield from wait_for_work()
+        expect(keys() == shown, "a click keeps what was showing")
+        self.expect_within(last_error().bound, "the slider")
+        yield from self.hands.click("HUD", "keep_original", across=0.45)
+        yield from wait_until(lambda: len(bpy.data.actions) == 2, "the redo panel to keep the original")
+        expect(keys() == shown, "the redo panel reproduces the slider's keys")
+        yield from self.back_to_dense()
+
+    def long_work(self) -> Steps:
+        for confirm in (False, True):
+            yield from self.hands.move_into()
+            with inside():
+                bpy.ops.keyspline.simplify("INVOKE_DEFAULT", True, **SLOW)  # type: ignore[attr-defined]
+            yield from wait_until(lambda: live_run().progress > 0.2, "progress")
+            if confirm:
+                yield from wait_for_work()
+                expect(len(keys()) <= len(self.dense) / 10, f"long work ends with {len(keys())} keys")
+                expect(last_operator().properties.target == "RATIO", "and has a redo panel")
+                yield from self.back_to_dense()
+            else:
+                yield from self.shot("progress", STATUS_BAR)
+                yield from self.hands.press("ESC")
+                expect(not is_busy() and keys() == self.dense, "Esc cancels long work, and changes nothing")
+
+    def spline_operators(self) -> Steps:
+        yield from self.hands.choose("GRAPH_MT_key", from_end=2)
+        yield from wait_for_work()
+        first = len(keys())
+        yield from self.hands.type_into("HUD", "control_points", "30")
+        yield from wait_until(lambda: len(keys()) != first, "the redo panel to run")
+        expect(first < len(keys()) < len(self.dense), f"more control points: {first} to {len(keys())} keys")
+        yield from self.hands.move_into()
+        yield from self.shot("bspline", editor())
+        yield from self.back_to_dense()
+        yield from self.hands.choose("GRAPH_MT_key", from_end=1)
+        yield from wait_for_work()
+        expect(
+            keys() != self.dense and moved_from(self.joints) < 1e-5, "Interpolate passes through every key"
+        )
+        for wheel, degree in (("WHEELUPMOUSE", 5), ("WHEELDOWNMOUSE", 3)):
+            yield from self.hands.hover("HUD", "degree")
+            yield from self.hands.press(wheel, ctrl=True)
+            yield from wait(10)
+            expect(last_operator().properties.degree == degree, f"one step takes its degree to {degree}")
+        yield from self.back_to_dense()
+
+    def presets(self) -> Steps:
+        stored = bpy.context.scene.keyspline.simplify  # type: ignore[attr-defined]
+        yield from self.hands.choose("KEYSPLINE_MT_presets", from_end=2)
+        expect(stored.key_times == "POSE", "the Key Poses preset sets the sidebar")
+        yield from self.hands.choose("KEYSPLINE_MT_presets", from_end=1)
+        yield from self.hands.type("mine")
+        yield from self.hands.press("RET")
+        yield from self.hands.choose("KEYSPLINE_MT_presets", from_end=8)
+        expect(stored.key_times == "PROPERTY", "the Default preset sets it back")
+        yield from self.hands.choose("KEYSPLINE_MT_presets", from_end=3)
+        expect(stored.key_times == "POSE", "a saved preset is in the menu")
+        yield from self.hands.choose("KEYSPLINE_MT_presets", from_end=8)
+        bpy.ops.keyspline.remove_preset(name="mine")  # type: ignore[attr-defined]
+
+    def sidebar(self) -> Steps:
+        select_bones(*rig().pose.bones.keys())
+        yield from self.hands.click("UI", "keep_original", across=0.45)
+        yield from self.hands.click("UI", "keyspline.simplify(", across=0.25)
+        yield from wait_for_work()
+        self.expect_within(last_error().bound, "the sidebar's button")
+        result, error = keys(), last_error()
+        yield from self.hands.click("UI", "keyspline.jump_to_error")
+        there = bpy.context.scene.frame_current, rig().data.bones.active.name
+        expect(there == (error.frame, error.place.bone), f"the jump goes to the largest error, {there}")
+        select_bones(error.place.bone)
+        yield from view_all()
+        yield from self.hands.move_into()
+        yield from self.shot("sidebar", editor())
+        yield from self.hands.click("UI", "keyspline.toggle_original")
+        expect(keys() == self.dense, "Show Original shows the dense keys")
+        yield from self.hands.press("LEFTMOUSE")
+        expect(keys() == result, "and a second click the result")
+        yield from self.hands.click("UI", "keyspline.restore_original", across=0.25)
+        expect(keys() == self.dense and len(bpy.data.actions) == 1, "Restore Original leaves the dense keys")
+
+    def other_editors(self) -> Steps:
+        for kind, menu in (("DOPESHEET", "DOPESHEET_MT_key"), ("VIEW_3D", "VIEW3D_MT_object_animation")):
+            editor().ui_type = kind
+            select_bones(*rig().pose.bones.keys())
+            yield from open_sidebar()
+            yield from self.hands.choose(menu, from_end=4)
+            yield from wait_for_work()
+            self.expect_within(last_error().bound, f"from {menu}")
+            yield from self.back_to_dense()
+        bpy.ops.keyspline.simplify()  # type: ignore[attr-defined]
+        expect(len(bpy.data.actions) == 1, "a script gets the defaults, not the settings last used")
+
+    def disabling(self) -> Steps:
+        editor().ui_type = "FCURVES"
+        before = keys()
+        yield from self.hands.choose(DENSITY, from_end=1)
+        yield from self.drag(200)
+        with bpy.context.temp_override(window=window()):
+            bpy.ops.preferences.addon_disable(module=ADDON)
+        yield from self.hands.move_into()
+        expect(keys() == before, "disabling the add-on during a drag restores the keys")
+        bpy.context.preferences.use_preferences_save = False
+
+
+def main(folder: str) -> None:
+    play(Editing(Path(folder)).steps(), Path(folder) / "editing.passed")
