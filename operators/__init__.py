@@ -1,12 +1,14 @@
 """Operators: properties, a poll, one call and one report each."""
 
+from typing import Any
+
 import bpy
 from bpy.app import handlers
 
 from . import fitting, jump, originals, presets, results, slider, stored
 from .modal import close_live_run
 
-CLASSES = (
+CLASSES: tuple[Any, ...] = (
     stored.KEYSPLINE_PG_simplify,
     stored.KEYSPLINE_PG_fit_bspline,
     stored.KEYSPLINE_PG_interpolate,
@@ -47,7 +49,7 @@ HANDLERS = (
 def register() -> None:
     for cls in CLASSES:
         bpy.utils.register_class(cls)
-    bpy.types.Scene.keyspline = bpy.props.PointerProperty(type=stored.KEYSPLINE_PG_scene)  # type: ignore[attr-defined]
+    bpy.types.Scene.keyspline = bpy.props.PointerProperty(type=stored.KEYSPLINE_PG_scene)  # type: ignore[attr-defined, func-returns-value]
     for handler_list, handler in HANDLERS:
         handler_list.append(handler)
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import bpy
 from bpy.props import EnumProperty
-from bpy.types import Context, Object, Operator
+from bpy.types import Context, Operator
 
 from ..animation.versions import select
 from ..core.take import Place
@@ -47,7 +47,7 @@ class KEYSPLINE_OT_jump_to_error(Operator):
 
 
 def _select(context: Context, place: Place) -> None:
-    obj = context.view_layer.objects.get(place.owner)
+    obj: Any = context.view_layer.objects.get(place.owner)
     if obj is None:
         return
     if context.mode == "OBJECT":
@@ -57,7 +57,7 @@ def _select(context: Context, place: Place) -> None:
         _select_bone(obj, place.bone)
 
 
-def _select_bone(rig: Object, name: str) -> None:
+def _select_bone(rig: Any, name: str) -> None:
     for bone in rig.pose.bones:
         select(bone, bone.name == name)
     rig.data.bones.active = rig.data.bones[name]

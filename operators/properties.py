@@ -57,7 +57,7 @@ def checked_scale(scale: Any) -> float:
 
 def _property(default: Any, option: Option) -> Any:
     # Never remembered by Blender: scripts get the defaults, and menus get the scene's settings.
-    common = {"name": option.label, "description": option.description, "default": default}
+    common: dict[str, Any] = {"name": option.label, "description": option.description, "default": default}
     common["options"] = {"SKIP_SAVE"}
     if option.choices:
         return EnumProperty(items=[(name, *texts) for name, texts in option.choices.items()], **common)
@@ -70,10 +70,9 @@ def _property(default: Any, option: Option) -> Any:
             soft_min=int(option.low), soft_max=int(min(option.high, 1000)), step=step, **common
         )
     low = option.low + (1e-5 if option.low_excluded else 0)
-    limits = {
+    limits: dict[str, Any] = {
         name: limit for name, limit in (("soft_min", low), ("soft_max", option.high)) if math.isfinite(limit)
     }
     fine = option.unit in ("NONE", "DISTANCE") and option is not TOLERANCE_SCALE
-    return FloatProperty(
-        subtype=option.unit, precision=4 if fine else 2, step=0.01 if fine else 5, **limits, **common
-    )
+    common |= {"subtype": option.unit, "precision": 4 if fine else 2, "step": 0.01 if fine else 5}
+    return FloatProperty(**limits, **common)

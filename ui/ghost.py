@@ -6,6 +6,7 @@ import bpy
 import gpu
 import numpy as np
 from bpy.app import handlers
+from bpy.types import Context
 from gpu_extras.batch import batch_for_shader
 
 from . import placement
@@ -22,8 +23,7 @@ def draw() -> None:
     region = context.region
     view = [region.view2d.region_to_view(x, 0)[0] for x in (0, region.width)]
     lines, fills = gpu.shader.from_builtin("POLYLINE_UNIFORM_COLOR"), gpu.shader.from_builtin("UNIFORM_COLOR")
-    # The theme's text colour stands out from the background, and is no curve's colour.
-    ink = context.preferences.themes[0].graph_editor.space.text_hi
+    ink = ghost_color(context)
     gpu.state.blend_set("ALPHA")
     for ghost in placement.placed_ghosts(context):
         trace = ghost.trace
@@ -36,10 +36,15 @@ def draw() -> None:
             edges = np.stack([points - reach, points + reach], axis=1).reshape(-1, 3)
             _paint(fills, "TRI_STRIP", edges, (*ghost.color, BAND_ALPHA[ghost.selected]))
         lines.bind()
-        lines.uniform_float("viewportSize", gpu.state.viewport_get()[2:])
+        lines.uniform_float("viewportSize", (region.width, region.height))
         lines.uniform_float("lineWidth", LINE_WIDTH * context.preferences.system.ui_scale)
         _paint(lines, "LINE_STRIP", points, (*ink, LINE_ALPHA[ghost.selected]))
     gpu.state.blend_set("NONE")
+
+
+def ghost_color(context: Context) -> tuple[float, ...]:
+    """That of the theme's text, which stands out from the background and is no curve's colour."""
+    return context.preferences.themes[0].graph_editor.space.text_hi[:3]
 
 
 def samples_to_draw(times: np.ndarray, values: np.ndarray, view: list[float], pixels: int) -> np.ndarray:
@@ -58,7 +63,8 @@ def samples_to_draw(times: np.ndarray, values: np.ndarray, view: list[float], pi
 def _paint(shader: Any, kind: str, points: np.ndarray, color: tuple[float, ...]) -> None:
     shader.bind()
     shader.uniform_float("color", color)
-    batch_for_shader(shader, kind, {"pos": points.astype(np.float32)}).draw(shader)
+    content: Any = {"pos": points.astype(np.float32)}
+    batch_for_shader(shader, kind, content).draw(shader)
 
 
 @handlers.persistent

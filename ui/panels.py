@@ -111,4 +111,12 @@ CLASSES = [
     for name, panel in PANELS.items()
 ]
 
-register, unregister = bpy.utils.register_classes_factory(CLASSES)
+
+def register() -> None:
+    for cls in CLASSES:
+        bpy.utils.register_class(cls)
+
+
+def unregister() -> None:
+    for cls in CLASSES:
+        bpy.utils.unregister_class(cls)

@@ -35,7 +35,7 @@ class Placed:
 
 def placed_ghosts(context: Context) -> Iterator[Placed]:
     stored, result = stored_in(context.scene), results.latest(context.scene)
-    if not stored.show_ghost or context.space_data.mode != "FCURVES":
+    if not stored.show_ghost or _editor(context).mode != "FCURVES":
         return
     shown = {curve for curve in context.visible_fcurves or () if not curve.hide}
     for action in {curve.id_data for curve in shown if isinstance(curve.id_data, Action)}:
@@ -52,6 +52,10 @@ def placed_ghosts(context: Context) -> Iterator[Placed]:
 def forget() -> None:
     _kept.clear()
     _ranges.clear()
+
+
+def _editor(context: Context) -> Any:
+    return context.space_data
 
 
 def _kept_ghosts(action: Action) -> Ghosts:
@@ -81,16 +85,16 @@ def _place(
     to_scene, stretch = owner.animation_data.nla_tweak_strip_time_to_scene, 1024
     start = to_scene(0)
     speed = (to_scene(stretch) - start) / stretch
-    if context.space_data.use_normalization:
+    if _editor(context).use_normalization:
         scale, offset = normalizing(*_normalized_range(context, curve, address, traces, (speed, start)))
     else:
         scale, offset = _unit_scale(context, owner, curve.data_path), 0.0
     order = slice(None, None, -1 if speed < 0 else 1)
+    show_band = stored_in(context.scene).show_band
     for trace in traces:
-        has_band = trace.band is not None and stored_in(context.scene).show_band
-        band = trace.band[order] * scale if trace.band is not None and has_band else None
+        band = trace.band[order] * scale if show_band and trace.band is not None else None
         moved = Trace(trace.times[order] * speed + start, trace.values[order] * scale + offset, band)
-        yield Placed(moved, tuple(curve.color), curve.select)
+        yield Placed(moved, curve.color[:], curve.select)
 
 
 def _normalized_range(
@@ -98,7 +102,7 @@ def _normalized_range(
 ) -> tuple[float, float]:
     scene = context.scene
     moving_keys = any(each.bl_idname.startswith("TRANSFORM_OT") for each in context.window.modal_operators)
-    if context.space_data.use_auto_normalization and not moving_keys:
+    if _editor(context).use_auto_normalization and not moving_keys:
         ends = (scene.frame_preview_start, scene.frame_preview_end) if scene.use_preview_range else None
         # What Blender freezes takes the preview range as action time, and what it draws as scene time.
         _ranges[address] = value_range(curve, ends)
@@ -123,7 +127,7 @@ def _is_angle(owner: ID, path: str) -> bool:
     try:
         if path.endswith('"]'):
             holder, _, name = path[:-2].rpartition('["')
-            described = (owner.path_resolve(holder) if holder else owner).id_properties_ui(name)
+            described: Any = (owner.path_resolve(holder) if holder else owner).id_properties_ui(name)
             return described.as_dict().get("subtype") in ("ANGLE", "EULER")
         holder, _, name = path.rpartition(".")
         return (owner.path_resolve(holder) if holder else owner).bl_rna.properties[name].unit == "ROTATION"

@@ -9,7 +9,7 @@ import bpy
 import numpy as np
 
 from .stage import LEG, arrange, select_bones, view_all
-from .take import ADDON, expect, keys, moved_from, rig
+from .take import ADDON, expect, keys, moved_from, rig, stored
 from .walk import FRAMES
 from .window import (
     Hands,
@@ -62,6 +62,7 @@ class Editing:
         yield from open_sidebar()
         yield from self.presets()
         yield from self.sidebar()
+        yield from self.slider_with_a_budget_on_a_bake()
         yield from self.other_editors()
         yield from self.disabling()
 
@@ -106,9 +107,9 @@ class Editing:
         expect(abs(last_error().bound - 0.008) < ROUNDING, "and its report")
         yield from self.back_to_dense()
 
-    def drag(self, pixels: int) -> Steps:
+    def drag(self, pixels: int, **modifiers: bool) -> Steps:
         for _ in range(4):
-            yield from self.hands.move(self.hands.x + pixels / 4, self.hands.y)
+            yield from self.hands.move(self.hands.x + pixels / 4, self.hands.y, **modifiers)
         yield from wait_until(lambda: live_run().is_settled, "the slider's result")
 
     def slider(self) -> Steps:
@@ -122,6 +123,11 @@ class Editing:
         yield from self.shot("slider")
         yield from self.drag(-320)
         expect(len(keys()) > start, f"dragging left gives {len(keys())} keys")
+        scale = live_run().scale
+        yield from self.drag(120, shift=True)
+        expect(1 < live_run().scale / scale < 1.1, "Shift moves it finely")
+        yield from self.drag(8, ctrl=True)
+        expect(round(live_run().scale * 10, 4) % 1 == 0, "Ctrl rounds it")
         yield from self.hands.press("ESC")
         expect(not is_busy() and keys() == self.dense, "Esc restores the keys exactly")
 
@@ -176,16 +182,16 @@ class Editing:
         yield from self.back_to_dense()
 
     def presets(self) -> Steps:
-        stored = bpy.context.scene.keyspline.simplify  # type: ignore[attr-defined]
+        settings = stored().simplify
         yield from self.hands.choose("KEYSPLINE_MT_presets", from_end=2)
-        expect(stored.key_times == "POSE", "the Key Poses preset sets the sidebar")
+        expect(settings.key_times == "POSE", "the Key Poses preset sets the sidebar")
         yield from self.hands.choose("KEYSPLINE_MT_presets", from_end=1)
         yield from self.hands.type("mine")
         yield from self.hands.press("RET")
         yield from self.hands.choose("KEYSPLINE_MT_presets", from_end=8)
-        expect(stored.key_times == "PROPERTY", "the Default preset sets it back")
+        expect(settings.key_times == "PROPERTY", "the Default preset sets it back")
         yield from self.hands.choose("KEYSPLINE_MT_presets", from_end=3)
-        expect(stored.key_times == "POSE", "a saved preset is in the menu")
+        expect(settings.key_times == "POSE", "a saved preset is in the menu")
         yield from self.hands.choose("KEYSPLINE_MT_presets", from_end=8)
         bpy.ops.keyspline.remove_preset(name="mine")  # type: ignore[attr-defined]
 
@@ -209,6 +215,19 @@ class Editing:
         expect(keys() == result, "and a second click the result")
         yield from self.hands.click("UI", "keyspline.restore_original", across=0.25)
         expect(keys() == self.dense and len(bpy.data.actions) == 1, "Restore Original leaves the dense keys")
+
+    def slider_with_a_budget_on_a_bake(self) -> Steps:
+        settings, action = stored().simplify, rig().animation_data.action.name
+        settings.target, settings.source, settings.keep_ratio = "RATIO", "VISUAL", 0.3
+        yield from self.hands.click("UI", "keyspline.simplify_slider")
+        yield from self.drag(0)
+        start = len(keys())
+        yield from self.drag(120)
+        expect(len(keys()) < start, f"under a budget, the slider goes from {start} to {len(keys())} keys")
+        yield from self.hands.press("RIGHTMOUSE")
+        restored = keys() == self.dense and bpy.data.actions.keys() == [action]
+        expect(restored, "a right-click takes back the keys and the baked action")
+        settings.target, settings.source = "ERROR", "CURVES"
 
     def other_editors(self) -> Steps:
         for kind, menu in (("DOPESHEET", "DOPESHEET_MT_key"), ("VIEW_3D", "VIEW3D_MT_object_animation")):

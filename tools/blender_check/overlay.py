@@ -8,7 +8,7 @@ import bpy
 import numpy as np
 
 from .stage import arrange, select_bones, view_all
-from .take import curves, expect, rig
+from .take import curves, expect, rig, stored
 from .window import Steps, capture, editor, inside, play, region, screenshot, wait
 
 MAGENTA = (1, 0, 1)
@@ -31,11 +31,10 @@ def heights(mask: np.ndarray) -> np.ndarray:
 
 
 def expect_ghost_under_curve(folder: Path, display: str) -> Steps:
-    stored = bpy.context.scene.keyspline  # type: ignore[attr-defined]
     yield from view_all()
-    stored.show_ghost = stored.show_band = False
+    stored().show_ghost = stored().show_band = False
     plain = yield from look(folder)
-    stored.show_ghost = True
+    stored().show_ghost = True
     ghosted = yield from look(folder)
     curve = heights(plain[..., [0, 2]].min(axis=-1) - plain[..., 1] > 0.25)
     ghost = heights(np.abs(ghosted - plain).max(axis=-1) > 0.02)
@@ -66,9 +65,9 @@ def tweak_in_a_strip() -> None:
 def band_picture(folder: Path) -> Steps:
     select_bones("Hips")
     show_only('"Hips"].location', 0)
+    yield from view_all()
     with inside():
         bpy.ops.keyspline.simplify(measure="TRANSFORM", max_distance=0.004, key_times="CURVE")  # type: ignore[attr-defined]
-    yield from view_all()
     yield from screenshot(folder / "guide-band.png", editor())
 
 

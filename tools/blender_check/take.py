@@ -21,6 +21,11 @@ def rig() -> Any:
     return bpy.data.objects["walk"]
 
 
+def stored() -> Any:
+    scene: Any = bpy.context.scene
+    return scene.keyspline
+
+
 def curves() -> list[Any]:
     data = rig().animation_data
     if hasattr(data, "action_slot"):

@@ -85,9 +85,9 @@ class Hands:
     def __init__(self) -> None:
         self.x = self.y = 0
 
-    def move(self, x: float, y: float) -> Steps:
+    def move(self, x: float, y: float, **modifiers: bool) -> Steps:
         self.x, self.y = int(x), int(y)
-        window().event_simulate("MOUSEMOVE", "NOTHING", x=self.x, y=self.y)
+        window().event_simulate("MOUSEMOVE", "NOTHING", x=self.x, y=self.y, **modifiers)
         yield from wait(2)
 
     def move_into(self, kind: str = "WINDOW", across: float = 0.4, up: float = 0.6) -> Steps:
@@ -142,7 +142,7 @@ def _hovered(kind: str) -> str:
     with inside(kind):
         if hovered := bpy.context.property:
             return hovered[1]
-        if bpy.ops.ui.copy_python_command_button.poll():  # type: ignore[attr-defined]
+        if bpy.ops.ui.copy_python_command_button.poll():  # type: ignore[call-arg]
             bpy.ops.ui.copy_python_command_button()
             return bpy.context.window_manager.clipboard
     return ""

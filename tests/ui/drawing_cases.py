@@ -1,0 +1,174 @@
+"""Every panel and menu draws into a real layout, and shows what applies. test_drawing.py runs this."""
+
+from functools import partial
+from types import SimpleNamespace
+
+import bpy
+import numpy as np
+import pytest
+
+from keyspline.operators import results
+from keyspline.operators.fitting import (
+    KEYSPLINE_OT_fit_bspline,
+    KEYSPLINE_OT_interpolate,
+    KEYSPLINE_OT_simplify,
+)
+from keyspline.operators.properties import options_in
+from keyspline.operators.slider import KEYSPLINE_OT_simplify_slider
+from keyspline.ui import panels
+from support.scenes import add_object, count_keys, curves_of, key, wobble
+
+SIMPLIFY = {"keyspline.simplify", "keyspline.simplify_slider"}
+SPLINES = {"keyspline.fit_bspline", "keyspline.interpolate"}
+
+
+class Drawn:
+    def __init__(self, draw):
+        layout = bpy.context.window_manager.popover_begin__internal().layout
+        draw(layout)
+        buttons = list(self._buttons(layout.introspect()))
+        self.text = "\n".join(button.get("draw_string", "") for button in buttons)
+        self.settings = [b["rna"].split(".")[-1].split("[")[0] for b in buttons if "rna" in b]
+        self.operators = {
+            b["operator"].removeprefix("bpy.ops.").split("(")[0] for b in buttons if "operator" in b
+        }
+
+    def _buttons(self, items):
+        for item in items:
+            yield from self._buttons(item["items"]) if "items" in item else [item]
+
+
+def sidebar(name, editor="graph_editor", method="draw"):
+    panel = getattr(bpy.types, f"KEYSPLINE_PT_{editor}_{name}")
+
+    def draw(layout):
+        getattr(panel, method)(SimpleNamespace(layout=layout, bl_space_type=panel.bl_space_type), bpy.context)
+
+    return Drawn(draw)
+
+
+def redo_panel(operator, **values):
+    properties = bpy.context.window_manager.operator_properties_last(operator.bl_idname)
+    for name, (default, _) in options_in(operator.settings_type).items():
+        setattr(properties, name, values.get(name, default))
+
+    def draw(layout):
+        holder = SimpleNamespace(layout=layout, properties=properties)
+        holder.draw_settings = partial(operator.draw_settings, holder)
+        operator.draw(holder, bpy.context)
+
+    return Drawn(draw)
+
+
+@pytest.mark.parametrize(
+    ("kind", "menu", "entries"),
+    [
+        ("GRAPH_EDITOR", "GRAPH_MT_key_density", SIMPLIFY),
+        ("GRAPH_EDITOR", "GRAPH_MT_key", SPLINES),
+        ("DOPESHEET_EDITOR", "DOPESHEET_MT_key", SIMPLIFY | SPLINES),
+        ("VIEW_3D", "VIEW3D_MT_object_animation", SIMPLIFY | SPLINES),
+        ("VIEW_3D", "KEYSPLINE_MT_presets", {"keyspline.apply_preset", "keyspline.save_preset"}),
+        ("VIEW_3D", "KEYSPLINE_MT_remove_preset", {"keyspline.remove_preset"}),
+    ],
+)
+def test_menus(rig, editor, capfd, kind, menu, entries):
+    editor.type = kind
+    bpy.ops.keyspline.save_preset(name="Mine")
+    drawn = Drawn(lambda layout: layout.menu_contents(menu))
+    bpy.ops.keyspline.remove_preset(name="Mine")
+    assert {name for name in drawn.operators if name.startswith("keyspline")} == entries
+    assert "Traceback" not in capfd.readouterr().err
+
+
+def test_the_pose_menu_has_the_animation_menu(rig, editor):
+    editor.type = "VIEW_3D"
+    bpy.ops.object.mode_set(mode="POSE")
+    assert "Animation" in Drawn(lambda layout: layout.menu_contents("VIEW3D_MT_pose")).text.splitlines()
+
+
+@pytest.mark.parametrize("kind", panels.EDITORS)
+def test_every_panel_draws_before_and_after_a_run(rig, editor, kind):
+    editor.type = kind
+    assert all(sidebar(name, kind.lower()).text for name in panels.PANELS)
+    assert "keyspline.jump_to_error" not in sidebar("result", kind.lower()).operators
+    curves_of(rig)[0].lock = True
+    bpy.ops.keyspline.simplify(scope="SELECTED_OBJECTS", keep_original=True, max_distance=0.004)
+    assert all(sidebar(name, kind.lower()).text for name in panels.PANELS)
+    drawn = sidebar("result", kind.lower())
+    assert f"660 → {count_keys(curves_of(rig)[1:])} keys" in drawn.text
+    assert "of 4 mm" in drawn.text
+    assert "(locked)" in drawn.text
+    assert {"keyspline.jump_to_error", "keyspline.restore_original"} < drawn.operators
+    assert ("show_ghost" in drawn.settings) == (kind == "GRAPH_EDITOR")
+
+
+def test_the_header_names_the_preset(editor):
+    bpy.ops.keyspline.apply_preset(name="Faithful")
+    assert sidebar("simplify", method="draw_header_preset").text == "Faithful"
+    bpy.context.scene.keyspline.simplify.effort = "BEST"
+    assert sidebar("simplify", method="draw_header_preset").text == "Custom"
+
+
+@pytest.mark.parametrize(
+    ("operator", "values", "first", "shown", "hidden"),
+    [
+        (KEYSPLINE_OT_simplify, {}, "max_distance", "contact_factor max_angle", "max_error keep_ratio"),
+        (KEYSPLINE_OT_simplify, {"hold_contacts": False}, "max_distance", "hold_contacts", "contact_factor"),
+        (KEYSPLINE_OT_simplify, {"measure": "CURVE"}, "max_error", "handles", "max_distance max_angle"),
+        (KEYSPLINE_OT_simplify, {"measure": "TRANSFORM"}, "max_distance", "max_percent", "skin_distance"),
+        (KEYSPLINE_OT_simplify_slider, {"target": "RATIO"}, "keep_ratio", "measure", "tolerance_scale"),
+        (KEYSPLINE_OT_fit_bspline, {"knots": "PERIODIC"}, "control_points", "degree", "pin_ends"),
+        (KEYSPLINE_OT_interpolate, {}, "keep", "ends", "step max_error custom_ends"),
+        (KEYSPLINE_OT_interpolate, {"ends": "CLAMPED"}, "keep", "custom_ends", "start_derivative"),
+    ],
+)
+def test_only_the_options_that_apply(editor, operator, values, first, shown, hidden):
+    settings = redo_panel(operator, **values).settings
+    assert settings[0] == first
+    assert set(shown.split()) <= set(settings)
+    assert not set(hidden.split()) & set(settings)
+
+
+@pytest.mark.parametrize(
+    ("operator", "variants"),
+    [
+        (KEYSPLINE_OT_simplify, [{}, {"measure": "CURVE"}, {"target": "RATIO"}]),
+        (KEYSPLINE_OT_fit_bspline, [{}]),
+        (
+            KEYSPLINE_OT_interpolate,
+            [{"keep": "EVERY_NTH"}, {"keep": "WITHIN_ERROR", "ends": "CLAMPED", "custom_ends": True}],
+        ),
+    ],
+)
+def test_every_setting_can_be_reached(editor, operator, variants):
+    shown = {name for values in variants for name in redo_panel(operator, **values).settings}
+    assert shown == set(options_in(operator.settings_type))
+
+
+@pytest.mark.parametrize(
+    ("operator", "values"),
+    [(KEYSPLINE_OT_fit_bspline, {"control_points": 6}), (KEYSPLINE_OT_interpolate, {"keep": "EVERY_NTH"})],
+)
+def test_spline_redo_panels_show_three_errors(rig, editor, operator, values):
+    getattr(bpy.ops.keyspline, operator.group)(**values)
+    error = results.latest(bpy.context.scene).report.errors[0]
+    lines = redo_panel(operator, **values).text.splitlines()
+    for name, size in (("Mean Angle", error.mean), ("RMS", error.rms), ("Largest", error.largest)):
+        assert lines[lines.index(name) + 1] == f"{np.degrees(size):.3g}°"
+
+
+@pytest.mark.parametrize(
+    ("system", "scale", "bound"), [("METRIC", 1, "5 cm"), ("METRIC", 0.01, "0.5 mm"), ("NONE", 1, "0.05")]
+)
+def test_distances_are_in_scene_units(editor, system, scale, bound):
+    frames = np.arange(1, 61)
+    key(add_object(), "location", frames, wobble(frames))
+    bpy.context.scene.unit_settings.system, bpy.context.scene.unit_settings.scale_length = system, scale
+    bpy.ops.keyspline.simplify(max_distance=0.05)
+    assert f" of {bound}\n" in sidebar("result").text
+
+
+def test_settings_from_a_newer_version_are_pointed_out(editor):
+    assert "newer" not in sidebar("simplify").text
+    bpy.context.scene.keyspline.format_version += 1
+    assert "newer" in sidebar("simplify").text
