@@ -17,6 +17,7 @@ class Cast:
     roles: dict[Object, Channels]  # each plays these curves alone, in action time
     moved: set[Object]  # those, and everything that they move
     objects: list[Object]  # and what moves any of these, parents first
+    plays_now: bool  # if not, objects without a role stand still
 
     @property
     def channels(self) -> list[Channels]:
@@ -51,12 +52,22 @@ def find_casts(in_scope: list[Channels], users: Users, armatures_only: bool) -> 
             ordered = sorted(related, key=lambda obj: (_depth(obj), obj.name))
             others = [_playing(obj) for obj in ordered if obj not in roles and plays_now]
             joining = [channels for channels in dict.fromkeys(others) if channels and channels in waiting]
-        casts.append(Cast(roles, moved, ordered))
+        # What else plays one action plainly is read along, which spares Blender's slower evaluation.
+        for obj in ordered:
+            playing = _playing(obj)
+            if obj not in roles and playing and playing not in in_scope and plays_now and _plays_alone(obj):
+                roles[obj] = playing
+        casts.append(Cast(roles, moved, ordered, plays_now))
     return casts
 
 
 def _playing(obj: Object) -> Channels | None:
     return None if obj.animation_data and obj.animation_data.use_tweak_mode else active_channels(obj)
+
+
+def _plays_alone(obj: Object) -> bool:
+    data = obj.animation_data
+    return not data.nla_tracks and data.action_influence == 1 and data.action_blend_type == "REPLACE"
 
 
 def _shows_motion(obj: Object) -> bool:

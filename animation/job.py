@@ -8,7 +8,7 @@ from bpy.types import ID
 
 from ..core.measures.base import Assessment, Measure
 from ..core.measures.world import Rig
-from ..core.methods.attempt import Problem
+from ..core.methods.problem import Problem
 from ..core.methods.bounded import simplify_within
 from ..core.methods.budget import Edits, simplify_to_budget
 from ..core.methods.chosen_spline import closes_loops, fit_chosen_spline
@@ -72,7 +72,7 @@ class Job:
                     reading = reader.read(properties)
                     self._add(reading, build_rig(cast, reading))
                 for channels in cast.channels:
-                    del alone[channels]
+                    alone.pop(channels, None)
                 yield 1 - len(alone) / len(scope.curves)
         for number, channels in enumerate(alone):
             properties = [group for group in reader.properties_in(channels) if _any_editable([group])]
@@ -198,7 +198,7 @@ def _assess(unit: Unit, plan: Plan) -> list[tuple[Measure, Assessment]]:
         if plan.get(source):
             added = take.curves[row].added
             result[row] = evaluate(source.curve, take.times) - (0 if added is None else added)
-    return [(measure, measure.assess(take.values, result)) for measure in unit.problem.measures]
+    return unit.problem.assess(result)
 
 
 def _worst_parts(assessments: list[tuple[Measure, Assessment]], broken: list[Measure]) -> list[str]:

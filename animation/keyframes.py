@@ -22,8 +22,10 @@ _TYPES: dict[str, Any] = {
     **dict.fromkeys((*POINTS, "back", "amplitude", "period"), np.float32),
     **dict.fromkeys(SELECTION, bool),
 }
-# What a new key has, for the settings of the easing modes.
-_EASING_DEFAULTS = {"back": 1.70158, "amplitude": 0.8, "period": 4.1}
+# What Blender gives a new key, where that is not zero.
+_NEW_KEY = {"back": 1.70158, "amplitude": 0.8, "period": 4.1, **dict.fromkeys(SELECTION, True)}
+# From this many keys on, a curve is read again rather than held, and its backup is made smaller.
+LONG_CURVE = 5000
 
 
 class Keyframes:
@@ -49,10 +51,13 @@ class Keyframes:
         cls, times: np.ndarray, values: np.ndarray, interpolation: int, smoothing: str = "NONE"
     ) -> "Keyframes":
         """Plain selected keys with flat handles."""
-        points = np.stack([times, values], axis=1).astype(np.float32)
-        fillers = {**_EASING_DEFAULTS, **dict.fromkeys(SELECTION, True), "interpolation": interpolation}
-        arrays = {name: np.full(len(times), fillers.get(name, 0), kind) for name, kind in _TYPES.items()}
-        offset = np.array([np.diff(times).min(initial=1) / 3, 0], np.float32)
+        points = np.empty((len(times), 2), np.float32)
+        points[:, 0], points[:, 1] = times, values
+        arrays = {name: np.empty(len(times), kind) for name, kind in _TYPES.items() if name not in POINTS}
+        for name, array in arrays.items():
+            array.fill(_NEW_KEY.get(name, 0))
+        arrays["interpolation"].fill(interpolation)
+        offset = np.float32([(times[1:] - times[:-1]).min(initial=1) / 3, 0])
         return cls(
             arrays | {"co": points, "handle_left": points - offset, "handle_right": points + offset},
             smoothing,
@@ -88,10 +93,10 @@ class Keyframes:
         return Keyframes({name: self[name][which] for name in _TYPES}, self.smoothing)
 
     def detached(self) -> "Keyframes":
-        """Read everything now. Attributes that all keys share then take no memory."""
+        """Read everything now. In a long curve, attributes that all keys share then take no memory."""
         for name in _TYPES:
             array = self[name]
-            if name not in POINTS and len(array) and (array == array[0]).all():
+            if name not in POINTS and len(array) >= LONG_CURVE and (array == array[0]).all():
                 self._arrays[name] = np.broadcast_to(array[0], array.shape)
         self._curve = None
         return self

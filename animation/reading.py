@@ -9,7 +9,7 @@ from bpy.types import FCurve, Scene
 from ..core.take import ABSENT, OTHER, Place, Property, Take
 from . import originals, paths
 from .errors import CannotRun
-from .keyframes import Keyframes
+from .keyframes import LONG_CURVE, Keyframes
 from .report import Notes
 from .scope import Scope
 from .sources import Sampler, Source, Wishes, flaw_of
@@ -64,7 +64,14 @@ class Reader:
             if len(keys) and not flaw:
                 editable = in_scope and not reason
                 discrete = paths.is_discrete(owner, curve.data_path, curve.array_index)
-                source = Source(channels, curve, editable, discrete, kept.get(curve) if editable else None)
+                source = Source(
+                    channels,
+                    curve,
+                    editable,
+                    keys if len(keys) < LONG_CURVE else None,
+                    discrete,
+                    kept.get(curve) if editable else None,
+                )
                 found[curve.data_path, is_muted(curve)].append(source)
         return list(found.values())
 
@@ -83,7 +90,7 @@ class Reader:
         return Reading(Take(times, values, tuple(curves), described), sources)
 
     def _keys(self, source: Source) -> Keyframes:
-        return source.keyframes(Keyframes.of(source.curve), self._wishes.selected_keys_only)
+        return source.keyframes(source.current(), self._wishes.selected_keys_only)
 
     def _times(self, sources: list[Source]) -> np.ndarray:
         """Every key and every whole frame between them."""

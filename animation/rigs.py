@@ -35,7 +35,10 @@ def build_rig(cast: Cast, reading: Reading) -> Rig:
             node = describe(own, index)
             index[part] = len(nodes)
             nodes.append(node if obj in cast.moved else replace(node, points=np.empty((0, 3)), aims=False))
-    if all(has_plain_motion(obj) and (obj in cast.roles or not played_by(obj)) for obj in cast.objects):
+    if all(
+        has_plain_motion(obj) and (obj in cast.roles or not cast.plays_now or not played_by(obj))
+        for obj in cast.objects
+    ):
         return Rig(nodes)
     return Rig(
         nodes, partial(evaluate_cast, cast, reading.sources, list(index)), _moves(cast, reading, nodes, index)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from bpy.types import FCurve
 
+from ..core.masks import stretches
 from ..core.prepare import CLOSEST_KEYS, spaced_out
 from ..core.take import Curve, Run
 from .keyframes import BEZIER, CONSTANT, EXTREME, LINEAR, Keyframes, evaluate, scratch_curve
@@ -26,12 +27,16 @@ class Source:
     channels: Channels
     curve: FCurve
     editable: bool
+    remembered: Keyframes | None  # its keys as they were, unless they are too many to hold
     discrete: bool = False
     original: FCurve | None = None  # the kept dense curve to start from
     key_count: int = 0
     keys_in_scope: int = 0
     repeated_steps: int = 0
     steps: list[Keyframes] = field(default_factory=list)  # stepped stretches, without their repeats
+
+    def current(self) -> Keyframes:
+        return self.remembered or Keyframes.of(self.curve)
 
     def keyframes(self, current: Keyframes, selected_keys_only: bool) -> Keyframes:
         """The keys to start from, given the curve's own."""
@@ -64,16 +69,11 @@ def _borders_match(part: Keyframes, borders: Keyframes, extent: float) -> bool:
     return bool(same_times and np.abs(part.values[[0, -1]] - borders.values).max() <= BORDER_SHARE * extent)
 
 
-def stretches(mask: np.ndarray) -> np.ndarray:
-    """The first and last key (stretches, 2) of each unbroken row of marked intervals."""
-    return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
-
-
 def flaw_of(keys: Keyframes) -> str | None:
     """Why these keys cannot be read, if they cannot."""
     if not all(np.isfinite(keys[name]).all() for name in ("co", "handle_left", "handle_right")):
         return "a key is NaN or infinite"
-    if (np.diff(keys.times) < CLOSEST_KEYS - 1e-3).any():
+    if (keys.times[1:] - keys.times[:-1] < CLOSEST_KEYS - 1e-3).any():
         return "keys are out of order or on the same frame"
     return None
 
@@ -137,7 +137,12 @@ class Sampler:
             for first, last in stretches(chosen & ~stepped)
         )
         action = source.channels.action
-        return values, Curve(runs, (key_samples[0], key_samples[-1]), cycle_of(source.curve), action.use_cyclic and action.use_frame_range, added
+        return values, Curve(
+            runs,
+            (key_samples[0], key_samples[-1]),
+            cycle_of(source.curve),
+            action.use_cyclic and action.use_frame_range,
+            added,
         )
 
     def _layout(self, key_times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -177,7 +182,7 @@ def _between(samples: np.ndarray, first: int, last: int) -> np.ndarray:
 
 def _rounds(curve: FCurve, keys: Keyframes) -> bool:
     """Whether Blender evaluates the curve to whole numbers, which shows even where it has no owner."""
-    if (keys.values % 1).any() or len(curve.modifiers):
+    if (keys.values != np.rint(keys.values)).any() or len(curve.modifiers):
         return False
     changes = np.flatnonzero((np.diff(keys.values) != 0) & (keys["interpolation"][:-1] != CONSTANT))[:8]
     # An irrational share of the way, at which a float curve between whole numbers is not whole.

@@ -61,21 +61,22 @@ def step_keyframes(times: np.ndarray, values: np.ndarray, source: Keyframes) -> 
 
 
 def _nearest_before(source: Keyframes, times: np.ndarray) -> np.ndarray:
-    return (np.searchsorted(source.times, times.astype(np.float32), side="right") - 1).clip(0)
+    return source.times[1:].searchsorted(times.astype(np.float32), side="right")
 
 
 def _bezier_keyframes(keys: BezierKeys, source: Keyframes, free_handles: bool) -> Keyframes:
     smoothing = "CONT_ACCEL" if keys.automatic.any() else source.smoothing
-    result = Keyframes.through(keys.times, keys.values, BEZIER, smoothing)
-    for name, handles, slopes in (
-        ("handle_left", keys.handle_left, keys.slopes_in),
-        ("handle_right", keys.handle_right, keys.slopes_out),
+    result = Keyframes.through(keys.times, keys.values + 0.0, BEZIER, smoothing)  # no minus zero
+    left, right = keys.handle_times
+    for name, times, slopes in (
+        ("handle_left", left, keys.slopes_in),
+        ("handle_right", right, keys.slopes_out),
     ):
         # The value follows the rounded frame, which keeps the slope exact far from frame zero.
-        result[name][:, 0] = handles[:, 0]
+        result[name][:, 0] = times
         result[name][:, 1] = keys.values + slopes * (result[name][:, 0] - keys.times)
-    aligned = np.isclose(keys.slopes_in, keys.slopes_out, rtol=1e-9, atol=0) & (not free_handles)
-    kinds = np.where(keys.automatic, AUTO, np.where(aligned, ALIGNED, FREE))
+    aligned = np.abs(keys.slopes_in - keys.slopes_out) <= 1e-9 * np.abs(keys.slopes_out)
+    kinds = np.where(keys.automatic, AUTO, FREE if free_handles else np.where(aligned, ALIGNED, FREE))
     result["handle_left_type"][:] = result["handle_right_type"][:] = kinds
     before = _nearest_before(source, keys.times)
     result["type"][:] = np.where(source.times[before] == result.times, source["type"][before], KEYFRAME)

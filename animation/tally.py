@@ -37,7 +37,7 @@ class Tally:
         sums.worst = max(sums.worst, worst, key=lambda error: error.largest)
         sums.count += sizes.size
         sums.total += float(sizes.sum())
-        sums.squares += float(np.vdot(sizes, sizes))
+        sums.squares += float(np.square(sizes).sum())
         if assessment.contacts:
             both = astuple(assessment.contacts), astuple(self.contacts or assessment.contacts)
             self.contacts = Contacts(*map(max, *both))

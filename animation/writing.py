@@ -49,7 +49,7 @@ class Writer:
     def _start(self, source: Source) -> Keyframes:
         curve = source.curve
         if curve not in self._backups:
-            backup = self._backups[curve] = Keyframes.of(curve).detached()
+            backup = self._backups[curve] = source.current().detached()
             self._transaction.on_rollback(lambda: backup.write_to(curve))
         return source.keyframes(self._backups[curve], self._selected_keys_only)
 

@@ -48,12 +48,12 @@ class BezierKeys:
     @property
     def handle_left(self) -> np.ndarray:
         """(time, value) of each left handle: shape (keys, 2) or (keys, dimensions, 2)."""
-        return self._handles(-self._thirds()[:-1], self.slopes_in)
+        return self._handles(self.handle_times[0], self.slopes_in)
 
     @property
     def handle_right(self) -> np.ndarray:
         """(time, value) of each right handle, shaped like `handle_left`."""
-        return self._handles(self._thirds()[1:], self.slopes_out)
+        return self._handles(self.handle_times[1], self.slopes_out)
 
     def component(self, index: int) -> "BezierKeys":
         """One dimension of vector keys."""
@@ -64,14 +64,16 @@ class BezierKeys:
             slopes_out=self.slopes_out[:, index],
         )
 
-    def _thirds(self) -> np.ndarray:
-        lengths = np.diff(self.times) if len(self) > 1 else np.ones(0)
-        outer = lengths[[0, -1]] if len(lengths) else np.ones(2)
-        return np.concatenate([outer[:1], lengths, outer[1:]]) / 3
+    @property
+    def handle_times(self) -> tuple[np.ndarray, np.ndarray]:
+        """The times of the left and of the right handles. The outermost two mirror their partners."""
+        thirds = (self.times[1:] - self.times[:-1]) / 3
+        thirds = np.concatenate([thirds[:1], thirds, thirds[-1:]]) if len(thirds) else np.full(2, 1 / 3)
+        return self.times - thirds[:-1], self.times + thirds[1:]
 
-    def _handles(self, offsets: np.ndarray, slopes: np.ndarray) -> np.ndarray:
-        times = np.broadcast_to(self._per_key(self.times + offsets), self.values.shape)
-        return np.stack([times, self.values + self._per_key(offsets) * slopes], axis=-1)
+    def _handles(self, times: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+        values = self.values + self._per_key(times - self.times) * slopes
+        return np.stack([np.broadcast_to(self._per_key(times), values.shape), values], axis=-1)
 
     def _per_key(self, array: np.ndarray) -> np.ndarray:
         return array[..., None] if self.values.ndim == 2 else array

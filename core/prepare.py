@@ -147,7 +147,12 @@ def bundles_of(take: Take, key_times: str) -> list[Bundle]:
                 elif run.whole and not curve.cycle:
                     label = "whole"
                 else:
-                    label = (run.whole, run.samples[0], run.samples[-1], curve.cycle and (curve.cycle, curve.extent))
+                    label = (
+                        run.whole,
+                        run.samples[0],
+                        run.samples[-1],
+                        curve.cycle and (curve.cycle, curve.extent),
+                    )
                 groups[label].append((int(row), run))
     return [_bundle(take, members) for members in groups.values()]
 

@@ -1,15 +1,18 @@
 """Forward kinematics on arrays, for objects and bones as Blender evaluates them without constraints."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
 from .rotations import to_matrices
-from .take import Place, Property
+from .take import ABSENT, Place, Property
 
 NO_NODE = -1
 # A scale of zero would make matrices singular; this one looks the same.
 LEAST_SCALE = 1e-9
+# The step of the finite differences that give slopes.
+NUDGE = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +41,7 @@ class Node:
     aims: bool = False  # its direction counts too, as a camera's does
     size: float = 0.0  # of an object at rest, in its own space
 
-    @property
+    @cached_property
     def rows(self) -> np.ndarray:
         parts = [part for each in (self.transform, self.delta) if each for part in vars(each).values()]
         return np.concatenate([part.keyed for part in parts])
@@ -52,17 +55,40 @@ def world_matrices(nodes: list[Node], values: np.ndarray) -> np.ndarray:
 def poses_and_worlds(nodes: list[Node], values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each node's matrix in its armature's space (an object's in the world), and in the world."""
     poses, worlds = np.empty((2, len(nodes), values.shape[1], 4, 4))
-    for index in range(len(nodes)):
-        poses[index], worlds[index] = node_matrices(nodes, index, values, poses, worlds)
+    for index, basis in enumerate(_bases(nodes, values)):
+        poses[index], worlds[index] = _placed(nodes, index, basis, poses, worlds)
     return poses, worlds
 
 
-def node_matrices(
-    nodes: list[Node], index: int, values: np.ndarray, poses: np.ndarray, worlds: np.ndarray
+def motions(nodes: list[Node], values: np.ndarray) -> np.ndarray:
+    """Per unit of each curve, the map (curves, 3, 4, frames) from a point below it to that point's change."""
+    poses, worlds = poses_and_worlds(nodes, values)
+    inverses = _affine_inverses(worlds) / NUDGE
+    result = np.zeros((len(values), 3, 4, values.shape[1]), np.float32)
+    owners = np.repeat(np.arange(len(nodes)), [len(node.rows) for node in nodes])
+    nudged = _bases([nodes[index] for index in owners], values, np.concatenate([node.rows for node in nodes]))
+    for index in np.unique(owners):
+        change = _placed(nodes, index, nudged[owners == index], poses, worlds)[1] - worlds[index]
+        result[nodes[index].rows] = (change[..., :3, :] @ inverses[index]).transpose(0, 2, 3, 1)
+    return result
+
+
+def _affine_inverses(matrices: np.ndarray) -> np.ndarray:
+    """By cross products, which for many small matrices is several times as fast as LAPACK."""
+    x, y, z, origin = np.ascontiguousarray(np.moveaxis(matrices[..., :3, :], (-1, -2), (0, 1)))
+    rows = np.array([np.cross(*pair, axis=0) for pair in ((y, z), (z, x), (x, y))])
+    rows /= (rows[0] * x).sum(axis=0)
+    inverses = np.zeros_like(matrices)
+    inverses[..., :3, :3] = np.moveaxis(rows, (0, 1), (-2, -1))
+    inverses[..., :3, 3], inverses[..., 3, 3] = -np.moveaxis((rows * origin).sum(axis=1), 0, -1), 1
+    return inverses
+
+
+def _placed(
+    nodes: list[Node], index: int, basis: np.ndarray, poses: np.ndarray, worlds: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """One node's pose and world matrix, for values (curves, ..., frames), given those before it."""
+    """One node's pose and world matrix, for its own transform (..., frames, 4, 4), given the nodes before it."""
     node = nodes[index]
-    basis = _basis(node, values)
     if node.armature == NO_NODE:
         world = (node.offset if node.parent == NO_NODE else worlds[node.parent] @ node.offset) @ basis
         return world, world
@@ -74,22 +100,46 @@ def node_matrices(
     return pose, worlds[node.armature] @ pose
 
 
-def _basis(node: Node, values: np.ndarray) -> np.ndarray:
-    def parts(transform: Transform) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        location, scale = (
-            np.moveaxis(part.gather(values), 0, -1) for part in (transform.location, transform.scale)
+def _bases(nodes: list[Node], values: np.ndarray, nudged: np.ndarray | None = None) -> np.ndarray:
+    """The nodes' own transforms (nodes, frames, 4, 4), each with its curve in `nudged` raised a little."""
+    bases = np.zeros((len(nodes), values.shape[1], 4, 4))
+    bases[..., 3, 3] = 1
+    kinds = [(node.transform.rotation.kind, node.delta is not None, node.connected) for node in nodes]
+    for kind in dict.fromkeys(kinds):
+        alike = [index for index, own in enumerate(kinds) if own == kind]
+        own_nudged = None if nudged is None else nudged[alike]
+        location, rotation, scale = _parts([nodes[index].transform for index in alike], values, own_nudged)
+        if deltas := [delta for index in alike if (delta := nodes[index].delta)]:
+            shift, turn, stretch = _parts(deltas, values, own_nudged)
+            location, rotation, scale = location + shift, turn @ rotation, scale * stretch
+        bases[alike, :, :3, :3] = (
+            rotation * np.where(np.abs(scale) < LEAST_SCALE, LEAST_SCALE, scale)[..., None, :]
         )
-        return location, to_matrices(transform.rotation.kind, transform.rotation.gather(values)), scale
+        bases[alike, :, :3, 3] = 0 if nodes[alike[0]].connected else location
+    return bases
 
-    location, rotation, scale = parts(node.transform)
-    if node.delta:
-        shift, turn, stretch = parts(node.delta)
-        location, rotation, scale = location + shift, turn @ rotation, scale * stretch
-    basis = np.zeros((*location.shape[:-1], 4, 4))
-    basis[..., :3, :3] = rotation * np.where(np.abs(scale) < LEAST_SCALE, LEAST_SCALE, scale)[..., None, :]
-    basis[..., :3, 3] = 0 if node.connected else location
-    basis[..., 3, 3] = 1
-    return basis
+
+def _parts(
+    transforms: list[Transform], values: np.ndarray, nudged: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Locations, rotation matrices and scales, with transforms and frames on the first two axes."""
+
+    def gather(properties: list[Property]) -> np.ndarray:
+        rows, defaults = (
+            np.array([each.rows for each in properties]).T,
+            np.array([each.defaults for each in properties]).T,
+        )
+        if (rows == ABSENT).all():
+            return defaults[..., None]
+        gathered = np.where(rows[..., None] == ABSENT, defaults[..., None], values[rows])
+        return gathered if nudged is None else gathered + NUDGE * (rows == nudged)[..., None]
+
+    rotation = to_matrices(transforms[0].rotation.kind, gather([each.rotation for each in transforms]))
+    location, scale = (
+        gather([each.location for each in transforms]),
+        gather([each.scale for each in transforms]),
+    )
+    return location.transpose(1, 2, 0), rotation, scale.transpose(1, 2, 0)
 
 
 def _partly_inherited(

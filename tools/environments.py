@@ -14,7 +14,7 @@ ROOT = Path(__file__).resolve().parent.parent
 BLENDERS = {(3, 11): ("4.5", "4.2"), (3, 13): ("5.2",)}
 SCIPY = {(3, 11): "scipy==1.15.3", (3, 13): "scipy==1.16.3"}
 TESTING = ["pytest", "hypothesis", "matplotlib"]
-LINTING = ["ruff==0.14.*", "mypy==1.18.*", "fake-bpy-module-4.5", "numpy==2.2.*"]
+LINTING = ["ruff==0.14.*", "mypy==1.18.*", "fake-bpy-module-4.5", "numpy==2.3.*"]
 
 
 def require_supported_python() -> tuple[int, int]:
@@ -39,7 +39,8 @@ def blender_environment(blender: str | None) -> Path:
 
 
 def lint_environment() -> Path:
-    require_supported_python()
+    if require_supported_python() < (3, 13):
+        sys.exit("Run lint with Python 3.13: Blender's type stubs use its syntax.")
     return _ensure("lint", LINTING)
 
 

@@ -48,6 +48,7 @@ class Measure(ABC):
     def errors(self, source: np.ndarray, result: np.ndarray, samples: np.ndarray) -> np.ndarray:
         """The error (parts, len(samples)) between two sets of values of the whole take."""
 
-    def assess(self, source: np.ndarray, result: np.ndarray) -> Assessment:
-        errors = self.errors(source, result, np.arange(source.shape[1]))
+    def assess(self, source: np.ndarray, result: np.ndarray, judged: np.ndarray) -> Assessment:
+        """Errors count where `judged` (parts, samples) is true."""
+        errors = self.errors(source, result, np.arange(source.shape[1])) * judged
         return Assessment(errors, errors * self.bound)

@@ -5,7 +5,7 @@ so speeds are compared with the rig's own, and durations with the time it takes 
 """
 
 import numpy as np
-from scipy.ndimage import binary_dilation, binary_opening
+from scipy.ndimage import binary_closing, binary_dilation, binary_opening
 
 from ..skeleton import NO_NODE
 from .points import distances
@@ -38,7 +38,9 @@ def find_planted(times: np.ndarray, positions: np.ndarray, pace: float, size: fl
     before, after = np.maximum(np.arange(count) - half, 0), np.minimum(np.arange(count) + half, count - 1)
     speeds = distances(positions[:, after], positions[:, before]) / (times[after] - times[before])
     slow = binary_opening(speeds < PLANTED_SPEED * pace, np.ones((1, max(1, stretch - 2 * half)), bool))
-    return binary_dilation(slow, np.ones((1, 2 * half + 1), bool))
+    planted = binary_dilation(slow, np.ones((1, 2 * half + 1), bool))
+    # A twitch shorter than a contact does not end one.
+    return planted | binary_closing(planted, np.ones((1, stretch), bool))
 
 
 def largest_slide(positions: np.ndarray, planted: np.ndarray) -> float:

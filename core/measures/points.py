@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from ..skeleton import Node
 
@@ -14,33 +15,32 @@ class Points:
     """Each node's own points, then three skin points, then for a camera its three directions."""
 
     def __init__(self, nodes: list[Node], skin_distance: float, aim_distance: float) -> None:
-        specs = []
+        # Each point is a sum of its node's three axes, its origin, and the axes at unit length.
+        owners, weights = [], []
         for index, node in enumerate(nodes):
-            specs += [(index, *point, 1.0, 0.0) for point in node.points]
-            if len(node.points):
-                specs += [(index, *axis, 1.0, skin_distance) for axis in np.eye(3)]
-            if node.aims:
-                specs += [(index, *axis, 0.0, aim_distance) for axis in np.eye(3)]
-        table = np.array(specs)
-        self.node = table[:, 0].astype(np.intp)
-        self.is_position = table[:, 4] == 1
+            own = [(*point, 1, 0, 0, 0) for point in node.points]
+            own += [(0, 0, 0, 1, *axis * skin_distance) for axis in np.eye(3) if len(node.points)]
+            own += [(0, 0, 0, 0, *axis * aim_distance) for axis in np.eye(3) if node.aims]
+            owners += [index] * len(own)
+            weights += own
+        self.node, table = np.array(owners), np.array(weights, dtype=np.float64)
+        self.is_position = table[:, 3] == 1
         self.nodes, self._starts = np.unique(self.node, return_index=True)
-        self._local, self._length = table[:, 1:4], table[:, 5]
+        point, term = np.nonzero(table)
+        columns = term * len(nodes) + self.node[point]
+        self._sums = csr_array((table[point, term], (point, columns)), shape=(len(owners), 7 * len(nodes)))
 
     def __len__(self) -> int:
         return len(self.node)
 
     def locate(self, worlds: np.ndarray) -> np.ndarray:
         """Positions (points, frames, 3) from world matrices (nodes, frames, 4, 4)."""
-        positions = np.empty((len(self), worlds.shape[1], 3))
-        for node, start, stop in zip(self.nodes, self._starts, [*self._starts[1:], len(self)], strict=True):
-            columns = np.ascontiguousarray(worlds[node, :, :3].transpose(2, 0, 1))
-            offsets = np.tensordot(self._local[start:stop], columns[:3], axes=1)
-            fixed = np.flatnonzero(self._length[start:stop])
-            lengths = np.sqrt(np.einsum("pfc,pfc->pf", offsets[fixed], offsets[fixed]))
-            offsets[fixed] *= (self._length[start:stop][fixed, None] / np.maximum(lengths, 1e-30))[..., None]
-            positions[start:stop] = offsets + columns[3] * self.is_position[start:stop, None, None]
-        return positions
+        terms = np.empty((7, len(worlds), 3, worlds.shape[1]))
+        terms[:4] = worlds[:, :, :3].transpose(3, 0, 2, 1)
+        lengths = np.sqrt(np.einsum("ancf,ancf->anf", terms[:3], terms[:3]))
+        np.divide(terms[:3], np.maximum(lengths, 1e-30)[:, :, None], out=terms[4:])
+        positions = self._sums @ terms.reshape(7 * len(worlds), -1)
+        return positions.reshape(len(self), 3, -1).transpose(0, 2, 1)
 
     def largest_per_node(self, sizes: np.ndarray) -> np.ndarray:
         return np.maximum.reduceat(sizes, self._starts, axis=0)

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 from functools import cache, partial
 
 import numpy as np
+from scipy.sparse import csc_array
 
 from ..settings import SimplifySettings
-from ..skeleton import NO_NODE, Node, descendants, node_matrices, poses_and_worlds, world_matrices
+from ..skeleton import NO_NODE, Node, descendants, motions, world_matrices
 from ..take import Take
 from .base import Assessment, Contacts, Measure
 from .contacts import PACE_PERCENTILE, extremities, find_planted, largest_slide
@@ -23,8 +24,6 @@ LEVER_STRIDE = 4
 # No lever is taken for less than this share of the largest of its property. A quaternion's length
 # and a hidden object move nothing, but would once they had strayed far.
 LEAST_LEVER = 0.1
-# The step of the finite differences that give slopes.
-NUDGE = 1e-5
 # A turn moves at least one of three perpendicular directions by this share of its angle.
 AIM_SHARE = np.sqrt(2 / 3)
 SURVEY_SAMPLES = 200
@@ -76,7 +75,10 @@ class WorldMeasure(Measure):
         self._source_positions = _remembered(
             lambda at: self._points.locate(self._source_worlds(at)), count, small
         )
-        self._motions = _remembered(self._compute_motions, count, small, axis=-1)
+        self._weighted = _remembered(self._weighted_positions, count, small, axis=-1)
+        self._motions = _remembered(
+            lambda at: motions(nodes, self._played(take.values, at)), count, small, axis=-1
+        )
         survey = np.unique(np.linspace(0, len(take.times) - 1, SURVEY_SAMPLES).astype(np.intp))
         worlds = self._source_worlds(survey)
         self.size = _rig_size(nodes, worlds)
@@ -91,7 +93,7 @@ class WorldMeasure(Measure):
             moves[node.rows] |= self._below[index]
         self.rows = np.flatnonzero(moves.any(axis=1))
         self._moves = moves[np.ix_(self.rows, self._points.nodes)]
-        self._moves_nodes, self.moves_points = moves, moves[:, self._points.node]
+        self._node_sums, self.moves_points = csc_array(moves.T, dtype=np.float32), moves[:, self._points.node]
         self.is_linearisable = rig.evaluate is None
         self.share = LIMB_SHARE
 
@@ -115,13 +117,14 @@ class WorldMeasure(Measure):
             errors[:, chunk] = self._points.largest_per_node(moved / self._bounds(samples[chunk]))
         return errors
 
-    def assess(self, source: np.ndarray, result: np.ndarray) -> Assessment:
+    def assess(self, source: np.ndarray, result: np.ndarray, judged: np.ndarray) -> Assessment:
         every = np.arange(len(self._take.times))
         errors, sizes = np.empty((2, len(self.parts), len(every)), np.float32)
         slides = np.zeros(3)
         for chunk in self._points.chunks(len(every)):
             before, after = self._source_positions(every[chunk]), self._positions(result, every[chunk])
             moved, planted = distances(before, after), self._planted[:, chunk]
+            moved *= judged[np.searchsorted(self._points.nodes, self._points.node), chunk]
             errors[:, chunk] = self._points.largest_per_node(moved / self._bounds(every[chunk]))
             sizes[:, chunk] = self._points.largest_per_node(moved * self._points.is_position[:, None])
             found = [largest_slide(each[self._feet], planted) for each in (before, after)]
@@ -133,7 +136,7 @@ class WorldMeasure(Measure):
     ) -> Iterator[tuple[np.ndarray, Linearisation]]:
         """The errors of `result`, exact or to first order, with their slopes, for one block of samples after another."""
         for block in (samples[chunk] for chunk in self._points.chunks(len(samples))):
-            motions, positions = self._motions(block), self._weighted_positions(block)
+            maps, positions = self._motions(block), self._weighted(block)
             if exact:
                 errors = np.moveaxis(
                     self._positions(result, block) - self._source_positions(block), -1, 0
@@ -141,19 +144,19 @@ class WorldMeasure(Measure):
             else:
                 differences = result[:, block] - self._take.values[:, block]
                 changed = np.flatnonzero(differences.any(axis=1))
-                own = motions[changed] * differences[changed, None, None]
-                per_node = np.tensordot(self._moves_nodes[changed].astype(np.float32), own, axes=(0, 0))
+                own = maps[changed] * differences[changed, None, None]
+                per_node = (self._node_sums[:, changed] @ own.reshape(len(changed), maps[0].size)).reshape(
+                    -1, *maps.shape[1:]
+                )
                 errors = np.einsum("pkcf,cpf->kpf", per_node[self._points.node], positions)
-            yield block, Linearisation(errors, motions, positions)
+            yield block, Linearisation(errors, maps, positions)
 
     def allowances(self, source: np.ndarray) -> np.ndarray:
         times = self._take.times
         samples = np.unique(np.append(np.arange(0, len(times), LEVER_STRIDE), len(times) - 1))
         levers = np.zeros((len(source), len(samples)), np.float32)
         for chunk in self._points.chunks(len(samples)):
-            model = Linearisation(
-                np.empty(0), self._motions(samples[chunk]), self._weighted_positions(samples[chunk])
-            )
+            model = Linearisation(np.empty(0), self._motions(samples[chunk]), self._weighted(samples[chunk]))
             for row in self.rows:
                 slopes = model.slopes(row, self.moves_points[row])
                 levers[row, chunk] = np.sqrt(np.einsum("kpf,kpf->pf", slopes, slopes).max(axis=0, initial=0))
@@ -166,18 +169,6 @@ class WorldMeasure(Measure):
             if lever.any():
                 allowance[:] = 1 / np.interp(times, times[samples], lever)
         return allowances
-
-    def _compute_motions(self, samples: np.ndarray) -> np.ndarray:
-        nodes, values = self._rig.nodes, self._played(self._take.values, samples)
-        poses, worlds = poses_and_worlds(nodes, values)
-        motions = np.zeros((len(values), 3, 4, len(samples)), np.float32)
-        for index, node in enumerate(nodes):
-            if len(rows := node.rows):
-                nudged = np.repeat(values[:, None], len(rows), axis=1)
-                nudged[rows, np.arange(len(rows))] += NUDGE
-                change = (node_matrices(nodes, index, nudged, poses, worlds)[1] - worlds[index])[..., :3, :]
-                motions[rows] = np.moveaxis(change @ np.linalg.inv(worlds[index]) / NUDGE, 1, -1)
-        return motions
 
     def _weighted_positions(self, samples: np.ndarray) -> np.ndarray:
         """Homogeneous positions (4, points, samples), each divided by its bound."""
@@ -239,7 +230,11 @@ class WorldMeasure(Measure):
 def _remembered(compute: _PerSample, count: int, worthwhile: bool, axis: int = 1) -> _PerSample:
     """Compute all samples at once on first use, unless that takes too much memory."""
     everything = cache(lambda: compute(np.arange(count)))
-    return (lambda samples: everything().take(samples, axis=axis)) if worthwhile else compute
+
+    def recall(samples: np.ndarray) -> np.ndarray:
+        return everything() if len(samples) == count else everything().take(samples, axis=axis)
+
+    return recall if worthwhile else compute
 
 
 def _rig_size(nodes: list[Node], worlds: np.ndarray) -> float:

@@ -11,6 +11,7 @@ from ..prepare import Prepared, bundles_of
 from ..reduction.track import Style
 from ..reduction.tube import Band
 from ..settings import SimplifySettings
+from .problem import Problem
 from .staging import bands_for, plan_stages
 from .steering import Mending, Steering
 from .strand import Strand, float32_noise
@@ -22,19 +23,9 @@ MOST_ROUNDING = 0.5
 STEERING_ROUNDS = 16
 
 
-@dataclass(frozen=True, eq=False)
-class Problem:
-    prepared: Prepared
-    measures: list[Measure]
-
-    @cached_property
-    def allowances(self) -> list[np.ndarray]:
-        return [measure.allowances(self.prepared.take.values) for measure in self.measures]
-
-
 class Attempt:
     def __init__(self, problem: Problem, settings: SimplifySettings, scale: float) -> None:
-        self._prepared, self._scale = problem.prepared, scale
+        self._problem, self._prepared, self._scale = problem, problem.prepared, scale
         self._style = Style(settings.handles, settings.effort)
         take = problem.prepared.take
         self._source = take.values
@@ -65,6 +56,10 @@ class Attempt:
     def stage_count(self) -> int:
         return 1 + len(self._stages)
 
+    @property
+    def is_hurried(self) -> bool:
+        return any(stage.hurried for stage in self._stages)
+
     def bands_in_stage(self, number: int) -> dict[Strand, Band | None]:
         """What to fit next. The first stage has all that keeps to its own band, whatever others do."""
         if number == 0:
@@ -86,7 +81,7 @@ class Attempt:
         self._unchecked[:] = False
         mendings: dict[Strand, Mending] = {}
         for measure in self.judges:
-            errors = measure.errors(self._source, self._result, samples) / self._limits[measure]
+            errors = self._problem.errors(measure, self._result, samples) / self._limits[measure]
             faulty = (errors > 1).any(axis=0)
             if not faulty.any():
                 continue

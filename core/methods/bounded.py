@@ -1,6 +1,8 @@
 """Simplify takes within their measures' bounds: fit, measure, and tighten where the bound is broken."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -10,7 +12,8 @@ from ..reduction.track import Style
 from ..reduction.tube import Band
 from ..settings import SimplifySettings
 from ..take import Edit
-from .attempt import Attempt, Problem
+from .attempt import Attempt
+from .problem import Problem
 from .steering import Mending
 from .strand import Strand
 
@@ -41,17 +44,20 @@ def _batches(sizes: list[int]) -> Iterator[tuple[slice, float, float]]:
     """Consecutive items of bounded size, with the share of all work before and after them."""
     totals = np.append(0, np.cumsum(sizes))
     bounds = [*np.flatnonzero(np.diff(totals[:-1] // BATCH_VALUES, prepend=-1)), len(sizes)]
-    for first, last in zip(bounds, bounds[1:], strict=False):
+    for first, last in pairwise(bounds):
         yield slice(first, last), totals[first] / totals[-1], totals[last] / totals[-1]
 
 
 def _solve(attempts: list[Attempt], style: Style) -> Work[None]:
     stages = max(attempt.stage_count for attempt in attempts)
     done = FIRST_FIT_SHARE if any(attempt.judges for attempt in attempts) else 1.0
+    staged = replace(style, effort="STAGED") if any(attempt.is_hurried for attempt in attempts) else style
     for number in range(stages):
         found = [attempt.bands_in_stage(number) for attempt in attempts if number < attempt.stage_count]
         bands = {strand: band for own in found for strand, band in own.items()}
-        yield from within(_fit(bands, style), done * number / stages, done * (number + 1) / stages)
+        yield from within(
+            _fit(bands, staged if number else style), done * number / stages, done * (number + 1) / stages
+        )
     for round_ in range(2 * MOST_ROUNDS):
         faults = [attempt.find_faults(round_) for attempt in attempts]
         attempts = [attempt for attempt, own in zip(attempts, faults, strict=True) if own]
@@ -59,7 +65,7 @@ def _solve(attempts: list[Attempt], style: Style) -> Work[None]:
         if not faulty:
             break
         if round_ < MOST_ROUNDS:
-            yield from within(_mend(faulty, style), done, (1 + done) / 2)
+            yield from within(_mend(faulty, staged), done, (1 + done) / 2)
             done = (1 + done) / 2
         else:
             for strand in faulty:

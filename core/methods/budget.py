@@ -7,7 +7,7 @@ import numpy as np
 from ..progress import Work, within
 from ..settings import SimplifySettings
 from ..take import Edit
-from .attempt import Problem
+from .problem import Problem
 from .bounded import simplify_within
 
 # Keys fall about as this power of the error: a quarter on smooth motion, more on noisy.

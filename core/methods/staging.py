@@ -9,10 +9,13 @@ from ..reduction.tube import Band
 from .room import band_with_room, interval
 from .strand import Strand
 
-# Curves of one limb that are fitted at the same time. Fewer save keys, and take longer.
-CURVES_PER_STAGE = {"FAST": 4, "BEST": 1}
+# Curves of one limb that are fitted at the same time when effort is FAST. One at a time saves a
+# tenth of the keys, and is quick enough where no limb has more than SHORT_LIMB curves.
+CURVES_PER_STAGE, SHORT_LIMB = 4, 16
 # Of n curves fitted together, each gets its interval times n to this power. Few faults are then left.
 SHARING_POWER = -0.38
+# Components with shared keys seldom use all their room, so each after the first counts as this many.
+SHARED_KEYS_WEIGHT = 0.3
 # Once a share s of the curves that move a point is fitted, it may be off by s to this power.
 SPENDING_POWER = 0.25
 # A curve that steps by this share of its allowance on no more than these few samples needs no room.
@@ -24,6 +27,7 @@ class Stage:
     strands: list[Strand]
     radius: np.ndarray  # for each point: its error after this stage, as a share of its bound
     share: np.ndarray  # for each point: how much of its interval each curve gets
+    hurried: bool
 
 
 def plan_stages(
@@ -39,25 +43,28 @@ def plan_stages(
             and (steps > IDLE_STEP).any(axis=0).sum() > IDLE_SAMPLES
         ):
             by_rows.setdefault(tuple(rows), []).append(strand)
-    members: list[list[Strand]] = []
-    loads: list[np.ndarray] = []
-    latest = np.zeros(measure.moves_points.shape[1], np.intp)
-    for rows, own in sorted(by_rows.items(), key=lambda item: -measure.moves_points[item[0][0]].sum()):
-        moved = measure.moves_points[list(rows)].any(axis=0)
-        # A rotation has three freedoms however it is written.
-        stage, load = int(latest[moved].max()), min(len(rows), 3)
-        if stage < len(loads) and loads[stage][moved].max() + load > CURVES_PER_STAGE[effort]:
-            stage += 1
-        if stage == len(loads):
-            members.append([])
-            loads.append(np.zeros(len(latest)))
+    groups = sorted(by_rows.items(), key=lambda item: -measure.moves_points[item[0][0]].sum())
+    moved = [measure.moves_points[list(rows)].any(axis=0) for rows, _ in groups]
+    # A rotation has three freedoms however it is written.
+    freedoms = [min(len(rows), 3) for rows, _ in groups]
+    longest_limb = np.max(np.dot(freedoms, moved), initial=0)
+    capacity = CURVES_PER_STAGE if effort == "FAST" and longest_limb > SHORT_LIMB else 1
+
+    members: list[list[Strand]] = [[] for _ in groups]
+    loads, counts = np.zeros((2, len(groups), measure.moves_points.shape[1]))
+    latest = np.zeros(loads.shape[1], np.intp)
+    for (_, own), points, load in zip(groups, moved, freedoms, strict=True):
+        stage = int(latest[points].max())
+        stage += bool(loads[stage, points].any() and loads[stage, points].max() + load > capacity)
         members[stage] += own
-        loads[stage][moved] += load
-        latest[moved] = stage
-    spent = np.cumsum(loads, axis=0) / np.maximum(np.sum(loads, axis=0), 1)
+        loads[stage, points] += load
+        counts[stage, points] += 1 + SHARED_KEYS_WEIGHT * (load - 1)
+        latest[points] = stage
+    spent = np.cumsum(loads, axis=0) / np.maximum(loads.sum(axis=0), 1)
     return [
-        Stage(own, share**SPENDING_POWER, np.maximum(load, 1) ** SHARING_POWER)
-        for own, load, share in zip(members, loads, spent, strict=True)
+        Stage(own, share**SPENDING_POWER, np.maximum(count, 1) ** SHARING_POWER, capacity > 1)
+        for own, count, share in zip(members, counts, spent, strict=True)
+        if own
     ]
 
 

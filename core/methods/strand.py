@@ -1,9 +1,6 @@
 """One bundle of runs on its way through the reducer, with the band that it is held to."""
 
-from dataclasses import replace
-
 import numpy as np
-from scipy.ndimage import maximum_filter1d
 
 from ..prepare import Bundle, Prepared, ends_negated
 from ..reduction.features import find_major_peaks
@@ -17,7 +14,6 @@ from ..take import Edit
 VALUE_PLACES = 6
 # and, as handles cannot sit exactly on thirds, by the slope times this many last places of the frame.
 FRAME_PLACES = 0.25
-SLOPE_WINDOW = 33  # samples: about one segment
 # It also takes a segment for flat if its four values are within this.
 FLAT_SEGMENT = 1.2e-7
 # However large the rounding, this share of the allowance is used. Blender then has the last word.
@@ -25,17 +21,14 @@ LEAST_SHARE = 0.05
 
 
 def float32_noise(times: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """How far Blender's evaluation of keys through these samples may be from the exact one."""
+    """How far (dimensions, 1) Blender's evaluation of keys through these samples may be from the exact one."""
     noise = (
         VALUE_PLACES * np.spacing(np.abs(values).max(axis=1, keepdims=True).astype(np.float32)) + FLAT_SEGMENT
     )
-    if len(times) < 3:
-        return np.broadcast_to(noise, values.shape)
-    chords = np.abs(np.diff(values)) / np.diff(times)
+    chords = np.abs(values[:, 1:] - values[:, :-1]) / (times[1:] - times[:-1])
     # The smaller of two chords, because a cut is a straight step and has no such error.
-    slopes = maximum_filter1d(np.minimum(chords[:, 1:], chords[:, :-1]), SLOPE_WINDOW, axis=1)
-    slopes = np.concatenate([slopes[:, :1], slopes, slopes[:, -1:]], axis=1)
-    return noise + FRAME_PLACES * slopes * np.spacing(np.abs(times).astype(np.float32))
+    slopes = np.minimum(chords[:, 1:], chords[:, :-1]).max(axis=1, keepdims=True, initial=0)
+    return noise + FRAME_PLACES * slopes * np.spacing(np.float32(max(-times[0], times[-1])))
 
 
 class Strand:
@@ -70,8 +63,13 @@ class Strand:
         for index in np.flatnonzero(loops):
             negated = any(index in group and ends_negated(values[list(group)]) for group in units)
             slopes[:, index] = self._close_seam(times, values, index, cycles[index], -1 if negated else 1)
+        in_step = settings.measure != "CURVE" and any(
+            each.is_rotation and not position.keys().isdisjoint(each.rows) for each in take.properties
+        )
         standalone = bundle.whole and not loops.any() and not any(cycles)
-        self.track = Track(times, values, None if np.isnan(slopes).all() else slopes, kept, standalone, units)
+        self.track = Track(
+            times, values, None if np.isnan(slopes).all() else slopes, kept, standalone, in_step, units
+        )
         self.must_be_written = any(row in prepared.gaps for row in bundle.rows) or (
             settings.cyclic == "ON" and bundle.whole
         )
@@ -120,7 +118,9 @@ class Strand:
     def own_samples(self, samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Which of some samples of the take its keys decide, and the nearest of its own to each of those."""
         (covered, echo), times = self.covered, self.track.times
-        return covered[samples], np.searchsorted((times[:-1] + times[1:]) / 2, echo[samples[covered[samples]]])
+        return covered[samples], np.searchsorted(
+            (times[:-1] + times[1:]) / 2, echo[samples[covered[samples]]]
+        )
 
     def play(self, result: np.ndarray, style: Style) -> None:
         """Write what its curves now evaluate to into the take's values."""
@@ -143,7 +143,6 @@ class Strand:
         if self.fit is None:
             return []
         keys = self.fit.keys(self.band, style)
-        keys = replace(keys, values=keys.values + 0.0)  # minus zero would show in the interface
         return [
             Edit(int(row), run, keys.component(index))
             for index, (row, run) in enumerate(zip(self.bundle.rows, self.bundle.runs, strict=True))

@@ -93,7 +93,9 @@ def _fit(tube: Tube, spans: Segments, keys: np.ndarray) -> tuple[Segments, np.nd
     pinned = _pinned_controls(spans, knots, control, span)
     target, tightness = tube.centre[:, points], tube.tightness[:, points]
     span_starts = starts[np.searchsorted(span, np.arange(len(spans)))]
-    loosest = np.repeat(np.minimum.reduceat(tightness, span_starts, axis=1), 2 * (spans.last - spans.first), axis=1)
+    loosest = np.repeat(
+        np.minimum.reduceat(tightness, span_starts, axis=1), 2 * (spans.last - spans.first), axis=1
+    )
     weights = np.minimum(tightness / loosest, TIGHTNESS_RANGE) ** 2
     for _ in range(2):
         controls = _solve(basis, target, weights, starts, control, pinned)[:, control + np.arange(4)[:, None]]

@@ -84,7 +84,7 @@ def _scaled_system(tube: Tube, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray
     dimensions, size = tube.centre.shape
     first, last = (np.repeat(2 * key.ravel(), dimensions) for key in (keys[:-1], keys[1:]))
     extent = last - first
-    stride = np.where((extent > 2) & (extent <= 2 * LONGEST_WITH_HALFWAY_POINTS), 1, 2)
+    stride = 2 - ((extent > 2) & (extent <= 2 * LONGEST_WITH_HALFWAY_POINTS))
     counts = extent // stride
     piece = np.repeat(np.arange(len(counts)), counts)
     before = np.cumsum(counts) - counts

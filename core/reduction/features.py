@@ -5,6 +5,7 @@ Values and tolerances have shape (dimensions, samples).
 
 import numpy as np
 
+from ..masks import stretches
 from .tube import Band, second_differences
 
 SHORTEST_HOLD = 2  # steps
@@ -26,7 +27,7 @@ def find_holds(values: np.ndarray, tolerance: np.ndarray) -> np.ndarray:
     held = np.zeros_like(level)
     for row in np.flatnonzero((level[:, 1:] & level[:, :-1]).any(axis=1)):
         curve = values[row]
-        first, last = np.flatnonzero(np.diff(level[row], prepend=False, append=False)).reshape(-1, 2).T
+        first, last = stretches(level[row]).T
         length = last - first
         around = np.stack([np.maximum(first - length, 0), np.minimum(last + length + 1, len(curve))], axis=1)
         padded = np.append(curve, 0)
@@ -44,7 +45,9 @@ def find_corners(times: np.ndarray, values: np.ndarray, tolerance: np.ndarray) -
     reach = 3
     padded = np.zeros((len(values), len(times) + 2 * reach))
     padded[:, reach + 1 : -reach - 1] = second_differences(times, values)
-    bend = {offset: padded[:, reach + offset : reach + offset + len(times)] for offset in range(-reach, reach + 1)}
+    bend = {
+        offset: padded[:, reach + offset : reach + offset + len(times)] for offset in range(-reach, reach + 1)
+    }
     size = {offset: np.abs(each) for offset, each in bend.items()}
     nearby = np.maximum.reduce([size[-3], size[-2], np.minimum(size[-1], size[1]), size[2], size[3]])
     corners = size[0] > np.maximum(CORNER_CONTRAST * nearby, CORNER_SIZE * tolerance)
@@ -54,7 +57,9 @@ def find_corners(times: np.ndarray, values: np.ndarray, tolerance: np.ndarray) -
     found = corners.copy()
     for side in (-1, 1):
         change, usual = np.abs(bend[0] - bend[side]), np.abs(bend[side] - bend[2 * side])
-        found |= np.roll(corners, side, axis=1) & (change > np.maximum(CORNER_CONTRAST * usual, CORNER_SIZE * tolerance))
+        found |= np.roll(corners, side, axis=1) & (
+            change > np.maximum(CORNER_CONTRAST * usual, CORNER_SIZE * tolerance)
+        )
     return found
 
 

@@ -51,12 +51,14 @@ def _bend_steps(
     first, last, chord = pieces.first[steps], pieces.last[steps], leaving[steps]
     span = spans.containing(first)
     opens, closes = (first == spans.first[span])[:, None], (last == spans.last[span])[:, None]
-    width = np.minimum(band.half_width[:, first], band.half_width[:, last]).T
+    width = band.half_width
+    width = np.minimum(width[:, first], width[:, last]).T
     # A slope that differs from the chord by d moves the middle of the step by d * length / 8.
     allowed = 8 * STEP_BULGE * width / (times[last] - times[first])[:, None]
     share = np.where(is_step[1:] & is_step[:-1], 0.5, is_step[:-1])[:, None]
-    joint = arriving[:-1] * (1 - share) + leaving[1:] * share
-    joint = np.pad(joint if align else joint * np.nan, ((1, 1), (0, 0)), constant_values=np.nan)
+    joint = np.full((len(pieces) + 1, chord.shape[1]), np.nan)
+    if align:
+        joint[1:-1] = arriving[:-1] * (1 - share) + leaving[1:] * share
     for slopes, at_span_end, pinned, shared in (
         (leaving, opens, spans.ends[START_SLOPE, span], joint[steps]),
         (arriving, closes, spans.ends[END_SLOPE, span], joint[steps + 1]),

@@ -27,9 +27,18 @@ class Effort:
 
 
 EFFORTS = {
-    "FAST": Effort(Breadth(paths=2, next_keys=4, open_pieces=2, reweightings=1), 16, prunings=6),
-    "BEST": Effort(Breadth(paths=4, next_keys=8, open_pieces=3, reweightings=5), 128, prunings=30),
+    "BEST": Effort(
+        Breadth(paths=4, next_keys=8, open_pieces=3, reweightings=5, nearest=0.35, furthest=1),
+        128,
+        prunings=30,
+    ),
+    "FAST": Effort(Breadth(paths=3, next_keys=6, open_pieces=2, reweightings=2, nearest=0.4), 32, prunings=6),
+    # FAST for the few curves of one stage of a large rig, where the number of steps sets the time.
+    "STAGED": Effort(Breadth(paths=2, next_keys=3, open_pieces=2, reweightings=1), 9, prunings=6),
+    # FAST for a chunk of BULK_VALUES or more, where the number of fits does.
+    "BULK": Effort(Breadth(paths=2, next_keys=3, open_pieces=2, reweightings=0), 16, prunings=6),
 }
+BULK_VALUES = 8000
 
 
 @dataclass(frozen=True)
@@ -101,7 +110,7 @@ def _chunks(requests: list[Request], wanted: list[Segments]) -> Iterator[list[_P
     sizes: dict[tuple[int, bool], int] = defaultdict(int)
     for index, spans in enumerate(wanted):
         group = spans.first * spans.ends.shape[2] // CHUNK_VALUES
-        for label in np.unique(group):
+        for label in dict.fromkeys(group.tolist()):
             part = _copy_out(index, requests[index], spans[group == label])
             kind = (len(part.tube.centre), part.tube.evenly_spaced)
             waiting[kind].append(part)
@@ -118,7 +127,9 @@ def _copy_out(index: int, request: Request, spans: Segments) -> _Part:
     # One more sample on each side gives the bend at the ends.
     around = slice(max(0, samples[0] - 1), samples[-1] + 2)
     times, band = request.track.times[around], request.band.part(around)
-    tube = build_tube(times, band, halfway_band(times, request.track.values[:, around], band))
+    tube = build_tube(
+        times, band, halfway_band(times, request.track.values[:, around], band, request.track.in_step)
+    )
     seeds = np.empty(0, np.intp) if request.seeds is None else np.flatnonzero(np.isin(samples, request.seeds))
     return _Part(
         index,
@@ -130,7 +141,8 @@ def _copy_out(index: int, request: Request, spans: Segments) -> _Part:
 
 
 def _search_chunk(tube: Tube, spans: Segments, style: Style) -> Work[Segments]:
-    effort, free_handles = EFFORTS[style.effort], style.handles == "FREE"
+    is_bulk = style.effort == "FAST" and tube.centre.size >= 2 * BULK_VALUES
+    effort, free_handles = EFFORTS["BULK" if is_bulk else style.effort], style.handles == "FREE"
     reach = estimate_reach(tube, spans)
     cuts = _even_cuts(spans, reach, effort.cubics_per_span)
     span = spans.containing(cuts)

@@ -1,5 +1,7 @@
 """How far one cubic can follow a curve from each sample, which tells the search where to look."""
 
+from functools import cache
+
 import numpy as np
 
 from .segments import Segments
@@ -11,6 +13,7 @@ LENGTH_RATIO = 1.3
 STARTS_PER_LENGTH = 4
 # The least-squares error, in half-widths, from which a cubic that must join its neighbours fails.
 BREAKING_ERROR = 1.0
+BLAS_BLOCK = 1 << 14
 
 
 def estimate_reach(tube: Tube, spans: Segments) -> np.ndarray:
@@ -27,8 +30,10 @@ def estimate_reach(tube: Tube, spans: Segments) -> np.ndarray:
         index = np.arange(length + 1)[:, None] + starts
         window = centre.take(index, axis=1)
         if tube.evenly_spaced:
-            basis = _orthonormal_cubics(np.arange(length + 1.0)[:, None])[..., 0]
-            window -= basis.T @ (basis @ window)
+            basis = _even_cubics(length)
+            # In blocks, because BLAS starts threads for larger products, and their waiting slows the rest.
+            for block in np.array_split(window, 1 + window[0].size // BLAS_BLOCK, axis=2):
+                block -= basis.T @ (basis @ block)
         else:
             basis = _orthonormal_cubics(times[index])
             window -= np.einsum("kpn,dkn->dpn", basis, np.einsum("kpn,dpn->dkn", basis, window))
@@ -39,6 +44,11 @@ def estimate_reach(tube: Tube, spans: Segments) -> np.ndarray:
         blocked_at = np.minimum.accumulate(blocked_at[::-1])[::-1]
         length = round(length * LENGTH_RATIO)
     return blocked_at - position
+
+
+@cache
+def _even_cubics(length: int) -> np.ndarray:
+    return _orthonormal_cubics(np.arange(length + 1.0)[:, None])[..., 0]
 
 
 def _orthonormal_cubics(times: np.ndarray) -> np.ndarray:

@@ -15,6 +15,9 @@ from .spans import Features, cut_into_spans, find_features, windows_around
 from .track import Style, Track
 from .tube import Band, halfway_band
 
+# The share of a curve's keys that breaking its corners must save.
+CORNER_SAVING = 0.35
+
 
 @dataclass(frozen=True, eq=False)
 class Fit:
@@ -48,27 +51,43 @@ def reduce_tracks(tracks: list[Track], bands: list[Band], style: Style) -> Work[
     fits = {
         index: fit for index, pair in enumerate(zip(tracks, bands, strict=True)) if (fit := _still(*pair))
     }
-    moving = {
-        index: find_features(track, bands[index].half_width)
-        for index, track in enumerate(tracks)
-        if index not in fits
+    moving = (index for index in range(len(tracks)) if index not in fits)
+    features = {index: find_features(tracks[index], bands[index].half_width) for index in moving}
+    smooth = {index: own.without_kinks(style.handles) for index, own in features.items()}
+    fits |= yield from within(_fit_moving(tracks, bands, smooth, style), 0, 0.95)
+    # Corners break their handles only on curves that are made of them, such as a bouncing ball's.
+    kinks = {
+        index: (own.corners != smooth[index].corners).any(axis=0).sum() for index, own in features.items()
     }
-    start, end = 0.0, 0.9
-    while moving:
-        requests = [
-            _request(tracks[index], bands[index], features, style) for index, features in moving.items()
-        ]
-        placed = yield from within(place_keys(requests, style), start, end)
-        start, end = end, (1 + end) / 2
-        for (index, features), request, pieces in zip(list(moving.items()), requests, placed, strict=True):
-            fit = Fit(request.track, features, request.spans, pieces)
-            strays = _stray_steps(fit, request.band)
-            if len(strays):
-                moving[index] = _with_corners_around(strays, features)
-            else:
-                del moving[index]
-                fits[index] = _with_unit_keys(fit, style)
+    cornered = {
+        index: own for index, own in features.items() if kinks[index] >= CORNER_SAVING * len(fits[index]) / 2
+    }
+    for index, fit in (yield from within(_fit_moving(tracks, bands, cornered, style), 0.95, 1)).items():
+        if len(fit) <= (1 - CORNER_SAVING) * len(fits[index]):
+            fits[index] = fit
     return [fits[index] for index in range(len(tracks))]
+
+
+def _fit_moving(
+    tracks: list[Track], bands: list[Band], features: dict[int, Features], style: Style
+) -> Work[dict[int, Fit]]:
+    fits, waiting = {}, dict(features)
+    start, end = 0.0, 0.9
+    while waiting:
+        requests = {
+            index: _request(tracks[index], bands[index], own, style) for index, own in waiting.items()
+        }
+        placed = yield from within(place_keys(list(requests.values()), style), start, end)
+        start, end = end, (1 + end) / 2
+        for (index, request), pieces in zip(requests.items(), placed, strict=True):
+            fit = Fit(request.track, waiting[index], request.spans, pieces)
+            strays = _stray_steps(fit, request.band, style)
+            if len(strays):
+                waiting[index] = waiting[index].with_straight(strays)
+            else:
+                del waiting[index]
+                fits[index] = _with_unit_keys(fit, style)
+    return fits
 
 
 def mend_fits(fits: list[Fit], bands: list[Band], faults: list[np.ndarray], style: Style) -> Work[list[Fit]]:
@@ -84,7 +103,7 @@ def mend_fits(fits: list[Fit], bands: list[Band], faults: list[np.ndarray], styl
         old, window = fits[index].pieces, request.spans.containing(fits[index].pieces.first)
         untouched = (window < 0) | (old.first >= request.spans.last[window])
         fit = replace(fits[index], pieces=join_segments([old[untouched], pieces]).in_order())
-        strays = _stray_steps(fit, request.band)
+        strays = _stray_steps(fit, request.band, style)
         # A window's ends come from the old fit, which need not lie in the new band.
         strays = np.setdiff1d(strays, np.append(request.spans.first, request.spans.last - 1))
         if not np.isin(fit.pieces.first[fit.pieces.containing(strays)], pieces.first).any():
@@ -121,23 +140,27 @@ def _request(track: Track, band: Band, features: Features, style: Style) -> Requ
 
 def _mending_request(fit: Fit, band: Band, faulty: np.ndarray, features: Features, style: Style) -> Request:
     band = band_without_overshoot(fit.track.values, band, features.held)
-    return Request(fit.track, band, fit.spans_around(faulty, style), fit.pieces.first)
+    return Request(
+        fit.track,
+        band,
+        fit.spans_around(faulty, style),
+        fit.pieces.first if style.handles == "AUTO" else None,
+    )
 
 
-def _stray_steps(fit: Fit, band: Band) -> np.ndarray:
-    """The steps on which the fit leaves the band, other than spans of one step, which are straight."""
+def _stray_steps(fit: Fit, band: Band, style: Style) -> np.ndarray:
+    """The steps on which the fit leaves the band, other than straight ones."""
     times = fit.track.times
-    outside = band.excludes(fit(times))
-    strays = halfway_band(times, fit.track.values, band).excludes(fit((times[:-1] + times[1:]) / 2))
-    strays |= outside[:-1] | outside[1:]
-    strays[fit.spans.first[fit.spans.last - fit.spans.first == 1]] = False
+    strays = halfway_band(times, fit.track.values, band, fit.track.in_step).excludes(
+        fit((times[:-1] + times[1:]) / 2)
+    )
+    if style.handles == "AUTO":
+        # The search never leaves the band on a sample, but a C2 spline may have to.
+        outside = band.excludes(fit(times))
+        strays |= outside[:-1] | outside[1:]
+    straight = fit.spans if style.handles == "AUTO" else fit.pieces
+    strays[straight.first[straight.last - straight.first == 1]] = False
     return np.flatnonzero(strays)
-
-
-def _with_corners_around(steps: np.ndarray, features: Features) -> Features:
-    corners = features.corners.copy()
-    corners[:, steps] = corners[:, steps + 1] = True
-    return replace(features, corners=corners)
 
 
 def _with_unit_keys(fit: Fit, style: Style) -> Fit:

@@ -23,12 +23,15 @@ class Breadth:
     next_keys: int  # tried for each path
     open_pieces: int  # fitted again with each new key
     reweightings: int  # rounds from the least-squares fit toward the minimax one
+    # Next keys are tried between these shares of a free cubic's reach; a joined one gets less far.
+    nearest: float = 0.5
+    furthest: float = 0.9
 
 
-# Next keys are tried between these shares of a free cubic's reach; a joined one gets less far.
-NEAREST, FURTHEST = 0.38, 0.95
 # The leading path also tries this share on top of the fit it has, in case all else fails.
 CAUTIOUS = 0.2
+# From this reach on the other paths try that key too, as a one-sample piece would stand out there.
+LONG_REACH = 12
 # A key that cannot be the last leaves this share of the way, so that none crowds the span's end.
 LAST_PIECE = 0.25
 # Of the paths to one key, evenly spaced keys edit better and cost nothing: a piece e times as long
@@ -97,8 +100,8 @@ def _propose(spans: Segments, paths: _Paths, reach: np.ndarray, breadth: Breadth
     span, front = paths.span[leads], paths.keys[-1, leads]
     room = spans.last[span] - front
     own_reach = reach[front, None]
-    furthest = np.minimum(own_reach * FURTHEST, room[:, None] * (1 - LAST_PIECE))
-    spacing = np.maximum(1, furthest * (1 - NEAREST) / (breadth.next_keys - 1))
+    furthest = np.minimum(own_reach * breadth.furthest, room[:, None] * (1 - LAST_PIECE))
+    spacing = np.maximum(1, furthest * (1 - breadth.nearest) / (breadth.next_keys - 1))
     spread = furthest - spacing * np.arange(breadth.next_keys)
     columns = [
         room[:, None],
@@ -112,9 +115,14 @@ def _propose(spans: Segments, paths: _Paths, reach: np.ndarray, breadth: Breadth
     wanted[:, 0] = room <= own_reach[:, 0]
     row = np.cumsum(leads) - 1
     wanted = wanted[row]
-    wanted[~leads, -2:] = False
+    wanted[~leads, -1] = False
+    wanted[:, -2] &= leads | (own_reach[row, 0] >= LONG_REACH)
+    # A path that lags behind cannot jump further than a free cubic from its own key would.
+    own_key = paths.keys[-1]
+    next_keys = (front[:, None] + lengths)[row]
+    wanted[~leads] &= (next_keys <= (own_key + reach[own_key])[:, None])[~leads]
     parent, column = np.nonzero(wanted)
-    return _Proposals(parent, (front[:, None] + lengths)[row[parent], column], column > breadth.next_keys)
+    return _Proposals(parent, next_keys[parent, column], (column > breadth.next_keys) & leads[parent])
 
 
 def _grow(
@@ -139,15 +147,19 @@ def _grow(
     pins[START_SLOPE, 1:, cautious] = np.where(
         broken[:, cautious, None], np.nan, settled[END_SLOPE]
     ).swapaxes(0, 1)
-    ends, error = fit_chains(tube, Chains(keys, pins, broken), breadth.reweightings)
-
     # A straight step to the next sample leaves the pieces before it alone, so it always fits.
     # It breaks the handles, and is given the worst score that passes.
-    steps = np.flatnonzero(next_key - keys[-2] == 1)
+    is_step = next_key - keys[-2] == 1
+    steps, curved = np.flatnonzero(is_step), np.flatnonzero(~is_step)
+    ends, error = np.zeros_like(pins), np.ones(len(parent))
+    if len(curved):
+        chains = Chains(*(each.take(curved, axis) for each, axis in ((keys, 1), (pins, 2), (broken, 1))))
+        ends[:, :, curved], error[curved] = fit_chains(tube, chains, breadth.reweightings)
     ends[:, :-1, steps] = paths.ends[:, :, parent[steps]]
     ends[START_VALUE, -1, steps] = ends[END_VALUE, -2, steps] if len(keys) > 2 else start[START_VALUE, steps]
-    ends[END_VALUE, -1, steps] = np.where(arrives[steps, None], pins[END_VALUE, -1, steps], tube.centre[:, 2 * next_key[steps]].T)
-    error[steps] = 1
+    ends[END_VALUE, -1, steps] = np.where(
+        arrives[steps, None], pins[END_VALUE, -1, steps], tube.centre[:, 2 * next_key[steps]].T
+    )
     return _Paths(span, keys, ends, start, parent), error
 
 

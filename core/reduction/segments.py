@@ -75,6 +75,6 @@ def hermite_basis(elapsed: np.ndarray, length: np.ndarray) -> np.ndarray:
 def evaluate(segments: Segments, times: np.ndarray, at: np.ndarray) -> np.ndarray:
     """The values (dimensions, len(at)) of consecutive pieces."""
     starts = times[segments.first]
-    piece = np.searchsorted(starts, at, side="right").clip(1) - 1
+    piece = starts[1:].searchsorted(at, side="right")
     basis = hermite_basis(at - starts[piece], (times[segments.last] - starts)[piece])
     return np.einsum("kn,knd->dn", basis, segments.ends.take(piece, axis=1))

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..masks import padded
 from .features import find_corners, find_holds
 from .segments import Segments
 from .track import Track
@@ -18,6 +19,21 @@ LARGEST_PROPERTY = 4
 class Features:
     held: np.ndarray  # (dimensions, samples - 1)
     corners: np.ndarray  # (dimensions, samples)
+
+    def without_kinks(self, handles: str) -> "Features":
+        """With no corner on its own, so that handles break only beside a straight step."""
+        beside = padded(self.corners)
+        beside[:, [1, -2]] = True
+        paired = self.corners & (beside[:, :-2] | beside[:, 2:])
+        if handles == "AUTO":
+            # The search finds such steps by itself, but a C2 spline would ring.
+            return self.with_straight(np.flatnonzero((self.corners & ~paired).any(axis=0)[:-1]))
+        return Features(self.held, paired)
+
+    def with_straight(self, steps: np.ndarray) -> "Features":
+        corners = self.corners.copy()
+        corners[:, steps] = corners[:, steps + 1] = True
+        return Features(self.held, corners)
 
 
 def find_features(track: Track, tolerance: np.ndarray) -> Features:
@@ -61,12 +77,12 @@ def windows_around(faulty: np.ndarray, spans: Segments, pieces: Segments, free_h
     joined = span[1:] == span[:-1]
     faults = np.concatenate([[0], np.cumsum(faulty)])
     broken = faults[pieces.last + 1] > faults[pieces.first]
-    reopened = broken | np.append(broken[1:] & joined, False) | np.append(False, broken[:-1] & joined)
-    linked = reopened[1:] & reopened[:-1] & joined
-    first = np.flatnonzero(reopened & ~np.append(False, linked))
-    last = np.flatnonzero(reopened & ~np.append(linked, False))
+    with_next, with_previous = padded(joined)[1:], padded(joined)[:-1]
+    reopened = broken | (padded(broken)[2:] & with_next) | (padded(broken)[:-2] & with_previous)
+    first = np.flatnonzero(reopened & ~(padded(reopened)[:-2] & with_previous))
+    last = np.flatnonzero(reopened & ~(padded(reopened)[2:] & with_next))
     # Each window takes its ends from the piece outside it, or from the span where that ends too.
-    opens, closes = ~np.append(False, joined)[first, None], ~np.append(joined, False)[last, None]
+    opens, closes = ~with_previous[first, None], ~with_next[last, None]
     start = np.where(opens, spans.ends[:2, span[first]], pieces.ends[:1:-1, first - 1])
     finish = np.where(closes, spans.ends[2:, span[last]], pieces.ends[1::-1, (last + 1) % len(pieces)])
     unbound = (pieces.last - pieces.first == 1)[:, None] | free_handles

@@ -15,10 +15,11 @@ class Track:
     kept: np.ndarray = field(default_factory=lambda: np.empty(0, np.intp))  # samples that must be keys
     # Nothing joins its ends: it may shrink to one key, and its end handles may be automatic.
     standalone: bool = True
+    in_step: bool = False  # it moves one thing together with other curves
     unit_groups: tuple[tuple[int, ...], ...] = ()  # dimensions whose key values form a unit quaternion
 
 
 @dataclass(frozen=True)
 class Style:
     handles: str = "SMOOTH"
-    effort: str = "FAST"
+    effort: str = "FAST"  # a name in placement.EFFORTS

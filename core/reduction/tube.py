@@ -7,6 +7,8 @@ import numpy as np
 # Halfway between two samples a curve may leave their range by this many tolerances. Less costs
 # keys on noisy takes; from two on, the swing shows in motion blur.
 HALFWAY_SLACK = 1.8
+# Curves that are in step stay this many tolerances more than their band from the smooth midpoint.
+IN_STEP_SLACK = 0.5
 # Steps that differ by less than this share count as even; float32 frame numbers are never exact.
 EVEN_STEPS = 0.01
 # The tube is this much narrower than the band, for the solver's own rounding.
@@ -29,7 +31,7 @@ class Band:
 
     def excludes(self, values: np.ndarray) -> np.ndarray:
         """The samples at which any dimension is outside by more than rounding."""
-        rounding = 4 * np.spacing(np.abs(values))
+        rounding = 4 * np.finfo(np.float64).eps * np.abs(values)
         return ((values + rounding < self.low) | (values - rounding > self.high)).any(axis=0)
 
 
@@ -49,27 +51,38 @@ class Tube:
 
 def second_differences(times: np.ndarray, values: np.ndarray) -> np.ndarray:
     """The change of slope at each inner sample, over the shorter of its two steps."""
-    steps = np.diff(times)
-    return np.diff(np.diff(values) / steps) * np.minimum(steps[:-1], steps[1:])
+    steps = times[1:] - times[:-1]
+    chords = (values[:, 1:] - values[:, :-1]) / steps
+    return (chords[:, 1:] - chords[:, :-1]) * np.minimum(steps[:-1], steps[1:])
 
 
-def halfway_band(times: np.ndarray, values: np.ndarray, band: Band) -> Band:
-    """Where a curve may be halfway between each two samples."""
+def halfway_band(times: np.ndarray, values: np.ndarray, band: Band, in_step: bool) -> Band:
+    """Where a curve may be halfway between each two samples.
+
+    Curves that move one thing must also stay `in_step`: each could keep to its range while one is early
+    and another late, and near gimbal lock that swings a whole limb.
+    """
     bend = np.zeros_like(values)
     if len(times) > 2:
-        bend[:, 1:-1] = np.abs(second_differences(times, values))
-        bend[:, [0, -1]] = bend[:, [1, -2]]
+        bend[:, 1:-1] = second_differences(times, values)
+        bend[:, 0], bend[:, -1] = bend[:, 1], bend[:, -2]
+    before, after = bend[:, :-1], bend[:, 1:]
     # A smooth peak between two samples leaves their range by an eighth of its bend; twice that is
     # allowed. Beside a cut or a corner only one of the two bends is large, and nothing is.
-    peak = np.minimum(bend[:, :-1], bend[:, 1:]) / 4
-    width = band.half_width
+    least_bend = np.minimum(np.abs(before), np.abs(after))
+    peak, width = least_bend / 4, band.half_width
     slack = HALFWAY_SLACK * np.minimum(width[:, :-1], width[:, 1:])
     low = np.minimum(values[:, :-1], values[:, 1:]) - slack
     high = np.maximum(values[:, :-1], values[:, 1:]) + slack
     # The straight line between any two allowed values stays allowed, and a floor stays a floor.
-    low = np.clip(low, band.low.min(axis=1, keepdims=True), (band.low[:, :-1] + band.low[:, 1:]) / 2)
-    high = np.clip(high, (band.high[:, :-1] + band.high[:, 1:]) / 2, band.high.max(axis=1, keepdims=True))
-    return Band(low - peak, high + peak)
+    line_low, line_high = (band.low[:, :-1] + band.low[:, 1:]) / 2, (band.high[:, :-1] + band.high[:, 1:]) / 2
+    low = np.minimum(np.maximum(low, band.low.min(axis=1, keepdims=True)), line_low) - peak
+    high = np.maximum(np.minimum(high, band.high.max(axis=1, keepdims=True)), line_high) + peak
+    if not in_step:
+        return Band(low, high)
+    sag = np.minimum(np.maximum((before + after) / 16, -peak / 2), peak / 2)
+    spare = IN_STEP_SLACK * (line_high - line_low) / 2
+    return Band(np.maximum(low, line_low - sag - spare), np.minimum(high, line_high - sag + spare))
 
 
 def build_tube(times: np.ndarray, band: Band, halfway: Band) -> Tube:

@@ -18,7 +18,9 @@ INHERIT_SCALE = ["FULL", "FIX_SHEAR", "ALIGNED", "AVERAGE", "NONE", "NONE_LEGACY
 
 
 def animate(holder, random, prefix=""):
-    rotation = {"QUATERNION": "rotation_quaternion", "AXIS_ANGLE": "rotation_axis_angle"}.get(holder.rotation_mode, "rotation_euler")
+    rotation = {"QUATERNION": "rotation_quaternion", "AXIS_ANGLE": "rotation_axis_angle"}.get(
+        holder.rotation_mode, "rotation_euler"
+    )
     for name, low, high in (("location", -0.3, 0.3), (rotation, -2, 2), ("scale", 0.8, 1.2)):
         if hasattr(holder, prefix + name):
             values = random.uniform(low, high, (len(getattr(holder, name)), len(FRAMES)))
@@ -53,7 +55,11 @@ def test_arrays_agree_with_blender(seed):
     described = build_rig(cast, reading)
     assert described.evaluate is None
     played = {obj.name: scenes.matrices(obj, FRAMES) for obj in (parent, rig, prop)}
-    for node, computed in zip(described.nodes, world_matrices(described.nodes, reading.take.values), strict=True):
+    for node, computed in zip(
+        described.nodes, world_matrices(described.nodes, reading.take.values), strict=True
+    ):
         if node.place.bone or node.place.owner != rig.name:
-            expected = played[node.place.owner][:, rig.pose.bones.find(node.place.bone) if node.place.bone else 0]
+            expected = played[node.place.owner][
+                :, rig.pose.bones.find(node.place.bone) if node.place.bone else 0
+            ]
             np.testing.assert_allclose(computed, expected, atol=1e-5, err_msg=str(node.place))

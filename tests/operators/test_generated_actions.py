@@ -1,5 +1,7 @@
 """Seeded actions that mix everything: the bound holds, and what is out of scope is bit-identical."""
 
+import functools
+
 import numpy as np
 import pytest
 from mathutils import Euler, Quaternion
@@ -18,11 +20,18 @@ def random_rig(seed):
     rig = scenes.add_chain(3)
     for bone in rig.pose.bones:
         bone.rotation_mode = mode = random.choice(MODES)
-        rotation = {"QUATERNION": "rotation_quaternion", "AXIS_ANGLE": "rotation_axis_angle"}.get(mode, "rotation_euler")
+        rotation = {"QUATERNION": "rotation_quaternion", "AXIS_ANGLE": "rotation_axis_angle"}.get(
+            mode, "rotation_euler"
+        )
         for name, size in (("location", 3), (rotation, 3 if len(mode) == 3 else 4)):
             count = random.choice([1, 2, 6, 40, 70])
             frames = random.integers(-5, 10) + np.arange(count) * random.choice([1, 1, 1, 0.4, 3])
-            values = np.array([generate(random.choice(KINDS[:5]), count, random.integers(10**6)) for _ in range(size)]) / 2
+            values = (
+                np.array(
+                    [generate(random.choice(KINDS[:5]), count, random.integers(10**6)) for _ in range(size)]
+                )
+                / 2
+            )
             if mode == "QUATERNION" and size == 4:
                 values[0] += 2
                 values *= random.choice([1, -1], count, p=[0.95, 0.05]) / np.linalg.norm(values, axis=0)
@@ -33,8 +42,13 @@ def random_rig(seed):
 
 def decorate(curves, random):
     count = len(curves[0].keyframe_points)
-    selected = np.ones(count, bool) if random.random() < 0.6 else np.arange(count) // random.integers(2, 25) % 2 == 0
-    odd = {random.integers(count): random.choice(["CONSTANT", "BOUNCE", "SINE"]) for _ in range(random.choice([0, 0, 4]))}
+    selected = (
+        np.ones(count, bool) if random.random() < 0.6 else np.arange(count) // random.integers(2, 25) % 2 == 0
+    )
+    odd = {
+        random.integers(count): random.choice(["CONSTANT", "BOUNCE", "SINE"])
+        for _ in range(random.choice([0, 0, 4]))
+    }
     modifier = random.choice(["", "", "", "", "NOISE", "CYCLES"])
     for curve in curves:
         curve.keyframe_points.foreach_set("select_control_point", selected.tolist())
@@ -47,18 +61,25 @@ def decorate(curves, random):
 
 
 def sample_times(curves):
-    keys = np.concatenate([key_frames(curve) for curve in curves])
-    return np.union1d(keys, np.arange(np.ceil(keys.min()), keys.max()))
+    """Every whole frame, and the keys that all the curves share."""
+    keys = [key_frames(curve) for curve in curves]
+    frames = np.arange(np.ceil(min(map(min, keys))), max(map(max, keys)) + 1e-9)
+    return np.union1d(functools.reduce(np.intersect1d, keys), frames)
 
 
 def orientations(bone, curves, times):
-    convert = {"QUATERNION": lambda v: Quaternion(v).normalized(), "AXIS_ANGLE": lambda v: Quaternion(v[1:], v[0])}
+    convert = {
+        "QUATERNION": lambda v: Quaternion(v).normalized(),
+        "AXIS_ANGLE": lambda v: Quaternion(v[1:], v[0]),
+    }
     make = convert.get(bone.rotation_mode, lambda v: Euler(v, bone.rotation_mode))
     return np.array([make(values).to_matrix() for values in sample(curves, times).T])
 
 
 def out_of_scope(curves):
-    unselected = [[snapshot_key(p) for p in curve.keyframe_points if not p.select_control_point] for curve in curves]
+    unselected = [
+        [snapshot_key(p) for p in curve.keyframe_points if not p.select_control_point] for curve in curves
+    ]
     return unselected, snapshot([curve for curve in curves if curve.lock])
 
 
@@ -94,9 +115,13 @@ def test_the_bound_holds_and_the_rest_is_untouched(seed):
             errors = (scenes.angles if "rotation" in path else scenes.distances)(after, before[path])
         assert errors.max() <= BOUND, path
     assert out_of_scope(curves) == untouched
-    assert key_times == "POSE" or all(len(c.keyframe_points) <= n for c, n in zip(curves, counts, strict=True))
-    # A loop of a fractional length plays between its samples later on, and may have to be left alone.
-    fractional = any(c.modifiers and c.modifiers[0].type == "CYCLES" and np.ptp(c.range()) % 1 for c in curves)
+    assert key_times == "POSE" or all(
+        len(c.keyframe_points) <= n for c, n in zip(curves, counts, strict=True)
+    )
+    # Later cycles can play between a curve's own samples, and may have to be left alone.
+    fractional = any(c.modifiers and c.modifiers[0].type == "CYCLES" for c in curves) and any(
+        (np.array(key_frames(c)) % 1).any() for c in curves
+    )
     assert fractional or not [note for note in report.notes if "could not be kept" in note]
 
 

@@ -8,7 +8,17 @@ from keyspline.animation.versions import HAS_SLOTS
 from keyspline.core.settings import SimplifySettings
 from support import scenes
 from support.running import THINNING, call, notes_of, report_of, simplify
-from support.scenes import add_chain, add_object, animate_bones, count_keys, curves_of, key, sample, snapshot, wobble
+from support.scenes import (
+    add_chain,
+    add_object,
+    animate_bones,
+    count_keys,
+    curves_of,
+    key,
+    sample,
+    snapshot,
+    wobble,
+)
 
 FRAMES = np.arange(1.0, 101)
 WAVE = np.sin(FRAMES / 12)
@@ -36,7 +46,9 @@ def test_only_the_selected_slot_changes_and_both_still_play():
     assert snapshot([curve]) == before
     assert len(other.keyframe_points) < 15
     for _ in range(2):
-        np.testing.assert_allclose([positions(first, FRAMES), -positions(second, FRAMES)], [WAVE, WAVE], atol=0.004)
+        np.testing.assert_allclose(
+            [positions(first, FRAMES), -positions(second, FRAMES)], [WAVE, WAVE], atol=0.004
+        )
         call("toggle_original")
 
 
@@ -140,7 +152,13 @@ def test_everything_around_the_keys_is_kept():
     def around():
         own = curves_of(obj)[0]
         flags = own.mute, own.color_mode, tuple(own.color), own.extrapolation, own.group and own.group.name
-        return flags, obj.animation_data.action == action, action.users, tuple(action.frame_range), len(bpy.data.actions)
+        return (
+            flags,
+            obj.animation_data.action == action,
+            action.users,
+            tuple(action.frame_range),
+            len(bpy.data.actions),
+        )
 
     before = around()
     simplify()

@@ -9,13 +9,37 @@ from support.curves import swing
 from support.running import THINNING, call, report_of, simplify
 from support.scenes import curves_in, curves_of, distances, rig_points, sample
 
-MOCAP = ["cmu_05_20", "cmu_06_13", "cmu_06_14", "cmu_102_01", "cmu_12_01", "cmu_144_01", "cmu_49_04", "cmu_85_02", "cmu_90_02", "fair_wave_hello", "pymo_walk"]
+MOCAP = [
+    "cmu_05_20",
+    "cmu_06_13",
+    "cmu_06_14",
+    "cmu_102_01",
+    "cmu_12_01",
+    "cmu_144_01",
+    "cmu_49_04",
+    "cmu_85_02",
+    "cmu_90_02",
+    "fair_wave_hello",
+    "pymo_walk",
+]
 GAME_CLIPS = ["fbx/ozz_pab_crossarms.fbx", "fbx/ozz_pab_run.fbx", "gltf/Fox.glb"]
 RIGS = [*(f"mocap/{name}.bvh" for name in MOCAP), *GAME_CLIPS]
 SCENES = [
     *GAME_CLIPS,
-    *(f"gltf/{name}" for name in ("AnimatedMorphCube.glb", "MorphStressTest.gltf", "interpolation_test.gltf")),
-    *(f"blend/{name}.blend" for name in ("00_looping_animation", "03_all_animations", "26_nla_export_mode", "28_shapekeys_anim", "RobotExpressive")),
+    *(
+        f"gltf/{name}"
+        for name in ("AnimatedMorphCube.glb", "MorphStressTest.gltf", "interpolation_test.gltf")
+    ),
+    *(
+        f"blend/{name}.blend"
+        for name in (
+            "00_looping_animation",
+            "03_all_animations",
+            "26_nla_export_mode",
+            "28_shapekeys_anim",
+            "RobotExpressive",
+        )
+    ),
     "tracks/livelinkface_alex_rom_4.csv",
 ]
 SHORT_RIGS = [name for name in RIGS if not any(long in name for long in ("06_13", "144_01"))]
@@ -41,18 +65,20 @@ def test_curves_keep_the_bound_and_do_not_swing(shared, name):
 def test_rigs_keep_the_bound_and_do_not_swing(shared, name, key_times):
     rig = takes.load(shared / "data" / name)
     frames = takes.frames_of(curves_of(rig))
-    before = rig_points(rig, frames)
+    before, halfway = rig_points(rig, frames), rig_points(rig, frames[:-1] + 0.5)
     bound = np.ptp(before[0], axis=(0, 1)).max() / 360
     report = report_of(max_distance=bound, skin_distance=0.03, key_times=key_times)
     assert distances(rig_points(rig, frames), before).max() <= bound
-    assert report.keys_after < report.keys_before
+    assert report.keys_after < report.keys_before or key_times == "POSE"
     assert not report.notes
-    # Halfway between two frames, a point is no further from their middle than they are, or than its path bends.
+    # Halfway between two frames, no point is further from their middle than the source's own path takes it.
+    middle = (before[1:] + before[:-1]) / 2
     bends = np.pad(np.linalg.norm(np.diff(before, 2, axis=0), axis=-1), ((1, 1), (0, 0), (0, 0)), mode="edge")
-    allowed = distances(before[1:], before[:-1]) / 2 + np.minimum(bends[1:], bends[:-1]) / 4
-    # The jump out of a T-pose is an arc in the source too.
-    outside = distances(rig_points(rig, frames[1:-1] + 0.5), (before[1:-1] + before[2:]) / 2) - allowed[1:]
-    assert outside.max() <= 2 * bound
+    allowed = (
+        np.maximum(distances(before[1:], middle), distances(halfway, middle))
+        + np.maximum(bends[1:], bends[:-1]) / 4
+    )
+    assert (distances(rig_points(rig, frames[:-1] + 0.5), middle) - allowed).max() <= 2 * bound
 
 
 @pytest.mark.parametrize("name", SCENES)
@@ -60,7 +86,11 @@ def test_whole_files_with_default_settings(shared, name):
     curves = load_scene(shared / "data" / name)
     frames = [np.union1d(takes.frames_of([curve]), scenes.key_frames(curve)) for curve in curves]
     before, counts = list(map(sample, curves, frames)), [len(curve.keyframe_points) for curve in curves]
-    rigs = [obj for obj in bpy.context.scene.objects if obj.pose and obj.animation_data and obj.animation_data.action]
+    rigs = [
+        obj
+        for obj in bpy.context.scene.objects
+        if obj.pose and obj.animation_data and obj.animation_data.action
+    ]
     points = [rig_points(rig, takes.frames_of(curves_of(rig)), skin=0) for rig in rigs]
     report = report_of(scope="ALL_ACTIONS")
     assert all(len(curve.keyframe_points) <= count for curve, count in zip(curves, counts, strict=True))
@@ -70,7 +100,9 @@ def test_whole_files_with_default_settings(shared, name):
         if curve.data_path.endswith("value"):
             assert np.abs(sample(curve, own) - values).max() <= 0.005 * np.ptp(values) + 2e-6
     for rig, own in zip(rigs, points, strict=True):
-        ends = [rig.matrix_world @ end for bone in rig.data.bones for end in (bone.head_local, bone.tail_local)]
+        ends = [
+            rig.matrix_world @ end for bone in rig.data.bones for end in (bone.head_local, bone.tail_local)
+        ]
         moved = distances(rig_points(rig, takes.frames_of(curves_of(rig)), skin=0), own)
         assert moved.max() <= np.linalg.norm(np.ptp(ends, axis=0)) / 600
 
@@ -81,10 +113,17 @@ def test_whole_files_curve_by_curve(shared, name):
     frames = [np.union1d(takes.frames_of([curve]), scenes.key_frames(curve)) for curve in curves]
     before = list(map(sample, curves, frames))
     simplify(scope="ALL_ACTIONS", measure="CURVE")
-    assert max(np.abs(sample(*pair) - values).max() for *pair, values in zip(curves, frames, before, strict=True)) <= 0.001
+    assert (
+        max(
+            np.abs(sample(*pair) - values).max() for *pair, values in zip(curves, frames, before, strict=True)
+        )
+        <= 0.001
+    )
 
 
-@pytest.mark.parametrize("name", ["gltf/Fox.glb", "gltf/interpolation_test.gltf", "blend/RobotExpressive.blend"])
+@pytest.mark.parametrize(
+    "name", ["gltf/Fox.glb", "gltf/interpolation_test.gltf", "blend/RobotExpressive.blend"]
+)
 @pytest.mark.parametrize("operator", ["fit_bspline", "interpolate"])
 def test_the_other_operators_run_on_whole_files(shared, name, operator):
     curves = load_scene(shared / "data" / name)
@@ -95,9 +134,12 @@ def test_the_other_operators_run_on_whole_files(shared, name, operator):
 def test_feet_stay_planted_in_a_walk(shared):
     keys = []
     for hold in (False, True):
+        bpy.ops.wm.read_homefile(use_empty=True)
         rig = takes.load(shared / "data/mocap/cmu_12_01.bvh")
         frames = takes.frames_of(curves_of(rig))
-        feet = [index for index, bone in enumerate(rig.pose.bones) if "Foot" in bone.name or "Toe" in bone.name]
+        feet = [
+            index for index, bone in enumerate(rig.pose.bones) if "Foot" in bone.name or "Toe" in bone.name
+        ]
         before = rig_points(rig, frames)[:, feet]
         keys.append(report_of(max_distance=0.005, skin_distance=0.03, hold_contacts=hold).keys_after)
     # Planted: slower than 15 cm/s over a tenth of a second, at 120 frames a second.

@@ -4,7 +4,17 @@ import pytest
 
 from support import scenes
 from support.running import report_of, simplify
-from support.scenes import add_chain, add_object, animate_bones, count_keys, curves_of, distances, key, rig_points, wobble
+from support.scenes import (
+    add_chain,
+    add_object,
+    animate_bones,
+    count_keys,
+    curves_of,
+    distances,
+    key,
+    rig_points,
+    wobble,
+)
 
 FRAMES = np.arange(1.0, 101)
 BOUND = 0.004
@@ -23,7 +33,9 @@ def baked_leg():
     """Hips sway over a foot that stands for 60 frames and then lifts."""
     joints = [(0, 0, 1), (0, -0.1, 0.55), (0, 0, 0.1), (0, -0.2, 0.1)]
     names = ["thigh", "shin", "foot"]
-    rig = scenes.add_rig([(name, ([None, *names])[i], joints[i], joints[i + 1]) for i, name in enumerate(names)])
+    rig = scenes.add_rig(
+        [(name, ([None, *names])[i], joints[i], joints[i + 1]) for i, name in enumerate(names)]
+    )
     target = add_object("Target")
     key(target, "location", FRAMES, [0 * FRAMES, 0 * FRAMES, 0.1 + np.maximum(FRAMES - 60, 0) ** 2 / 5000])
     key(rig.pose.bones["thigh"], "location", FRAMES, wobble(FRAMES, size=0.1) + np.c_[[0, 0.15, 0]])
@@ -53,7 +65,10 @@ def test_a_long_tail(mode, key_times):
     report, moved = simplify_and_check(rig, key_times=key_times)
     frame, bone, _ = np.unravel_index(moved.argmax(), moved.shape)
     assert report.errors[0].largest == pytest.approx(moved.max(), rel=0.01)
-    assert moved[int(report.errors[0].frame) - 1, int(report.errors[0].place.bone[1:])].max() > 0.99 * moved[frame, bone].max()
+    assert (
+        moved[int(report.errors[0].frame) - 1, int(report.errors[0].place.bone[1:])].max()
+        > 0.99 * moved[frame, bone].max()
+    )
     assert (len({tuple(scenes.key_frames(curve)) for curve in curves_of(rig)}) == 1) == (key_times == "POSE")
 
 
@@ -84,7 +99,9 @@ def test_an_animated_object_and_parent(selected):
     rig.parent, rig.location = parent, (3, 0, 0)
     animate_bones(rig, FRAMES)
     key(rig, "rotation_euler", FRAMES, wobble(FRAMES, 7))
-    carrying = key(parent, "scale", FRAMES, 2 + wobble(FRAMES, 8)) + key(parent, "rotation_euler", FRAMES, wobble(FRAMES))
+    carrying = key(parent, "scale", FRAMES, 2 + wobble(FRAMES, 8)) + key(
+        parent, "rotation_euler", FRAMES, wobble(FRAMES)
+    )
     parent.select_set(selected)
     simplify_and_check(rig)
     assert (count_keys(carrying) < 600) == selected
@@ -125,7 +142,9 @@ def test_a_prop_in_the_hand_counts(attached_by):
 
 def test_a_camera_is_bounded_in_angle():
     camera = add_object("Camera", bpy.data.cameras.new("Camera"))
-    curves = key(camera, "rotation_euler", FRAMES, wobble(FRAMES)) + key(camera, "location", FRAMES, wobble(FRAMES, 1))
+    curves = key(camera, "rotation_euler", FRAMES, wobble(FRAMES)) + key(
+        camera, "location", FRAMES, wobble(FRAMES, 1)
+    )
     before = scenes.matrices(camera, FRAMES)
     simplify(measure="WORLD", max_distance=0.05, max_angle=0.002)
     assert scenes.angles(before, scenes.matrices(camera, FRAMES)).max() <= 0.002
@@ -165,7 +184,9 @@ def test_modifiers_and_shorter_loops_play_within_the_bound():
     animate_bones(rig, FRAMES)
     curves_of(rig)[0].modifiers.new("NOISE")
     loop = np.arange(1.0, 32)
-    key(rig.pose.bones[1], "rotation_euler", loop, np.sin((loop - 1) * np.pi / 15) / 2, 0).modifiers.new("CYCLES")
+    key(rig.pose.bones[1], "rotation_euler", loop, np.sin((loop - 1) * np.pi / 15) / 2, 0).modifiers.new(
+        "CYCLES"
+    )
     simplify_and_check(rig)
 
 

@@ -19,7 +19,9 @@ def turn(angle, axis=(0, 0, 1)):
 def rotating(mode, values, name="Thing"):
     obj = add_object(name)
     obj.rotation_mode = mode
-    path = {"QUATERNION": "rotation_quaternion", "AXIS_ANGLE": "rotation_axis_angle"}.get(mode, "rotation_euler")
+    path = {"QUATERNION": "rotation_quaternion", "AXIS_ANGLE": "rotation_axis_angle"}.get(
+        mode, "rotation_euler"
+    )
     return obj, key(obj, path, FRAMES, values, interpolation="LINEAR")
 
 

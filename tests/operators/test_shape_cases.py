@@ -34,7 +34,9 @@ def test_a_hold_is_dead_flat_with_no_overshoot(ease, handles):
 
 
 def test_one_component_holds_while_another_moves():
-    curves = key(add_object(), "location", FRAMES, [np.minimum(FRAMES / 40, 1) * 0.7, np.sin(FRAMES / 9), 0 * FRAMES])
+    curves = key(
+        add_object(), "location", FRAMES, [np.minimum(FRAMES / 40, 1) * 0.7, np.sin(FRAMES / 9), 0 * FRAMES]
+    )
     simplify()
     assert (sample(curves[0], FINE[FINE >= 40]) == np.float32(0.7)).all()
     assert not sample(curves[2], FINE).any()
@@ -48,9 +50,9 @@ def test_a_ball_bounces_sharply_and_stays_above_the_floor(period, handles):
     by_curve(handles=handles)
     assert sample(curve, FINE).min() >= -ERROR
     assert slope(curve, np.ceil(1 + period), 1) - slope(curve, np.floor(1 + period), -1) > 0.3
-    # One key for each contact, or two between frames.
+    # One key for each contact, or two: between frames, or beside automatic handles.
     inner = [frame for frame in key_frames(curve) if 22 < frame < 100]
-    assert len(inner) <= (3 if period == 20 else 9)
+    assert len(inner) <= (3 if period == 20 and handles != "AUTO" else 9)
 
 
 @every_handle
@@ -113,7 +115,9 @@ def test_blinks_rest_at_exactly_zero():
     obj = add_mesh()
     obj.shape_key_add(name="Basis")
     blinks = [np.cos(np.clip((FRAMES - middle) / 8, -1, 1) * np.pi) / 2 + 0.5 for middle in (30, 75)]
-    curves = [key(obj.shape_key_add(name=f"Blink{i}"), "value", FRAMES, blink) for i, blink in enumerate(blinks)]
+    curves = [
+        key(obj.shape_key_add(name=f"Blink{i}"), "value", FRAMES, blink) for i, blink in enumerate(blinks)
+    ]
     simplify(max_percent=1)
     assert np.abs(sample(curves, FRAMES) - blinks).max() <= 0.01
     for curve, middle in zip(curves, (30, 75), strict=True):
@@ -229,7 +233,10 @@ def test_an_update_moves_nothing(handles):
     obj = add_object()
     for kind in KINDS:
         obj[kind] = 0.0
-    curves = [key(obj, f'["{kind}"]', FRAMES, generate(kind, len(FRAMES), 5), interpolation="LINEAR") for kind in KINDS]
+    curves = [
+        key(obj, f'["{kind}"]', FRAMES, generate(kind, len(FRAMES), 5), interpolation="LINEAR")
+        for kind in KINDS
+    ]
     simplify(max_percent=1, handles=handles)
     before = sample(curves, FINE)
     for curve in curves:

@@ -24,12 +24,19 @@ def end_slopes(curve):
 def test_low_degrees_bake_exactly(degree, knots, snap):
     curves = key(add_object(), "location", FRAMES, VALUES)
     report = report_of("fit_bspline", degree=degree, control_points=16, knots=knots, snap_to_frames=snap)
-    options = {"control_points": 16, "degree": degree, "knots": knots.lower(), "snap_to": FRAMES if snap else None}
+    options = {
+        "control_points": 16,
+        "degree": degree,
+        "knots": knots.lower(),
+        "snap_to": FRAMES if snap else None,
+    }
     fit = fit_bspline(FRAMES, VALUES.T, **options)
     np.testing.assert_allclose(sample(curves, QUARTERS).T, fit(QUARTERS), atol=FLOAT32)
     np.testing.assert_allclose(key_frames(curves[0]), fit.breaks, atol=1e-4)
     error = report.errors[0]
-    assert [error.mean, error.rms, error.largest] == pytest.approx([fit.mean_error, fit.rms_error, fit.max_error], rel=1e-3)
+    assert [error.mean, error.rms, error.largest] == pytest.approx(
+        [fit.mean_error, fit.rms_error, fit.max_error], rel=1e-3
+    )
 
 
 @pytest.mark.parametrize("degree", [4, 7])
@@ -82,7 +89,10 @@ def test_loops_are_blended_and_seamless(name, settings):
         ({"ends": "FREE"}, "natural"),
         ({"ends": "CLOSED"}, "periodic"),
         ({"ends": "CLAMPED"}, "clamped"),
-        ({"ends": "CLAMPED", "custom_ends": True, "start_derivative": 0.5, "end_derivative": -0.1}, ((1, 0.5), (1, -0.1))),
+        (
+            {"ends": "CLAMPED", "custom_ends": True, "start_derivative": 0.5, "end_derivative": -0.1},
+            ((1, 0.5), (1, -0.1)),
+        ),
     ],
 )
 def test_the_cubic_through_the_keys_bakes_exactly(properties, condition):

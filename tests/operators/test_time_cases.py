@@ -4,7 +4,17 @@ import pytest
 
 from keyspline.animation import reading
 from support.running import THINNING, call, report_of, simplify
-from support.scenes import add_chain, add_object, count_keys, key, key_frames, sample, snapshot, snapshot_key, wobble
+from support.scenes import (
+    add_chain,
+    add_object,
+    count_keys,
+    key,
+    key_frames,
+    sample,
+    snapshot,
+    snapshot_key,
+    wobble,
+)
 
 ERROR = 0.002
 
@@ -27,7 +37,11 @@ def test_any_frame_range(start, handles):
 
 @pytest.mark.parametrize(
     "frames",
-    [np.arange(400) * 0.2 + 1, np.arange(2000) * 0.1999 + 1, np.sort(np.random.default_rng(1).choice(600, 250, False)) / 4],
+    [
+        np.arange(400) * 0.2 + 1,
+        np.arange(2000) * 0.1999 + 1,
+        np.sort(np.random.default_rng(1).choice(600, 250, False)) / 4,
+    ],
 )
 def test_sub_frame_and_uneven_keys(frames):
     curve = key(add_object(), "location", frames, np.sin(frames / 7), 0, "LINEAR")

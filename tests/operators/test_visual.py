@@ -91,7 +91,11 @@ def test_a_rigid_body():
 
 def state_of(obj):
     data = obj.animation_data
-    causes = obj.parent, [each.enabled for each in obj.constraints], data and [each.mute for each in data.drivers]
+    causes = (
+        obj.parent,
+        [each.enabled for each in obj.constraints],
+        data and [each.mute for each in data.drivers],
+    )
     actions = [(action.name, action.use_fake_user) for action in bpy.data.actions]
     return repr(causes), repr(data and data.action), actions, matrices(obj, FRAMES).tolist()
 
