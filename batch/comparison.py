@@ -13,6 +13,7 @@ from ..animation.reading import MOST_FRAMES
 from ..animation.versions import channels_in
 from .plot import CURVES_SHOWN
 
+LEAST_LOCATION_RANGE = 0.01
 # The factor and the name of the unit in which a transform is shown.
 _UNITS = {"location": (1.0, "local units"), "rotation_euler": (float(np.degrees(1)), "degrees")}
 
@@ -33,9 +34,11 @@ class Comparison:
         """The fields of a `plot.Curve` for each, but for its file."""
         ranges: dict[str, float] = defaultdict(float)
         for _, curve, _, before in self._before:
-            ranges[_kind(curve)] = float(np.fmax(ranges[_kind(curve)], np.ptp(before)))
+            # Without a least range, rounding noise on a still curve would count as the worst change.
+            least = LEAST_LOCATION_RANGE if _kind(curve) == "location" else 1.0
+            ranges[_kind(curve)] = float(np.nanmax([ranges[_kind(curve)], np.ptp(before), least]))
         changes = [
-            np.abs(evaluate(curve, frames) - before).max() / (ranges[_kind(curve)] or np.inf)
+            np.abs(evaluate(curve, frames) - before).max() / ranges[_kind(curve)]
             for _, curve, frames, before in self._before
         ]
         order = sorted((i for i, change in enumerate(changes) if change > 0), key=lambda i: -changes[i])

@@ -48,7 +48,7 @@ def draw(curves: list[Curve], path: Path) -> None:
         values.plot(curve.frames, curve.after, color="tab:blue", linewidth=1, label="after")
         heights = np.interp(curve.keys, curve.frames, curve.after)
         values.plot(curve.keys, heights, "o", color="tab:orange", markersize=3.5, label="keys")
-        title = f"{Path(curve.file).name}: {curve.name}, {len(curve.keys):,} keys"
+        title = f"{Path(curve.file).name}: {curve.name}, keys: {len(curve.keys):,}"
         values.set_title(title, loc="left", fontsize=10, parse_math=False)
         values.set_ylabel(curve.unit)
         difference = np.subtract(curve.after, curve.before)

@@ -114,6 +114,7 @@ def _attempt(stage: Stage, take: Take, settings: Settings) -> Work[Fit]:
             work = session.work(bpy.context, own, patterns)
             reports.append((yield from within(work, 0.9 * shapes, 0.9 + 0.1 * shapes)))
     seconds = stage.seconds(take)
+    by_error = isinstance(settings, SimplifySettings) and settings.target == "ERROR"
     channels: Channels = {}
     for node, pose in take.poses.items():
         for path, values in pose.items():
@@ -122,7 +123,7 @@ def _attempt(stage: Stage, take: Take, settings: Settings) -> Work[Fit]:
                 wanted = played(track, take.frames)
                 if path == ROTATION:
                     wanted /= np.linalg.norm(wanted, axis=1, keepdims=True)
-                if not _plays(sampler, seconds, wanted) or _is_wasteful(sampler, len(seconds)):
+                if not _plays(sampler, seconds, wanted) or (by_error and _is_wasteful(sampler, len(seconds))):
                     sampler = as_stored(Sampler(path, LINEAR, seconds, wanted))
                 channels[node, path] = sampler
             elif values is not node.rest[path]:

@@ -1,0 +1,84 @@
+"""Generated BVH takes, and looking at what a run left behind."""
+
+import time
+from pathlib import Path
+
+import bpy
+import numpy as np
+import psutil
+
+from support import scenes
+
+HIERARCHY = """HIERARCHY
+ROOT Hips
+{
+	OFFSET 0.0 0.0 0.0
+	CHANNELS 6 Xposition Yposition Zposition Zrotation Xrotation Yrotation
+	JOINT Spine
+	{
+		OFFSET 0.0 0.4 0.1
+		CHANNELS 3 Zrotation Xrotation Yrotation
+		JOINT Head
+		{
+			OFFSET 0.1 0.5 0.0
+			CHANNELS 3 Zrotation Xrotation Yrotation
+			End Site
+			{
+				OFFSET 0.0 0.3 0.0
+			}
+		}
+	}
+}
+"""
+
+
+def bvh_text(frames=60, seed=0, frame_time="0.0166667", spin=0.0):
+    """`spin` turns the root by that many degrees over the take."""
+    rows = scenes.wobble(np.arange(frames), seed, 12, size=1.0).T * np.repeat([0.5, 40], [3, 9])
+    rows[:, 3] = (rows[:, 3] + np.linspace(0, spin, frames) + 180) % 360 - 180
+    lines = [" ".join(f"{value:.4f}" for value in row) for row in rows]
+    return f"{HIERARCHY}MOTION\nFrames: {frames}\nFrame Time: {frame_time}\n" + "\n".join(lines) + "\n"
+
+
+def write_bvh(path, **options):
+    path = Path(path)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_text(bvh_text(**options), encoding="utf-8")
+    return path
+
+
+def keys_in(path):
+    """Every key of a .blend. It becomes the current file."""
+    bpy.ops.wm.open_mainfile(filepath=str(Path(path).resolve()))
+    return [scenes.snapshot(scenes.curves_in(action)) for action in bpy.data.actions]
+
+
+def save(path):
+    Path(path).parent.mkdir(parents=True, exist_ok=True)
+    bpy.ops.wm.save_as_mainfile(filepath=str(Path(path).resolve()), copy=True)
+
+
+def files_in(folder):
+    """All but the records for resuming."""
+    found = [path for path in Path(folder).rglob("*") if path.is_file() and path.suffix != ".keyspline"]
+    return sorted(path.relative_to(folder).as_posix() for path in found)
+
+
+def wait_for(condition, seconds=90):
+    deadline = time.monotonic() + seconds
+    while not (found := condition()):
+        assert time.monotonic() < deadline, "it never happened"
+        time.sleep(0.005)
+    return found
+
+
+def busy_worker(pid):
+    """A worker under this process that has opened its file and not finished it, if there is one."""
+    for child in psutil.Process(pid).children(recursive=True):
+        try:
+            words = child.cmdline()
+            if any(word.endswith("boot.py") for word in words) and Path(words[-1], "progress").read_bytes():
+                return child
+        except (psutil.Error, OSError):
+            pass
+    return None
