@@ -66,7 +66,7 @@ def build_parser(program: str) -> argparse.ArgumentParser:
 
 def settings_from(arguments: argparse.Namespace) -> Settings:
     kind = COMMANDS[arguments.command]
-    given = {}
+    given: dict[str, Any] = {}
     for name, (_, option) in options_of(kind).items():
         if (value := getattr(arguments, name, None)) is not None:
             given[name] = math.radians(value) if option.unit == "ANGLE" else value

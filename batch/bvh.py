@@ -152,7 +152,7 @@ class _Hierarchy:
 
     def _joint(self, keyword: str) -> None:
         self._expect(keyword)
-        name, line = [], self._line
+        name, line = list[str](), self._line
         while self._peek() != "{" and (not name or self._words[-1][1] == line):
             name.append(self._take())
         self._expect("{")

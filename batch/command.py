@@ -14,7 +14,8 @@ def _execute(arguments: list[str]) -> int:
 
 
 def register() -> None:
-    _handles.append(bpy.utils.register_cli_command("keyspline", _execute))
+    register_command: Any = bpy.utils.register_cli_command  # the stubs leave out the handle that it returns
+    _handles.append(register_command("keyspline", _execute))
 
 
 def unregister() -> None:

@@ -49,6 +49,11 @@ def load(path: Path, recipe: Recipe) -> list[str]:
     return notes
 
 
+def current_scene() -> Any:
+    """A worker always has one, though Blender's type stubs allow None."""
+    return bpy.context.scene
+
+
 def clear_file() -> None:
     bpy.ops.wm.read_homefile(use_empty=True, use_factory_startup=True)
 
@@ -63,7 +68,7 @@ def all_curves() -> list[FCurve]:
 
 
 def frame_rate() -> float:
-    render = bpy.context.scene.render
+    render = current_scene().render
     return render.fps / render.fps_base
 
 
@@ -114,7 +119,7 @@ def _import_bvh(path: Path, folder: Path, recipe: Recipe) -> list[str]:
 def _import_fbx(path: Path) -> None:
     call(bpy.ops.import_scene.fbx, filepath=str(path), anim_offset=1.0)
     # The importer lays the keys out at the rounded rate, 30 for 29.97, and plays them at the true one.
-    _retime(1 / bpy.context.scene.render.fps_base, about=1)
+    _retime(1 / current_scene().render.fps_base, about=1)
 
 
 def _import_gltf(path: Path, folder: Path, recipe: Recipe) -> None:
@@ -122,13 +127,13 @@ def _import_gltf(path: Path, folder: Path, recipe: Recipe) -> None:
     playing = recipe.format == "blend" or recipe.settings["source"] == "VISUAL"
     prepared, rate = prepare_import(path, folder, playing)
     _set_frame_rate(rate)
-    bpy.context.scene.frame_start = 0
+    current_scene().frame_start = 0
     call(bpy.ops.import_scene.gltf, filepath=str(prepared), disable_bone_shape=recipe.format == "glb")
     _retime(1, about=0)
 
 
 def _set_frame_rate(rate: float) -> None:
-    render = bpy.context.scene.render
+    render = current_scene().render
     render.fps = max(1, round(rate))
     render.fps_base = render.fps / rate
 
@@ -146,7 +151,7 @@ def _retime(factor: float, about: float) -> None:
 
 
 def _fit_scene_range() -> None:
-    scene = bpy.context.scene
+    scene = current_scene()
     ends = [curve.range()[1] for curve in all_curves() if len(curve.keyframe_points)]
     if ends:
         scene.frame_end = max(scene.frame_start, math.ceil(max(ends)))

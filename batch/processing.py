@@ -17,7 +17,7 @@ from ..core.settings import Settings
 from .comparison import Comparison
 from .errors import FileError
 from .gltf.exporting import export_glb
-from .loading import all_curves, cause_of, frame_rate, load
+from .loading import all_curves, cause_of, current_scene, frame_rate, load
 from .options import COMMANDS
 from .task import Answer, Task
 
@@ -32,7 +32,7 @@ def process(task: Task) -> Work[Answer]:
     patterns = Patterns(**{name: tuple(own) for name, own in recipe.patterns.items()})
     notes = load(source, recipe)
     yield LOADED
-    scene = bpy.context.scene
+    scene = current_scene()
     answer: Answer = {
         "status": "done",
         "fps": round(frame_rate(), 4),

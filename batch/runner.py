@@ -228,7 +228,9 @@ class _Batch:
             drafts.discard(draft)
 
     def _settle(self, item: Item, status: str, message: str = "") -> None:
-        self._results[item] = FileResult(str(item.source), item.output and str(item.output), status, message)
+        self._results[item] = FileResult(
+            str(item.source), str(item.output) if item.output else None, status, message
+        )
 
 
 def _describe(error: Exception) -> str:

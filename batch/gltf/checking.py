@@ -16,8 +16,8 @@ Channels = dict[tuple[Node, str], Sampler]
 
 def as_stored(sampler: Sampler) -> Sampler:
     """With the digits that the file keeps."""
-    arrays = {name: getattr(sampler, name) for name in ("times", "values", "tangents")}
-    return replace(sampler, **{name: stored(array) for name, array in arrays.items() if array is not None})
+    tangents = None if sampler.tangents is None else stored(sampler.tangents)
+    return replace(sampler, times=stored(sampler.times), values=stored(sampler.values), tangents=tangents)
 
 
 def stored(array: np.ndarray) -> np.ndarray:

@@ -16,6 +16,7 @@ from ...animation.report import Notes
 from ...animation.users import Users, active_channels, every_id, played_by
 from ...animation.versions import Channels, channels_in, channels_of
 from ..errors import FileError
+from ..loading import current_scene
 
 # A jump is sampled this many frames before it too, so that it stays a jump.
 BEFORE_STEP = 1 / 32
@@ -30,9 +31,9 @@ class Clip:
     whole_scene: bool = False  # everything plays as it does in the scene, over its frame range
 
     def curves(self) -> list[FCurve]:
-        played = self.roles.values()
+        played = list(self.roles.values())
         if self.whole_scene:
-            played = {(owner, each): each for owner in self.roles for each in played_by(owner)}.values()
+            played = [each for owner in self.roles for each in played_by(owner)]
         return [curve for channels in dict.fromkeys(played) for curve in channels.curves()]
 
     def frames(self) -> tuple[np.ndarray, np.ndarray]:
@@ -43,7 +44,7 @@ class Clip:
             each.times[1:][(each["interpolation"][:-1] == CONSTANT) & (np.diff(each.values) != 0)]
             for each in keys
         ]
-        scene = bpy.context.scene
+        scene = current_scene()
         ends = [scene.frame_start, scene.frame_end] if self.whole_scene else self._ends()
         first, last = min(ends), max(ends)
         if not last - first <= MOST_FRAMES:
@@ -65,12 +66,12 @@ class Clip:
         return cyclic or any(each.type == "CYCLES" for curve in self.curves() for each in curve.modifiers)
 
     def _ends(self) -> list[float]:
-        return [float(end) for channels in self.roles.values() for end in channels.action.frame_range]
+        return [channels.action.frame_range[end] for channels in self.roles.values() for end in (0, 1)]
 
 
 def scene_clip() -> Clip:
     roles = {owner: played[0] for owner in every_id() if (played := played_by(owner)) and _is_carried(owner)}
-    return Clip(bpy.context.scene.name, roles, whole_scene=True)
+    return Clip(current_scene().name, roles, whole_scene=True)
 
 
 def find_clips(suffix: str, notes: Notes) -> list[Clip]:
@@ -119,7 +120,7 @@ def _has_keys(channels: Channels) -> bool:
 
 
 def _is_carried(owner: ID) -> bool:
-    return isinstance(owner, Key) or (isinstance(owner, Object) and owner.name in bpy.context.scene.objects)
+    return isinstance(owner, Key) or (isinstance(owner, Object) and owner.name in current_scene().objects)
 
 
 def _is_exported(curve: FCurve) -> bool:
@@ -158,7 +159,7 @@ def _candidates(channels: Channels) -> list[Any]:
         except ValueError:
             return False
 
-    return list(filter(fits, [*bpy.context.scene.objects, *bpy.data.shape_keys]))
+    return [owner for owner in [*current_scene().objects, *bpy.data.shape_keys] if fits(owner)]
 
 
 def _track_names() -> dict[Channels, str]:

@@ -15,7 +15,7 @@ from ...core.measures.base import Contacts
 from ...core.progress import Work, within
 from ...core.settings import InterpolateSettings, Settings, SimplifySettings
 from ..errors import FileError
-from ..loading import call, cause_of, frame_rate
+from ..loading import call, cause_of, current_scene, frame_rate
 from .checking import Channels
 from .clips import Clip, find_clips, scene_clip
 from .document import Document
@@ -49,7 +49,7 @@ def export_glb(
     path: Path, suffix: str, settings: Settings, patterns: Patterns, wants_curves: bool
 ) -> Work[Export]:
     """Replaces the current Blender file. `suffix` is that of the input."""
-    notes, scene = Notes(), bpy.context.scene
+    notes, scene = Notes(), current_scene()
     clips = [scene_clip()] if settings.source == "VISUAL" else find_clips(suffix, notes)
     interpolated = None
     if isinstance(settings, InterpolateSettings) and settings.source == "CURVES" and clips:

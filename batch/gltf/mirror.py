@@ -16,7 +16,7 @@ from scipy.spatial.transform import Rotation
 from ...animation.keyframes import CONSTANT, LINEAR, Keyframes
 from ...animation.paths import join_bone
 from ...animation.versions import Channels, assign, new_channels
-from ..loading import clear_file
+from ..loading import clear_file, current_scene
 from .nodes import Node
 from .samplers import ROTATION, SCALE, TRANSLATION, WEIGHTS
 from .sampling import Take
@@ -48,7 +48,7 @@ class Mirror:
         self._objects: dict[Node, Any] = {}
         self._channels: dict[Any, Channels] = {}
         for frame in markers:
-            bpy.context.scene.timeline_markers.new("", frame=frame)
+            current_scene().timeline_markers.new("", frame=frame)
         # Named objects go first, so that no other takes their name.
         for node in sorted(nodes, key=lambda node: node.place is None):
             if node.type != "BONE":
@@ -58,7 +58,7 @@ class Mirror:
         for node in nodes:
             for path, values in take.poses[node].items():
                 self._animate(node, path, values)
-        bpy.context.view_layer.update()
+        current_scene().view_layers[0].update()
 
     def _attach(self, node: Node, nodes: list[Node]) -> None:
         parent = self._objects[node.parent] if node.parent else None
@@ -107,7 +107,7 @@ class Mirror:
             assign(owner, channels)
             if take.loops:
                 channels.action.use_frame_range = channels.action.use_cyclic = True
-                channels.action.frame_range = take.frames[[0, -1]]
+                channels.action.frame_range = take.frames[[0, -1]].tolist()
         changes = np.abs(np.diff(values, axis=0)).max(axis=1) > HELD * np.ptp(values, axis=0).max()
         stepped = take.before_jump[:-1][changes].all()
         kept = np.concatenate([[True], changes[:-1], [True]]) if stepped else slice(None)
@@ -129,12 +129,12 @@ def _new_object(node: Node) -> Object:
         data = bpy.data.meshes.new(name)
         data.from_pydata(node.corners.tolist(), [], [])
     obj = bpy.data.objects.new(name, data)
-    bpy.context.scene.collection.objects.link(obj)
+    current_scene().collection.objects.link(obj)
     return obj
 
 
 def _add_bones(rig: Any, nodes: list[Node]) -> None:
-    bpy.context.view_layer.objects.active = rig
+    current_scene().view_layers[0].objects.active = rig
     bpy.ops.object.mode_set(mode="EDIT")
     bones: dict[Node | None, Any] = {}
     for node in nodes:

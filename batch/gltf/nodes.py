@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 from typing import Any
 
-import bpy
 import numpy as np
 from mathutils import Matrix
 
 from ...core.take import Place
+from ..loading import current_scene
 from .document import Document
 from .samplers import ROTATION, SCALE, TRANSLATION, WEIGHTS
 from .transforms import Y_UP, Pose
@@ -40,7 +40,7 @@ def find_nodes(document: Document) -> list[Node]:
     """Parents come before their children."""
     entries, found = document.json.get("nodes", []), []
     claimed: set[Place] = set()
-    objects = {obj.name: obj for obj in bpy.context.scene.objects}
+    objects = {obj.name: obj for obj in current_scene().objects}
     scenes = document.json.get("scenes") or [{}]
     waiting: list[tuple[int, Node | None]] = [(index, None) for index in scenes[0].get("nodes", [])]
     while waiting:

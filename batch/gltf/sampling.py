@@ -14,6 +14,7 @@ from ...animation.users import active_channels, played_by
 from ...animation.versions import assign
 from ...core.progress import Work
 from ..errors import FileError
+from ..loading import current_scene
 from .clips import Clip
 from .nodes import Node
 from .samplers import ROTATION, SCALE, TRANSLATION, WEIGHTS
@@ -42,7 +43,7 @@ class Take:
 
 def reveal(nodes: list[Node]) -> None:
     """Blender does not move what is hidden."""
-    scene = bpy.context.scene
+    scene = current_scene()
     for name in {node.place.owner for node in nodes if node.place}:
         obj = scene.objects[name]
         obj.hide_viewport = False
@@ -98,7 +99,7 @@ def sample(clip: Clip, nodes: list[Node], notes: Notes) -> Work[Take]:
             )
             true[:, :3, :3] = axes
         worlds[node] = true
-    objects = bpy.context.scene.objects
+    objects = current_scene().objects
     owners = {obj.name for obj in objects if {obj, getattr(obj.data, "shape_keys", None)} & clip.roles.keys()}
     keys = sum(len(curve.keyframe_points) or len(curve.sampled_points) for curve in clip.curves())
     actions = [clip.name, *(channels.action.name for channels in clip.roles.values())]
@@ -145,10 +146,12 @@ def _record(
     nodes: list[Node], frames: np.ndarray
 ) -> Work[tuple[dict[Node, np.ndarray], dict[Node, np.ndarray]]]:
     """Blender's world matrices of the movable nodes, and the weights of those with shapes."""
-    scene, count = bpy.context.scene, len(frames)
+    scene, count = current_scene(), len(frames)
     objects = {node: scene.objects[node.place.owner] for node in nodes if node.place}
     worlds = {obj: np.empty((count, 4, 4)) for node, obj in objects.items() if node.movable}
-    bones = {obj: np.empty((count, len(obj.pose.bones), 4, 4), np.float32) for obj in worlds if obj.pose}
+    bones: dict[Any, np.ndarray] = {
+        obj: np.empty((count, len(obj.pose.bones), 4, 4), np.float32) for obj in worlds if obj.pose
+    }
     shapes = {
         node: [obj.data.shape_keys.key_blocks[name] for name in node.shapes]
         for node, obj in objects.items()
@@ -163,8 +166,8 @@ def _record(
         scene.frame_set(int(frame // 1), subframe=frame % 1)
         for obj, own in worlds.items():
             own[index] = obj.matrix_world
-        for obj, own in bones.items():
-            obj.pose.bones.foreach_get("matrix", own[index].ravel())
+        for obj, posed in bones.items():
+            obj.pose.bones.foreach_get("matrix", posed[index].ravel())
         for node, blocks in shapes.items():
             weights[node][index] = [block.value for block in blocks]
         yield index / count

@@ -1,6 +1,8 @@
 """The .glb output, judged by an independent player and by the Khronos validator."""
 
 import json
+import subprocess
+import sys
 from pathlib import Path
 
 import bpy
@@ -181,5 +183,11 @@ def test_the_cartwheel_is_valid_and_within_5_mm(cartwheel, validate):
 def test_the_cartwheel_takes_half_the_room_of_blenders_export(cartwheel, tmp_path):
     source, output = cartwheel
     import_cartwheel(source)
-    bpy.ops.export_scene.gltf(filepath=str(tmp_path / "dense.glb"))
+    save(tmp_path / "dense.blend")
+    # A process in which bpy 4.2 has exported glTF crashes at its exit.
+    export = (
+        "import bpy, os; bpy.ops.wm.open_mainfile(filepath=os.path.abspath('dense.blend'));"
+        "bpy.ops.export_scene.gltf(filepath=os.path.abspath('dense.glb')); os._exit(0)"
+    )
+    subprocess.run([sys.executable, "-c", export], cwd=tmp_path, timeout=120, check=True)
     assert Player(output).animation_bytes() <= Player(tmp_path / "dense.glb").animation_bytes() / 2
