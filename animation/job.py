@@ -8,10 +8,10 @@ from bpy.types import ID
 
 from ..core.measures.base import Assessment, Measure
 from ..core.measures.world import Rig
-from ..core.methods.problem import Problem
 from ..core.methods.bounded import simplify_within
 from ..core.methods.budget import Edits, simplify_to_budget
 from ..core.methods.chosen_spline import closes_loops, fit_chosen_spline
+from ..core.methods.problem import Problem
 from ..core.prepare import prepare
 from ..core.progress import Work, within
 from ..core.settings import BSplineSettings, InterpolateSettings, Settings, SimplifySettings
@@ -143,7 +143,7 @@ class Job:
         for owner in dict.fromkeys(
             owner for channels in self._scope.curves for owner in self._users.of(channels)
         ):
-            if getattr(owner.animation_data, "drivers", None):
+            if getattr(getattr(owner, "animation_data", None), "drivers", None):
                 self._notes.add("drivers are left alone", f'"{owner.name}"')
 
     def _fit(self, scale: float, notes: Notes) -> Work[Edits]:

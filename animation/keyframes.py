@@ -33,7 +33,7 @@ class Keyframes:
 
     def __init__(self, arrays: dict[str, np.ndarray], smoothing: str, curve: FCurve | None = None) -> None:
         self._arrays, self._curve = arrays, curve
-        self.smoothing = smoothing
+        self.smoothing: Any = smoothing
         self.sampled = False
 
     @classmethod
@@ -57,7 +57,7 @@ class Keyframes:
         for name, array in arrays.items():
             array.fill(_NEW_KEY.get(name, 0))
         arrays["interpolation"].fill(interpolation)
-        offset = np.float32([(times[1:] - times[:-1]).min(initial=1) / 3, 0])
+        offset = np.array([(times[1:] - times[:-1]).min(initial=1) / 3, 0], np.float32)
         return cls(
             arrays | {"co": points, "handle_left": points - offset, "handle_right": points + offset},
             smoothing,
@@ -113,7 +113,7 @@ class Keyframes:
         return zlib.crc32(np.ascontiguousarray(self["co"]).tobytes())
 
     def write_to(self, curve: FCurve) -> None:
-        """Replace the curve's keys. Blender is not asked to update them, so every handle stays as it is here."""
+        """Replace the curve's keys, without Blender's update, so that every handle stays as it is here."""
         if len(curve.sampled_points):
             curve.convert_to_keyframes(0, 1)
         points = curve.keyframe_points
@@ -134,7 +134,7 @@ def evaluate(curve: FCurve, times: np.ndarray) -> np.ndarray:
 
 
 @contextmanager
-def scratch_curve(keys: Keyframes, extrapolation: str) -> Iterator[FCurve]:
+def scratch_curve(keys: Keyframes, extrapolation: Any) -> Iterator[FCurve]:
     """These keys on a curve of their own, without modifiers."""
     channels = new_channels("KeySpline Scratch")
     try:

@@ -32,11 +32,11 @@ class Pair:
 
 
 def is_stash(action: Action) -> bool:
-    return STASH_MARK in action
+    return action.get(STASH_MARK) is not None
 
 
 def has_original(action: Action) -> bool:
-    return RECORD in action and action[RECORD].get("action") is not None
+    return action.get(RECORD, {}).get("action") is not None
 
 
 def shows_original(action: Action) -> bool:

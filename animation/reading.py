@@ -100,14 +100,14 @@ class Reader:
             keys = np.frombuffer(label, np.float32).astype(np.float64)
             if np.ptp(keys) > MOST_FRAMES:
                 raise CannotRun(
-                    f'The keys of "{sources[0].channels.action.name}" span {np.ptp(keys):,.0f} frames, and the '
-                    f"limit is {MOST_FRAMES:,}. Delete stray keys, or split the action"
+                    f'The keys of "{sources[0].channels.action.name}" span {np.ptp(keys):,.0f} frames, '
+                    f"and the limit is {MOST_FRAMES:,}. Delete stray keys, or split the action"
                 )
             self._grids[label] = np.union1d(keys, np.arange(np.ceil(keys.min()), keys.max()))
         self._samples += len(sources) * len(self._grids[label])
         if self._samples > MOST_SAMPLES:
             raise CannotRun(
-                f"The curves have more than {MOST_SAMPLES:,} samples together, which is the limit for one run. "
+                f"The curves have more than {MOST_SAMPLES:,} samples together, the limit for one run. "
                 "Work on fewer objects or actions at a time"
             )
         return self._grids[label]

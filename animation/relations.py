@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
 from bpy.types import Constraint, FCurve, Object, PoseBone
 
 from .paths import split_bone, transform_name
@@ -31,7 +32,7 @@ def drivers_of(obj: Object) -> list[FCurve]:
 
 
 def pointers_of(obj: Object) -> Iterator[tuple[str, Any, str, str]]:
-    """Each link to another object: the bone that has it, its holder, its attribute and the bone it aims at."""
+    """Each link to an object: the bone that has it, its holder, its attribute and the bone it aims at."""
     for bone, constraint in constraints_of(obj):
         for holder in (constraint, *getattr(constraint, "targets", ())):
             for attribute, bone_attribute in (
@@ -46,6 +47,13 @@ def pointers_of(obj: Object) -> Iterator[tuple[str, Any, str, str]]:
             if isinstance(target.id, Object):
                 aimed_at = target.bone_target or split_bone(target.data_path)[0]
                 yield split_bone(driver.data_path)[0], target, "id", aimed_at
+
+
+def rest_size(obj: Any) -> float:
+    """The largest extent of an object, or of an armature's bones at rest, in its own space."""
+    bones = obj.data.bones if obj.pose else ()
+    corners = [end for bone in bones for end in (bone.head_local, bone.tail_local)] or obj.bound_box
+    return float(np.ptp(np.array(corners), axis=0).max())
 
 
 def chain_of(bone: PoseBone, constraint: Any) -> list[str]:
@@ -81,8 +89,8 @@ def has_plain_motion(obj: Object) -> bool:
     if obj.parent is None:
         return True
     if obj.parent_type == "BONE":
-        bone = obj.parent.data.bones.get(obj.parent_bone) if obj.parent.pose else None
-        return bone is not None and not bone.use_relative_parent
+        bone = obj.parent.pose.bones.get(obj.parent_bone) if obj.parent.pose else None
+        return bone is not None and not bone.bone.use_relative_parent
     return obj.parent_type in ("OBJECT", "ARMATURE", "LATTICE") and not getattr(
         obj.parent.data, "use_path", False
     )

@@ -1,5 +1,6 @@
 """Describe a cast of objects as a skeleton of arrays."""
 
+import typing
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -13,7 +14,7 @@ from ..core.take import ABSENT, Place, Property
 from . import paths
 from .casts import Cast
 from .reading import Reading, is_muted
-from .relations import Part, constraints_of, drivers_of, has_plain_motion, influences_on
+from .relations import Part, constraints_of, drivers_of, has_plain_motion, influences_on, rest_size
 from .stand_ins import evaluate_cast
 from .users import played_by
 
@@ -70,29 +71,22 @@ def _object_node(obj: Object, rows: dict[tuple[str, int], int], index: dict[Part
         parent, offset = index[obj.parent, ""], np.array(obj.matrix_parent_inverse)
         if obj.parent_type == "BONE" and (obj.parent, obj.parent_bone) in index and obj.parent_bone:
             parent = index[obj.parent, obj.parent_bone]
-            offset[1, 3] += obj.parent.data.bones[obj.parent_bone].length  # it hangs from the tail
-    if obj.pose and obj.pose.bones:
-        corners = np.array([end for bone in obj.data.bones for end in (bone.head_local, bone.tail_local)])
-        points = np.empty((0, 3))
-    else:
-        corners = np.array(obj.bound_box)
-        points = np.unique(
-            np.concatenate([np.zeros((1, 3)), corners * np.ptp(corners, axis=0).any()]), axis=0
-        )
+            offset[1, 3] += obj.parent.pose.bones[obj.parent_bone].bone.length  # it hangs from the tail
+    points = np.unique(np.vstack([np.zeros(3), np.array(obj.bound_box)]), axis=0)
     return Node(
         place,
         parent,
         offset,
         _transform(obj, place, rows),
         _transform(obj, place, rows, "delta_"),
-        points=points,
+        points=points[:0] if obj.pose and obj.pose.bones else points,
         aims=obj.type == "CAMERA",
-        size=float(np.ptp(corners, axis=0).max()),
+        size=rest_size(obj),
     )
 
 
 def _bone_node(pose_bone: PoseBone, rows: dict[tuple[str, int], int], index: dict[Part, int]) -> Node:
-    obj, bone = pose_bone.id_data, pose_bone.bone
+    obj, bone = typing.cast(Object, pose_bone.id_data), pose_bone.bone
     place, rest = Place(obj.name, bone.name), np.array(bone.matrix_local)
     return Node(
         place,

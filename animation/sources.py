@@ -1,6 +1,7 @@
 """One F-curve as a source: which of its keys may be replaced, and what it evaluates to."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from bpy.types import FCurve
@@ -78,7 +79,7 @@ def flaw_of(keys: Keyframes) -> str | None:
     return None
 
 
-def cycle_of(curve: FCurve) -> str:
+def cycle_of(curve: Any) -> str:
     for modifier in curve.modifiers:
         if modifier.type == "CYCLES" and not modifier.mute:
             modes = [mode for mode in (modifier.mode_after, modifier.mode_before) if mode != "NONE"]

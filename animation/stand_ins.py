@@ -51,10 +51,11 @@ def evaluate_cast(
 def _copy_objects(objects: list[Object], made: list[ID]) -> dict[Object, Any]:
     copies: dict[Object, Any] = {}
     for obj in objects:
-        copy = copies[obj] = obj.copy()
+        copy: Any = obj.copy()
+        copies[obj] = copy
         made.append(copy)
         copy.hide_viewport = False
-        if obj.pose and obj.data.pose_position != "POSE":
+        if obj.pose and copy.data.pose_position != "POSE":
             copy.data = obj.data.copy()
             made.append(copy.data)
             copy.data.pose_position = "POSE"

@@ -8,6 +8,7 @@ from ..core.measures.local import FLOAT_NOISE, ValueMeasure, plain_measure, tran
 from ..core.measures.world import DISTANCE_PER_SIZE, Rig, WorldMeasure
 from ..core.settings import Settings, SimplifySettings
 from ..core.take import LOCATION, Property, Take
+from .relations import rest_size
 
 
 def measures_for(take: Take, rig: Rig | None, owners: list[ID], settings: Settings) -> list[Measure]:
@@ -34,10 +35,8 @@ def _distance_from_size(take: Take, prop: Property, owners: list[ID]) -> float:
     values = take.values[prop.keyed]
     size = float(np.ptp(values, axis=1).max())
     for obj in (owner for owner in owners[:1] if isinstance(owner, Object)):
-        if prop.place.bone and obj.pose and obj.data.bones:
-            size = np.ptp(
-                [end for bone in obj.data.bones for end in (bone.head_local, bone.tail_local)], axis=0
-            ).max()
-        elif max(obj.dimensions) > 0:
-            size = min(size, max(obj.dimensions))
+        if prop.place.bone and obj.pose:
+            size = rest_size(obj) or size
+        elif own := rest_size(obj) * float(np.abs(np.array(obj.scale)).max()):
+            size = min(size, own)
     return max(DISTANCE_PER_SIZE * size, 2 * FLOAT_NOISE * max(1.0, float(np.abs(values).max())))

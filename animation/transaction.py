@@ -13,7 +13,11 @@ class Transaction:
 
     def set(self, holder: Any, name: str, value: Any) -> None:
         previous = getattr(holder, name)
-        previous = previous.copy() if hasattr(previous, "freeze") else previous  # mathutils values are live
+        # Matrices, vectors and arrays are live views of the property.
+        if hasattr(previous, "freeze"):
+            previous = previous.copy()
+        elif isinstance(value, tuple):
+            previous = tuple(previous)
         self.on_rollback(lambda: setattr(holder, name, previous))
         setattr(holder, name, value)
 

@@ -113,7 +113,7 @@ def _frames(scene: Scene, objects: list[Object], part_count: int) -> np.ndarray:
         if obj.animation_data and obj.animation_data.use_tweak_mode:
             raise CannotRun(f'Leave NLA tweak mode on "{obj.name}" before baking')
         if (channels := active_channels(obj)) and channels.curves():
-            ends.extend(channels.action.frame_range)
+            ends += np.array(channels.action.frame_range).tolist()
     count = int(np.ceil(max(ends)) - np.floor(min(ends))) + 1
     if count > MOST_FRAMES or count * part_count * CURVES_PER_PART > MOST_SAMPLES:
         raise CannotRun(
@@ -148,7 +148,7 @@ def _sample(
     return local, world, {obj for obj, carrier in carriers.items() if _differ(carrier, carrier[0])}
 
 
-def _local_matrix(obj: Object, bone: str) -> Matrix:
+def _local_matrix(obj: Object, bone: str) -> Any:
     if bone:
         pose_bone = obj.pose.bones[bone]
         return obj.convert_space(
@@ -157,7 +157,7 @@ def _local_matrix(obj: Object, bone: str) -> Matrix:
     return obj.matrix_parent_inverse.inverted_safe() @ obj.matrix_local if obj.parent else obj.matrix_world
 
 
-def _world_matrix(obj: Object, bone: str) -> Matrix:
+def _world_matrix(obj: Object, bone: str) -> Any:
     return obj.matrix_world @ obj.pose.bones[bone].matrix if bone else obj.matrix_world
 
 
@@ -217,10 +217,8 @@ def _switch_off(obj: Object, bones: list[str], transaction: Transaction) -> None
     for bone in bones:
         holder = obj.pose.bones[bone] if bone else obj
         # The new keys overwrite these, and a rollback has to bring them back.
-        basis = {name: tuple(getattr(holder, name)) for name in paths.TRANSFORMS}
-        transaction.on_rollback(
-            lambda holder=holder, basis=basis: [setattr(holder, *item) for item in basis.items()]
-        )  # type: ignore[misc]
+        for name in paths.TRANSFORMS:
+            transaction.set(holder, name, tuple(getattr(holder, name)))
     if "" in bones:
         for name, (_, rest) in paths.TRANSFORMS.items():
             if hasattr(obj, f"delta_{name}"):

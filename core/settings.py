@@ -100,7 +100,7 @@ class SimplifySettings(Settings):
     max_distance: float = _option(
         0.0,
         "Max Distance",
-        "Limit how far a location or a point of the rig may move; zero takes it from the rig's or the motion's size",
+        "Limit how far a location or a point of the rig may move; zero takes it from their size",
         unit="DISTANCE",
         low=0,
     )
@@ -123,7 +123,7 @@ class SimplifySettings(Settings):
     skin_distance: float = _option(
         0.0,
         "Skin Distance",
-        "Measure also this far from each bone's head, so that twist counts; zero takes it from the rig's size",
+        "Measure also this far from each bone's head, so that twist counts; zero goes by the rig's size",
         unit="DISTANCE",
         low=0,
     )

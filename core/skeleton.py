@@ -87,7 +87,7 @@ def _affine_inverses(matrices: np.ndarray) -> np.ndarray:
 def _placed(
     nodes: list[Node], index: int, basis: np.ndarray, poses: np.ndarray, worlds: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """One node's pose and world matrix, for its own transform (..., frames, 4, 4), given the nodes before it."""
+    """One node's pose and world matrix, from its own transform (..., frames, 4, 4) and earlier nodes."""
     node = nodes[index]
     if node.armature == NO_NODE:
         world = (node.offset if node.parent == NO_NODE else worlds[node.parent] @ node.offset) @ basis

@@ -11,6 +11,7 @@ run SCRIPT ...   run any script with KeySpline and Blender installed
 from __future__ import annotations
 
 import argparse
+import os
 import subprocess
 import sys
 import tempfile
@@ -60,7 +61,10 @@ def main() -> int:
     if options.command == "lint":
         return lint()
     command = [str(blender_environment(options.bpy)), *COMMANDS[options.command], *options.arguments]
-    return subprocess.call(command, cwd=ROOT if options.command == "test" else None)
+    # Benchmarks build their scenes with the helpers of the tools and the tests.
+    helpers = {"PYTHONPATH": os.pathsep.join(str(ROOT / folder) for folder in ("tools", "tests"))}
+    environment = None if options.command == "test" else os.environ | helpers
+    return subprocess.call(command, env=environment, cwd=ROOT if options.command == "test" else None)
 
 
 if __name__ == "__main__":

@@ -10,7 +10,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
 
-# The Blender versions that each Python can run, the usual one first, and the SciPy that is shipped for it.
+# The Blenders that each Python can run, the usual one first, and the SciPy that ships for it.
 BLENDERS = {(3, 11): ("4.5", "4.2"), (3, 13): ("5.2",)}
 SCIPY = {(3, 11): "scipy==1.15.3", (3, 13): "scipy==1.16.3"}
 TESTING = ["pytest", "hypothesis", "matplotlib"]
@@ -21,7 +21,7 @@ def require_supported_python() -> tuple[int, int]:
     version = (sys.version_info[0], sys.version_info[1])
     if version not in BLENDERS:
         sys.exit(
-            f"This is Python {version[0]}.{version[1]}, and Blender's bpy module exists only for 3.11 and 3.13. "
+            f"This is Python {version[0]}.{version[1]}, and Blender's bpy module needs 3.11 or 3.13. "
             "Install one of those (from python.org, or with pyenv or uv), and run this command with it."
         )
     return version

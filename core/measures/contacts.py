@@ -5,7 +5,7 @@ so speeds are compared with the rig's own, and durations with the time it takes 
 """
 
 import numpy as np
-from scipy.ndimage import binary_closing, binary_dilation, binary_opening
+from scipy.ndimage import binary_closing, binary_dilation, binary_opening, maximum_filter1d
 
 from ..skeleton import NO_NODE
 from .points import distances
@@ -14,6 +14,8 @@ from .points import distances
 PACE_PERCENTILE = 90
 # A planted point moves at less than this share of the pace.
 PLANTED_SPEED = 0.15
+# Unless it is as slow as STILL_SPEED, it also moves at less than this share of the pace at the time.
+SHARE_OF_PACE_NOW, STILL_SPEED = 0.25, 0.015
 # It stays so while the pace covers this share of the rig's size, within these numbers of samples.
 PLANTED_STRETCH = 0.05
 SHORTEST_STRETCH, LONGEST_STRETCH = 3, 9
@@ -37,7 +39,10 @@ def find_planted(times: np.ndarray, positions: np.ndarray, pace: float, size: fl
     half = max(1, stretch // 3)
     before, after = np.maximum(np.arange(count) - half, 0), np.minimum(np.arange(count) + half, count - 1)
     speeds = distances(positions[:, after], positions[:, before]) / (times[after] - times[before])
-    slow = binary_opening(speeds < PLANTED_SPEED * pace, np.ones((1, max(1, stretch - 2 * half)), bool))
+    # While the whole rig rests, a hanging hand is slow too, but not slower than all the rest.
+    pace_now = maximum_filter1d(np.percentile(speeds, PACE_PERCENTILE, axis=0), 4 * stretch)
+    limit = np.clip(SHARE_OF_PACE_NOW * pace_now, STILL_SPEED * pace, PLANTED_SPEED * pace)
+    slow = binary_opening(speeds < limit, np.ones((1, max(1, stretch - 2 * half)), bool))
     planted = binary_dilation(slow, np.ones((1, 2 * half + 1), bool))
     # A twitch shorter than a contact does not end one.
     return planted | binary_closing(planted, np.ones((1, stretch), bool))

@@ -31,7 +31,7 @@ SURVEY_SAMPLES = 200
 LEAST_MOTION = 1e-3
 # Blender's float32 matrices drift by about this share of the distance from the origin.
 MATRIX_ROUNDING = 5e-7
-CONTACT_BLOCK = 4096  # samples
+CONTACT_BLOCK, CONTACT_OVERLAP = 2048, 32  # samples
 # Nodes times samples up to which the source's kinematics are kept; each takes about a kilobyte.
 REMEMBERED_MATRICES = 200_000
 
@@ -134,7 +134,7 @@ class WorldMeasure(Measure):
     def linearise(
         self, result: np.ndarray, samples: np.ndarray, exact: bool
     ) -> Iterator[tuple[np.ndarray, Linearisation]]:
-        """The errors of `result`, exact or to first order, with their slopes, for one block of samples after another."""
+        """The errors of `result`, exact or to first order, with their slopes, block by block."""
         for block in (samples[chunk] for chunk in self._points.chunks(len(samples))):
             maps, positions = self._motions(block), self._weighted(block)
             if exact:
@@ -201,9 +201,11 @@ class WorldMeasure(Measure):
         pace = np.percentile(moved / (times[starts + 1] - times[starts]), PACE_PERCENTILE)
         for start in range(0, len(times), CONTACT_BLOCK):
             # Blocks overlap, so that a contact across their border is found from both sides.
-            block = np.arange(max(0, start - 16), min(len(times), start + CONTACT_BLOCK + 16))
-            paths = self._source_positions(block)[self._feet]
-            self._planted[:, block] |= find_planted(times[block], paths, pace, self.size)
+            block = np.arange(
+                max(0, start - CONTACT_OVERLAP), min(len(times), start + CONTACT_BLOCK + CONTACT_OVERLAP)
+            )
+            paths = self._source_positions(block)
+            self._planted[:, block] |= find_planted(times[block], paths, pace, self.size)[self._feet]
 
     def _bounds(self, samples: np.ndarray) -> np.ndarray:
         bounds = np.full((len(self._points), len(samples)), self.bound)

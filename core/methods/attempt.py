@@ -1,13 +1,12 @@
 """One take on its way to its bounds: what its keys evaluate to so far, and where they must be mended."""
 
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from ..measures.base import Measure
 from ..measures.world import WorldMeasure
-from ..prepare import Prepared, bundles_of
+from ..prepare import bundles_of
 from ..reduction.track import Style
 from ..reduction.tube import Band
 from ..settings import SimplifySettings
@@ -20,7 +19,7 @@ from .tightening import blame, tighten
 # Rounding takes no more than this share of a bound; past that, Blender's own evaluation decides.
 MOST_ROUNDING = 0.5
 # Rounds of steering a rig's curves, before the bands of all suspects are narrowed instead.
-STEERING_ROUNDS = 16
+STEERING_ROUNDS = 24
 
 
 class Attempt:
@@ -89,7 +88,7 @@ class Attempt:
             if (
                 measure is self._world
                 and round_ < STEERING_ROUNDS
-                and (steered := self._steer(measure, samples[faulty]))
+                and (steered := self._steer(samples[faulty], round_))
             ):
                 mendings |= steered
                 continue
@@ -98,10 +97,19 @@ class Attempt:
                 mendings[strand] = Mending(own | (mendings[strand].faulty if strand in mendings else False))
         return mendings
 
-    def _steer(self, measure: WorldMeasure, samples: np.ndarray) -> dict[Strand, Mending]:
+    def _steer(self, samples: np.ndarray, round_: int) -> dict[Strand, Mending]:
+        measure = self._world
+        assert measure
         strands, differences = self._judged_by(measure), self._result - self._source
         steering = Steering(
-            measure, strands, differences, self._result, self._allowances, self._limits[measure], self._style
+            measure,
+            strands,
+            differences,
+            self._result,
+            self._allowances,
+            self._limits[measure],
+            self._style,
+            round_,
         )
         return steering.mendings(samples)
 

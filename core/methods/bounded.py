@@ -20,7 +20,7 @@ from .strand import Strand
 # Values handed to the reducer at a time, which bounds the memory.
 BATCH_VALUES = 1 << 20
 # After this many rounds, a curve that is still at fault is left as it was.
-MOST_ROUNDS = 32
+MOST_ROUNDS = 40
 # Of the progress bar, where faults may have to be mended afterwards.
 FIRST_FIT_SHARE = 0.8
 

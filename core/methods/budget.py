@@ -7,8 +7,8 @@ import numpy as np
 from ..progress import Work, within
 from ..settings import SimplifySettings
 from ..take import Edit
-from .problem import Problem
 from .bounded import simplify_within
+from .problem import Problem
 
 # Keys fall about as this power of the error: a quarter on smooth motion, more on noisy.
 KEYS_PER_ERROR = -0.4

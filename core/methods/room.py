@@ -29,10 +29,16 @@ def interval(
     return np.array([-((root + along) * factor).min(axis=0), ((root - along) * factor).min(axis=0)])
 
 
-def band_with_room(strand: Strand, own: np.ndarray | slice, room: np.ndarray, allowances: np.ndarray) -> Band:
+def band_with_room(
+    strand: Strand,
+    own: np.ndarray | slice,
+    room: np.ndarray,
+    allowances: np.ndarray,
+    patience: np.ndarray | float = 1,
+) -> Band:
     """The strand's band, with differences from the source (2, dimensions, samples) on some of its samples."""
     low, high = np.clip(room, -FURTHEST_STRAY * allowances, FURTHEST_STRAY * allowances)
-    missing = np.maximum(LEAST_ROOM * allowances - (high - low) / 2, 0)
+    missing = np.maximum(LEAST_ROOM * patience * allowances - (high - low) / 2, 0)
     band, values = strand.band, strand.track.values[:, own]
     band.low[:, own], band.high[:, own] = values + (low - missing), values + (high + missing)
     return band

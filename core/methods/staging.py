@@ -78,8 +78,8 @@ def bands_for(
         for index, row in enumerate(rows):
             moved = measure.moves_points[row]
             radius, share = (
-                np.float32(limit * stage.radius[moved, None]),
-                np.float32(stage.share[moved, None]),
+                (limit * stage.radius[moved, None]).astype(np.float32),
+                (stage.share[moved, None]).astype(np.float32),
             )
             room[:, index, samples] = interval(
                 model.errors[:, moved], model.slopes(row, moved), radius, share

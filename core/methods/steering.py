@@ -12,6 +12,8 @@ from .strand import Strand
 
 # Of the n freedoms of a property that are refitted together, each gets its interval times n to this power.
 SHARING_POWER = -0.5
+# A fault that outlasts these rounds is not what the model says; its room then shrinks by this each round.
+PATIENT_ROUNDS, IMPATIENCE = 2, 0.6
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +31,7 @@ class Steering:
     allowances: np.ndarray
     limit: float
     style: Style
+    round: int
 
     def mendings(self, samples: np.ndarray) -> dict[Strand, Mending]:
         """For these faulty samples. No two change one point at one time, so they make no new faults."""
@@ -72,6 +75,7 @@ class Steering:
     def _with_room(self, chosen: dict[Strand, tuple[np.ndarray, np.ndarray]]) -> dict[Strand, Mending]:
         if not chosen:
             return {}
+        patience = IMPATIENCE ** max(0, self.round - PATIENT_ROUNDS)
         wanted = {strand: strand.bundle.samples[own] for strand, (_, own) in chosen.items()}
         rooms: dict[Strand, list[np.ndarray]] = {strand: [] for strand in chosen}
         for block, model in self.measure.linearise(
@@ -90,6 +94,7 @@ class Steering:
                 errors = model.errors[:, moved][..., at] - np.einsum("rkpf,rf->kpf", slopes, undone)
                 share = min(len(rows), 3) ** SHARING_POWER
                 intervals = np.stack([interval(errors, slope, self.limit, share) for slope in slopes], axis=1)
+                intervals[..., faulty[own][inside]] *= patience
                 rooms[strand].append(intervals + (differences - undone))
         return {
             strand: Mending(
@@ -99,6 +104,7 @@ class Steering:
                     own,
                     np.concatenate(rooms[strand], axis=2),
                     self.allowances[np.ix_(strand.bundle.rows, wanted[strand])],
+                    np.where(faulty[own], patience, 1),
                 ),
             )
             for strand, (faulty, own) in chosen.items()

@@ -21,7 +21,7 @@ LEAST_SHARE = 0.05
 
 
 def float32_noise(times: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """How far (dimensions, 1) Blender's evaluation of keys through these samples may be from the exact one."""
+    """How far (dimensions, 1) Blender's evaluation of keys through these samples may be off."""
     noise = (
         VALUE_PLACES * np.spacing(np.abs(values).max(axis=1, keepdims=True).astype(np.float32)) + FLAT_SEGMENT
     )

@@ -1,4 +1,4 @@
-"""Narrow the bands of every curve that may be at fault. Costlier in keys than steering, but it needs no model."""
+"""Narrow the bands of all suspect curves. It costs more keys than steering, but needs no model."""
 
 import numpy as np
 

@@ -4,6 +4,8 @@ A C2 piece has one number of its own, too few to settle keys one by one as the s
 all spans and dimensions are laid end to end as B-splines and solved in one banded Cholesky call.
 """
 
+from itertools import pairwise
+
 import numpy as np
 from scipy.interpolate import CubicSpline
 from scipy.linalg import solveh_banded
@@ -148,7 +150,8 @@ def _solve(
     control: np.ndarray,
     pinned: np.ndarray,
 ) -> np.ndarray:
-    bands, right = np.zeros((4, *pinned.shape)), np.zeros(pinned.shape)
+    bands: np.ndarray = np.zeros((4, *pinned.shape))
+    right: np.ndarray = np.zeros(pinned.shape)
     for row in range(4):
         weighted = weights * basis[row]
         right[:, control + row] += np.add.reduceat(weighted * target, starts, axis=1)
@@ -169,7 +172,7 @@ def with_c2_slopes(times: np.ndarray, spans: Segments, pieces: Segments) -> Segm
     """The slopes that Blender would give these key values, keeping those at each span's ends."""
     ends = pieces.ends.copy()
     bounds = np.append(np.searchsorted(pieces.first, spans.first), len(pieces))
-    for begin, end in zip(bounds[:-1], bounds[1:], strict=True):
+    for begin, end in pairwise(bounds):
         own = ends[:, begin:end]
         if end - begin > 1:
             key_times = times[np.append(pieces.first[begin:end], pieces.last[end - 1])]

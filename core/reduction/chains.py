@@ -1,6 +1,7 @@
 """Fit many short chains of cubic pieces at once, each as near the middle of the tube as it can be."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -38,7 +39,7 @@ def fit_chains(tube: Tube, chains: Chains, reweightings: int) -> tuple[np.ndarra
         _fit_batch(
             tube, Chains(chains.keys[:, a:b], chains.pins[:, :, a:b], chains.broken[:, a:b]), reweightings
         )
-        for a, b in zip(cuts, cuts[1:], strict=False)
+        for a, b in pairwise(cuts)
     ]
     return np.concatenate([ends for ends, _ in fits], axis=2), np.concatenate([error for _, error in fits])
 
@@ -67,7 +68,7 @@ def _fit_batch(tube: Tube, chains: Chains, reweightings: int) -> tuple[np.ndarra
         moments = np.add.reduceat([weights * misses**2, weights], starts, axis=1).reshape(2, pieces, -1)
         mean_square = np.divide(*moments.sum(axis=1))
         hopeless[active] = (mean_square > 1) | (largest > LARGEST_GAIN)
-        given_up = hopeless.reshape(-1, dimensions).any(axis=1)[active // dimensions]
+        given_up = hopeless.reshape(-1, dimensions).max(axis=1)[active // dimensions]
         go_on = (largest > 1) & ~given_up
         if not go_on.any():
             break

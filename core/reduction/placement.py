@@ -36,9 +36,15 @@ EFFORTS = {
     # FAST for the few curves of one stage of a large rig, where the number of steps sets the time.
     "STAGED": Effort(Breadth(paths=2, next_keys=3, open_pieces=2, reweightings=1), 9, prunings=6),
     # FAST for a chunk of BULK_VALUES or more, where the number of fits does.
-    "BULK": Effort(Breadth(paths=2, next_keys=3, open_pieces=2, reweightings=0), 16, prunings=6),
+    "BULK": Effort(
+        Breadth(paths=2, next_keys=2, open_pieces=2, reweightings=0, nearest=0.7, furthest=0.82),
+        16,
+        prunings=6,
+    ),
+    # Reweighting saves most where pieces are long: where a cubic covers SMOOTH_REACH samples.
+    "SMOOTH_BULK": Effort(Breadth(paths=2, next_keys=3, open_pieces=2, reweightings=1), 16, prunings=6),
 }
-BULK_VALUES = 8000
+BULK_VALUES, SMOOTH_REACH = 8000, 32
 
 
 @dataclass(frozen=True)
@@ -141,9 +147,10 @@ def _copy_out(index: int, request: Request, spans: Segments) -> _Part:
 
 
 def _search_chunk(tube: Tube, spans: Segments, style: Style) -> Work[Segments]:
-    is_bulk = style.effort == "FAST" and tube.centre.size >= 2 * BULK_VALUES
-    effort, free_handles = EFFORTS["BULK" if is_bulk else style.effort], style.handles == "FREE"
     reach = estimate_reach(tube, spans)
+    is_bulk = style.effort == "FAST" and tube.centre.size >= 2 * BULK_VALUES
+    name = ("SMOOTH_BULK" if np.mean(SMOOTH_REACH / reach) < 1 else "BULK") if is_bulk else style.effort
+    effort, free_handles = EFFORTS[name], style.handles == "FREE"
     cuts = _even_cuts(spans, reach, effort.cubics_per_span)
     span = spans.containing(cuts)
     # A slope taken over a fair part of a piece is not misled by noise.

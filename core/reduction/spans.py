@@ -46,7 +46,7 @@ def find_features(track: Track, tolerance: np.ndarray) -> Features:
 def cut_into_spans(track: Track, features: Features, free_handles: bool) -> Segments:
     """Spans that start and end on the source's values, smoothly except at corners."""
     times, values = track.times, track.values
-    anchored = features.corners.any(axis=0)
+    anchored = features.corners.max(axis=0)
     anchored[1:-1] |= (features.held[:, 1:] != features.held[:, :-1]).any(axis=0)
     anchored[[0, -1]] = anchored[track.kept] = True
     anchors = _with_long_gaps_filled(np.flatnonzero(anchored), max(256, MOST_VALUES_IN_A_SPAN // len(values)))

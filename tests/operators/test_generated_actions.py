@@ -105,9 +105,15 @@ def test_the_bound_holds_and_the_rest_is_untouched(seed):
     before, untouched, counts = observe(), out_of_scope(curves), [len(c.keyframe_points) for c in curves]
     key_times = str(random.choice(["PROPERTY", "CURVE", "POSE"]))
     report = report_of(
-        scope="SELECTED_KEYS", measure=measure, key_times=key_times, handles=str(random.choice(["SMOOTH", "FREE", "AUTO"])),
-        max_error=BOUND, max_distance=BOUND, max_angle=BOUND, skin_distance=0.03,
-    )  # fmt: skip
+        scope="SELECTED_KEYS",
+        measure=measure,
+        key_times=key_times,
+        handles=str(random.choice(["SMOOTH", "FREE", "AUTO"])),
+        max_error=BOUND,
+        max_distance=BOUND,
+        max_angle=BOUND,
+        skin_distance=0.03,
+    )
     for path, after in observe().items():
         if measure == "CURVE":
             errors = np.abs(after - before[path])
