@@ -13,14 +13,14 @@ from .points import distances
 # The rig's pace is this percentile of the speeds of its points.
 PACE_PERCENTILE = 90
 # A planted point moves at less than this share of the pace.
-PLANTED_SPEED = 0.15
+PLANTED_SPEED = 0.135
 # Unless it is as slow as STILL_SPEED, it also moves at less than this share of the pace at the time.
 SHARE_OF_PACE_NOW, STILL_SPEED = 0.25, 0.015
 # It stays so while the pace covers this share of the rig's size, within these numbers of samples.
 PLANTED_STRETCH = 0.05
 SHORTEST_STRETCH, LONGEST_STRETCH = 3, 9
 # A foot or a hand: a bone with no more than this share of the rig's size hanging from it.
-EXTREMITY_SIZE = 0.2
+EXTREMITY_SIZE = 0.17
 
 
 def extremities(parents: np.ndarray, reaches: np.ndarray, size: float) -> np.ndarray:

@@ -103,7 +103,8 @@ class WorldMeasure(Measure):
         self._planted = np.zeros((0, len(take.times)), bool)
         if settings.hold_contacts:
             self._find_contacts(survey, worlds, positions)
-        tightest = self.bound * (self._contact_factor if self._planted.any() else 1)
+        self.has_contacts = bool(self._planted.any())
+        tightest = self.bound * (self._contact_factor if self.has_contacts else 1)
         self.rounding = MATRIX_ROUNDING * np.abs(positions).max() / tightest
 
     @property
@@ -129,7 +130,7 @@ class WorldMeasure(Measure):
             sizes[:, chunk] = self._points.largest_per_node(moved * self._points.is_position[:, None])
             found = [largest_slide(each[self._feet], planted) for each in (before, after)]
             slides = np.maximum(slides, [*found, np.max(moved[self._feet], where=planted, initial=0)])
-        return Assessment(errors, sizes, Contacts(*map(float, slides)) if self._planted.any() else None)
+        return Assessment(errors, sizes, Contacts(*map(float, slides)) if self.has_contacts else None)
 
     def linearise(
         self, result: np.ndarray, samples: np.ndarray, exact: bool

@@ -12,6 +12,8 @@ from .strand import Strand
 # Curves of one limb that are fitted at the same time when effort is FAST. One at a time saves a
 # tenth of the keys, and is quick enough where no limb has more than SHORT_LIMB curves.
 CURVES_PER_STAGE, SHORT_LIMB = 4, 16
+# Planted feet cost many keys, so more time is spent on saving them.
+CURVES_PER_STAGE_WITH_CONTACTS = 2
 # Of n curves fitted together, each gets its interval times n to this power. Few faults are then left.
 SHARING_POWER = -0.38
 # Components with shared keys seldom use all their room, so each after the first counts as this many.
@@ -49,6 +51,8 @@ def plan_stages(
     freedoms = [min(len(rows), 3) for rows, _ in groups]
     longest_limb = np.max(np.dot(freedoms, moved), initial=0)
     capacity = CURVES_PER_STAGE if effort == "FAST" and longest_limb > SHORT_LIMB else 1
+    if measure.has_contacts:
+        capacity = min(capacity, CURVES_PER_STAGE_WITH_CONTACTS)
 
     members: list[list[Strand]] = [[] for _ in groups]
     loads, counts = np.zeros((2, len(groups), measure.moves_points.shape[1]))
@@ -62,7 +66,7 @@ def plan_stages(
         latest[points] = stage
     spent = np.cumsum(loads, axis=0) / np.maximum(loads.sum(axis=0), 1)
     return [
-        Stage(own, share**SPENDING_POWER, np.maximum(count, 1) ** SHARING_POWER, capacity > 1)
+        Stage(own, share**SPENDING_POWER, np.maximum(count, 1) ** SHARING_POWER, capacity == CURVES_PER_STAGE)
         for own, count, share in zip(members, counts, spent, strict=True)
         if own
     ]
