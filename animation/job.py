@@ -164,15 +164,14 @@ class Job:
             return (yield from simplify_within(problems, settings, scale))
 
         def count(edits: Edits) -> int:
-            return sum(count_keys(source, own) for source, own in self._plan(edits).items())
+            counts = {source: count_keys(source, own) for source, own in self._plan(edits).items()}
+            # A slot with a still curve may need one key more, to keep its frame range.
+            return sum(counts.values()) + len({source.channels for source in counts if counts[source] == 1})
 
         sources = [source for unit in self.units for source in unit.sources if source.editable]
         fixed = sum(source.key_count - source.keys_in_scope for source in sources)
         budget = int(settings.keep_ratio * scale * sum(source.keys_in_scope for source in sources) + 1e-3)
-        # Each slot may need one key more, to keep its frame range.
-        edits = yield from simplify_to_budget(
-            problems, settings, fixed + budget - len(self._scope.curves), count
-        )
+        edits = yield from simplify_to_budget(problems, settings, fixed + budget, count)
         if count(edits) > fixed + budget:
             notes.add(f"these curves cannot do with {budget:,} keys, and have as few as they can")
         return edits

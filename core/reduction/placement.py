@@ -41,10 +41,10 @@ EFFORTS = {
         16,
         prunings=6,
     ),
-    # Reweighting saves most where pieces are long: where a cubic covers SMOOTH_REACH samples.
-    "SMOOTH_BULK": Effort(Breadth(paths=2, next_keys=3, open_pieces=2, reweightings=1), 16, prunings=6),
+    # Reweighting saves most on long pieces: with free handles, or where a cubic covers LONG_REACH samples.
+    "BULK_LONG": Effort(Breadth(paths=2, next_keys=3, open_pieces=2, reweightings=1), 16, prunings=6),
 }
-BULK_VALUES, SMOOTH_REACH = 8000, 32
+BULK_VALUES, LONG_REACH = 8000, 32
 
 
 @dataclass(frozen=True)
@@ -148,9 +148,11 @@ def _copy_out(index: int, request: Request, spans: Segments) -> _Part:
 
 def _search_chunk(tube: Tube, spans: Segments, style: Style) -> Work[Segments]:
     reach = estimate_reach(tube, spans)
-    is_bulk = style.effort == "FAST" and tube.centre.size >= 2 * BULK_VALUES
-    name = ("SMOOTH_BULK" if np.mean(SMOOTH_REACH / reach) < 1 else "BULK") if is_bulk else style.effort
-    effort, free_handles = EFFORTS[name], style.handles == "FREE"
+    free_handles = style.handles == "FREE"
+    effort = EFFORTS[style.effort]
+    if style.effort == "FAST" and tube.centre.size >= 2 * BULK_VALUES:
+        long_pieces = free_handles or np.mean(LONG_REACH / reach) < 1
+        effort = EFFORTS["BULK_LONG" if long_pieces else "BULK"]
     cuts = _even_cuts(spans, reach, effort.cubics_per_span)
     span = spans.containing(cuts)
     # A slope taken over a fair part of a piece is not misled by noise.

@@ -1,7 +1,5 @@
 """The reducer for plain arrays."""
 
-from dataclasses import replace
-
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -22,44 +20,61 @@ def simplify(
     max_error: ArrayLike,
     *,
     handles: str = "SMOOTH",
+    key_times: str = "PROPERTY",
     effort: str = "FAST",
-) -> BezierKeys:
+) -> BezierKeys | list[BezierKeys]:
     """Few Bezier keys, on sample times, that stay within `max_error` of every sample.
 
-    `values` has shape (n,) or (n, dimensions). Dimensions share their key times, and each is
-    bounded on its own. `max_error` is a number, or an array that broadcasts to `values`.
-    `handles` is "SMOOTH", "FREE" or "AUTO", and `effort` is "FAST" or "BEST".
+    Args:
+        times: Shape (n,), strictly increasing.
+        values: Shape (n,) or (n, dimensions). Each dimension is bounded on its own.
+        max_error: A number, or an array that broadcasts to `values`.
+        handles: "SMOOTH", "FREE" or "AUTO".
+        key_times: "PROPERTY": the dimensions share their keys. "CURVE": a list, with keys for each.
+        effort: "FAST" or "BEST".
     """
     style = Style(
         choice("handles", handles, ("SMOOTH", "FREE", "AUTO")), choice("effort", effort, ("FAST", "BEST"))
     )
+    apart = choice("key_times", key_times, ("PROPERTY", "CURVE")) == "CURVE"
     times, values = samples(times, values, at_least=1)
     tolerance = _tolerance(max_error, values.shape)
-    if len(times) == 1:
-        return flat_keys(times, values[0])
-    rows, tolerance = (array.reshape(len(times), -1).T for array in (values, tolerance))
+    if apart and values.ndim == 2:
+        return _simplify_each(times, list(values.T), list(tolerance.T), style)
+    return _simplify_each(times, [values], [tolerance], style)[0]
 
+
+def _simplify_each(
+    times: np.ndarray, curves: list[np.ndarray], tolerances: list[np.ndarray], style: Style
+) -> list[BezierKeys]:
+    if len(times) == 1:
+        return [flat_keys(times, values[0]) for values in curves]
     # Powers of two change no digit, and keep the squares of very large or small data in range.
-    largest = np.abs(rows).max(axis=1, keepdims=True)
-    unit, time_unit = _power_of_two(largest), _power_of_two(np.ptp(times) / len(times))
+    time_unit = _power_of_two(np.ptp(times) / len(times))
+    units, tracks, bands = zip(
+        *(_scaled(times / time_unit, *pair) for pair in zip(curves, tolerances, strict=True)), strict=True
+    )
+    results = []
+    for fit, band, unit in zip(
+        finish(reduce_tracks(list(tracks), list(bands), style)), bands, units, strict=True
+    ):
+        keys = fit.keys(band, style)
+        slopes_in, slopes_out = keys.slopes_in * unit / time_unit, keys.slopes_out * unit / time_unit
+        keys = BezierKeys(keys.times * time_unit, keys.values * unit, slopes_in, slopes_out, keys.automatic)
+        results.append(keys.component(0) if curves[0].ndim == 1 else keys)
+    return results
+
+
+def _scaled(times: np.ndarray, values: np.ndarray, tolerance: np.ndarray) -> tuple[np.ndarray, Track, Band]:
+    """The unit of each dimension, and the track and its band in those units."""
+    rows, tolerance = (array.reshape(len(times), -1).T for array in (values, tolerance))
+    unit = _power_of_two(np.abs(rows).max(axis=1, keepdims=True))
     rounding = ROUNDING_PLACES * np.spacing(1.0)
-    scaled = rows / unit
     width = np.minimum(tolerance, 4 * unit) / unit - rounding
-    exact = (
-        np.flatnonzero((width < rounding).any(axis=0)) if np.ptp(rows, axis=1).any() else np.empty(0, np.intp)
-    )
-    width = np.maximum(width, rounding)
-    band = Band(scaled - width, scaled + width)
-    (fit,) = finish(reduce_tracks([Track(times / time_unit, scaled, kept=exact)], [band], style))
-    keys = fit.keys(band, style)
-    keys = replace(
-        keys,
-        times=keys.times * time_unit,
-        values=keys.values * unit.T,
-        slopes_in=keys.slopes_in * unit.T / time_unit,
-        slopes_out=keys.slopes_out * unit.T / time_unit,
-    )
-    return keys.component(0) if values.ndim == 1 else keys
+    # A tolerance below the rounding is met only on keys.
+    exact = np.flatnonzero(((width < rounding) & (np.ptp(rows, axis=1, keepdims=True) > 0)).any(axis=0))
+    rows, width = rows / unit, np.maximum(width, rounding)
+    return unit.T, Track(times, rows, kept=exact), Band(rows - width, rows + width)
 
 
 def _power_of_two(size: np.ndarray) -> np.ndarray:

@@ -53,6 +53,14 @@ def test_one_cubic_needs_two_keys(handles):
     assert len(simplify(t, t**3 - t, 1e-9, handles=handles)) == 2
 
 
+def test_dimensions_can_have_their_own_keys():
+    t = np.arange(200.0)
+    values = np.stack([np.sin(t / 9), t / 50], axis=1)
+    wave, line = simplify(t, values, 0.01, key_times="CURVE")
+    assert len(line) == 2 < len(wave)
+    assert np.abs(wave(t) - values[:, 0]).max() <= 0.01
+
+
 def test_a_still_curve_needs_one_key():
     keys = simplify(np.arange(50), 2 + 1e-7 * np.sin(np.arange(50)), 1e-3)
     assert len(keys) == 1
