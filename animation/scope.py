@@ -132,7 +132,8 @@ def _curves_in_editor(context: Context) -> dict[Channels, set[FCurve]]:
     if not context.area or context.area.type not in EDITORS:
         return {}
     shown = set(context.visible_fcurves or ())
-    actions = [action for action in bpy.data.actions if action in {curve.id_data for curve in shown}]
+    owners = {curve.id_data for curve in shown}
+    actions = [action for action in bpy.data.actions if action in owners]
     curves = {
         channels: shown.intersection(channels.curves())
         for action in actions

@@ -74,6 +74,9 @@ def _continuous_values(take: Take, rotation: Property) -> np.ndarray | None:
         is_key = np.zeros(len(take.times), bool)
         is_key[run.keys] = True
         mended = continuous(rotation.kind, source[:, inside], is_key[inside][1:] & is_key[inside][:-1])
+        # Where only the sign changes, or nothing, every digit stays.
+        signed = np.copysign(source[:, inside], mended)
+        mended = np.where((np.abs(mended - signed) <= ROUNDING).all(axis=0), signed, mended)
         changed = np.abs(mended - source[:, inside]) > ROUNDING
         ends_changed = changed[:, [0, -1]].any()
         if changed[fixed].any() or (ends_changed and (not run.whole or _depends_on_ends(take, editable))):

@@ -8,7 +8,7 @@ from ..reduction.reducer import Fit
 from ..reduction.track import Style, Track
 from ..reduction.tube import Band
 from ..settings import SimplifySettings
-from ..take import Edit
+from ..take import OTHER, Edit
 
 # Blender evaluates in float32. Its result is off by up to this many last places of the value,
 VALUE_PLACES = 6
@@ -64,7 +64,7 @@ class Strand:
             negated = any(index in group and ends_negated(values[list(group)]) for group in units)
             slopes[:, index] = self._close_seam(times, values, index, cycles[index], -1 if negated else 1)
         in_step = settings.measure != "CURVE" and any(
-            each.is_rotation and not position.keys().isdisjoint(each.rows) for each in take.properties
+            each.kind != OTHER and not position.keys().isdisjoint(each.rows) for each in take.properties
         )
         standalone = bundle.whole and not loops.any() and not any(cycles)
         self.track = Track(

@@ -32,7 +32,7 @@ def place_automatic(tube: Tube, spans: Segments, seeds: np.ndarray, prunings: in
     while True:
         pieces, failing = _fit(tube, spans, np.flatnonzero(is_key))
         long = pieces.last - pieces.first > 1
-        halved = long & (failing | _widened(failing & ~long, 2))
+        halved = long & (failing | _widened(failing & ~long, 2, spans.containing(pieces.first)))
         if not halved.any():
             break
         is_key[(pieces.first + pieces.last)[halved] // 2] = True
@@ -44,8 +44,12 @@ def place_automatic(tube: Tube, spans: Segments, seeds: np.ndarray, prunings: in
     return _fit(tube, spans, np.flatnonzero(is_key))[0] if prunings else pieces
 
 
-def _widened(mask: np.ndarray, radius: int) -> np.ndarray:
-    return np.convolve(mask, np.ones(2 * radius + 1))[radius:-radius] > 0
+def _widened(mask: np.ndarray, radius: int, span: np.ndarray) -> np.ndarray:
+    """Within each span, so that a curve's keys do not depend on the curve laid next to it."""
+    position, marked = np.arange(len(mask)), np.append(0, np.cumsum(mask))
+    start = np.maximum(position - radius, span.searchsorted(span))
+    stop = np.minimum(position + radius + 1, span.searchsorted(span, side="right"))
+    return marked[stop] > marked[start]
 
 
 def _prune(tube: Tube, spans: Segments, is_key: np.ndarray, phase: int, unsolved: np.ndarray) -> np.ndarray:
@@ -73,7 +77,7 @@ def _prune(tube: Tube, spans: Segments, is_key: np.ndarray, phase: int, unsolved
         else:
             blamed = np.zeros(len(keys), bool)
             blamed[np.searchsorted(keys, faults, side="right") - 1] = True
-            trials = trials[~_widened(blamed, radius)[trials]]
+            trials = trials[~_widened(blamed, radius, span)[trials]]
     return tried
 
 

@@ -42,7 +42,7 @@ EFFORTS = {
         prunings=6,
     ),
     # Reweighting saves most on long pieces: with free handles, or where a cubic covers LONG_REACH samples.
-    "BULK_LONG": Effort(Breadth(paths=2, next_keys=3, open_pieces=2, reweightings=1), 16, prunings=6),
+    "BULK_LONG": Effort(Breadth(paths=2, next_keys=4, open_pieces=2, reweightings=1), 24, prunings=6),
 }
 BULK_VALUES, LONG_REACH = 8000, 32
 

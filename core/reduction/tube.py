@@ -8,7 +8,7 @@ import numpy as np
 # keys on noisy takes; from two on, the swing shows in motion blur.
 HALFWAY_SLACK = 1.8
 # Curves that are in step stay this many tolerances more than their band from the smooth midpoint.
-IN_STEP_SLACK = 0.5
+IN_STEP_SLACK = 0.25
 # Steps that differ by less than this share count as even; float32 frame numbers are never exact.
 EVEN_STEPS = 0.01
 # The tube is this much narrower than the band, for the solver's own rounding.
@@ -80,7 +80,9 @@ def halfway_band(times: np.ndarray, values: np.ndarray, band: Band, in_step: boo
     high = np.maximum(np.minimum(high, band.high.max(axis=1, keepdims=True)), line_high) + peak
     if not in_step:
         return Band(low, high)
-    sag = np.minimum(np.maximum((before + after) / 16, -peak / 2), peak / 2)
+    # Only a steady bend says where the smooth midpoint is. At a glitch, all keep to the straight line.
+    steady = np.abs(before - after) <= least_bend
+    sag = np.copysign(least_bend / 8, before) * steady
     spare = IN_STEP_SLACK * (line_high - line_low) / 2
     return Band(np.maximum(low, line_low - sag - spare), np.minimum(high, line_high - sag + spare))
 

@@ -217,3 +217,28 @@ def test_poses_within_a_budget():
     simplify(key_times="POSE", target="RATIO", keep_ratio=0.1)
     (frames,) = {tuple(scenes.key_frames(curve)) for curve in curves_of(rig)}
     assert 9 <= len(frames) <= 10
+
+
+@pytest.mark.parametrize("constrained", [False, True])
+@pytest.mark.parametrize(
+    ("frames", "interpolation"), [([5], "BEZIER"), ([5, 6], "BEZIER"), ([1, 4, 8, 9], "CONSTANT")]
+)
+@pytest.mark.parametrize("settings", [{}, {"key_times": "POSE"}, {"target": "RATIO", "keep_ratio": 1.0}])
+def test_a_rig_with_nothing_to_save(frames, interpolation, constrained, settings):
+    rig = add_chain()
+    if constrained:
+        rig.pose.bones[2].constraints.new("DAMPED_TRACK").target = rig
+    key(rig.pose.bones[1], "rotation_euler", frames, wobble(9 * np.array(frames)), interpolation=interpolation)
+    before = scenes.snapshot(curves_of(rig))
+    simplify(**settings)
+    assert scenes.snapshot(curves_of(rig)) == before
+
+
+def test_a_rig_that_grows_from_nothing():
+    rig = add_chain()
+    animate_bones(rig, FRAMES)
+    key(rig, "scale", FRAMES, [np.clip((FRAMES - 30) / 30, 0, 1)] * 3)
+    before = rig_points(rig, FRAMES[30:])
+    assert not report_of(max_distance=BOUND, skin_distance=0.03).notes
+    assert distances(rig_points(rig, FRAMES[30:]), before).max() <= BOUND
+    assert count_keys(curves_of(rig)) < 400
