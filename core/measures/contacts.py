@@ -13,7 +13,7 @@ from .points import distances
 # The rig's pace is this percentile of the speeds of its points.
 PACE_PERCENTILE = 90
 # A planted point moves at less than this share of the pace.
-PLANTED_SPEED = 0.135
+PLANTED_SPEED = 0.155
 # Unless it is as slow as STILL_SPEED, it also moves at less than this share of the pace at the time.
 SHARE_OF_PACE_NOW, STILL_SPEED = 0.25, 0.015
 # It stays so while the pace covers this share of the rig's size, within these numbers of samples.

@@ -56,8 +56,8 @@ class Attempt:
         return 1 + len(self._stages)
 
     @property
-    def is_hurried(self) -> bool:
-        return any(stage.hurried for stage in self._stages)
+    def staged_style(self) -> Style | None:
+        return Style(self._style.handles, self._stages[0].effort) if self._stages else None
 
     def bands_in_stage(self, number: int) -> dict[Strand, Band | None]:
         """What to fit next. The first stage has all that keeps to its own band, whatever others do."""

@@ -1,7 +1,6 @@
 """Simplify takes within their measures' bounds: fit, measure, and tighten where the bound is broken."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -51,7 +50,7 @@ def _batches(sizes: list[int]) -> Iterator[tuple[slice, float, float]]:
 def _solve(attempts: list[Attempt], style: Style) -> Work[None]:
     stages = max(attempt.stage_count for attempt in attempts)
     done = FIRST_FIT_SHARE if any(attempt.judges for attempt in attempts) else 1.0
-    staged = replace(style, effort="STAGED") if any(attempt.is_hurried for attempt in attempts) else style
+    staged = next(filter(None, (attempt.staged_style for attempt in attempts)), style)
     for number in range(stages):
         found = [attempt.bands_in_stage(number) for attempt in attempts if number < attempt.stage_count]
         bands = {strand: band for own in found for strand, band in own.items()}

@@ -29,7 +29,7 @@ class Stage:
     strands: list[Strand]
     radius: np.ndarray  # for each point: its error after this stage, as a share of its bound
     share: np.ndarray  # for each point: how much of its interval each curve gets
-    hurried: bool
+    effort: str  # of the search
 
 
 def plan_stages(
@@ -51,8 +51,10 @@ def plan_stages(
     freedoms = [min(len(rows), 3) for rows, _ in groups]
     longest_limb = np.max(np.dot(freedoms, moved), initial=0)
     capacity = CURVES_PER_STAGE if effort == "FAST" and longest_limb > SHORT_LIMB else 1
-    if measure.has_contacts:
-        capacity = min(capacity, CURVES_PER_STAGE_WITH_CONTACTS)
+    if effort == "FAST" and measure.has_contacts:
+        capacity, effort = min(capacity, CURVES_PER_STAGE_WITH_CONTACTS), "PLANTED"
+    elif capacity > 1:
+        effort = "STAGED"
 
     members: list[list[Strand]] = [[] for _ in groups]
     loads, counts = np.zeros((2, len(groups), measure.moves_points.shape[1]))
@@ -66,7 +68,7 @@ def plan_stages(
         latest[points] = stage
     spent = np.cumsum(loads, axis=0) / np.maximum(loads.sum(axis=0), 1)
     return [
-        Stage(own, share**SPENDING_POWER, np.maximum(count, 1) ** SHARING_POWER, capacity == CURVES_PER_STAGE)
+        Stage(own, share**SPENDING_POWER, np.maximum(count, 1) ** SHARING_POWER, effort)
         for own, count, share in zip(members, counts, spent, strict=True)
         if own
     ]

@@ -35,6 +35,10 @@ EFFORTS = {
     "FAST": Effort(Breadth(paths=3, next_keys=6, open_pieces=2, reweightings=2, nearest=0.4), 32, prunings=6),
     # FAST for the few curves of one stage of a large rig, where the number of steps sets the time.
     "STAGED": Effort(Breadth(paths=2, next_keys=3, open_pieces=2, reweightings=1), 9, prunings=6),
+    # FAST for the stages of a rig with planted feet, which cost many keys.
+    "PLANTED": Effort(
+        Breadth(paths=3, next_keys=6, open_pieces=3, reweightings=3, nearest=0.4), 64, prunings=6
+    ),
     # FAST for a chunk of BULK_VALUES or more, where the number of fits does.
     "BULK": Effort(
         Breadth(paths=2, next_keys=2, open_pieces=2, reweightings=0, nearest=0.7, furthest=0.82),

@@ -228,7 +228,9 @@ def test_a_rig_with_nothing_to_save(frames, interpolation, constrained, settings
     rig = add_chain()
     if constrained:
         rig.pose.bones[2].constraints.new("DAMPED_TRACK").target = rig
-    key(rig.pose.bones[1], "rotation_euler", frames, wobble(9 * np.array(frames)), interpolation=interpolation)
+    key(
+        rig.pose.bones[1], "rotation_euler", frames, wobble(9 * np.array(frames)), interpolation=interpolation
+    )
     before = scenes.snapshot(curves_of(rig))
     simplify(**settings)
     assert scenes.snapshot(curves_of(rig)) == before
