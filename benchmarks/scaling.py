@@ -69,14 +69,13 @@ def main() -> None:
     parser.add_argument("--frames", nargs="*", type=int, default=[10_000, 100_000])
     options = parser.parse_args()
     with registered_with(options.takes) as paths:
-        costs = [per_key(path) for path in paths]
-        lines = [
+        print_table(["Take", "Keys", "Microseconds a key, CURVE", "WORLD"], map(per_key, paths))
+        lines = (
             [name, f"{count:,}", *(f"{figure:.1f}" for figure in on_generated_curves(count, on_rig))]
             for name, on_rig in (("Objects, TRANSFORM", False), ("One rig, WORLD", True))
             for count in options.frames
-        ]
-    print_table(["Take", "Keys", "Microseconds a key, CURVE", "WORLD"], costs)
-    print_table(["200 curves", "Frames", "Seconds", "Peak MB"], lines)
+        )
+        print_table(["200 curves", "Frames", "Seconds", "Peak MB"], lines)
 
 
 if __name__ == "__main__":

@@ -18,6 +18,8 @@ FRAME_PLACES = 0.25
 FLAT_SEGMENT = 1.2e-7
 # However large the rounding, this share of the allowance is used. Blender then has the last word.
 LEAST_SHARE = 0.05
+# The cosine of the middle Euler angle below which the other two nearly share an axis.
+GIMBAL_LOCK = 0.4
 
 
 def float32_noise(times: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -63,16 +65,28 @@ class Strand:
         for index in np.flatnonzero(loops):
             negated = any(index in group and ends_negated(values[list(group)]) for group in units)
             slopes[:, index] = self._close_seam(times, values, index, cycles[index], -1 if negated else 1)
-        in_step = settings.measure != "CURVE" and any(
-            each.kind != OTHER and not position.keys().isdisjoint(each.rows) for each in take.properties
-        )
+        may_sag = None if settings.measure == "CURVE" else self._may_sag()
         standalone = bundle.whole and not loops.any() and not any(cycles)
         self.track = Track(
-            times, values, None if np.isnan(slopes).all() else slopes, kept, standalone, in_step, units
+            times, values, None if np.isnan(slopes).all() else slopes, kept, standalone, may_sag, units
         )
         self.must_be_written = any(row in prepared.gaps for row in bundle.rows) or (
             settings.cyclic == "ON" and bundle.whole
         )
+
+    def _may_sag(self) -> np.ndarray | None:
+        """Near gimbal lock two angles cancel only if both run straight between the frames."""
+        rows = set(self.bundle.rows.tolist())
+        transforms = [
+            each
+            for each in self._take.properties
+            if each.kind != OTHER and rows.intersection(each.rows.tolist())
+        ]
+        may_sag = np.ones(len(self.bundle.samples), bool)
+        for euler in (each for each in transforms if sorted(each.kind) == list("XYZ")):
+            middle = euler.gather(self._take.values)["XYZ".index(euler.kind[1]), self.bundle.samples]
+            may_sag &= np.abs(np.cos(middle)) > GIMBAL_LOCK
+        return may_sag if transforms else None
 
     def _loops(self, cyclic: str) -> np.ndarray:
         curves = [self._take.curves[row] for row in self.bundle.rows]

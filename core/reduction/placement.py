@@ -137,9 +137,8 @@ def _copy_out(index: int, request: Request, spans: Segments) -> _Part:
     # One more sample on each side gives the bend at the ends.
     around = slice(max(0, samples[0] - 1), samples[-1] + 2)
     times, band = request.track.times[around], request.band.part(around)
-    tube = build_tube(
-        times, band, halfway_band(times, request.track.values[:, around], band, request.track.in_step)
-    )
+    may_sag = None if request.track.may_sag is None else request.track.may_sag[around]
+    tube = build_tube(times, band, halfway_band(times, request.track.values[:, around], band, may_sag))
     seeds = np.empty(0, np.intp) if request.seeds is None else np.flatnonzero(np.isin(samples, request.seeds))
     return _Part(
         index,

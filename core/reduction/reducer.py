@@ -151,7 +151,7 @@ def _mending_request(fit: Fit, band: Band, faulty: np.ndarray, features: Feature
 def _stray_steps(fit: Fit, band: Band, style: Style) -> np.ndarray:
     """The steps on which the fit leaves the band, other than straight ones."""
     times = fit.track.times
-    strays = halfway_band(times, fit.track.values, band, fit.track.in_step).excludes(
+    strays = halfway_band(times, fit.track.values, band, fit.track.may_sag).excludes(
         fit((times[:-1] + times[1:]) / 2)
     )
     if style.handles == "AUTO":

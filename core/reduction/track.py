@@ -15,7 +15,7 @@ class Track:
     kept: np.ndarray = field(default_factory=lambda: np.empty(0, np.intp))  # samples that must be keys
     # Nothing joins its ends: it may shrink to one key, and its end handles may be automatic.
     standalone: bool = True
-    in_step: bool = False  # it moves one thing together with other curves
+    may_sag: np.ndarray | None = None  # where it moves one thing with other curves; see halfway_band
     unit_groups: tuple[tuple[int, ...], ...] = ()  # dimensions whose key values form a unit quaternion
 
 

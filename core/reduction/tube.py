@@ -56,11 +56,12 @@ def second_differences(times: np.ndarray, values: np.ndarray) -> np.ndarray:
     return (chords[:, 1:] - chords[:, :-1]) * np.minimum(steps[:-1], steps[1:])
 
 
-def halfway_band(times: np.ndarray, values: np.ndarray, band: Band, in_step: bool) -> Band:
+def halfway_band(times: np.ndarray, values: np.ndarray, band: Band, may_sag: np.ndarray | None) -> Band:
     """Where a curve may be halfway between each two samples.
 
-    Curves that move one thing must also stay `in_step`: each could keep to its range while one is early
-    and another late, and near gimbal lock that swings a whole limb.
+    Curves that move one thing must also stay in step: each could keep to its range while one is early
+    and another late, and that can swing a whole limb. For those, `may_sag` marks the samples beside
+    which they follow the smooth midpoint; beside the others they follow the straight line.
     """
     bend = np.zeros_like(values)
     if len(times) > 2:
@@ -78,10 +79,11 @@ def halfway_band(times: np.ndarray, values: np.ndarray, band: Band, in_step: boo
     line_low, line_high = (band.low[:, :-1] + band.low[:, 1:]) / 2, (band.high[:, :-1] + band.high[:, 1:]) / 2
     low = np.minimum(np.maximum(low, band.low.min(axis=1, keepdims=True)), line_low) - peak
     high = np.maximum(np.minimum(high, band.high.max(axis=1, keepdims=True)), line_high) + peak
-    if not in_step:
+    if may_sag is None:
         return Band(low, high)
     # Only a steady bend says where the smooth midpoint is. At a glitch, all keep to the straight line.
     steady = np.abs(before - after) <= least_bend
+    steady &= may_sag[:-1] & may_sag[1:]
     sag = np.copysign(least_bend / 8, before) * steady
     spare = IN_STEP_SLACK * (line_high - line_low) / 2
     return Band(np.maximum(low, line_low - sag - spare), np.minimum(high, line_high - sag + spare))
