@@ -7,6 +7,7 @@ import numpy as np
 from ..measures.base import Measure
 from ..measures.world import WorldMeasure
 from ..prepare import bundles_of
+from ..reduction.efforts import BY_NAME
 from ..reduction.track import Style
 from ..reduction.tube import Band
 from ..settings import SimplifySettings
@@ -25,7 +26,7 @@ STEERING_ROUNDS = 24
 class Attempt:
     def __init__(self, problem: Problem, settings: SimplifySettings, scale: float) -> None:
         self._problem, self._prepared, self._scale = problem, problem.prepared, scale
-        self._style = Style(settings.handles, settings.effort)
+        self._style = Style(settings.handles, BY_NAME[settings.effort])
         take = problem.prepared.take
         self._source = take.values
         self._allowances = np.full(take.values.shape, np.inf, np.float32)
@@ -45,7 +46,9 @@ class Attempt:
         )
         self._world = None if settings.key_times == "POSE" else next(worlds, None)
         self._stages = (
-            plan_stages(self._world, self.strands, self._allowances, settings.effort) if self._world else []
+            plan_stages(self._world, self.strands, self._allowances, self._style.effort)
+            if self._world
+            else []
         )
         self._result = take.values.copy() if self.judges else take.values
         self._played: dict[Strand, object] = {}

@@ -6,6 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from ..progress import Work, within
+from ..reduction.efforts import BY_NAME
 from ..reduction.reducer import Fit, mend_fits, reduce_tracks
 from ..reduction.track import Style
 from ..reduction.tube import Band
@@ -28,7 +29,7 @@ def simplify_within(
     problems: list[Problem], settings: SimplifySettings, scale: float = 1.0
 ) -> Work[list[list[Edit]]]:
     """The edits for each problem, with every bound multiplied by `scale`."""
-    style = Style(settings.handles, settings.effort)
+    style = Style(settings.handles, BY_NAME[settings.effort])
     edits: list[list[Edit]] = []
     for batch, start, end in _batches([problem.prepared.take.values.size for problem in problems]):
         attempts = [Attempt(problem, settings, scale) for problem in problems[batch]]

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..measures.world import WorldMeasure
+from ..reduction.efforts import FAST, PLANTED, STAGED, Effort
 from ..reduction.tube import Band
 from .room import band_with_room, interval
 from .strand import Strand
@@ -29,11 +30,11 @@ class Stage:
     strands: list[Strand]
     radius: np.ndarray  # for each point: its error after this stage, as a share of its bound
     share: np.ndarray  # for each point: how much of its interval each curve gets
-    effort: str  # of the search
+    effort: Effort  # of the search
 
 
 def plan_stages(
-    measure: WorldMeasure, strands: list[Strand], allowances: np.ndarray, effort: str
+    measure: WorldMeasure, strands: list[Strand], allowances: np.ndarray, effort: Effort
 ) -> list[Stage]:
     """Stages for the strands that move the rig. `allowances` has a row for each curve of the take."""
     by_rows: dict[tuple[int, ...], list[Strand]] = {}
@@ -50,11 +51,11 @@ def plan_stages(
     # A rotation has three freedoms however it is written.
     freedoms = [min(len(rows), 3) for rows, _ in groups]
     longest_limb = np.max(np.dot(freedoms, moved), initial=0)
-    capacity = CURVES_PER_STAGE if effort == "FAST" and longest_limb > SHORT_LIMB else 1
-    if effort == "FAST" and measure.has_contacts:
-        capacity, effort = min(capacity, CURVES_PER_STAGE_WITH_CONTACTS), "PLANTED"
+    capacity = CURVES_PER_STAGE if effort is FAST and longest_limb > SHORT_LIMB else 1
+    if effort is FAST and measure.has_contacts:
+        capacity, effort = min(capacity, CURVES_PER_STAGE_WITH_CONTACTS), PLANTED
     elif capacity > 1:
-        effort = "STAGED"
+        effort = STAGED
 
     members: list[list[Strand]] = [[] for _ in groups]
     loads, counts = np.zeros((2, len(groups), measure.moves_points.shape[1]))

@@ -8,47 +8,13 @@ import numpy as np
 
 from ..progress import Work, within
 from .automatic import place_automatic
-from .reach import estimate_reach
-from .search import Breadth, search
+from .filling import fill_spans
 from .segments import END_SLOPE, END_VALUE, START_SLOPE, START_VALUE, Segments, join_segments, ranges
 from .track import Style, Track
 from .tube import Band, Tube, build_tube, halfway_band, join_tubes
 
+# Values searched together, which bounds the memory.
 CHUNK_VALUES = 1 << 18
-
-
-@dataclass(frozen=True)
-class Effort:
-    breadth: Breadth
-    # The search takes one step per key of its longest span. Cutting spans after this many free
-    # cubics makes it wide instead of long, for about one more key per cut.
-    cubics_per_span: int
-    prunings: int  # rounds, for automatic handles
-
-
-EFFORTS = {
-    "BEST": Effort(
-        Breadth(paths=4, next_keys=8, open_pieces=3, reweightings=5, nearest=0.35, furthest=1),
-        128,
-        prunings=30,
-    ),
-    "FAST": Effort(Breadth(paths=3, next_keys=6, open_pieces=2, reweightings=2, nearest=0.4), 32, prunings=6),
-    # FAST for the few curves of one stage of a large rig, where the number of steps sets the time.
-    "STAGED": Effort(Breadth(paths=2, next_keys=3, open_pieces=2, reweightings=1), 9, prunings=6),
-    # FAST for the stages of a rig with planted feet, which cost many keys.
-    "PLANTED": Effort(
-        Breadth(paths=3, next_keys=6, open_pieces=3, reweightings=3, nearest=0.4), 64, prunings=6
-    ),
-    # FAST for a chunk of BULK_VALUES or more, where the number of fits does.
-    "BULK": Effort(
-        Breadth(paths=2, next_keys=2, open_pieces=2, reweightings=0, nearest=0.7, furthest=0.82),
-        16,
-        prunings=6,
-    ),
-    # Reweighting saves most on long pieces: with free handles, or where a cubic covers LONG_REACH samples.
-    "BULK_LONG": Effort(Breadth(paths=2, next_keys=4, open_pieces=2, reweightings=1), 24, prunings=6),
-}
-BULK_VALUES, LONG_REACH = 8000, 32
 
 
 @dataclass(frozen=True)
@@ -86,9 +52,9 @@ def place_keys(requests: list[Request], style: Style) -> Work[list[Segments]]:
         spans = join_segments([part.spans.shifted(at) for part, at in zip(chunk, offsets, strict=False)])
         if style.handles == "AUTO":
             seeds = np.concatenate([part.seeds + at for part, at in zip(chunk, offsets, strict=False)])
-            steps = place_automatic(tube, spans, seeds, 0 if len(seeds) else EFFORTS[style.effort].prunings)
+            steps = place_automatic(tube, spans, seeds, 0 if len(seeds) else style.effort.prunings)
         else:
-            steps = _search_chunk(tube, spans, style)
+            steps = fill_spans(tube, spans, style.effort, style.handles == "FREE")
         size = _size(spans).sum()
         placed = yield from within(steps, done / total, (done + size) / total)
         done += size
@@ -147,32 +113,6 @@ def _copy_out(index: int, request: Request, spans: Segments) -> _Part:
         tube.take(samples - around.start),
         seeds,
     )
-
-
-def _search_chunk(tube: Tube, spans: Segments, style: Style) -> Work[Segments]:
-    reach = estimate_reach(tube, spans)
-    free_handles = style.handles == "FREE"
-    effort = EFFORTS[style.effort]
-    if style.effort == "FAST" and tube.centre.size >= 2 * BULK_VALUES:
-        long_pieces = free_handles or np.mean(LONG_REACH / reach) < 1
-        effort = EFFORTS["BULK_LONG" if long_pieces else "BULK"]
-    cuts = _even_cuts(spans, reach, effort.cubics_per_span)
-    span = spans.containing(cuts)
-    # A slope taken over a fair part of a piece is not misled by noise.
-    distance = np.minimum.reduce([1 + reach[cuts] // 8, cuts - spans.first[span], spans.last[span] - cuts])
-    before, after = 2 * (cuts - distance), 2 * (cuts + distance)
-    slopes = (tube.centre[:, after] - tube.centre[:, before]) / (tube.times[after] - tube.times[before])
-    spans = spans.split(cuts, tube.centre[:, 2 * cuts].T, slopes.T * (np.nan if free_handles else 1))
-    return search(tube, spans, reach, effort.breadth, free_handles)
-
-
-def _even_cuts(spans: Segments, reach: np.ndarray, cubics_per_span: int) -> np.ndarray:
-    cubics = np.cumsum(1 / reach)
-    own = cubics[spans.last] - cubics[spans.first]
-    parts = np.ceil(own / cubics_per_span - 1e-6).clip(1).astype(np.intp)
-    span = np.repeat(np.arange(len(spans)), parts - 1)
-    share = ranges(np.ones_like(parts), parts - 1) / parts[span]
-    return np.searchsorted(cubics, cubics[spans.first[span]] + share * own[span] - 1e-6)
 
 
 def _with_straight_steps(request: Request, pieces: Segments, style: Style) -> Segments:

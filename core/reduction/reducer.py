@@ -10,7 +10,7 @@ from .automatic import with_c2_slopes
 from .features import band_without_overshoot
 from .handles import keys_from_pieces
 from .placement import Request, place_keys
-from .segments import END_SLOPE, END_VALUE, START_SLOPE, START_VALUE, Segments, evaluate, join_segments
+from .segments import END_SLOPE, END_VALUE, START_SLOPE, START_VALUE, Segments, evaluate
 from .spans import Features, cut_into_spans, find_features, windows_around
 from .track import Style, Track
 from .tube import Band, halfway_band
@@ -35,10 +35,10 @@ class Fit:
         return evaluate(self.pieces, self.track.times, times)
 
     def spans_around(self, faulty: np.ndarray, style: Style) -> Segments:
-        if style.handles != "AUTO":
-            return windows_around(faulty, self.spans, self.pieces, style.handles == "FREE")
-        faults = np.append(0, np.cumsum(faulty))
-        return self.spans[faults[self.spans.last + 1] > faults[self.spans.first]]
+        """What must be fitted again to mend some samples. A C2 spline has no windows of its own."""
+        if style.handles == "AUTO":
+            return self.spans[self.spans.holding(faulty)]
+        return windows_around(self.pieces.holding(faulty), self.spans, self.pieces, style.handles == "FREE")
 
     def keys(self, band: Band, style: Style) -> BezierKeys:
         if self.features is None:
@@ -100,13 +100,10 @@ def mend_fits(fits: list[Fit], bands: list[Band], faults: list[np.ndarray], styl
     placed = yield from within(place_keys(list(requests.values()), style), 0, 0.8)
     mended = {}
     for (index, request), pieces in zip(requests.items(), placed, strict=True):
-        old, window = fits[index].pieces, request.spans.containing(fits[index].pieces.first)
-        untouched = (window < 0) | (old.first >= request.spans.last[window])
-        fit = replace(fits[index], pieces=join_segments([old[untouched], pieces]).in_order())
-        strays = _stray_steps(fit, request.band, style)
-        # A window's ends come from the old fit, which need not lie in the new band.
-        strays = np.setdiff1d(strays, np.append(request.spans.first, request.spans.last - 1))
-        if not np.isin(fit.pieces.first[fit.pieces.containing(strays)], pieces.first).any():
+        fit = replace(fits[index], pieces=fits[index].pieces.replaced(request.spans, pieces))
+        if not np.isin(
+            request.spans.first, fit.spans.first[fit.spans.containing(_stray_steps(fit, request.band, style))]
+        ).any():
             mended[index] = _with_unit_keys(fit, style)
     rest = [index for index in range(len(fits)) if index not in mended]
     afresh = reduce_tracks([fits[index].track for index in rest], [bands[index] for index in rest], style)
@@ -139,27 +136,25 @@ def _request(track: Track, band: Band, features: Features, style: Style) -> Requ
 
 
 def _mending_request(fit: Fit, band: Band, faulty: np.ndarray, features: Features, style: Style) -> Request:
-    band = band_without_overshoot(fit.track.values, band, features.held)
-    return Request(
-        fit.track,
-        band,
+    band, windows = (
+        band_without_overshoot(fit.track.values, band, features.held),
         fit.spans_around(faulty, style),
-        fit.pieces.first if style.handles == "AUTO" else None,
     )
+    # A window's ends come from the old fit, which need not lie in the new band.
+    ends = np.append(windows.first, windows.last)
+    band = band.admitting(ends, np.concatenate(windows.ends[START_VALUE : END_VALUE + 1]).T)
+    return Request(fit.track, band, windows, fit.pieces.first if style.handles == "AUTO" else None)
 
 
 def _stray_steps(fit: Fit, band: Band, style: Style) -> np.ndarray:
-    """The steps on which the fit leaves the band, other than straight ones."""
-    times = fit.track.times
-    strays = halfway_band(times, fit.track.values, band, fit.track.may_sag).excludes(
-        fit((times[:-1] + times[1:]) / 2)
-    )
-    if style.handles == "AUTO":
-        # The search never leaves the band on a sample, but a C2 spline may have to.
-        outside = band.excludes(fit(times))
-        strays |= outside[:-1] | outside[1:]
-    straight = fit.spans if style.handles == "AUTO" else fit.pieces
-    strays[straight.first[straight.last - straight.first == 1]] = False
+    """The steps on which a C2 spline leaves the band, other than straight ones. The search never does."""
+    if style.handles != "AUTO":
+        return np.empty(0, np.intp)
+    times, spans = fit.track.times, fit.spans
+    halfway = halfway_band(times, fit.track.values, band, fit.track.may_sag)
+    outside = band.excludes(fit(times))
+    strays = outside[:-1] | outside[1:] | halfway.excludes(fit((times[:-1] + times[1:]) / 2))
+    strays[spans.first[spans.last - spans.first == 1]] = False
     return np.flatnonzero(strays)
 
 

@@ -42,6 +42,17 @@ class Segments:
         finishes = np.concatenate([self.ends[END_VALUE:], [values, slopes]], axis=1)[:, np.argsort(last)]
         return Segments(np.sort(first), np.sort(last), np.concatenate([starts, finishes]))
 
+    def holding(self, marked: np.ndarray) -> np.ndarray:
+        """Which pieces have a marked sample, their ends included."""
+        before = np.append(0, np.cumsum(marked))
+        return before[self.last + 1] > before[self.first]
+
+    def replaced(self, windows: "Segments", pieces: "Segments") -> "Segments":
+        """With other pieces inside some windows, which start and end on keys."""
+        window = windows.containing(self.first)
+        outside = (window < 0) | (self.first >= windows.last[window])
+        return join_segments([self[outside], pieces]).in_order()
+
     def in_order(self) -> "Segments":
         return self[np.argsort(self.first)]
 

@@ -6,6 +6,7 @@ from numpy.typing import ArrayLike
 from ..checks import InputError, choice, finite_array, samples
 from ..keys import BezierKeys, flat_keys
 from ..progress import finish
+from .efforts import BY_NAME
 from .reducer import reduce_tracks
 from .track import Style, Track
 from .tube import Band
@@ -33,9 +34,8 @@ def simplify(
         key_times: "PROPERTY": the dimensions share their keys. "CURVE": a list, with keys for each.
         effort: "FAST" or "BEST".
     """
-    style = Style(
-        choice("handles", handles, ("SMOOTH", "FREE", "AUTO")), choice("effort", effort, ("FAST", "BEST"))
-    )
+    handles = choice("handles", handles, ("SMOOTH", "FREE", "AUTO"))
+    style = Style(handles, BY_NAME[choice("effort", effort, tuple(BY_NAME))])
     apart = choice("key_times", key_times, ("PROPERTY", "CURVE")) == "CURVE"
     times, values = samples(times, values, at_least=1)
     tolerance = _tolerance(max_error, values.shape)

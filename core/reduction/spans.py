@@ -71,12 +71,10 @@ def _with_long_gaps_filled(anchors: np.ndarray, longest: int) -> np.ndarray:
     return np.sort(np.concatenate([anchors, *fillers]))
 
 
-def windows_around(faulty: np.ndarray, spans: Segments, pieces: Segments, free_handles: bool) -> Segments:
-    """Spans that reopen the pieces with faulty samples, and one more on each side."""
+def windows_around(broken: np.ndarray, spans: Segments, pieces: Segments, free_handles: bool) -> Segments:
+    """Spans that reopen the broken pieces, and one more on each side."""
     span = spans.containing(pieces.first)
     joined = span[1:] == span[:-1]
-    faults = np.concatenate([[0], np.cumsum(faulty)])
-    broken = faults[pieces.last + 1] > faults[pieces.first]
     with_next, with_previous = padded(joined)[1:], padded(joined)[:-1]
     reopened = broken | (padded(broken)[2:] & with_next) | (padded(broken)[:-2] & with_previous)
     first = np.flatnonzero(reopened & ~(padded(reopened)[:-2] & with_previous))

@@ -4,6 +4,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from .efforts import Effort
+
 
 @dataclass(frozen=True, eq=False)
 class Track:
@@ -21,5 +23,5 @@ class Track:
 
 @dataclass(frozen=True)
 class Style:
-    handles: str = "SMOOTH"
-    effort: str = "FAST"  # a name in placement.EFFORTS
+    handles: str
+    effort: Effort

@@ -13,6 +13,8 @@ IN_STEP_SLACK = 0.25
 EVEN_STEPS = 0.01
 # The tube is this much narrower than the band, for the solver's own rounding.
 ROUNDING = 1e-6
+# Of a band's width: a value this far from its edges is inside the tube too.
+CLEARANCE = 1e-4
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,14 @@ class Band:
     def part(self, samples: slice) -> "Band":
         return Band(self.low[:, samples], self.high[:, samples])
 
+    def admitting(self, samples: np.ndarray, values: np.ndarray) -> "Band":
+        """Widened so that it has these values (dimensions, len(samples)) clearly inside."""
+        low, high = self.low.copy(), self.high.copy()
+        margin = CLEARANCE * (high[:, samples] - low[:, samples])
+        low[:, samples] = np.minimum(low[:, samples], values - margin)
+        high[:, samples] = np.maximum(high[:, samples], values + margin)
+        return Band(low, high)
+
     def excludes(self, values: np.ndarray) -> np.ndarray:
         """The samples at which any dimension is outside by more than rounding."""
         rounding = 4 * np.finfo(np.float64).eps * np.abs(values)
@@ -43,6 +53,8 @@ class Tube:
     centre: np.ndarray  # (dimensions, 2 * samples)
     tightness: np.ndarray  # like centre: one over the half-width
     evenly_spaced: bool  # within each curve
+    # Longer pieces have enough samples to hold them, nearly always; shorter ones would ring between them.
+    longest_with_halfway_points: float = 4
 
     def take(self, samples: np.ndarray) -> "Tube":
         both = (2 * samples[:, None] + [0, 1]).ravel()

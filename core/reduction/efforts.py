@@ -1,0 +1,50 @@
+"""How hard the reducer works. Each effort is a trade of keys against time for one kind of job."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Breadth:
+    """How widely to search."""
+
+    paths: int  # kept for each span
+    next_keys: int  # tried for each path
+    open_pieces: int  # fitted again with each new key
+    reweightings: int  # rounds from the least-squares fit toward the minimax one
+    # Next keys are tried between these shares of a free cubic's reach; a joined one gets less far.
+    nearest: float = 0.5
+    furthest: float = 0.9
+
+
+@dataclass(frozen=True)
+class Effort:
+    breadth: Breadth
+    # The search takes one step per key of its longest span. Cutting spans after this many free
+    # cubics makes it wide instead of long, for about one more key per cut.
+    cubics_per_span: int
+    prunings: int = 6  # rounds, for automatic handles
+
+    def suited_to(self, values: int, reach: np.ndarray, free_handles: bool) -> "Effort":
+        """With few values a step's fixed cost sets the time, and breadth is free. With many it is not."""
+        if self is not FAST or values < BULK_VALUES:
+            return self
+        return BULK_LONG if free_handles or np.mean(LONG_PIECE / reach) < 1 else BULK
+
+
+BEST = Effort(
+    Breadth(paths=4, next_keys=8, open_pieces=3, reweightings=5, nearest=0.35, furthest=1), 128, prunings=30
+)
+FAST = Effort(Breadth(paths=3, next_keys=6, open_pieces=2, reweightings=2, nearest=0.4), 32)
+BY_NAME = {"FAST": FAST, "BEST": BEST}
+
+# FAST for the few curves of one stage of a large rig, where the number of steps sets the time.
+STAGED = Effort(Breadth(paths=2, next_keys=3, open_pieces=2, reweightings=1), 9)
+# FAST for the stages of a rig with planted feet, which cost many keys.
+PLANTED = Effort(Breadth(paths=3, next_keys=6, open_pieces=3, reweightings=3, nearest=0.4), 64)
+# FAST for BULK_VALUES or more at once.
+BULK = Effort(Breadth(paths=2, next_keys=2, open_pieces=2, reweightings=0, nearest=0.7, furthest=0.82), 16)
+# Reweighting saves most on long pieces: with free handles, or where a cubic covers LONG_PIECE samples.
+BULK_LONG = Effort(Breadth(paths=2, next_keys=4, open_pieces=2, reweightings=1), 24)
+BULK_VALUES, LONG_PIECE = 8000, 32
