@@ -7,7 +7,7 @@ import numpy as np
 from bpy.types import ID
 
 from ..core.measures.base import Assessment, Measure
-from ..core.measures.world import Rig
+from ..core.measures.playback import Rig
 from ..core.methods.bounded import simplify_within
 from ..core.methods.budget import Edits, simplify_to_budget
 from ..core.methods.chosen_spline import closes_loops, fit_chosen_spline

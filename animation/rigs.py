@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from bpy.types import Object, PoseBone
 
-from ..core.measures.world import Rig
-from ..core.skeleton import NO_NODE, Node, Transform, descendants
+from ..core.measures.playback import Rig
+from ..core.skeleton.nodes import NO_NODE, Node, Transform, descendants
 from ..core.take import ABSENT, Place, Property
 from . import paths
 from .casts import Cast
@@ -91,7 +91,7 @@ def _bone_node(pose_bone: PoseBone, rows: dict[tuple[str, int], int], index: dic
     return Node(
         place,
         index[obj, bone.parent.name if bone.parent else ""],
-        np.linalg.solve(np.array(bone.parent.matrix_local), rest) if bone.parent else rest,
+        np.array(bone.parent.matrix_local.inverted()) @ rest if bone.parent else rest,
         _transform(pose_bone, place, rows),
         armature=index[obj, ""],
         connected=bone.use_connect,

@@ -5,7 +5,8 @@ from bpy.types import ID, Object
 
 from ..core.measures.base import Measure
 from ..core.measures.local import FLOAT_NOISE, ValueMeasure, plain_measure, transform_measure
-from ..core.measures.world import DISTANCE_PER_SIZE, Rig, WorldMeasure
+from ..core.measures.playback import Rig
+from ..core.measures.world import DISTANCE_PER_SIZE, WorldMeasure
 from ..core.settings import Settings, SimplifySettings
 from ..core.take import LOCATION, Property, Take
 from .relations import rest_size

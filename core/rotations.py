@@ -29,16 +29,15 @@ def to_quaternions(mode: str, values: np.ndarray) -> np.ndarray:
 
 
 def to_matrices(mode: str, values: np.ndarray) -> np.ndarray:
-    """Rotation matrices, on the last two axes."""
+    """Rotation matrices, on the first two axes."""
     w, x, y, z = to_quaternions(mode, values) * np.sqrt(2)
-    matrices = np.array(
+    return np.array(
         [
             [1 - y * y - z * z, x * y - w * z, x * z + w * y],
             [x * y + w * z, 1 - x * x - z * z, y * z - w * x],
             [x * z - w * y, y * z + w * x, 1 - x * x - y * y],
         ]
     )
-    return np.moveaxis(matrices, (0, 1), (-2, -1))
 
 
 def turns_between(first: np.ndarray, second: np.ndarray) -> np.ndarray:

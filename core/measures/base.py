@@ -1,6 +1,7 @@
 """What every measure of error provides."""
 
 from abc import ABC, abstractmethod
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 
 import numpy as np
@@ -39,6 +40,10 @@ class Measure(ABC):
     def moves(self) -> np.ndarray:
         """Which curves (rows) can move which parts (columns)."""
         return np.ones((len(self.rows), len(self.parts)), bool)
+
+    def in_use(self) -> AbstractContextManager[None]:
+        """Inside this, it may hold on to what it has computed."""
+        return nullcontext()
 
     @abstractmethod
     def allowances(self, source: np.ndarray) -> np.ndarray:

@@ -5,10 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.sparse import csr_array
 
-from ..skeleton import Node
+from ..skeleton.affine import axis_lengths
+from ..skeleton.nodes import Node
 
-# Points and frames handled at a time, which bounds the memory for long takes.
-CHUNK_POINTS = 1 << 17
+# Points times samples handled at a time, which bounds the memory for long takes, and the fewest samples.
+BLOCK_POINTS, SHORTEST_BLOCK = 1 << 17, 16
 
 
 class Points:
@@ -34,22 +35,24 @@ class Points:
         return len(self.node)
 
     def locate(self, worlds: np.ndarray) -> np.ndarray:
-        """Positions (points, frames, 3) from world matrices (nodes, frames, 4, 4)."""
-        terms = np.empty((7, len(worlds), 3, worlds.shape[1]))
-        terms[:4] = worlds[:, :, :3].transpose(3, 0, 2, 1)
-        lengths = np.sqrt(np.einsum("ancf,ancf->anf", terms[:3], terms[:3]))
-        np.divide(terms[:3], np.maximum(lengths, 1e-30)[:, :, None], out=terms[4:])
+        """Positions (3, points, frames) from world matrices (nodes, 3, 4, frames)."""
+        terms = np.empty((7, len(worlds), 3, worlds.shape[-1]))
+        terms[:4] = worlds.transpose(2, 0, 1, 3)
+        lengths = np.maximum(axis_lengths(worlds), 1e-30).swapaxes(0, 1)
+        np.divide(terms[:3], lengths[:, :, None], out=terms[4:])
         positions = self._sums @ terms.reshape(7 * len(worlds), -1)
-        return positions.reshape(len(self), 3, -1).transpose(0, 2, 1)
+        return positions.reshape(len(self), 3, -1).swapaxes(0, 1)
 
     def largest_per_node(self, sizes: np.ndarray) -> np.ndarray:
         return np.maximum.reduceat(sizes, self._starts, axis=0)
 
-    def chunks(self, count: int) -> Iterator[slice]:
-        step = max(16, CHUNK_POINTS // len(self))
-        return (slice(start, start + step) for start in range(0, count, step))
+    def blocks(self, samples: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
+        """Some of the samples at a time, with where they are among all."""
+        step = max(SHORTEST_BLOCK, BLOCK_POINTS // len(self))
+        for start in range(0, len(samples), step):
+            yield slice(start, start + step), samples[start : start + step]
 
 
 def distances(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     difference = first - second
-    return np.sqrt(np.einsum("...c,...c->...", difference, difference))
+    return np.sqrt(np.einsum("c...,c...->...", difference, difference))

@@ -1,6 +1,7 @@
 """Simplify takes within their measures' bounds: fit, measure, and tighten where the bound is broken."""
 
 from collections.abc import Callable, Iterator
+from contextlib import ExitStack
 from itertools import pairwise
 
 import numpy as np
@@ -32,8 +33,11 @@ def simplify_within(
     style = Style(settings.handles, BY_NAME[settings.effort])
     edits: list[list[Edit]] = []
     for batch, start, end in _batches([problem.prepared.take.values.size for problem in problems]):
-        attempts = [Attempt(problem, settings, scale) for problem in problems[batch]]
-        yield from within(_solve(attempts, style), start, end)
+        with ExitStack() as stack:
+            for measure in (measure for problem in problems[batch] for measure in problem.measures):
+                stack.enter_context(measure.in_use())
+            attempts = [Attempt(problem, settings, scale) for problem in problems[batch]]
+            yield from within(_solve(attempts, style), start, end)
         edits += [
             [edit for strand in attempt.strands for edit in strand.edits(style)] for attempt in attempts
         ]

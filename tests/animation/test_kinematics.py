@@ -9,7 +9,8 @@ from keyspline.animation.rigs import build_rig
 from keyspline.animation.scope import find_scope
 from keyspline.animation.sources import Wishes
 from keyspline.animation.users import Users
-from keyspline.core.skeleton import world_matrices
+from keyspline.core.skeleton.affine import to_matrices
+from keyspline.core.skeleton.kinematics import world_matrices
 from support import scenes
 
 FRAMES = np.arange(1.0, 5)
@@ -56,7 +57,7 @@ def test_arrays_agree_with_blender(seed):
     assert described.evaluate is None
     played = {obj.name: scenes.matrices(obj, FRAMES) for obj in (parent, rig, prop)}
     for node, computed in zip(
-        described.nodes, world_matrices(described.nodes, reading.take.values), strict=True
+        described.nodes, to_matrices(world_matrices(described.nodes, reading.take.values)), strict=True
     ):
         if node.place.bone or node.place.owner != rig.name:
             expected = played[node.place.owner][

@@ -1,0 +1,1 @@
+"""Objects and bones on arrays, as Blender evaluates them without constraints."""

@@ -1,0 +1,85 @@
+"""Forward kinematics and their derivatives. Matrices are affine maps (..., 3, 4, frames)."""
+
+import numpy as np
+
+from ..rotations import to_matrices
+from ..take import ABSENT, Property
+from . import affine
+from .inheritance import inherits_fully, partly_inherited
+from .nodes import NO_NODE, Node, Transform
+
+# A scale of zero would make matrices singular; this one looks the same.
+LEAST_SCALE = 1e-9
+# The step of the finite differences that give slopes.
+NUDGE = 1e-5
+
+
+def world_matrices(nodes: list[Node], values: np.ndarray) -> np.ndarray:
+    """Each node's matrix in the world, from the take's values (curves, frames)."""
+    worlds = _bases(nodes, values)
+    for index, basis in enumerate(worlds):
+        worlds[index] = _placed(nodes, index, basis, worlds)
+    return worlds
+
+
+def motions(nodes: list[Node], values: np.ndarray, worlds: np.ndarray) -> np.ndarray:
+    """Per unit of each curve, the map from a point below it to that point's change."""
+    inverses = affine.invert(worlds)
+    result = np.zeros((len(values), *worlds.shape[1:]), np.float32)
+    owners = np.repeat(np.arange(len(nodes)), [len(node.rows) for node in nodes])
+    nudged = _bases([nodes[index] for index in owners], values, np.concatenate([node.rows for node in nodes]))
+    for index in np.unique(owners):
+        change = _placed(nodes, index, nudged[owners == index], worlds) - worlds[index]
+        result[nodes[index].rows] = affine.compose(change, inverses[index]) / NUDGE
+    return result
+
+
+def _placed(nodes: list[Node], index: int, basis: np.ndarray, worlds: np.ndarray) -> np.ndarray:
+    """One node's world matrix, from its own transform and those of earlier nodes."""
+    node = nodes[index]
+    if inherits_fully(node):
+        local = affine.compose(node.offset[:3, :, None], basis)
+        return local if node.parent == NO_NODE else affine.compose(worlds[node.parent], local)
+    armature, parent = worlds[node.armature], None
+    if node.parent != node.armature:
+        parent = affine.to_matrices(affine.compose(affine.invert(armature), worlds[node.parent]))
+    pose = partly_inherited(node, nodes[node.parent], parent, affine.to_matrices(basis))
+    return affine.compose(armature, affine.from_matrices(pose))
+
+
+def _bases(nodes: list[Node], values: np.ndarray, nudged: np.ndarray | None = None) -> np.ndarray:
+    """The nodes' own transforms, each with its curve in `nudged` raised a little."""
+    bases = np.empty((len(nodes), 3, 4, values.shape[1]))
+    kinds = [(node.transform.rotation.kind, node.delta is not None, node.connected) for node in nodes]
+    for kind in dict.fromkeys(kinds):
+        alike = [index for index, own in enumerate(kinds) if own == kind]
+        own_nudged = None if nudged is None else nudged[alike]
+        location, rotation, scale = _parts([nodes[index].transform for index in alike], values, own_nudged)
+        if deltas := [delta for index in alike if (delta := nodes[index].delta)]:
+            shift, turn, stretch = _parts(deltas, values, own_nudged)
+            location, scale = location + shift, scale * stretch
+            rotation = np.einsum("ijnf,jknf->iknf", turn, rotation)
+        axes = rotation * np.where(np.abs(scale) < LEAST_SCALE, LEAST_SCALE, scale)
+        bases[alike, :, : affine.ORIGIN] = axes.transpose(2, 0, 1, 3)
+        bases[alike, :, affine.ORIGIN] = 0 if nodes[alike[0]].connected else location.swapaxes(0, 1)
+    return bases
+
+
+def _parts(
+    transforms: list[Transform], values: np.ndarray, nudged: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Locations, rotation matrices and scales, with transforms and frames on the last two axes."""
+
+    def gather(properties: list[Property]) -> np.ndarray:
+        rows = np.array([each.rows for each in properties]).T
+        defaults = np.array([each.defaults for each in properties]).T[..., None]
+        if (rows == ABSENT).all():
+            return defaults
+        gathered = np.where(rows[..., None] == ABSENT, defaults, values[rows])
+        return gathered if nudged is None else gathered + NUDGE * (rows == nudged)[..., None]
+
+    return (
+        gather([each.location for each in transforms]),
+        to_matrices(transforms[0].rotation.kind, gather([each.rotation for each in transforms])),
+        gather([each.scale for each in transforms]),
+    )
