@@ -1,6 +1,7 @@
 """Animation as plain arrays: what reading gives to fitting, and what fitting gives to writing."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -35,7 +36,7 @@ class Property:
     def is_rotation(self) -> bool:
         return self.kind not in (LOCATION, SCALE, OTHER)
 
-    @property
+    @cached_property
     def keyed(self) -> np.ndarray:
         return self.rows[self.rows != ABSENT]
 
@@ -77,6 +78,11 @@ class Take:
     values: np.ndarray  # (curves, samples), float32
     curves: tuple[Curve, ...]
     properties: tuple[Property, ...]
+
+    @cached_property
+    def property_of(self) -> dict[int, Property]:
+        """By row."""
+        return {row: prop for prop in self.properties for row in prop.keyed.tolist()}
 
     def echo(self, row: int, first: int, last: int) -> np.ndarray:
         """For each sample, the time between the samples `first` and `last` that a curve plays there."""

@@ -35,7 +35,8 @@ class Remembered:
 
     def reset(self, whole: bool) -> None:
         self._whole = whole
-        self._samples = self._result = np.empty(0)
+        self._samples: np.ndarray = np.empty(0)
+        self._result: np.ndarray = np.empty(0)
 
     def __call__(self, samples: np.ndarray) -> np.ndarray:
         wanted = self._every if self._whole else samples

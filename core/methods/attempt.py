@@ -1,5 +1,6 @@
 """One take on its way to its bounds: what its keys evaluate to so far, and where they must be mended."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -32,7 +33,8 @@ class Attempt:
         self._allowances = np.full(take.values.shape, np.inf, np.float32)
         shares = np.ones((len(take.values), 1), np.float32)
         for measure, allowances in zip(problem.measures, problem.allowances, strict=True):
-            self._allowances[measure.rows] = np.minimum(self._allowances[measure.rows], allowances * scale)
+            for row, allowance in zip(measure.rows, allowances, strict=True):
+                np.minimum(self._allowances[row], allowance * scale, out=self._allowances[row])
             shares[measure.rows[np.isfinite(allowances[:, 0])]] = measure.share
         self.strands = [
             Strand(problem.prepared, bundle, self._allowances[bundle.rows] * shares[bundle.rows], settings)
@@ -62,16 +64,15 @@ class Attempt:
     def staged_style(self) -> Style | None:
         return Style(self._style.handles, self._stages[0].effort) if self._stages else None
 
-    def bands_in_stage(self, number: int) -> dict[Strand, Band | None]:
+    def bands_in_stage(self, number: int) -> dict[Strand, Callable[[], Band]]:
         """What to fit next. The first stage has all that keeps to its own band, whatever others do."""
         if number == 0:
             staged = {strand for stage in self._stages for strand in stage.strands}
-            return {strand: None for strand in self.strands if strand not in staged}
+            return {strand: strand.band for strand in self.strands if strand not in staged}
         assert self._world
         self._play_changes()
         stage = self._stages[number - 1]
-        bands = bands_for(stage, self._world, self._result, self._allowances, self._limits[self._world])
-        return dict(zip(stage.strands, bands, strict=True))
+        return bands_for(stage, self._world, self._result, self._allowances, self._limits[self._world])
 
     def find_faults(self, round_: int) -> dict[Strand, Mending]:
         """What must be fitted again: nothing, once every bound holds."""
@@ -97,17 +98,18 @@ class Attempt:
                 continue
             rounds = max(0, round_ - STEERING_ROUNDS) if measure is self._world else round_
             for strand, own in self._tighten(measure, samples[faulty], errors[:, faulty], rounds).items():
-                mendings[strand] = Mending(own | (mendings[strand].faulty if strand in mendings else False))
+                faults = own | mendings[strand].faulty if strand in mendings else own
+                mendings[strand] = Mending(faults, strand.band)
         return mendings
 
     def _steer(self, samples: np.ndarray, round_: int) -> dict[Strand, Mending]:
         measure = self._world
         assert measure
-        strands, differences = self._judged_by(measure), self._result - self._source
+        strands = self._judged_by(measure)
         steering = Steering(
             measure,
             strands,
-            differences,
+            self._source,
             self._result,
             self._allowances,
             self._limits[measure],

@@ -8,7 +8,9 @@ import numpy as np
 
 from ..progress import Work, within
 from ..reduction.efforts import BY_NAME
-from ..reduction.reducer import Fit, mend_fits, reduce_tracks
+from ..reduction.fit import Fit
+from ..reduction.handles import keys_of
+from ..reduction.reducer import mend_fits, reduce_tracks
 from ..reduction.track import Style
 from ..reduction.tube import Band
 from ..settings import SimplifySettings
@@ -38,10 +40,18 @@ def simplify_within(
                 stack.enter_context(measure.in_use())
             attempts = [Attempt(problem, settings, scale) for problem in problems[batch]]
             yield from within(_solve(attempts, style), start, end)
-        edits += [
-            [edit for strand in attempt.strands for edit in strand.edits(style)] for attempt in attempts
-        ]
+        edits += _edits(attempts, style)
     return edits
+
+
+def _edits(attempts: list[Attempt], style: Style) -> list[list[Edit]]:
+    fits = {strand: strand.fit for attempt in attempts for strand in attempt.strands if strand.fit}
+    strands, keys = list(fits), []
+    for batch, _, _ in _batches([strand.track.values.size for strand in strands]):
+        own = strands[batch]
+        keys += keys_of([fits[each] for each in own], [each.widths for each in own], style.handles)
+    edits = {strand: strand.edits(own) for strand, own in zip(strands, keys, strict=True)}
+    return [[edit for strand in attempt.strands for edit in edits.get(strand, ())] for attempt in attempts]
 
 
 def _batches(sizes: list[int]) -> Iterator[tuple[slice, float, float]]:
@@ -76,11 +86,9 @@ def _solve(attempts: list[Attempt], style: Style) -> Work[None]:
                 strand.fit = None
 
 
-def _fit(bands: dict[Strand, Band | None], style: Style) -> Work[None]:
+def _fit(bands: dict[Strand, Callable[[], Band]], style: Style) -> Work[None]:
     def fit(strands: list[Strand]) -> Work[list[Fit]]:
-        return reduce_tracks(
-            [each.track for each in strands], [bands[each] or each.band for each in strands], style
-        )
+        return reduce_tracks([each.track for each in strands], [bands[each]() for each in strands], style)
 
     return _in_batches(list(bands), fit)
 
@@ -88,7 +96,7 @@ def _fit(bands: dict[Strand, Band | None], style: Style) -> Work[None]:
 def _mend(faulty: dict[Strand, Mending], style: Style) -> Work[None]:
     def mend(strands: list[Strand]) -> Work[list[Fit]]:
         fits = [each.fit for each in strands if each.fit]
-        bands = [faulty[each].band or each.band for each in strands]
+        bands = [faulty[each].band() for each in strands]
         return mend_fits(fits, bands, [faulty[each].faulty for each in strands], style)
 
     return _in_batches(list(faulty), mend)

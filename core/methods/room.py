@@ -13,6 +13,8 @@ from .strand import Strand
 AIM = 0.99
 # A band's half-width is at least this, and its edges at most this far from the source, in allowances.
 LEAST_ROOM, FURTHEST_STRAY = 0.1, 1.0
+# Keeps both roots real and finite for a point that is outside already, or that the curve does not move.
+TINY = 1e-9
 
 
 def interval(
@@ -22,8 +24,8 @@ def interval(
 
     `errors` and `slopes` are (3, points, samples). A point that is outside already gets no further out.
     """
-    spare = np.maximum((AIM * radius) ** 2 - np.einsum("kpf,kpf->pf", errors, errors), 1e-9)
-    square = np.einsum("kpf,kpf->pf", slopes, slopes) + 1e-20
+    spare = np.maximum((AIM * radius) ** 2 - np.einsum("kpf,kpf->pf", errors, errors), TINY)
+    square = np.einsum("kpf,kpf->pf", slopes, slopes) + TINY**2
     along = np.einsum("kpf,kpf->pf", slopes, errors)
     root, factor = np.sqrt(along**2 + square * spare), share / square
     return np.array([-((root + along) * factor).min(axis=0), ((root - along) * factor).min(axis=0)])
@@ -39,6 +41,6 @@ def band_with_room(
     """The strand's band, with differences from the source (2, dimensions, samples) on some of its samples."""
     low, high = np.clip(room, -FURTHEST_STRAY * allowances, FURTHEST_STRAY * allowances)
     missing = np.maximum(LEAST_ROOM * patience * allowances - (high - low) / 2, 0)
-    band, values = strand.band, strand.track.values[:, own]
+    band, values = strand.band(), strand.track.values[:, own].astype(np.float64)
     band.low[:, own], band.high[:, own] = values + (low - missing), values + (high + missing)
     return band

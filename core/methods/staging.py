@@ -1,6 +1,8 @@
 """Fit a rig from the root outward, giving each curve exactly the room that those before it left."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -77,24 +79,21 @@ def plan_stages(
 
 def bands_for(
     stage: Stage, measure: WorldMeasure, result: np.ndarray, allowances: np.ndarray, limit: float
-) -> list[Band]:
+) -> dict[Strand, Callable[[], Band]]:
     """`result` has the curves fitted so far, and `limit` is the error that the measure may reach."""
     rows = np.unique(np.concatenate([strand.bundle.rows for strand in stage.strands]))
     room = np.empty((2, len(rows), result.shape[1]), np.float32)
+    radius, share = (each[:, None].astype(np.float32) for each in (limit * stage.radius, stage.share))
     for samples, model in measure.linearise(result, np.arange(result.shape[1]), exact=False):
         for index, row in enumerate(rows):
             moved = measure.moves_points[row]
-            radius, share = (
-                (limit * stage.radius[moved, None]).astype(np.float32),
-                (stage.share[moved, None]).astype(np.float32),
+            room[:, index, samples[0] : samples[-1] + 1] = interval(
+                model.errors[:, moved], model.slopes(row, moved), radius[moved], share[moved]
             )
-            room[:, index, samples] = interval(
-                model.errors[:, moved], model.slopes(row, moved), radius, share
-            )
-    bands = []
-    for strand in stage.strands:
-        own, at = strand.bundle.rows[:, None], strand.bundle.samples
-        bands.append(
-            band_with_room(strand, slice(None), room[:, np.searchsorted(rows, own), at], allowances[own, at])
-        )
-    return bands
+
+    def band(strand: Strand) -> Band:
+        own, at = strand.bundle.rows, strand.bundle.samples
+        own_room = room[:, rows.searchsorted(own)].take(at, axis=2)
+        return band_with_room(strand, slice(None), own_room, allowances[own].take(at, axis=1))
+
+    return {strand: partial(band, strand) for strand in stage.strands}

@@ -1,10 +1,12 @@
 """Mend a rig's few remaining faults cheaply: refit only the curve most at fault, in the room that is left."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from ..measures.world import WorldMeasure
+from ..measures.world import Linearisation, WorldMeasure
 from ..reduction.track import Style
 from ..reduction.tube import Band
 from .room import band_with_room, interval
@@ -19,14 +21,14 @@ PATIENT_ROUNDS, IMPATIENCE = 2, 0.6
 @dataclass(frozen=True, eq=False)
 class Mending:
     faulty: np.ndarray  # a mask over the strand's samples
-    band: Band | None = None  # in place of its own
+    band: Callable[[], Band]
 
 
 @dataclass(frozen=True, eq=False)
 class Steering:
     measure: WorldMeasure
     strands: list[Strand]
-    differences: np.ndarray  # of every curve of the take from its source
+    source: np.ndarray
     result: np.ndarray
     allowances: np.ndarray
     limit: float
@@ -38,7 +40,8 @@ class Steering:
         culprits = self._find_culprits(samples)
         taken = np.zeros((len(self.measure.parts), self.result.shape[1]), bool)
         chosen: dict[Strand, tuple[np.ndarray, np.ndarray]] = {}
-        for strand in sorted(self.strands, key=lambda each: -culprits[each.bundle.rows].any(axis=0).sum()):
+        counts = np.count_nonzero(culprits, axis=1)
+        for strand in sorted(self.strands, key=lambda each: -counts[each.bundle.rows].sum()):
             at = strand.bundle.samples
             faulty = culprits[strand.bundle.rows].any(axis=0)[at]
             if strand.fit is None or not faulty.any():
@@ -58,14 +61,12 @@ class Steering:
         culprits = np.zeros(self.result.shape, bool)
         for block, model in self.measure.linearise(self.result, samples, exact=True):
             sizes = np.einsum("kpf,kpf->pf", model.errors, model.errors)
+            differences = self.result[:, block] - self.source[:, block]
             open_ = sizes > self.limit**2
             while len(at := np.flatnonzero(open_.any(axis=0))):
                 worst = (sizes * open_)[:, at].argmax(axis=0)
                 slopes = np.einsum("rkcf,cf->rkf", model.motions[..., at], model.positions[:, worst, at])
-                shares = (
-                    np.einsum("rkf,kf->rf", slopes, model.errors[:, worst, at])
-                    * self.differences[:, block[at]]
-                )
+                shares = np.einsum("rkf,kf->rf", slopes, model.errors[:, worst, at]) * differences[:, at]
                 row = (shares * self.measure.moves_points[:, worst]).argmax(axis=0)
                 culprits[row, block[at]] = True
                 open_[:, at] &= ~self.measure.moves_points[row].T
@@ -75,37 +76,50 @@ class Steering:
     def _with_room(self, chosen: dict[Strand, tuple[np.ndarray, np.ndarray]]) -> dict[Strand, Mending]:
         if not chosen:
             return {}
-        patience = IMPATIENCE ** max(0, self.round - PATIENT_ROUNDS)
         wanted = {strand: strand.bundle.samples[own] for strand, (_, own) in chosen.items()}
+        faults = {strand: faulty[own] for strand, (faulty, own) in chosen.items()}
         rooms: dict[Strand, list[np.ndarray]] = {strand: [] for strand in chosen}
-        for block, model in self.measure.linearise(
-            self.result, np.unique(np.concatenate([*wanted.values()])), exact=True
-        ):
-            for strand, (faulty, own) in chosen.items():
-                rows, inside = strand.bundle.rows, np.isin(wanted[strand], block)
-                at, moved = (
-                    np.searchsorted(block, wanted[strand][inside]),
-                    self.measure.moves_points[rows].any(axis=0),
-                )
-                slopes = np.array([model.slopes(row, moved)[..., at] for row in rows])
-                # Room is measured from the curve as it is, and at its faults from the source.
-                differences = self.differences[np.ix_(rows, block[at])]
-                undone = differences * faulty[own][inside]
-                errors = model.errors[:, moved][..., at] - np.einsum("rkpf,rf->kpf", slopes, undone)
-                share = min(len(rows), 3) ** SHARING_POWER
-                intervals = np.stack([interval(errors, slope, self.limit, share) for slope in slopes], axis=1)
-                intervals[..., faulty[own][inside]] *= patience
-                rooms[strand].append(intervals + (differences - undone))
-        return {
-            strand: Mending(
-                faulty,
-                band_with_room(
-                    strand,
-                    own,
-                    np.concatenate(rooms[strand], axis=2),
-                    self.allowances[np.ix_(strand.bundle.rows, wanted[strand])],
-                    np.where(faulty[own], patience, 1),
-                ),
+        samples = np.unique(np.concatenate([*wanted.values()]))
+        for block, model in self.measure.linearise(self.result, samples, exact=True):
+            for strand, at in wanted.items():
+                inside = slice(*at.searchsorted([block[0], block[-1] + 1]))
+                if inside.start < inside.stop:
+                    rooms[strand].append(
+                        self._room(strand.bundle.rows, model, block, at[inside], faults[strand][inside])
+                    )
+        mendings = {}
+        for strand, (faulty, own) in chosen.items():
+            allowances = self.allowances[np.ix_(strand.bundle.rows, wanted[strand])]
+            room, patience = (
+                np.concatenate(rooms[strand], axis=2),
+                np.where(faults[strand], self._patience, 1),
             )
-            for strand, (faulty, own) in chosen.items()
-        }
+            mendings[strand] = Mending(
+                faulty, partial(band_with_room, strand, own, room, allowances, patience)
+            )
+        return mendings
+
+    def _room(
+        self,
+        rows: np.ndarray,
+        model: Linearisation,
+        block: np.ndarray,
+        samples: np.ndarray,
+        faulty: np.ndarray,
+    ) -> np.ndarray:
+        """Measured from each curve as it is, and at its faults from the source: (2, rows, samples)."""
+        at, moved = block.searchsorted(samples), np.flatnonzero(self.measure.moves_points[rows].any(axis=0))
+        motions = model.motions[rows].take(at, axis=-1)
+        slopes = np.einsum("rkcf,cpf->rkpf", motions, model.positions[:, moved].take(at, axis=-1))
+        index = np.ix_(rows, samples)
+        differences = self.result[index] - self.source[index]
+        undone = differences * faulty
+        errors = model.errors[:, moved].take(at, axis=-1) - np.einsum("rkpf,rf->kpf", slopes, undone)
+        share = min(len(rows), 3) ** SHARING_POWER
+        intervals = np.stack([interval(errors, slope, self.limit, share) for slope in slopes], axis=1)
+        intervals[..., faulty] *= self._patience
+        return intervals + (differences - undone)
+
+    @property
+    def _patience(self) -> float:
+        return IMPATIENCE ** max(0, self.round - PATIENT_ROUNDS)

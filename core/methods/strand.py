@@ -2,13 +2,15 @@
 
 import numpy as np
 
+from ..keys import BezierKeys
 from ..prepare import Bundle, Prepared, ends_negated
 from ..reduction.features import find_major_peaks
-from ..reduction.reducer import Fit
+from ..reduction.fit import Fit
+from ..reduction.handles import keys_of
 from ..reduction.track import Style, Track
 from ..reduction.tube import Band
 from ..settings import SimplifySettings
-from ..take import OTHER, Edit
+from ..take import OTHER, Edit, Property
 
 # Blender evaluates in float32. Its result is off by up to this many last places of the value,
 VALUE_PLACES = 6
@@ -42,7 +44,7 @@ class Strand:
         take = prepared.take
         self.bundle, self._take = bundle, take
         self.fit: Fit | None = None
-        times, values = take.times, take.values[bundle.rows].astype(np.float64)
+        times, values = take.times, take.values[bundle.rows]
         if len(bundle.samples) < len(times):
             times, values = times[bundle.samples], np.ascontiguousarray(values[:, bundle.samples])
             widths = widths[:, bundle.samples]
@@ -50,11 +52,14 @@ class Strand:
             np.float32
         )
 
-        position = {row: index for index, row in enumerate(bundle.rows)}
+        position = {row: index for index, row in enumerate(bundle.rows.tolist())}
+        properties = list(dict.fromkeys(take.property_of[row] for row in position))
         units = tuple(
             tuple(position[row] for row in prop.keyed)
-            for prop in prepared.unit
-            if all(row in position for row in prop.keyed) and not prop.defaults[prop.rows < 0].any()
+            for prop in properties
+            if prop in prepared.unit
+            and all(row in position for row in prop.keyed)
+            and not prop.defaults[prop.rows < 0].any()
         )
         kept = np.searchsorted(bundle.samples, [sample for run in bundle.runs for sample in run.kept])
         if settings.key_peaks:
@@ -65,7 +70,7 @@ class Strand:
         for index in np.flatnonzero(loops):
             negated = any(index in group and ends_negated(values[list(group)]) for group in units)
             slopes[:, index] = self._close_seam(times, values, index, cycles[index], -1 if negated else 1)
-        may_sag = None if settings.measure == "CURVE" else self._may_sag()
+        may_sag = None if settings.measure == "CURVE" else self._may_sag(properties)
         standalone = bundle.whole and not loops.any() and not any(cycles)
         self.track = Track(
             times, values, None if np.isnan(slopes).all() else slopes, kept, standalone, may_sag, units
@@ -74,14 +79,9 @@ class Strand:
             settings.cyclic == "ON" and bundle.whole
         )
 
-    def _may_sag(self) -> np.ndarray | None:
+    def _may_sag(self, properties: list[Property]) -> np.ndarray | None:
         """Near gimbal lock two angles cancel only if both run straight between the frames."""
-        rows = set(self.bundle.rows.tolist())
-        transforms = [
-            each
-            for each in self._take.properties
-            if each.kind != OTHER and rows.intersection(each.rows.tolist())
-        ]
+        transforms = [each for each in properties if each.kind != OTHER]
         may_sag = np.ones(len(self.bundle.samples), bool)
         for euler in (each for each in transforms if sorted(each.kind) == list("XYZ")):
             middle = euler.gather(self._take.values)["XYZ".index(euler.kind[1]), self.bundle.samples]
@@ -111,9 +111,10 @@ class Strand:
             self.widths[index, [0, -1]] -= abs(shift)
         return slope, sign * slope
 
-    @property
     def band(self) -> Band:
-        return Band(self.track.values - self.widths, self.track.values + self.widths)
+        """Made when it is needed, as it takes four times the memory of the values."""
+        values = self.track.values.astype(np.float64)
+        return Band(values - self.widths, values + self.widths)
 
     @property
     def source_keys(self) -> int:
@@ -142,7 +143,11 @@ class Strand:
         values = self._take.values[rows]
         if self.fit is not None:
             # Only the finished keys tell how a one-sample piece bends between its samples.
-            fitted = self.fit.keys(self.band, style)(echo).T if self.skips_samples else self.fit(echo)
+            fitted = (
+                keys_of([self.fit], [self.widths], style.handles)[0](echo).T
+                if self.skips_samples
+                else self.fit(echo)
+            )
             played = values if (echo == times).all() else [np.interp(echo, times, row) for row in values]
             values = values + (fitted - played)
         result[rows] = np.where(covered, values, result[rows])
@@ -153,10 +158,7 @@ class Strand:
         samples, cycles = self.bundle.samples, self._take.curves[self.bundle.rows[0]].cycle
         return bool(len(samples) < (len(self._take.times) if cycles else samples[-1] - samples[0] + 1))
 
-    def edits(self, style: Style) -> list[Edit]:
-        if self.fit is None:
-            return []
-        keys = self.fit.keys(self.band, style)
+    def edits(self, keys: BezierKeys) -> list[Edit]:
         return [
             Edit(int(row), run, keys.component(index))
             for index, (row, run) in enumerate(zip(self.bundle.rows, self.bundle.runs, strict=True))

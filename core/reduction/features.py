@@ -1,11 +1,14 @@
 """Find what an animator would notice if it were lost: holds, corners, cuts and peaks.
 
-Values and tolerances have shape (dimensions, samples).
+Values and tolerances have the dimensions on their first axis, and the samples on their last.
 """
+
+from dataclasses import dataclass
 
 import numpy as np
 
-from ..masks import stretches
+from ..masks import padded, stretches
+from .segments import ranges
 from .tube import Band, second_differences
 
 SHORTEST_HOLD = 2  # steps
@@ -16,51 +19,88 @@ LONG_REST = 12  # steps; this long at a curve's lowest or highest value is a hol
 # A corner bends this many times more than the samples near it, and by this many tolerances.
 CORNER_CONTRAST = 6.0
 CORNER_SIZE = 1.5
+CORNER_REACH = 3  # samples on each side that count as near
 # A major peak stands out by this share of the curve's range, and by this many tolerances.
 PEAK_SHARE = 0.1
 PEAK_SIZE = 4.0
+# More dimensions than a property has make a pose, which is held only where all of it is.
+LARGEST_PROPERTY = 4
 
 
-def find_holds(values: np.ndarray, tolerance: np.ndarray) -> np.ndarray:
-    """Which steps (dimensions, samples - 1) belong to a stretch of exactly equal values."""
-    level = values[:, 1:] == values[:, :-1]
-    held = np.zeros_like(level)
-    for row in np.flatnonzero((level[:, 1:] & level[:, :-1]).any(axis=1)):
-        curve = values[row]
-        first, last = stretches(level[row]).T
-        length = last - first
-        around = np.stack([np.maximum(first - length, 0), np.minimum(last + length + 1, len(curve))], axis=1)
-        padded = np.append(curve, 0)
-        motion = (np.maximum.reduceat(padded, around.ravel()) - np.minimum.reduceat(padded, around.ravel()))[
-            ::2
-        ]
-        rests = (length >= LONG_REST) & ((curve[first] == curve.min()) | (curve[first] == curve.max()))
-        real = (length >= SHORTEST_HOLD) & ((motion > HOLD_CONTRAST * tolerance[row, first]) | rests)
-        held[row, level[row]] = np.repeat(real, length)
-    return held
+@dataclass(frozen=True)
+class Features:
+    held: np.ndarray  # (dimensions, tracks, samples - 1)
+    corners: np.ndarray  # (dimensions, tracks, samples)
+
+    def __getitem__(self, tracks: np.ndarray) -> "Features":
+        return Features(self.held[:, tracks], self.corners[:, tracks])
+
+    def without_kinks(self, handles: str) -> "Features":
+        """With no corner on its own, so that handles break only beside a straight step."""
+        beside = padded(self.corners)
+        beside[..., [1, -2]] = True
+        paired = self.corners & (beside[..., :-2] | beside[..., 2:])
+        if handles == "AUTO":
+            # The search finds such steps by itself, but a C2 spline would ring.
+            return self.with_straight((self.corners & ~paired).any(axis=0)[:, :-1])
+        return Features(self.held, paired)
+
+    def with_straight(self, steps: np.ndarray) -> "Features":
+        """With corners on both ends of the marked steps (tracks, samples - 1)."""
+        wide = padded(steps)
+        return Features(self.held, self.corners | wide[:, :-1] | wide[:, 1:])
 
 
-def find_corners(times: np.ndarray, values: np.ndarray, tolerance: np.ndarray) -> np.ndarray:
+def find_features(times: np.ndarray, values: np.ndarray, tolerance: np.ndarray) -> Features:
+    """For values (dimensions, tracks, samples). One dimension at a time bounds the memory for whole poses."""
+    held = np.array(list(map(_find_holds, values, tolerance)))
+    if len(held) > LARGEST_PROPERTY:
+        held &= held.all(axis=0)
+    return Features(
+        held, np.array([_find_corners(times, *pair) for pair in zip(values, tolerance, strict=True)])
+    )
+
+
+def _find_holds(curves: np.ndarray, tolerance: np.ndarray) -> np.ndarray:
+    """Which steps (curves, samples - 1) belong to a stretch of exactly equal values."""
+    count = curves.shape[1]
+    # A last step that is never level keeps the curves apart when they are laid end to end.
+    level = padded(curves[:, 1:] == curves[:, :-1])[:, 1:]
+    first, last = stretches(level.ravel()).T
+    first, last = (each[last - first >= SHORTEST_HOLD] for each in (first, last))
+    if not len(first):
+        return np.zeros_like(level[:, :-1])
+    length, row, flat = last - first, first // count, np.append(curves, 0)
+    around = np.maximum(first - length, row * count), np.minimum(last + length + 1, (row + 1) * count)
+    bounds = np.stack(around, axis=1).ravel()
+    motion = (np.maximum.reduceat(flat, bounds) - np.minimum.reduceat(flat, bounds))[::2]
+    is_extreme = (flat[first] == curves.min(axis=1)[row]) | (flat[first] == curves.max(axis=1)[row])
+    real = (motion > HOLD_CONTRAST * tolerance.take(first)) | ((length >= LONG_REST) & is_extreme)
+    held = np.zeros(curves.size, bool)
+    held[ranges(first[real], length[real])] = True
+    return held.reshape(curves.shape)[:, :-1]
+
+
+def _find_corners(times: np.ndarray, curves: np.ndarray, tolerance: np.ndarray) -> np.ndarray:
     """Which samples change slope abruptly. A cut, or a corner between frames, gives two in a row."""
-    reach = 3
-    padded = np.zeros((len(values), len(times) + 2 * reach))
-    padded[:, reach + 1 : -reach - 1] = second_differences(times, values)
-    bend = {
-        offset: padded[:, reach + offset : reach + offset + len(times)] for offset in range(-reach, reach + 1)
-    }
-    size = {offset: np.abs(each) for offset, each in bend.items()}
-    nearby = np.maximum.reduce([size[-3], size[-2], np.minimum(size[-1], size[1]), size[2], size[3]])
-    corners = size[0] > np.maximum(CORNER_CONTRAST * nearby, CORNER_SIZE * tolerance)
-    if not corners.any():
-        return corners
+    bends = np.zeros((len(curves), len(times) + 2 * CORNER_REACH))
+    bends[:, CORNER_REACH + 1 : -CORNER_REACH - 1] = second_differences(times, curves)
+    least = CORNER_SIZE * tolerance
+    row, sample = np.nonzero(np.abs(bends[:, CORNER_REACH:-CORNER_REACH]) > least)
+    # The bends around each candidate; negative offsets count from the end.
+    offsets = np.r_[0 : CORNER_REACH + 1, -CORNER_REACH:0]
+    bend = bends.take(row * bends.shape[1] + sample + CORNER_REACH + offsets[:, None])
+    size = np.abs(bend)
+    nearby = np.maximum(size[2:-1].max(axis=0), np.minimum(size[-1], size[1]))
+    sharp = size[0] > CORNER_CONTRAST * nearby
+    row, sample, bend = row[sharp], sample[sharp], bend[:, sharp]
+    corners = np.zeros(curves.shape, bool)
+    corners[row, sample] = True
     # A corner between two frames shares its bend unevenly. The lesser half shows as a change of bend.
-    found = corners.copy()
     for side in (-1, 1):
-        change, usual = np.abs(bend[0] - bend[side]), np.abs(bend[side] - bend[2 * side])
-        found |= np.roll(corners, side, axis=1) & (
-            change > np.maximum(CORNER_CONTRAST * usual, CORNER_SIZE * tolerance)
-        )
-    return found
+        change, usual = np.abs(bend[side] - bend[2 * side]), np.abs(bend[2 * side] - bend[3 * side])
+        corners[row, sample + side] |= change > np.maximum(CORNER_CONTRAST * usual, least[row, sample + side])
+    return corners
 
 
 def find_major_peaks(values: np.ndarray, tolerance: np.ndarray) -> np.ndarray:
@@ -78,24 +118,27 @@ def find_major_peaks(values: np.ndarray, tolerance: np.ndarray) -> np.ndarray:
 
 def band_without_overshoot(values: np.ndarray, band: Band, held: np.ndarray) -> Band:
     """Cut the band off at a hold's value wherever the curve eases into or out of that hold."""
-    if not held.any():
+    rows = held.any(axis=-1)
+    if not rows.any():
         return band
     low, high = band.low.copy(), band.high.copy()
-    for row in np.flatnonzero(held.any(axis=1)):
-        for way in (slice(None), slice(None, None, -1)):
-            _cut_after_holds(values[row, way], held[row, way], low[row, way], high[row, way])
+    own = values[rows], held[rows], low[rows], high[rows]
+    _cut_after_holds(*own)
+    _cut_after_holds(*(each[:, ::-1] for each in own))
+    low[rows], high[rows] = own[2:]
     return Band(low, high)
 
 
 def _cut_after_holds(curve: np.ndarray, held: np.ndarray, low: np.ndarray, high: np.ndarray) -> None:
-    position = np.arange(len(curve))
-    in_hold = np.append(held, False) | np.append(False, held)
-    hold_end = np.maximum.accumulate(np.where(in_hold, position, -1))
-    rest = curve[hold_end]
+    """In place, on arrays (curves, samples)."""
+    rows, count = np.arange(len(curve))[:, None], curve.shape[1]
+    in_hold = padded(held)[:, 1:] | padded(held)[:, :-1]
+    hold_end = np.maximum.accumulate(np.where(in_hold, np.arange(count), -1), axis=1)
+    rest = curve[rows, hold_end]
     side = np.sign(curve - rest)
-    same_side = side == side[np.minimum(hold_end + 1, len(curve) - 1)]
-    strays = np.cumsum(~(same_side & (low < rest) & (rest < high)))
-    leaving = (hold_end >= 0) & ~in_hold & (strays == strays[hold_end])
+    same_side = side == side[rows, np.minimum(hold_end + 1, count - 1)]
+    strays = np.cumsum(~(same_side & (low < rest) & (rest < high)), axis=1)
+    leaving = (hold_end >= 0) & ~in_hold & (strays == strays[rows, hold_end])
     np.copyto(low, rest, where=leaving & (side > 0))
     np.copyto(high, rest, where=leaving & (side < 0))
     # A band that is even about the held value makes that value the exact fit.

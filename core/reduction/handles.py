@@ -1,49 +1,63 @@
 """Turn fitted pieces into keys, with handles aligned wherever that costs nothing."""
 
+from collections import defaultdict
+
 import numpy as np
 
-from ..keys import BezierKeys
-from .segments import END_SLOPE, END_VALUE, START_SLOPE, START_VALUE, Segments
-from .track import Track
-from .tube import HALFWAY_SLACK, Band
+from ..keys import BezierKeys, flat_keys
+from .fit import Fit
+from .segments import END_SLOPE, END_VALUE, START_SLOPE, START_VALUE, Segments, join_segments
+from .tube import HALFWAY_SLACK
 
 # A straight step stays within one tolerance, which leaves each of its two handles this much.
 STEP_BULGE = (HALFWAY_SLACK - 1) / 2
 
 
-def keys_from_pieces(track: Track, band: Band, spans: Segments, pieces: Segments, handles: str) -> BezierKeys:
-    samples = np.append(pieces.first, pieces.last[-1])
-    values = np.concatenate([pieces.ends[START_VALUE], pieces.ends[END_VALUE, -1:]])
-    leaving, arriving = pieces.ends[START_SLOPE].copy(), pieces.ends[END_SLOPE].copy()
+def keys_of(fits: list[Fit], tolerances: list[np.ndarray], handles: str) -> list[BezierKeys]:
+    """Each fit's tolerances are shaped like its track's values."""
+    by_dimensions = defaultdict(list)
+    for number, fit in enumerate(fits):
+        by_dimensions[len(fit.track.values)].append(number)
+    keys = {}
+    for numbers in by_dimensions.values():
+        own = [fits[number] for number in numbers]
+        offsets = np.cumsum([0, *(len(fit.track.times) for fit in own)])
+        pieces = join_segments([fit.pieces for fit in own], offsets)
+        if handles != "AUTO":
+            times = np.concatenate([fit.track.times for fit in own])
+            tolerance = np.concatenate([tolerances[number] for number in numbers], axis=1)
+            spans = join_segments([fit.spans for fit in own], offsets)
+            _bend_steps(times, tolerance, spans, pieces, handles == "SMOOTH")
+        bounds = pieces.first.searchsorted(offsets).tolist()
+        for number, start, stop in zip(numbers, bounds, bounds[1:], strict=False):
+            keys[number] = _keys(fits[number], pieces.ends[:, start:stop], handles == "AUTO")
+    return [keys[number] for number in range(len(fits))]
+
+
+def _keys(fit: Fit, ends: np.ndarray, auto_handles: bool) -> BezierKeys:
+    track, spans = fit.track, fit.spans
+    if fit.is_still:
+        return flat_keys(track.times[:1], ends[START_VALUE, 0])
+    samples = np.concatenate([fit.pieces.first, fit.pieces.last[-1:]])
+    values = np.concatenate([ends[START_VALUE], ends[END_VALUE, -1:]])
+    slopes_in = np.concatenate([ends[START_SLOPE, :1], ends[END_SLOPE]])
+    slopes_out = np.concatenate([ends[START_SLOPE], ends[END_SLOPE, -1:]])
     automatic = np.zeros(len(samples), bool)
-    if handles == "AUTO":
+    if auto_handles:
         automatic = ~np.isin(samples, np.append(spans.first, spans.last[-1]))
         if track.standalone and track.end_slopes is None:
-            automatic[[0, -1]] = ~leaving[0].any(), ~arriving[-1].any()
-    else:
-        _bend_steps(track.times, band, spans, pieces, leaving, arriving, handles == "SMOOTH")
-    outer = np.array([leaving[0], arriving[-1]])
+            automatic[[0, -1]] = ~slopes_out[0].any(), ~slopes_in[-1].any()
     if track.end_slopes is not None:
-        outer = np.where(np.isnan(track.end_slopes), outer, track.end_slopes)
-    return BezierKeys(
-        track.times[samples],
-        values,
-        np.concatenate([outer[:1], arriving]),
-        np.concatenate([leaving, outer[1:]]),
-        automatic,
-    )
+        for outer, pinned in zip((slopes_in[0], slopes_out[-1]), track.end_slopes, strict=True):
+            np.copyto(outer, pinned, where=~np.isnan(pinned))
+    return BezierKeys(track.times[samples], values, slopes_in, slopes_out, automatic)
 
 
 def _bend_steps(
-    times: np.ndarray,
-    band: Band,
-    spans: Segments,
-    pieces: Segments,
-    leaving: np.ndarray,
-    arriving: np.ndarray,
-    align: bool,
+    times: np.ndarray, tolerance: np.ndarray, spans: Segments, pieces: Segments, align: bool
 ) -> None:
-    """Give one-sample pieces the slopes pinned at their keys, or those of their neighbours."""
+    """Give one-sample pieces the slopes pinned at their keys, or those of their neighbours, in place."""
+    leaving, arriving = pieces.ends[START_SLOPE], pieces.ends[END_SLOPE]
     is_step = pieces.last - pieces.first == 1
     steps = np.flatnonzero(is_step)
     if not len(steps):
@@ -51,8 +65,7 @@ def _bend_steps(
     first, last, chord = pieces.first[steps], pieces.last[steps], leaving[steps]
     span = spans.containing(first)
     opens, closes = (first == spans.first[span])[:, None], (last == spans.last[span])[:, None]
-    width = band.half_width
-    width = np.minimum(width[:, first], width[:, last]).T
+    width = np.minimum(tolerance[:, first], tolerance[:, last]).T
     # A slope that differs from the chord by d moves the middle of the step by d * length / 8.
     allowed = 8 * STEP_BULGE * width / (times[last] - times[first])[:, None]
     share = np.where(is_step[1:] & is_step[:-1], 0.5, is_step[:-1])[:, None]

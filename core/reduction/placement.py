@@ -10,8 +10,9 @@ from ..progress import Work, within
 from .automatic import place_automatic
 from .filling import fill_spans
 from .segments import END_SLOPE, END_VALUE, START_SLOPE, START_VALUE, Segments, join_segments, ranges
-from .track import Style, Track
-from .tube import Band, Tube, build_tube, halfway_band, join_tubes
+from .stack import Stack, end_to_end
+from .track import Style
+from .tube import Tube, build_tube, halfway_band, join_tubes
 
 # Values searched together, which bounds the memory.
 CHUNK_VALUES = 1 << 18
@@ -19,8 +20,7 @@ CHUNK_VALUES = 1 << 18
 
 @dataclass(frozen=True)
 class Request:
-    track: Track
-    band: Band
+    stack: Stack
     spans: Segments
     seeds: np.ndarray | None = None  # keys that automatic handles go on from
 
@@ -49,7 +49,7 @@ def place_keys(requests: list[Request], style: Style) -> Work[list[Segments]]:
     for chunk in _chunks(requests, wanted):
         offsets = np.cumsum([0, *(len(part.samples) for part in chunk)])
         tube = join_tubes([part.tube for part in chunk])
-        spans = join_segments([part.spans.shifted(at) for part, at in zip(chunk, offsets, strict=False)])
+        spans = join_segments([part.spans for part in chunk], offsets)
         if style.handles == "AUTO":
             seeds = np.concatenate([part.seeds + at for part, at in zip(chunk, offsets, strict=False)])
             steps = place_automatic(tube, spans, seeds, 0 if len(seeds) else style.effort.prunings)
@@ -60,7 +60,10 @@ def place_keys(requests: list[Request], style: Style) -> Work[list[Segments]]:
         done += size
         bounds = np.searchsorted(placed.first, offsets)
         for part, at, begin, end in zip(chunk, offsets, bounds, bounds[1:], strict=False):
-            found[part.request].append(placed[begin:end].shifted(-at).renumbered(part.samples))
+            own = placed[begin:end]
+            found[part.request].append(
+                Segments(part.samples[own.first - at], part.samples[own.last - at], own.ends)
+            )
     return [
         _with_straight_steps(request, join_segments(pieces).in_order(), style)
         for request, pieces in zip(requests, found, strict=True)
@@ -73,7 +76,7 @@ def _size(spans: Segments) -> np.ndarray:
 
 def _needs_no_fit(request: Request) -> np.ndarray:
     """Single steps and exact holds."""
-    spans, values = request.spans, request.track.values
+    spans, values = request.spans, end_to_end(request.stack.values)
     moves = np.append(0, np.cumsum((values[:, 1:] != values[:, :-1]).any(axis=0)))
     level = ~spans.ends[[START_SLOPE, END_SLOPE]].any(axis=(0, 2))
     level &= (spans.ends[START_VALUE] == spans.ends[END_VALUE]).all(axis=1)
@@ -100,27 +103,31 @@ def _chunks(requests: list[Request], wanted: list[Segments]) -> Iterator[list[_P
 def _copy_out(index: int, request: Request, spans: Segments) -> _Part:
     counts = spans.last - spans.first + 1
     samples, first = ranges(spans.first, counts), np.cumsum(counts) - counts
+    stack, may_sag = request.stack, request.stack.may_sag
+    owner, sample = np.divmod(samples, len(stack.times))
     # One more sample on each side gives the bend at the ends.
-    around = slice(max(0, samples[0] - 1), samples[-1] + 2)
-    times, band = request.track.times[around], request.band.part(around)
-    may_sag = None if request.track.may_sag is None else request.track.may_sag[around]
-    tube = build_tube(times, band, halfway_band(times, request.track.values[:, around], band, may_sag))
+    around = slice(max(0, sample.min() - 1), sample.max() + 2)
+    times, band = stack.times[around], stack.band.part(around)
+    halfway = halfway_band(
+        times, stack.values[..., around], band, None if may_sag is None else may_sag[:, around]
+    )
+    tube = build_tube(times, band, halfway)
     seeds = np.empty(0, np.intp) if request.seeds is None else np.flatnonzero(np.isin(samples, request.seeds))
     return _Part(
         index,
         samples,
         Segments(first, first + counts - 1, spans.ends),
-        tube.take(samples - around.start),
+        tube.take(owner * len(times) + sample - around.start),
         seeds,
     )
 
 
 def _with_straight_steps(request: Request, pieces: Segments, style: Style) -> Segments:
-    times, spans = request.track.times, request.spans
+    times, spans = request.stack.times, request.spans
     # Under automatic handles a step inside a span is a piece of its C2 spline like any other.
     whole = spans[spans.containing(pieces.first)] if style.handles == "AUTO" else pieces
     steps = np.flatnonzero(whole.last - whole.first == 1)
     rise = pieces.ends[END_VALUE, steps] - pieces.ends[START_VALUE, steps]
-    chords = rise / (times[pieces.last[steps]] - times[pieces.first[steps]])[:, None]
+    chords = rise / np.diff(times)[pieces.first[steps] % len(times), None]
     pieces.ends[START_SLOPE, steps] = pieces.ends[END_SLOPE, steps] = chords
     return pieces

@@ -25,12 +25,6 @@ class Segments:
     def __getitem__(self, which: np.ndarray | slice) -> "Segments":
         return Segments(self.first[which], self.last[which], self.ends[:, which])
 
-    def renumbered(self, samples: np.ndarray) -> "Segments":
-        return Segments(samples[self.first], samples[self.last], self.ends)
-
-    def shifted(self, offset: int | np.ndarray) -> "Segments":
-        return Segments(self.first + offset, self.last + offset, self.ends)
-
     def containing(self, samples: np.ndarray) -> np.ndarray:
         """The index of the last piece that starts at or before each sample."""
         return np.searchsorted(self.first, samples, side="right") - 1
@@ -57,10 +51,12 @@ class Segments:
         return self[np.argsort(self.first)]
 
 
-def join_segments(parts: list[Segments]) -> Segments:
+def join_segments(parts: list[Segments], offsets: np.ndarray | None = None) -> Segments:
+    """With each part's samples shifted by its offset, if there are any."""
+    shift = 0 if offsets is None else offsets[: len(parts)].repeat([len(part) for part in parts])
     return Segments(
-        np.concatenate([part.first for part in parts]),
-        np.concatenate([part.last for part in parts]),
+        np.concatenate([part.first for part in parts]) + shift,
+        np.concatenate([part.last for part in parts]) + shift,
         np.concatenate([part.ends for part in parts], axis=1),
     )
 

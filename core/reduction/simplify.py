@@ -7,6 +7,7 @@ from ..checks import InputError, choice, finite_array, samples
 from ..keys import BezierKeys, flat_keys
 from ..progress import finish
 from .efforts import BY_NAME
+from .handles import keys_of
 from .reducer import reduce_tracks
 from .track import Style, Track
 from .tube import Band
@@ -54,11 +55,11 @@ def _simplify_each(
     units, tracks, bands = zip(
         *(_scaled(times / time_unit, *pair) for pair in zip(curves, tolerances, strict=True)), strict=True
     )
+    fits = finish(reduce_tracks(list(tracks), list(bands), style))
     results = []
-    for fit, band, unit in zip(
-        finish(reduce_tracks(list(tracks), list(bands), style)), bands, units, strict=True
+    for keys, unit in zip(
+        keys_of(fits, [band.half_width for band in bands], style.handles), units, strict=True
     ):
-        keys = fit.keys(band, style)
         slopes_in, slopes_out = keys.slopes_in * unit / time_unit, keys.slopes_out * unit / time_unit
         keys = BezierKeys(keys.times * time_unit, keys.values * unit, slopes_in, slopes_out, keys.automatic)
         results.append(keys.component(0) if curves[0].ndim == 1 else keys)

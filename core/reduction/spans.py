@@ -1,65 +1,43 @@
-"""Cut a track into spans at the samples that must be keys. Spans are fitted independently."""
-
-from dataclasses import dataclass
+"""Cut tracks into spans at the samples that must be keys. Spans are fitted independently."""
 
 import numpy as np
 
 from ..masks import padded
-from .features import find_corners, find_holds
+from .features import Features
 from .segments import Segments
-from .track import Track
+from .stack import Stack, end_to_end
 
-# Bounds the solver's memory: a longer span gets a key in its middle.
-MOST_VALUES_IN_A_SPAN = 1 << 16
-# More dimensions than a property has make a pose, which is held only where all of it is.
-LARGEST_PROPERTY = 4
+# Bounds the solver's memory: a longer span gets a key in its middle, unless it is as short as this.
+MOST_VALUES_IN_A_SPAN, NEVER_CUT = 1 << 16, 256
 
 
-@dataclass(frozen=True)
-class Features:
-    held: np.ndarray  # (dimensions, samples - 1)
-    corners: np.ndarray  # (dimensions, samples)
-
-    def without_kinks(self, handles: str) -> "Features":
-        """With no corner on its own, so that handles break only beside a straight step."""
-        beside = padded(self.corners)
-        beside[:, [1, -2]] = True
-        paired = self.corners & (beside[:, :-2] | beside[:, 2:])
-        if handles == "AUTO":
-            # The search finds such steps by itself, but a C2 spline would ring.
-            return self.with_straight(np.flatnonzero((self.corners & ~paired).any(axis=0)[:-1]))
-        return Features(self.held, paired)
-
-    def with_straight(self, steps: np.ndarray) -> "Features":
-        corners = self.corners.copy()
-        corners[:, steps] = corners[:, steps + 1] = True
-        return Features(self.held, corners)
-
-
-def find_features(track: Track, tolerance: np.ndarray) -> Features:
-    held = find_holds(track.values, tolerance)
-    if len(held) > LARGEST_PROPERTY:
-        held &= held.all(axis=0)
-    return Features(held, find_corners(track.times, track.values, tolerance))
-
-
-def cut_into_spans(track: Track, features: Features, free_handles: bool) -> Segments:
+def cut_into_spans(stack: Stack, features: Features, handles: str) -> Segments:
     """Spans that start and end on the source's values, smoothly except at corners."""
-    times, values = track.times, track.values
-    anchored = features.corners.max(axis=0)
-    anchored[1:-1] |= (features.held[:, 1:] != features.held[:, :-1]).any(axis=0)
-    anchored[[0, -1]] = anchored[track.kept] = True
-    anchors = _with_long_gaps_filled(np.flatnonzero(anchored), max(256, MOST_VALUES_IN_A_SPAN // len(values)))
+    times, values = stack.times, end_to_end(stack.values)
+    anchored = np.logical_or.reduce(features.corners)
+    anchored[:, 1:-1] |= (features.held[..., 1:] != features.held[..., :-1]).any(axis=0)
+    anchored[:, 0] = anchored[:, -1] = True
+    end_slopes = np.full((2, len(values), len(anchored)), np.nan)
+    for index, track in enumerate(stack.tracks):
+        anchored[index, track.kept] = True
+        if track.end_slopes is not None:
+            end_slopes[..., index] = track.end_slopes
+        if handles == "AUTO" and track.standalone:
+            # Blender lays the automatic handles of a curve's first and last key flat.
+            np.nan_to_num(end_slopes[..., index], copy=False)
+    longest = max(NEVER_CUT, MOST_VALUES_IN_A_SPAN // len(values))
+    anchors = _with_long_gaps_filled(np.flatnonzero(anchored), longest)
 
-    before, after = np.maximum(anchors - 1, 0), np.minimum(anchors + 1, len(times) - 1)
-    here = values[:, anchors]
-    slopes = (values[:, after] - values[:, before]) / (times[after] - times[before])
-    slopes[np.sign(values[:, after] - here) != np.sign(here - values[:, before])] = 0
-    slopes[features.corners[:, anchors] | free_handles] = np.nan
-    slopes[:, [0, -1]] = np.nan if track.end_slopes is None else track.end_slopes.T
-    held = features.held[:, anchors[:-1]]
-    ends = [np.where(held, 0, slopes[:, :-1]), here[:, :-1], here[:, 1:], np.where(held, 0, slopes[:, 1:])]
-    return Segments(anchors[:-1], anchors[1:], np.array(ends, dtype=np.float64).transpose(0, 2, 1))
+    owner, sample = np.divmod(anchors, len(times))
+    back, on = sample > 0, sample < len(times) - 1
+    before, here, after = values[:, anchors - back], values[:, anchors], values[:, anchors + on]
+    slopes = (after - before) / (times[sample + on] - times[sample - back])
+    slopes[np.sign(after - here) != np.sign(here - before)] = 0
+    slopes[features.corners[:, owner, sample] | (handles == "FREE")] = np.nan
+    slopes[:, ~back], slopes[:, ~on] = end_slopes
+    held = features.held[:, owner[on], sample[on]]
+    ends = [np.where(held, 0, slopes[:, on]), here[:, on], here[:, back], np.where(held, 0, slopes[:, back])]
+    return Segments(anchors[on], anchors[back], np.array(ends).transpose(0, 2, 1))
 
 
 def _with_long_gaps_filled(anchors: np.ndarray, longest: int) -> np.ndarray:

@@ -19,7 +19,7 @@ CLEARANCE = 1e-4
 
 @dataclass(frozen=True)
 class Band:
-    """The lowest and highest value allowed at each sample, both (dimensions, samples)."""
+    """The lowest and highest value allowed at each sample, both (dimensions, ..., samples)."""
 
     low: np.ndarray
     high: np.ndarray
@@ -29,7 +29,7 @@ class Band:
         return (self.high - self.low) / 2
 
     def part(self, samples: slice) -> "Band":
-        return Band(self.low[:, samples], self.high[:, samples])
+        return Band(self.low[..., samples], self.high[..., samples])
 
     def admitting(self, samples: np.ndarray, values: np.ndarray) -> "Band":
         """Widened so that it has these values (dimensions, len(samples)) clearly inside."""
@@ -49,7 +49,7 @@ class Band:
 class Tube:
     """Curves laid end to end: samples at the even positions, halfway points at the odd ones."""
 
-    times: np.ndarray  # (2 * samples,)
+    times: np.ndarray  # (2 * samples,), each curve's own
     centre: np.ndarray  # (dimensions, 2 * samples)
     tightness: np.ndarray  # like centre: one over the half-width
     evenly_spaced: bool  # within each curve
@@ -58,14 +58,15 @@ class Tube:
 
     def take(self, samples: np.ndarray) -> "Tube":
         both = (2 * samples[:, None] + [0, 1]).ravel()
-        return Tube(self.times[both], self.centre[:, both], self.tightness[:, both], self.evenly_spaced)
+        centre, tightness = self.centre.take(both, axis=1), self.tightness.take(both, axis=1)
+        return Tube(self.times[both], centre, tightness, self.evenly_spaced)
 
 
 def second_differences(times: np.ndarray, values: np.ndarray) -> np.ndarray:
     """The change of slope at each inner sample, over the shorter of its two steps."""
     steps = times[1:] - times[:-1]
-    chords = (values[:, 1:] - values[:, :-1]) / steps
-    return (chords[:, 1:] - chords[:, :-1]) * np.minimum(steps[:-1], steps[1:])
+    chords = (values[..., 1:] - values[..., :-1]) / steps
+    return (chords[..., 1:] - chords[..., :-1]) * np.minimum(steps[:-1], steps[1:])
 
 
 def halfway_band(times: np.ndarray, values: np.ndarray, band: Band, may_sag: np.ndarray | None) -> Band:
@@ -77,53 +78,52 @@ def halfway_band(times: np.ndarray, values: np.ndarray, band: Band, may_sag: np.
     """
     bend = np.zeros_like(values)
     if len(times) > 2:
-        bend[:, 1:-1] = second_differences(times, values)
-        bend[:, 0], bend[:, -1] = bend[:, 1], bend[:, -2]
-    before, after = bend[:, :-1], bend[:, 1:]
+        bend[..., 1:-1] = second_differences(times, values)
+        bend[..., 0], bend[..., -1] = bend[..., 1], bend[..., -2]
+    before, after = bend[..., :-1], bend[..., 1:]
     # A smooth peak between two samples leaves their range by an eighth of its bend; twice that is
     # allowed. Beside a cut or a corner only one of the two bends is large, and nothing is.
     least_bend = np.minimum(np.abs(before), np.abs(after))
     peak, width = least_bend / 4, band.half_width
-    slack = HALFWAY_SLACK * np.minimum(width[:, :-1], width[:, 1:])
-    low = np.minimum(values[:, :-1], values[:, 1:]) - slack
-    high = np.maximum(values[:, :-1], values[:, 1:]) + slack
+    slack = HALFWAY_SLACK * np.minimum(width[..., :-1], width[..., 1:])
+    low = np.minimum(values[..., :-1], values[..., 1:]) - slack
+    high = np.maximum(values[..., :-1], values[..., 1:]) + slack
     # The straight line between any two allowed values stays allowed, and a floor stays a floor.
-    line_low, line_high = (band.low[:, :-1] + band.low[:, 1:]) / 2, (band.high[:, :-1] + band.high[:, 1:]) / 2
-    low = np.minimum(np.maximum(low, band.low.min(axis=1, keepdims=True)), line_low) - peak
-    high = np.maximum(np.minimum(high, band.high.max(axis=1, keepdims=True)), line_high) + peak
+    line_low, line_high = (
+        (band.low[..., :-1] + band.low[..., 1:]) / 2,
+        (band.high[..., :-1] + band.high[..., 1:]) / 2,
+    )
+    low = np.minimum(np.maximum(low, band.low.min(axis=-1, keepdims=True)), line_low) - peak
+    high = np.maximum(np.minimum(high, band.high.max(axis=-1, keepdims=True)), line_high) + peak
     if may_sag is None:
         return Band(low, high)
     # Only a steady bend says where the smooth midpoint is. At a glitch, all keep to the straight line.
     steady = np.abs(before - after) <= least_bend
-    steady &= may_sag[:-1] & may_sag[1:]
+    steady &= may_sag[..., :-1] & may_sag[..., 1:]
     sag = np.copysign(least_bend / 8, before) * steady
     spare = IN_STEP_SLACK * (line_high - line_low) / 2
     return Band(np.maximum(low, line_low - sag - spare), np.minimum(high, line_high - sag + spare))
 
 
 def build_tube(times: np.ndarray, band: Band, halfway: Band) -> Tube:
+    """From bands (dimensions, tracks, samples)."""
+
     def interleave(samples: np.ndarray, between: np.ndarray) -> np.ndarray:
         both = np.repeat(samples, 2, axis=-1)
         both[..., 1:-1:2] = between
-        return both
+        return both.reshape(len(both), -1)
 
     low, high = interleave(band.low, halfway.low), interleave(band.high, halfway.high)
     steps = np.diff(times)
+    all_times = np.tile(interleave(times[None], times[:-1] + steps / 2)[0], band.low.shape[1])
     even = bool(np.ptp(steps) < EVEN_STEPS * steps[0])
-    return Tube(
-        interleave(times, times[:-1] + steps / 2), (low + high) / 2, (2 + ROUNDING) / (high - low), even
-    )
+    return Tube(all_times, (low + high) / 2, (2 + ROUNDING) / (high - low), even)
 
 
 def join_tubes(tubes: list[Tube]) -> Tube:
-    """The tubes one after another, shifted so that time keeps rising."""
-    lengths = [2 * (tube.times[-1] - tube.times[0]) for tube in tubes]
-    starts = np.cumsum(lengths) - lengths
     return Tube(
-        np.concatenate(
-            [tube.times - tube.times[0] + start for tube, start in zip(tubes, starts, strict=True)]
-        ),
-        np.ascontiguousarray(np.hstack([tube.centre for tube in tubes])),
-        np.ascontiguousarray(np.hstack([tube.tightness for tube in tubes])),
+        np.concatenate([tube.times for tube in tubes]),
+        np.concatenate([tube.centre for tube in tubes], axis=1),
+        np.concatenate([tube.tightness for tube in tubes], axis=1),
         all(tube.evenly_spaced for tube in tubes),
     )
