@@ -10,7 +10,8 @@ from ..progress import Work, within
 from ..reduction.efforts import BY_NAME
 from ..reduction.fit import Fit
 from ..reduction.handles import keys_of
-from ..reduction.reducer import mend_fits, reduce_tracks
+from ..reduction.mending import mend_fits
+from ..reduction.reducer import reduce_tracks
 from ..reduction.track import Style
 from ..reduction.tube import Band
 from ..settings import SimplifySettings

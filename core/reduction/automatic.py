@@ -22,15 +22,18 @@ BLAME_RADII = (3, 6, 18)
 TIGHTNESS_RANGE, REWEIGHTING_RANGE = 1e4, (0.2, 20)
 
 
-def place_automatic(tube: Tube, spans: Segments, seeds: np.ndarray, prunings: int) -> Work[Segments]:
-    """Pieces that fill the spans, with a key on each of `seeds` unless it is pruned.
+def place_automatic(tube: Tube, spans: Segments, bends: np.ndarray | None, prunings: int) -> Work[Segments]:
+    """Pieces that fill the spans. Where even a key on every sample leaves the tube, they leave it too.
 
-    Where even a key on every sample leaves the tube, the pieces leave it too.
+    With the `bends` of an earlier spline, the spans are windows in it: they keep its keys, and join it C2.
     """
     is_key = np.zeros(len(tube.times) // 2, bool)
-    is_key[spans.first] = is_key[spans.last] = is_key[seeds] = True
+    is_key[spans.first] = is_key[spans.last] = True
+    if bends is not None:
+        is_key |= ~np.isnan(bends[0])
+        prunings = 0
     while True:
-        pieces, failing = _fit(tube, spans, np.flatnonzero(is_key))
+        pieces, failing = _fit(tube, spans, np.flatnonzero(is_key), bends)
         long = pieces.last - pieces.first > 1
         halved = long & (failing | _widened(failing & ~long, 2, spans.containing(pieces.first)))
         if not halved.any():
@@ -81,7 +84,9 @@ def _prune(tube: Tube, spans: Segments, is_key: np.ndarray, phase: int, unsolved
     return tried
 
 
-def _fit(tube: Tube, spans: Segments, keys: np.ndarray) -> tuple[Segments, np.ndarray]:
+def _fit(
+    tube: Tube, spans: Segments, keys: np.ndarray, bends: np.ndarray | None = None
+) -> tuple[Segments, np.ndarray]:
     """The C2 fit on these keys, after one reweighting, and which of its pieces leave the tube."""
     span = spans.containing(keys)
     opening = np.flatnonzero(keys != spans.last[span])
@@ -96,7 +101,7 @@ def _fit(tube: Tube, spans: Segments, keys: np.ndarray) -> tuple[Segments, np.nd
     points, starts = ranges(2 * first + 1, counts), np.cumsum(counts) - counts
     basis = _cubic_basis(np.repeat(knots, counts, axis=1), tube.times[points])
 
-    pinned = _pinned_controls(spans, knots, control, span)
+    pinned = _pinned_controls(spans, knots, control, span, bends)
     target, tightness = tube.centre[:, points], tube.tightness[:, points]
     span_starts = starts[np.searchsorted(span, np.arange(len(spans)))]
     loosest = np.repeat(
@@ -133,16 +138,29 @@ def _cubic_basis(knots: np.ndarray, times: np.ndarray, degree: int = 3) -> np.nd
     return basis
 
 
-def _pinned_controls(spans: Segments, knots: np.ndarray, control: np.ndarray, span: np.ndarray) -> np.ndarray:
+def _pinned_controls(
+    spans: Segments, knots: np.ndarray, control: np.ndarray, span: np.ndarray, bends: np.ndarray | None
+) -> np.ndarray:
     """Control points (dimensions, controls) fixed by the spans' ends; NaN where free."""
     every = np.arange(len(spans))
     opening, closing = np.searchsorted(span, every), np.searchsorted(span, every, side="right") - 1
-    third = (knots[3] - knots[2])[:, None] / 3
+    length = (knots[3] - knots[2])[:, None]
     pinned = np.full((control[-1] + 4, spans.ends.shape[2]), np.nan)
     pinned[control[opening]] = spans.ends[START_VALUE]
-    pinned[control[opening] + 1] = spans.ends[START_VALUE] + spans.ends[START_SLOPE] * third[opening]
-    pinned[control[closing] + 2] = spans.ends[END_VALUE] - spans.ends[END_SLOPE] * third[closing]
+    pinned[control[opening] + 1] = spans.ends[START_VALUE] + spans.ends[START_SLOPE] * length[opening] / 3
+    pinned[control[closing] + 2] = spans.ends[END_VALUE] - spans.ends[END_SLOPE] * length[closing] / 3
     pinned[control[closing] + 3] = spans.ends[END_VALUE]
+    if bends is not None:
+        for end, piece, slopes, second, side, extent in (
+            (spans.first, opening, spans.ends[START_SLOPE], 1, 1, knots[4] - knots[2]),
+            (spans.last, closing, spans.ends[END_SLOPE], 2, -1, knots[3] - knots[1]),
+        ):
+            joins = ~np.isnan(bends[0, end])
+            own = piece[joins]
+            # The derivative's second control point is its tangent, half a piece from the end.
+            inner = slopes[joins] + side * bends[:, end[joins]].T * length[own] / 2
+            at = control[own] + second
+            pinned[at + side] = pinned[at] + side * inner * extent[own, None] / 3
     return pinned.T
 
 
@@ -170,6 +188,16 @@ def _solve(
         coupling *= free[:-offset] & free[offset:]
     bands[0, ~free], right[~free] = 1, known[~free]
     return solveh_banded(bands, right, lower=True, check_finite=False).reshape(pinned.shape)
+
+
+def bends_on_keys(times: np.ndarray, spans: Segments, pieces: Segments) -> np.ndarray:
+    """The second derivative (dimensions, samples) on the keys inside spans, and NaN elsewhere."""
+    ends, length = pieces.ends, (times[pieces.last] - times[pieces.first])[:, None]
+    chords = (ends[END_VALUE] - ends[START_VALUE]) / length
+    bends = np.full((ends.shape[2], len(times)), np.nan)
+    bends[:, pieces.first] = ((6 * chords - 4 * ends[START_SLOPE] - 2 * ends[END_SLOPE]) / length).T
+    bends[:, spans.first] = np.nan
+    return bends
 
 
 def with_c2_slopes(times: np.ndarray, spans: Segments, pieces: Segments) -> Segments:

@@ -58,7 +58,7 @@ def _bend_steps(
 ) -> None:
     """Give one-sample pieces the slopes pinned at their keys, or those of their neighbours, in place."""
     leaving, arriving = pieces.ends[START_SLOPE], pieces.ends[END_SLOPE]
-    is_step = pieces.last - pieces.first == 1
+    is_step = pieces.are_steps
     steps = np.flatnonzero(is_step)
     if not len(steps):
         return

@@ -22,7 +22,7 @@ CHUNK_VALUES = 1 << 18
 class Request:
     stack: Stack
     spans: Segments
-    seeds: np.ndarray | None = None  # keys that automatic handles go on from
+    bends: np.ndarray | None = None  # of a C2 spline to go on from; see bends_on_keys
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class _Part:
     samples: np.ndarray
     spans: Segments
     tube: Tube
-    seeds: np.ndarray
+    bends: np.ndarray | None
 
 
 def place_keys(requests: list[Request], style: Style) -> Work[list[Segments]]:
@@ -51,8 +51,9 @@ def place_keys(requests: list[Request], style: Style) -> Work[list[Segments]]:
         tube = join_tubes([part.tube for part in chunk])
         spans = join_segments([part.spans for part in chunk], offsets)
         if style.handles == "AUTO":
-            seeds = np.concatenate([part.seeds + at for part, at in zip(chunk, offsets, strict=False)])
-            steps = place_automatic(tube, spans, seeds, 0 if len(seeds) else style.effort.prunings)
+            known = [part.bends for part in chunk if part.bends is not None]
+            bends = np.concatenate(known, axis=1) if known else None
+            steps = place_automatic(tube, spans, bends, style.effort.prunings)
         else:
             steps = fill_spans(tube, spans, style.effort, style.handles == "FREE")
         size = _size(spans).sum()
@@ -81,7 +82,7 @@ def _needs_no_fit(request: Request) -> np.ndarray:
     level = ~spans.ends[[START_SLOPE, END_SLOPE]].any(axis=(0, 2))
     level &= (spans.ends[START_VALUE] == spans.ends[END_VALUE]).all(axis=1)
     level &= (spans.ends[START_VALUE] == values[:, spans.first].T).all(axis=1)
-    return (spans.last - spans.first == 1) | (level & (moves[spans.first] == moves[spans.last]))
+    return spans.are_steps | (level & (moves[spans.first] == moves[spans.last]))
 
 
 def _chunks(requests: list[Request], wanted: list[Segments]) -> Iterator[list[_Part]]:
@@ -112,13 +113,12 @@ def _copy_out(index: int, request: Request, spans: Segments) -> _Part:
         times, stack.values[..., around], band, None if may_sag is None else may_sag[:, around]
     )
     tube = build_tube(times, band, halfway)
-    seeds = np.empty(0, np.intp) if request.seeds is None else np.flatnonzero(np.isin(samples, request.seeds))
     return _Part(
         index,
         samples,
         Segments(first, first + counts - 1, spans.ends),
         tube.take(owner * len(times) + sample - around.start),
-        seeds,
+        None if request.bends is None else request.bends[:, samples],
     )
 
 
@@ -126,7 +126,7 @@ def _with_straight_steps(request: Request, pieces: Segments, style: Style) -> Se
     times, spans = request.stack.times, request.spans
     # Under automatic handles a step inside a span is a piece of its C2 spline like any other.
     whole = spans[spans.containing(pieces.first)] if style.handles == "AUTO" else pieces
-    steps = np.flatnonzero(whole.last - whole.first == 1)
+    steps = np.flatnonzero(whole.are_steps)
     rise = pieces.ends[END_VALUE, steps] - pieces.ends[START_VALUE, steps]
     chords = rise / np.diff(times)[pieces.first[steps] % len(times), None]
     pieces.ends[START_SLOPE, steps] = pieces.ends[END_SLOPE, steps] = chords

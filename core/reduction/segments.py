@@ -25,6 +25,11 @@ class Segments:
     def __getitem__(self, which: np.ndarray | slice) -> "Segments":
         return Segments(self.first[which], self.last[which], self.ends[:, which])
 
+    @property
+    def are_steps(self) -> np.ndarray:
+        """Which pieces go from one sample to the next."""
+        return self.last - self.first == 1
+
     def containing(self, samples: np.ndarray) -> np.ndarray:
         """The index of the last piece that starts at or before each sample."""
         return np.searchsorted(self.first, samples, side="right") - 1

@@ -49,19 +49,25 @@ def _with_long_gaps_filled(anchors: np.ndarray, longest: int) -> np.ndarray:
     return np.sort(np.concatenate([anchors, *fillers]))
 
 
-def windows_around(broken: np.ndarray, spans: Segments, pieces: Segments, free_handles: bool) -> Segments:
-    """Spans that reopen the broken pieces, and one more on each side."""
+def windows_around(
+    broken: np.ndarray, spans: Segments, pieces: Segments, loose: np.ndarray, margin: int = 1
+) -> Segments:
+    """Spans that reopen the broken pieces, and `margin` more on each side.
+
+    A window joins the piece beyond it smoothly, unless that one is `loose`.
+    """
     span = spans.containing(pieces.first)
     joined = span[1:] == span[:-1]
     with_next, with_previous = padded(joined)[1:], padded(joined)[:-1]
-    reopened = broken | (padded(broken)[2:] & with_next) | (padded(broken)[:-2] & with_previous)
+    reopened = broken
+    for _ in range(margin):
+        reopened = reopened | (padded(reopened)[2:] & with_next) | (padded(reopened)[:-2] & with_previous)
     first = np.flatnonzero(reopened & ~(padded(reopened)[:-2] & with_previous))
     last = np.flatnonzero(reopened & ~(padded(reopened)[2:] & with_next))
     # Each window takes its ends from the piece outside it, or from the span where that ends too.
     opens, closes = ~with_previous[first, None], ~with_next[last, None]
     start = np.where(opens, spans.ends[:2, span[first]], pieces.ends[:1:-1, first - 1])
     finish = np.where(closes, spans.ends[2:, span[last]], pieces.ends[1::-1, (last + 1) % len(pieces)])
-    unbound = (pieces.last - pieces.first == 1)[:, None] | free_handles
-    np.copyto(start[0], np.nan, where=unbound[first - 1] & ~opens)
-    np.copyto(finish[1], np.nan, where=unbound[(last + 1) % len(pieces)] & ~closes)
+    np.copyto(start[0], np.nan, where=loose[first - 1, None] & ~opens)
+    np.copyto(finish[1], np.nan, where=loose[(last + 1) % len(pieces), None] & ~closes)
     return Segments(pieces.first[first], pieces.last[last], np.concatenate([start, finish]))
