@@ -5,6 +5,8 @@ python tools/dev.py run benchmarks/scaling.py [TAKE ...] [--frames 10000 100000]
 
 import argparse
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import bpy
@@ -15,6 +17,7 @@ from support import scenes
 
 CURVES = 200
 REPEATS = 3
+SCENES = {"objects": "Objects, TRANSFORM", "rig": "One rig, WORLD"}
 
 
 def megabytes(field: str) -> float:
@@ -24,11 +27,11 @@ def megabytes(field: str) -> float:
     return int(match[1]) / 1024
 
 
-def on_generated_curves(count: int, on_rig: bool) -> tuple[float, float]:
+def on_generated_curves(scene: str, count: int) -> tuple[float, float]:
     """Seconds, and the peak of memory above that of Blender with the dense keys."""
     bpy.ops.wm.read_homefile(use_empty=True)
     frames = np.arange(count)
-    if on_rig:
+    if scene == "rig":
         bones = [
             (f"b{i}", f"b{(i - 1) // 3}" if i else None, (i / 60, 0, 0), (i / 60, 0.2, 0)) for i in range(67)
         ]
@@ -44,9 +47,19 @@ def on_generated_curves(count: int, on_rig: bool) -> tuple[float, float]:
             scenes.wobble(frames, number, components, noise=2e-4),
             interpolation="LINEAR",
         )
+    # Blender holds a second copy of the keys from its first evaluation on, as in any opened file.
+    bpy.context.evaluated_depsgraph_get()
     Path("/proc/self/clear_refs").write_text("5")  # resets the peak
     before = megabytes("VmRSS")
     return simplify(), megabytes("VmHWM") - before
+
+
+def in_own_process(scene: str, count: int) -> list[str]:
+    """A process keeps the memory that it has freed, which would hide the peak of its next run."""
+    command = [sys.executable, __file__, "--only", scene, "--frames", str(count)]
+    output = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    figures = next(line for line in output.splitlines() if line.startswith("measured")).split()[1:]
+    return [SCENES[scene], f"{count:,}", *figures]
 
 
 def per_key(path: Path) -> list[str]:
@@ -67,15 +80,15 @@ def main() -> None:
     )
     add_takes_argument(parser)
     parser.add_argument("--frames", nargs="*", type=int, default=[10_000, 100_000])
+    parser.add_argument("--only", choices=SCENES, help=argparse.SUPPRESS)
     options = parser.parse_args()
     with registered_with(options.takes) as paths:
+        if options.only:
+            print("measured {:.1f} {:.0f}".format(*on_generated_curves(options.only, options.frames[0])))
+            return
         print_table(["Take", "Keys", "Microseconds a key, CURVE", "WORLD"], map(per_key, paths))
-        lines = (
-            [name, f"{count:,}", *(f"{figure:.1f}" for figure in on_generated_curves(count, on_rig))]
-            for name, on_rig in (("Objects, TRANSFORM", False), ("One rig, WORLD", True))
-            for count in options.frames
-        )
-        print_table(["200 curves", "Frames", "Seconds", "Peak MB"], lines)
+    lines = (in_own_process(scene, count) for scene in SCENES for count in options.frames)
+    print_table(["200 curves", "Frames", "Seconds", "Peak MB"], lines)
 
 
 if __name__ == "__main__":
