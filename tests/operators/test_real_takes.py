@@ -3,6 +3,7 @@
 import bpy
 import numpy as np
 import pytest
+from scipy.spatial.transform import Rotation
 
 from support import scenes, takes
 from support.curves import swing
@@ -81,30 +82,108 @@ def test_rigs_keep_the_bound_and_do_not_swing(shared, name, key_times):
     assert (distances(rig_points(rig, frames[:-1] + 0.5), middle) - allowed).max() <= 2 * bound
 
 
+@pytest.mark.parametrize("name", [name for name in RIGS if name not in SHORT_RIGS])
+@pytest.mark.parametrize(("handles", "share"), [("SMOOTH", 1 / 3), ("AUTO", 1 / 2)])
+def test_long_rigs_are_mended_without_giving_up_their_savings(shared, name, handles, share):
+    takes.load(shared / "data" / name)
+    report = report_of(handles=handles)
+    assert not report.notes
+    assert all(error.largest <= error.bound for error in report.errors)
+    assert report.keys_after < share * report.keys_before
+
+
+def slots_of(action):
+    """The curves of each slot, with its index."""
+    if not hasattr(action, "slots"):
+        return [(0, list(action.fcurves))]
+    bags = [bag for layer in action.layers for bag in layer.strips[0].channelbags]
+    return [(list(action.slots).index(bag.slot), list(bag.fcurves)) for bag in bags]
+
+
+def play_clip(action, slot, curves):
+    """The armature that has the clip's bones, and its points while that clip alone plays."""
+    bones = {curve.data_path.split('"')[1] for curve in curves if curve.data_path.startswith("pose.bones")}
+    rigs = [obj for obj in bpy.context.scene.objects if obj.pose]
+    rig = max(rigs, key=lambda obj: (len(bones & set(obj.pose.bones.keys())), obj.animation_data is not None))
+    data = rig.animation_data_create()
+    before, pose = data.action, [bone.matrix_basis.copy() for bone in rig.pose.bones]
+    held_slot, held_nla, data.use_nla = getattr(data, "action_slot", None), data.use_nla, False
+    scenes.play(rig, action, slot)
+    points = rig_points(rig, takes.frames_of(curves), skin=0)
+    data.action, data.use_nla = before, held_nla
+    if held_slot:
+        data.action_slot = held_slot
+    for bone, matrix in zip(rig.pose.bones, pose, strict=True):
+        bone.matrix_basis = matrix
+    return rig, points
+
+
+def plays_action(obj):
+    return bool(obj.animation_data and obj.animation_data.action)
+
+
+def path_of(obj):
+    return scenes.matrices(obj, takes.frames_of(curves_of(obj)))[..., :3, 3]
+
+
+def default_distance(rig):
+    ends = [rig.matrix_world @ end for bone in rig.data.bones for end in (bone.head_local, bone.tail_local)]
+    return np.linalg.norm(np.ptp(ends, axis=0)) / 600
+
+
+def default_tolerances_used(path, before, after):
+    """The largest error of one property (components, frames) outside a rig, in default tolerances."""
+    noise = 4e-6 * max(1, np.abs(before).max())
+    if path == "location":
+        return distances(before.T, after.T).max() / max(np.ptp(before, axis=1).max() / 600, noise)
+    if path == "rotation_quaternion":
+        first, second = (Rotation.from_quat(np.roll(each.T, -1, axis=1)) for each in (before, after))
+    elif path == "rotation_euler":
+        first, second = (
+            Rotation.from_euler("xyz", np.pad(each, ((0, 3 - len(each)), (0, 0))).T)
+            for each in (before, after)
+        )
+    else:
+        size = np.abs(before) if path == "scale" else np.ptp(before, axis=1, keepdims=True)
+        return (np.abs(after - before) / np.maximum(0.005 * size, noise)).max()
+    return (first.inv() * second).magnitude().max() / np.radians(0.5)
+
+
 @pytest.mark.parametrize("name", SCENES)
 def test_whole_files_with_default_settings(shared, name):
     curves = load_scene(shared / "data" / name)
-    frames = [np.union1d(takes.frames_of([curve]), scenes.key_frames(curve)) for curve in curves]
-    before, counts = list(map(sample, curves, frames)), [len(curve.keyframe_points) for curve in curves]
-    rigs = [
-        obj
-        for obj in bpy.context.scene.objects
-        if obj.pose and obj.animation_data and obj.animation_data.action
-    ]
-    points = [rig_points(rig, takes.frames_of(curves_of(rig)), skin=0) for rig in rigs]
+    counts = [len(curve.keyframe_points) for curve in curves]
+    # What hangs on an armature is measured with it, in the world.
+    props = [obj for obj in bpy.context.scene.objects if obj.parent and obj.parent.pose and plays_action(obj)]
+    paths = [path_of(obj) for obj in props]
+    clips, properties = [], []
+    for action in bpy.data.actions:
+        for slot, own in slots_of(action):
+            if any(own == curves_of(obj) for obj in props):
+                continue
+            if any(curve.data_path.startswith("pose.bones") for curve in own):
+                clips.append((action, slot, own))
+                continue
+            for path in dict.fromkeys(curve.data_path for curve in own):
+                group = [curve for curve in own if curve.data_path == path]
+                frames = np.union1d(takes.frames_of(group), scenes.key_frames(group[0]))
+                properties.append((path, group, frames, sample(group, frames)))
+    points = [play_clip(*clip)[1] for clip in clips]
+
     report = report_of(scope="ALL_ACTIONS")
     assert all(len(curve.keyframe_points) <= count for curve, count in zip(curves, counts, strict=True))
     assert all(error.largest <= error.bound for error in report.errors)
     assert not [note for note in report.notes if "could not be kept" in note]
-    for curve, own, values in zip(curves, frames, before, strict=True):
-        if curve.data_path.endswith("value"):
-            assert np.abs(sample(curve, own) - values).max() <= 0.005 * np.ptp(values) + 2e-6
-    for rig, own in zip(rigs, points, strict=True):
-        ends = [
-            rig.matrix_world @ end for bone in rig.data.bones for end in (bone.head_local, bone.tail_local)
-        ]
-        moved = distances(rig_points(rig, takes.frames_of(curves_of(rig)), skin=0), own)
-        assert moved.max() <= np.linalg.norm(np.ptp(ends, axis=0)) / 600
+    for path, group, frames, values in properties:
+        assert default_tolerances_used(path, values, sample(group, frames)) <= 1, (
+            group[0].id_data.name,
+            path,
+        )
+    for obj, before in zip(props, paths, strict=True):
+        assert distances(path_of(obj), before).max() <= default_distance(obj.parent), obj.name
+    for clip, before in zip(clips, points, strict=True):
+        rig, after = play_clip(*clip)
+        assert distances(after, before).max() <= default_distance(rig), clip[0].name
 
 
 @pytest.mark.parametrize("name", SCENES)
