@@ -32,6 +32,8 @@ from .writing import Plan, Writer, count_keys
 
 # A loop's gap is reported from this size on; smaller ones are rounding.
 SMALLEST_GAP = 1e-6
+# Of the progress of writing. The rest is for checking the result.
+FITTING_SHARE = 0.9
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,7 +89,7 @@ class Job:
     def write(self, scale: float = 1.0) -> Work[Report]:
         """Fit and write. `scale` multiplies every bound, or the share of keys under a budget."""
         notes = Notes()
-        plan = self._plan((yield from within(self._fit(scale, notes), 0, 0.9)))
+        plan = self._plan((yield from within(self._fit(scale, notes), 0, FITTING_SHARE)))
         settings = self._settings
         simplifying = settings if isinstance(settings, SimplifySettings) else None
         free_handles = bool(simplifying and simplifying.handles == "FREE")
@@ -109,7 +111,7 @@ class Job:
             strip = strip_of(unit.owners[0], unit.sources[0].channels) if unit.owners else None
             for measure, assessment in assessments:
                 tally.add(measure, assessment, unit.problem.prepared.take.times, time_map(strip))
-            yield 0.9 + 0.1 * number / len(self.units)
+            yield FITTING_SHARE + (1 - FITTING_SHARE) * number / len(self.units)
         before = sum(source.key_count for source in plan)
         after = sum(len(source.curve.keyframe_points) or source.key_count for source in plan)
         return Report(before, after, tally.errors(), tally.contacts, self._notes.lines() + notes.lines())

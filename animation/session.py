@@ -2,13 +2,16 @@
 
 from bpy.types import Context
 
-from ..core.progress import Work, finish, within
+from ..core.progress import READING_SHARE, Work, finish, within
 from ..core.settings import Settings
 from .job import Job
 from .report import Notes, Report
 from .scope import Patterns, find_scope, scope_by_name
 from .transaction import Transaction
 from .visual import bake_visual, parts_by_name, parts_in_scope
+
+# Of the progress of reading.
+BAKING_SHARE = 0.8
 
 
 def open_job(
@@ -20,11 +23,11 @@ def open_job(
         parts = (
             parts_by_name(context.scene, patterns) if patterns else parts_in_scope(context, settings.scope)
         )
-        scope = yield from within(bake_visual(context.scene, parts, transaction, notes), 0, 0.8)
+        scope = yield from within(bake_visual(context.scene, parts, transaction, notes), 0, BAKING_SHARE)
     else:
         scope = scope_by_name(patterns) if patterns else find_scope(context, settings.scope)
     job = Job(scope, settings, transaction, notes)
-    yield from within(job.read(), 0.8 if settings.source == "VISUAL" else 0, 1)
+    yield from within(job.read(), BAKING_SHARE if settings.source == "VISUAL" else 0, 1)
     return job
 
 
@@ -32,8 +35,8 @@ def work(context: Context, settings: Settings, patterns: Patterns | None = None)
     """All of a job, or none of it if it fails or is closed early."""
     transaction = Transaction()
     try:
-        job = yield from within(open_job(context, settings, transaction, patterns), 0, 0.15)
-        report = yield from within(job.write(), 0.15, 1)
+        job = yield from within(open_job(context, settings, transaction, patterns), 0, READING_SHARE)
+        report = yield from within(job.write(), READING_SHARE, 1)
         job.keep_originals()
     except BaseException:
         transaction.rollback()

@@ -13,6 +13,11 @@ from .keyframes import BEZIER, CONSTANT, EXTREME, LINEAR, Keyframes, evaluate, s
 from .splicing import spliced, step_keyframes
 from .versions import Channels
 
+# A result further than this share of the range from its original is another spelling of a rotation.
+BORDER_SHARE = 0.1
+# Whole values from this size on may be so only through float32; so many changes of value are probed.
+LARGEST_ROUNDED, ROUNDING_PROBES = 1e3, 8
+
 
 @dataclass(frozen=True)
 class Wishes:
@@ -59,10 +64,6 @@ class Source:
                 part["select_control_point"][:] = True
                 parts.append(part)
         return spliced(current, parts)
-
-
-# A result further than this share of the range from its original is another spelling of a rotation.
-BORDER_SHARE = 0.1
 
 
 def _borders_match(part: Keyframes, borders: Keyframes, extent: float) -> bool:
@@ -185,10 +186,16 @@ def _rounds(curve: FCurve, keys: Keyframes) -> bool:
     """Whether Blender evaluates the curve to whole numbers, which shows even where it has no owner."""
     if (keys.values != np.rint(keys.values)).any() or len(curve.modifiers):
         return False
-    changes = np.flatnonzero((np.diff(keys.values) != 0) & (keys["interpolation"][:-1] != CONSTANT))[:8]
+    changes = np.flatnonzero((np.diff(keys.values) != 0) & (keys["interpolation"][:-1] != CONSTANT))[
+        :ROUNDING_PROBES
+    ]
     # An irrational share of the way, at which a float curve between whole numbers is not whole.
     probes = keys.times[changes] + np.diff(keys.times)[changes] / np.pi
-    return bool(len(probes)) and np.abs(keys.values).max() < 1e3 and not (evaluate(curve, probes) % 1).any()
+    return (
+        bool(len(probes))
+        and np.abs(keys.values).max() < LARGEST_ROUNDED
+        and not (evaluate(curve, probes) % 1).any()
+    )
 
 
 def _border_slope(curve: FCurve, keys: Keyframes, key: int, side: int) -> float:

@@ -1,7 +1,8 @@
 """Work on many files without a window. The names in `__all__` are the public ones, and need no bpy."""
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from ..core.lazy import lazy_names
 
 if TYPE_CHECKING:
     from ..core.settings import BSplineSettings, InterpolateSettings, SimplifySettings
@@ -21,17 +22,14 @@ __all__ = [
     "run",
 ]
 
-# Loaded on first use, because enabling the add-on imports this package.
-_MODULES = {
-    **dict.fromkeys(("BSplineSettings", "InterpolateSettings", "SimplifySettings"), "..core.settings"),
-    **dict.fromkeys(("BatchReport", "FileResult"), ".results"),
-    "Options": ".options",
-    "UsageError": ".errors",
-    "run": ".runner",
-}
-
-
-def __getattr__(name: str) -> Any:
-    if name not in _MODULES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(_MODULES[name], __name__), name)
+# Enabling the add-on imports this package.
+__getattr__ = lazy_names(
+    __name__,
+    {
+        "..core.settings": ("BSplineSettings", "InterpolateSettings", "SimplifySettings"),
+        ".results": ("BatchReport", "FileResult"),
+        ".options": ("Options",),
+        ".errors": ("UsageError",),
+        ".runner": ("run",),
+    },
+)

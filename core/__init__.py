@@ -1,10 +1,10 @@
 """Mathematics on arrays, with NumPy and SciPy alone. The names in `__all__` are the public ones."""
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from .checks import InputError
 from .keys import BezierKeys
+from .lazy import lazy_names
 
 if TYPE_CHECKING:
     from .reduction.simplify import simplify
@@ -22,17 +22,12 @@ __all__ = [
     "simplify",
 ]
 
-# Loaded on first use, because importing SciPy would slow Blender's start.
-_MODULES = {
-    "simplify": ".reduction.simplify",
-    "fit_bspline": ".splines.bspline",
-    "OscillationWarning": ".splines.bspline",
-    "natural_spline": ".splines.natural",
-    "fit_quaternions": ".splines.quaternions",
-}
-
-
-def __getattr__(name: str) -> Any:
-    if name not in _MODULES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(_MODULES[name], __name__), name)
+__getattr__ = lazy_names(
+    __name__,
+    {
+        ".reduction.simplify": ("simplify",),
+        ".splines.bspline": ("fit_bspline", "OscillationWarning"),
+        ".splines.natural": ("natural_spline",),
+        ".splines.quaternions": ("fit_quaternions",),
+    },
+)

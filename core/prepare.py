@@ -13,6 +13,8 @@ from .take import ABSENT, LOCATION, Property, Run, Take
 ROUNDING = 1e-5
 # A location that ends further from its start than this share of its range travels.
 TRAVEL_SHARE = 0.5
+# Blender merges keys that are closer than 0.01 frames.
+CLOSEST_KEYS = 0.011
 
 
 @dataclass(frozen=True, eq=False)
@@ -168,10 +170,6 @@ def _bundle(take: Take, members: list[tuple[int, Run]]) -> Bundle:
         between = np.arange(samples[0], samples[-1])
         samples = spaced_out(take.times, samples, between[take.times[between] % 1 == 0])
     return Bundle(np.array(rows), runs, samples)
-
-
-# Blender merges keys that are closer than 0.01 frames.
-CLOSEST_KEYS = 0.011
 
 
 def spaced_out(times: np.ndarray, keys: np.ndarray, frames: np.ndarray) -> np.ndarray:

@@ -10,6 +10,9 @@ from typing import TypeVar
 Result = TypeVar("Result")
 Work = Generator[float, None, Result]
 
+# Of a whole job's progress.
+READING_SHARE = 0.15
+
 
 def within(work: Work[Result], start: float, end: float) -> Work[Result]:
     """Do `work` as the stretch from `start` to `end` of a larger job."""

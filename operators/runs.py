@@ -8,12 +8,9 @@ from bpy.types import Context
 from ..animation.errors import CannotRun
 from ..animation.ghosts import ghosts_of_job
 from ..animation.transaction import Transaction
-from ..core.progress import Work, within
+from ..core.progress import READING_SHARE, Work, within
 from ..core.settings import Settings, SimplifySettings
 from .results import Result
-
-# Of the progress bar.
-READING_SHARE = 0.15
 
 NO_SCIPY = (
     "KeySpline needs SciPy, which could not be loaded ({error}). Install the KeySpline zip that is made "

@@ -1,6 +1,7 @@
 """Spend a number of keys: find the smallest common error at which the result fits in it."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,46 +14,65 @@ from .problem import Problem
 # Keys fall about as this power of the error: a quarter on smooth motion, more on noisy.
 KEYS_PER_ERROR = -0.4
 SMALLEST_SCALE, LARGEST_SCALE = 1e-5, 1e9
+# Until the budget is bracketed, the error changes by at most this factor,
 LARGEST_JUMP = 100.0
+# and try n overshoots by this to the power n squared.
+OVERSHOOT = 1.1
+# A try stays this share of the bracket away from its ends.
+LEAST_STEP = 0.1
+# Each try gets this share of what is left of the progress bar.
+TRY_SHARE = 0.25
 # The search ends when this little of the budget is unspent, or the error is known this closely.
 UNSPENT, CLOSE_ENOUGH = 0.01, 1.03
 TRIES = {"FAST": 10, "BEST": 14}
+MOST_TRIES = 40  # while none has met the budget
 
 Edits = list[list[Edit]]
+
+
+class _Try(NamedTuple):
+    scale: float  # of every bound
+    keys: int
 
 
 def simplify_to_budget(
     problems: list[Problem], settings: SimplifySettings, budget: int, count: Callable[[Edits], int]
 ) -> Work[Edits]:
     """The edits of least error for which `count` is within the budget, or else those with the fewest keys."""
-    over: tuple[float, int] | None = None  # the largest scale known to need too many keys, and how many
-    under: tuple[float, int] | None = None
+    over: _Try | None = None  # the largest scale known to need too many keys
+    under: _Try | None = None
     best: Edits = []
-    scale, tries = 1.0, TRIES[settings.effort]
-    for attempt in range(3 * tries):
+    scale = 1.0
+    for number in range(MOST_TRIES):
+        left = (1 - TRY_SHARE) ** number
         edits = yield from within(
-            simplify_within(problems, settings, scale), *(1 - 0.75 ** np.array([attempt, attempt + 1]))
+            simplify_within(problems, settings, scale), 1 - left, 1 - left * (1 - TRY_SHARE)
         )
-        keys = count(edits)
-        if keys <= budget:
-            under, best = (scale, keys), edits
+        latest = _Try(scale, count(edits))
+        if latest.keys <= budget:
+            under, best = latest, edits
         else:
-            over, best = (scale, keys), best if under else edits
-        if under and (attempt >= tries - 1 or under[1] >= (1 - UNSPENT) * budget):
+            over, best = latest, best if under else edits
+        if under and (number + 1 >= TRIES[settings.effort] or under.keys >= (1 - UNSPENT) * budget):
             break
         if under and over:
-            if under[0] < CLOSE_ENOUGH * over[0]:
+            if under.scale < CLOSE_ENOUGH * over.scale:
                 break
-            share = np.clip(np.log(budget / over[1]) / np.log(under[1] / over[1]), 0.1, 0.9)
-            scale = over[0] * (under[0] / over[0]) ** share
+            scale = _between(over, under, budget)
         elif scale in (SMALLEST_SCALE, LARGEST_SCALE):
             break
         else:
-            # Overshoot more with each try, so that the budget is soon bracketed.
-            jump = (max(budget, 1) / max(keys, 1)) ** (1 / KEYS_PER_ERROR) * 1.1 ** (
-                attempt**2 * (1 if over else -1)
-            )
-            scale = float(
-                np.clip(scale * np.clip(jump, 1 / LARGEST_JUMP, LARGEST_JUMP), SMALLEST_SCALE, LARGEST_SCALE)
-            )
+            scale = _beyond(latest, budget, OVERSHOOT ** (number**2 * (1 if over else -1)))
     return best
+
+
+def _between(over: _Try, under: _Try, budget: int) -> float:
+    """Where the power law through both tries meets the budget."""
+    share = np.log(budget / over.keys) / np.log(under.keys / over.keys)
+    return float(over.scale * (under.scale / over.scale) ** np.clip(share, LEAST_STEP, 1 - LEAST_STEP))
+
+
+def _beyond(latest: _Try, budget: int, overshoot: float) -> float:
+    jump = overshoot * (max(budget, 1) / max(latest.keys, 1)) ** (1 / KEYS_PER_ERROR)
+    scale = latest.scale * np.clip(jump, 1 / LARGEST_JUMP, LARGEST_JUMP)
+    return float(np.clip(scale, SMALLEST_SCALE, LARGEST_SCALE))

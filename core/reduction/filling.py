@@ -14,6 +14,8 @@ from .tube import Tube
 
 # The slope at a cut is taken over one part in this many of a piece, so that noise does not mislead it.
 SLOPE_PARTS = 8
+# Of a count of cubics that is summed over all spans. Without it, a curve's cuts would depend on the others.
+SUM_ROUNDING = 1e-6
 FIRST_SEARCH_SHARE = 0.9  # of the progress bar
 
 
@@ -28,7 +30,7 @@ def fill_spans(tube: Tube, spans: Segments, effort: Effort, free_handles: bool) 
     strays = _strays_between_samples(tube, pieces)
     if not strays.any():
         return pieces
-    windows = windows_around(strays, spans, pieces, free_handles)
+    windows = windows_around(strays, spans, pieces, pieces.are_steps | free_handles)
     strict = replace(tube, longest_with_halfway_points=np.inf)
     second_search = search(strict, windows, reach, effort.breadth, free_handles)
     return pieces.replaced(windows, (yield from within(second_search, FIRST_SEARCH_SHARE, 1)))
@@ -38,10 +40,10 @@ def _even_cuts(spans: Segments, reach: np.ndarray, cubics_per_span: int) -> np.n
     """Samples that divide each span into parts that need about equally many keys."""
     cubics = np.cumsum(1 / reach)
     own = cubics[spans.last] - cubics[spans.first]
-    parts = np.ceil(own / cubics_per_span - 1e-6).clip(1).astype(np.intp)
+    parts = np.ceil(own / cubics_per_span - SUM_ROUNDING).clip(1).astype(np.intp)
     span = np.repeat(np.arange(len(spans)), parts - 1)
     share = ranges(np.ones_like(parts), parts - 1) / parts[span]
-    return np.searchsorted(cubics, cubics[spans.first[span]] + share * own[span] - 1e-6)
+    return np.searchsorted(cubics, cubics[spans.first[span]] + share * own[span] - SUM_ROUNDING)
 
 
 def _cut(tube: Tube, spans: Segments, cuts: np.ndarray, reach: np.ndarray, free_handles: bool) -> Segments:

@@ -2,6 +2,7 @@ import bpy
 import numpy as np
 import pytest
 
+from support.curves import KINDS, generate
 from support.running import THINNING, call, notes_of, simplify
 from support.scenes import add_mesh, add_object, count_keys, key, key_frames, sample, snapshot
 
@@ -228,8 +229,6 @@ def test_automatic_handles_are_what_blender_computes():
 
 @every_handle
 def test_an_update_moves_nothing(handles):
-    from support.curves import KINDS, generate
-
     obj = add_object()
     for kind in KINDS:
         obj[kind] = 0.0

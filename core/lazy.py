@@ -1,0 +1,17 @@
+"""Public names that are imported on first use, because SciPy would slow Blender's start."""
+
+from collections.abc import Callable
+from importlib import import_module
+from typing import Any
+
+
+def lazy_names(package: str, modules: dict[str, tuple[str, ...]]) -> Callable[[str], Any]:
+    """A `__getattr__` for a package, from the names in each module."""
+
+    def find(name: str) -> Any:
+        for module, names in modules.items():
+            if name in names:
+                return getattr(import_module(module, package), name)
+        raise AttributeError(f"module {package!r} has no attribute {name!r}")
+
+    return find
