@@ -57,9 +57,11 @@ def ghosts_of_job(job: "Job", scale: float | None) -> Ghosts:
 def _bands(unit: "Unit", scale: float) -> dict[int, np.ndarray]:
     return {
         int(row): allowance * scale
-        for measure, allowances in zip(unit.problem.measures, unit.problem.allowances, strict=True)
+        for measure in unit.problem.measures
         if isinstance(measure, BANDED)
-        for row, allowance in zip(measure.rows, allowances, strict=True)
+        for row, allowance in zip(
+            measure.rows, measure.allowances(unit.problem.prepared.take.values), strict=True
+        )
     }
 
 

@@ -30,14 +30,14 @@ class Attempt:
         self._style = Style(settings.handles, BY_NAME[settings.effort])
         take = problem.prepared.take
         self._source = take.values
-        self._allowances = np.full(take.values.shape, np.inf, np.float32)
-        shares = np.ones((len(take.values), 1), np.float32)
-        for measure, allowances in zip(problem.measures, problem.allowances, strict=True):
-            for row, allowance in zip(measure.rows, allowances, strict=True):
-                np.minimum(self._allowances[row], allowance * scale, out=self._allowances[row])
-            shares[measure.rows[np.isfinite(allowances[:, 0])]] = measure.share
+        self._allowances, shares = problem.allowances
         self.strands = [
-            Strand(problem.prepared, bundle, self._allowances[bundle.rows] * shares[bundle.rows], settings)
+            Strand(
+                problem.prepared,
+                bundle,
+                self._allowances[bundle.rows] * scale * shares[bundle.rows],
+                settings,
+            )
             for bundle in bundles_of(take, settings.key_times)
         ]
         # Where each curve is judged alone on its own samples, its band is the whole of the bound.
@@ -48,7 +48,7 @@ class Attempt:
         )
         self._world = None if settings.key_times == "POSE" else next(worlds, None)
         self._stages = (
-            plan_stages(self._world, self.strands, self._allowances, self._style.effort)
+            plan_stages(self._world, self.strands, self._allowances, scale, self._style.effort)
             if self._world
             else []
         )
@@ -150,7 +150,7 @@ class Attempt:
             ).max()
         # Roundings of different curves are independent, and add in squares.
         margins = [
-            np.sqrt(noise[each.rows] ** 2 @ each.moves).max() + each.rounding / self._scale
+            (np.sqrt(noise[each.rows] ** 2 @ each.moves).max() + each.rounding) / self._scale
             for each in self.judges
         ]
         return {

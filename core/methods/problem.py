@@ -2,11 +2,17 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from ..measures.base import Assessment, Measure
 from ..prepare import Prepared
+
+
+class Allowances(NamedTuple):
+    alone: np.ndarray  # (curves, samples): how far a curve may stray under every measure, if no other does
+    shares: np.ndarray  # (curves, 1): how much of that it starts with
 
 
 @dataclass(frozen=True, eq=False)
@@ -15,8 +21,16 @@ class Problem:
     measures: list[Measure]
 
     @cached_property
-    def allowances(self) -> list[np.ndarray]:
-        return [measure.allowances(self.prepared.take.values) for measure in self.measures]
+    def allowances(self) -> Allowances:
+        values = self.prepared.take.values
+        found = [measure.allowances(values) for measure in self.measures]
+        least = np.full((len(values), max((each.shape[1] for each in found), default=1)), np.inf, np.float32)
+        shares = np.ones((len(values), 1), np.float32)
+        for measure, own in zip(self.measures, found, strict=True):
+            for row, allowance in zip(measure.rows, own, strict=True):
+                np.minimum(least[row], allowance, out=least[row])
+            shares[measure.rows[np.isfinite(own[:, 0])]] = measure.share
+        return Allowances(np.broadcast_to(least, values.shape), shares)
 
     @cached_property
     def judged(self) -> dict[Measure, np.ndarray]:

@@ -36,13 +36,13 @@ class Stage:
 
 
 def plan_stages(
-    measure: WorldMeasure, strands: list[Strand], allowances: np.ndarray, effort: Effort
+    measure: WorldMeasure, strands: list[Strand], allowances: np.ndarray, scale: float, effort: Effort
 ) -> list[Stage]:
     """Stages for the strands that move the rig. `allowances` has a row for each curve of the take."""
     by_rows: dict[tuple[int, ...], list[Strand]] = {}
     for strand in strands:
         rows = strand.bundle.rows
-        steps = np.abs(np.diff(strand.track.values)) / allowances[rows].min(axis=1, keepdims=True)
+        steps = np.abs(np.diff(strand.track.values)) / (scale * allowances[rows].min(axis=1, keepdims=True))
         if (
             measure.moves_points[rows].any(axis=1).all()
             and (steps > IDLE_STEP).any(axis=0).sum() > IDLE_SAMPLES
@@ -94,6 +94,6 @@ def bands_for(
     def band(strand: Strand) -> Band:
         own, at = strand.bundle.rows, strand.bundle.samples
         own_room = room[:, rows.searchsorted(own)].take(at, axis=2)
-        return band_with_room(strand, slice(None), own_room, allowances[own].take(at, axis=1))
+        return band_with_room(strand, slice(None), own_room, limit * allowances[own].take(at, axis=1))
 
     return {strand: partial(band, strand) for strand in stage.strands}

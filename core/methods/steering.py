@@ -16,6 +16,8 @@ from .strand import Strand
 SHARING_POWER = -0.5
 # A fault that outlasts these rounds is not what the model says; its room then shrinks by this each round.
 PATIENT_ROUNDS, IMPATIENCE = 2, 0.6
+# Mending can cause faults nearby. After these rounds the room there shrinks too, around the curve as it is.
+ROAMING_ROUNDS = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,11 +91,8 @@ class Steering:
                     )
         mendings = {}
         for strand, (faulty, own) in chosen.items():
-            allowances = self.allowances[np.ix_(strand.bundle.rows, wanted[strand])]
-            room, patience = (
-                np.concatenate(rooms[strand], axis=2),
-                np.where(faults[strand], self._patience, 1),
-            )
+            allowances = self.limit * self.allowances[np.ix_(strand.bundle.rows, wanted[strand])]
+            room, patience = np.concatenate(rooms[strand], axis=2), self._patience(faults[strand])
             mendings[strand] = Mending(
                 faulty, partial(band_with_room, strand, own, room, allowances, patience)
             )
@@ -117,9 +116,8 @@ class Steering:
         errors = model.errors[:, moved].take(at, axis=-1) - np.einsum("rkpf,rf->kpf", slopes, undone)
         share = min(len(rows), 3) ** SHARING_POWER
         intervals = np.stack([interval(errors, slope, self.limit, share) for slope in slopes], axis=1)
-        intervals[..., faulty] *= self._patience
-        return intervals + (differences - undone)
+        return intervals * self._patience(faulty) + (differences - undone)
 
-    @property
-    def _patience(self) -> float:
-        return IMPATIENCE ** max(0, self.round - PATIENT_ROUNDS)
+    def _patience(self, faulty: np.ndarray) -> np.ndarray:
+        """The share of its room that each sample still gets."""
+        return IMPATIENCE ** np.maximum(0, self.round - np.where(faulty, PATIENT_ROUNDS, ROAMING_ROUNDS))

@@ -244,3 +244,19 @@ def test_a_rig_that_grows_from_nothing():
     assert not report_of(max_distance=BOUND, skin_distance=0.03).notes
     assert distances(rig_points(rig, FRAMES[30:]), before).max() <= BOUND
     assert count_keys(curves_of(rig)) < 400
+
+
+def test_mending_ends_although_it_causes_new_faults(monkeypatch):
+    """As it does somewhere on a take of 100,000 frames. Wide bands bring that about on a short one."""
+    monkeypatch.setattr("keyspline.core.methods.room.LEAST_ROOM", 0.9)
+    monkeypatch.setattr("keyspline.core.methods.attempt.Attempt._tighten", lambda *_: pytest.fail("gave up"))
+    bones = [
+        (f"b{i}", f"b{(i - 1) // 2}" if i else None, (i / 60, 0, 0), (i / 60, 0.2, 0)) for i in range(30)
+    ]
+    rig = scenes.add_rig(bones)
+    frames = np.arange(300)
+    for seed, bone in enumerate(rig.pose.bones):
+        key(bone, "rotation_euler", frames, wobble(frames, seed, noise=2e-4), interpolation="LINEAR")
+    report = report_of()
+    assert not report.notes
+    assert report.keys_after < report.keys_before / 4
