@@ -27,8 +27,8 @@ def megabytes(field: str) -> float:
     return int(match[1]) / 1024
 
 
-def on_generated_curves(scene: str, count: int) -> tuple[float, float]:
-    """Seconds, and the peak of memory above that of Blender with the dense keys."""
+def on_generated_curves(scene: str, count: int) -> tuple[float, float, float]:
+    """The share of keys kept, seconds, and the peak of memory above that of Blender with the dense keys."""
     bpy.ops.wm.read_homefile(use_empty=True)
     frames = np.arange(count)
     if scene == "rig":
@@ -51,7 +51,8 @@ def on_generated_curves(scene: str, count: int) -> tuple[float, float]:
     bpy.context.evaluated_depsgraph_get()
     Path("/proc/self/clear_refs").write_text("5")  # resets the peak
     before = megabytes("VmRSS")
-    return simplify(), megabytes("VmHWM") - before
+    seconds, peak = simplify(), megabytes("VmHWM") - before
+    return sum(map(count_keys, bpy.data.objects)) / (CURVES * count), seconds, peak
 
 
 def in_own_process(scene: str, count: int) -> list[str]:
@@ -84,11 +85,13 @@ def main() -> None:
     options = parser.parse_args()
     with registered_with(options.takes) as paths:
         if options.only:
-            print("measured {:.1f} {:.0f}".format(*on_generated_curves(options.only, options.frames[0])))
+            print(
+                "measured {:.1%} {:.1f} {:.0f}".format(*on_generated_curves(options.only, options.frames[0]))
+            )
             return
         print_table(["Take", "Keys", "Microseconds a key, CURVE", "WORLD"], map(per_key, paths))
     lines = (in_own_process(scene, count) for scene in SCENES for count in options.frames)
-    print_table(["200 curves", "Frames", "Seconds", "Peak MB"], lines)
+    print_table(["200 curves", "Frames", "Keys kept", "Seconds", "Peak MB"], lines)
 
 
 if __name__ == "__main__":
