@@ -8,8 +8,8 @@ from bpy.types import ID
 
 from ..core.measures.base import Assessment, Measure
 from ..core.measures.playback import Rig
-from ..core.methods.bounded import simplify_within
-from ..core.methods.budget import Edits, simplify_to_budget
+from ..core.methods.bounded import Edits, Simplified, simplify_within
+from ..core.methods.budget import simplify_to_budget
 from ..core.methods.chosen_spline import closes_loops, fit_chosen_spline
 from ..core.methods.problem import Problem
 from ..core.prepare import prepare
@@ -163,8 +163,16 @@ class Job:
             return result.edits
         assert isinstance(settings, SimplifySettings)
         if settings.target == "ERROR":
-            return (yield from simplify_within(problems, settings, scale))
+            simplified = yield from simplify_within(problems, settings, scale)
+        else:
+            simplified = yield from self._spend_budget(problems, settings, scale, notes)
+        for place in simplified.unmended:
+            notes.add("left alone (no fewer keys were found that keep the bound)", str(place))
+        return simplified.edits
 
+    def _spend_budget(
+        self, problems: list[Problem], settings: SimplifySettings, scale: float, notes: Notes
+    ) -> Work[Simplified]:
         def count(edits: Edits) -> int:
             counts = {source: count_keys(source, own) for source, own in self._plan(edits).items()}
             # A slot with a still curve may need one key more, to keep its frame range.
@@ -173,10 +181,10 @@ class Job:
         sources = [source for unit in self.units for source in unit.sources if source.editable]
         fixed = sum(source.key_count - source.keys_in_scope for source in sources)
         budget = int(settings.keep_ratio * scale * sum(source.keys_in_scope for source in sources) + 1e-3)
-        edits = yield from simplify_to_budget(problems, settings, fixed + budget, count)
-        if count(edits) > fixed + budget:
+        simplified = yield from simplify_to_budget(problems, settings, fixed + budget, count)
+        if count(simplified.edits) > fixed + budget:
             notes.add(f"these curves cannot do with {budget:,} keys, and have as few as they can")
-        return edits
+        return simplified
 
     def _plan(self, edits: Edits) -> Plan:
         plan: Plan = {}

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
+from dataclasses import dataclass, field
 from itertools import pairwise
 
 import numpy as np
@@ -15,7 +16,7 @@ from ..reduction.reducer import reduce_tracks
 from ..reduction.track import Style
 from ..reduction.tube import Band
 from ..settings import SimplifySettings
-from ..take import Edit
+from ..take import Edit, Place
 from .attempt import Attempt
 from .problem import Problem
 from .steering import Mending
@@ -28,24 +29,32 @@ MOST_ROUNDS = 40
 # Of the progress bar, where faults may have to be mended afterwards.
 FIRST_FIT_SHARE = 0.8
 
+Edits = list[list[Edit]]  # for each problem
+
+
+@dataclass
+class Simplified:
+    edits: Edits = field(default_factory=list)
+    unmended: list[Place] = field(default_factory=list)  # left as they were, after MOST_ROUNDS
+
 
 def simplify_within(
     problems: list[Problem], settings: SimplifySettings, scale: float = 1.0
-) -> Work[list[list[Edit]]]:
-    """The edits for each problem, with every bound multiplied by `scale`."""
+) -> Work[Simplified]:
+    """`scale` multiplies every bound."""
     style = Style(settings.handles, BY_NAME[settings.effort])
-    edits: list[list[Edit]] = []
+    result = Simplified()
     for batch, start, end in _batches([problem.prepared.take.values.size for problem in problems]):
         with ExitStack() as stack:
             for measure in (measure for problem in problems[batch] for measure in problem.measures):
                 stack.enter_context(measure.in_use())
             attempts = [Attempt(problem, settings, scale) for problem in problems[batch]]
-            yield from within(_solve(attempts, style), start, end)
-        edits += _edits(attempts, style)
-    return edits
+            result.unmended += yield from within(_solve(attempts, style), start, end)
+        result.edits += _edits(attempts, style)
+    return result
 
 
-def _edits(attempts: list[Attempt], style: Style) -> list[list[Edit]]:
+def _edits(attempts: list[Attempt], style: Style) -> Edits:
     fits = {strand: strand.fit for attempt in attempts for strand in attempt.strands if strand.fit}
     strands, keys = list(fits), []
     for batch, _, _ in _batches([strand.track.values.size for strand in strands]):
@@ -63,7 +72,8 @@ def _batches(sizes: list[int]) -> Iterator[tuple[slice, float, float]]:
         yield slice(first, last), totals[first] / totals[-1], totals[last] / totals[-1]
 
 
-def _solve(attempts: list[Attempt], style: Style) -> Work[None]:
+def _solve(attempts: list[Attempt], style: Style) -> Work[list[Place]]:
+    """Fit every strand, and give the places that could not be mended."""
     stages = max(attempt.stage_count for attempt in attempts)
     done = FIRST_FIT_SHARE if any(attempt.judges for attempt in attempts) else 1.0
     staged = next(filter(None, (attempt.staged_style for attempt in attempts)), style)
@@ -73,6 +83,7 @@ def _solve(attempts: list[Attempt], style: Style) -> Work[None]:
         yield from within(
             _fit(bands, staged if number else style), done * number / stages, done * (number + 1) / stages
         )
+    unmended: list[Place] = []
     for round_ in range(2 * MOST_ROUNDS):
         faults = [attempt.find_faults(round_) for attempt in attempts]
         attempts = [attempt for attempt, own in zip(attempts, faults, strict=True) if own]
@@ -85,6 +96,8 @@ def _solve(attempts: list[Attempt], style: Style) -> Work[None]:
         else:
             for strand in faulty:
                 strand.fit = None
+                unmended += strand.places
+    return unmended
 
 
 def _fit(bands: dict[Strand, Callable[[], Band]], style: Style) -> Work[None]:

@@ -7,8 +7,7 @@ import numpy as np
 
 from ..progress import Work, within
 from ..settings import SimplifySettings
-from ..take import Edit
-from .bounded import simplify_within
+from .bounded import Edits, Simplified, simplify_within
 from .problem import Problem
 
 # Keys fall about as this power of the error: a quarter on smooth motion, more on noisy.
@@ -27,8 +26,6 @@ UNSPENT, CLOSE_ENOUGH = 0.01, 1.03
 TRIES = {"FAST": 10, "BEST": 14}
 MOST_TRIES = 40  # while none has met the budget
 
-Edits = list[list[Edit]]
-
 
 class _Try(NamedTuple):
     scale: float  # of every bound
@@ -37,22 +34,22 @@ class _Try(NamedTuple):
 
 def simplify_to_budget(
     problems: list[Problem], settings: SimplifySettings, budget: int, count: Callable[[Edits], int]
-) -> Work[Edits]:
+) -> Work[Simplified]:
     """The edits of least error for which `count` is within the budget, or else those with the fewest keys."""
     over: _Try | None = None  # the largest scale known to need too many keys
     under: _Try | None = None
-    best: Edits = []
+    best = Simplified()
     scale = 1.0
     for number in range(MOST_TRIES):
         left = (1 - TRY_SHARE) ** number
-        edits = yield from within(
+        result = yield from within(
             simplify_within(problems, settings, scale), 1 - left, 1 - left * (1 - TRY_SHARE)
         )
-        latest = _Try(scale, count(edits))
+        latest = _Try(scale, count(result.edits))
         if latest.keys <= budget:
-            under, best = latest, edits
+            under, best = latest, result
         else:
-            over, best = latest, best if under else edits
+            over, best = latest, best if under else result
         if under and (number + 1 >= TRIES[settings.effort] or under.keys >= (1 - UNSPENT) * budget):
             break
         if under and over:

@@ -10,7 +10,7 @@ from ..reduction.handles import keys_of
 from ..reduction.track import Style, Track
 from ..reduction.tube import Band
 from ..settings import SimplifySettings
-from ..take import OTHER, Edit, Property
+from ..take import OTHER, Edit, Place, Property
 
 # Blender evaluates in float32. Its result is off by up to this many last places of the value,
 VALUE_PLACES = 6
@@ -54,6 +54,7 @@ class Strand:
 
         position = {row: index for index, row in enumerate(bundle.rows.tolist())}
         properties = list(dict.fromkeys(take.property_of[row] for row in position))
+        self.places: list[Place] = [prop.place for prop in properties]
         units = tuple(
             tuple(position[row] for row in prop.keyed)
             for prop in properties

@@ -260,3 +260,19 @@ def test_mending_ends_although_it_causes_new_faults(monkeypatch):
     report = report_of()
     assert not report.notes
     assert report.keys_after < report.keys_before / 4
+
+
+def test_the_report_names_what_could_not_be_mended(monkeypatch):
+    """Wide bands cause faults, and mending is made to change nothing."""
+    monkeypatch.setattr("keyspline.core.methods.room.LEAST_ROOM", 0.9)
+    monkeypatch.setattr("keyspline.core.methods.bounded._mend", lambda *_: (yield from ()))
+    rig = scenes.add_rig([(f"b{i}", f"b{i - 1}" if i else None, (0, i, 0), (0, i + 1, 0)) for i in range(3)])
+    for seed, bone in enumerate(rig.pose.bones):
+        key(bone, "rotation_euler", FRAMES, wobble(FRAMES, seed), interpolation="LINEAR")
+    before = rig_points(rig, FRAMES)
+    report = report_of(max_distance=BOUND, skin_distance=0.03)
+    assert distances(rig_points(rig, FRAMES), before).max() <= BOUND
+    dense = {c.data_path.split('"')[1] for c in curves_of(rig) if len(c.keyframe_points) == len(FRAMES)}
+    (note,) = report.notes
+    assert note.startswith("Left alone (no fewer keys were found")
+    assert dense == set(note.split('"')[1::2])
