@@ -7,18 +7,18 @@ from typing import TYPE_CHECKING
 import numpy as np
 from bpy.types import Action, FCurve
 
-from ..core.measures.local import DistanceMeasure, PercentMeasure, ValueMeasure
+from ..core.metrics.transform import DistanceMetric, PercentMetric, ValueMetric
 from . import originals
 from .keyframes import Keyframes, evaluate
 from .versions import Channels
 
 if TYPE_CHECKING:
-    from .job import Job, Unit
+    from .job import Job, SceneTake
 
 # The action's session_uid, which undo and renaming keep, the slot's handle, the data path and the index.
 Address = tuple[int, int | None, str, int]
 # Under these, no curve may leave its band. Angles and world distances bound several curves together.
-BANDED = (ValueMeasure, PercentMeasure, DistanceMeasure)
+BANDED = (ValueMetric, PercentMetric, DistanceMetric)
 MOST_FILLED_FRAMES = 20_000
 
 
@@ -41,26 +41,26 @@ def address_of(channels: Channels, curve: FCurve) -> Address:
 def ghosts_of_job(job: "Job", scale: float | None) -> Ghosts:
     """What the new keys follow. `scale` multiplies the bounds; None means that there are none."""
     ghosts: Ghosts = defaultdict(list)
-    for unit in job.units:
-        take = unit.problem.prepared.take
-        bands = _bands(unit, scale) if scale else {}
-        for row, (source, curve) in enumerate(zip(unit.sources, take.curves, strict=True)):
+    for entry in job.takes:
+        take = entry.problem.prepared.take
+        bands = _bands(entry, scale) if scale else {}
+        for row, (source, curve) in enumerate(zip(entry.sources, take.curves, strict=True)):
             values = take.values[row] if curve.added is None else take.values[row] + curve.added
-            for run in curve.runs:
-                inside = slice(run.samples[0], run.samples[-1] + 1)
+            for key_range in curve.ranges:
+                inside = slice(key_range.samples[0], key_range.samples[-1] + 1)
                 band = np.broadcast_to(bands[row], values.shape)[inside] if row in bands else None
                 trace = Trace(take.times[inside], values[inside], band)
                 ghosts[address_of(source.channels, source.curve)].append(trace)
     return dict(ghosts)
 
 
-def _bands(unit: "Unit", scale: float) -> dict[int, np.ndarray]:
+def _bands(entry: "SceneTake", scale: float) -> dict[int, np.ndarray]:
     return {
-        int(row): allowance * scale
-        for measure in unit.problem.measures
-        if isinstance(measure, BANDED)
-        for row, allowance in zip(
-            measure.rows, measure.allowances(unit.problem.prepared.take.values), strict=True
+        int(row): tolerance * scale
+        for metric in entry.problem.metrics
+        if isinstance(metric, BANDED)
+        for row, tolerance in zip(
+            metric.rows, metric.tolerances(entry.problem.prepared.take.values), strict=True
         )
     }
 

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import bpy
 from bpy.types import Action, FCurve
 
-from .errors import CannotRun
+from ..core.checks import CannotRun
 from .keyframes import Keyframes
 from .paths import split_bone
 from .transaction import Transaction

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 from bpy.types import FCurve, Scene
 
-from ..core.take import ABSENT, OTHER, Place, Property, Take
+from ..core.checks import CannotRun
+from ..core.report import Notes
+from ..core.take import ABSENT, OTHER, ChannelPath, Property, Take
 from . import originals, paths
-from .errors import CannotRun
 from .keyframes import LONG_CURVE, Keyframes
-from .report import Notes
 from .scope import Scope
-from .sources import Sampler, Source, Wishes, flaw_of
+from .sources import CurveSampler, ReadOptions, Source, flaw_of
 from .users import Users, strip_of, time_map
 from .versions import Channels
 
@@ -36,12 +36,12 @@ def is_muted(curve: FCurve) -> bool:
 
 class Reader:
     def __init__(
-        self, scope: Scope, users: Users, wishes: Wishes, markers: Scene | None, notes: Notes
+        self, scope: Scope, users: Users, options: ReadOptions, markers: Scene | None, notes: Notes
     ) -> None:
-        self._scope, self._users, self._wishes, self._markers, self._notes = (
+        self._scope, self._users, self._options, self._markers, self._notes = (
             scope,
             users,
-            wishes,
+            options,
             markers,
             notes,
         )
@@ -78,7 +78,7 @@ class Reader:
     def read(self, properties: list[list[Source]]) -> Reading:
         sources = [source for group in properties for source in group]
         times = self._times(sources)
-        sampler = Sampler(times, self._wishes, self._layouts)
+        sampler = CurveSampler(times, self._options, self._layouts)
         values, curves = np.empty((len(sources), len(times)), np.float32), []
         for row, source in enumerate(sources):
             values[row], curve = sampler.sample(
@@ -90,7 +90,7 @@ class Reader:
         return Reading(Take(times, values, tuple(curves), described), sources)
 
     def _keys(self, source: Source) -> Keyframes:
-        return source.keyframes(source.current(), self._wishes.selected_keys_only)
+        return source.keyframes(source.current(), self._options.selected_keys_only)
 
     def _times(self, sources: list[Source]) -> np.ndarray:
         """Every key and every whole frame between them."""
@@ -130,9 +130,9 @@ class Reader:
                 kind = OTHER
         return Property(self._place(channels, path), kind, components, defaults)
 
-    def _place(self, channels: Channels, path: str) -> Place:
+    def _place(self, channels: Channels, path: str) -> ChannelPath:
         owners = self._users.of(channels)
-        return Place(owners[0].name if owners else channels.action.name, *paths.split_bone(path))
+        return ChannelPath(owners[0].name if owners else channels.action.name, *paths.split_bone(path))
 
     def _name(self, channels: Channels, curve: FCurve) -> str:
         return f"{self._place(channels, curve.data_path)}[{curve.array_index}]"

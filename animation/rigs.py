@@ -1,4 +1,4 @@
-"""Describe a cast of objects as a skeleton of arrays."""
+"""Describe a dependency group as a skeleton of arrays."""
 
 import typing
 from dataclasses import replace
@@ -8,18 +8,18 @@ from typing import Any
 import numpy as np
 from bpy.types import Object, PoseBone
 
-from ..core.measures.playback import Rig
 from ..core.skeleton.nodes import NO_NODE, Node, Transform, descendants
-from ..core.take import ABSENT, Place, Property
+from ..core.skeleton.playback import Rig
+from ..core.take import ABSENT, ChannelPath, Property
 from . import paths
-from .casts import Cast
+from .dependency_groups import DependencyGroup
+from .evaluation_copies import evaluate_copies
 from .reading import Reading, is_muted
 from .relations import Part, constraints_of, drivers_of, has_plain_motion, influences_on, rest_size
-from .stand_ins import evaluate_cast
 from .users import played_by
 
 
-def build_rig(cast: Cast, reading: Reading) -> Rig:
+def build_rig(group: DependencyGroup, reading: Reading) -> Rig:
     rows = {
         (source.channels, source.curve.data_path, source.curve.array_index): row
         for row, source in enumerate(reading.sources)
@@ -27,26 +27,30 @@ def build_rig(cast: Cast, reading: Reading) -> Rig:
     }
     nodes: list[Node] = []
     index: dict[Part, int] = {}
-    for obj in cast.objects:
-        own = {address[1:]: row for address, row in rows.items() if address[0] == cast.roles.get(obj)}
+    for obj in group.objects:
+        own = {address[1:]: row for address, row in rows.items() if address[0] == group.roles.get(obj)}
         parts = [((obj, ""), partial(_object_node, obj))]
         bones = sorted(obj.pose.bones, key=lambda bone: len(bone.parent_recursive)) if obj.pose else []
         parts += [((obj, bone.name), partial(_bone_node, bone)) for bone in bones]
         for part, describe in parts:
             node = describe(own, index)
             index[part] = len(nodes)
-            nodes.append(node if obj in cast.moved else replace(node, points=np.empty((0, 3)), aims=False))
+            nodes.append(node if obj in group.moved else replace(node, points=np.empty((0, 3)), aims=False))
     if all(
-        has_plain_motion(obj) and (obj in cast.roles or not cast.plays_now or not played_by(obj))
-        for obj in cast.objects
+        has_plain_motion(obj) and (obj in group.roles or not group.plays_now or not played_by(obj))
+        for obj in group.objects
     ):
         return Rig(nodes)
     return Rig(
-        nodes, partial(evaluate_cast, cast, reading.sources, list(index)), _moves(cast, reading, nodes, index)
+        nodes,
+        partial(evaluate_copies, group, reading.sources, list(index)),
+        _moves(group, reading, nodes, index),
     )
 
 
-def _transform(holder: Any, place: Place, rows: dict[tuple[str, int], int], prefix: str = "") -> Transform:
+def _transform(
+    holder: Any, place: ChannelPath, rows: dict[tuple[str, int], int], prefix: str = ""
+) -> Transform:
     def describe(name: str, kind: str) -> Property:
         # Blender has no delta for axis and angle.
         defaults = np.nan_to_num(
@@ -66,7 +70,7 @@ def _transform(holder: Any, place: Place, rows: dict[tuple[str, int], int], pref
 
 
 def _object_node(obj: Object, rows: dict[tuple[str, int], int], index: dict[Part, int]) -> Node:
-    place, parent, offset = Place(obj.name), NO_NODE, np.eye(4)
+    place, parent, offset = ChannelPath(obj.name), NO_NODE, np.eye(4)
     if obj.parent:
         parent, offset = index[obj.parent, ""], np.array(obj.matrix_parent_inverse)
         if obj.parent_type == "BONE" and (obj.parent, obj.parent_bone) in index and obj.parent_bone:
@@ -87,7 +91,7 @@ def _object_node(obj: Object, rows: dict[tuple[str, int], int], index: dict[Part
 
 def _bone_node(pose_bone: PoseBone, rows: dict[tuple[str, int], int], index: dict[Part, int]) -> Node:
     obj, bone = typing.cast(Object, pose_bone.id_data), pose_bone.bone
-    place, rest = Place(obj.name, bone.name), np.array(bone.matrix_local)
+    place, rest = ChannelPath(obj.name, bone.name), np.array(bone.matrix_local)
     return Node(
         place,
         index[obj, bone.parent.name if bone.parent else ""],
@@ -103,15 +107,15 @@ def _bone_node(pose_bone: PoseBone, rows: dict[tuple[str, int], int], index: dic
     )
 
 
-def _moves(cast: Cast, reading: Reading, nodes: list[Node], index: dict[Part, int]) -> np.ndarray:
+def _moves(group: DependencyGroup, reading: Reading, nodes: list[Node], index: dict[Part, int]) -> np.ndarray:
     """Which curves can move which nodes, through parents, constraints and drivers."""
     reaches = descendants(nodes)
-    for cause, effect in (pair for obj in cast.objects for pair in influences_on(obj)):
+    for cause, effect in (pair for obj in group.objects for pair in influences_on(obj)):
         start, end = (index.get(part, index[part[0], ""]) for part in (cause, effect))
         reaches[reaches[:, start]] |= reaches[end]
-    steered = [(obj, bone) for obj in cast.objects for bone, _ in constraints_of(obj)]
+    steered = [(obj, bone) for obj in group.objects for bone, _ in constraints_of(obj)]
     steered += [
-        (obj, paths.split_bone(driver.data_path)[0]) for obj in cast.objects for driver in drivers_of(obj)
+        (obj, paths.split_bone(driver.data_path)[0]) for obj in group.objects for driver in drivers_of(obj)
     ]
     moves = np.zeros((len(reading.sources), len(nodes)), bool)
     # Any property that is not a transform may feed a driver or a constraint.

@@ -7,7 +7,7 @@ from fnmatch import fnmatchcase
 import bpy
 from bpy.types import ID, Action, Context, FCurve, Object
 
-from .errors import CannotRun
+from ..core.checks import CannotRun
 from .originals import has_original, is_stash
 from .paths import split_bone
 from .users import active_channels, ids_of, played_by

@@ -3,9 +3,9 @@
 from bpy.types import Context
 
 from ..core.progress import READING_SHARE, Work, finish, within
+from ..core.report import Notes, Report
 from ..core.settings import Settings
 from .job import Job
-from .report import Notes, Report
 from .scope import Patterns, find_scope, scope_by_name
 from .transaction import Transaction
 from .visual import bake_visual, parts_by_name, parts_in_scope

@@ -7,8 +7,8 @@ import numpy as np
 from bpy.types import FCurve
 
 from ..core.masks import stretches
-from ..core.prepare import CLOSEST_KEYS, spaced_out
-from ..core.take import Curve, Run
+from ..core.preprocess.groups import CLOSEST_KEYS, spaced_out
+from ..core.take import Curve, KeyRange
 from .keyframes import BEZIER, CONSTANT, EXTREME, LINEAR, Keyframes, evaluate, scratch_curve
 from .splicing import spliced, step_keyframes
 from .versions import Channels
@@ -20,7 +20,7 @@ LARGEST_ROUNDED, ROUNDING_PROBES = 1e3, 8
 
 
 @dataclass(frozen=True)
-class Wishes:
+class ReadOptions:
     """What to note while reading."""
 
     selected_keys_only: bool = False
@@ -88,34 +88,34 @@ def cycle_of(curve: Any) -> str:
     return ""
 
 
-class Sampler:
+class CurveSampler:
     """Samples curves on the times of one take. Curves with the same key times share their index arrays."""
 
     def __init__(
-        self, times: np.ndarray, wishes: Wishes, layouts: dict[bytes, tuple[np.ndarray, np.ndarray]]
+        self, times: np.ndarray, options: ReadOptions, layouts: dict[bytes, tuple[np.ndarray, np.ndarray]]
     ) -> None:
-        self._times, self._wishes, self._layouts = times, wishes, layouts
+        self._times, self._options, self._layouts = times, options, layouts
 
     def sample(self, source: Source, keys: Keyframes, kept_frames: np.ndarray) -> tuple[np.ndarray, Curve]:
         """The curve's values without its modifiers, and its description. Notes its repeated steps."""
         key_samples, own_samples = self._layout(keys.times)
         values, added = self._values(source, keys, key_samples)
         chosen = np.full(max(len(keys) - 1, 0), source.editable)
-        if self._wishes.selected_keys_only:
+        if self._options.selected_keys_only:
             chosen &= keys["select_control_point"][1:] & keys["select_control_point"][:-1]
         kept = (
             own_samples[np.isin(self._times[own_samples], kept_frames)]
             if len(kept_frames)
             else own_samples[:0]
         )
-        if self._wishes.keep_extremes:
+        if self._options.keep_extremes:
             kept = np.append(kept, key_samples[keys["type"] == EXTREME])
 
         discrete = source.discrete or _rounds(source.curve, keys)
         stepped = np.ones_like(chosen) if discrete else keys["interpolation"][:-1] == CONSTANT
         source.key_count = len(keys)
         source.keys_in_scope = (
-            int(keys["select_control_point"].sum()) if self._wishes.selected_keys_only else len(keys)
+            int(keys["select_control_point"].sum()) if self._options.selected_keys_only else len(keys)
         )
         for first, last in stretches(chosen & stepped):
             samples = _between(own_samples, key_samples[first], key_samples[last])
@@ -127,20 +127,20 @@ class Sampler:
                     step_keyframes(self._times[samples[needed]], values[samples[needed]], keys)
                 )
                 source.repeated_steps += int(last - first + 1 - needed.sum())
-        runs = tuple(
-            Run(
+        ranges = tuple(
+            KeyRange(
                 _between(own_samples, key_samples[first], key_samples[last]),
                 key_samples[first : last + 1],
                 bool(last - first == len(chosen)),
                 (_border_slope(source.curve, keys, first, -1), _border_slope(source.curve, keys, last, 1)),
                 tuple(kept[(kept > key_samples[first]) & (kept < key_samples[last])].tolist()),
-                _key_slopes(keys, first, last) if self._wishes.key_slopes else None,
+                _key_slopes(keys, first, last) if self._options.key_slopes else None,
             )
             for first, last in stretches(chosen & ~stepped)
         )
         action = source.channels.action
         return values, Curve(
-            runs,
+            ranges,
             (key_samples[0], key_samples[-1]),
             cycle_of(source.curve),
             action.use_cyclic and action.use_frame_range,

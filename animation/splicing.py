@@ -1,4 +1,4 @@
-"""Put new keys in place of runs of old ones, leaving the rest of a curve as it is."""
+"""Put new keys in place of ranges of old ones, leaving the rest of a curve as it is."""
 
 import numpy as np
 
@@ -43,7 +43,7 @@ def _take_over(result: Keyframes, key: int, part: Keyframes, end: int, inner: st
 
 def with_edits(source: Keyframes, edits: list[Edit], steps: list[Keyframes], free_handles: bool) -> Keyframes:
     parts = [_bezier_keyframes(edit.keys, source, free_handles) for edit in edits]
-    if edits and edits[0].run.whole:
+    if edits and edits[0].key_range.whole:
         return parts[0]
     if len(steps) == 1 and len(steps[0]) == 1:
         return steps[0]

@@ -7,14 +7,15 @@ import numpy as np
 from bpy.types import Context, FCurve, Object, Scene
 from mathutils import Matrix
 
-from ..core.progress import Work
+from ..core.checks import CannotRun
+from ..core.progress import Work, finish
+from ..core.report import Notes
 from ..core.rotations import continuous
 from . import originals, paths
-from .errors import CannotRun
 from .keyframes import LINEAR, Keyframes
+from .poses import sample_poses
 from .reading import MOST_FRAMES, MOST_SAMPLES
 from .relations import Part, chain_of, constraints_of, drivers_of
-from .report import Notes
 from .scope import Patterns, Scope, matches, selected_bones, selected_objects, works_on_bones
 from .transaction import Transaction
 from .users import active_channels, played_by
@@ -130,19 +131,13 @@ def _sample(
     scene: Scene, parts: list[Part], frames: np.ndarray
 ) -> Work[tuple[_Matrices, _Matrices, set[Object]]]:
     """Each part's own and world matrices, and the objects whose parent moves."""
-    local, world = ({part: np.empty((len(frames), 4, 4), np.float32) for part in parts} for _ in range(2))
-    # Rigid bodies are simulated in order, from the start of their cache.
-    first = scene.rigidbody_world.point_cache.frame_start if scene.rigidbody_world else frames[0]
-    for frame in range(first, frames[0]):
-        scene.frame_set(frame)
-    for sample, frame in enumerate(frames.tolist()):
-        scene.frame_set(frame)
-        for obj, bone in parts:
-            local[obj, bone][sample], world[obj, bone][sample] = (
-                _local_matrix(obj, bone),
-                _world_matrix(obj, bone),
-            )
-        yield sample / len(frames)
+    local = {part: np.empty((len(frames), 4, 4), np.float32) for part in parts}
+
+    def note_local_matrices(sample: int) -> None:
+        for part, matrices in local.items():
+            matrices[sample] = _local_matrix(*part)
+
+    world = yield from sample_poses(scene, parts, frames, note_local_matrices)
     carried = [obj for obj, bone in parts if obj.parent and not bone]
     carriers = {obj: world[obj, ""] @ np.linalg.pinv(local[obj, ""]) for obj in carried}
     return local, world, {obj for obj, carrier in carriers.items() if _differ(carrier, carrier[0])}
@@ -155,10 +150,6 @@ def _local_matrix(obj: Object, bone: str) -> Any:
             pose_bone=pose_bone, matrix=pose_bone.matrix, from_space="POSE", to_space="LOCAL"
         )
     return obj.matrix_parent_inverse.inverted_safe() @ obj.matrix_local if obj.parent else obj.matrix_world
-
-
-def _world_matrix(obj: Object, bone: str) -> Any:
-    return obj.matrix_world @ obj.pose.bones[bone].matrix if bone else obj.matrix_world
 
 
 def _differ(first: np.ndarray, second: np.ndarray) -> bool:
@@ -254,14 +245,9 @@ def _key(
 
 
 def _check(scene: Scene, world: _Matrices, frames: np.ndarray, notes: Notes) -> None:
-    for sample in np.unique(np.linspace(0, len(frames) - 1, CHECKED_FRAMES).astype(int)):
-        scene.frame_set(int(frames[sample]))
-        for (obj, bone), matrices in world.items():
-            if (
-                np.abs(np.array(_world_matrix(obj, bone)) - matrices[sample]).max()
-                > 10 * SAME_MATRIX * np.abs(matrices).max()
-            ):
-                notes.add(
-                    "keys cannot hold the shear or offset that these had, so they play differently",
-                    f'"{bone or obj.name}"',
-                )
+    samples = np.unique(np.linspace(0, len(frames) - 1, CHECKED_FRAMES).astype(int))
+    for (obj, bone), played in finish(sample_poses(scene, list(world), frames[samples])).items():
+        wanted = world[obj, bone]
+        if np.abs(played - wanted[samples]).max() > 10 * SAME_MATRIX * np.abs(wanted).max():
+            note = "keys cannot hold the shear or offset that these had, so they play differently"
+            notes.add(note, f'"{bone or obj.name}"')

@@ -18,20 +18,23 @@ Plan = dict[Source, list[Edit]]
 
 def count_keys(source: Source, edits: list[Edit]) -> int:
     """How many keys the curve has once these edits are written."""
-    count = source.key_count + sum(len(edit.keys) - len(edit.run.keys) for edit in edits)
+    count = source.key_count + sum(len(edit.keys) - len(edit.key_range.keys) for edit in edits)
     return count - source.repeated_steps
 
 
 class Writer:
-    def __init__(self, transaction: Transaction, selected_keys_only: bool) -> None:
+    def __init__(self, transaction: Transaction, selected_keys_only: bool, free_handles: bool) -> None:
         self._transaction, self._selected_keys_only = transaction, selected_keys_only
+        self._free_handles = free_handles
         self._backups: dict[FCurve, Keyframes] = {}
 
-    def write(self, plan: Plan, free_handles: bool) -> None:
+    def write(self, plan: Plan) -> None:
         """Curves that have no edits get the keys that they started from."""
         for source, edits in plan.items():
             if edits or source.steps:
-                with_edits(self._start(source), edits, source.steps, free_handles).write_to(source.curve)
+                with_edits(self._start(source), edits, source.steps, self._free_handles).write_to(
+                    source.curve
+                )
             elif source.original or source.curve in self._backups:
                 self._start(source).write_to(source.curve)
         self._keep_ranges(plan)

@@ -16,7 +16,7 @@ _CREATOR_FIELDS = {".png": "Software", ".svg": "Creator"}
 
 
 @dataclass(frozen=True)
-class Curve:
+class PlottedCurve:
     file: str
     name: str
     unit: str
@@ -34,11 +34,11 @@ def check(path: Path) -> None:
         raise UsageError('a plot needs Matplotlib: pip install ".[plot]"')
 
 
-def worst(curves: list[Curve]) -> list[Curve]:
+def worst(curves: list[PlottedCurve]) -> list[PlottedCurve]:
     return sorted(curves, key=lambda curve: (-curve.change, curve.file))[:CURVES_SHOWN]
 
 
-def draw(curves: list[Curve], path: Path) -> None:
+def draw(curves: list[PlottedCurve], path: Path) -> None:
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(12, 0.5 + 2.2 * len(curves)), layout="constrained")

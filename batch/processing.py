@@ -9,15 +9,15 @@ from typing import Any
 import bpy
 
 from ..animation import session
-from ..animation.errors import CannotRun
-from ..animation.report import Error, Report
 from ..animation.scope import Patterns
+from ..core.checks import CannotRun
 from ..core.progress import Work, within
+from ..core.report import Error, Report
 from ..core.settings import Settings
-from .comparison import Comparison
-from .errors import FileError
-from .gltf.exporting import export_glb
-from .loading import all_curves, cause_of, current_scene, frame_rate, load
+from ..formats.comparison import Comparison
+from ..formats.errors import FileError
+from ..formats.gltf.exporting import export_glb
+from ..formats.loading import all_curves, cause_of, current_scene, frame_rate, load
 from .options import COMMANDS
 from .task import Answer, Task
 
@@ -30,7 +30,8 @@ def process(task: Task) -> Work[Answer]:
     recipe, source, draft = task.recipe, Path(task.source), Path(task.draft)
     settings = COMMANDS[recipe.command](**recipe.settings)
     patterns = Patterns(**{name: tuple(own) for name, own in recipe.patterns.items()})
-    notes = load(source, recipe)
+    for_gltf, visual = recipe.format == "glb", settings.source == "VISUAL"
+    notes = load(source, scale=recipe.scale, encoding=recipe.encoding, for_gltf=for_gltf, visual=visual)
     yield LOADED
     scene = current_scene()
     answer: Answer = {
@@ -39,7 +40,7 @@ def process(task: Task) -> Work[Answer]:
         "frames": [scene.frame_start, scene.frame_end],
         "blender": ".".join(map(str, bpy.app.version)),
     }
-    if recipe.format == "glb":
+    if for_gltf:
         work = export_glb(draft, source.suffix.lower(), settings, patterns, task.wants_curves)
         export = yield from within(work, LOADED, 1)
         report, answer["curves"] = export.report, export.curves
@@ -48,7 +49,7 @@ def process(task: Task) -> Work[Answer]:
     else:
         comparison = Comparison() if task.wants_curves else None
         report = yield from within(_fit(settings, patterns), LOADED, 1)
-        answer["curves"] = comparison.worst() if comparison else []
+        answer["curves"] = comparison.ranked() if comparison else []
         _save_blend(draft)
     return answer | {
         "keys_before": report.keys_before,

@@ -6,9 +6,9 @@ from dataclasses import asdict, dataclass, fields
 from pathlib import Path
 from typing import Any
 
+from ..formats.errors import FileError
+from ..formats.gltf.document import companions_of
 from .drafts import hidden_name, writing
-from .errors import FileError
-from .gltf.document import companions_of
 from .results import FileResult
 
 RECORD_VERSION = 1

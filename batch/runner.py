@@ -9,9 +9,10 @@ from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
 from ..core.settings import Settings, SimplifySettings
+from ..formats.errors import FileError
 from . import drafts, plot, records
 from .cluster import run_on_cluster
-from .errors import FileError, UsageError
+from .errors import UsageError
 from .options import Options, PathLike, command_of
 from .planning import Item, output_format, plan
 from .results import REPORT_FORMAT, BatchReport, FileResult
@@ -105,7 +106,7 @@ class _Batch:
         self._items, self._recipe, self._options, self._progress = items, recipe, options, progress
         self._sources = {item.source.resolve() for item in items}
         self._results: dict[Item, FileResult] = {}
-        self._curves: list[plot.Curve] = []
+        self._curves: list[plot.PlottedCurve] = []
         self._new_folders: set[Path] = set()
         self._start = time.perf_counter()
 
@@ -220,7 +221,9 @@ class _Batch:
                 record = records.Record(asdict(self._recipe), job.input_digest, records.digest(draft), result)
                 records.write_record(job.output, record)
                 drafts.publish(draft, job.output)
-                self._curves = plot.worst([*self._curves, *(plot.Curve(result.input, **c) for c in curves)])
+                self._curves = plot.worst(
+                    [*self._curves, *(plot.PlottedCurve(result.input, **c) for c in curves)]
+                )
             self._results[job.item] = result
         except (FileError, OSError) as error:
             self._settle(job.item, "failed", message=_describe(error))

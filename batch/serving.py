@@ -8,11 +8,10 @@ import time
 import traceback
 from pathlib import Path
 
-from ..animation.errors import CannotRun
-from ..core.checks import InputError
+from ..core.checks import CannotRun, InputError
 from ..core.progress import Work
+from ..formats.errors import FileError
 from .drafts import discard
-from .errors import FileError
 from .processing import process
 from .task import Answer, Task, failure
 from .workers import ANSWER_FILE, PROGRESS_FILE

@@ -10,6 +10,10 @@ class InputError(ValueError):
     """An argument cannot be used. The message names it and its value."""
 
 
+class CannotRun(ValueError):
+    """Nothing was changed. The message tells the user why, and what to do."""
+
+
 def finite_array(name: str, value: ArrayLike) -> np.ndarray:
     try:
         if np.iscomplexobj(value):

@@ -12,7 +12,7 @@ ABSENT = -1
 
 
 @dataclass(frozen=True)
-class Place:
+class ChannelPath:
     """Where an error is, in the user's names."""
 
     owner: str
@@ -27,7 +27,7 @@ class Place:
 class Property:
     """The curves of one data path. `kind` is LOCATION, SCALE, OTHER or a rotation mode."""
 
-    place: Place
+    place: ChannelPath
     kind: str
     rows: np.ndarray  # the curve of each component, or ABSENT
     defaults: np.ndarray  # the value of each component that has no curve
@@ -49,7 +49,7 @@ class Property:
 
 
 @dataclass(frozen=True, eq=False)
-class Run:
+class KeyRange:
     """A stretch of a curve, from one key to a later one, whose keys may be replaced."""
 
     samples: np.ndarray  # where new keys may go, as indices into the take's times
@@ -59,10 +59,15 @@ class Run:
     kept: tuple[int, ...] = ()  # samples that must stay or become keys
     key_slopes: np.ndarray | None = None  # from the handles, where they are read; NaN if not Bezier
 
+    @property
+    def signature(self) -> tuple[bool, int]:
+        """Equal for ranges that have the same keys."""
+        return self.whole, hash(self.keys.tobytes())
+
 
 @dataclass(frozen=True, eq=False)
 class Curve:
-    runs: tuple[Run, ...]
+    ranges: tuple[KeyRange, ...]
     extent: tuple[int, int]  # the samples of its first and last key
     # How it plays beyond its keys: "", "REPEAT", "REPEAT_OFFSET" or "MIRROR".
     cycle: str = ""
@@ -84,7 +89,11 @@ class Take:
         """By row."""
         return {row: prop for prop in self.properties for row in prop.keyed.tolist()}
 
-    def echo(self, row: int, first: int, last: int) -> np.ndarray:
+    @property
+    def editable_properties(self) -> list[Property]:
+        return [prop for prop in self.properties if any(self.curves[row].ranges for row in prop.keyed)]
+
+    def extrapolated_times(self, row: int, first: int, last: int) -> np.ndarray:
         """For each sample, the time between the samples `first` and `last` that a curve plays there."""
         start, end, cycle = self.times[first], self.times[last], self.curves[row].cycle
         inside = np.clip(self.times, start, end)
@@ -97,11 +106,32 @@ class Take:
             phase[(phase == 0) & (self.times > end)] = period
         return np.where(inside == self.times, inside, start + np.minimum(phase, 2 * period - phase))
 
+    def decided_by(self, row: int, first: int, last: int, whole: bool) -> tuple[np.ndarray, np.ndarray]:
+        """The samples (a mask) that new keys from `first` to `last` control, and the time that each plays."""
+        if whole:
+            return np.ones(len(self.times), bool), self.extrapolated_times(row, first, last)
+        curve = self.curves[row]
+        played = self.extrapolated_times(row, *curve.extent) if curve.cycle else self.times
+        return (played > self.times[first]) & (played < self.times[last]), played
+
+    def with_edits(self, edits: "list[Edit]") -> np.ndarray:
+        """The values once these edits are made. What extrapolation adds beyond the keys stays as it is."""
+        values = self.values.copy()
+        for edit in edits:
+            first, last = edit.key_range.samples[[0, -1]]
+            decided, played = self.decided_by(edit.row, first, last, edit.key_range.whole)
+            change = edit.keys(played) - np.interp(played, self.times, self.values[edit.row])
+            values[edit.row, decided] = (self.values[edit.row] + change)[decided]
+        return values
+
 
 @dataclass(frozen=True, eq=False)
 class Edit:
-    """New keys for one run of one curve."""
+    """New keys for one key range of one curve."""
 
     row: int
-    run: Run
+    key_range: KeyRange
     keys: BezierKeys
+
+
+Edits = list[list[Edit]]  # for each take

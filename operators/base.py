@@ -5,8 +5,7 @@ from typing import Any
 
 from bpy.types import Context, Event, Operator, UILayout
 
-from ..animation.errors import CannotRun
-from ..core.checks import InputError
+from ..core.checks import CannotRun, InputError
 from ..core.settings import Settings
 from . import results, wording
 from .modal import LiveRun, cancels, redraw_editors

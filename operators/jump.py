@@ -4,14 +4,16 @@ import math
 from typing import Any
 
 import bpy
-from bpy.props import EnumProperty
+from bpy.props import EnumProperty, StringProperty
 from bpy.types import Context, Operator
 
 from ..animation.versions import select
-from ..core.take import Place
+from ..core.take import ChannelPath
 from . import results
 from .refusals import allowed
-from .report_layout import ERROR_NAMES
+
+# Scripts choose by these. The report's buttons pass a label, so a new quantity needs no entry here.
+KINDS = ("DISTANCE", "ANGLE", "VALUE", "PERCENT")
 
 
 class KEYSPLINE_OT_jump_to_error(Operator):
@@ -24,8 +26,11 @@ class KEYSPLINE_OT_jump_to_error(Operator):
     kind: EnumProperty(  # type: ignore[valid-type]
         name="Kind",
         description="Choose which error to go to",
-        items=[("FIRST", "First", "The first in the report"), *((k, n, "") for k, n in ERROR_NAMES.items())],
+        items=[("FIRST", "First", "The first in the report"), *((kind, kind.title(), "") for kind in KINDS)],
         options={"SKIP_SAVE"},
+    )
+    label: StringProperty(  # type: ignore[valid-type]
+        name="Label", description="Go to the error that has this label", options={"HIDDEN", "SKIP_SAVE"}
     )
 
     @classmethod
@@ -35,7 +40,8 @@ class KEYSPLINE_OT_jump_to_error(Operator):
     def execute(self, context: Context) -> Any:
         result = results.latest(context.scene)
         errors = result.report.errors if result else []
-        error = next((each for each in errors if self.kind in ("FIRST", each.kind)), None)
+        kind = self.label.upper() or self.kind
+        error = next((error for error in errors if kind in ("FIRST", error.kind)), None)
         if error is None:
             self.report({"ERROR"}, "The last result has no such error")
             return {"CANCELLED"}
@@ -46,7 +52,7 @@ class KEYSPLINE_OT_jump_to_error(Operator):
         return {"FINISHED"}
 
 
-def _select(context: Context, place: Place) -> None:
+def _select(context: Context, place: ChannelPath) -> None:
     obj: Any = context.view_layer.objects.get(place.owner)
     if obj is None:
         return

@@ -4,6 +4,7 @@ from typing import Any
 
 from bpy.types import Context, UILayout
 
+from ..core.metrics.units import DISTANCE, VALUE
 from . import wording
 
 
@@ -24,8 +25,8 @@ def draw_tolerance(layout: UILayout, context: Context, simplify: Any) -> None:
     if main == "max_distance" and not allowed:
         _hint(column, "At zero, the distance is automatic")
     elif simplify.tolerance_scale != 1:
-        kind = "DISTANCE" if main == "max_distance" else "VALUE"
-        _hint(column, f"Together: {wording.size(context.scene, kind, allowed)}")
+        quantity = DISTANCE if main == "max_distance" else VALUE
+        _hint(column, f"Together: {wording.size(context.scene, quantity, allowed)}")
 
 
 def draw_simplify_options(layout: UILayout, simplify: Any) -> None:

@@ -6,9 +6,9 @@ from bpy.props import EnumProperty
 from bpy.types import Action, Context, Operator
 
 from ..animation import originals
-from ..animation.errors import CannotRun
 from ..animation.scope import actions_with_originals
 from ..animation.transaction import Transaction
+from ..core.checks import CannotRun
 from . import results
 from .modal import redraw_editors
 from .refusals import allowed, why_no_original

@@ -7,7 +7,7 @@ from typing import Any
 
 import bpy
 
-from ..animation.errors import CannotRun
+from ..core.checks import CannotRun
 from ..core.settings import SimplifySettings
 from .properties import checked_scale, options_in
 

@@ -5,8 +5,7 @@ from typing import Any
 from bpy.props import StringProperty
 from bpy.types import Context, Event, Operator
 
-from ..animation.errors import CannotRun
-from ..core.checks import InputError
+from ..core.checks import CannotRun, InputError
 from ..core.settings import SimplifySettings
 from . import preset_files
 from .modal import redraw_editors

@@ -4,10 +4,9 @@ import textwrap
 
 from bpy.types import Context, UILayout
 
-from ..animation.report import Error, Report
+from ..core.report import Error, Report
 from . import wording
 
-ERROR_NAMES = {"DISTANCE": "Distance", "ANGLE": "Angle", "VALUE": "Value", "PERCENT": "Percent"}
 # In pixels at a scale of one. Blender's labels do not wrap.
 LETTER_WIDTH, MARGINS, USUAL_WIDTH = 6.0, 75, 280
 
@@ -39,16 +38,16 @@ def draw_paragraph(layout: UILayout, context: Context, text: str) -> None:
 
 
 def _draw_error(layout: UILayout, context: Context, error: Error, jump_button: bool) -> None:
-    scene, name = context.scene, ERROR_NAMES[error.kind]
+    scene, name = context.scene, error.quantity.label
     if error.bound is None:
-        _pair(layout, f"Mean {name}", wording.size(scene, error.kind, error.mean))
-        _pair(layout, "RMS", wording.size(scene, error.kind, error.rms))
+        _pair(layout, f"Mean {name}", wording.size(scene, error.quantity, error.mean))
+        _pair(layout, "RMS", wording.size(scene, error.quantity, error.rms))
     _pair(layout, "Largest" if error.bound is None else "Largest Error", wording.largest(scene, error))
     if not error.largest:
         return
     if jump_button:
         jump = layout.operator("keyspline.jump_to_error", text=wording.where(error), icon="VIEWZOOM")
-        jump.kind = error.kind
+        jump.label = name
     else:
         _pair(layout, "At", wording.where(error))
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from bpy.types import Scene
 
 from ..animation.ghosts import Ghosts
-from ..animation.report import Report
+from ..core.report import Report
 
 # How far undo can go back and still find its result. Each holds a copy of the dense values.
 RESULTS_KEPT = 4

@@ -5,11 +5,11 @@ from importlib import import_module
 
 from bpy.types import Context
 
-from ..animation.errors import CannotRun
 from ..animation.ghosts import ghosts_of_job
 from ..animation.transaction import Transaction
+from ..core.checks import CannotRun
 from ..core.progress import READING_SHARE, Work, within
-from ..core.settings import Settings, SimplifySettings
+from ..core.settings import Settings
 from .results import Result
 
 NO_SCIPY = (
@@ -26,7 +26,6 @@ class Run:
         self.progress = 0.0
         self.result: Result | None = None
         self.shown_scale: float | None = None  # that of `result`, and of the keys
-        self._bounded = isinstance(settings, SimplifySettings) and settings.target == "ERROR"
         self._transaction = Transaction()
         self._work: Work[None] | None = self._read_and_fit(context, settings)
 
@@ -81,7 +80,7 @@ class Run:
     def _fit(self) -> Work[None]:
         scale = self.scale
         report = yield from self._job.write(scale)
-        self.result = Result(report, ghosts_of_job(self._job, scale if self._bounded else None))
+        self.result = Result(report, ghosts_of_job(self._job, scale if self._job.method.is_bounded else None))
         self.shown_scale = scale
 
 

@@ -3,7 +3,8 @@
 import bpy
 from bpy.types import Scene
 
-from ..animation.report import Error, Report, format_size
+from ..core.metrics.units import Quantity
+from ..core.report import Error, Report
 
 
 def length(scene: Scene, distance: float) -> str:
@@ -13,8 +14,8 @@ def length(scene: Scene, distance: float) -> str:
     return bpy.utils.units.to_string(units.system, "LENGTH", distance * units.scale_length, precision=3)
 
 
-def size(scene: Scene, kind: str, value: float) -> str:
-    return format_size(kind, value, lambda distance: length(scene, distance))
+def size(scene: Scene, quantity: Quantity, value: float) -> str:
+    return quantity.format(value, lambda distance: length(scene, distance))
 
 
 def summary(scene: Scene, report: Report) -> str:
@@ -27,8 +28,8 @@ def keys(report: Report) -> str:
 
 
 def largest(scene: Scene, error: Error) -> str:
-    allowed = "" if error.bound is None else f" of {size(scene, error.kind, error.bound)}"
-    return size(scene, error.kind, error.largest) + allowed
+    allowed = "" if error.bound is None else f" of {size(scene, error.quantity, error.bound)}"
+    return size(scene, error.quantity, error.largest) + allowed
 
 
 def where(error: Error) -> str:

@@ -9,7 +9,8 @@ ROOT = Path(__file__).resolve().parent.parent
 MAY_IMPORT = {
     "core": set(),
     "animation": {"core"},
-    "batch": {"animation", "core"},
+    "formats": {"animation", "core"},
+    "batch": {"formats", "animation", "core"},
     "operators": {"animation", "core"},
     "ui": {"operators", "animation", "core"},
 }

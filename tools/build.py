@@ -15,7 +15,7 @@ from pathlib import Path
 from environments import ROOT, SCIPY
 
 MANIFEST = "blender_manifest.toml"
-PACKAGES = ("animation", "batch", "core", "operators", "ui")
+PACKAGES = ("animation", "batch", "core", "formats", "operators", "ui")
 # Blender's name for each platform, and pip's for the oldest system on which every wheel runs.
 PLATFORMS = {
     "linux-x64": "manylinux2014_x86_64",

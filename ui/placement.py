@@ -9,11 +9,11 @@ from typing import Any
 from bpy.types import ID, Action, Context, FCurve
 
 from ..animation import originals
-from ..animation.errors import CannotRun
 from ..animation.ghosts import Address, Ghosts, Trace, address_of, ghosts_of_originals
 from ..animation.scope import selected_objects
 from ..animation.users import active_channels, every_id, ids_of
 from ..animation.versions import Channels, channels_in
+from ..core.checks import CannotRun
 from ..operators import results
 from ..operators.stored import stored_in
 from .normalization import normalizing, value_range

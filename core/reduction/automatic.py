@@ -11,29 +11,31 @@ from scipy.interpolate import CubicSpline
 from scipy.linalg import solveh_banded
 
 from ..progress import Work
+from .band import PackedBand
 from .segments import END_SLOPE, END_VALUE, START_SLOPE, START_VALUE, Segments, ranges
-from .tube import Tube
 
 # Trials stand this many keys apart. A knot's influence falls to about half with each key.
 TRIAL_SPACING = 6
 # A failing piece undoes the trials within these many keys, in turn.
 BLAME_RADII = (3, 6, 18)
 # Weights that differed by more would cost the normal equations their digits.
-TIGHTNESS_RANGE, REWEIGHTING_RANGE = 1e4, (0.2, 20)
+TOLERANCE_RANGE, REWEIGHTING_RANGE = 1e4, (0.2, 20)
 
 
-def place_automatic(tube: Tube, spans: Segments, bends: np.ndarray | None, prunings: int) -> Work[Segments]:
-    """Pieces that fill the spans. Where even a key on every sample leaves the tube, they leave it too.
+def place_automatic(
+    packed: PackedBand, spans: Segments, bends: np.ndarray | None, prunings: int
+) -> Work[Segments]:
+    """Pieces that fill the spans. Where even a key on every sample leaves the band, they leave it too.
 
     With the `bends` of an earlier spline, the spans are windows in it: they keep its keys, and join it C2.
     """
-    is_key = np.zeros(len(tube.times) // 2, bool)
+    is_key = np.zeros(len(packed.times) // 2, bool)
     is_key[spans.first] = is_key[spans.last] = True
     if bends is not None:
         is_key |= ~np.isnan(bends[0])
         prunings = 0
     while True:
-        pieces, failing = _fit(tube, spans, np.flatnonzero(is_key), bends)
+        pieces, failing = _fit(packed, spans, np.flatnonzero(is_key), bends)
         long = pieces.last - pieces.first > 1
         halved = long & (failing | _widened(failing & ~long, 2, spans.containing(pieces.first)))
         if not halved.any():
@@ -42,9 +44,9 @@ def place_automatic(tube: Tube, spans: Segments, bends: np.ndarray | None, pruni
         yield 0.0
     unsolved = np.unique(spans.containing(pieces.first[failing]))
     for round_ in range(prunings):
-        is_key = _prune(tube, spans, is_key, round_ % TRIAL_SPACING, unsolved)
+        is_key = _prune(packed, spans, is_key, round_ % TRIAL_SPACING, unsolved)
         yield (round_ + 1) / prunings
-    return _fit(tube, spans, np.flatnonzero(is_key))[0] if prunings else pieces
+    return _fit(packed, spans, np.flatnonzero(is_key))[0] if prunings else pieces
 
 
 def _widened(mask: np.ndarray, radius: int, span: np.ndarray) -> np.ndarray:
@@ -55,7 +57,9 @@ def _widened(mask: np.ndarray, radius: int, span: np.ndarray) -> np.ndarray:
     return marked[stop] > marked[start]
 
 
-def _prune(tube: Tube, spans: Segments, is_key: np.ndarray, phase: int, unsolved: np.ndarray) -> np.ndarray:
+def _prune(
+    packed: PackedBand, spans: Segments, is_key: np.ndarray, phase: int, unsolved: np.ndarray
+) -> np.ndarray:
     """Try one key in place of two, at evenly spread places, and keep the trials that pass."""
     keys = np.flatnonzero(is_key)
     span = spans.containing(keys)
@@ -69,49 +73,50 @@ def _prune(tube: Tube, spans: Segments, is_key: np.ndarray, phase: int, unsolved
         tried[(keys[pairs] + keys[pairs + 1]) // 2] = True
         if radius is None or not len(trials):
             break
-        pieces, failing = _fit(tube, spans, np.flatnonzero(tried))
-        faults = pieces.first[failing]
-        faults = faults[~np.isin(spans.containing(faults), unsolved)]
-        if not len(faults):
+        pieces, failing = _fit(packed, spans, np.flatnonzero(tried))
+        violations = pieces.first[failing]
+        violations = violations[~np.isin(spans.containing(violations), unsolved)]
+        if not len(violations):
             break
         if radius == BLAME_RADII[-1]:
             # Spans do not affect each other, so one that is put back whole passes again.
-            trials = trials[~np.isin(span[trials], spans.containing(faults))]
+            trials = trials[~np.isin(span[trials], spans.containing(violations))]
         else:
             blamed = np.zeros(len(keys), bool)
-            blamed[np.searchsorted(keys, faults, side="right") - 1] = True
+            blamed[np.searchsorted(keys, violations, side="right") - 1] = True
             trials = trials[~_widened(blamed, radius, span)[trials]]
     return tried
 
 
 def _fit(
-    tube: Tube, spans: Segments, keys: np.ndarray, bends: np.ndarray | None = None
+    packed: PackedBand, spans: Segments, keys: np.ndarray, bends: np.ndarray | None = None
 ) -> tuple[Segments, np.ndarray]:
-    """The C2 fit on these keys, after one reweighting, and which of its pieces leave the tube."""
+    """The C2 fit on these keys, after one reweighting, and which of its pieces leave the band."""
     span = spans.containing(keys)
     opening = np.flatnonzero(keys != spans.last[span])
     first, last, span = keys[opening], keys[opening + 1], span[opening]
     first_key, last_key = np.searchsorted(keys, spans.first), np.searchsorted(keys, spans.last)
-    knots = tube.times[
+    knots = packed.times[
         2 * keys[np.clip(opening + np.arange(-2, 4)[:, None], first_key[span], last_key[span])]
     ]
     # A span of p pieces has p + 3 control points; `control` is the first of each piece's four.
     control = np.arange(len(opening)) + 3 * span
     counts = 2 * (last - first)
     points, starts = ranges(2 * first + 1, counts), np.cumsum(counts) - counts
-    basis = _cubic_basis(np.repeat(knots, counts, axis=1), tube.times[points])
+    basis = _cubic_basis(np.repeat(knots, counts, axis=1), packed.times[points])
 
     pinned = _pinned_controls(spans, knots, control, span, bends)
-    target, tightness = tube.centre[:, points], tube.tightness[:, points]
+    target, inverse_tolerance = packed.centre[:, points], packed.inverse_tolerance[:, points]
     span_starts = starts[np.searchsorted(span, np.arange(len(spans)))]
     loosest = np.repeat(
-        np.minimum.reduceat(tightness, span_starts, axis=1), 2 * (spans.last - spans.first), axis=1
+        np.minimum.reduceat(inverse_tolerance, span_starts, axis=1), 2 * (spans.last - spans.first), axis=1
     )
-    weights = np.minimum(tightness / loosest, TIGHTNESS_RANGE) ** 2
+    weights = np.minimum(inverse_tolerance / loosest, TOLERANCE_RANGE) ** 2
     for _ in range(2):
         controls = _solve(basis, target, weights, starts, control, pinned)[:, control + np.arange(4)[:, None]]
         misses = (
-            np.abs(np.einsum("kn,dkn->dn", basis, np.repeat(controls, counts, axis=2)) - target) * tightness
+            np.abs(np.einsum("kn,dkn->dn", basis, np.repeat(controls, counts, axis=2)) - target)
+            * inverse_tolerance
         )
         weights *= np.clip(misses, *REWEIGHTING_RANGE)
     failing = np.maximum.reduceat(misses.max(axis=0), starts) > 1
@@ -190,7 +195,7 @@ def _solve(
     return solveh_banded(bands, right, lower=True, check_finite=False).reshape(pinned.shape)
 
 
-def bends_on_keys(times: np.ndarray, spans: Segments, pieces: Segments) -> np.ndarray:
+def second_derivatives_on_keys(times: np.ndarray, spans: Segments, pieces: Segments) -> np.ndarray:
     """The second derivative (dimensions, samples) on the keys inside spans, and NaN elsewhere."""
     ends, length = pieces.ends, (times[pieces.last] - times[pieces.first])[:, None]
     chords = (ends[END_VALUE] - ends[START_VALUE]) / length

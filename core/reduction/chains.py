@@ -1,13 +1,13 @@
-"""Fit many short chains of cubic pieces at once, each as near the middle of the tube as it can be."""
+"""Fit many short chains of cubic pieces at once, each as near the middle of the band as it can be."""
 
 from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
 
+from .band import PackedBand
 from .normal_equations import Unknowns, solve, sum_products
 from .segments import hermite_basis
-from .tube import Tube
 
 # Keeps a sample that is met exactly from losing all its weight in the next round.
 WEIGHT_FLOOR = 0.02
@@ -27,22 +27,22 @@ class Chains:
         return Chains(self.keys[which], self.pins[:, which], self.broken[which])
 
 
-def fit_chains(tube: Tube, chains: Chains, reweightings: int) -> tuple[np.ndarray, np.ndarray]:
+def fit_chains(packed: PackedBand, chains: Chains, reweightings: int) -> tuple[np.ndarray, np.ndarray]:
     """Each piece's numbers, shaped like the pins, and each chain's error in half-widths."""
-    points = (chains.keys[:, -1] - chains.keys[:, 0]).cumsum() * len(tube.centre)
+    points = (chains.keys[:, -1] - chains.keys[:, 0]).cumsum() * len(packed.centre)
     if points[-1] <= BATCH_POINTS:
-        return _fit_batch(tube, chains, reweightings)
+        return _fit_batch(packed, chains, reweightings)
     cuts = [0, *(np.flatnonzero(np.diff(points // BATCH_POINTS)) + 1), len(points)]
-    fits = [_fit_batch(tube, chains[start:stop], reweightings) for start, stop in pairwise(cuts)]
+    fits = [_fit_batch(packed, chains[start:stop], reweightings) for start, stop in pairwise(cuts)]
     return np.concatenate([ends for ends, _ in fits], axis=1), np.concatenate([error for _, error in fits])
 
 
-def _fit_batch(tube: Tube, chains: Chains, reweightings: int) -> tuple[np.ndarray, np.ndarray]:
+def _fit_batch(packed: PackedBand, chains: Chains, reweightings: int) -> tuple[np.ndarray, np.ndarray]:
     """Least squares, then Lawson's reweighting toward the minimax fit for the near misses."""
     dimensions, pieces = chains.pins.shape[2:]
     # From here on each dimension of a chain is a problem of its own.
     keys = chains.keys.repeat(dimensions, axis=0)
-    system, counts = _scaled_system(tube, keys)
+    system, counts = _scaled_system(packed, keys)
     unknowns = Unknowns.of(chains.pins.reshape(4, -1, pieces), chains.broken.repeat(dimensions, axis=0))
     best, error = np.empty((4, len(keys), pieces)), np.empty(len(keys))
     active, weights = np.arange(len(keys)), None
@@ -79,26 +79,26 @@ def _mean_squares(
     return np.add.reduceat(weights * misses * misses, starts) / np.add.reduceat(weights, starts)
 
 
-def _scaled_system(tube: Tube, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _scaled_system(packed: PackedBand, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Four rows of basis and one of targets, in half-widths, and the points in each piece."""
-    dimensions, size = tube.centre.shape
+    dimensions, size = packed.centre.shape
     first, last = 2 * keys[:, :-1].ravel(), 2 * keys[:, 1:].ravel()
     extent = last - first
-    stride = 2 - ((extent > 2) & (extent <= 2 * tube.longest_with_halfway_points))
+    stride = 2 - ((extent > 2) & (extent <= 2 * packed.longest_with_halfway_points))
     counts = extent // stride
     before = counts.cumsum() - counts
     index = stride.repeat(counts)
     index *= np.arange(len(index))
     index += (first + stride * (1 - before)).repeat(counts)
-    start = tube.times[first]
+    start = packed.times[first]
     basis = hermite_basis(
-        tube.times.take(index) - start.repeat(counts), (tube.times[last] - start).repeat(counts)
+        packed.times.take(index) - start.repeat(counts), (packed.times[last] - start).repeat(counts)
     )
     counts = counts.reshape(len(keys), -1)
     if dimensions > 1:
         index += (np.arange(len(keys)) % dimensions * size).repeat(counts.sum(axis=1))
-    tightness = tube.tightness.take(index)
+    inverse_tolerance = packed.inverse_tolerance.take(index)
     system = np.empty((5, len(index)))
-    np.multiply(basis, tightness, out=system[:4])
-    np.multiply(tube.centre.take(index), tightness, out=system[4])
+    np.multiply(basis, inverse_tolerance, out=system[:4])
+    np.multiply(packed.centre.take(index), inverse_tolerance, out=system[4])
     return system, counts

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..masks import padded, stretches
+from .band import Band, second_differences
 from .segments import ranges
-from .tube import Band, second_differences
 
 SHORTEST_HOLD = 2  # steps
 # Slow motion stored with few digits is a staircase of equal values. A hold is told from a stair

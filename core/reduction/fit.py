@@ -9,7 +9,7 @@ from .segments import END_VALUE, START_VALUE, Segments, evaluate
 from .spans import windows_around
 from .track import Style, Track
 
-# Pieces of a C2 spline reopened on each side of a fault. A window's end fixes three control points.
+# Pieces of a C2 spline reopened on each side of a violation. A window's end fixes three control points.
 C2_MARGIN = 3
 
 
@@ -30,9 +30,9 @@ class Fit:
     def __call__(self, times: np.ndarray) -> np.ndarray:
         return evaluate(self.pieces, self.track.times, times)
 
-    def spans_around(self, faulty: np.ndarray, style: Style) -> Segments:
+    def spans_around(self, violated: np.ndarray, style: Style) -> Segments:
         """What must be fitted again to mend some samples."""
-        broken = self.pieces.holding(faulty)
+        broken = self.pieces.holding(violated)
         if style.handles == "AUTO":
             return windows_around(broken, self.spans, self.pieces, np.zeros_like(broken), C2_MARGIN)
         return windows_around(

@@ -5,9 +5,9 @@ from collections import defaultdict
 import numpy as np
 
 from ..keys import BezierKeys, flat_keys
+from .band import HALFWAY_SLACK
 from .fit import Fit
 from .segments import END_SLOPE, END_VALUE, START_SLOPE, START_VALUE, Segments, join_segments
-from .tube import HALFWAY_SLACK
 
 # A straight step stays within one tolerance, which leaves each of its two handles this much.
 STEP_BULGE = (HALFWAY_SLACK - 1) / 2

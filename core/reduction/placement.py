@@ -8,11 +8,11 @@ import numpy as np
 
 from ..progress import Work, within
 from .automatic import place_automatic
+from .band import PackedBand, halfway_band, join_bands, pack_band
 from .filling import fill_spans
 from .segments import END_SLOPE, END_VALUE, START_SLOPE, START_VALUE, Segments, join_segments, ranges
 from .stack import Stack, end_to_end
 from .track import Style
-from .tube import Tube, build_tube, halfway_band, join_tubes
 
 # Values searched together, which bounds the memory.
 CHUNK_VALUES = 1 << 18
@@ -22,7 +22,7 @@ CHUNK_VALUES = 1 << 18
 class Request:
     stack: Stack
     spans: Segments
-    bends: np.ndarray | None = None  # of a C2 spline to go on from; see bends_on_keys
+    bends: np.ndarray | None = None  # of a C2 spline to go on from; see second_derivatives_on_keys
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class _Part:
     request: int
     samples: np.ndarray
     spans: Segments
-    tube: Tube
+    packed: PackedBand
     bends: np.ndarray | None
 
 
@@ -48,14 +48,14 @@ def place_keys(requests: list[Request], style: Style) -> Work[list[Segments]]:
     done = 0
     for chunk in _chunks(requests, wanted):
         offsets = np.cumsum([0, *(len(part.samples) for part in chunk)])
-        tube = join_tubes([part.tube for part in chunk])
+        packed = join_bands([part.packed for part in chunk])
         spans = join_segments([part.spans for part in chunk], offsets)
         if style.handles == "AUTO":
             known = [part.bends for part in chunk if part.bends is not None]
             bends = np.concatenate(known, axis=1) if known else None
-            steps = place_automatic(tube, spans, bends, style.effort.prunings)
+            steps = place_automatic(packed, spans, bends, style.effort.prunings)
         else:
-            steps = fill_spans(tube, spans, style.effort, style.handles == "FREE")
+            steps = fill_spans(packed, spans, style.effort, style.handles == "FREE")
         size = _size(spans).sum()
         placed = yield from within(steps, done / total, (done + size) / total)
         done += size
@@ -92,9 +92,9 @@ def _chunks(requests: list[Request], wanted: list[Segments]) -> Iterator[list[_P
         group = spans.first * spans.ends.shape[2] // CHUNK_VALUES
         for label in dict.fromkeys(group.tolist()):
             part = _copy_out(index, requests[index], spans[group == label])
-            kind = (len(part.tube.centre), part.tube.evenly_spaced)
+            kind = (len(part.packed.centre), part.packed.evenly_spaced)
             waiting[kind].append(part)
-            sizes[kind] += part.tube.centre.size // 2
+            sizes[kind] += part.packed.centre.size // 2
             if sizes[kind] >= CHUNK_VALUES:
                 del sizes[kind]
                 yield waiting.pop(kind)
@@ -112,12 +112,12 @@ def _copy_out(index: int, request: Request, spans: Segments) -> _Part:
     halfway = halfway_band(
         times, stack.values[..., around], band, None if may_sag is None else may_sag[:, around]
     )
-    tube = build_tube(times, band, halfway)
+    packed = pack_band(times, band, halfway)
     return _Part(
         index,
         samples,
         Segments(first, first + counts - 1, spans.ends),
-        tube.take(owner * len(times) + sample - around.start),
+        packed.take(owner * len(times) + sample - around.start),
         None if request.bends is None else request.bends[:, samples],
     )
 

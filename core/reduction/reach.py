@@ -4,8 +4,8 @@ from functools import cache
 
 import numpy as np
 
+from .band import PackedBand
 from .segments import Segments
-from .tube import Tube
 
 # A cubic goes through any four samples, so this is the shortest stretch that can fail.
 SHORTEST = 4
@@ -16,9 +16,13 @@ BREAKING_ERROR = 1.0
 BLAS_BLOCK = 1 << 14
 
 
-def estimate_reach(tube: Tube, spans: Segments) -> np.ndarray:
-    """For each sample, after how many more a cubic that starts there leaves the tube or its span."""
-    times, centre, tightness = tube.times[::2], tube.centre[:, ::2].copy(), tube.tightness[:, ::2].copy()
+def estimate_reach(packed: PackedBand, spans: Segments) -> np.ndarray:
+    """For each sample, after how many more a cubic that starts there leaves the band or its span."""
+    times, centre, inverse_tolerance = (
+        packed.times[::2],
+        packed.centre[:, ::2].copy(),
+        packed.inverse_tolerance[:, ::2].copy(),
+    )
     size = len(times)
     blocked_at = np.repeat(spans.last + 1, spans.last - spans.first + 1)
     own_start = np.repeat(spans.first, spans.last - spans.first + 1)
@@ -29,7 +33,7 @@ def estimate_reach(tube: Tube, spans: Segments) -> np.ndarray:
         starts = starts[(starts - own_start[starts]) % max(1, length // STARTS_PER_LENGTH) == 0]
         index = np.arange(length + 1)[:, None] + starts
         window = centre.take(index, axis=1)
-        if tube.evenly_spaced:
+        if packed.evenly_spaced:
             basis = _even_cubics(length)
             # In blocks, because BLAS starts threads for larger products, and their waiting slows the rest.
             for block in np.array_split(window, 1 + window[0].size // BLAS_BLOCK, axis=2):
@@ -37,7 +41,7 @@ def estimate_reach(tube: Tube, spans: Segments) -> np.ndarray:
         else:
             basis = _orthonormal_cubics(times[index])
             window -= np.einsum("kpn,dkn->dpn", basis, np.einsum("kpn,dpn->dkn", basis, window))
-        window *= tightness.take(index, axis=1)
+        window *= inverse_tolerance.take(index, axis=1)
         blocked = starts[np.abs(window, out=window).max(axis=(0, 1)) > BREAKING_ERROR]
         # What holds no cubic blocks every stretch around it too.
         blocked_at[blocked] = blocked + length

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..progress import Work, within
+from .band import Band, halfway_band
 from .features import Features, band_without_overshoot, find_features
 from .fit import Fit
 from .placement import Request, place_keys
@@ -12,7 +13,6 @@ from .segments import Segments
 from .spans import cut_into_spans
 from .stack import Stack, stack_up
 from .track import Style, Track
-from .tube import Band, halfway_band
 
 # The share of a curve's keys that breaking its corners must save.
 CORNER_SAVING = 0.35
@@ -57,7 +57,7 @@ def _fit_stacks(stacks: dict[Stack, Features], style: Style) -> Work[dict[int, F
             own = list(map(Fit, stack.tracks, held, stack.apart(request.spans), stack.apart(pieces)))
             fits.update(zip(stack.numbers, own, strict=True))
             if style.handles == "AUTO":
-                strays = stray_steps(request.stack, own)
+                strays = steps_outside_band(request.stack, own)
                 if len(which := np.flatnonzero(strays.any(axis=1))):
                     straying[stack[which]] = features.with_straight(strays)[which]
         stacks = straying
@@ -83,7 +83,7 @@ def _without_overshoot(stack: Stack, held: np.ndarray) -> Stack:
     return replace(stack, band=band_without_overshoot(stack.values, stack.band, held))
 
 
-def stray_steps(stack: Stack, fits: list[Fit]) -> np.ndarray:
+def steps_outside_band(stack: Stack, fits: list[Fit]) -> np.ndarray:
     """Where (tracks, steps) C2 splines leave the band, straight steps aside. The search never does."""
     times = stack.times
     on, between = (

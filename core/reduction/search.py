@@ -2,7 +2,7 @@
 
 A span keeps its few paths that have come furthest with the same number of keys. Each path is tried
 with several next keys, and its last pieces are fitted again with the new one, so a key's value and
-slope are settled only once the keys after it are known. No path ever leaves the tube.
+slope are settled only once the keys after it are known. No path ever leaves the band.
 """
 
 from dataclasses import dataclass
@@ -10,10 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..progress import Work
+from .band import PackedBand
 from .chains import Chains, fit_chains
 from .efforts import Breadth
 from .segments import END_SLOPE, END_VALUE, START_SLOPE, START_VALUE, Segments, join_segments
-from .tube import Tube
 
 # The leading path also tries this share on top of the fit it has, in case all else fails.
 CAUTIOUS = 0.2
@@ -63,7 +63,7 @@ class _Proposals:
 
 
 def search(
-    tube: Tube, spans: Segments, reach: np.ndarray, breadth: Breadth, free_handles: bool
+    packed: PackedBand, spans: Segments, reach: np.ndarray, breadth: Breadth, free_handles: bool
 ) -> Work[Segments]:
     """Fill the spans with few pieces. Pieces one sample long come back without slopes."""
     every = np.arange(len(spans))
@@ -71,7 +71,7 @@ def search(
     history: list[tuple[_Paths, _Paths]] = []
     while len(paths.span):
         proposals = _propose(spans, paths, reach, breadth)
-        grown, error = _grow(tube, spans, paths, proposals, breadth, free_handles)
+        grown, error = _grow(packed, spans, paths, proposals, breadth, free_handles)
         going, arrived = _choose(grown, error, spans, breadth)
         history.append((going, arrived))
         paths = (
@@ -120,7 +120,7 @@ def _propose(spans: Segments, paths: _Paths, reach: np.ndarray, breadth: Breadth
 
 
 def _grow(
-    tube: Tube,
+    packed: PackedBand,
     spans: Segments,
     paths: _Paths,
     proposals: _Proposals,
@@ -136,7 +136,7 @@ def _grow(
     pins[:END_VALUE, ..., 0] = old.start
     newest = pins[..., -1]
     steps, arrives = is_step.nonzero()[0], (next_key == spans.last[old.span]).nonzero()[0]
-    newest[END_VALUE, steps] = tube.centre[:, 2 * next_key[steps]].T
+    newest[END_VALUE, steps] = packed.centre[:, 2 * next_key[steps]].T
     newest[END_VALUE:, arrives] = spans.ends[END_VALUE:, old.span[arrives]]
     if old.open_pieces:
         kept = (proposals.cautious | is_step).nonzero()[0]
@@ -149,7 +149,7 @@ def _grow(
     ends, error = pins, np.ones(len(parent))
     if len(curved := (~is_step).nonzero()[0]):
         chains = Chains(keys.take(curved, axis=0), pins.take(curved, axis=1), broken.take(curved, axis=0))
-        ends[:, curved], error[curved] = fit_chains(tube, chains, breadth.reweightings)
+        ends[:, curved], error[curved] = fit_chains(packed, chains, breadth.reweightings)
     return _Paths(old.span, keys, ends, old.start, parent), error
 
 

@@ -6,11 +6,11 @@ from numpy.typing import ArrayLike
 from ..checks import InputError, choice, finite_array, samples
 from ..keys import BezierKeys, flat_keys
 from ..progress import finish
+from .band import Band
 from .efforts import BY_NAME
 from .handles import keys_of
 from .reducer import reduce_tracks
 from .track import Style, Track
-from .tube import Band
 
 # Rounding in the fit and in its evaluation, in units of the last place of the largest value.
 ROUNDING_PLACES = 32

@@ -7,9 +7,9 @@ from itertools import pairwise
 
 import numpy as np
 
+from .band import Band
 from .segments import Segments
 from .track import Track
-from .tube import Band
 
 # A stack of more values would no longer fit the processor's cache.
 STACK_VALUES = 1 << 16

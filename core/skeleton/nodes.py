@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..take import Place, Property
+from ..take import ChannelPath, Property
 
 NO_NODE = -1
 
@@ -21,7 +21,7 @@ class Transform:
 class Node:
     """An object or a bone. Its parent and its armature come before it in the skeleton."""
 
-    place: Place
+    place: ChannelPath
     parent: int
     offset: np.ndarray  # (4, 4): its rest position in its parent's space
     transform: Transform

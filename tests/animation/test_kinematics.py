@@ -2,13 +2,13 @@ import bpy
 import numpy as np
 import pytest
 
-from keyspline.animation.casts import find_casts
+from keyspline.animation.dependency_groups import find_dependency_groups
 from keyspline.animation.reading import Reader
-from keyspline.animation.report import Notes
 from keyspline.animation.rigs import build_rig
 from keyspline.animation.scope import find_scope
-from keyspline.animation.sources import Wishes
+from keyspline.animation.sources import ReadOptions
 from keyspline.animation.users import Users
+from keyspline.core.report import Notes
 from keyspline.core.skeleton.affine import to_matrices
 from keyspline.core.skeleton.kinematics import world_matrices
 from support import scenes
@@ -50,10 +50,12 @@ def test_arrays_agree_with_blender(seed):
     prop.matrix_parent_inverse = rig.pose.bones[0].matrix_basis
 
     scope, users = find_scope(bpy.context, "ALL_ACTIONS"), Users()
-    (cast,) = find_casts(list(scope.curves), users, armatures_only=True)
-    reader = Reader(scope, users, Wishes(), None, Notes())
-    reading = reader.read([group for channels in cast.channels for group in reader.properties_in(channels)])
-    described = build_rig(cast, reading)
+    (dependents,) = find_dependency_groups(list(scope.curves), users, armatures_only=True)
+    reader = Reader(scope, users, ReadOptions(), None, Notes())
+    reading = reader.read(
+        [group for channels in dependents.channels for group in reader.properties_in(channels)]
+    )
+    described = build_rig(dependents, reading)
     assert described.evaluate is None
     played = {obj.name: scenes.matrices(obj, FRAMES) for obj in (parent, rig, prop)}
     for node, computed in zip(

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from batch_takes import bvh_text, keys_in
 
-from keyspline.batch.bvh import read_bvh
-from keyspline.batch.errors import FileError
+from keyspline.formats.bvh import read_bvh
+from keyspline.formats.errors import FileError
 
 CLEAN = bvh_text(12)
 HEAD, ROWS = CLEAN.split("0.0166667\n")

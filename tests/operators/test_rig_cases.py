@@ -248,8 +248,10 @@ def test_a_rig_that_grows_from_nothing():
 
 def test_mending_ends_although_it_causes_new_faults(monkeypatch):
     """As it does somewhere on a take of 100,000 frames. Wide bands bring that about on a short one."""
-    monkeypatch.setattr("keyspline.core.methods.room.LEAST_ROOM", 0.9)
-    monkeypatch.setattr("keyspline.core.methods.attempt.Attempt._tighten", lambda *_: pytest.fail("gave up"))
+    monkeypatch.setattr("keyspline.core.solver.intervals.LEAST_ROOM", 0.9)
+    monkeypatch.setattr(
+        "keyspline.core.solver.take_solver.TakeSolver._tighten", lambda *_: pytest.fail("gave up")
+    )
     bones = [
         (f"b{i}", f"b{(i - 1) // 2}" if i else None, (i / 60, 0, 0), (i / 60, 0.2, 0)) for i in range(30)
     ]
@@ -264,8 +266,8 @@ def test_mending_ends_although_it_causes_new_faults(monkeypatch):
 
 def test_the_report_names_what_could_not_be_mended(monkeypatch):
     """Wide bands cause faults, and mending is made to change nothing."""
-    monkeypatch.setattr("keyspline.core.methods.room.LEAST_ROOM", 0.9)
-    monkeypatch.setattr("keyspline.core.methods.bounded._mend", lambda *_: (yield from ()))
+    monkeypatch.setattr("keyspline.core.solver.intervals.LEAST_ROOM", 0.9)
+    monkeypatch.setattr("keyspline.core.solver.bounded._mend", lambda *_: (yield from ()))
     rig = scenes.add_rig([(f"b{i}", f"b{i - 1}" if i else None, (0, i, 0), (0, i + 1, 0)) for i in range(3)])
     for seed, bone in enumerate(rig.pose.bones):
         key(bone, "rotation_euler", FRAMES, wobble(FRAMES, seed), interpolation="LINEAR")

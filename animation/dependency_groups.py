@@ -1,0 +1,95 @@
+"""Which objects must be measured together, because the curves of one move the points of another."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+import bpy
+from bpy.types import Object
+
+from .relations import sources_of
+from .users import Users, active_channels
+from .versions import Channels
+
+
+@dataclass(frozen=True, eq=False)
+class DependencyGroup:
+    roles: dict[Object, Channels]  # each plays these curves alone, in action time
+    moved: set[Object]  # those, and everything that they move
+    objects: list[Object]  # and what moves any of these, parents first
+    plays_now: bool  # if not, objects without a role stand still
+
+    @property
+    def channels(self) -> list[Channels]:
+        return list(dict.fromkeys(self.roles.values()))
+
+
+def find_dependency_groups(
+    in_scope: list[Channels], users: Users, armatures_only: bool
+) -> list[DependencyGroup]:
+    """Each set of curves is in one group at most."""
+    sources = {obj: sources_of(obj) for obj in bpy.data.objects}
+    followers: dict[Object, set[Object]] = defaultdict(set)
+    for obj, own in sources.items():
+        for source in own:
+            followers[source].add(obj)
+
+    def players(channels: Channels) -> list[Object]:
+        return [owner for owner in users.of(channels) if isinstance(owner, Object)]
+
+    groups, waiting = [], dict.fromkeys(in_scope)
+    for seed in in_scope:
+        if seed not in waiting or not any(obj.pose or not armatures_only for obj in players(seed)):
+            continue
+        roles: dict[Object, Channels] = {}
+        joining = [seed]
+        # A clip in the NLA or on a shelf does not play along with what other objects have now.
+        plays_now = any(_playing(obj) == seed for obj in players(seed))
+        while joining:
+            for channels in joining:
+                del waiting[channels]
+                roles = dict.fromkeys(players(channels), channels) | roles
+            moved = _closure(roles, followers.__getitem__, _shows_motion)
+            related = _closure(moved, sources.__getitem__)
+            ordered = sorted(related, key=lambda obj: (_depth(obj), obj.name))
+            others = [_playing(obj) for obj in ordered if obj not in roles and plays_now]
+            joining = [channels for channels in dict.fromkeys(others) if channels and channels in waiting]
+        # What else plays one action plainly is read along, which spares Blender's slower evaluation.
+        for obj in ordered:
+            playing = _playing(obj)
+            if obj not in roles and playing and playing not in in_scope and plays_now and _plays_alone(obj):
+                roles[obj] = playing
+        groups.append(DependencyGroup(roles, moved, ordered, plays_now))
+    return groups
+
+
+def _playing(obj: Object) -> Channels | None:
+    return None if obj.animation_data and obj.animation_data.use_tweak_mode else active_channels(obj)
+
+
+def _plays_alone(obj: Object) -> bool:
+    data = obj.animation_data
+    return not data.nla_tracks and data.action_influence == 1 and data.action_blend_type == "REPLACE"
+
+
+def _shows_motion(obj: Object) -> bool:
+    """A skinned mesh moves with its bones, and its bounding box says nothing."""
+    return bool(obj.children) or not any(modifier.type == "ARMATURE" for modifier in obj.modifiers)
+
+
+def _closure(
+    start: Iterable[Object],
+    neighbours: Callable[[Object], set[Object]],
+    wanted: Callable[[Object], bool] = bool,
+) -> set[Object]:
+    found = set(start)
+    waiting = list(found)
+    while waiting:
+        new = set(filter(wanted, neighbours(waiting.pop()) - found))
+        found |= new
+        waiting += new
+    return found
+
+
+def _depth(obj: Object) -> int:
+    return 1 + _depth(obj.parent) if obj.parent else 0

@@ -1,0 +1,46 @@
+"""Sample world matrices as Blender evaluates them, with constraints, drivers and physics."""
+
+from collections.abc import Callable
+from typing import Any
+
+import bpy
+import numpy as np
+from bpy.types import Scene
+
+from ..core.progress import Work
+from .relations import Part
+
+
+def sample_poses(
+    scene: Scene, parts: list[Part], times: np.ndarray, on_frame: Callable[[int], None] = lambda _: None
+) -> Work[dict[Part, np.ndarray]]:
+    """Each part's world matrices (times, 4, 4). `on_frame` gets each sample's index while it is posed.
+
+    The scene is left on the last of the times.
+    """
+    objects: list[Any] = list(dict.fromkeys(obj for obj, _ in parts))
+    worlds = {obj: np.empty((len(times), 4, 4)) for obj in objects}
+    poses = {
+        obj: np.empty((len(times), len(obj.pose.bones), 4, 4), np.float32) for obj in objects if obj.pose
+    }
+    # Rigid bodies are simulated in order, from the start of their cache.
+    if scene.rigidbody_world:
+        for frame in range(scene.rigidbody_world.point_cache.frame_start, int(times[0])):
+            scene.frame_set(frame)
+    for sample, time in enumerate(times.tolist()):
+        scene.frame_set(int(time // 1), subframe=time % 1)
+        for obj in objects:
+            # Blender copies results back to the objects only in the scene that is showing.
+            posed = obj if scene == bpy.context.scene else obj.evaluated_get(scene.view_layers[0].depsgraph)
+            worlds[obj][sample] = posed.matrix_world
+            if obj in poses:
+                posed.pose.bones.foreach_get("matrix", poses[obj][sample].ravel())
+        on_frame(sample)
+        yield sample / len(times)
+    # Blender hands matrices over column by column.
+    return {
+        (obj, bone): worlds[obj] @ poses[obj][:, obj.pose.bones.find(bone)].swapaxes(1, 2)
+        if bone
+        else worlds[obj]
+        for obj, bone in parts
+    }

@@ -1,1 +1,0 @@
-"""The fitting methods behind the operators: each turns takes into edits."""

@@ -1,0 +1,48 @@
+"""Choose the metrics for a take, and their bounds where the user set none."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..settings import SimplifySettings
+from ..skeleton.playback import Rig
+from ..take import LOCATION, Property, Take
+from .base import Metric
+from .transform import FLOAT_NOISE, ValueMetric, plain_metric, transform_metric
+from .world import DISTANCE_PER_SIZE, WorldMetric
+
+# The size at rest of what a location moves: of its rig for a bone, else of its object. Zero if unknown.
+SizeOf = Callable[[Property], float]
+
+
+def plain_metrics(take: Take) -> list[Metric]:
+    """For methods that report their error without bounding it."""
+    return [plain_metric(prop) for prop in take.editable_properties]
+
+
+def bounding_metrics(
+    take: Take, rig: Rig | None, size_of: SizeOf, settings: SimplifySettings
+) -> list[Metric]:
+    editable = take.editable_properties
+    if settings.measure == "CURVE":
+        return [ValueMetric(prop, settings.max_error) for prop in editable]
+    metrics: list[Metric] = []
+    rig_rows = np.concatenate([node.rows for node in rig.nodes]) if rig else []
+    outside_rig = [prop for prop in editable if not np.isin(prop.keyed, rig_rows).all()]
+    if rig and (len(outside_rig) < len(editable) or rig.evaluate):
+        metrics.append(WorldMetric(take, rig, settings))
+    for prop in outside_rig:
+        distance = settings.max_distance or _automatic_distance(take, prop, size_of)
+        metrics.append(transform_metric(prop, distance, settings.max_angle, settings.max_percent))
+    return metrics
+
+
+def _automatic_distance(take: Take, prop: Property, size_of: SizeOf) -> float:
+    """A bone's location goes by its rig's size. An object's goes by its own or its motion's, the smaller."""
+    if prop.kind != LOCATION:
+        return 0.0
+    values = take.values[prop.keyed]
+    motion = float(np.ptp(values, axis=1).max())
+    size = size_of(prop) or motion
+    size = size if prop.place.bone else min(size, motion)
+    return max(DISTANCE_PER_SIZE * size, 2 * FLOAT_NOISE * max(1.0, float(np.abs(values).max())))

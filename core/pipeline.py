@@ -1,0 +1,100 @@
+"""From a take to its keys and a report, with no Blender: preprocess, fit, measure.
+
+`run` does it all on arrays. A caller that writes the keys somewhere, and wants them measured as they
+play there, uses the steps of `Pipeline` instead.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .methods import FitRequest, method_for
+from .metrics.base import Contacts
+from .metrics.selection import SizeOf
+from .preprocess.reference import prepare
+from .progress import Work, finish
+from .report import Error, Notes, Report
+from .settings import Settings
+from .skeleton.playback import Rig
+from .solver.budget import KeyCounts
+from .solver.problem import Problem
+from .statistics import combine_contacts, combine_errors, summarise
+from .take import Edit, Edits, Take
+
+# A loop's gap is reported from this size on; smaller ones are rounding.
+SMALLEST_GAP = 1e-6
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """Of one take's result."""
+
+    errors: list[Error]
+    contacts: Contacts | None
+    violations: list[str]  # where a bound is broken, in words
+
+    def retimed(self, scale: float, offset: float) -> "Measurement":
+        """For a take whose frame f plays on the scene's frame f * scale + offset."""
+        errors = [replace(error, scene_frame=error.frame * scale + offset) for error in self.errors]
+        return replace(self, errors=errors)
+
+
+class Pipeline:
+    """Takes are preprocessed once, and can then be fitted at any number of scales."""
+
+    def __init__(self, settings: Settings, notes: Notes) -> None:
+        self.method, self.notes = method_for(settings), notes
+        self.problems: list[Problem] = []
+
+    def add(self, take: Take, rig: Rig | None = None, size_of: SizeOf = lambda _: 0.0) -> Problem:
+        method = self.method
+        prepared = prepare(
+            take, continuous_rotations=method.continuous_rotations, close_loops=method.close_loops
+        )
+        for prop in take.properties:
+            gap = float(np.linalg.norm([prepared.gaps.get(row, 0) for row in prop.keyed]))
+            if gap > SMALLEST_GAP:
+                note = "the ends of the loop did not meet, and were blended"
+                self.notes.add(note, f"{prop.place} by {gap:.3g}", size=gap)
+        self.problems.append(Problem(prepared, method.metrics(prepared.take, rig, size_of)))
+        return self.problems[-1]
+
+    def fit(self, scale: float, counts: KeyCounts, notes: Notes) -> Work[Edits]:
+        """`scale` multiplies every bound, or the share of keys under a budget."""
+        return self.method.fit(FitRequest(self.problems, scale, counts, notes))
+
+    def measure(self, problem: Problem, played: np.ndarray, scale: float) -> Measurement:
+        """`played` (curves, samples) is what the new keys evaluate to."""
+        errors, contacts, violations = [], [], []
+        for metric, found in problem.assess(played):
+            bound = scale * float(metric.bound) if self.method.is_bounded else None
+            errors.append(
+                summarise(metric.quantity, found.sizes, metric.parts, problem.prepared.take.times, bound)
+            )
+            contacts.append(found.contacts)
+            if bound and not found.errors.max() <= scale:
+                part = metric.parts[found.errors.max(axis=1).argmax()]
+                violations.append(f"{part} by {found.errors.max():.3g} times the bound")
+        return Measurement(errors, combine_contacts(contacts), violations)
+
+    def report(self, before: int, after: int, measurements: list[Measurement], notes: Notes) -> Report:
+        errors = combine_errors([error for measurement in measurements for error in measurement.errors])
+        contacts = combine_contacts(measurement.contacts for measurement in measurements)
+        return Report(before, after, errors, contacts, self.notes.lines() + notes.lines())
+
+
+def run(take: Take, rig: Rig | None, settings: Settings) -> tuple[list[Edit], Report]:
+    """New keys for the take's key ranges, and their errors. A range without an edit keeps its keys."""
+    pipeline, notes = Pipeline(settings, Notes()), Notes()
+    problem = pipeline.add(take, rig)
+    before = sum(len(key_range.keys) for curve in take.curves for key_range in curve.ranges)
+
+    def count(edits: Edits) -> int:
+        return before + sum(len(edit.keys) - len(edit.key_range.keys) for edit in edits[0])
+
+    (edits,) = finish(pipeline.fit(1.0, KeyCounts(before, 0, count), notes))
+    measurement = pipeline.measure(problem, take.with_edits(edits), 1.0)
+    if measurement.violations:
+        notes.add("left alone (the bound could not be kept)", *measurement.violations)
+        edits, measurement = [], pipeline.measure(problem, take.values, 1.0)
+    return edits, pipeline.report(before, count([edits]), [measurement], notes)

@@ -1,0 +1,1 @@
+"""What happens to a take before keys are fitted to it."""

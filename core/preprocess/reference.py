@@ -1,0 +1,121 @@
+"""Turn raw values into the reference that a fit aims at: continuous rotations and closed loops."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..rotations import TURN, continuous
+from ..take import ABSENT, LOCATION, Property, Take
+
+# Changes below this are float32 rounding, in values of about one.
+ROUNDING = 1e-5
+# A location that ends further from its start than this share of its range travels.
+TRAVEL_SHARE = 0.5
+
+
+@dataclass(frozen=True, eq=False)
+class PreparedTake:
+    raw: Take  # as it was read
+    take: Take  # with the reference: the values that the new keys should follow
+    renotated: tuple[Property, ...]  # rotations whose values changed, while their orientations did not
+    unit: tuple[Property, ...]  # quaternions whose keys can be of unit length
+    gaps: dict[int, float]  # by row: what was spread over the cycle to close it
+
+
+def prepare(take: Take, *, continuous_rotations: bool, close_loops: bool) -> PreparedTake:
+    values = take.values
+    renotated, unit = [], []
+    for rotation in (each for each in take.properties if each.is_rotation and continuous_rotations):
+        mended = _continuous_values(take, rotation)
+        if mended is not None and rotation.kind == "QUATERNION":
+            unit.append(rotation)
+        if mended is not None and np.abs(mended - values[rotation.keyed]).max() > ROUNDING:
+            values = take.values.copy() if values is take.values else values
+            values[rotation.keyed] = mended
+            renotated.append(rotation)
+    gaps: dict[int, float] = {}
+    if close_loops:
+        values = values.copy()
+        for each in take.properties:
+            gaps |= _close_loop(take, each, values, each in unit)
+    return PreparedTake(take, replace(take, values=values), tuple(renotated), tuple(unit), gaps)
+
+
+def _continuous_values(take: Take, rotation: Property) -> np.ndarray | None:
+    """The keyed components, made continuous, or None if that would change what must stay."""
+    editable = [row for row in rotation.keyed if take.curves[row].ranges]
+    layouts = {tuple(key_range.signature for key_range in take.curves[row].ranges) for row in editable}
+    if len(layouts) != 1 or any(take.curves[row].added is not None for row in rotation.keyed):
+        return None
+    source = rotation.gather(take.values)
+    result = source.copy()
+    fixed = ~np.isin(rotation.rows, editable)
+    for key_range in take.curves[editable[0]].ranges:
+        inside = slice(key_range.samples[0], key_range.samples[-1] + 1)
+        is_key = np.zeros(len(take.times), bool)
+        is_key[key_range.keys] = True
+        mended = continuous(rotation.kind, source[:, inside], is_key[inside][1:] & is_key[inside][:-1])
+        # Where only the sign changes, or nothing, every digit stays.
+        signed = np.copysign(source[:, inside], mended)
+        mended = np.where((np.abs(mended - signed) <= ROUNDING).all(axis=0), signed, mended)
+        changed = np.abs(mended - source[:, inside]) > ROUNDING
+        ends_changed = changed[:, [0, -1]].any()
+        if changed[fixed].any() or (
+            ends_changed and (not key_range.whole or _depends_on_ends(take, editable))
+        ):
+            return None
+        result[:, inside] = mended
+        if ends_changed:
+            for component in np.flatnonzero(~fixed):
+                _extend(take, rotation.rows[component], result[component])
+    return result[rotation.rows != ABSENT]
+
+
+def _depends_on_ends(take: Take, rows: list[int]) -> bool:
+    """Whether other end values would play differently beyond the keys."""
+    curves = [take.curves[row] for row in rows]
+    return any(
+        curve.cycle == "REPEAT_OFFSET" or np.nan_to_num(curve.ranges[0].end_slopes).any() for curve in curves
+    )
+
+
+def _extend(take: Take, row: int, values: np.ndarray) -> None:
+    """Make a changed curve play on beyond its keys, in place."""
+    first, last = take.curves[row].ranges[0].samples[[0, -1]]
+    values[:] = np.interp(take.extrapolated_times(row, first, last), take.times, values)
+
+
+def ends_negated(values: np.ndarray) -> bool:
+    """Whether a quaternion (4, samples) ends nearer to minus its start, as after a full turn."""
+    return bool(values[:, 0] @ values[:, -1] < 0)
+
+
+def _close_loop(take: Take, prop: Property, values: np.ndarray, unit: bool) -> dict[int, float]:
+    """Spread the gap between each curve's ends over the curve, in place. Travel and whole turns stay."""
+    gaps = {}
+    for component, row in enumerate(prop.rows):
+        curve = take.curves[row]
+        if (
+            row == ABSENT
+            or not curve.ranges
+            or not curve.ranges[0].whole
+            or curve.cycle in ("REPEAT_OFFSET", "MIRROR")
+        ):
+            continue
+        first, last = curve.ranges[0].samples[[0, -1]]
+        negated = prop.kind == "QUATERNION" and ends_negated(prop.gather(values[:, [first, last]]))
+        end = -values[row, first] if negated else values[row, first]
+        gap = float(values[row, last]) - float(end)
+        is_angle = (
+            prop.is_rotation and prop.kind != "QUATERNION" and (prop.kind != "AXIS_ANGLE" or component == 0)
+        )
+        turns = TURN * round(gap / TURN) if is_angle else 0.0
+        travels = prop.kind == LOCATION and abs(gap) > TRAVEL_SHARE * np.ptp(values[row, first : last + 1])
+        if gap != turns and not travels:
+            values[row] -= np.interp(take.times, take.times[[first, last]], [0, gap - turns])
+            values[row, last] = end + turns
+            _extend(take, row, values[row])
+            gaps[int(row)] = gap - turns
+    if unit and gaps:
+        values[prop.keyed] /= np.linalg.norm(prop.gather(values), axis=0)
+    return gaps

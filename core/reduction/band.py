@@ -1,0 +1,129 @@
+"""The band that a fitted curve must stay inside, on the samples and halfway between them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+# Halfway between two samples a curve may leave their range by this many tolerances. Less costs
+# keys on noisy takes; from two on, the swing shows in motion blur.
+HALFWAY_SLACK = 1.8
+# Curves that are in step stay this many tolerances more than their band from the smooth midpoint.
+IN_STEP_SLACK = 0.25
+# Steps that differ by less than this share count as even; float32 frame numbers are never exact.
+EVEN_STEPS = 0.01
+# The packed band is this much narrower than the band, for the solver's own rounding.
+ROUNDING = 1e-6
+# Of a band's width: a value this far from its edges is inside the packed band too.
+CLEARANCE = 1e-4
+
+
+@dataclass(frozen=True)
+class Band:
+    """The lowest and highest value allowed at each sample, both (dimensions, ..., samples)."""
+
+    low: np.ndarray
+    high: np.ndarray
+
+    @property
+    def half_width(self) -> np.ndarray:
+        return (self.high - self.low) / 2
+
+    def part(self, samples: slice) -> "Band":
+        return Band(self.low[..., samples], self.high[..., samples])
+
+    def admitting(self, samples: np.ndarray, values: np.ndarray) -> "Band":
+        """Widened so that it has these values (dimensions, len(samples)) clearly inside."""
+        low, high = self.low.copy(), self.high.copy()
+        margin = CLEARANCE * (high[:, samples] - low[:, samples])
+        low[:, samples] = np.minimum(low[:, samples], values - margin)
+        high[:, samples] = np.maximum(high[:, samples], values + margin)
+        return Band(low, high)
+
+    def excludes(self, values: np.ndarray) -> np.ndarray:
+        """The samples at which any dimension is outside by more than rounding."""
+        rounding = 4 * np.finfo(np.float64).eps * np.abs(values)
+        return ((values + rounding < self.low) | (values - rounding > self.high)).any(axis=0)
+
+
+@dataclass(frozen=True)
+class PackedBand:
+    """Curves laid end to end: samples at the even positions, halfway points at the odd ones."""
+
+    times: np.ndarray  # (2 * samples,), each curve's own
+    centre: np.ndarray  # (dimensions, 2 * samples)
+    inverse_tolerance: np.ndarray  # like centre: one over the half-width
+    evenly_spaced: bool  # within each curve
+    # Longer pieces have enough samples to hold them, nearly always; shorter ones would ring between them.
+    longest_with_halfway_points: float = 4
+
+    def take(self, samples: np.ndarray) -> "PackedBand":
+        both = (2 * samples[:, None] + [0, 1]).ravel()
+        centre, inverse_tolerance = self.centre.take(both, axis=1), self.inverse_tolerance.take(both, axis=1)
+        return PackedBand(self.times[both], centre, inverse_tolerance, self.evenly_spaced)
+
+
+def second_differences(times: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The change of slope at each inner sample, over the shorter of its two steps."""
+    steps = times[1:] - times[:-1]
+    chords = (values[..., 1:] - values[..., :-1]) / steps
+    return (chords[..., 1:] - chords[..., :-1]) * np.minimum(steps[:-1], steps[1:])
+
+
+def halfway_band(times: np.ndarray, values: np.ndarray, band: Band, may_sag: np.ndarray | None) -> Band:
+    """Where a curve may be halfway between each two samples.
+
+    Curves that move one thing must also stay in step: each could keep to its range while one is early
+    and another late, and that can swing a whole limb. For those, `may_sag` marks the samples beside
+    which they follow the smooth midpoint; beside the others they follow the straight line.
+    """
+    bend = np.zeros_like(values)
+    if len(times) > 2:
+        bend[..., 1:-1] = second_differences(times, values)
+        bend[..., 0], bend[..., -1] = bend[..., 1], bend[..., -2]
+    before, after = bend[..., :-1], bend[..., 1:]
+    # A smooth peak between two samples leaves their range by an eighth of its bend; twice that is
+    # allowed. Beside a cut or a corner only one of the two bends is large, and nothing is.
+    least_bend = np.minimum(np.abs(before), np.abs(after))
+    peak, width = least_bend / 4, band.half_width
+    slack = HALFWAY_SLACK * np.minimum(width[..., :-1], width[..., 1:])
+    low = np.minimum(values[..., :-1], values[..., 1:]) - slack
+    high = np.maximum(values[..., :-1], values[..., 1:]) + slack
+    # The straight line between any two allowed values stays allowed, and a floor stays a floor.
+    line_low, line_high = (
+        (band.low[..., :-1] + band.low[..., 1:]) / 2,
+        (band.high[..., :-1] + band.high[..., 1:]) / 2,
+    )
+    low = np.minimum(np.maximum(low, band.low.min(axis=-1, keepdims=True)), line_low) - peak
+    high = np.maximum(np.minimum(high, band.high.max(axis=-1, keepdims=True)), line_high) + peak
+    if may_sag is None:
+        return Band(low, high)
+    # Only a steady bend says where the smooth midpoint is. At a glitch, all keep to the straight line.
+    steady = np.abs(before - after) <= least_bend
+    steady &= may_sag[..., :-1] & may_sag[..., 1:]
+    sag = np.copysign(least_bend / 8, before) * steady
+    spare = IN_STEP_SLACK * (line_high - line_low) / 2
+    return Band(np.maximum(low, line_low - sag - spare), np.minimum(high, line_high - sag + spare))
+
+
+def pack_band(times: np.ndarray, band: Band, halfway: Band) -> PackedBand:
+    """From bands (dimensions, tracks, samples)."""
+
+    def interleave(samples: np.ndarray, between: np.ndarray) -> np.ndarray:
+        both = np.repeat(samples, 2, axis=-1)
+        both[..., 1:-1:2] = between
+        return both.reshape(len(both), -1)
+
+    low, high = interleave(band.low, halfway.low), interleave(band.high, halfway.high)
+    steps = np.diff(times)
+    all_times = np.tile(interleave(times[None], times[:-1] + steps / 2)[0], band.low.shape[1])
+    even = bool(np.ptp(steps) < EVEN_STEPS * steps[0])
+    return PackedBand(all_times, (low + high) / 2, (2 + ROUNDING) / (high - low), even)
+
+
+def join_bands(bands: list[PackedBand]) -> PackedBand:
+    return PackedBand(
+        np.concatenate([packed.times for packed in bands]),
+        np.concatenate([packed.centre for packed in bands], axis=1),
+        np.concatenate([packed.inverse_tolerance for packed in bands], axis=1),
+        all(packed.evenly_spaced for packed in bands),
+    )

@@ -1,0 +1,78 @@
+"""What a run did, as data and as text."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from .metrics.base import Contacts
+from .metrics.units import Quantity
+from .take import ChannelPath
+
+NAMES_SHOWN = 3
+
+
+class Notes:
+    """Things the user should know, each with the curves or objects that it concerns."""
+
+    def __init__(self) -> None:
+        self._names: dict[str, dict[str, float]] = {}
+
+    def add(self, note: str, *names: str, size: float = 0.0) -> None:
+        """Names of a larger `size` are shown first."""
+        self._names.setdefault(note, {}).update(dict.fromkeys(names, size))
+
+    def lines(self) -> list[str]:
+        lines = []
+        for note, sizes in self._names.items():
+            names = sorted(sizes, key=sizes.__getitem__, reverse=True)
+            more = f" and {len(names) - NAMES_SHOWN} more" if len(names) > NAMES_SHOWN else ""
+            lines.append(
+                note[0].upper() + note[1:] + (f": {', '.join(names[:NAMES_SHOWN])}{more}" if names else "")
+            )
+        return lines
+
+
+@dataclass(frozen=True)
+class Error:
+    """The errors of one quantity, as the written keys play."""
+
+    quantity: Quantity
+    largest: float
+    mean: float
+    rms: float
+    bound: float | None  # that applied where the largest is
+    place: ChannelPath
+    frame: float  # in action time
+    scene_frame: float
+    count: int = 0  # of the values behind the mean and the RMS
+
+    @property
+    def kind(self) -> str:
+        return self.quantity.kind
+
+
+@dataclass(frozen=True)
+class Report:
+    keys_before: int
+    keys_after: int
+    errors: list[Error] = field(default_factory=list)  # one for each quantity that was measured
+    contacts: Contacts | None = None
+    notes: list[str] = field(default_factory=list)
+
+    def summary(self, length: Callable[[float], str] = "{:.4g}".format) -> str:
+        """One line. `length` writes a distance in the scene's units."""
+        sentences = [f"{self.keys_before:,} keys to {self.keys_after:,}"]
+        sentences += [_describe(error, length) for error in self.errors]
+        if self.contacts:
+            before, after, drift = map(length, vars(self.contacts).values())
+            sentences.append(f"Planted points within {drift}; largest slide {before} before, {after} after")
+        return ". ".join(sentences)
+
+
+def _describe(error: Error, length: Callable[[float], str]) -> str:
+    largest, mean, rms = (
+        error.quantity.format(size, length) for size in (error.largest, error.mean, error.rms)
+    )
+    where = f" at {error.place}, frame {error.frame:g}" if error.largest else ""
+    if error.bound is None:
+        return f"Error: mean {mean}, RMS {rms}, largest {largest}{where}"
+    return f"Largest error {largest} of {error.quantity.format(error.bound, length)} allowed{where}"

@@ -1,0 +1,156 @@
+"""One channels of ranges on its way through the reducer, with the band that it is held to."""
+
+import numpy as np
+
+from ..preprocess.groups import ChannelGroup
+from ..preprocess.reference import PreparedTake, ends_negated
+from ..reduction.band import Band
+from ..reduction.features import find_major_peaks
+from ..reduction.fit import Fit
+from ..reduction.handles import keys_of
+from ..reduction.track import Style, Track
+from ..settings import SimplifySettings
+from ..take import OTHER, ChannelPath, Property
+
+# Blender evaluates in float32. Its result is off by up to this many last places of the value,
+VALUE_PLACES = 6
+# and, as handles cannot sit exactly on thirds, by the slope times this many last places of the frame.
+FRAME_PLACES = 0.25
+# It also takes a segment for flat if its four values are within this.
+FLAT_SEGMENT = 1.2e-7
+# However large the rounding, this share of the tolerance is used. Blender then has the last word.
+LEAST_SHARE = 0.05
+# The cosine of the middle Euler angle below which the other two nearly share an axis.
+GIMBAL_LOCK = 0.4
+
+
+def float32_noise(times: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """How far (dimensions, 1) Blender's evaluation of keys through these samples may be off."""
+    noise = (
+        VALUE_PLACES * np.spacing(np.abs(values).max(axis=1, keepdims=True).astype(np.float32)) + FLAT_SEGMENT
+    )
+    chords = np.abs(values[:, 1:] - values[:, :-1]) / (times[1:] - times[:-1])
+    # The smaller of two chords, because a cut is a straight step and has no such error.
+    slopes = np.minimum(chords[:, 1:], chords[:, :-1]).max(axis=1, keepdims=True, initial=0)
+    return noise + FRAME_PLACES * slopes * np.spacing(np.float32(max(-times[0], times[-1])))
+
+
+class GroupFit:
+    """`widths` are how far the keys may stray from the samples. `fit` is None once left as it was."""
+
+    def __init__(
+        self, prepared: PreparedTake, channels: ChannelGroup, widths: np.ndarray, settings: SimplifySettings
+    ) -> None:
+        take = prepared.take
+        self.channels, self._take = channels, take
+        self.fit: Fit | None = None
+        times, values = take.times, take.values[channels.rows]
+        if len(channels.samples) < len(times):
+            times, values = times[channels.samples], np.ascontiguousarray(values[:, channels.samples])
+            widths = widths[:, channels.samples]
+        self.widths = np.maximum(widths - float32_noise(times, values), LEAST_SHARE * widths).astype(
+            np.float32
+        )
+
+        position = {row: index for index, row in enumerate(channels.rows.tolist())}
+        properties = list(dict.fromkeys(take.property_of[row] for row in position))
+        self.places: list[ChannelPath] = [prop.place for prop in properties]
+        units = tuple(
+            tuple(position[row] for row in prop.keyed)
+            for prop in properties
+            if prop in prepared.unit
+            and all(row in position for row in prop.keyed)
+            and not prop.defaults[prop.rows < 0].any()
+        )
+        kept = np.searchsorted(
+            channels.samples, [sample for key_range in channels.ranges for sample in key_range.kept]
+        )
+        if settings.key_peaks:
+            kept = np.append(kept, find_major_peaks(values, self.widths))
+        slopes = np.array([key_range.end_slopes for key_range in channels.ranges]).T
+        cycles = [take.curves[row].cycle for row in channels.rows]
+        loops = self._loops(settings.cyclic)
+        for index in np.flatnonzero(loops):
+            negated = any(index in group and ends_negated(values[list(group)]) for group in units)
+            slopes[:, index] = self._close_seam(times, values, index, cycles[index], -1 if negated else 1)
+        may_sag = None if settings.measure == "CURVE" else self._may_sag(properties)
+        standalone = channels.whole and not loops.any() and not any(cycles)
+        self.track = Track(
+            times, values, None if np.isnan(slopes).all() else slopes, kept, standalone, may_sag, units
+        )
+        self.must_be_written = any(row in prepared.gaps for row in channels.rows) or (
+            settings.cyclic == "ON" and channels.whole
+        )
+
+    def _may_sag(self, properties: list[Property]) -> np.ndarray | None:
+        """Near gimbal lock two angles cancel only if both run straight between the frames."""
+        transforms = [each for each in properties if each.kind != OTHER]
+        may_sag = np.ones(len(self.channels.samples), bool)
+        for euler in (each for each in transforms if sorted(each.kind) == list("XYZ")):
+            middle = euler.gather(self._take.values)["XYZ".index(euler.kind[1]), self.channels.samples]
+            may_sag &= np.abs(np.cos(middle)) > GIMBAL_LOCK
+        return may_sag if transforms else None
+
+    def _loops(self, cyclic: str) -> np.ndarray:
+        curves = [self._take.curves[row] for row in self.channels.rows]
+        asked = [
+            cyclic == "ON" or (cyclic == "AUTO" and (bool(c.cycle) or c.in_cyclic_action)) for c in curves
+        ]
+        return np.array(asked) & self.channels.whole
+
+    def _close_seam(
+        self, times: np.ndarray, values: np.ndarray, index: int, cycle: str, sign: int
+    ) -> tuple[float, float]:
+        """Make ends that nearly meet equal, in place, and give the slopes with which they join."""
+        curve = values[index]
+        if cycle == "MIRROR":
+            return 0.0, 0.0
+        rise = curve[1] - curve[0] + sign * (curve[-1] - curve[-2])
+        slope = rise / (times[1] - times[0] + times[-1] - times[-2])
+        if cycle != "REPEAT_OFFSET" and abs(sign * curve[-1] - curve[0]) <= self.widths[index, [0, -1]].min():
+            shift = (sign * curve[-1] - curve[0]) / 2
+            curve[0] += shift
+            curve[-1] = sign * curve[0]
+            self.widths[index, [0, -1]] -= abs(shift)
+        return slope, sign * slope
+
+    def band(self) -> Band:
+        """Made when it is needed, as it takes four times the memory of the values."""
+        values = self.track.values.astype(np.float64)
+        return Band(values - self.widths, values + self.widths)
+
+    @property
+    def source_keys(self) -> int:
+        return max(len(key_range.keys) for key_range in self.channels.ranges)
+
+    @property
+    def covered(self) -> tuple[np.ndarray, np.ndarray]:
+        """Which samples of the take its keys decide, and the time in its own range that each one plays."""
+        first, last = self.channels.samples[[0, -1]]
+        return self._take.decided_by(self.channels.rows[0], first, last, self.channels.whole)
+
+    def own_samples(self, samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Which of some samples of the take its keys decide, and the nearest of its own to each of those."""
+        (covered, at), times = self.covered, self.track.times
+        return covered[samples], np.searchsorted((times[:-1] + times[1:]) / 2, at[samples[covered[samples]]])
+
+    def play(self, result: np.ndarray, style: Style) -> None:
+        """Write what its curves now evaluate to into the take's values."""
+        (covered, at), rows, times = self.covered, self.channels.rows, self._take.times
+        values = self._take.values[rows]
+        if self.fit is not None:
+            # Only the finished keys tell how a one-sample piece bends between its samples.
+            fitted = (
+                keys_of([self.fit], [self.widths], style.handles)[0](at).T
+                if self.skips_samples
+                else self.fit(at)
+            )
+            played = values if (at == times).all() else [np.interp(at, times, row) for row in values]
+            values = values + (fitted - played)
+        result[rows] = np.where(covered, values, result[rows])
+
+    @property
+    def skips_samples(self) -> bool:
+        """Whether the take has samples that it decides, but on which it may not put a key."""
+        samples, cycles = self.channels.samples, self._take.curves[self.channels.rows[0]].cycle
+        return bool(len(samples) < (len(self._take.times) if cycles else samples[-1] - samples[0] + 1))

@@ -1,0 +1,132 @@
+"""A natural spline through a curve's keys, or through a few of them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.interpolate import make_interp_spline
+
+from ..settings import InterpolateSettings
+from .baking import Baked, Spline, bake, bake_tolerance, normalised
+from .natural import natural_spline
+
+# Of Max Error, these shares are left for rounding in Blender, and for baking what is not a cubic.
+ROUNDING_SHARE, BAKING_SHARE = 0.02, 0.25
+# Keys this far apart hardly affect each other, so they are tried for removal together.
+TRIAL_SPACING = 5
+PRUNING_ROUNDS = 2 * TRIAL_SPACING
+
+
+@dataclass(frozen=True, eq=False)
+class Stretch:
+    """The samples of one bundle of ranges."""
+
+    times: np.ndarray
+    values: np.ndarray  # (samples, dimensions)
+    keys: np.ndarray  # the samples that are keys
+    key_slopes: np.ndarray  # (keys, dimensions); NaN where handles do not give one
+    whole: bool
+    is_quaternion: bool
+    seam: int  # 1 for a loop, -1 for one that ends on its own negative, else 0
+
+    @property
+    def drift(self) -> np.ndarray:
+        """Per frame: the root motion or the whole turns that a loop makes."""
+        travel = (self.values[-1] - self.values[0]) * (self.seam == 1)
+        return travel / (self.times[-1] - self.times[0])
+
+    def without_travel(self) -> np.ndarray:
+        values = self.values - np.outer(self.times - self.times[0], self.drift)
+        if self.seam:
+            values[-1] = self.seam * values[0]
+        return values
+
+    def with_travel(self, spline: Spline) -> Spline:
+        return lambda times, order: (
+            spline(times, order) + (self.drift if order else np.outer(times - self.times[0], self.drift))
+        )
+
+
+def interpolate_stretch(stretch: Stretch, settings: InterpolateSettings) -> Baked:
+    derivatives = _derivatives_at_keys(stretch, settings.degree // 2)
+    chosen = np.ones(len(stretch.keys), bool)
+    tolerance = bake_tolerance(stretch.values, stretch.is_quaternion)
+    if settings.keep == "EVERY_NTH":
+        chosen[:-1] = np.arange(len(chosen) - 1) % settings.step == 0
+    elif settings.keep == "WITHIN_ERROR":
+        chosen = _fewest_keys(stretch, derivatives, settings)
+        tolerance = BAKING_SHARE * settings.max_error / np.sqrt(stretch.values.shape[1])
+    spline = _spline_through(stretch, derivatives, chosen, settings)
+    return bake(spline, stretch.times[stretch.keys[chosen]], np.inf if settings.degree == 3 else tolerance)
+
+
+def _derivatives_at_keys(stretch: Stretch, highest: int) -> np.ndarray:
+    """Derivatives 0 to `highest` (orders, keys, dimensions), without a loop's travel."""
+    times, values = stretch.times, stretch.without_travel()
+    estimate = make_interp_spline(times, values, k=min(3, len(times) - 1))
+    orders = [estimate(times[stretch.keys], order) for order in range(highest + 1)]
+    orders[0] = values[stretch.keys]
+    orders[1] = np.where(np.isnan(stretch.key_slopes), orders[1], stretch.key_slopes - stretch.drift)
+    derivatives = np.array(orders)
+    if stretch.seam:
+        derivatives[1:, 0] = (derivatives[1:, 0] + stretch.seam * derivatives[1:, -1]) / 2
+        derivatives[:, -1] = stretch.seam * derivatives[:, 0]
+    return derivatives
+
+
+def _spline_through(
+    stretch: Stretch, derivatives: np.ndarray, chosen: np.ndarray, settings: InterpolateSettings
+) -> Spline:
+    times, known = stretch.times[stretch.keys[chosen]], derivatives[:-1, chosen]
+    ends, clamps = ("closed" if stretch.seam else "free"), None
+    if settings.ends == "CLAMPED" or (settings.ends == "CLOSED" and not stretch.seam):
+        custom = settings.custom_ends and settings.ends == "CLAMPED"
+        ends = "clamped"
+        clamps = (
+            (settings.start_derivative, settings.end_derivative)
+            if custom
+            else tuple(derivatives[-1, [0, -1]])
+        )
+    if stretch.seam < 0:
+        # Two laps close where one ends on its negative.
+        times = np.concatenate([times, times[1:] + (times[-1] - times[0])])
+        known = np.concatenate([known, -known[:, 1:]], axis=1)
+    spline = stretch.with_travel(
+        natural_spline(times, known[0], derivatives=list(known[1:]), ends=ends, end_derivatives=clamps)
+    )
+    return normalised(spline) if stretch.is_quaternion and settings.degree > 3 else spline
+
+
+def _fewest_keys(stretch: Stretch, derivatives: np.ndarray, settings: InterpolateSettings) -> np.ndarray:
+    """Add keys where the error is too large, then drop those that later ones made needless."""
+    bound = settings.max_error * (1 - ROUNDING_SHARE - BAKING_SHARE * (settings.degree > 3))
+
+    def failing_gaps(chosen: np.ndarray) -> np.ndarray:
+        spline = _spline_through(stretch, derivatives, chosen, settings)
+        errors = np.linalg.norm(spline(stretch.times[:-1], 0) - stretch.values[:-1], axis=1)
+        return np.maximum.reduceat(errors, stretch.keys[chosen][:-1]) > bound
+
+    def grown(chosen: np.ndarray) -> np.ndarray:
+        while True:
+            keys, failing = np.flatnonzero(chosen), failing_gaps(chosen)
+            has_room = np.diff(keys) > 1
+            stuck = failing & ~has_room
+            halved = has_room & (failing | np.roll(stuck, 1) | np.roll(stuck, -1))
+            if not halved.any():
+                return chosen | stuck.any()
+            chosen[(keys[:-1] + keys[1:])[halved] // 2] = True
+
+    chosen = np.zeros(len(stretch.keys), bool)
+    chosen[[0, -1]] = True
+    chosen = grown(chosen)
+    for round_ in range(PRUNING_ROUNDS):
+        trials = np.flatnonzero(chosen)[1:-1][round_ % TRIAL_SPACING :: TRIAL_SPACING]
+        while len(trials):
+            tried = chosen.copy()
+            tried[trials] = False
+            faults = np.flatnonzero(tried)[:-1][failing_gaps(tried)]
+            if not len(faults):
+                chosen = tried
+                break
+            nearest = np.searchsorted((trials[:-1] + trials[1:]) / 2, faults)
+            trials = np.delete(trials, nearest)
+    return chosen

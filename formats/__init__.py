@@ -1,0 +1,1 @@
+"""Animation files in and out: BVH, glTF, and what Blender's importers read."""

@@ -1,0 +1,175 @@
+"""Which curves play together as one glTF animation, and on which frames they are sampled."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import bpy
+import numpy as np
+from bpy.types import ID, FCurve, Key, Object
+
+from ...animation.dependency_groups import find_dependency_groups
+from ...animation.keyframes import CONSTANT, Keyframes
+from ...animation.originals import is_stash
+from ...animation.paths import transform_name
+from ...animation.reading import MOST_FRAMES
+from ...animation.users import Users, active_channels, every_id, played_by
+from ...animation.versions import Channels, channels_in, channels_of
+from ...core.report import Notes
+from ..errors import FileError
+from ..loading import current_scene
+
+# A jump is sampled this many frames before it too, so that it stays a jump.
+BEFORE_STEP = 1 / 32
+# Samples closer than this many frames are one.
+SAME_FRAME = 0.01
+
+
+@dataclass(frozen=True, eq=False)
+class Clip:
+    name: str
+    roles: dict[ID, Channels]
+    whole_scene: bool = False  # everything plays as it does in the scene, over its frame range
+
+    def curves(self) -> list[FCurve]:
+        played = list(self.roles.values())
+        if self.whole_scene:
+            played = [each for owner in self.roles for each in played_by(owner)]
+        return [curve for channels in dict.fromkeys(played) for curve in channels.curves()]
+
+    def frames(self) -> tuple[np.ndarray, np.ndarray]:
+        """Every frame and key, and a mask of the samples that lie just before a jump."""
+        keys = [each for each in map(Keyframes.of, self.curves()) if len(each)]
+        times = np.unique(np.concatenate([np.empty(0), *(each.times for each in keys)]))
+        jumps = [
+            each.times[1:][(each["interpolation"][:-1] == CONSTANT) & (np.diff(each.values) != 0)]
+            for each in keys
+        ]
+        scene = current_scene()
+        ends = [scene.frame_start, scene.frame_end] if self.whole_scene else self._ends()
+        first, last = min(ends), max(ends)
+        if not last - first <= MOST_FRAMES:
+            raise FileError(
+                f'"{self.name}" spans {last - first:,.0f} frames, and the limit is {MOST_FRAMES:,}'
+            )
+        early = np.unique(np.concatenate([np.empty(0), *jumps])) - BEFORE_STEP
+        exact = np.union1d(times[(first <= times) & (times <= last)], [first, last])
+        whole = np.setdiff1d(np.arange(np.ceil(first), last), np.rint(exact[_on_frame(exact)]))
+        frames = np.unique(
+            np.concatenate([exact, whole, early[(first < early) & (early < last)]]).astype("f4")
+        )
+        # Of samples that nearly coincide the last stays, which is after any jump among them.
+        frames = frames[np.append(np.diff(frames) >= SAME_FRAME, True)]
+        return frames.astype(np.float64), np.isin(frames, early.astype("f4"))
+
+    def loops(self) -> bool:
+        cyclic = any(each.action.use_frame_range and each.action.use_cyclic for each in self.roles.values())
+        return cyclic or any(each.type == "CYCLES" for curve in self.curves() for each in curve.modifiers)
+
+    def _ends(self) -> list[float]:
+        return [channels.action.frame_range[end] for channels in self.roles.values() for end in (0, 1)]
+
+
+def scene_clip() -> Clip:
+    roles = {owner: played[0] for owner in every_id() if (played := played_by(owner)) and _is_carried(owner)}
+    return Clip(current_scene().name, roles, whole_scene=True)
+
+
+def find_clips(suffix: str, notes: Notes) -> list[Clip]:
+    """One for each action, or for each clip of an imported file. Actions that move each other are joined."""
+    users, tracks = Users(), _track_names() if suffix in (".glb", ".gltf") else {}
+    owners: dict[Channels, list[ID]] = {}
+    for action in (action for action in bpy.data.actions if not is_stash(action)):
+        for channels in (channels for channels in channels_in(action) if _has_keys(channels)):
+            named = _fbx_owners(channels) if suffix == ".fbx" else []
+            found = [owner for owner in named or users.of(channels) or _guess(channels) if _is_carried(owner)]
+            if found:
+                owners[channels] = found
+            if not found or not all(map(_is_exported, channels.curves())):
+                notes.add(
+                    "a .glb gets only the transforms and shape keys of the scene, so it lacks curves of",
+                    f'"{action.name}"',
+                )
+    names = {channels: tracks.get(channels) or _name(channels, suffix) for channels in owners}
+    if suffix == ".blend":
+        for dependents in find_dependency_groups(list(owners), users, armatures_only=False):
+            lead = max(dependents.roles, key=lambda obj: obj.pose is not None)
+            joined = {names[channels] for channels in dependents.channels}
+            name = names[dependents.roles[lead]]
+            names = {channels: name if own in joined else own for channels, own in names.items()}
+    clips: dict[str, Clip] = {}
+    for channels, own in owners.items():
+        name = names[channels]
+        while name in clips and not clips[name].roles.keys().isdisjoint(own):
+            name = f"{name} {channels.slot.name_display if channels.slot else channels.action.name}"
+        clips.setdefault(name, Clip(name, {})).roles.update(dict.fromkeys(own, channels))
+    # Players start with the first clip, and engines address clips by their number.
+    order = {name: number for number, name in enumerate(dict.fromkeys(tracks.values()))}
+    return sorted(clips.values(), key=lambda clip: (not _plays_now(clip), order.get(clip.name, 0)))
+
+
+def _plays_now(clip: Clip) -> bool:
+    return any(active_channels(owner) == channels for owner, channels in clip.roles.items())
+
+
+def _on_frame(times: np.ndarray) -> np.ndarray:
+    return np.abs(times - np.rint(times)) < SAME_FRAME
+
+
+def _has_keys(channels: Channels) -> bool:
+    return any(len(curve.keyframe_points) or len(curve.sampled_points) for curve in channels.curves())
+
+
+def _is_carried(owner: ID) -> bool:
+    return isinstance(owner, Key) or (isinstance(owner, Object) and owner.name in current_scene().objects)
+
+
+def _is_exported(curve: FCurve) -> bool:
+    """Whether the curve moves something, itself or through constraints and drivers."""
+    path = curve.data_path
+    return bool(transform_name(path)) or path.startswith(("key_blocks", "pose.", "constraints", "["))
+
+
+def _name(channels: Channels, suffix: str) -> str:
+    """The FBX importer names an action "object|take", or "object|take|layer"."""
+    name = channels.action.name
+    if suffix != ".fbx":
+        return name
+    owner = next((each.name for each in _fbx_owners(channels)), name.partition("|")[0])
+    return name.removeprefix(f"{owner}|").rsplit("|", 1)[0]
+
+
+def _fbx_owners(channels: Channels) -> list[ID]:
+    candidates = _candidates(channels)
+    named = [each for each in candidates if channels.action.name.startswith(f"{each.name}|")]
+    return sorted(named, key=lambda each: len(each.name))[-1:]
+
+
+def _guess(channels: Channels) -> list[ID]:
+    """For a clip that nothing plays: the one object or set of shape keys that it can be for."""
+    candidates = _candidates(channels)
+    named = [each for each in candidates if channels.slot and each.name == channels.slot.name_display]
+    animated = [each for each in candidates if each.animation_data]
+    return next((found for found in (named, animated, candidates) if len(found) == 1), [])
+
+
+def _candidates(channels: Channels) -> list[Any]:
+    def fits(owner: ID) -> bool:
+        try:
+            return owner.path_resolve(channels.curves()[0].data_path) is not None
+        except ValueError:
+            return False
+
+    return [owner for owner in [*current_scene().objects, *bpy.data.shape_keys] if fits(owner)]
+
+
+def _track_names() -> dict[Channels, str]:
+    """The glTF importer puts each clip on an NLA track of its name, the first on top."""
+    tracks = [
+        track
+        for owner in [*bpy.data.objects, *bpy.data.shape_keys]
+        if owner.animation_data
+        for track in reversed(owner.animation_data.nla_tracks)
+    ]
+    return {
+        channels: track.name for track in tracks for strip in track.strips if (channels := channels_of(strip))
+    }

@@ -1,0 +1,167 @@
+"""Play a clip in Blender, with its constraints and drivers, and note what each node does."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import bpy
+import numpy as np
+
+from ...animation.paths import TRANSFORMS, resolve, split_bone
+from ...animation.poses import sample_poses
+from ...animation.users import active_channels, played_by
+from ...animation.versions import assign
+from ...core.progress import Work
+from ...core.report import Notes
+from ..errors import FileError
+from ..loading import current_scene
+from .clips import Clip
+from .nodes import GltfNode
+from .samplers import ROTATION, SCALE, TRANSLATION, WEIGHTS
+from .transforms import VANISHED, Y_UP, Pose, compose, relative_pose
+
+# What float32 matrices leave on a value that does not change, as a share of its size.
+NOISE = {TRANSLATION: 1e-6, ROTATION: 2e-6, SCALE: 1e-5, WEIGHTS: 1e-7}
+# Axes that differ from Blender's by more than this share of their length are sheared there.
+SHEAR = 1e-4
+
+
+@dataclass(frozen=True, eq=False)
+class SampledClip:
+    """A clip as arrays, which outlive the Blender file."""
+
+    name: str
+    frames: np.ndarray
+    before_jump: np.ndarray
+    poses: dict[
+        GltfNode, Pose
+    ]  # a path that never changes has one sample, and is the node's own `rest` if equal
+    worlds: dict[GltfNode, np.ndarray]  # (frames, 4, 4), in glTF's axes
+    actions: list[str]
+    owners: set[str]  # the objects that its curves belong to
+    source_keys: int
+    loops: bool
+
+
+def reveal(nodes: list[GltfNode]) -> None:
+    """Blender does not move what is hidden."""
+    scene = current_scene()
+    for name in {node.place.owner for node in nodes if node.place}:
+        obj = scene.objects[name]
+        obj.hide_viewport = False
+        if name not in scene.collection.objects:
+            scene.collection.objects.link(obj)
+        if obj.pose:
+            obj.data.pose_position = "POSE"
+
+
+def stop_playing() -> None:
+    """Leave everything as it is now, but put keyed bones at rest, since another clip may not key them."""
+    for owner in [*bpy.data.objects, *bpy.data.shape_keys]:
+        if not (data := owner.animation_data):
+            continue
+        data.use_tweak_mode = False
+        audible = data.use_nla and any(not track.mute for track in data.nla_tracks)
+        for channels in played_by(owner) if audible else filter(None, [active_channels(owner)]):
+            for bone, name in {split_bone(curve.data_path) for curve in channels.curves()}:
+                if bone and name in TRANSFORMS and owner.pose and bone in owner.pose.bones:
+                    setattr(owner.pose.bones[bone], name, TRANSFORMS[name][1])
+        data.use_nla, data.action_influence, data.action_blend_type = False, 1, "REPLACE"
+        data.action_extrapolation = "HOLD"
+        assign(owner, None)
+
+
+def sample(clip: Clip, nodes: list[GltfNode], notes: Notes) -> Work[SampledClip]:
+    frames, before_jump = clip.frames()
+    with _playing(clip):
+        matrices, weights = yield from _record(nodes, frames)
+    poses: dict[GltfNode, Pose] = {}
+    worlds: dict[GltfNode, np.ndarray] = {}
+    for node in nodes:
+        parents = worlds[node.parent] if node.parent else np.broadcast_to(np.eye(4), (len(frames), 4, 4))
+        poses[node] = dict(node.rest)
+        if node in weights:
+            poses[node][WEIGHTS] = _settled(weights[node], node.rest[WEIGHTS], NOISE[WEIGHTS])
+        if node not in matrices:
+            worlds[node] = parents @ compose(node.rest)
+            continue
+        true = Y_UP @ matrices.pop(node) @ node.axes
+        if not np.isfinite(true).all():
+            raise FileError(f'in "{clip.name}", {node.place} has a transform that is not a finite number')
+        parent_scale = max(np.linalg.norm(parents[:, :3, :3], axis=1).max(), VANISHED)
+        for path, values in relative_pose(parents, true, node.rest).items():
+            size = (
+                np.abs(true[:, :3, 3]).max() / parent_scale if path == TRANSLATION else np.abs(values).max()
+            )
+            poses[node][path] = _settled(values, node.rest[path], NOISE[path] * size)
+        axes = (parents @ compose(poses[node]))[:, :3, :3]
+        if np.abs(axes - true[:, :3, :3]).max() > SHEAR * np.abs(axes).max():
+            notes.add(
+                "glTF cannot hold shear, so these keep their place but not their shape", str(node.place)
+            )
+            true[:, :3, :3] = axes
+        worlds[node] = true
+    objects = current_scene().objects
+    owners = {obj.name for obj in objects if {obj, getattr(obj.data, "shape_keys", None)} & clip.roles.keys()}
+    keys = sum(len(curve.keyframe_points) or len(curve.sampled_points) for curve in clip.curves())
+    actions = [clip.name, *(channels.action.name for channels in clip.roles.values())]
+    return SampledClip(clip.name, frames, before_jump, poses, worlds, actions, owners, keys, clip.loops())
+
+
+def _settled(values: np.ndarray, rest: np.ndarray, noise: float) -> np.ndarray:
+    if np.abs(values - rest).max() <= noise:
+        return rest
+    middle = values[len(values) // 2][None]
+    return middle if np.abs(values - middle).max() <= noise else values
+
+
+@contextmanager
+def _playing(clip: Clip) -> Iterator[None]:
+    """Afterwards the keyed properties are as before, so that no clip leaks into the next."""
+    roles = {} if clip.whole_scene else clip.roles
+    before: list[tuple[Any, str, Any]] = []
+    for owner, channels in roles.items():
+        for path in {curve.data_path for curve in channels.curves()}:
+            value = resolve(owner, path)
+            if value is not None:
+                is_array = hasattr(value, "__len__") and not isinstance(value, str)
+                before.append((owner, path, tuple(value) if is_array else value))
+        assign(owner, channels)
+    yield
+    for owner in roles:
+        assign(owner, None)
+    for owner, path, value in before:
+        _set(owner, path, value)
+
+
+def _set(owner: Any, path: str, value: Any) -> None:
+    custom = path.endswith('"]')
+    holder_path, _, name = path.removesuffix('"]').rpartition('["' if custom else ".")
+    holder = owner.path_resolve(holder_path) if holder_path else owner
+    if custom:
+        holder[bpy.utils.unescape_identifier(name)] = value
+    elif hasattr(holder, name):
+        setattr(holder, name, value)
+
+
+def _record(
+    nodes: list[GltfNode], frames: np.ndarray
+) -> Work[tuple[dict[GltfNode, np.ndarray], dict[GltfNode, np.ndarray]]]:
+    """Blender's world matrices of the movable nodes, and the weights of those with shapes."""
+    scene, count = current_scene(), len(frames)
+    objects = {node: scene.objects[node.place.owner] for node in nodes if node.place}
+    parts = {node: (obj, node.place.bone) for node, obj in objects.items() if node.place and node.movable}
+    shapes = {
+        node: [obj.data.shape_keys.key_blocks[name] for name in node.shapes]
+        for node, obj in objects.items()
+        if node.shapes
+    }
+    weights = {node: np.empty((count, len(blocks))) for node, blocks in shapes.items()}
+
+    def note_weights(sample: int) -> None:
+        for node, blocks in shapes.items():
+            weights[node][sample] = [block.value for block in blocks]
+
+    worlds = yield from sample_poses(scene, list(parts.values()), frames, note_weights)
+    return {node: worlds[part] for node, part in parts.items()}, weights
