@@ -4,12 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-# Halfway between two samples a curve may leave their range by this many tolerances. Less costs
-# keys on noisy takes; from two on, the swing shows in motion blur.
+# Halfway between two samples a curve may leave their range by this many tolerances. Empirical: less costs
+# keys on noisy takes, and from two on the overshoot shows in motion blur.
 HALFWAY_SLACK = 1.8
-# Curves that are in step stay this many tolerances more than their band from the smooth midpoint.
+# Extra tolerances allowed around the midpoint for curves that must stay in step; see halfway_band.
+# Empirical: less costs keys, more lets a limb swing between frames.
 IN_STEP_SLACK = 0.25
-# Steps that differ by less than this share count as even; float32 frame numbers are never exact.
+# The next three are safety margins for rounding.
+# Time steps that differ by less than this share count as even; float32 frame numbers are inexact.
 EVEN_STEPS = 0.01
 # The packed band is this much narrower than the band, for the solver's own rounding.
 ROUNDING = 1e-6
@@ -49,11 +51,11 @@ class Band:
 class PackedBand:
     """Curves laid end to end: samples at the even positions, halfway points at the odd ones."""
 
-    times: np.ndarray  # (2 * samples,), each curve's own
+    times: np.ndarray  # (2 * samples,), starting again for each curve
     centre: np.ndarray  # (dimensions, 2 * samples)
     inverse_tolerance: np.ndarray  # like centre: one over the half-width
     evenly_spaced: bool  # within each curve
-    # Longer pieces have enough samples to hold them, nearly always; shorter ones would ring between them.
+    # In steps. Empirical: longer pieces nearly always have enough samples to keep them from ringing.
     longest_with_halfway_points: float = 4
 
     def take(self, samples: np.ndarray) -> "PackedBand":
@@ -63,50 +65,55 @@ class PackedBand:
 
 
 def second_differences(times: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """The change of slope at each inner sample, over the shorter of its two steps."""
+    """The change of slope at each inner sample, times the shorter of its two steps."""
     steps = times[1:] - times[:-1]
     chords = (values[..., 1:] - values[..., :-1]) / steps
     return (chords[..., 1:] - chords[..., :-1]) * np.minimum(steps[:-1], steps[1:])
 
 
-def halfway_band(times: np.ndarray, values: np.ndarray, band: Band, may_sag: np.ndarray | None) -> Band:
-    """Where a curve may be halfway between each two samples.
+def halfway_band(times: np.ndarray, values: np.ndarray, band: Band, smooth_at: np.ndarray | None) -> Band:
+    """The interval that a curve must stay in halfway between each two samples, so that it cannot ring.
 
-    Curves that move one thing must also stay in step: each could keep to its range while one is early
-    and another late, and that can swing a whole limb. For those, `may_sag` marks the samples beside
-    which they follow the smooth midpoint; beside the others they follow the straight line.
+    `times` is (samples,), `values` and `band` are (dimensions, tracks, samples), and the result has one
+    sample fewer. The interval is the range of the two samples, widened by HALFWAY_SLACK tolerances and by
+    the height of a smooth peak. The rule is this project's own.
+
+    The curves of one transform must also stay in step: each could keep to its range while one is early and
+    another late, which can swing a whole limb. For those, `smooth_at` (tracks, samples) narrows the
+    interval: around a parabola's midpoint between two marked samples, and around the chord's elsewhere.
     """
-    bend = np.zeros_like(values)
+    second_diffs = np.zeros_like(values)
     if len(times) > 2:
-        bend[..., 1:-1] = second_differences(times, values)
-        bend[..., 0], bend[..., -1] = bend[..., 1], bend[..., -2]
-    before, after = bend[..., :-1], bend[..., 1:]
-    # A smooth peak between two samples leaves their range by an eighth of its bend; twice that is
-    # allowed. Beside a cut or a corner only one of the two bends is large, and nothing is.
-    least_bend = np.minimum(np.abs(before), np.abs(after))
-    peak, width = least_bend / 4, band.half_width
+        second_diffs[..., 1:-1] = second_differences(times, values)
+        second_diffs[..., 0], second_diffs[..., -1] = second_diffs[..., 1], second_diffs[..., -2]
+    before, after = second_diffs[..., :-1], second_diffs[..., 1:]
+    # A parabola's midpoint is off its chord by an eighth of the second difference; twice that is allowed.
+    # Taking the smaller of the two gives a jump or a corner, where only one is large, no allowance.
+    least_diff = np.minimum(np.abs(before), np.abs(after))
+    peak, width = least_diff / 4, band.half_width
     slack = HALFWAY_SLACK * np.minimum(width[..., :-1], width[..., 1:])
     low = np.minimum(values[..., :-1], values[..., 1:]) - slack
     high = np.maximum(values[..., :-1], values[..., 1:]) + slack
-    # The straight line between any two allowed values stays allowed, and a floor stays a floor.
+    # Clip to the band's extremes, such as a floor, but always allow the chord of two allowed values.
     line_low, line_high = (
         (band.low[..., :-1] + band.low[..., 1:]) / 2,
         (band.high[..., :-1] + band.high[..., 1:]) / 2,
     )
     low = np.minimum(np.maximum(low, band.low.min(axis=-1, keepdims=True)), line_low) - peak
     high = np.maximum(np.minimum(high, band.high.max(axis=-1, keepdims=True)), line_high) + peak
-    if may_sag is None:
+    if smooth_at is None:
         return Band(low, high)
-    # Only a steady bend says where the smooth midpoint is. At a glitch, all keep to the straight line.
-    steady = np.abs(before - after) <= least_bend
-    steady &= may_sag[..., :-1] & may_sag[..., 1:]
-    sag = np.copysign(least_bend / 8, before) * steady
-    spare = IN_STEP_SLACK * (line_high - line_low) / 2
-    return Band(np.maximum(low, line_low - sag - spare), np.minimum(high, line_high - sag + spare))
+    # Only similar second differences predict the midpoint. At a glitch, use the chord.
+    steady = np.abs(before - after) <= least_diff
+    steady &= smooth_at[..., :-1] & smooth_at[..., 1:]
+    midpoint_offset = np.copysign(least_diff / 8, before) * steady
+    margin = IN_STEP_SLACK * (line_high - line_low) / 2
+    low = np.maximum(low, line_low - midpoint_offset - margin)
+    return Band(low, np.minimum(high, line_high - midpoint_offset + margin))
 
 
 def pack_band(times: np.ndarray, band: Band, halfway: Band) -> PackedBand:
-    """From bands (dimensions, tracks, samples)."""
+    """Interleave a band (dimensions, tracks, samples) with its halfway band, and concatenate the tracks."""
 
     def interleave(samples: np.ndarray, between: np.ndarray) -> np.ndarray:
         both = np.repeat(samples, 2, axis=-1)

@@ -9,9 +9,10 @@ from .band import PackedBand
 from .normal_equations import Unknowns, solve, sum_products
 from .segments import hermite_basis
 
-# Keeps a sample that is met exactly from losing all its weight in the next round.
+# These constants are empirical.
+# Keeps a sample with no residual from losing all its weight in the next round.
 WEIGHT_FLOOR = 0.02
-# Reweighting seldom removes more than this factor of the least-squares error.
+# Reweighting seldom shrinks the largest error by more than this factor, so worse fits are abandoned.
 LARGEST_GAIN = 1.7
 # Points fitted in one go: the working arrays then stay in the processor's cache.
 BATCH_POINTS = 1 << 15
@@ -20,7 +21,7 @@ BATCH_POINTS = 1 << 15
 @dataclass(frozen=True)
 class Chains:
     keys: np.ndarray  # (chains, pieces + 1): sample indices
-    pins: np.ndarray  # (4, chains, dimensions, pieces): NaN is free; pieces agree on what they share
+    pins: np.ndarray  # (4, chains, dimensions, pieces): fixed end values and slopes; NaN is free
     broken: np.ndarray  # (chains, pieces - 1): inner keys whose two slopes may differ
 
     def __getitem__(self, which: slice) -> "Chains":
@@ -28,7 +29,15 @@ class Chains:
 
 
 def fit_chains(packed: PackedBand, chains: Chains, reweightings: int) -> tuple[np.ndarray, np.ndarray]:
-    """Each piece's numbers, shaped like the pins, and each chain's error in half-widths."""
+    """Fit cubic Hermite pieces on fixed keys, aiming at the least maximum error in half-widths of the band.
+
+    Returns the end values and slopes (4, chains, dimensions, pieces), and each chain's largest error
+    (chains,), which is at most 1 inside the band. Neighbouring pieces must agree on the pins they share.
+
+    Least squares comes first. Fits that narrowly fail get up to `reweightings` rounds of Lawson's iteration
+    (C. L. Lawson, 1961), which multiplies each weight by its residual to approach the minimax fit. A fit
+    stops as soon as it is inside the band.
+    """
     points = (chains.keys[:, -1] - chains.keys[:, 0]).cumsum() * len(packed.centre)
     if points[-1] <= BATCH_POINTS:
         return _fit_batch(packed, chains, reweightings)
@@ -49,41 +58,42 @@ def _fit_batch(packed: PackedBand, chains: Chains, reweightings: int) -> tuple[n
     for round_ in range(reweightings + 1):
         starts = counts.cumsum() - counts.ravel()
         ends = solve(sum_products(system, weights, starts), unknowns)
-        misses = np.einsum("kn,kn->n", ends.reshape(4, -1).repeat(counts.ravel(), axis=1), system[:4])
-        misses = np.abs(np.subtract(misses, system[4], out=misses), out=misses)
-        largest = np.maximum.reduceat(misses, starts[::pieces])
+        residuals = np.einsum("kn,kn->n", ends.reshape(4, -1).repeat(counts.ravel(), axis=1), system[:4])
+        residuals = np.abs(np.subtract(residuals, system[4], out=residuals), out=residuals)
+        largest = np.maximum.reduceat(residuals, starts[::pieces])
         best[:, active], error[active] = ends, largest
         if round_ == reweightings:
             break
         sizes = counts.sum(axis=1)
-        hopeless = (largest > LARGEST_GAIN) | (_mean_squares(misses, weights, starts[::pieces], sizes) > 1)
+        hopeless = (largest > LARGEST_GAIN) | (_mean_square(residuals, weights, starts[::pieces], sizes) > 1)
         if dimensions > 1:
             chain = active // dimensions
             hopeless = np.bincount(chain, hopeless)[chain] > 0
-        go_on = (largest > 1) & ~hopeless
-        if not go_on.any():
+        retry = (largest > 1) & ~hopeless
+        if not retry.any():
             break
-        kept = go_on.repeat(sizes).nonzero()[0]
-        gains = misses[kept] + WEIGHT_FLOOR
+        kept = retry.repeat(sizes).nonzero()[0]
+        gains = residuals[kept] + WEIGHT_FLOOR
         system, weights = system.take(kept, axis=1), gains if weights is None else weights[kept] * gains
-        active, counts, unknowns = active[go_on], counts[go_on], unknowns[go_on]
+        active, counts, unknowns = active[retry], counts[retry], unknowns[retry]
     return best.reshape(chains.pins.shape), error.reshape(-1, dimensions).max(axis=1)
 
 
-def _mean_squares(
-    misses: np.ndarray, weights: np.ndarray | None, starts: np.ndarray, sizes: np.ndarray
+def _mean_square(
+    residuals: np.ndarray, weights: np.ndarray | None, starts: np.ndarray, sizes: np.ndarray
 ) -> np.ndarray:
-    """No fit's largest error is below the root of this weighted mean."""
+    """The weighted mean squared residual. Its root is a lower bound on the minimax error."""
     if weights is None:
-        return np.add.reduceat(misses * misses, starts) / sizes
-    return np.add.reduceat(weights * misses * misses, starts) / np.add.reduceat(weights, starts)
+        return np.add.reduceat(residuals * residuals, starts) / sizes
+    return np.add.reduceat(weights * residuals * residuals, starts) / np.add.reduceat(weights, starts)
 
 
 def _scaled_system(packed: PackedBand, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Four rows of basis and one of targets, in half-widths, and the points in each piece."""
+    """Four basis rows and a target row (5, points), in half-widths, and the point count of each piece."""
     dimensions, size = packed.centre.shape
     first, last = 2 * keys[:, :-1].ravel(), 2 * keys[:, 1:].ravel()
     extent = last - first
+    # Only short pieces are fitted at the halfway points too.
     stride = 2 - ((extent > 2) & (extent <= 2 * packed.longest_with_halfway_points))
     counts = extent // stride
     before = counts.cumsum() - counts

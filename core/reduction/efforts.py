@@ -7,13 +7,13 @@ import numpy as np
 
 @dataclass(frozen=True)
 class Breadth:
-    """How widely to search."""
+    """The width of the beam search."""
 
-    paths: int  # kept for each span
+    paths: int  # beam width: candidate key sequences kept for each span
     next_keys: int  # tried for each path
-    open_pieces: int  # fitted again with each new key
+    open_pieces: int  # trailing pieces that are refitted with each new key
     reweightings: int  # rounds from the least-squares fit toward the minimax one
-    # Next keys are tried between these shares of a free cubic's reach; a joined one gets less far.
+    # Next keys are tried between these shares of the reach. A cubic that joins its neighbours covers less.
     nearest: float = 0.5
     furthest: float = 0.9
 
@@ -21,18 +21,20 @@ class Breadth:
 @dataclass(frozen=True)
 class Effort:
     breadth: Breadth
-    # The search takes one step per key of its longest span. Cutting spans after this many free
-    # cubics makes it wide instead of long, for about one more key per cut.
+    # The search takes one step per key of its longest span. Splitting spans after this many unconstrained
+    # cubics gives fewer, wider steps, at a cost of about one key per split.
     cubics_per_span: int
     prunings: int = 6  # rounds, for automatic handles
 
     def suited_to(self, values: int, reach: np.ndarray, free_handles: bool) -> "Effort":
-        """With few values a step's fixed cost sets the time, and breadth is free. With many it is not."""
+        """Narrow FAST for large inputs. On small ones a step's fixed cost dominates, so breadth is free."""
         if self is not FAST or values < BULK_VALUES:
             return self
         return BULK_LONG if free_handles or np.mean(LONG_PIECE / reach) < 1 else BULK
 
 
+# All the numbers below are empirical. docs/benchmarks.md measures BEST and FAST on CMU takes and generated
+# curves.
 BEST = Effort(
     Breadth(paths=4, next_keys=8, open_pieces=3, reweightings=5, nearest=0.35, furthest=1), 128, prunings=30
 )

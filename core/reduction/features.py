@@ -1,4 +1,4 @@
-"""Find what an animator would notice if it were lost: holds, corners, cuts and peaks.
+"""Find what an animator would notice if it were lost: holds, corners, cuts (jumps in value) and peaks.
 
 Values and tolerances have the dimensions on their first axis, and the samples on their last.
 """
@@ -11,19 +11,21 @@ from ..masks import padded, stretches
 from .band import Band, second_differences
 from .segments import ranges
 
+# These thresholds are empirical. Lower ones take noise for features, which costs keys; higher ones let the
+# fit round real features off.
 SHORTEST_HOLD = 2  # steps
-# Slow motion stored with few digits is a staircase of equal values. A hold is told from a stair
-# by the motion around it: this many tolerances within its own length.
+# Slow motion stored with few digits is a staircase of equal values. Unlike a stair, a hold has motion of
+# this many tolerances nearby, within its own length on either side.
 HOLD_CONTRAST = 4.0
 LONG_REST = 12  # steps; this long at a curve's lowest or highest value is a hold in any case
-# A corner bends this many times more than the samples near it, and by this many tolerances.
+# A corner's second difference is this many times those near it, and at least this many tolerances.
 CORNER_CONTRAST = 6.0
 CORNER_SIZE = 1.5
 CORNER_REACH = 3  # samples on each side that count as near
 # A major peak stands out by this share of the curve's range, and by this many tolerances.
 PEAK_SHARE = 0.1
 PEAK_SIZE = 4.0
-# More dimensions than a property has make a pose, which is held only where all of it is.
+# Not tuned: a quaternion's size. A track with more dimensions is a pose, which holds only as a whole.
 LARGEST_PROPERTY = 4
 
 
@@ -36,7 +38,7 @@ class Features:
         return Features(self.held[:, tracks], self.corners[:, tracks])
 
     def without_kinks(self, handles: str) -> "Features":
-        """With no corner on its own, so that handles break only beside a straight step."""
+        """Without isolated corners, so that handles break only beside a straight step."""
         beside = padded(self.corners)
         beside[..., [1, -2]] = True
         paired = self.corners & (beside[..., :-2] | beside[..., 2:])
@@ -52,7 +54,7 @@ class Features:
 
 
 def find_features(times: np.ndarray, values: np.ndarray, tolerance: np.ndarray) -> Features:
-    """For values (dimensions, tracks, samples). One dimension at a time bounds the memory for whole poses."""
+    """Holds and corners of (dimensions, tracks, samples), one dimension at a time to bound the memory."""
     held = np.array(list(map(_find_holds, values, tolerance)))
     if len(held) > LARGEST_PROPERTY:
         held &= held.all(axis=0)
@@ -67,7 +69,7 @@ def _find_holds(curves: np.ndarray, tolerance: np.ndarray) -> np.ndarray:
     # A last step that is never level keeps the curves apart when they are laid end to end.
     level = padded(curves[:, 1:] == curves[:, :-1])[:, 1:]
     first, last = stretches(level.ravel()).T
-    first, last = (each[last - first >= SHORTEST_HOLD] for each in (first, last))
+    first, last = (ends[last - first >= SHORTEST_HOLD] for ends in (first, last))
     if not len(first):
         return np.zeros_like(level[:, :-1])
     length, row, flat = last - first, first // count, np.append(curves, 0)
@@ -83,22 +85,23 @@ def _find_holds(curves: np.ndarray, tolerance: np.ndarray) -> np.ndarray:
 
 def _find_corners(times: np.ndarray, curves: np.ndarray, tolerance: np.ndarray) -> np.ndarray:
     """Which samples change slope abruptly. A cut, or a corner between frames, gives two in a row."""
-    bends = np.zeros((len(curves), len(times) + 2 * CORNER_REACH))
-    bends[:, CORNER_REACH + 1 : -CORNER_REACH - 1] = second_differences(times, curves)
+    diffs = np.zeros((len(curves), len(times) + 2 * CORNER_REACH))
+    diffs[:, CORNER_REACH + 1 : -CORNER_REACH - 1] = second_differences(times, curves)
     least = CORNER_SIZE * tolerance
-    row, sample = np.nonzero(np.abs(bends[:, CORNER_REACH:-CORNER_REACH]) > least)
-    # The bends around each candidate; negative offsets count from the end.
+    row, sample = np.nonzero(np.abs(diffs[:, CORNER_REACH:-CORNER_REACH]) > least)
+    # Ordered so that around[k] is the second difference at offset k from a candidate, negative k included.
     offsets = np.r_[0 : CORNER_REACH + 1, -CORNER_REACH:0]
-    bend = bends.take(row * bends.shape[1] + sample + CORNER_REACH + offsets[:, None])
-    size = np.abs(bend)
+    around = diffs.take(row * diffs.shape[1] + sample + CORNER_REACH + offsets[:, None])
+    size = np.abs(around)
     nearby = np.maximum(size[2:-1].max(axis=0), np.minimum(size[-1], size[1]))
     sharp = size[0] > CORNER_CONTRAST * nearby
-    row, sample, bend = row[sharp], sample[sharp], bend[:, sharp]
+    row, sample, around = row[sharp], sample[sharp], around[:, sharp]
     corners = np.zeros(curves.shape, bool)
     corners[row, sample] = True
-    # A corner between two frames shares its bend unevenly. The lesser half shows as a change of bend.
+    # A corner between two frames splits its second difference unevenly over them. The smaller part is found
+    # by the third difference.
     for side in (-1, 1):
-        change, usual = np.abs(bend[side] - bend[2 * side]), np.abs(bend[2 * side] - bend[3 * side])
+        change, usual = np.abs(around[side] - around[2 * side]), np.abs(around[2 * side] - around[3 * side])
         corners[row, sample + side] |= change > np.maximum(CORNER_CONTRAST * usual, least[row, sample + side])
     return corners
 
@@ -117,31 +120,31 @@ def find_major_peaks(values: np.ndarray, tolerance: np.ndarray) -> np.ndarray:
 
 
 def band_without_overshoot(values: np.ndarray, band: Band, held: np.ndarray) -> Band:
-    """Cut the band off at a hold's value wherever the curve eases into or out of that hold."""
+    """Clip the band at a hold's value wherever the curve eases into or out of that hold."""
     rows = held.any(axis=-1)
     if not rows.any():
         return band
     low, high = band.low.copy(), band.high.copy()
-    own = values[rows], held[rows], low[rows], high[rows]
-    _cut_after_holds(*own)
-    _cut_after_holds(*(each[:, ::-1] for each in own))
-    low[rows], high[rows] = own[2:]
+    arrays = values[rows], held[rows], low[rows], high[rows]
+    _clip_after_holds(*arrays)
+    _clip_after_holds(*(array[:, ::-1] for array in arrays))
+    low[rows], high[rows] = arrays[2:]
     return Band(low, high)
 
 
-def _cut_after_holds(curve: np.ndarray, held: np.ndarray, low: np.ndarray, high: np.ndarray) -> None:
-    """In place, on arrays (curves, samples)."""
+def _clip_after_holds(curve: np.ndarray, held: np.ndarray, low: np.ndarray, high: np.ndarray) -> None:
+    """Clip `low` and `high` (curves, samples) in place, from each hold until its value leaves the band."""
     rows, count = np.arange(len(curve))[:, None], curve.shape[1]
     in_hold = padded(held)[:, 1:] | padded(held)[:, :-1]
     hold_end = np.maximum.accumulate(np.where(in_hold, np.arange(count), -1), axis=1)
-    rest = curve[rows, hold_end]
-    side = np.sign(curve - rest)
+    hold_value = curve[rows, hold_end]
+    side = np.sign(curve - hold_value)
     same_side = side == side[rows, np.minimum(hold_end + 1, count - 1)]
-    strays = np.cumsum(~(same_side & (low < rest) & (rest < high)), axis=1)
-    leaving = (hold_end >= 0) & ~in_hold & (strays == strays[rows, hold_end])
-    np.copyto(low, rest, where=leaving & (side > 0))
-    np.copyto(high, rest, where=leaving & (side < 0))
-    # A band that is even about the held value makes that value the exact fit.
-    even = np.maximum(np.minimum(curve - low, high - curve), (high - low) / 4)
-    np.copyto(low, curve - even, where=in_hold)
-    np.copyto(high, curve + even, where=in_hold)
+    stops = np.cumsum(~(same_side & (low < hold_value) & (hold_value < high)), axis=1)
+    leaving = (hold_end >= 0) & ~in_hold & (stops == stops[rows, hold_end])
+    np.copyto(low, hold_value, where=leaving & (side > 0))
+    np.copyto(high, hold_value, where=leaving & (side < 0))
+    # A band that is symmetric about the held value makes that value the exact fit.
+    radius = np.maximum(np.minimum(curve - low, high - curve), (high - low) / 4)
+    np.copyto(low, curve - radius, where=in_hold)
+    np.copyto(high, curve + radius, where=in_hold)

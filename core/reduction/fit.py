@@ -1,4 +1,4 @@
-"""A track's keys so far, in the form in which they can still be mended."""
+"""A track's fitted pieces, with the spans and holds that a local refit needs."""
 
 from dataclasses import dataclass, replace
 
@@ -9,14 +9,14 @@ from .segments import END_VALUE, START_VALUE, Segments, evaluate
 from .spans import windows_around
 from .track import Style, Track
 
-# Pieces of a C2 spline reopened on each side of a violation. A window's end fixes three control points.
+# Pieces of a C2 spline refitted on each side of a violation: a C2 join fixes three control points.
 C2_MARGIN = 3
 
 
 @dataclass(frozen=True, eq=False)
 class Fit:
     track: Track
-    held: np.ndarray | None  # the steps of its holds; a still track has none, and one level piece
+    held: np.ndarray | None  # (dimensions, steps): its holds; None for a constant track, with one flat piece
     spans: Segments
     pieces: Segments
 
@@ -31,21 +31,21 @@ class Fit:
         return evaluate(self.pieces, self.track.times, times)
 
     def spans_around(self, violated: np.ndarray, style: Style) -> Segments:
-        """What must be fitted again to mend some samples."""
-        broken = self.pieces.holding(violated)
+        """The windows to refit, given a mask of the samples that violate the band."""
+        failing = self.pieces.holding(violated)
         if style.handles == "AUTO":
-            return windows_around(broken, self.spans, self.pieces, np.zeros_like(broken), C2_MARGIN)
+            return windows_around(failing, self.spans, self.pieces, np.zeros_like(failing), C2_MARGIN)
         return windows_around(
-            broken, self.spans, self.pieces, self.pieces.are_steps | (style.handles == "FREE")
+            failing, self.spans, self.pieces, self.pieces.are_steps | (style.handles == "FREE")
         )
 
     def with_corners(self, keys: np.ndarray) -> "Fit":
-        """With spans that end on some inner keys, at the source's value. The pieces there await mending."""
+        """With its spans split at these keys, at the source's values. The pieces there still need a refit."""
         values = self.track.values[:, keys].T
         return replace(self, spans=self.spans.split(keys, values, np.full(values.shape, np.nan)))
 
     def with_unit_keys(self, style: Style) -> "Fit":
-        """Scaling a key's value and slope together changes its length, and hardly its rotation."""
+        """Normalise quaternion keys. Scaling value and slope together hardly changes the rotation."""
         if not self.track.unit_groups or self.is_still:
             return self
         ends = self.pieces.ends.copy()

@@ -9,25 +9,25 @@ from .band import HALFWAY_SLACK
 from .fit import Fit
 from .segments import END_SLOPE, END_VALUE, START_SLOPE, START_VALUE, Segments, join_segments
 
-# A straight step stays within one tolerance, which leaves each of its two handles this much.
-STEP_BULGE = (HALFWAY_SLACK - 1) / 2
+# In tolerances. A straight step uses one of HALFWAY_SLACK, and its two handles share the rest.
+STEP_MIDPOINT_OFFSET = (HALFWAY_SLACK - 1) / 2
 
 
 def keys_of(fits: list[Fit], tolerances: list[np.ndarray], handles: str) -> list[BezierKeys]:
-    """Each fit's tolerances are shaped like its track's values."""
+    """The Bezier keys of each fit. Its tolerances are shaped like its track's values."""
     by_dimensions = defaultdict(list)
     for number, fit in enumerate(fits):
         by_dimensions[len(fit.track.values)].append(number)
     keys = {}
     for numbers in by_dimensions.values():
-        own = [fits[number] for number in numbers]
-        offsets = np.cumsum([0, *(len(fit.track.times) for fit in own)])
-        pieces = join_segments([fit.pieces for fit in own], offsets)
+        group = [fits[number] for number in numbers]
+        offsets = np.cumsum([0, *(len(fit.track.times) for fit in group)])
+        pieces = join_segments([fit.pieces for fit in group], offsets)
         if handles != "AUTO":
-            times = np.concatenate([fit.track.times for fit in own])
+            times = np.concatenate([fit.track.times for fit in group])
             tolerance = np.concatenate([tolerances[number] for number in numbers], axis=1)
-            spans = join_segments([fit.spans for fit in own], offsets)
-            _bend_steps(times, tolerance, spans, pieces, handles == "SMOOTH")
+            spans = join_segments([fit.spans for fit in group], offsets)
+            _set_step_slopes(times, tolerance, spans, pieces, handles == "SMOOTH")
         bounds = pieces.first.searchsorted(offsets).tolist()
         for number, start, stop in zip(numbers, bounds, bounds[1:], strict=False):
             keys[number] = _keys(fits[number], pieces.ends[:, start:stop], handles == "AUTO")
@@ -53,7 +53,7 @@ def _keys(fit: Fit, ends: np.ndarray, auto_handles: bool) -> BezierKeys:
     return BezierKeys(track.times[samples], values, slopes_in, slopes_out, automatic)
 
 
-def _bend_steps(
+def _set_step_slopes(
     times: np.ndarray, tolerance: np.ndarray, spans: Segments, pieces: Segments, align: bool
 ) -> None:
     """Give one-sample pieces the slopes pinned at their keys, or those of their neighbours, in place."""
@@ -67,14 +67,14 @@ def _bend_steps(
     opens, closes = (first == spans.first[span])[:, None], (last == spans.last[span])[:, None]
     width = np.minimum(tolerance[:, first], tolerance[:, last]).T
     # A slope that differs from the chord by d moves the middle of the step by d * length / 8.
-    allowed = 8 * STEP_BULGE * width / (times[last] - times[first])[:, None]
+    allowed = 8 * STEP_MIDPOINT_OFFSET * width / (times[last] - times[first])[:, None]
     share = np.where(is_step[1:] & is_step[:-1], 0.5, is_step[:-1])[:, None]
-    joint = np.full((len(pieces) + 1, chord.shape[1]), np.nan)
+    key_slopes = np.full((len(pieces) + 1, chord.shape[1]), np.nan)
     if align:
-        joint[1:-1] = arriving[:-1] * (1 - share) + leaving[1:] * share
+        key_slopes[1:-1] = arriving[:-1] * (1 - share) + leaving[1:] * share
     for slopes, at_span_end, pinned, shared in (
-        (leaving, opens, spans.ends[START_SLOPE, span], joint[steps]),
-        (arriving, closes, spans.ends[END_SLOPE, span], joint[steps + 1]),
+        (leaving, opens, spans.ends[START_SLOPE, span], key_slopes[steps]),
+        (arriving, closes, spans.ends[END_SLOPE, span], key_slopes[steps + 1]),
     ):
         wanted = np.where(at_span_end, pinned, shared)
         # Slopes from zero to three chords keep a cubic between its two values.

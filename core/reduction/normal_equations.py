@@ -13,17 +13,18 @@ _GRAM = np.zeros((4, 4), int)
 _GRAM[_ROWS, _COLUMNS] = _GRAM[_COLUMNS, _ROWS] = np.arange(len(_ROWS))
 # Numbered in this order, a piece's unknowns are consecutive whether its keys are broken or not.
 _BANDED_ORDER = [START_SLOPE, END_SLOPE, END_VALUE]
-# Where rounding has made the matrix indefinite, its diagonal is raised by these shares in turn.
+# Where rounding has made the matrix indefinite, its diagonal is raised by these shares in turn. Empirical:
+# the first that lets it factor biases the fit least.
 RIDGES = (0.0, 1e-12, 1e-6, 1.0)
 
 
 @dataclass(frozen=True)
 class Unknowns:
-    """The four numbers of each piece, as arrays (4, chains, pieces)."""
+    """Which end values and slopes of each piece are solved for, as arrays (4, chains, pieces)."""
 
     known: np.ndarray  # zero where a number is free
     free: np.ndarray
-    rank: np.ndarray  # among its chain's unknowns, from one; what two pieces share has one rank
+    rank: np.ndarray  # index among its chain's unknowns, from one; equal where two pieces share one
 
     @classmethod
     def of(cls, pins: np.ndarray, broken: np.ndarray) -> "Unknowns":
@@ -38,7 +39,7 @@ class Unknowns:
         return cls(np.where(free, 0, pins), free, rank)
 
     def __getitem__(self, chains: np.ndarray) -> "Unknowns":
-        return Unknowns(*(each.compress(chains, axis=1) for each in (self.known, self.free, self.rank)))
+        return Unknowns(*(array.compress(chains, axis=1) for array in (self.known, self.free, self.rank)))
 
 
 def sum_products(system: np.ndarray, weights: np.ndarray | None, starts: np.ndarray) -> np.ndarray:
@@ -55,20 +56,20 @@ def sum_products(system: np.ndarray, weights: np.ndarray | None, starts: np.ndar
 
 
 def solve(sums: np.ndarray, unknowns: Unknowns) -> np.ndarray:
-    """All four numbers of each piece, from its sums of products."""
+    """The end values and slopes (4, chains, pieces), from the result of `sum_products`."""
     counts = unknowns.rank[END_VALUE, :, -1]
     totals = counts.cumsum()
     size = totals[-1] + 1
-    # What is pinned goes to the right-hand side, and its own equations to a spare unknown, number zero.
+    # Pinned terms move to the right-hand side, and their equations go to a dummy unknown at index zero.
     number = ((unknowns.rank + (totals - counts)[:, None]) * unknowns.free).reshape(4, -1)
     right = sums[len(_ROWS) :] - np.einsum("ijn,jn->in", sums[_GRAM], unknowns.known.reshape(4, -1))
     rows, columns = number[_ROWS], number[_COLUMNS]
     earlier = np.minimum(rows, columns)
-    place = (3 * earlier + np.maximum(rows, columns)) * (earlier > 0)
-    bands = np.bincount(place.ravel(), sums[: len(_ROWS)].ravel(), 4 * size).reshape(size, 4).T
+    band_index = (3 * earlier + np.maximum(rows, columns)) * (earlier > 0)
+    bands = np.bincount(band_index.ravel(), sums[: len(_ROWS)].ravel(), 4 * size).reshape(size, 4).T
     right = np.bincount(number.ravel(), right.ravel(), size)
     bands[0, 0] = right[0] = 0
-    # An unknown that touches no point, as the slopes of a one-sample piece, comes out zero.
+    # An unknown that affects no point, such as a slope of a one-sample piece, comes out zero.
     diagonal = bands[0] + (bands[0] == 0)
     for ridge in RIDGES:
         bands[0] = diagonal * (1 + ridge)

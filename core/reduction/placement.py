@@ -14,7 +14,7 @@ from .segments import END_SLOPE, END_VALUE, START_SLOPE, START_VALUE, Segments, 
 from .stack import Stack, end_to_end
 from .track import Style
 
-# Values searched together, which bounds the memory.
+# Values searched together. Empirical: more take more memory, fewer take more NumPy calls.
 CHUNK_VALUES = 1 << 18
 
 
@@ -22,7 +22,7 @@ CHUNK_VALUES = 1 << 18
 class Request:
     stack: Stack
     spans: Segments
-    bends: np.ndarray | None = None  # of a C2 spline to go on from; see second_derivatives_on_keys
+    second_derivatives: np.ndarray | None = None  # of a C2 spline to join; see place_automatic
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class _Part:
     samples: np.ndarray
     spans: Segments
     packed: PackedBand
-    bends: np.ndarray | None
+    second_derivatives: np.ndarray | None
 
 
 def place_keys(requests: list[Request], style: Style) -> Work[list[Segments]]:
@@ -41,9 +41,9 @@ def place_keys(requests: list[Request], style: Style) -> Work[list[Segments]]:
     found: list[list[Segments]] = [[] for _ in requests]
     wanted = []
     for request, pieces in zip(requests, found, strict=True):
-        plain = _needs_no_fit(request)
-        pieces.append(request.spans[plain])
-        wanted.append(request.spans[~plain])
+        trivial = _needs_no_fit(request)
+        pieces.append(request.spans[trivial])
+        wanted.append(request.spans[~trivial])
     total = sum(_size(spans).sum() for spans in wanted)
     done = 0
     for chunk in _chunks(requests, wanted):
@@ -51,9 +51,9 @@ def place_keys(requests: list[Request], style: Style) -> Work[list[Segments]]:
         packed = join_bands([part.packed for part in chunk])
         spans = join_segments([part.spans for part in chunk], offsets)
         if style.handles == "AUTO":
-            known = [part.bends for part in chunk if part.bends is not None]
-            bends = np.concatenate(known, axis=1) if known else None
-            steps = place_automatic(packed, spans, bends, style.effort.prunings)
+            known = [part.second_derivatives for part in chunk if part.second_derivatives is not None]
+            second_derivatives = np.concatenate(known, axis=1) if known else None
+            steps = place_automatic(packed, spans, second_derivatives, style.effort.prunings)
         else:
             steps = fill_spans(packed, spans, style.effort, style.handles == "FREE")
         size = _size(spans).sum()
@@ -61,9 +61,9 @@ def place_keys(requests: list[Request], style: Style) -> Work[list[Segments]]:
         done += size
         bounds = np.searchsorted(placed.first, offsets)
         for part, at, begin, end in zip(chunk, offsets, bounds, bounds[1:], strict=False):
-            own = placed[begin:end]
+            local = placed[begin:end]
             found[part.request].append(
-                Segments(part.samples[own.first - at], part.samples[own.last - at], own.ends)
+                Segments(part.samples[local.first - at], part.samples[local.last - at], local.ends)
             )
     return [
         _with_straight_steps(request, join_segments(pieces).in_order(), style)
@@ -104,13 +104,13 @@ def _chunks(requests: list[Request], wanted: list[Segments]) -> Iterator[list[_P
 def _copy_out(index: int, request: Request, spans: Segments) -> _Part:
     counts = spans.last - spans.first + 1
     samples, first = ranges(spans.first, counts), np.cumsum(counts) - counts
-    stack, may_sag = request.stack, request.stack.may_sag
+    stack, smooth_at = request.stack, request.stack.smooth_at
     owner, sample = np.divmod(samples, len(stack.times))
-    # One more sample on each side gives the bend at the ends.
+    # One more sample on each side gives the second difference at the ends.
     around = slice(max(0, sample.min() - 1), sample.max() + 2)
     times, band = stack.times[around], stack.band.part(around)
     halfway = halfway_band(
-        times, stack.values[..., around], band, None if may_sag is None else may_sag[:, around]
+        times, stack.values[..., around], band, None if smooth_at is None else smooth_at[:, around]
     )
     packed = pack_band(times, band, halfway)
     return _Part(
@@ -118,7 +118,7 @@ def _copy_out(index: int, request: Request, spans: Segments) -> _Part:
         samples,
         Segments(first, first + counts - 1, spans.ends),
         packed.take(owner * len(times) + sample - around.start),
-        None if request.bends is None else request.bends[:, samples],
+        None if request.second_derivatives is None else request.second_derivatives[:, samples],
     )
 
 

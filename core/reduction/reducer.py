@@ -14,14 +14,21 @@ from .spans import cut_into_spans
 from .stack import Stack, stack_up
 from .track import Style, Track
 
-# The share of a curve's keys that breaking its corners must save.
+# The share of a curve's keys that breaking the handles at its corners must save. Empirical: it trades keys
+# against smooth handles, which are easier to edit.
 CORNER_SAVING = 0.35
 # Of the progress bar. The rest is for the few curves that are fitted a second time.
 FIRST_PASS_SHARE = 0.9
 
 
 def reduce_tracks(tracks: list[Track], bands: list[Band], style: Style) -> Work[list[Fit]]:
-    """Keys inside the band on every sample, and near it halfway between them."""
+    """Fit each track with few keys: inside its band on every sample, and its halfway band between them.
+
+    A track's values and its band are (dimensions, samples). Returns one fit for each track. Tracks are
+    split into spans at the samples that must be keys, and the spans are filled by `search`, or by
+    `place_automatic` for automatic handles. The method is this project's own, and a heuristic: the key
+    count is small but not minimal.
+    """
     fits = {number: fit for number, fit in enumerate(map(_still, tracks, bands)) if fit}
     stacks = stack_up((number for number in range(len(tracks)) if number not in fits), tracks, bands)
     found = {stack: find_features(stack.times, stack.values, stack.band.half_width) for stack in stacks}
@@ -51,21 +58,21 @@ def _fit_stacks(stacks: dict[Stack, Features], style: Style) -> Work[dict[int, F
         ]
         placed = yield from within(place_keys(requests, style), start, end)
         start, end = end, (1 + end) / 2
-        straying = {}
+        retry = {}
         for (stack, features), request, pieces in zip(stacks.items(), requests, placed, strict=True):
             held = features.held.swapaxes(0, 1)
-            own = list(map(Fit, stack.tracks, held, stack.apart(request.spans), stack.apart(pieces)))
-            fits.update(zip(stack.numbers, own, strict=True))
+            stack_fits = list(map(Fit, stack.tracks, held, stack.split(request.spans), stack.split(pieces)))
+            fits.update(zip(stack.numbers, stack_fits, strict=True))
             if style.handles == "AUTO":
-                strays = steps_outside_band(request.stack, own)
-                if len(which := np.flatnonzero(strays.any(axis=1))):
-                    straying[stack[which]] = features.with_straight(strays)[which]
-        stacks = straying
+                outside = steps_outside_band(request.stack, stack_fits)
+                if len(which := np.flatnonzero(outside.any(axis=1))):
+                    retry[stack[which]] = features.with_straight(outside)[which]
+        stacks = retry
     return fits
 
 
 def _still(track: Track, band: Band) -> Fit | None:
-    """One level piece, at the first value if the band allows it."""
+    """One flat piece, at the first value if the band allows it, or None if no constant fits."""
     low, high = band.low.max(axis=1), band.high.min(axis=1)
     sloped = track.end_slopes is not None and np.nan_to_num(track.end_slopes).any()
     if (low > high).any() or not track.standalone or sloped or len(track.kept):
@@ -84,14 +91,14 @@ def _without_overshoot(stack: Stack, held: np.ndarray) -> Stack:
 
 
 def steps_outside_band(stack: Stack, fits: list[Fit]) -> np.ndarray:
-    """Where (tracks, steps) C2 splines leave the band, straight steps aside. The search never does."""
+    """A mask (tracks, steps) of where C2 splines leave the band, ignoring spans of a single step."""
     times = stack.times
     on, between = (
         np.stack([fit(at) for fit in fits], axis=1) for at in (times, (times[:-1] + times[1:]) / 2)
     )
     outside = stack.band.excludes(on)
-    strays = halfway_band(times, stack.values, stack.band, stack.may_sag).excludes(between)
-    strays |= outside[:, :-1] | outside[:, 1:]
-    for own, fit in zip(strays, fits, strict=True):
-        own[fit.spans.first[fit.spans.are_steps]] = False
-    return strays
+    violated = halfway_band(times, stack.values, stack.band, stack.smooth_at).excludes(between)
+    violated |= outside[:, :-1] | outside[:, 1:]
+    for row, fit in zip(violated, fits, strict=True):
+        row[fit.spans.first[fit.spans.are_steps]] = False
+    return violated

@@ -1,4 +1,4 @@
-"""Mend fits where their bands have been narrowed, and keep all other keys."""
+"""Refit only where a narrowed band is violated, and keep all other keys."""
 
 from dataclasses import replace
 
@@ -19,27 +19,33 @@ from .track import Style
 def refit_locally(
     fits: list[Fit], bands: list[Band], violations: list[np.ndarray], style: Style
 ) -> Work[list[Fit]]:
-    """Fit again around the violated samples: a mask for each fit."""
-    mended = dict(enumerate(fits))
-    still = [number for number, fit in mended.items() if fit.is_still]
-    pending = {number: violations[number] for number, fit in mended.items() if not fit.is_still}
+    """Bring each fit inside its new band around the violated samples, and leave its other keys alone.
+
+    For each fit, the band is (dimensions, samples) and the violations are a mask (samples,). The pieces
+    with a violation and their neighbours form windows, which are filled again with their ends pinned to the
+    old curve. Where a C2 spline still fails, it is split at keys and refitted. Constant fits are reduced
+    from scratch. The method is this project's own.
+    """
+    refitted = dict(enumerate(fits))
+    still = [number for number, fit in refitted.items() if fit.is_still]
+    pending = {number: violations[number] for number, fit in refitted.items() if not fit.is_still}
     start, end = 0.0, FIRST_PASS_SHARE
     while pending:
         requests = {
-            number: _request(mended[number], bands[number], violated, style)
+            number: _request(refitted[number], bands[number], violated, style)
             for number, violated in pending.items()
         }
         placed = yield from within(place_keys(list(requests.values()), style), start, end)
         start, pending = end, {}
         for (number, request), pieces in zip(requests.items(), placed, strict=True):
-            fit = replace(mended[number], pieces=mended[number].pieces.replaced(request.spans, pieces))
+            fit = replace(refitted[number], pieces=refitted[number].pieces.replaced(request.spans, pieces))
             if style.handles == "AUTO" and (corners := _missing_corners(fit, request)).any():
-                mended[number], pending[number] = fit.with_corners(np.flatnonzero(corners)), corners
+                refitted[number], pending[number] = fit.with_corners(np.flatnonzero(corners)), corners
             else:
-                mended[number] = fit.with_unit_keys(style)
-    afresh = reduce_tracks([fits[each].track for each in still], [bands[each] for each in still], style)
-    mended.update(zip(still, (yield from within(afresh, end, 1)), strict=True))
-    return list(mended.values())
+                refitted[number] = fit.with_unit_keys(style)
+    afresh = reduce_tracks([fits[index].track for index in still], [bands[index] for index in still], style)
+    refitted.update(zip(still, (yield from within(afresh, end, 1)), strict=True))
+    return list(refitted.values())
 
 
 def _request(fit: Fit, band: Band, violated: np.ndarray, style: Style) -> Request:
@@ -49,14 +55,14 @@ def _request(fit: Fit, band: Band, violated: np.ndarray, style: Style) -> Reques
     band = band_without_overshoot(track.values, band, fit.held).admitting(
         np.append(windows.first, windows.last), np.concatenate(windows.ends[START_VALUE : END_VALUE + 1]).T
     )
-    bends = (
+    second_derivatives = (
         second_derivatives_on_keys(track.times, fit.spans, fit.pieces) if style.handles == "AUTO" else None
     )
-    return Request(Stack.of([0], [track], [band]), windows, bends)
+    return Request(Stack.of([0], [track], [band]), windows, second_derivatives)
 
 
 def _missing_corners(fit: Fit, request: Request) -> np.ndarray:
-    """The keys (a mask) around which a mended C2 spline strays. Outside its windows it had another band."""
+    """A mask of the keys beside which a refitted C2 spline still leaves the band, within its windows."""
     steps, windows = np.flatnonzero(steps_outside_band(request.stack, [fit])), request.spans
     window = windows.containing(steps)
     pieces = fit.pieces[fit.pieces.containing(steps[(window >= 0) & (steps < windows.last[window])])]

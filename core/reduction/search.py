@@ -1,8 +1,9 @@
 """Place keys by a beam search that moves through all spans together, one key at a time.
 
-A span keeps its few paths that have come furthest with the same number of keys. Each path is tried
-with several next keys, and its last pieces are fitted again with the new one, so a key's value and
-slope are settled only once the keys after it are known. No path ever leaves the band.
+A path is a candidate sequence of keys from the start of a span. Each span keeps the few paths that have
+come furthest with the same number of keys. Each path is tried with several next keys, and its last ("open")
+pieces are refitted with the new one, so a key's value and slope are fixed only once the keys after it are
+known. No path ever leaves the band.
 """
 
 from dataclasses import dataclass
@@ -15,16 +16,17 @@ from .chains import Chains, fit_chains
 from .efforts import Breadth
 from .segments import END_SLOPE, END_VALUE, START_SLOPE, START_VALUE, Segments, join_segments
 
-# The leading path also tries this share on top of the fit it has, in case all else fails.
-CAUTIOUS = 0.2
-# From this reach on the other paths try that key too, as a one-sample piece would stand out there.
+# These constants are empirical. They trade key count against search time and evenly spaced keys.
+# As a fallback, the leading path also tries a piece of this share of the reach, without refitting.
+FALLBACK_SHARE = 0.2
+# From this reach on, the other paths try that key too, as a one-sample piece would stand out there.
 LONG_REACH = 12
-# A key that cannot be the last leaves this share of the way, so that none crowds the span's end.
+# A key short of the span's end leaves at least this share of the remaining length, to avoid crowding.
 LAST_PIECE = 0.25
-# Of the paths to one key, evenly spaced keys edit better and cost nothing: a piece e times as long
-# as the one before it counts as this much error.
+# Among paths to the same key, evenly spaced keys are easier to edit. This weighs the log of the ratio of
+# the last two pieces' lengths against the error in half-widths.
 UNEVENNESS = 2.0
-# A path whose last piece is under this share of the leader's would only crowd two keys together.
+# A path whose last piece is under this share of the leader's is dropped: its keys are too close.
 CROWDED = 0.2
 
 
@@ -59,29 +61,37 @@ class _Paths:
 class _Proposals:
     parent: np.ndarray
     next_key: np.ndarray
-    cautious: np.ndarray  # these leave the parent's pieces as they are
+    fallback: np.ndarray  # mask: these extend the parent without refitting its pieces
 
 
 def search(
     packed: PackedBand, spans: Segments, reach: np.ndarray, breadth: Breadth, free_handles: bool
 ) -> Work[Segments]:
-    """Fill the spans with few pieces. Pieces one sample long come back without slopes."""
-    every = np.arange(len(spans))
-    paths = _Paths(every, spans.first[:, None], spans.ends[..., None][..., :0], spans.ends[:2], every)
+    """Fill the spans with few cubic pieces that stay inside the band.
+
+    `spans.ends` (4, spans, dimensions) pins the values and slopes at the spans' ends, and `reach`
+    (samples,) comes from `estimate_reach`. The result's `ends` is (4, pieces, dimensions); the slopes of
+    one-sample pieces are left for the caller to set.
+
+    The objective is the fewest keys: all paths gain one key per round, and the first to reach its span's
+    end wins. A one-sample step always fits, so every span finishes. Beam search is standard; this use of it
+    is the project's own, and does not guarantee the minimum.
+    """
+    all_spans = np.arange(len(spans))
+    paths = _Paths(all_spans, spans.first[:, None], spans.ends[..., None][..., :0], spans.ends[:2], all_spans)
     history: list[tuple[_Paths, _Paths]] = []
     while len(paths.span):
         proposals = _propose(spans, paths, reach, breadth)
         grown, error = _grow(packed, spans, paths, proposals, breadth, free_handles)
-        going, arrived = _choose(grown, error, spans, breadth)
-        history.append((going, arrived))
-        paths = (
-            _settle_first_piece(going, free_handles) if going.open_pieces == breadth.open_pieces else going
-        )
+        beam, arrived = _choose(grown, error, spans, breadth)
+        history.append((beam, arrived))
+        paths = _settle_first_piece(beam, free_handles) if beam.open_pieces == breadth.open_pieces else beam
         yield 1 - (spans.last[paths.span] - paths.keys[:, -1]).sum() / (len(reach) * breadth.paths)
     return _trace_back(history, breadth)
 
 
-def _starts_of_runs(labels: np.ndarray) -> np.ndarray:
+def _group_starts(labels: np.ndarray) -> np.ndarray:
+    """A mask of the first element in each group of equal, adjacent labels."""
     starts = np.empty(len(labels), bool)
     starts[:1] = True
     np.not_equal(labels[1:], labels[:-1], out=starts[1:])
@@ -90,31 +100,31 @@ def _starts_of_runs(labels: np.ndarray) -> np.ndarray:
 
 def _propose(spans: Segments, paths: _Paths, reach: np.ndarray, breadth: Breadth) -> _Proposals:
     """Next keys for each path, all beyond the span's leading path."""
-    leads = _starts_of_runs(paths.span)
+    leads = _group_starts(paths.span)
     span, front = paths.span[leads], paths.keys[leads, -1]
-    room = spans.last[span] - front
-    own_reach = reach[front, None]
-    furthest = np.minimum(own_reach * breadth.furthest, room[:, None] * (1 - LAST_PIECE))
+    remaining = spans.last[span] - front
+    lead_reach = reach[front, None]
+    furthest = np.minimum(lead_reach * breadth.furthest, remaining[:, None] * (1 - LAST_PIECE))
     spacing = np.maximum(1, furthest * (1 - breadth.nearest) / (breadth.next_keys - 1))
     spread = furthest - spacing * np.arange(breadth.next_keys)
     columns = [
-        room[:, None],
+        remaining[:, None],
         spread,
-        np.minimum(own_reach * CAUTIOUS, spread[:, -1:]),
-        np.ones_like(own_reach),
+        np.minimum(lead_reach * FALLBACK_SHARE, spread[:, -1:]),
+        np.ones_like(lead_reach),
     ]
     lengths = np.maximum(1, np.rint(np.concatenate(columns, axis=1))).astype(np.intp)
     wanted = np.ones(lengths.shape, bool)
     wanted[:, 1:] = lengths[:, 1:] < lengths[:, :-1]
-    wanted[:, 0] = room <= own_reach[:, 0]
+    wanted[:, 0] = remaining <= lead_reach[:, 0]
     row = np.cumsum(leads) - 1
     wanted = wanted[row]
     wanted[~leads, -1] = False
-    wanted[:, -2] &= leads | (own_reach[row, 0] >= LONG_REACH)
-    # A path that lags behind cannot jump further than a free cubic from its own key would.
-    own_key = paths.keys[:, -1]
+    wanted[:, -2] &= leads | (lead_reach[row, 0] >= LONG_REACH)
+    # A path that lags behind cannot jump further than the reach from its last key.
+    last_key = paths.keys[:, -1]
     next_keys = (front[:, None] + lengths)[row]
-    wanted[~leads] &= (next_keys <= (own_key + reach[own_key])[:, None])[~leads]
+    wanted[~leads] &= (next_keys <= (last_key + reach[last_key])[:, None])[~leads]
     parent, column = np.nonzero(wanted)
     return _Proposals(parent, next_keys[parent, column], (column > breadth.next_keys) & leads[parent])
 
@@ -127,6 +137,7 @@ def _grow(
     breadth: Breadth,
     free_handles: bool,
 ) -> tuple[_Paths, np.ndarray]:
+    """The proposed paths with their open pieces refitted, and the error of each in half-widths."""
     parent, next_key = proposals.parent, proposals.next_key
     old = paths[parent]
     keys = np.concatenate([old.keys, next_key[:, None]], axis=1)
@@ -139,7 +150,7 @@ def _grow(
     newest[END_VALUE, steps] = packed.centre[:, 2 * next_key[steps]].T
     newest[END_VALUE:, arrives] = spans.ends[END_VALUE:, old.span[arrives]]
     if old.open_pieces:
-        kept = (proposals.cautious | is_step).nonzero()[0]
+        kept = (proposals.fallback | is_step).nonzero()[0]
         pins[:, kept, :, :-1] = settled = old.ends.take(kept, axis=1)
         newest[START_VALUE, kept] = settled[END_VALUE, ..., -1]
         newest[START_SLOPE, kept] = np.where(broken[kept, -1:], np.nan, settled[END_SLOPE, ..., -1])
@@ -159,17 +170,17 @@ def _broken_keys(keys: np.ndarray, free_handles: bool) -> np.ndarray:
 
 
 def _choose(grown: _Paths, error: np.ndarray, spans: Segments, breadth: Breadth) -> tuple[_Paths, _Paths]:
-    """The best path to each of the furthest keys, and apart from those the paths that have arrived."""
+    """The next beam, which has the best path to each of the furthest keys, and the finished paths."""
     best = (error <= 1).nonzero()[0]
     span, keys = grown.span[best], grown.keys[best, -3:]
     key, length = keys[:, -1], keys[:, -1] - keys[:, -2]
     score = error[best] + UNEVENNESS * np.abs(np.log(length / (keys[:, 1] - keys[:, 0])))
     order = np.lexsort((score, -key, span))
     # No two spans have a key in common.
-    order = order[_starts_of_runs(key[order])]
+    order = order[_group_starts(key[order])]
     best, span, key, length = best[order], span[order], key[order], length[order]
     position = np.arange(len(best))
-    lead = np.maximum.accumulate(position * _starts_of_runs(span))
+    lead = np.maximum.accumulate(position * _group_starts(span))
     arrived = key == spans.last[span]
     crowded = length < CROWDED * length[lead]
     return grown[best[(position - lead < breadth.paths) & ~arrived[lead] & ~crowded]], grown[best[arrived]]
@@ -182,12 +193,13 @@ def _settle_first_piece(paths: _Paths, free_handles: bool) -> _Paths:
 
 
 def _trace_back(history: list[tuple[_Paths, _Paths]], breadth: Breadth) -> Segments:
+    """Collect the pieces of each span's winning path, following `origin` back through the rounds."""
     pieces = []
     winners = np.empty(0, np.intp)
-    for going, arrived in reversed(history):
-        if going.open_pieces == breadth.open_pieces:
-            pieces.append(going.piece(0)[winners])
+    for beam, arrived in reversed(history):
+        if beam.open_pieces == breadth.open_pieces:
+            pieces.append(beam.piece(0)[winners])
         if len(arrived.span):
             pieces += [arrived.piece(index) for index in range(arrived.open_pieces)]
-        winners = np.concatenate([going.origin[winners], arrived.origin])
+        winners = np.concatenate([beam.origin[winners], arrived.origin])
     return join_segments(pieces).in_order()

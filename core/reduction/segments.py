@@ -1,10 +1,10 @@
-"""Cubic pieces between samples: the reducer's question and its answer."""
+"""Cubic Hermite pieces between samples: the reducer's input spans and its output."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-# The four numbers of a cubic piece, in the order in which the solver eliminates them.
+# The Hermite coefficients of a piece, in the order in which the solver eliminates them.
 START_SLOPE, START_VALUE, END_VALUE, END_SLOPE = range(4)
 
 
@@ -12,7 +12,7 @@ START_SLOPE, START_VALUE, END_VALUE, END_SLOPE = range(4)
 class Segments:
     """Pieces from sample `first` to sample `last`, with `ends` of shape (4, pieces, dimensions).
 
-    As a question, a piece is a span to fill with keys, and a slope of NaN is the solver's to choose.
+    The same type holds spans, the intervals still to be filled with keys. There a slope of NaN is free.
     """
 
     first: np.ndarray
@@ -42,12 +42,12 @@ class Segments:
         return Segments(np.sort(first), np.sort(last), np.concatenate([starts, finishes]))
 
     def holding(self, marked: np.ndarray) -> np.ndarray:
-        """Which pieces have a marked sample, their ends included."""
+        """A mask of the pieces that contain a marked sample, their ends included."""
         before = np.append(0, np.cumsum(marked))
         return before[self.last + 1] > before[self.first]
 
     def replaced(self, windows: "Segments", pieces: "Segments") -> "Segments":
-        """With other pieces inside some windows, which start and end on keys."""
+        """With `pieces` in place of those inside the windows, which start and end on keys."""
         window = windows.containing(self.first)
         outside = (window < 0) | (self.first >= windows.last[window])
         return join_segments([self[outside], pieces]).in_order()
@@ -72,7 +72,7 @@ def ranges(starts: np.ndarray, counts: np.ndarray) -> np.ndarray:
 
 
 def hermite_basis(elapsed: np.ndarray, length: np.ndarray) -> np.ndarray:
-    """The weight of each of a piece's four numbers, `elapsed` after its start."""
+    """The weights (4, ...) of a piece's Hermite coefficients, `elapsed` after its start."""
     u = elapsed / length
     rest = 1 - u
     basis = np.empty((4, *u.shape))

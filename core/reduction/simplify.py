@@ -12,7 +12,7 @@ from .handles import keys_of
 from .reducer import reduce_tracks
 from .track import Style, Track
 
-# Rounding in the fit and in its evaluation, in units of the last place of the largest value.
+# An empirical margin for rounding in the fit and its evaluation, in ulps of the largest value.
 ROUNDING_PLACES = 32
 
 
@@ -37,10 +37,10 @@ def simplify(
     """
     handles = choice("handles", handles, ("SMOOTH", "FREE", "AUTO"))
     style = Style(handles, BY_NAME[choice("effort", effort, tuple(BY_NAME))])
-    apart = choice("key_times", key_times, ("PROPERTY", "CURVE")) == "CURVE"
+    per_curve = choice("key_times", key_times, ("PROPERTY", "CURVE")) == "CURVE"
     times, values = samples(times, values, at_least=1)
     tolerance = _tolerance(max_error, values.shape)
-    if apart and values.ndim == 2:
+    if per_curve and values.ndim == 2:
         return _simplify_each(times, list(values.T), list(tolerance.T), style)
     return _simplify_each(times, [values], [tolerance], style)[0]
 
@@ -50,7 +50,7 @@ def _simplify_each(
 ) -> list[BezierKeys]:
     if len(times) == 1:
         return [flat_keys(times, values[0]) for values in curves]
-    # Powers of two change no digit, and keep the squares of very large or small data in range.
+    # Scaling by powers of two is exact, and keeps the squares of very large or small data in range.
     time_unit = _power_of_two(np.ptp(times) / len(times))
     units, tracks, bands = zip(
         *(_scaled(times / time_unit, *pair) for pair in zip(curves, tolerances, strict=True)), strict=True

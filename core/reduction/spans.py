@@ -7,7 +7,8 @@ from .features import Features
 from .segments import Segments
 from .stack import Stack, end_to_end
 
-# Bounds the solver's memory: a longer span gets a key in its middle, unless it is as short as this.
+# Bounds the solver's memory: a span with more values is split evenly, unless it has at most NEVER_CUT
+# steps. Empirical: each split forces a key.
 MOST_VALUES_IN_A_SPAN, NEVER_CUT = 1 << 16, 256
 
 
@@ -29,6 +30,7 @@ def cut_into_spans(stack: Stack, features: Features, handles: str) -> Segments:
     anchors = _with_long_gaps_filled(np.flatnonzero(anchored), longest)
 
     owner, sample = np.divmod(anchors, len(times))
+    # Which anchors have a sample before them, and which have one after them, in their track.
     back, on = sample > 0, sample < len(times) - 1
     before, here, after = values[:, anchors - back], values[:, anchors], values[:, anchors + on]
     slopes = (after - before) / (times[sample + on] - times[sample - back])
@@ -50,16 +52,16 @@ def _with_long_gaps_filled(anchors: np.ndarray, longest: int) -> np.ndarray:
 
 
 def windows_around(
-    broken: np.ndarray, spans: Segments, pieces: Segments, loose: np.ndarray, margin: int = 1
+    failing: np.ndarray, spans: Segments, pieces: Segments, unaligned: np.ndarray, margin: int = 1
 ) -> Segments:
-    """Spans that reopen the broken pieces, and `margin` more on each side.
+    """Spans for refitting the `failing` pieces, and `margin` more on each side.
 
-    A window joins the piece beyond it smoothly, unless that one is `loose`.
+    A window matches the slope of the piece beyond it, unless that one is marked in `unaligned`.
     """
     span = spans.containing(pieces.first)
     joined = span[1:] == span[:-1]
     with_next, with_previous = padded(joined)[1:], padded(joined)[:-1]
-    reopened = broken
+    reopened = failing
     for _ in range(margin):
         reopened = reopened | (padded(reopened)[2:] & with_next) | (padded(reopened)[:-2] & with_previous)
     first = np.flatnonzero(reopened & ~(padded(reopened)[:-2] & with_previous))
@@ -68,6 +70,6 @@ def windows_around(
     opens, closes = ~with_previous[first, None], ~with_next[last, None]
     start = np.where(opens, spans.ends[:2, span[first]], pieces.ends[:1:-1, first - 1])
     finish = np.where(closes, spans.ends[2:, span[last]], pieces.ends[1::-1, (last + 1) % len(pieces)])
-    np.copyto(start[0], np.nan, where=loose[first - 1, None] & ~opens)
-    np.copyto(finish[1], np.nan, where=loose[(last + 1) % len(pieces), None] & ~closes)
+    np.copyto(start[0], np.nan, where=unaligned[first - 1, None] & ~opens)
+    np.copyto(finish[1], np.nan, where=unaligned[(last + 1) % len(pieces), None] & ~closes)
     return Segments(pieces.first[first], pieces.last[last], np.concatenate([start, finish]))

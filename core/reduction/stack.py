@@ -11,15 +11,15 @@ from .band import Band
 from .segments import Segments
 from .track import Track
 
-# A stack of more values would no longer fit the processor's cache.
+# Empirical: small enough for a stack to stay in the processor's cache.
 STACK_VALUES = 1 << 16
 
 
 @dataclass(frozen=True, eq=False)
 class Stack:
-    """Arrays are (dimensions, tracks, samples). Segments count the samples through, track after track."""
+    """Arrays are (dimensions, tracks, samples). Segments index the tracks as if they were concatenated."""
 
-    numbers: list[int]  # of its tracks, among all
+    numbers: list[int]  # the index of each of its tracks in the caller's list
     tracks: list[Track]
     values: np.ndarray
     band: Band
@@ -30,19 +30,19 @@ class Stack:
             joined = arrays[0][:, None] if len(arrays) == 1 else np.stack(arrays, axis=1)
             return np.ascontiguousarray(joined, np.float64)
 
-        own = [tracks[number] for number in numbers]
+        chosen = [tracks[number] for number in numbers]
         low, high = zip(*((bands[number].low, bands[number].high) for number in numbers), strict=True)
-        return cls(
-            numbers, own, stacked([each.values for each in own]), Band(stacked([*low]), stacked([*high]))
-        )
+        values = stacked([track.values for track in chosen])
+        return cls(numbers, chosen, values, Band(stacked([*low]), stacked([*high])))
 
     @property
     def times(self) -> np.ndarray:
         return self.tracks[0].times
 
     @property
-    def may_sag(self) -> np.ndarray | None:
-        return None if self.tracks[0].may_sag is None else np.array([each.may_sag for each in self.tracks])
+    def smooth_at(self) -> np.ndarray | None:
+        masks = [track.smooth_at for track in self.tracks]
+        return None if masks[0] is None else np.array(masks)
 
     def __getitem__(self, which: np.ndarray) -> "Stack":
         """Some of the tracks, by index."""
@@ -53,28 +53,29 @@ class Stack:
             Band(self.band.low.take(which, axis=1), self.band.high.take(which, axis=1)),
         )
 
-    def apart(self, segments: Segments) -> list[Segments]:
-        """Each track's own segments, on its own samples."""
+    def split(self, segments: Segments) -> list[Segments]:
+        """The segments of each track, with sample indices relative to that track."""
         count = len(self.times)
         bounds = segments.first.searchsorted(count * np.arange(len(self.tracks) + 1)).tolist()
-        own = Segments(segments.first % count, segments.last % count, segments.ends)
-        return [own[start:stop] for start, stop in pairwise(bounds)]
+        local = Segments(segments.first % count, segments.last % count, segments.ends)
+        return [local[start:stop] for start, stop in pairwise(bounds)]
 
 
 def end_to_end(array: np.ndarray) -> np.ndarray:
-    """A stack's array as (dimensions, samples counted through)."""
+    """A stack's array as (dimensions, tracks * samples)."""
     return array.reshape(len(array), -1)
 
 
 def stack_up(numbers: Iterable[int], tracks: list[Track], bands: list[Band]) -> list[Stack]:
+    """Group the tracks with these indices into stacks of equal times and dimensions."""
     alike: dict[Hashable, list[int]] = defaultdict(list)
     for number in numbers:
         track = tracks[number]
-        alike[track.times.tobytes(), len(track.values), track.may_sag is None].append(number)
+        alike[track.times.tobytes(), len(track.values), track.smooth_at is None].append(number)
     stacks = []
-    for own in alike.values():
-        height = max(1, STACK_VALUES // tracks[own[0]].values.size)
+    for group in alike.values():
+        height = max(1, STACK_VALUES // tracks[group[0]].values.size)
         stacks += [
-            Stack.of(own[start : start + height], tracks, bands) for start in range(0, len(own), height)
+            Stack.of(group[start : start + height], tracks, bands) for start in range(0, len(group), height)
         ]
     return stacks

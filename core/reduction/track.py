@@ -17,7 +17,7 @@ class Track:
     kept: np.ndarray = field(default_factory=lambda: np.empty(0, np.intp))  # samples that must be keys
     # Nothing joins its ends: it may shrink to one key, and its end handles may be automatic.
     standalone: bool = True
-    may_sag: np.ndarray | None = None  # where it moves one thing with other curves; see halfway_band
+    smooth_at: np.ndarray | None = None  # (samples,), if it stays in step with others; see halfway_band
     unit_groups: tuple[tuple[int, ...], ...] = ()  # dimensions whose key values form a unit quaternion
 
 
