@@ -11,7 +11,8 @@ import numpy as np
 from .descent import descend, least_gaps, spaced
 from .trial import Trial
 
-# Surplus knots of each round, as a share of those wanted: a wide search first, then ever smaller exchanges.
+# The search constants are empirical, and trade error against time; docs/splines.md measures the result.
+# Surplus knots of each round, as a share of those wanted: a wide search first, then smaller exchanges.
 _SURPLUSES = (1.0, 0.3, 0.15)
 # Descent steps in each round, and on the winner.
 _ROUND_STEPS, _FINAL_STEPS = 6, 8
@@ -24,7 +25,13 @@ _EXACT = 1e-13
 
 
 def adaptive_breaks(times: np.ndarray, values: np.ndarray, spans: int, degree: int) -> np.ndarray:
-    """`spans + 1` knot times, ends included, that suit `values` (n, dimensions)."""
+    """`spans + 1` knot times, ends included, for `times` (n,) and `values` (n, dimensions).
+
+    The objective is the summed squared error of the least-squares B-spline on those knots; the result is
+    near a local minimum. Each round inserts surplus knots where the error is, removes those that matter
+    least, and moves the rest with `descend`. Insertion, removal and free-knot descent are standard; the
+    schedule that combines them is this project's own.
+    """
     if spans == 1:
         return times[[0, -1]]
     budget = min(len(times), max(_SEARCH_SAMPLES, _SEARCH_SAMPLES_PER_SPAN * (spans + degree)))
@@ -52,21 +59,21 @@ def _search(times: np.ndarray, values: np.ndarray, spans: int, degree: int) -> n
 def _grown(trial: Trial, spans: int) -> Trial:
     """Split the spans with the most error, each where its error halves, until there are `spans`."""
     ranks = np.arange(len(trial.times), dtype=float)
-    while (present := len(trial.breaks) - 1) < spans:
+    while (current := len(trial.breaks) - 1) < spans:
         positions = np.interp(trial.breaks, trial.times, ranks)
-        running = np.cumsum(trial.squared_errors) - trial.squared_errors / 2
-        at_breaks = np.interp(positions, ranks, running)
-        roomy = np.diff(positions) >= 2
-        count = min(spans - present, ceil(_SPLIT_SHARE * present), roomy.sum() or present)
-        worst = np.argsort(np.where(roomy, -np.diff(at_breaks), 1), kind="stable")[:count]
-        halves = np.interp((at_breaks[worst] + at_breaks[worst + 1]) / 2, running, ranks)
+        cumulative = np.cumsum(trial.squared_errors) - trial.squared_errors / 2
+        at_breaks = np.interp(positions, ranks, cumulative)
+        splittable = np.diff(positions) >= 2
+        count = min(spans - current, ceil(_SPLIT_SHARE * current), splittable.sum() or current)
+        worst = np.argsort(np.where(splittable, -np.diff(at_breaks), 1), kind="stable")[:count]
+        halves = np.interp((at_breaks[worst] + at_breaks[worst + 1]) / 2, cumulative, ranks)
         added = np.interp(halves.clip(positions[worst] + 1, positions[worst + 1] - 1), ranks, trial.times)
         trial = _refitted(trial, np.sort(np.concatenate([trial.breaks, added])))
     return trial
 
 
 def _pruned(trial: Trial, spans: int) -> Trial:
-    """Remove the knots that are missed least until there are `spans`."""
+    """Remove the knots whose removal adds the least error, until there are `spans`."""
     while (surplus := len(trial.breaks) - 1 - spans) > 0:
         wanted = ceil(_PRUNE_SHARE * surplus)
         removed: list[int] = []

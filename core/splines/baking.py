@@ -8,10 +8,12 @@ import numpy as np
 from ..keys import BezierKeys
 from ..preprocess.groups import CLOSEST_KEYS
 
-# What is not a cubic is baked to within this share of each curve's range,
+# A spline that is not cubic is baked to within this share of each curve's range. Empirical: it trades
+# accuracy against keys.
 BAKE_SHARE = 2e-4
-# and a quaternion's components to this, which keeps the rotation within 0.1 degrees.
+# For a quaternion's components. It keeps the rotation within 0.1 degrees.
 QUATERNION_TOLERANCE = 3e-4
+# Where in each piece the error is measured. Empirical: more points take longer.
 CHECK_POINTS = np.linspace(0, 1, 9)[1:-1]
 # The error of a cubic through two values and slopes falls as the fourth power of its length.
 ORDER = 4
@@ -27,7 +29,13 @@ class Baked:
 
 
 def bake(spline: Spline, breaks: np.ndarray, tolerance: np.ndarray | float) -> Baked:
-    """Keys on the spline at its breaks, and between them, on whole frames if there are any, as needed."""
+    """Bezier keys that follow a spline within `tolerance`, a number or one for each dimension.
+
+    `breaks` (n,) are the first key times, and the keys' values are (keys, dimensions). This is standard
+    cubic Hermite interpolation with adaptive subdivision: a piece that fails at CHECK_POINTS is split into
+    as many parts as its fourth-order error predicts, on whole frames where possible. Pieces too short to
+    split may stay above the tolerance; the result has the largest error that was measured.
+    """
     times = breaks
     while True:
         keys, lengths = _hermite_keys(spline, times), np.diff(times)
@@ -67,7 +75,7 @@ def _hermite_keys(spline: Spline, times: np.ndarray) -> BezierKeys:
 
 
 def bake_tolerance(values: np.ndarray, is_quaternion: bool) -> np.ndarray | float:
-    """For samples (samples, dimensions)."""
+    """The tolerance for `bake`, given samples (samples, dimensions)."""
     if is_quaternion:
         return QUATERNION_TOLERANCE
     return np.maximum(BAKE_SHARE * np.ptp(values, axis=0), 1e-7 * (1 + np.abs(values).max(axis=0)))

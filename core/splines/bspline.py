@@ -72,7 +72,12 @@ def fit_bspline(
         pin_ends: Pass exactly through the first and last sample.
         snap_to: Allowed knot times, such as whole frames. The interior knots move to distinct ones.
 
-    The problem is that of David Eberly, Least-Squares Fitting of Data with B-Spline Curves.
+    Returns:
+        The fit, with `control_points` shaped (control_points,) or (control_points, dimensions), and
+        `errors` shaped (n,).
+
+    The problem is that of David Eberly, Least-Squares Fitting of Data with B-Spline Curves. It is solved
+    by a banded Cholesky factorisation of the normal equations. For adaptive knots, see `adaptive_breaks`.
     """
     times, values = samples(times, values, at_least=2)
     return fit_samples(times, values, control_points, degree, knots, pin_ends, snap_to)
@@ -90,7 +95,7 @@ def fit_samples(
     name: str = "values",
     loop_sign: int = 1,
 ) -> BSplineFit:
-    """`fit_bspline` for checked samples. A periodic fit is multiplied by `loop_sign` on every lap."""
+    """`fit_bspline` for checked samples. A periodic fit is multiplied by `loop_sign` with every period."""
     kind = choice("knots", knots, ("uniform", "adaptive", "periodic")) if isinstance(knots, str) else "given"
     seam = loop_sign if kind == "periodic" else 0
     degree = whole_number("degree", degree, at_least=1)
@@ -125,7 +130,7 @@ def fit_samples(
     errors = np.sqrt(np.einsum("sd,sd->s", residuals, residuals))
     coefficients = np.ascontiguousarray(coefficients).reshape(-1, *values.shape[1:])
     if seam < 0:
-        spline = _two_laps(breaks, coefficients[:count], degree)
+        spline = _antiperiodic(breaks, coefficients[:count], degree)
     else:
         spline = BSpline(equations.knots, coefficients, degree, extrapolate="periodic" if seam else True)
     return BSplineFit(spline, coefficients[:count], breaks, errors)
@@ -158,7 +163,7 @@ def _checked_count(control_points: int, degree: int, sample_count: int, *, perio
     return count
 
 
-def _two_laps(breaks: np.ndarray, control_points: np.ndarray, degree: int) -> BSpline:
+def _antiperiodic(breaks: np.ndarray, control_points: np.ndarray, degree: int) -> BSpline:
     """A loop that ends on its own negative, as a periodic spline of twice the length."""
     knots = periodic_knots(np.concatenate([breaks, breaks[1:] + (breaks[-1] - breaks[0])]), degree)
     coefficients = np.concatenate([control_points, -control_points, control_points[:degree]])

@@ -24,7 +24,7 @@ SplineFitter = Callable[[Stretch], Baked]
 def fit_each_property(
     takes: list[PreparedTake], fitter: SplineFitter, degree: int, closed: bool, notes: Notes
 ) -> Work[Edits]:
-    """A property that the fitter refuses is left alone and named. If it refuses all, so does this."""
+    """A property that cannot be fitted is left alone and noted. Raises CannotRun if none can be."""
     edits: Edits = [[] for _ in takes]
     refusals, bake_error = [], 0.0
     for number, prepared in enumerate(takes):
@@ -63,11 +63,11 @@ def _stretch(prepared: PreparedTake, group: ChannelGroup, closed: bool) -> Stret
         np.array_equal(prop.keyed, group.rows) and not prop.defaults[prop.rows < 0].any()
         for prop in prepared.unit
     )
-    # Handles tell nothing about values that were renotated or blended.
+    # The old handles do not apply to values that were renotated, or shifted to close a loop.
     changed = {int(row) for prop in prepared.renotated for row in prop.keyed} | set(prepared.gaps)
     slopes = [
-        np.full(len(key_range.keys), np.nan) if each.key_slopes is None or row in changed else each.key_slopes
-        for row, each in zip(group.rows, group.ranges, strict=True)
+        np.full(len(key_range.keys), np.nan) if part.key_slopes is None or row in changed else part.key_slopes
+        for row, part in zip(group.rows, group.ranges, strict=True)
     ]
     seam = (-1 if is_quaternion and ends_negated(values) else 1) if closed and group.whole else 0
     keys = np.searchsorted(group.samples, key_range.keys)

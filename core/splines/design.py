@@ -6,7 +6,7 @@ import numpy as np
 from scipy.interpolate import BSpline
 from scipy.sparse import csr_array
 
-# Samples handled at a time: the temporaries stay in the processor's cache, which keeps the time linear.
+# Samples handled at a time. Empirical: the temporaries stay in cache, which keeps the time linear.
 _BLOCK_SIZE = 16384
 
 

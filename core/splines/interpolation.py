@@ -9,22 +9,22 @@ from ..settings import InterpolateSettings
 from .baking import Baked, Spline, bake, bake_tolerance, normalised
 from .natural import natural_spline
 
-# Of Max Error, these shares are left for rounding in Blender, and for baking what is not a cubic.
+# Empirical shares of Max Error, set aside for rounding in Blender and for baking degrees above three.
 ROUNDING_SHARE, BAKING_SHARE = 0.02, 0.25
-# Keys this far apart hardly affect each other, so they are tried for removal together.
+# Empirical: keys this far apart hardly affect each other, so they are tried for removal together.
 TRIAL_SPACING = 5
 PRUNING_ROUNDS = 2 * TRIAL_SPACING
 
 
 @dataclass(frozen=True, eq=False)
 class Stretch:
-    """The samples of one bundle of ranges."""
+    """The samples of one channel group over one key range."""
 
     times: np.ndarray
     values: np.ndarray  # (samples, dimensions)
     keys: np.ndarray  # the samples that are keys
     key_slopes: np.ndarray  # (keys, dimensions); NaN where handles do not give one
-    whole: bool
+    whole: bool  # the range covers the whole curve
     is_quaternion: bool
     seam: int  # 1 for a loop, -1 for one that ends on its own negative, else 0
 
@@ -60,7 +60,7 @@ def interpolate_stretch(stretch: Stretch, settings: InterpolateSettings) -> Bake
 
 
 def _derivatives_at_keys(stretch: Stretch, highest: int) -> np.ndarray:
-    """Derivatives 0 to `highest` (orders, keys, dimensions), without a loop's travel."""
+    """Derivatives 0 to `highest` (orders, keys, dimensions), with a loop's drift removed."""
     times, values = stretch.times, stretch.without_travel()
     estimate = make_interp_spline(times, values, k=min(3, len(times) - 1))
     orders = [estimate(times[stretch.keys], order) for order in range(highest + 1)]
@@ -87,7 +87,7 @@ def _spline_through(
             else tuple(derivatives[-1, [0, -1]])
         )
     if stretch.seam < 0:
-        # Two laps close where one ends on its negative.
+        # A loop that ends on its own negative closes after two periods.
         times = np.concatenate([times, times[1:] + (times[-1] - times[0])])
         known = np.concatenate([known, -known[:, 1:]], axis=1)
     spline = stretch.with_travel(
@@ -108,9 +108,9 @@ def _fewest_keys(stretch: Stretch, derivatives: np.ndarray, settings: Interpolat
     def grown(chosen: np.ndarray) -> np.ndarray:
         while True:
             keys, failing = np.flatnonzero(chosen), failing_gaps(chosen)
-            has_room = np.diff(keys) > 1
-            stuck = failing & ~has_room
-            halved = has_room & (failing | np.roll(stuck, 1) | np.roll(stuck, -1))
+            splittable = np.diff(keys) > 1
+            stuck = failing & ~splittable
+            halved = splittable & (failing | np.roll(stuck, 1) | np.roll(stuck, -1))
             if not halved.any():
                 return chosen | stuck.any()
             chosen[(keys[:-1] + keys[1:])[halved] // 2] = True
@@ -123,10 +123,10 @@ def _fewest_keys(stretch: Stretch, derivatives: np.ndarray, settings: Interpolat
         while len(trials):
             tried = chosen.copy()
             tried[trials] = False
-            faults = np.flatnonzero(tried)[:-1][failing_gaps(tried)]
-            if not len(faults):
+            violations = np.flatnonzero(tried)[:-1][failing_gaps(tried)]
+            if not len(violations):
                 chosen = tried
                 break
-            nearest = np.searchsorted((trials[:-1] + trials[1:]) / 2, faults)
+            nearest = np.searchsorted((trials[:-1] + trials[1:]) / 2, violations)
             trials = np.delete(trials, nearest)
     return chosen

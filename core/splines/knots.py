@@ -49,7 +49,7 @@ def spread(positions: np.ndarray, least_gaps: np.ndarray) -> np.ndarray:
     if (np.diff(positions) >= least_gaps).all():
         return positions
     packed = np.concatenate([[0], np.cumsum(least_gaps)])
-    # What is left after taking the gaps out only has to be sorted.
+    # With the gaps subtracted, the positions only have to be non-decreasing: isotonic regression.
     slack = positions - packed
     inner = isotonic_regression(slack[1:-1]).x.clip(slack[0], slack[-1])
     return np.concatenate([positions[:1], inner + packed[1:-1], positions[-1:]])

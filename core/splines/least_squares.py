@@ -5,9 +5,9 @@ from scipy.linalg.lapack import dpbtrf, dpbtrs
 
 from .design import DesignMatrix
 
-# Where the samples leave control points undetermined, a penalty on their differences picks the calmest
+# Where the samples leave control points undetermined, a penalty on their differences picks the flattest
 # solution. This share of the largest diagonal entry is above rounding and far below any visible bias.
-_BRIDGE_WEIGHT = 1e-12
+_PENALTY_WEIGHT = 1e-12
 # A pivot below this share of its diagonal entry is rounding: the matrix is singular, though it factors.
 _LEAST_PIVOT = 1e-12
 
@@ -44,7 +44,7 @@ class NormalEquations:
         matrix = self._folded(band)
         self._factor, singular = dpbtrf(matrix, lower=True)
         if singular or (self._factor[0] ** 2 < _LEAST_PIVOT * matrix[0]).any():
-            weight = _BRIDGE_WEIGHT * band[0].max()
+            weight = _PENALTY_WEIGHT * band[0].max()
             band[0, :-1] += weight
             band[0, 1:] += weight
             band[1, :-1] -= weight
@@ -58,18 +58,18 @@ class NormalEquations:
             pinned = [0] if self._seam else [0, -1]
             constraints = self.design.end_rows()[pinned]
             responses = self.solve(constraints.T)
-            misses = values[pinned] - constraints @ coefficients
-            coefficients += responses @ np.linalg.solve(constraints @ responses, misses)
+            residuals = values[pinned] - constraints @ coefficients
+            coefficients += responses @ np.linalg.solve(constraints @ responses, residuals)
             if not self._seam:
                 coefficients[[0, -1]] = values[pinned]  # equal already, but for the last digit
         return coefficients
 
-    def solve(self, loads: np.ndarray) -> np.ndarray:
-        """The inverse of the normal matrix times `loads`, which has one row per basis function."""
+    def solve(self, rhs: np.ndarray) -> np.ndarray:
+        """The inverse of the normal matrix times `rhs`, which has one row per basis function."""
         if not self._seam:
-            return dpbtrs(self._factor, loads, lower=True)[0]
-        folded = np.zeros((self._factor.shape[1], loads.shape[1]))
-        np.add.at(folded, self._unknowns, loads * self._signs[:, None])
+            return dpbtrs(self._factor, rhs, lower=True)[0]
+        folded = np.zeros((self._factor.shape[1], rhs.shape[1]))
+        np.add.at(folded, self._unknowns, rhs * self._signs[:, None])
         return dpbtrs(self._factor, folded, lower=True)[0][self._unknowns] * self._signs[:, None]
 
     def _folded(self, band: np.ndarray) -> np.ndarray:

@@ -17,7 +17,7 @@ from scipy.linalg import solveh_banded
 from ..checks import InputError, choice, finite_array, samples
 from .closure import require_closed
 
-# Values handled at a time: the temporaries stay in the processor's cache, which keeps the time linear.
+# Values handled at a time. Empirical: the temporaries stay in cache, which keeps the time linear.
 _BLOCK_SIZE = 16384
 
 
@@ -40,7 +40,11 @@ def natural_spline(
             "closed" (the last sample repeats the first, and the spline repeats beyond its ends).
         end_derivatives: For clamped ends, derivative k as (start, end), each a number or one per dimension.
 
-    The definition is that of David Eberly, Natural Spline Interpolation (Geometric Tools, 2022).
+    Returns:
+        A PPoly with coefficients shaped (2k + 2, n - 1) or (2k + 2, n - 1, dimensions).
+
+    The definition is that of David Eberly, Natural Spline Interpolation (Geometric Tools, 2022). It is
+    solved in linear time, as the one tridiagonal system that this module's docstring describes.
     """
     times, values = samples(times, values, at_least=2)
     ends = choice("ends", ends, ("free", "clamped", "closed"))
@@ -134,7 +138,7 @@ def _hermite_weights(order: int) -> tuple[np.ndarray, np.ndarray]:
 def _segment_blocks(
     times: np.ndarray, known: list[np.ndarray]
 ) -> Iterator[tuple[slice, slice, np.ndarray, np.ndarray]]:
-    """Runs of segments: their left samples, right samples, 1 / length, and defects with two spare rows.
+    """Blocks of segments: their left samples, right samples, 1 / length, and defects with two spare rows.
 
     A defect is what the left sample's Taylor polynomial misses of a derivative at the right sample, in the
     unit of derivative k. All cancellation happens here, identically for the system and the coefficients,
@@ -165,24 +169,24 @@ def _solve_next_derivative(
     at_ends = _hermite_weights(order)[1]
     coupling, stiffness = at_ends[1, order:]
     band = np.zeros((2, len(times)))
-    loads = np.zeros((len(times), dimensions + (ends == "closed")), order="F")
+    rhs = np.zeros((len(times), dimensions + (ends == "closed")), order="F")
     for left, right, rates, rows in _segment_blocks(times, known):
         weighted = stiffness * rates[:, 0]
         band[0, left] += weighted
         band[0, right] += weighted
         band[1, left] = coupling * rates[:, 0]
         at_left, at_right = np.einsum("eg,gsd->esd", at_ends[:, :order], rows[:order] * rates)
-        loads[left, :dimensions] += at_left
-        loads[right, :dimensions] -= at_right
+        rhs[left, :dimensions] += at_left
+        rhs[right, :dimensions] -= at_right
 
     if ends == "clamped":
-        loads[1] -= band[1, 0] * clamps[0]
-        loads[-2] -= band[1, -2] * clamps[1]
-        loads[0], loads[-1] = clamps
+        rhs[1] -= band[1, 0] * clamps[0]
+        rhs[-2] -= band[1, -2] * clamps[1]
+        rhs[0], rhs[-1] = clamps
         band[0, [0, -1]], band[1, [0, -2]] = 1, 0
     elif ends == "closed":
-        loads[[0, -1], -1] = 1, -1
-    solution = solveh_banded(band, loads, lower=True, overwrite_ab=True, overwrite_b=True, check_finite=False)
+        rhs[[0, -1], -1] = 1, -1
+    solution = solveh_banded(band, rhs, lower=True, overwrite_ab=True, overwrite_b=True, check_finite=False)
     if ends != "closed":
         return solution
     # The extra column changes derivative k + 1 equally at both ends: add as much of it to the free

@@ -41,10 +41,14 @@ def fit_quaternions(
     pin_ends: bool = False,
     snap_to: ArrayLike | None = None,
 ) -> QuaternionFit:
-    """Fit rotations, shape (n, 4) as w, x, y, z, with the options of `fit_bspline`.
+    """Fit rotations, shape (n, 4) as w, x, y, z, at `times` (n,), with the options of `fit_bspline`.
 
     The samples are normalised, and their signs made continuous with the first. If they then end nearer to
-    -q than to q, as after a full turn, a periodic fit changes sign on every lap and stays smooth.
+    -q than to q, as after a full turn, a periodic fit changes sign with every period and stays smooth.
+
+    This is the usual linear approximation: it minimises the summed squared distance between 4-vectors, not
+    the angles, and normalises the curve when it is called. The result's `errors` (n,) are angles in
+    radians.
     """
     times, quaternions = samples(times, quaternions, at_least=2, name="quaternions")
     rotations = _continuous_units(quaternions)

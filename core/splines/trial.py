@@ -6,7 +6,7 @@ import numpy as np
 
 from .least_squares import NormalEquations
 
-# Knots this many basis widths apart barely interact, so one solve prices the removal of all of them.
+# Empirical: knots this many basis widths apart barely interact, so one solve gives all their removal costs.
 _INDEPENDENT_WIDTHS = 4
 
 
@@ -40,7 +40,8 @@ class Trial:
         """The matrix and right-hand side of the Gauss-Newton step for the interior knots.
 
         Moving a knot changes the spline by its jump times a B-spline with that knot doubled, plus
-        something that a refit absorbs. This is variable projection with Kaufman's Jacobian.
+        something that a refit absorbs. This is variable projection (Golub and Pereyra, 1973) with the
+        simplified Jacobian of Kaufman (1975).
         """
         neighbours = np.delete(np.arange(self.degree + 1), (self.degree + 1) // 2) - (self.degree + 1) // 2
         knots = self._equations.knots
@@ -52,18 +53,18 @@ class Trial:
         shapes = _basis_elements(self.times, doubled)
         overlap = self._equations.design.project(shapes)
         unabsorbed = shapes.T @ shapes - overlap.T @ self._equations.solve(overlap)
-        pull = (shapes.T @ self._residuals * amplitudes).sum(axis=1)
-        return unabsorbed * (amplitudes @ amplitudes.T), pull
+        rhs = (shapes.T @ self._residuals * amplitudes).sum(axis=1)
+        return unabsorbed * (amplitudes @ amplitudes.T), rhs
 
     @cached_property
     def _jumps(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For each interior knot: the basis functions that have it, their weights, and the weighted sum
         of their coefficients, which is the spline's multiple of (knot - t)_+ ^ degree."""
         knots, degree = self._equations.knots, self.degree
-        own = np.arange(degree + 2)
-        functions = np.arange(len(self.breaks) - 2)[:, None] + own
-        distances = self.breaks[1:-1, None, None] - knots[functions[:, :, None] + own]
-        distances[:, own, own[::-1]] = 1
+        offsets = np.arange(degree + 2)
+        functions = np.arange(len(self.breaks) - 2)[:, None] + offsets
+        distances = self.breaks[1:-1, None, None] - knots[functions[:, :, None] + offsets]
+        distances[:, offsets, offsets[::-1]] = 1
         weights = (knots[functions + degree + 1] - knots[functions]) / distances.prod(axis=2)
         return functions, weights, np.einsum("kf,kfd->kd", weights, self._coefficients[functions])
 
