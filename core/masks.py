@@ -11,6 +11,6 @@ def padded(mask: np.ndarray) -> np.ndarray:
 
 
 def stretches(mask: np.ndarray) -> np.ndarray:
-    """The start and stop (stretches, 2) of each unbroken row of True."""
+    """The start and stop (stretches, 2) of each run of consecutive True values in a 1D mask."""
     wide = padded(mask)
     return (wide[1:] != wide[:-1]).nonzero()[0].reshape(-1, 2)

@@ -1,6 +1,6 @@
 """Long work as generators: they yield their progress from 0 to 1, and return their result.
 
-A window can stay alive between two yields, and closing the generator cancels the work.
+The interface can respond between two yields, and closing the generator cancels the work.
 """
 
 from collections.abc import Generator
@@ -10,12 +10,12 @@ from typing import TypeVar
 Result = TypeVar("Result")
 Work = Generator[float, None, Result]
 
-# Of a whole job's progress.
+# A rough estimate of the share of a job's time that reading takes, for the progress bar.
 READING_SHARE = 0.15
 
 
 def within(work: Work[Result], start: float, end: float) -> Work[Result]:
-    """Do `work` as the stretch from `start` to `end` of a larger job."""
+    """Do `work`, mapping its progress to the interval from `start` to `end` of a larger job."""
     with closing(work):
         while True:
             try:

@@ -41,7 +41,7 @@ def to_matrices(mode: str, values: np.ndarray) -> np.ndarray:
 
 
 def turns_between(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """The chords between unit quaternions, stretched to the length of the angle between their rotations."""
+    """The chords (4, ...) between unit quaternions, scaled so that their length is the rotation angle."""
     # The chord keeps its digits for small angles, where the arccosine of a dot product loses half.
     chords = np.where((first * second).sum(axis=0) < 0, -second, second) - first
     lengths = np.maximum(np.linalg.norm(chords, axis=0), 1e-30)
@@ -51,7 +51,12 @@ def turns_between(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 def continuous(mode: str, values: np.ndarray, may_jump: np.ndarray | bool = True) -> np.ndarray:
     """The same orientations (components, samples), without the jumps that only their notation makes.
 
-    `may_jump` marks the steps to mend. On the others a large change is a fast turn that was meant.
+    Each sample takes the equivalent notation nearest to the sample before: q or -q, the negated axis and
+    angle, or the other Euler solution, with angles unwrapped by whole turns. This is the usual quaternion
+    sign fix and Euler filter. Quaternions and axes come back normalised.
+
+    `may_jump` (samples - 1,) marks the steps to make continuous. On the others a large change is an
+    intended fast turn.
     """
     if mode == "QUATERNION":
         units = to_quaternions(mode, values)
@@ -62,14 +67,14 @@ def continuous(mode: str, values: np.ndarray, may_jump: np.ndarray | bool = True
         values[1:] = _normalised(values[1:], fallback=1)
         return _joined(values, -values, [0], may_jump)
     # Half a turn about the first and last axes, with the middle angle mirrored, changes nothing.
-    twin = values + np.pi
+    equivalent = values + np.pi
     middle = "XYZ".index(mode[1])
-    twin[middle] = np.pi - values[middle]
-    return _joined(values, twin, [0, 1, 2], may_jump)
+    equivalent[middle] = np.pi - values[middle]
+    return _joined(values, equivalent, [0, 1, 2], may_jump)
 
 
 def _joined(
-    values: np.ndarray, twin: np.ndarray, angles: list[int], may_jump: np.ndarray | bool
+    values: np.ndarray, equivalent: np.ndarray, angles: list[int], may_jump: np.ndarray | bool
 ) -> np.ndarray:
     """Follow whichever of two notations is nearer to the sample before, and unwrap the angles."""
 
@@ -78,8 +83,8 @@ def _joined(
         step[angles] -= TURN * np.rint(step[angles] / TURN)
         return np.einsum("cn,cn->n", step, step)
 
-    swaps = np.cumsum((step_size(twin) < step_size(values)) & may_jump) % 2 == 1
-    result = np.where(np.append(False, swaps), twin, values)
+    swaps = np.cumsum((step_size(equivalent) < step_size(values)) & may_jump) % 2 == 1
+    result = np.where(np.append(False, swaps), equivalent, values)
     wraps = np.rint(np.diff(result[angles]) / TURN) * may_jump
     result[angles, 1:] -= TURN * np.cumsum(wraps, axis=1)
     return result

@@ -9,7 +9,8 @@ from ..take import ABSENT, LOCATION, Property, Take
 
 # Changes below this are float32 rounding, in values of about one.
 ROUNDING = 1e-5
-# A location that ends further from its start than this share of its range travels.
+# A location that ends further from its start than this share of its range is root motion, not a gap to
+# close. Empirical.
 TRAVEL_SHARE = 0.5
 
 
@@ -19,30 +20,30 @@ class PreparedTake:
     take: Take  # with the reference: the values that the new keys should follow
     renotated: tuple[Property, ...]  # rotations whose values changed, while their orientations did not
     unit: tuple[Property, ...]  # quaternions whose keys can be of unit length
-    gaps: dict[int, float]  # by row: what was spread over the cycle to close it
+    gaps: dict[int, float]  # by row: the gap between a loop's ends that was spread over the cycle
 
 
 def prepare(take: Take, *, continuous_rotations: bool, close_loops: bool) -> PreparedTake:
     values = take.values
     renotated, unit = [], []
-    for rotation in (each for each in take.properties if each.is_rotation and continuous_rotations):
-        mended = _continuous_values(take, rotation)
-        if mended is not None and rotation.kind == "QUATERNION":
+    for rotation in (prop for prop in take.properties if prop.is_rotation and continuous_rotations):
+        unwrapped = _continuous_values(take, rotation)
+        if unwrapped is not None and rotation.kind == "QUATERNION":
             unit.append(rotation)
-        if mended is not None and np.abs(mended - values[rotation.keyed]).max() > ROUNDING:
+        if unwrapped is not None and np.abs(unwrapped - values[rotation.keyed]).max() > ROUNDING:
             values = take.values.copy() if values is take.values else values
-            values[rotation.keyed] = mended
+            values[rotation.keyed] = unwrapped
             renotated.append(rotation)
     gaps: dict[int, float] = {}
     if close_loops:
         values = values.copy()
-        for each in take.properties:
-            gaps |= _close_loop(take, each, values, each in unit)
+        for prop in take.properties:
+            gaps |= _close_loop(take, prop, values, prop in unit)
     return PreparedTake(take, replace(take, values=values), tuple(renotated), tuple(unit), gaps)
 
 
 def _continuous_values(take: Take, rotation: Property) -> np.ndarray | None:
-    """The keyed components, made continuous, or None if that would change what must stay."""
+    """The keyed components made continuous, or None if that would affect keys that are not editable."""
     editable = [row for row in rotation.keyed if take.curves[row].ranges]
     layouts = {tuple(key_range.signature for key_range in take.curves[row].ranges) for row in editable}
     if len(layouts) != 1 or any(take.curves[row].added is not None for row in rotation.keyed):
@@ -54,17 +55,17 @@ def _continuous_values(take: Take, rotation: Property) -> np.ndarray | None:
         inside = slice(key_range.samples[0], key_range.samples[-1] + 1)
         is_key = np.zeros(len(take.times), bool)
         is_key[key_range.keys] = True
-        mended = continuous(rotation.kind, source[:, inside], is_key[inside][1:] & is_key[inside][:-1])
-        # Where only the sign changes, or nothing, every digit stays.
-        signed = np.copysign(source[:, inside], mended)
-        mended = np.where((np.abs(mended - signed) <= ROUNDING).all(axis=0), signed, mended)
-        changed = np.abs(mended - source[:, inside]) > ROUNDING
+        unwrapped = continuous(rotation.kind, source[:, inside], is_key[inside][1:] & is_key[inside][:-1])
+        # Where at most the sign changes, keep the exact source values rather than normalised ones.
+        signed = np.copysign(source[:, inside], unwrapped)
+        unwrapped = np.where((np.abs(unwrapped - signed) <= ROUNDING).all(axis=0), signed, unwrapped)
+        changed = np.abs(unwrapped - source[:, inside]) > ROUNDING
         ends_changed = changed[:, [0, -1]].any()
         if changed[fixed].any() or (
             ends_changed and (not key_range.whole or _depends_on_ends(take, editable))
         ):
             return None
-        result[:, inside] = mended
+        result[:, inside] = unwrapped
         if ends_changed:
             for component in np.flatnonzero(~fixed):
                 _extend(take, rotation.rows[component], result[component])
@@ -72,7 +73,7 @@ def _continuous_values(take: Take, rotation: Property) -> np.ndarray | None:
 
 
 def _depends_on_ends(take: Take, rows: list[int]) -> bool:
-    """Whether other end values would play differently beyond the keys."""
+    """Whether the curves' extrapolation would change with their end values."""
     curves = [take.curves[row] for row in rows]
     return any(
         curve.cycle == "REPEAT_OFFSET" or np.nan_to_num(curve.ranges[0].end_slopes).any() for curve in curves
@@ -80,7 +81,7 @@ def _depends_on_ends(take: Take, rows: list[int]) -> bool:
 
 
 def _extend(take: Take, row: int, values: np.ndarray) -> None:
-    """Make a changed curve play on beyond its keys, in place."""
+    """Recompute the extrapolated samples of a changed curve, in place."""
     first, last = take.curves[row].ranges[0].samples[[0, -1]]
     values[:] = np.interp(take.extrapolated_times(row, first, last), take.times, values)
 
@@ -91,7 +92,7 @@ def ends_negated(values: np.ndarray) -> bool:
 
 
 def _close_loop(take: Take, prop: Property, values: np.ndarray, unit: bool) -> dict[int, float]:
-    """Spread the gap between each curve's ends over the curve, in place. Travel and whole turns stay."""
+    """Spread the gap between each curve's ends over it, in place. Root motion and whole turns stay."""
     gaps = {}
     for component, row in enumerate(prop.rows):
         curve = take.curves[row]

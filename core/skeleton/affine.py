@@ -2,7 +2,7 @@
 
 import numpy as np
 
-ORIGIN = 3  # its column
+ORIGIN = 3  # the column that holds the translation
 
 
 def from_matrices(matrices: np.ndarray) -> np.ndarray:

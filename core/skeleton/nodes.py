@@ -32,18 +32,19 @@ class Node:
     inherit_scale: str = "FULL"
     local_location: bool = True
     rest: np.ndarray = field(default_factory=lambda: np.eye(4))  # for a bone, in its armature's space
-    points: np.ndarray = field(default_factory=lambda: np.empty((0, 3)))  # that count, in its own space
-    aims: bool = False  # its direction counts too, as a camera's does
-    size: float = 0.0  # of an object at rest, in its own space
+    points: np.ndarray = field(default_factory=lambda: np.empty((0, 3)))  # measured, in its local space
+    aims: bool = False  # its direction is measured too, as for a camera
+    size: float = 0.0  # of an object at rest, in its local space
 
     @cached_property
     def rows(self) -> np.ndarray:
-        parts = [part for each in (self.transform, self.delta) if each for part in vars(each).values()]
-        return np.concatenate([part.keyed for part in parts])
+        """The rows of the take that animate this node."""
+        transforms = filter(None, (self.transform, self.delta))
+        return np.concatenate([prop.keyed for transform in transforms for prop in vars(transform).values()])
 
 
 def descendants(nodes: list[Node]) -> np.ndarray:
-    """A matrix that is true where the node of the column is that of the row, or below it."""
+    """A mask (nodes, nodes) whose entry [i, j] is true if node j is node i or one of its descendants."""
     below = np.eye(len(nodes), dtype=bool)
     for index, node in enumerate(nodes):
         if node.parent != NO_NODE:
