@@ -14,10 +14,10 @@ from .versions import Channels
 
 @dataclass(frozen=True, eq=False)
 class DependencyGroup:
-    roles: dict[Object, Channels]  # each plays these curves alone, in action time
-    moved: set[Object]  # those, and everything that they move
-    objects: list[Object]  # and what moves any of these, parents first
-    plays_now: bool  # if not, objects without a role stand still
+    roles: dict[Object, Channels]  # the curves that each object plays, unblended and in action time
+    moved: set[Object]  # the objects in `roles`, and everything that they move
+    objects: list[Object]  # `moved`, and everything that moves those, parents first
+    plays_now: bool  # the curves are an active action; if not, objects outside `roles` stand still
 
     @property
     def channels(self) -> list[Channels]:
@@ -27,11 +27,11 @@ class DependencyGroup:
 def find_dependency_groups(
     in_scope: list[Channels], users: Users, armatures_only: bool
 ) -> list[DependencyGroup]:
-    """Each set of curves is in one group at most."""
+    """Group the curves in scope by the objects that they move. Each Channels is in at most one group."""
     sources = {obj: sources_of(obj) for obj in bpy.data.objects}
     followers: dict[Object, set[Object]] = defaultdict(set)
-    for obj, own in sources.items():
-        for source in own:
+    for obj, direct_sources in sources.items():
+        for source in direct_sources:
             followers[source].add(obj)
 
     def players(channels: Channels) -> list[Object]:
@@ -43,7 +43,7 @@ def find_dependency_groups(
             continue
         roles: dict[Object, Channels] = {}
         joining = [seed]
-        # A clip in the NLA or on a shelf does not play along with what other objects have now.
+        # An NLA strip or an unassigned action does not play together with other objects' active actions.
         plays_now = any(_playing(obj) == seed for obj in players(seed))
         while joining:
             for channels in joining:
@@ -54,7 +54,7 @@ def find_dependency_groups(
             ordered = sorted(related, key=lambda obj: (_depth(obj), obj.name))
             others = [_playing(obj) for obj in ordered if obj not in roles and plays_now]
             joining = [channels for channels in dict.fromkeys(others) if channels and channels in waiting]
-        # What else plays one action plainly is read along, which spares Blender's slower evaluation.
+        # Also read out-of-scope objects that play one unblended action: Blender's evaluation is slower.
         for obj in ordered:
             playing = _playing(obj)
             if obj not in roles and playing and playing not in in_scope and plays_now and _plays_alone(obj):
@@ -73,7 +73,7 @@ def _plays_alone(obj: Object) -> bool:
 
 
 def _shows_motion(obj: Object) -> bool:
-    """A skinned mesh moves with its bones, and its bounding box says nothing."""
+    """False for a childless skinned mesh: it moves with its bones, and its bounding box says nothing."""
     return bool(obj.children) or not any(modifier.type == "ARMATURE" for modifier in obj.modifiers)
 
 
@@ -82,6 +82,7 @@ def _closure(
     neighbours: Callable[[Object], set[Object]],
     wanted: Callable[[Object], bool] = bool,
 ) -> set[Object]:
+    """Everything reachable from `start` through `neighbours`, by way of wanted objects only."""
     found = set(start)
     waiting = list(found)
     while waiting:

@@ -26,10 +26,8 @@ def evaluate_copies(
     try:
         scene = bpy.data.scenes.new(NAME)
         made.append(scene)
-        scene.render.fps, scene.render.fps_base = (
-            bpy.context.scene.render.fps,
-            bpy.context.scene.render.fps_base,
-        )
+        render = bpy.context.scene.render
+        scene.render.fps, scene.render.fps_base = render.fps, render.fps_base
         copies = _copy_objects(group.objects, made)
         for copy in copies.values():
             scene.collection.objects.link(copy)

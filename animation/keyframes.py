@@ -24,7 +24,8 @@ _TYPES: dict[str, Any] = {
 }
 # What Blender gives a new key, where that is not zero.
 _NEW_KEY = {"back": 1.70158, "amplitude": 0.8, "period": 4.1, **dict.fromkeys(SELECTION, True)}
-# From this many keys on, a curve is read again rather than held, and its backup is made smaller.
+# From this many keys on, a curve's keys are read again rather than cached, and its backup is compacted.
+# Empirical: it trades time against memory.
 LONG_CURVE = 5000
 
 

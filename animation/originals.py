@@ -53,16 +53,16 @@ def pairs_of(action: Action) -> list[Pair]:
     pairs = []
     for number, channels in enumerate(channels_in(action)):
         # A file from before slots has no handle, and its curves are in the first slot.
-        own = [
+        slot_entries = [
             entry
             for entry in entries
             if entry["slot"] == channels.handle or (entry["slot"] is None and not number)
         ]
-        if not own:
+        if not slot_entries:
             continue
         curves = channels.curves()
         live, stashed = _by_address(curves), _by_address(channels.in_copy(record["action"]).curves())
-        for entry in own:
+        for entry in slot_entries:
             address = (entry["path"], entry["index"])
             curve = live.get(address) or _renamed(curves, entry, stashed)
             if curve and address in stashed:
@@ -75,7 +75,7 @@ def _by_address(curves: list[FCurve]) -> dict[tuple[str, int], FCurve]:
 
 
 def _renamed(curves: list[FCurve], entry: dict, stashed: dict[tuple[str, int], FCurve]) -> FCurve | None:
-    """Renaming a bone changes the paths in the action that plays, and not those in the stash."""
+    """Find a curve whose bone was renamed: Blender updates the paths in the action, but not in the stash."""
     for curve in curves[entry["position"] :][:1]:
         is_new = (curve.data_path, curve.array_index) not in stashed
         same_channel = split_bone(curve.data_path)[1] == split_bone(entry["path"])[1]
@@ -86,7 +86,7 @@ def _renamed(curves: list[FCurve], entry: dict, stashed: dict[tuple[str, int], F
 
 def keep(action: Action, written: list[tuple[Channels, FCurve, Keyframes]], transaction: Transaction) -> None:
     """Record the written curves, and stash the earlier keys of those that have no original yet."""
-    _own_stash(action, transaction)
+    _ensure_private_stash(action, transaction)
     pairs = {pair.curve: pair for pair in pairs_of(action)}
     for channels, curve, earlier in written:
         if curve in pairs:
@@ -111,7 +111,7 @@ def keep(action: Action, written: list[tuple[Channels, FCurve, Keyframes]], tran
     action[RECORD]["curves"] = json.dumps(entries)
 
 
-def _own_stash(action: Action, transaction: Transaction) -> None:
+def _ensure_private_stash(action: Action, transaction: Transaction) -> None:
     """Give the action a stash that no copy of the action shares."""
     before = action[RECORD].to_dict() if has_original(action) else None
     fresh = before is None or before["action"].users - before["action"].use_fake_user > 1
@@ -140,13 +140,13 @@ def show(actions: Iterable[Action], transaction: Transaction, *, original: bool)
 
 def _toggle(action: Action, transaction: Transaction) -> None:
     """Swap the keys of every changed curve with those in the stash."""
-    _own_stash(action, transaction)
+    _ensure_private_stash(action, transaction)
     for pair in pairs_of(action):
         curves = (pair.curve, pair.stashed)
         versions = [Keyframes.of(curve).detached() for curve in curves]
-        for curve, own, other in zip(curves, versions, reversed(versions), strict=True):
-            transaction.on_rollback(lambda curve=curve, own=own: own.write_to(curve))  # type: ignore[misc]
-            other.write_to(curve)
+        for curve, old, new in zip(curves, versions, reversed(versions), strict=True):
+            transaction.on_rollback(lambda curve=curve, old=old: old.write_to(curve))  # type: ignore[misc]
+            new.write_to(curve)
     showing = not shows_original(action)
     action[RECORD]["showing_original"] = showing
     transaction.set(action[RECORD]["action"], "name", f"{action.name} {'Result' if showing else 'Original'}")

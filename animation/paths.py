@@ -42,7 +42,7 @@ def rotation_name(mode: str) -> str:
 
 
 def resolve(owner: ID | None, path: str) -> Any:
-    """The value at a path, or None where the path is dead."""
+    """The value at a path, or None where the path does not resolve."""
     try:
         return owner.path_resolve(path) if owner else None
     except ValueError:

@@ -37,7 +37,7 @@ def sample_poses(
                 posed.pose.bones.foreach_get("matrix", poses[obj][sample].ravel())
         on_frame(sample)
         yield sample / len(times)
-    # Blender hands matrices over column by column.
+    # foreach_get gives matrices in column-major order.
     return {
         (obj, bone): worlds[obj] @ poses[obj][:, obj.pose.bones.find(bone)].swapaxes(1, 2)
         if bone

@@ -16,7 +16,7 @@ from .sources import CurveSampler, ReadOptions, Source, flaw_of
 from .users import Users, strip_of, time_map
 from .versions import Channels
 
-# Over an hour at 120 fps.
+# Limits that bound the memory. This one is over an hour at 120 fps.
 MOST_FRAMES = 500_000
 # Curves times samples, over all takes of one run.
 MOST_SAMPLES = 50_000_000
@@ -38,13 +38,8 @@ class Reader:
     def __init__(
         self, scope: Scope, users: Users, options: ReadOptions, markers: Scene | None, notes: Notes
     ) -> None:
-        self._scope, self._users, self._options, self._markers, self._notes = (
-            scope,
-            users,
-            options,
-            markers,
-            notes,
-        )
+        self._scope, self._users, self._options = scope, users, options
+        self._markers, self._notes = markers, notes
         self._layouts: dict[bytes, tuple[np.ndarray, np.ndarray]] = {}
         self._grids: dict[bytes, np.ndarray] = {}
         self._samples = 0
@@ -128,14 +123,14 @@ class Reader:
                 components[indices] = [rows[source] for source in group]
             else:
                 kind = OTHER
-        return Property(self._place(channels, path), kind, components, defaults)
+        return Property(self._channel_path(channels, path), kind, components, defaults)
 
-    def _place(self, channels: Channels, path: str) -> ChannelPath:
+    def _channel_path(self, channels: Channels, path: str) -> ChannelPath:
         owners = self._users.of(channels)
         return ChannelPath(owners[0].name if owners else channels.action.name, *paths.split_bone(path))
 
     def _name(self, channels: Channels, curve: FCurve) -> str:
-        return f"{self._place(channels, curve.data_path)}[{curve.array_index}]"
+        return f"{self._channel_path(channels, curve.data_path)}[{curve.array_index}]"
 
     def _marked_frames(self, channels: Channels) -> np.ndarray:
         if self._markers is None:

@@ -32,7 +32,7 @@ def drivers_of(obj: Object) -> list[FCurve]:
 
 
 def pointers_of(obj: Object) -> Iterator[tuple[str, Any, str, str]]:
-    """Each link to an object: the bone that has it, its holder, its attribute and the bone it aims at."""
+    """Each reference to an object, as (owning bone, struct, attribute name, target bone)."""
     for bone, constraint in constraints_of(obj):
         for holder in (constraint, *getattr(constraint, "targets", ())):
             for attribute, bone_attribute in (
@@ -63,12 +63,12 @@ def chain_of(bone: PoseBone, constraint: Any) -> list[str]:
     chain = [bone, *bone.parent_recursive]
     skipped = 0 if getattr(constraint, "use_tail", True) else 1
     return [
-        each.name for each in chain[: skipped + constraint.chain_count if constraint.chain_count else None]
+        link.name for link in chain[: skipped + constraint.chain_count if constraint.chain_count else None]
     ]
 
 
 def influences_on(obj: Object) -> Iterator[tuple[Part, Part]]:
-    """Pairs of a cause and its effect in this object, other than parents on children."""
+    """Pairs (driving part, driven part) from this object's constraints and drivers, without parenting."""
     for bone, holder, attribute, aimed_at in pointers_of(obj):
         yield (getattr(holder, attribute), aimed_at), (obj, bone)
     for bone, constraint in constraints_of(obj):

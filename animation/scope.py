@@ -44,7 +44,7 @@ def find_scope(context: Context, scope: str) -> Scope:
         objects = selected_objects(context) or list(context.scene.objects)
         owners = [owner for obj in objects for owner in ids_of(obj)]
         curves = shown or _all_curves(filter(None, map(active_channels, owners)))
-        selected = {channels: set(filter(_has_selected_keys, own)) for channels, own in curves.items()}
+        selected = {channels: set(filter(_has_selected_keys, group)) for channels, group in curves.items()}
         if scope == "AUTO" and not any(selected.values()):
             return _required(Scope(curves), "The curves in this editor have no keys")
         return _required(Scope(selected, True), "No keys are selected")
@@ -65,8 +65,8 @@ def scope_by_name(patterns: Patterns) -> Scope:
     found = _channels_under(objects) if patterns.objects else _every_channels()
     curves = _all_curves(channels for channels in found if matches(channels.action.name, patterns.actions))
     if patterns.bones:
-        for own in curves.values():
-            own -= {curve for curve in own if not _is_named_bone(split_bone(curve.data_path)[0], patterns)}
+        for kept in curves.values():
+            kept -= {curve for curve in kept if not _is_named_bone(split_bone(curve.data_path)[0], patterns)}
     reason = (
         "The file has no action with keys" if patterns == Patterns() else "No curve matches the name patterns"
     )
@@ -139,7 +139,7 @@ def _curves_in_editor(context: Context) -> dict[Channels, set[FCurve]]:
         for action in actions
         for channels in channels_in(action)
     }
-    return {channels: own for channels, own in curves.items() if own}
+    return {channels: visible for channels, visible in curves.items() if visible}
 
 
 def _has_selected_keys(curve: FCurve) -> bool:
@@ -151,8 +151,8 @@ def _has_selected_keys(curve: FCurve) -> bool:
 def _required(scope: Scope, reason: str) -> Scope:
     curves = {
         channels: keyed
-        for channels, own in scope.curves.items()
-        if (keyed := {curve for curve in own if len(curve.keyframe_points) or len(curve.sampled_points)})
+        for channels, group in scope.curves.items()
+        if (keyed := {curve for curve in group if len(curve.keyframe_points) or len(curve.sampled_points)})
     }
     if not curves:
         raise CannotRun(reason)

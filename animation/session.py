@@ -10,7 +10,7 @@ from .scope import Patterns, find_scope, scope_by_name
 from .transaction import Transaction
 from .visual import bake_visual, parts_by_name, parts_in_scope
 
-# Of the progress of reading.
+# A rough estimate of the share of reading that a visual bake takes, for the progress bar.
 BAKING_SHARE = 0.8
 
 

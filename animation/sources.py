@@ -13,9 +13,11 @@ from .keyframes import BEZIER, CONSTANT, EXTREME, LINEAR, Keyframes, evaluate, s
 from .splicing import spliced, step_keyframes
 from .versions import Channels
 
-# A result further than this share of the range from its original is another spelling of a rotation.
+# Empirical: a key further than this share of the curve's range from its original is taken to be a renotated
+# rotation, so the original cannot be spliced in there.
 BORDER_SHARE = 0.1
-# Whole values from this size on may be so only through float32; so many changes of value are probed.
+# Empirical limits for detecting integer curves: from the first size on, float32 alone may make values
+# whole; the second is the number of segments probed.
 LARGEST_ROUNDED, ROUNDING_PROBES = 1e3, 8
 
 
@@ -39,13 +41,16 @@ class Source:
     key_count: int = 0
     keys_in_scope: int = 0
     repeated_steps: int = 0
-    steps: list[Keyframes] = field(default_factory=list)  # stepped stretches, without their repeats
+    steps: list[Keyframes] = field(default_factory=list)  # stepped key ranges, without repeated values
 
     def current(self) -> Keyframes:
         return self.remembered or Keyframes.of(self.curve)
 
     def keyframes(self, current: Keyframes, selected_keys_only: bool) -> Keyframes:
-        """The keys to start from, given the curve's own."""
+        """The keys to fit: the kept original if there is one, or else `current`.
+
+        With only some keys selected, the original replaces only the selected key ranges.
+        """
         if self.original is None:
             return current
         original = Keyframes.of(self.original).detached()
@@ -97,16 +102,14 @@ class CurveSampler:
         self._times, self._options, self._layouts = times, options, layouts
 
     def sample(self, source: Source, keys: Keyframes, kept_frames: np.ndarray) -> tuple[np.ndarray, Curve]:
-        """The curve's values without its modifiers, and its description. Notes its repeated steps."""
-        key_samples, own_samples = self._layout(keys.times)
+        """The curve's values without its modifiers, and its description. Fills in the counts of `source`."""
+        key_samples, candidates = self._layout(keys.times)
         values, added = self._values(source, keys, key_samples)
         chosen = np.full(max(len(keys) - 1, 0), source.editable)
         if self._options.selected_keys_only:
             chosen &= keys["select_control_point"][1:] & keys["select_control_point"][:-1]
         kept = (
-            own_samples[np.isin(self._times[own_samples], kept_frames)]
-            if len(kept_frames)
-            else own_samples[:0]
+            candidates[np.isin(self._times[candidates], kept_frames)] if len(kept_frames) else candidates[:0]
         )
         if self._options.keep_extremes:
             kept = np.append(kept, key_samples[keys["type"] == EXTREME])
@@ -118,7 +121,7 @@ class CurveSampler:
             int(keys["select_control_point"].sum()) if self._options.selected_keys_only else len(keys)
         )
         for first, last in stretches(chosen & stepped):
-            samples = _between(own_samples, key_samples[first], key_samples[last])
+            samples = _between(candidates, key_samples[first], key_samples[last])
             needed = np.append(True, np.diff(values[samples]) != 0) | np.isin(samples, kept)
             is_still = last - first == len(chosen) and needed.sum() == 1 and not cycle_of(source.curve)
             needed[-1] = not is_still
@@ -129,7 +132,7 @@ class CurveSampler:
                 source.repeated_steps += int(last - first + 1 - needed.sum())
         ranges = tuple(
             KeyRange(
-                _between(own_samples, key_samples[first], key_samples[last]),
+                _between(candidates, key_samples[first], key_samples[last]),
                 key_samples[first : last + 1],
                 bool(last - first == len(chosen)),
                 (_border_slope(source.curve, keys, first, -1), _border_slope(source.curve, keys, last, 1)),
@@ -153,11 +156,11 @@ class CurveSampler:
             np.array([len(self._times), self._times[0], self._times.sum()]).tobytes() + key_times.tobytes()
         )
         if label not in self._layouts:
-            key_samples = own = np.searchsorted(self._times, key_times)
+            key_samples = candidates = np.searchsorted(self._times, key_times)
             between = np.arange(key_samples[0], key_samples[-1])
             if len(between) >= len(key_samples):
-                own = spaced_out(self._times, key_samples, between[self._times[between] % 1 == 0])
-            self._layouts[label] = key_samples, own
+                candidates = spaced_out(self._times, key_samples, between[self._times[between] % 1 == 0])
+            self._layouts[label] = key_samples, candidates
         return self._layouts[label]
 
     def _values(
@@ -199,7 +202,7 @@ def _rounds(curve: FCurve, keys: Keyframes) -> bool:
 
 
 def _border_slope(curve: FCurve, keys: Keyframes, key: int, side: int) -> float:
-    """The slope with which a run must meet what lies to one side of it, or NaN if it is free."""
+    """The slope that a key range must end with on one side (-1 or 1), or NaN if it is free."""
     outer, inner = ("handle_left", "handle_right")[::-side]
     modes = keys["interpolation"]
     if 0 <= key + side < len(keys):

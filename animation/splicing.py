@@ -19,8 +19,8 @@ def spliced(source: Keyframes, parts: list[Keyframes]) -> Keyframes:
         result["interpolation"][position[first]] = part["interpolation"][0]
         if last == len(source) - 1:
             result["interpolation"][-1] = part["interpolation"][-1]
-        _take_over(result, position[first], part, 0, "handle_right", at_end=first == 0)
-        _take_over(result, position[last], part, -1, "handle_left", at_end=last == len(source) - 1)
+        _join_at_key(result, position[first], part, 0, "handle_right", at_end=first == 0)
+        _join_at_key(result, position[last], part, -1, "handle_left", at_end=last == len(source) - 1)
     merged = Keyframes.merged([result, *(part.take(np.arange(1, len(part) - 1)) for part in parts)])
     merged.smoothing = next(
         (part.smoothing for part in parts if part.smoothing != source.smoothing), source.smoothing
@@ -28,7 +28,7 @@ def spliced(source: Keyframes, parts: list[Keyframes]) -> Keyframes:
     return merged
 
 
-def _take_over(result: Keyframes, key: int, part: Keyframes, end: int, inner: str, at_end: bool) -> None:
+def _join_at_key(result: Keyframes, key: int, part: Keyframes, end: int, inner: str, at_end: bool) -> None:
     """Give a bordering key the part's inner handle. Its outer one is frozen, so that nothing beyond moves."""
     if at_end:
         for name in ("co", "handle_left", "handle_right", "handle_left_type", "handle_right_type"):

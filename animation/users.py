@@ -1,4 +1,4 @@
-"""Who plays which curves."""
+"""Find the data-blocks that play each set of curves."""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -30,9 +30,9 @@ def ids_of(obj: Object) -> Iterator[ID]:
 
 
 def _with_node_tree(block: Any) -> Iterator[ID]:
-    for each in (block, getattr(block, "node_tree", None)):
-        if hasattr(each, "animation_data"):
-            yield each
+    for candidate in (block, getattr(block, "node_tree", None)):
+        if hasattr(candidate, "animation_data"):
+            yield candidate
 
 
 def strips_of(owner: ID) -> Iterator[NlaStrip]:

@@ -21,9 +21,11 @@ from .transaction import Transaction
 from .users import active_channels, played_by
 from .versions import Channels, assign, channels_in, new_channels
 
+# Location, scale, and a rotation of up to four components.
 CURVES_PER_PART = 10
-# Matrices that differ by less than this, relative to their size, are the same but for rounding.
+# Empirical: matrices that differ by less than this, relative to their size, differ only by rounding.
 SAME_MATRIX = 1e-4
+# Frames on which the bake is compared with the source. Empirical: each costs a scene evaluation.
 CHECKED_FRAMES = 12
 
 
@@ -74,7 +76,7 @@ def _with_chains(rig: Object, bones: set[str]) -> list[Part]:
 
 
 def bake_visual(scene: Scene, parts: list[Part], transaction: Transaction, notes: Notes) -> Work[Scope]:
-    """Gives the baked curves."""
+    """Key the evaluated pose of the parts on every frame, and return the new curves."""
     objects = list(dict.fromkeys(obj for obj, _ in parts))
     frames = _frames(scene, objects, len(parts))
     current = scene.frame_current, scene.frame_subframe
@@ -130,7 +132,7 @@ _Matrices = dict[Part, np.ndarray]
 def _sample(
     scene: Scene, parts: list[Part], frames: np.ndarray
 ) -> Work[tuple[_Matrices, _Matrices, set[Object]]]:
-    """Each part's own and world matrices, and the objects whose parent moves."""
+    """Each part's local and world matrices, and the objects whose parent moves."""
     local = {part: np.empty((len(frames), 4, 4), np.float32) for part in parts}
 
     def note_local_matrices(sample: int) -> None:
@@ -228,7 +230,7 @@ def _key(
     if mode == "AXIS_ANGLE":
         rotations = [(quaternion.angle, *quaternion.axis) for quaternion in quaternions]
     else:
-        rotations = [each if mode == "QUATERNION" else each.to_euler(mode) for each in quaternions]
+        rotations = [quat if mode == "QUATERNION" else quat.to_euler(mode) for quat in quaternions]
     rows = {
         "location": np.array(locations).T,
         paths.rotation_name(mode): continuous(mode, np.array(rotations).T),
@@ -245,6 +247,7 @@ def _key(
 
 
 def _check(scene: Scene, world: _Matrices, frames: np.ndarray, notes: Notes) -> None:
+    """Note the parts whose baked keys do not reproduce their world matrices."""
     samples = np.unique(np.linspace(0, len(frames) - 1, CHECKED_FRAMES).astype(int))
     for (obj, bone), played in finish(sample_poses(scene, list(world), frames[samples])).items():
         wanted = world[obj, bone]

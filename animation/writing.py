@@ -40,7 +40,7 @@ class Writer:
         self._keep_ranges(plan)
 
     def keep_originals(self, sources: list[Source], always: bool) -> None:
-        """Stash what the written curves were, in actions that have a stash or are to get one."""
+        """Stash the earlier keys of the written curves: always, or only in actions that have a stash."""
         written: dict[Action, list[tuple[Channels, FCurve, Keyframes]]] = defaultdict(list)
         for source in sources:
             action = source.channels.action
@@ -57,7 +57,7 @@ class Writer:
         return source.keyframes(self._backups[curve], self._selected_keys_only)
 
     def _keep_ranges(self, plan: Plan) -> None:
-        """A still curve gets a second key where its slot would otherwise end earlier than it did."""
+        """Give a one-key curve a second key if its slot's frame range would otherwise shrink."""
         last: dict[Channels, tuple[float, FCurve]] = {}
         for source in plan:
             if source.curve in self._backups and len(source.curve.keyframe_points) == 1:
