@@ -15,12 +15,13 @@ from .errors import UsageError
 from .task import Answer, Task, failure
 from .workers import POLL_SECONDS, Events, Worker
 
+# These times are empirical: they trade a quick response against slow networks.
 CONNECT_SECONDS = 10
 # How long a run that is cancelled waits for the machines to stop writing.
 CANCEL_SECONDS = 5
 CLIENT_POLL_SECONDS = 0.1
 
-# On each Dask worker: the Blender processes between two files, and the tasks that are running.
+# On each Dask worker: its idle Blender processes, and the drafts of its running and cancelled tasks.
 _idle: deque[Worker] = deque()
 _running: set[str] = set()
 _cancelled: set[str] = set()

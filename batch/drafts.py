@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-# Leaves room for the marks within the 255 bytes that a file name may have.
+# Characters of the name to keep, so that with the suffixes it fits a file name's 255 bytes.
 LONGEST_HINT = 40
 
 
@@ -25,7 +25,7 @@ def draft_for(path: Path) -> Path:
 
 
 def discard(draft: Path) -> None:
-    # Blender in turn writes a .blend under a name with "@" first.
+    # While saving a .blend, Blender writes to the same name with "@" appended.
     for path in (draft, draft.with_name(draft.name + "@")):
         with suppress(OSError):
             path.unlink()

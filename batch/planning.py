@@ -23,13 +23,13 @@ class Item:
 
 
 def output_format(output: Path, wanted: str | None) -> str:
-    own = _format_of_file(output)
-    if own and wanted not in (None, own):
-        raise UsageError(f"the format is {wanted}, but the output {output} is a .{own} file")
-    if not own and not output.is_dir() and (output.exists() or output.suffix.lower() in _NOT_FOLDERS):
+    implied = _format_of_file(output)
+    if implied and wanted not in (None, implied):
+        raise UsageError(f"the format is {wanted}, but the output {output} is a .{implied} file")
+    if not implied and not output.is_dir() and (output.exists() or output.suffix.lower() in _NOT_FOLDERS):
         why = " (FBX cannot hold sparse keys)" if output.suffix.lower() == ".fbx" else ""
         raise UsageError(f"the output must be a .blend file, a .glb file or a folder, not {output}{why}")
-    return own or wanted or OUTPUT_FORMATS[0]
+    return implied or wanted or OUTPUT_FORMATS[0]
 
 
 def plan(inputs: list[Path], output: Path, format: str) -> list[Item]:
@@ -85,6 +85,7 @@ def _search(root: Path, output: Path) -> Iterator[Item]:
 
 
 def _is_derived(path: Path) -> bool:
+    """Whether an earlier run wrote this file from another input."""
     record = read_record(path)
     return record is not None and Path(record.result.input).name != path.name
 

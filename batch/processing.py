@@ -21,7 +21,7 @@ from ..formats.loading import all_curves, cause_of, current_scene, frame_rate, l
 from .options import COMMANDS
 from .task import Answer, Task
 
-# About the share of a file's time that opening it takes.
+# A rough estimate of the share of a file's time that opening it takes, for the progress bar.
 LOADED = 0.3
 NO_ANIMATION = "There is no animation, so the file was only converted"
 
@@ -29,7 +29,7 @@ NO_ANIMATION = "There is no animation, so the file was only converted"
 def process(task: Task) -> Work[Answer]:
     recipe, source, draft = task.recipe, Path(task.source), Path(task.draft)
     settings = COMMANDS[recipe.command](**recipe.settings)
-    patterns = Patterns(**{name: tuple(own) for name, own in recipe.patterns.items()})
+    patterns = Patterns(**{name: tuple(globs) for name, globs in recipe.patterns.items()})
     for_gltf, visual = recipe.format == "glb", settings.source == "VISUAL"
     notes = load(source, scale=recipe.scale, encoding=recipe.encoding, for_gltf=for_gltf, visual=visual)
     yield LOADED

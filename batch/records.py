@@ -23,11 +23,11 @@ class Record:
 
 
 def digest(path: Path) -> str:
-    """Of a file's content, with that of the buffers and images of a .gltf."""
+    """The SHA-256 of a file, joined with those of the buffers and images that a .gltf refers to."""
     paths = [path, *(companions_of(path) if path.suffix.lower() == ".gltf" else ())]
     digests = []
-    for each in paths:
-        with each.open("rb") as file:
+    for part in paths:
+        with part.open("rb") as file:
             digests.append(hashlib.file_digest(file, "sha256").hexdigest())
     return "+".join(digests)
 
@@ -38,7 +38,7 @@ def read_record(output: Path) -> Record | None:
         data = json.loads(_path_for(output).read_text(encoding="utf-8"))
         if data["version"] != RECORD_VERSION:
             return None
-        known = {each.name for each in fields(FileResult)}
+        known = {field.name for field in fields(FileResult)}
         result = FileResult(**{name: value for name, value in data["result"].items() if name in known})
         return Record(data["recipe"], data["input_digest"], data["output_digest"], result)
     except (OSError, ValueError, KeyError, TypeError, AttributeError):

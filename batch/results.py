@@ -36,13 +36,13 @@ class BatchReport:
 
     @property
     def ok(self) -> bool:
-        return not any(each.status in ("failed", "cancelled") for each in self.files)
+        return not any(file.status in ("failed", "cancelled") for file in self.files)
 
     def totals(self) -> dict[str, int]:
-        counts = {status: sum(each.status == status for each in self.files) for status in STATUSES}
+        counts = {status: sum(file.status == status for file in self.files) for status in STATUSES}
         return counts | {
-            "keys_before": sum(each.keys_before or 0 for each in self.files),
-            "keys_after": sum(each.keys_after or 0 for each in self.files),
+            "keys_before": sum(file.keys_before or 0 for file in self.files),
+            "keys_after": sum(file.keys_after or 0 for file in self.files),
         }
 
     def to_json(self) -> dict[str, Any]:
@@ -52,5 +52,5 @@ class BatchReport:
             "recipe": self.recipe,
             "seconds": self.seconds,
             "totals": self.totals(),
-            "files": [asdict(each) for each in self.files],
+            "files": [asdict(file) for file in self.files],
         }

@@ -25,7 +25,7 @@ def serve(folder: Path) -> None:
         draft = folder / f"{ANSWER_FILE}.partial"
         draft.write_text(json.dumps(answer), encoding="utf-8")
         draft.replace(folder / ANSWER_FILE)
-    # The parent ends its workers itself, so it has been killed, and cannot tidy up.
+    # The parent normally kills its workers. If the input closes instead, the parent died, so clean up here.
     if task:
         discard(Path(task.draft))
     shutil.rmtree(folder, ignore_errors=True)

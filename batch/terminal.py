@@ -9,7 +9,7 @@ from typing import Any, TextIO
 from .results import STATUSES, BatchReport, FileResult
 
 BAR_WIDTH = 30
-# Before this share of the work, an estimate of the time left would mostly measure Blender's start.
+# Empirical: before this share of the work, the time left would mostly reflect Blender's start-up.
 ESTIMATE_FROM = 0.05
 
 
@@ -47,14 +47,14 @@ def closing_lines(report: BatchReport) -> list[str]:
     totals = report.totals()
     counts = ", ".join(f"{totals[status]} {status}" for status in STATUSES if totals[status])
     if totals["planned"]:
-        planned = [f"{each.status:8} {each.input} -> {each.output or 'nothing'}" for each in report.files]
+        planned = [f"{file.status:8} {file.input} -> {file.output or 'nothing'}" for file in report.files]
         return [*planned, f"{counts}. Nothing was written."]
-    names = _short_names([each.input for each in report.files])
+    names = _short_names([file.input for file in report.files])
     rows = [("File", "Status", "Keys", "After", "Kept", "Seconds", "Largest error")]
-    for name, each in zip(names, report.files, strict=True):
-        seconds = f"{each.seconds:.1f}" if each.status == "done" else ""
-        errors = ", ".join(map(_error, each.errors))
-        rows.append((name, each.status, *_keys(each.keys_before, each.keys_after), seconds, errors))
+    for name, file in zip(names, report.files, strict=True):
+        seconds = f"{file.seconds:.1f}" if file.status == "done" else ""
+        errors = ", ".join(map(_error, file.errors))
+        rows.append((name, file.status, *_keys(file.keys_before, file.keys_after), seconds, errors))
     if len(report.files) > 1:
         rows.append(("Total", "", *_keys(totals["keys_before"], totals["keys_after"]), "", ""))
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
@@ -62,7 +62,7 @@ def closing_lines(report: BatchReport) -> list[str]:
         "  ".join(f"{cell:{side}{width}}" for cell, side, width in zip(row, "<<>>>><", widths, strict=True))
         for row in rows
     ]
-    notes = [f"{name}: {note}" for name, each in zip(names, report.files, strict=True) for note in each.notes]
+    notes = [f"{name}: {note}" for name, file in zip(names, report.files, strict=True) for note in file.notes]
     return [
         *map(str.rstrip, table),
         *(["", *notes] if notes else []),

@@ -1,4 +1,4 @@
-"""Blender processes that do one file after another, and can die without taking the run along.
+"""Blender processes that do one file after another, and can crash without ending the run.
 
 A task goes to a worker as a line on its standard input, and the answer comes back as a file. Looking
 for that file needs neither threads nor `select`, which Windows does not have for pipes.
@@ -28,7 +28,7 @@ Events = Generator[tuple[dict[int, Answer], dict[int, float]], None, None]
 
 ANSWER_FILE, PROGRESS_FILE, LOG_FILE = "answer.json", "progress", "log"
 POLL_SECONDS = 0.02
-# Jobs are the unit of parallel work, and threads inside each would only compete for the cores.
+# Jobs are the unit of parallel work, and threads inside a job would only compete for the cores.
 _ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 
@@ -70,9 +70,8 @@ class Worker:
         if status is None and seconds < self._timeout:
             return None
         self._stop()
-        cause = (
-            f"not finished within {self._timeout:g} s (--timeout)" if status is None else self._death(status)
-        )
+        timed_out = f"not finished within {self._timeout:g} s (--timeout)"
+        cause = timed_out if status is None else self._exit_cause(status)
         return failure(cause) | {"seconds": round(seconds, 3)}
 
     def share_done(self) -> float:
@@ -87,12 +86,12 @@ class Worker:
         self._stop()
         command, environment = _launch(self._folder)
         # In a group of its own, the worker does not get the terminal's Ctrl-C. It is ended from here.
-        apart: dict[str, Any] = {"start_new_session": True}
+        detach: dict[str, Any] = {"start_new_session": True}
         if sys.platform == "win32":
-            apart = {"creationflags": subprocess.CREATE_NEW_PROCESS_GROUP}
+            detach = {"creationflags": subprocess.CREATE_NEW_PROCESS_GROUP}
         with (self._folder / LOG_FILE).open("wb") as log:
             self._process = subprocess.Popen(
-                command, stdin=subprocess.PIPE, stdout=log, stderr=log, env=environment, **apart
+                command, stdin=subprocess.PIPE, stdout=log, stderr=log, env=environment, **detach
             )
 
     def _stop(self) -> None:
@@ -105,7 +104,7 @@ class Worker:
             self._process = None
         (self._folder / ANSWER_FILE).unlink(missing_ok=True)
 
-    def _death(self, status: int) -> str:
+    def _exit_cause(self, status: int) -> str:
         if status < 0:
             return f"Blender crashed or was killed ({signal.strsignal(-status)})"
         lines = (self._folder / LOG_FILE).read_text(encoding="utf-8", errors="replace").strip().splitlines()

@@ -8,7 +8,7 @@ import numpy as np
 
 from .errors import FileError
 
-_MARKS = {
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF8: "utf-8-sig",
@@ -21,7 +21,8 @@ _ROTATIONS = ("zrotation", "xrotation", "yrotation")
 _CHANNEL = re.compile(r"[xyz](position|rotation|scale)")
 _LINE_END = re.compile(r"\r\n|\r|\n")
 _MOTION = re.compile(r"\bmotion\s+frames\s*:?\s*(\S+)\s+frame\s*time\s*:?\s*(\S+)", re.IGNORECASE)
-# A frame time is written with few digits. 29.97 is twice as far from 30 as this.
+# Frame times are written with few digits, so a rate within this share of an integer is rounded to it. 29.97
+# is twice as far from 30, and stays.
 RATE_ROUNDING = 5e-4
 # What Blender's scene can be set to.
 LOWEST_RATE, HIGHEST_RATE = 0.01, 32767
@@ -65,7 +66,7 @@ def read_bvh(data: bytes, encoding: str | None = None) -> Motion:
 
 
 def _decode(data: bytes, encoding: str | None, notes: list[str]) -> str:
-    marked = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
+    marked = next((name for mark, name in _BYTE_ORDER_MARKS.items() if data.startswith(mark)), None)
     if not marked and data[:16].count(0) == 8:
         marked = "utf-16-le" if data[0] else "utf-16-be"
     if marked:
@@ -210,6 +211,6 @@ class _Hierarchy:
     def _expect(self, wanted: str) -> str:
         word = self._take()
         if word.lower() != wanted:
-            self._peek()  # half a word at the end is a cut
+            self._peek()  # a partial last word means that the file is truncated
             raise FileError(f"line {self._line} has {word[:30]!r} where {wanted.upper()} should be")
         return word

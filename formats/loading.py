@@ -19,12 +19,12 @@ _SIGNATURES = {
     ".blend": (b"BLENDER", b"\x1f\x8b", b"\x28\xb5\x2f\xfd"),  # plain, gzip and Zstandard
     ".fbx": (b"Kaydara FBX Binary",),
 }
-# Key times that come from seconds miss whole frames by rounding, up to this much.
+# Empirical: key times converted from seconds miss whole frames by up to this much.
 FRAME_ROUNDING = 2e-3
 
 
 def load(path: Path, *, scale: float, encoding: str | None, for_gltf: bool, visual: bool) -> list[str]:
-    """Gives notes for the user. `scale` and `encoding` are those of a BVH file."""
+    """Open the file, and return notes for the user. `scale` and `encoding` apply only to BVH."""
     suffix = path.suffix.lower()
     _check_ends(path, suffix)
     notes: list[str] = []

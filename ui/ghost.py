@@ -11,7 +11,7 @@ from gpu_extras.batch import batch_for_shader
 
 from . import placement
 
-# Opacity, for a curve that is not selected and for one that is. Blender dims the first kind too.
+# Empirical opacities, for an unselected and a selected curve. Blender dims unselected curves too.
 LINE_ALPHA, BAND_ALPHA = (0.16, 0.55), (0.06, 0.14)
 LINE_WIDTH = 1.5
 
@@ -23,7 +23,7 @@ def draw() -> None:
     region = context.region
     view = [region.view2d.region_to_view(x, 0)[0] for x in (0, region.width)]
     lines, fills = gpu.shader.from_builtin("POLYLINE_UNIFORM_COLOR"), gpu.shader.from_builtin("UNIFORM_COLOR")
-    ink = ghost_color(context)
+    line_color = ghost_color(context)
     gpu.state.blend_set("ALPHA")
     for ghost in placement.placed_ghosts(context):
         trace = ghost.trace
@@ -32,23 +32,23 @@ def draw() -> None:
             continue
         points = np.stack([trace.times[shown], trace.values[shown], np.zeros(len(shown))], axis=1)
         if trace.band is not None:
-            reach = trace.band[shown, None] * [0, 1, 0]
-            edges = np.stack([points - reach, points + reach], axis=1).reshape(-1, 3)
+            half_width = trace.band[shown, None] * [0, 1, 0]
+            edges = np.stack([points - half_width, points + half_width], axis=1).reshape(-1, 3)
             _paint(fills, "TRI_STRIP", edges, (*ghost.color, BAND_ALPHA[ghost.selected]))
         lines.bind()
         lines.uniform_float("viewportSize", (region.width, region.height))
         lines.uniform_float("lineWidth", LINE_WIDTH * context.preferences.system.ui_scale)
-        _paint(lines, "LINE_STRIP", points, (*ink, LINE_ALPHA[ghost.selected]))
+        _paint(lines, "LINE_STRIP", points, (*line_color, LINE_ALPHA[ghost.selected]))
     gpu.state.blend_set("NONE")
 
 
 def ghost_color(context: Context) -> tuple[float, ...]:
-    """That of the theme's text, which stands out from the background and is no curve's colour."""
+    """The theme's text colour, which stands out from the background and is no curve's colour."""
     return context.preferences.themes[0].graph_editor.space.text_hi[:3]
 
 
 def samples_to_draw(times: np.ndarray, values: np.ndarray, view: list[float], pixels: int) -> np.ndarray:
-    """Those in view. Where many share a pixel, only the lowest and the highest, so that spikes stay."""
+    """Indices of the samples in view. Where many share a pixel, only the extremes, so that spikes show."""
     first, last = np.clip(np.searchsorted(times, view) + np.array([-1, 1]), 0, len(times))
     per_pixel = (last - first) // max(pixels, 1)
     if per_pixel < 3:

@@ -7,22 +7,23 @@ from ..animation.keyframes import BEZIER, Keyframes
 
 # Blender only shifts a curve whose range spans no more than this many float32 values.
 FLAT_STEPS = 256
+# Samples of each Bezier segment, to find its extremes. Empirical: accuracy against drawing time.
 SEGMENT_POINTS = 33
 
 
 def value_range(curve: FCurve, frames: tuple[float, float] | None) -> tuple[float, float]:
-    """Of the keys and the segments between them; with `frames`, of the segments that end in that range."""
+    """The curve's lowest and highest value; with `frames`, over the segments that end in that range."""
     keys = Keyframes.of(curve)
     first, last = np.searchsorted(keys.times, (frames[0], frames[1] + 1)) if frames else (0, len(keys))
     starts = np.arange(max(first - 1, 0), last - 1)
     values = keys.values[max(first - 1, 0) : last]
-    bent = starts[keys["interpolation"][starts] == BEZIER]
+    bezier = starts[keys["interpolation"][starts] == BEZIER]
     controls = np.stack(
         [
-            keys.values[bent],
-            keys["handle_right"][bent, 1],
-            keys["handle_left"][bent + 1, 1],
-            keys.values[bent + 1],
+            keys.values[bezier],
+            keys["handle_right"][bezier, 1],
+            keys["handle_left"][bezier + 1, 1],
+            keys.values[bezier + 1],
         ]
     )
     t = np.linspace(0, 1, SEGMENT_POINTS)[:, None]

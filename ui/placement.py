@@ -20,7 +20,7 @@ from .normalization import normalizing, value_range
 
 # By action: the state of its record when its kept original was sampled, and the samples.
 _kept: dict[int, tuple[object, Ghosts]] = {}
-# What Normalize last used, for while it is frozen.
+# The value range that Normalize last used, for when Auto Normalize is off.
 _ranges: dict[Address, tuple[float, float]] = {}
 
 
@@ -41,7 +41,7 @@ def placed_ghosts(context: Context) -> Iterator[Placed]:
     for action in {curve.id_data for curve in shown if isinstance(curve.id_data, Action)}:
         ghosts = _kept_ghosts(action) | (result.ghosts if result else {})
         for channels in channels_in(action) if ghosts else ():
-            curves = [each for each in channels.curves() if each in shown]
+            curves = [curve for curve in channels.curves() if curve in shown]
             owner = _owner_of(context, channels) if curves else None
             for curve in curves:
                 address = address_of(channels, curve)
@@ -81,10 +81,10 @@ def _owner_of(context: Context, channels: Channels) -> ID | None:
 def _place(
     context: Context, owner: Any, curve: FCurve, address: Address, traces: list[Trace]
 ) -> Iterator[Placed]:
-    # The identity, unless a strip is being tweaked. Measured over a long stretch, because it is float32.
-    to_scene, stretch = owner.animation_data.nla_tweak_strip_time_to_scene, 1024
+    # Action time to scene time: the identity, except in tweak mode. A long baseline limits float32 error.
+    to_scene, baseline = owner.animation_data.nla_tweak_strip_time_to_scene, 1024
     start = to_scene(0)
-    speed = (to_scene(stretch) - start) / stretch
+    speed = (to_scene(baseline) - start) / baseline
     if _editor(context).use_normalization:
         scale, offset = normalizing(*_normalized_range(context, curve, address, traces, (speed, start)))
     else:
@@ -101,15 +101,15 @@ def _normalized_range(
     context: Context, curve: FCurve, address: Address, traces: list[Trace], time_map: tuple[float, float]
 ) -> tuple[float, float]:
     scene = context.scene
-    moving_keys = any(each.bl_idname.startswith("TRANSFORM_OT") for each in context.window.modal_operators)
+    moving_keys = any(op.bl_idname.startswith("TRANSFORM_OT") for op in context.window.modal_operators)
     if _editor(context).use_auto_normalization and not moving_keys:
         ends = (scene.frame_preview_start, scene.frame_preview_end) if scene.use_preview_range else None
-        # What Blender freezes takes the preview range as action time, and what it draws as scene time.
+        # Blender reads the preview range as action time for the range it stores, but as scene time to draw.
         _ranges[address] = value_range(curve, ends)
         if ends and time_map != (1, 0):
             first, last = sorted((frame - time_map[1]) / time_map[0] for frame in ends)
             return value_range(curve, (first, last))
-    # Where it was frozen before the run, Blender still has the range of the original.
+    # If Auto Normalize was off before the run, Blender still has the range of the original.
     return _ranges.get(address) or (
         min(float(trace.values.min()) for trace in traces),
         max(float(trace.values.max()) for trace in traces),
@@ -132,5 +132,5 @@ def _is_angle(owner: ID, path: str) -> bool:
         holder, _, name = path.rpartition(".")
         return (owner.path_resolve(holder) if holder else owner).bl_rna.properties[name].unit == "ROTATION"
     except (AttributeError, KeyError, TypeError, ValueError):
-        # A dead path, or a property that has no description.
+        # A path that does not resolve, or a property that has no description.
         return False

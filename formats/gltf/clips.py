@@ -33,16 +33,16 @@ class Clip:
     def curves(self) -> list[FCurve]:
         played = list(self.roles.values())
         if self.whole_scene:
-            played = [each for owner in self.roles for each in played_by(owner)]
+            played = [channels for owner in self.roles for channels in played_by(owner)]
         return [curve for channels in dict.fromkeys(played) for curve in channels.curves()]
 
     def frames(self) -> tuple[np.ndarray, np.ndarray]:
         """Every frame and key, and a mask of the samples that lie just before a jump."""
-        keys = [each for each in map(Keyframes.of, self.curves()) if len(each)]
-        times = np.unique(np.concatenate([np.empty(0), *(each.times for each in keys)]))
+        keys = list(filter(len, map(Keyframes.of, self.curves())))
+        times = np.unique(np.concatenate([np.empty(0), *(curve.times for curve in keys)]))
         jumps = [
-            each.times[1:][(each["interpolation"][:-1] == CONSTANT) & (np.diff(each.values) != 0)]
-            for each in keys
+            curve.times[1:][(curve["interpolation"][:-1] == CONSTANT) & (np.diff(curve.values) != 0)]
+            for curve in keys
         ]
         scene = current_scene()
         ends = [scene.frame_start, scene.frame_end] if self.whole_scene else self._ends()
@@ -62,8 +62,8 @@ class Clip:
         return frames.astype(np.float64), np.isin(frames, early.astype("f4"))
 
     def loops(self) -> bool:
-        cyclic = any(each.action.use_frame_range and each.action.use_cyclic for each in self.roles.values())
-        return cyclic or any(each.type == "CYCLES" for curve in self.curves() for each in curve.modifiers)
+        cyclic = any(role.action.use_frame_range and role.action.use_cyclic for role in self.roles.values())
+        return cyclic or any(mod.type == "CYCLES" for curve in self.curves() for mod in curve.modifiers)
 
     def _ends(self) -> list[float]:
         return [channels.action.frame_range[end] for channels in self.roles.values() for end in (0, 1)]
@@ -95,13 +95,13 @@ def find_clips(suffix: str, notes: Notes) -> list[Clip]:
             lead = max(dependents.roles, key=lambda obj: obj.pose is not None)
             joined = {names[channels] for channels in dependents.channels}
             name = names[dependents.roles[lead]]
-            names = {channels: name if own in joined else own for channels, own in names.items()}
+            names = {channels: name if old in joined else old for channels, old in names.items()}
     clips: dict[str, Clip] = {}
-    for channels, own in owners.items():
+    for channels, players in owners.items():
         name = names[channels]
-        while name in clips and not clips[name].roles.keys().isdisjoint(own):
+        while name in clips and not clips[name].roles.keys().isdisjoint(players):
             name = f"{name} {channels.slot.name_display if channels.slot else channels.action.name}"
-        clips.setdefault(name, Clip(name, {})).roles.update(dict.fromkeys(own, channels))
+        clips.setdefault(name, Clip(name, {})).roles.update(dict.fromkeys(players, channels))
     # Players start with the first clip, and engines address clips by their number.
     order = {name: number for number, name in enumerate(dict.fromkeys(tracks.values()))}
     return sorted(clips.values(), key=lambda clip: (not _plays_now(clip), order.get(clip.name, 0)))
@@ -134,21 +134,21 @@ def _name(channels: Channels, suffix: str) -> str:
     name = channels.action.name
     if suffix != ".fbx":
         return name
-    owner = next((each.name for each in _fbx_owners(channels)), name.partition("|")[0])
+    owner = next((block.name for block in _fbx_owners(channels)), name.partition("|")[0])
     return name.removeprefix(f"{owner}|").rsplit("|", 1)[0]
 
 
 def _fbx_owners(channels: Channels) -> list[ID]:
     candidates = _candidates(channels)
-    named = [each for each in candidates if channels.action.name.startswith(f"{each.name}|")]
-    return sorted(named, key=lambda each: len(each.name))[-1:]
+    named = [block for block in candidates if channels.action.name.startswith(f"{block.name}|")]
+    return sorted(named, key=lambda block: len(block.name))[-1:]
 
 
 def _guess(channels: Channels) -> list[ID]:
     """For a clip that nothing plays: the one object or set of shape keys that it can be for."""
     candidates = _candidates(channels)
-    named = [each for each in candidates if channels.slot and each.name == channels.slot.name_display]
-    animated = [each for each in candidates if each.animation_data]
+    named = [block for block in candidates if channels.slot and block.name == channels.slot.name_display]
+    animated = [block for block in candidates if block.animation_data]
     return next((found for found in (named, animated, candidates) if len(found) == 1), [])
 
 

@@ -11,16 +11,16 @@ from .samplers import CUBIC, LINEAR, ROTATION, STEP, Sampler
 def to_sampler(track: MirrorChannel, path: str, origin: float, fps: float) -> Sampler:
     """A sampler's components share their keys, so each curve is split at the keys of the others."""
     keys = [Keyframes.of(curve) for curve in track.curves]
-    frames = np.unique(np.concatenate([each.times for each in keys])).astype(np.float64)
+    frames = np.unique(np.concatenate([curve.times for curve in keys])).astype(np.float64)
     values = played(track, frames)
     lengths = np.linalg.norm(values, axis=1, keepdims=True) if path == ROTATION else 1.0
     times = (frames - origin) / fps
-    modes = set(np.concatenate([each["interpolation"][:-1] for each in keys]).tolist())
+    modes = set(np.concatenate([curve["interpolation"][:-1] for curve in keys]).tolist())
     if modes <= {keyframes.CONSTANT}:
         return Sampler(path, STEP, times, values / lengths)
     if modes == {keyframes.LINEAR}:
         return Sampler(path, LINEAR, times, values / lengths)
-    slopes = np.stack([_slopes(each, frames) for each in keys], axis=-1) @ track.matrix.T
+    slopes = np.stack([_slopes(curve, frames) for curve in keys], axis=-1) @ track.matrix.T
     # Keys of rotations must have unit length. Dividing the tangents alike keeps the turn at each key.
     return Sampler(path, CUBIC, times, values / lengths, slopes * fps / lengths)
 

@@ -34,7 +34,7 @@ class Document:
         self._added: dict[tuple[bytes, int], int] = {}
         # Only the first buffer can be the file's own chunk.
         buffers = self.json.get("buffers", [])
-        self._own = 0 if not buffers or "uri" not in buffers[0] else len(buffers)
+        self._chunk_index = 0 if not buffers or "uri" not in buffers[0] else len(buffers)
 
     def files(self) -> list[tuple[dict[str, Any], Path]]:
         """The buffers and images that are files of their own."""
@@ -62,7 +62,9 @@ class Document:
         accessors, views = self.json.setdefault("accessors", []), self.json.setdefault("bufferViews", [])
         if key not in self._added:
             self._binary += bytes(-len(self._binary) % 4)
-            views.append({"buffer": self._own, "byteOffset": len(self._binary), "byteLength": values.nbytes})
+            views.append(
+                {"buffer": self._chunk_index, "byteOffset": len(self._binary), "byteLength": values.nbytes}
+            )
             self._binary += key[0]
             kind = next(name for name, width in _WIDTHS.items() if width == values.shape[1])
             self._added[key] = len(accessors)
@@ -76,11 +78,11 @@ class Document:
     def write_glb(self, path: Path) -> None:
         binary = bytes(self._binary)
         if binary:
-            own: dict[str, Any] = {"byteLength": len(binary)}
-            if self._own:
-                own["uri"] = "data:application/octet-stream;base64," + base64.b64encode(binary).decode()
+            buffer: dict[str, Any] = {"byteLength": len(binary)}
+            if self._chunk_index:
+                buffer["uri"] = "data:application/octet-stream;base64," + base64.b64encode(binary).decode()
                 binary = b""
-            self.json.setdefault("buffers", [])[self._own : self._own + 1] = [own]
+            self.json.setdefault("buffers", [])[self._chunk_index : self._chunk_index + 1] = [buffer]
         text = json.dumps(self.json, separators=(",", ":")).encode()
         chunks = {_JSON: text + b" " * (-len(text) % 4), _BINARY: binary + bytes(-len(binary) % 4)}
         body = b"".join(struct.pack("<I4s", len(data), kind) + data for kind, data in chunks.items() if data)
@@ -96,7 +98,7 @@ class Document:
             raise FileError("a buffer is cut off: it is shorter than its animation") from None
 
     def _buffer(self, index: int) -> bytes | bytearray:
-        if index == self._own:
+        if index == self._chunk_index:
             return self._binary
         if index not in self._buffers:
             uri = self.json["buffers"][index]["uri"]

@@ -70,7 +70,7 @@ def export_glb(
 
     fits = []
     for number, take in enumerate(takes):
-        start, end = (SAMPLED + (1 - SAMPLED) * each / len(takes) for each in (number, number + 1))
+        start, end = (SAMPLED + (1 - SAMPLED) * done / len(takes) for done in (number, number + 1))
         fits.append((yield from within(fit_take(export, take, settings), start, end)))
     results = []
     animated = {target for fit in fits for target in fit.channels}
@@ -81,7 +81,7 @@ def export_glb(
         results.append(ClipResult(take.name, float(np.ptp(take.frames)) / export.fps, keys, fit.joints))
     document.write_glb(path)
 
-    report = _report(fits, sum(take.source_keys for take in takes), sum(each.keys for each in results), notes)
+    report = _report(fits, sum(take.source_keys for take in takes), sum(clip.keys for clip in results), notes)
     if interpolated:
         all_notes = interpolated.notes + report.notes
         report = replace(interpolated, keys_after=report.keys_after, notes=all_notes)
@@ -139,10 +139,10 @@ def _completed(
 ) -> Samplers:
     """Players leave alone what a clip does not mention, so it resets what its object's other clips move."""
     seconds, channels = export.seconds(take), dict(fitted)
-    own = [node for node in export.nodes if node.place and node.place.owner in take.owners]
-    targets = [(node, path) for node in own for path in node.rest if (node, path) in animated]
+    owned = [node for node in export.nodes if node.place and node.place.owner in take.owners]
+    targets = [(node, path) for node in owned for path in node.rest if (node, path) in animated]
     if not targets and not channels:
-        targets = [(node, TRANSLATION) for node in own if node.movable][:1]
+        targets = [(node, TRANSLATION) for node in owned if node.movable][:1]
     for node, path in targets:
         channels.setdefault((node, path), Sampler(path, STEP, seconds[:1], node.rest[path]))
     if max(sampler.times[-1] for sampler in channels.values()) < seconds[-1]:

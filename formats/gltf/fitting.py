@@ -63,10 +63,10 @@ def fit_take(export: ExportScene, take: SampledClip, settings: Settings) -> Work
         if fit.joints.largest <= bound:
             return replace(fit, joints=replace(fit.joints, bound=bound))
         # Rounding in the file took it over the bound, so the fit has to leave room for that.
-        room = 2 * (fit.joints.largest - bound) + 0.01 * bound
-        if room >= (settings.max_distance or bound):
+        margin = 2 * (fit.joints.largest - bound) + 0.01 * bound
+        if margin >= (settings.max_distance or bound):
             break
-        settings = replace(settings, max_distance=(settings.max_distance or bound) - room)
+        settings = replace(settings, max_distance=(settings.max_distance or bound) - margin)
     raise FileError(
         f'as a .glb, "{take.name}" cannot stay within {bound:.3g}: {fit.joints.place} is off by '
         f"{fit.joints.largest:.3g} on frame {fit.joints.frame:g}. Allow more with --max-distance"
@@ -102,7 +102,7 @@ def _attempt(export: ExportScene, take: SampledClip, settings: Settings) -> Work
     # All weights of a mesh are in one sampler.
     for_shapes = replace(settings, key_times="POSE") if isinstance(settings, SimplifySettings) else settings
     reports = []
-    for shapes, actions, own in (
+    for shapes, actions, pass_settings in (
         (False, mirror.transform_actions, settings),
         (True, mirror.shape_actions, for_shapes),
     ):
@@ -111,7 +111,7 @@ def _attempt(export: ExportScene, take: SampledClip, settings: Settings) -> Work
             for node, path in mirror.tracks
         ):
             patterns = replace(export.patterns, actions=tuple(actions))
-            work = session.work(bpy.context, own, patterns)
+            work = session.work(bpy.context, pass_settings, patterns)
             reports.append((yield from within(work, 0.9 * shapes, 0.9 + 0.1 * shapes)))
     seconds = export.seconds(take)
     by_error = isinstance(settings, SimplifySettings) and settings.target == "ERROR"

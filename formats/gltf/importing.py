@@ -77,11 +77,11 @@ def _frame_rate(times: list[np.ndarray]) -> int:
     if not (steps > 0).any():
         return USUAL_RATES[0]
     keys = np.unique(np.concatenate(times))
-    own = round(1 / np.median(steps[steps > 0]))
+    key_rate = round(1 / np.median(steps[steps > 0]))
     for rate in USUAL_RATES:
         # A rate far above the keys' own fits by chance, and only multiplies the samples.
         if np.abs(keys * rate - np.rint(keys * rate)).max() < ON_FRAME and (
-            own < USUAL_RATES[0] or rate < 2 * own
+            key_rate < USUAL_RATES[0] or rate < 2 * key_rate
         ):
             return rate
-    return int(np.clip(own, USUAL_RATES[0], USUAL_RATES[-1]))
+    return int(np.clip(key_rate, USUAL_RATES[0], USUAL_RATES[-1]))

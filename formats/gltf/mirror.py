@@ -75,27 +75,27 @@ class Mirror:
             obj.modifiers.new("Skin", "ARMATURE")  # its bounding box is then not measured
         if node.type == "ARMATURE":
             _add_bones(
-                obj, [each for each in nodes if each.place and each.place.owner == obj.name and each != node]
+                obj, [peer for peer in nodes if peer.place and peer.place.owner == obj.name and peer != node]
             )
 
     def _animate(self, node: GltfNode, path: str, values: np.ndarray) -> None:
         obj, bone = self._objects[node], node.place.bone if node.place else ""
         matrix, offset = _to_gltf(obj, bone, path, values.shape[1])
-        own = np.linalg.solve(matrix, (values - offset).T).T
+        local = np.linalg.solve(matrix, (values - offset).T).T
         if path == WEIGHTS:
-            if len(own) > 1:
+            if len(local) > 1:
                 blocks = _add_shapes(obj, node.shapes)
                 addresses = [(block.path_from_id("value"), 0) for block in blocks]
                 self.tracks[node, path] = MirrorChannel(
-                    self._key(obj.data.shape_keys, addresses, own), matrix, offset
+                    self._key(obj.data.shape_keys, addresses, local), matrix, offset
                 )
             return
         holder = obj.pose.bones[bone] if bone else obj
         holder.rotation_mode = "QUATERNION"
-        setattr(holder, _PROPERTIES[path], own[0])
-        if len(own) > 1:
-            addresses = [(join_bone(bone, _PROPERTIES[path]), index) for index in range(own.shape[1])]
-            self.tracks[node, path] = MirrorChannel(self._key(obj, addresses, own), matrix, offset)
+        setattr(holder, _PROPERTIES[path], local[0])
+        if len(local) > 1:
+            addresses = [(join_bone(bone, _PROPERTIES[path]), index) for index in range(local.shape[1])]
+            self.tracks[node, path] = MirrorChannel(self._key(obj, addresses, local), matrix, offset)
 
     def _key(self, owner: Any, addresses: list[tuple[str, int]], values: np.ndarray) -> list[FCurve]:
         take = self._take
@@ -154,9 +154,9 @@ def _to_gltf(obj: Any, bone: str, path: str, width: int) -> tuple[np.ndarray, np
     """A bone's keys start from its rest position, and a joint's from its parent."""
     rest = np.eye(4)
     if bone:
-        own = obj.data.bones[bone]
+        data = obj.data.bones[bone]
         rest = np.linalg.solve(
-            np.array(own.parent.matrix_local) if own.parent else rest, np.array(own.matrix_local)
+            np.array(data.parent.matrix_local) if data.parent else rest, np.array(data.matrix_local)
         )
     if path == TRANSLATION:
         return rest[:3, :3], rest[:3, 3]
