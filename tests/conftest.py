@@ -21,7 +21,7 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 os.environ["BLENDER_USER_RESOURCES"] = tempfile.mkdtemp(prefix="keyspline-tests-")
-NEED_BLENDER = ["animation", "batch", "operators", "tools", "ui"]
+NEED_BLENDER = ["animation", "batch", "operators", "release", "tools", "ui"]
 collect_ignore = [] if importlib.util.find_spec("bpy") else NEED_BLENDER
 if not collect_ignore:
     import bpy  # before any test module, because mathutils exists only afterwards

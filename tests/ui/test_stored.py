@@ -1,4 +1,4 @@
-"""Presets, and the settings that a scene saves."""
+"""Presets. Those of earlier releases are in tests/release."""
 
 import json
 import re
@@ -14,7 +14,6 @@ from keyspline.operators import preset_files
 from keyspline.operators.properties import values_from
 from support.scenes import count_keys, curves_of, key_frames, sample
 
-SAMPLES = Path(__file__).parent / "samples"
 GUIDE = Path(__file__).parents[2] / "docs" / "guide.md"
 
 
@@ -87,24 +86,6 @@ def test_a_damaged_preset_says_why_and_changes_nothing(folder, content, message)
     with pytest.raises(RuntimeError, match=message):
         bpy.ops.keyspline.apply_preset(name="Bad")
     assert values_from(sidebar(), SimplifySettings) == before
-
-
-def test_a_version_1_preset_loads(folder):
-    sample = shutil.copy(SAMPLES / "preset-v1.json", folder)
-    bpy.ops.keyspline.apply_preset(name="preset-v1")
-    expected = json.loads(Path(sample).read_text())["settings"]
-    assert {name: getattr(sidebar(), name) for name in expected} == pytest.approx(expected)
-
-
-def test_version_1_scene_settings_load():
-    with bpy.data.libraries.load(str(SAMPLES / "settings-v1.blend")) as (source, target):
-        target.scenes = source.scenes
-    stored = target.scenes[0].keyspline
-    expected = json.loads((SAMPLES / "preset-v1.json").read_text())["settings"]
-    assert {name: getattr(stored.simplify, name) for name in expected} == pytest.approx(expected)
-    assert (stored.format_version, stored.show_band, stored.simplify.scope) == (1, False, "SELECTED_OBJECTS")
-    assert (stored.fit_bspline.knots, stored.fit_bspline.control_points) == ("PERIODIC", 12)
-    assert (stored.interpolate.ends, stored.interpolate.keep) == ("CLOSED", "WITHIN_ERROR")
 
 
 def test_the_guides_examples_run(rig, folder):
