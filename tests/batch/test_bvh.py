@@ -84,4 +84,5 @@ def test_blender_gets_the_same_keys_from_every_form(cli, tmp_path):
         (tmp_path / f"{name} prise à.BVH").write_bytes(data)
     assert cli("simplify", ".", "-o", "out")[0] == 0
     assert keys_in("out/legacy prise à.blend") == keys_in("out/clean prise à.blend")
+    assert 0 < sum(len(curve[3]) for curve in keys_in("out/clean prise à.blend")[0]) < 12 * 12
     assert any("Tête" in curve[0] for curve in keys_in("out/hinge prise à.blend")[0])

@@ -149,6 +149,7 @@ def test_an_fbx_keeps_its_takes_its_duration_and_its_texture(cli, tmp_path):
     assert len(keys_in("out/takes.blend")) == 2
     render = bpy.context.scene.render
     for action in bpy.data.actions:
+        assert all(len(curve.keyframe_points) < len(FRAMES) / 2 for curve in scenes.curves_in(action))
         assert np.ptp(action.frame_range) * render.fps_base / render.fps == pytest.approx(
             59 * 1.001 / 30, rel=1e-4
         )
@@ -166,6 +167,7 @@ def test_nothing_is_overwritten_without_its_flag(cli, tmp_path):
     assert Path("dense.blend").read_bytes() == dense
     assert cli("simplify", "dense.blend", "-o", ".", "--overwrite-inputs")[0] == 0
     assert Path("dense.blend").read_bytes() != dense
+    assert sum(len(curve[3]) for curve in keys_in("dense.blend")[0]) < 12 * 60 / 2
     assert "1 skipped" in cli("simplify", "dense.blend", "-o", ".", "--overwrite-inputs", "--resume")[1]
     assert files_in(".") == ["dense.blend", "take.bvh"]
 

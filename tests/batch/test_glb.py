@@ -73,6 +73,7 @@ def test_constraints_rest_poses_props_and_several_clips(cli, validate):
     for clip, both in expected.items():
         played = player.positions(clip, [*rig.pose.bones.keys(), "Prop"], SECONDS)
         assert scenes.distances(played, np.concatenate(both, axis=1)).max() <= 0.004
+        assert "CUBICSPLINE" in player.interpolations(clip)
     assert not validate("rig.glb")
 
 
@@ -138,6 +139,7 @@ def test_a_sparse_glb_is_read_with_its_tangents_and_its_rate(cli, tmp_path):
     keys_in("back.blend")
     assert bpy.context.scene.render.fps == 50
     rig = next(obj for obj in bpy.data.objects if obj.pose)
+    assert "CUBICSPLINE" in Player("take.glb").interpolations("take")
     played = Player("take.glb").positions("take", rig.pose.bones.keys(), (FRAMES - 1) / 50)
     assert scenes.distances(played, heads(rig, FRAMES - 1)).max() <= 0.0005
 

@@ -8,6 +8,7 @@ import sys
 from contextlib import ExitStack
 from pathlib import Path
 
+import bpy
 import psutil
 import pytest
 from batch_takes import busy_worker, files_in, keys_in, wait_for, write_bvh
@@ -59,7 +60,9 @@ def start(tmp_path, environment):
 def assert_same_as_clean(library, folder):
     assert files_in(folder) == NAMES
     for name in NAMES:
-        assert keys_in(folder / name) == keys_in(library / "clean" / name)
+        keys = keys_in(folder / name)
+        assert 0 < sum(len(curve[3]) for curve in keys[0]) < 12 * bpy.context.scene.frame_end / 2
+        assert keys == keys_in(library / "clean" / name)
 
 
 def test_a_killed_worker_fails_alone_and_resume_gives_the_clean_outputs(library, start, cli, tmp_path):

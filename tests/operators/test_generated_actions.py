@@ -103,6 +103,7 @@ def test_the_bound_holds_and_the_rest_is_untouched(seed):
         }
 
     before, untouched, counts = observe(), out_of_scope(curves), [len(c.keyframe_points) for c in curves]
+    source = snapshot(curves)
     key_times = str(random.choice(["PROPERTY", "CURVE", "POSE"]))
     report = report_of(
         scope="SELECTED_KEYS",
@@ -128,16 +129,19 @@ def test_the_bound_holds_and_the_rest_is_untouched(seed):
     fractional = any(c.modifiers and c.modifiers[0].type == "CYCLES" for c in curves) and any(
         (np.array(key_frames(c)) % 1).any() for c in curves
     )
-    assert fractional or not [note for note in report.notes if "could not be kept" in note]
+    left_alone = any("could not be kept" in note for note in report.notes)
+    assert fractional or not left_alone
+    assert snapshot(curves) != source or left_alone
 
 
 @pytest.mark.parametrize("seed", range(100, 112))
 @pytest.mark.parametrize("name", ["fit_bspline", "interpolate"])
 def test_the_other_operators_leave_the_rest_untouched(seed, name):
     curves = scenes.curves_of(random_rig(seed)[0])
-    untouched = out_of_scope(curves)
+    untouched, source = out_of_scope(curves), snapshot(curves)
     loop = {"fit_bspline": {"knots": "PERIODIC"}, "interpolate": {"ends": "CLOSED"}}[name] if seed % 2 else {}
     call(name, scope="SELECTED_KEYS", degree=3 if seed % 3 else 5, **THINNING[name], **loop)
+    assert snapshot(curves) != source
     assert out_of_scope(curves) == untouched
     assert np.isfinite(sample(curves, np.arange(-10, 220))).all()
 
@@ -146,6 +150,7 @@ def test_the_same_input_gives_the_same_keys():
     results = []
     for _ in range(2):
         rig, _ = random_rig(7)
+        source = snapshot(scenes.curves_of(rig))
         call("simplify")
         results.append(snapshot(scenes.curves_of(rig)))
-    assert results[0] == results[1]
+    assert results[0] == results[1] != source

@@ -9,6 +9,7 @@ from keyspline.core.settings import SimplifySettings
 from keyspline.operators import results
 from keyspline.operators.modal import LiveRun
 from keyspline.operators.runs import Run
+from support import scenes
 from support.scenes import add_chain, add_object, animate_bones, count_keys, curves_of, key, snapshot, wobble
 
 FRAMES = np.arange(1, 81)
@@ -37,8 +38,11 @@ def test_dragging_reads_once_and_cancelling_restores_exactly(rig, monkeypatch):
     monkeypatch.setattr(Reader, "read", lambda *arguments: reads.append(1) or read(*arguments))
     before = snapshot(curves_of(rig))
     run = Run(bpy.context, SimplifySettings(keep_original=True))
-    counts = [settle(run, scale).keys_after for scale in (1, 8, 0.5)]
-    assert counts[1] < counts[0] < counts[2] == count_keys(curves_of(rig))
+    counts = []
+    for scale in (1, 8, 0.5):
+        counts.append(settle(run, scale).keys_after)
+        assert counts[-1] == count_keys(curves_of(rig))
+    assert counts[1] < counts[0] < counts[2]
     assert len(reads) == 1
     run.cancel()
     assert snapshot(curves_of(rig)) == before
@@ -86,19 +90,21 @@ def test_the_operator_reproduces_a_drag(rig, settings, redo):
         settle(run, scale)
     dragged = snapshot(curves_of(rig))
     run.cancel()
+    assert snapshot(curves_of(rig)) != dragged
     bpy.ops.keyspline.simplify_slider(**settings | redo)
     assert snapshot(curves_of(rig)) == dragged
 
 
 def test_confirming_in_the_middle_of_a_fit_keeps_the_latest_value_and_the_original(rig):
     before = snapshot(curves_of(rig))
+    points = scenes.rig_points(rig, FRAMES, skin=0)
     run = Run(bpy.context, SimplifySettings(max_distance=0.001, keep_original=True))
     run.advance(0)
     run.advance(0)
     run.scale = 4
     assert run.commit().report.errors[0].bound == pytest.approx(0.004)
     run.cancel()
-    assert snapshot(curves_of(rig)) != before
+    assert 0.001 < scenes.distances(scenes.rig_points(rig, FRAMES, skin=0), points).max() <= 0.004
     bpy.ops.keyspline.restore_original()
     assert snapshot(curves_of(rig)) == before
 
@@ -144,8 +150,12 @@ def test_a_live_run_keeps_others_out_and_ends_before_a_file_loads(rig):
 
 
 def test_the_jump_selects_the_worst_bone(rig):
-    bpy.ops.keyspline.simplify()
+    before = scenes.rig_points(rig, FRAMES)
+    bpy.ops.keyspline.simplify(skin_distance=0.03)
+    moved = scenes.distances(scenes.rig_points(rig, FRAMES), before).max(axis=2)
     error = results.latest(bpy.context.scene).report.errors[0]
+    there = moved[int(error.frame) - 1, rig.pose.bones.find(error.place.bone)]
+    assert 0 < there == pytest.approx(moved.max(), abs=1e-6)
     rig.select_set(False)
     bpy.context.scene.frame_set(500)
     bpy.ops.keyspline.jump_to_error()

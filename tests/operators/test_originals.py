@@ -38,6 +38,7 @@ def test_simplifying_again_starts_from_the_original(rig, switched):
     simplify(max_distance=0.002, keep_original=True)
     fine = snapshot(curves_of(rig))
     simplify(max_distance=0.05, scope="ALL_ACTIONS")
+    assert count_keys(curves_of(rig)) < sum(len(keys) for *_, keys in fine) < 1200
     if switched:
         call("toggle_original")
     simplify(max_distance=0.002, keep_original=True)
@@ -72,12 +73,14 @@ def test_a_copy_of_the_action_has_its_own_original(rig):
     first = rig.animation_data.action
     for action in (first.copy(), first):
         scenes.play(rig, action)
+        assert snapshot(curves_of(rig)) != original
         call("restore_original")
         assert snapshot(curves_of(rig)) == original
 
 
 def test_a_renamed_bone_is_restored(rig):
     simplify(keep_original=True)
+    assert all(len(curve.keyframe_points) < 100 for curve in curves_of(rig))
     rig.data.bones["b1"].name = "elbow"
     call("restore_original")
     assert count_keys(curves_of(rig)) == 1200
@@ -87,6 +90,7 @@ def test_discarding_keeps_the_result(rig):
     simplify(keep_original=True)
     result = snapshot(curves_of(rig))
     call("toggle_original")
+    assert snapshot(curves_of(rig)) != result
     call("discard_original")
     assert snapshot(curves_of(rig)) == result
     assert len(bpy.data.actions) == 1

@@ -61,6 +61,7 @@ def test_shared_curves_are_simplified_once_within_the_bound_of_both():
     scenes.select_only(small)
     report = report_of(max_distance=0.01, skin_distance=0.03)
     assert report.keys_before == 1200
+    assert report.keys_after == count_keys(curves_of(large)) < 600
     assert 0.005 < scenes.distances(scenes.rig_points(large, FRAMES), before).max() <= 0.01
 
 

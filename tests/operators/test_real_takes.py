@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
+from keyspline.core import fit_bspline, fit_quaternions
 from support import scenes, takes
 from support.curves import swing
 from support.running import THINNING, call, report_of, simplify
@@ -44,6 +45,14 @@ SCENES = [
     "tracks/livelinkface_alex_rom_4.csv",
 ]
 SHORT_RIGS = [name for name in RIGS if not any(long in name for long in ("06_13", "144_01"))]
+# Keyed by hand, with no key to spare.
+SPARSE = [
+    f"blend/{name}.blend" for name in ("00_looping_animation", "26_nla_export_mode", "28_shapekeys_anim")
+]
+
+
+def keys_in_file():
+    return sum(scenes.count_keys(curves_in(action)) for action in bpy.data.actions)
 
 
 def load_scene(path):
@@ -55,8 +64,9 @@ def load_scene(path):
 def test_curves_keep_the_bound_and_do_not_swing(shared, name):
     curves = curves_of(takes.load(shared / "data" / name))
     frames = takes.frames_of(curves)
-    before = sample(curves, frames)
+    before, keys = sample(curves, frames), scenes.count_keys(curves)
     simplify(measure="CURVE", max_error=0.003, key_times="CURVE")
+    assert scenes.count_keys(curves) < keys
     assert np.abs(sample(curves, frames) - before).max() <= 0.003
     assert max(map(swing, before, sample(curves, frames[:-1] + 0.5))) <= 2 * 0.003
 
@@ -68,9 +78,13 @@ def test_rigs_keep_the_bound_and_do_not_swing(shared, name, key_times):
     frames = takes.frames_of(curves_of(rig))
     before, halfway = rig_points(rig, frames), rig_points(rig, frames[:-1] + 0.5)
     bound = np.ptp(before[0], axis=(0, 1)).max() / 360
+    keys = keys_in_file()
     report = report_of(max_distance=bound, skin_distance=0.03, key_times=key_times)
     assert distances(rig_points(rig, frames), before).max() <= bound
-    assert report.keys_after < report.keys_before or key_times == "POSE"
+    assert (report.keys_before, report.keys_after) == (keys, keys_in_file())
+    # This clip has many still curves, and each of them gets every pose.
+    assert keys_in_file() < keys or (key_times, name) == ("POSE", "fbx/ozz_pab_run.fbx")
+    assert key_times != "POSE" or len({tuple(scenes.key_frames(curve)) for curve in curves_of(rig)}) == 1
     assert not report.notes
     # Halfway between two frames, no point is further from their middle than the source's own path takes it.
     middle = (before[1:] + before[:-1]) / 2
@@ -85,8 +99,14 @@ def test_rigs_keep_the_bound_and_do_not_swing(shared, name, key_times):
 @pytest.mark.parametrize("name", [name for name in RIGS if name not in SHORT_RIGS])
 @pytest.mark.parametrize(("handles", "share"), [("SMOOTH", 1 / 3), ("AUTO", 1 / 2)])
 def test_long_rigs_are_mended_without_giving_up_their_savings(shared, name, handles, share):
-    takes.load(shared / "data" / name)
+    rig = takes.load(shared / "data" / name)
+    frames, keys = takes.frames_of(curves_of(rig)), scenes.count_keys(curves_of(rig))
+    bound = default_distance(rig)
+    # The default skin distance is ten times the default bound.
+    before = rig_points(rig, frames, skin=10 * bound)
     report = report_of(handles=handles)
+    assert distances(rig_points(rig, frames, skin=10 * bound), before).max() <= bound
+    assert scenes.count_keys(curves_of(rig)) < share * keys
     assert not report.notes
     assert all(error.largest <= error.bound for error in report.errors)
     assert report.keys_after < share * report.keys_before
@@ -172,6 +192,7 @@ def test_whole_files_with_default_settings(shared, name):
 
     report = report_of(scope="ALL_ACTIONS")
     assert all(len(curve.keyframe_points) <= count for curve, count in zip(curves, counts, strict=True))
+    assert scenes.count_keys(curves) < sum(counts) or name in SPARSE
     assert all(error.largest <= error.bound for error in report.errors)
     assert not [note for note in report.notes if "could not be kept" in note]
     for path, group, frames, values in properties:
@@ -190,8 +211,9 @@ def test_whole_files_with_default_settings(shared, name):
 def test_whole_files_curve_by_curve(shared, name):
     curves = load_scene(shared / "data" / name)
     frames = [np.union1d(takes.frames_of([curve]), scenes.key_frames(curve)) for curve in curves]
-    before = list(map(sample, curves, frames))
+    before, keys = list(map(sample, curves, frames)), scenes.count_keys(curves)
     simplify(scope="ALL_ACTIONS", measure="CURVE")
+    assert scenes.count_keys(curves) < keys or name in SPARSE
     assert (
         max(
             np.abs(sample(*pair) - values).max() for *pair, values in zip(curves, frames, before, strict=True)
@@ -200,14 +222,57 @@ def test_whole_files_curve_by_curve(shared, name):
     )
 
 
+def largest_difference(group, times, values):
+    """Of a property from `values` (times, components). A quaternion counts as the turn that it stands for."""
+    played = sample(group, times).T
+    if not group[0].data_path.endswith("quaternion"):
+        return np.abs(played - values).max() / max(1, np.abs(values).max())
+    return (Rotation.from_quat(played).inv() * Rotation.from_quat(values)).magnitude().max()
+
+
+def assert_is_the_bspline(group, keys, times, values):
+    """Says whether there was anything to check, as the next one does."""
+    # Fewer samples than this get a spline of another size.
+    if len(times) < 24:
+        return False
+    is_turn = group[0].data_path.endswith("quaternion")
+    fit = (fit_quaternions if is_turn else fit_bspline)(
+        times, values, control_points=12, snap_to=times[times % 1 == 0]
+    )
+    # Quaternions are baked to unit keys, which takes more of them and is not exact.
+    assert largest_difference(group, times, fit(times)) < (np.radians(0.1) if is_turn else 1e-4)
+    assert is_turn or all(len(curve.keyframe_points) <= 10 for curve in group)
+    return True
+
+
+def assert_passes_every_fourth_key(group, keys, times, values):
+    kept = [sorted({*own[::4], own[-1]}) for own in keys]
+    assert [scenes.key_frames(curve) for curve in group] == kept, group[0].data_path
+    common = sorted(set(times).intersection(*kept))
+    assert largest_difference(group, common, values[np.searchsorted(times, common)]) < 1e-5
+    return kept != keys
+
+
 @pytest.mark.parametrize(
     "name", ["gltf/Fox.glb", "gltf/interpolation_test.gltf", "blend/RobotExpressive.blend"]
 )
 @pytest.mark.parametrize("operator", ["fit_bspline", "interpolate"])
 def test_the_other_operators_run_on_whole_files(shared, name, operator):
     curves = load_scene(shared / "data" / name)
+    smooth, stepped = [], []
+    for _, own in (slot for action in bpy.data.actions for slot in slots_of(action)):
+        for path in dict.fromkeys(curve.data_path for curve in own):
+            group = [curve for curve in own if curve.data_path == path]
+            keys = [scenes.key_frames(curve) for curve in group]
+            times = np.union1d(takes.frames_of(group), np.concatenate(keys))
+            steps = group[0].keyframe_points[0].interpolation == "CONSTANT" or len(times) == 1
+            (stepped if steps else smooth).append((group, keys, times, sample(group, times).T))
     call(operator, scope="ALL_ACTIONS", **THINNING[operator])
     assert np.isfinite(sample(curves, np.arange(30))).all()
+    for group, _, times, values in stepped:
+        assert largest_difference(group, times, values) < 1e-6
+    check = assert_is_the_bspline if operator == "fit_bspline" else assert_passes_every_fourth_key
+    assert sum(check(*each) for each in smooth) > 0
 
 
 def test_feet_stay_planted_in_a_walk(shared):
@@ -220,10 +285,12 @@ def test_feet_stay_planted_in_a_walk(shared):
             index for index, bone in enumerate(rig.pose.bones) if "Foot" in bone.name or "Toe" in bone.name
         ]
         before = rig_points(rig, frames)[:, feet]
-        keys.append(report_of(max_distance=0.005, skin_distance=0.03, hold_contacts=hold).keys_after)
+        dense = scenes.count_keys(curves_of(rig))
+        simplify(max_distance=0.005, skin_distance=0.03, hold_contacts=hold)
+        keys.append(scenes.count_keys(curves_of(rig)))
     # Planted: slower than 15 cm/s over a tenth of a second, at 120 frames a second.
     planted = distances(before[12:], before[:-12]) < 0.015
     planted[:2] = False
     assert planted.mean() > 0.25
     assert distances(rig_points(rig, frames)[:, feet], before)[6:-6][planted].max() <= 0.001
-    assert keys[1] <= 1.4 * keys[0]
+    assert keys[1] <= 1.4 * keys[0] < dense / 2

@@ -102,6 +102,7 @@ def test_an_authored_spin_keeps_its_turns():
     fast = key(add_object("Fast"), "rotation_euler", [1, 5, 9], [0, 16, 32], 2, "LINEAR")
     simplify(measure="TRANSFORM")
     assert dense[2].evaluate(FRAMES[-1]) == pytest.approx(10 * np.pi)
+    assert len(key_frames(dense[2])) < 20
     assert fast.evaluate(9) == 32
 
 

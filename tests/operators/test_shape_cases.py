@@ -167,6 +167,7 @@ def test_a_loop_with_a_gap_keeps_the_bound_unless_asked():
     before = sample(curve, np.arange(400))
     by_curve()
     assert np.abs(sample(curve, np.arange(400)) - before).max() <= ERROR
+    assert len(key_frames(curve)) < 25
 
 
 @pytest.mark.parametrize("measure", ["CURVE", "TRANSFORM", "WORLD"])
@@ -190,8 +191,11 @@ def test_a_cyclic_action_closes_the_slope():
     curve = dense(np.sin((FRAMES - 1) * np.pi / 60) + np.sin((FRAMES - 1) * np.pi / 20) ** 2)
     action = curve.id_data
     action.use_frame_range = action.use_cyclic = True
+    before = sample(curve, FRAMES)
     by_curve()
     assert slope(curve, 1, 1) == pytest.approx(slope(curve, 121, -1), abs=0.001)
+    assert np.abs(sample(curve, FRAMES) - before).max() <= ERROR
+    assert len(key_frames(curve)) < 40
 
 
 @every_handle
@@ -237,6 +241,7 @@ def test_an_update_moves_nothing(handles):
         for kind in KINDS
     ]
     simplify(max_percent=1, handles=handles)
+    assert len(key_frames(curves[KINDS.index("smooth")])) < 40
     before = sample(curves, FINE)
     for curve in curves:
         curve.update()

@@ -130,8 +130,10 @@ def test_within_error(degree):
 
 
 def test_too_many_control_points_are_clamped():
-    key(add_object(), "location", FRAMES, VALUES)
+    curves = key(add_object(), "location", FRAMES, VALUES)
     assert "clamped to 60 for 121 samples" in notes_of("fit_bspline", control_points=500)
+    # A cubic has two control points more than it has breaks.
+    assert [len(key_frames(curve)) for curve in curves] == [58] * 3
 
 
 @pytest.mark.parametrize(

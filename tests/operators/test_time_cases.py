@@ -125,10 +125,11 @@ def test_a_budget_is_spent_and_more_of_it_lowers_the_error(measure):
     obj = add_object()
     for ratio in (0.05, 0.15):
         curves = key(obj, "location", frames, wobble(frames, noise=0.002))
+        before = sample(curves, frames)
         report = report_of(target="RATIO", keep_ratio=ratio, measure=measure, key_times="CURVE")
         assert 0.8 * ratio * 600 <= count_keys(curves) == report.keys_after <= ratio * 600
-        errors.append(report.errors[0].largest)
-    assert errors[1] < errors[0]
+        errors.append((np.abs(sample(curves, frames) - before).max(), report.errors[0].largest))
+    assert np.less(errors[1], errors[0]).all()
 
 
 def test_a_budget_goes_to_the_curve_that_needs_it():
@@ -140,5 +141,6 @@ def test_a_budget_goes_to_the_curve_that_needs_it():
 
 def test_a_budget_that_cannot_be_met_says_so():
     frames = np.arange(1.0, 21)
-    key(add_object(), "location", frames, wobble(frames))
+    curves = key(add_object(), "location", frames, wobble(frames))
     assert "cannot do with 0 keys" in report_of(target="RATIO", keep_ratio=0.0).notes[0]
+    assert 3 <= count_keys(curves) <= 6

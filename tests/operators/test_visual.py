@@ -61,6 +61,8 @@ def test_a_parent_that_is_baked_too_keeps_its_child():
     scenes.select_only(obj, target)
     simplify(source="VISUAL", measure="WORLD", max_distance=0.002)
     assert obj.parent == target
+    assert obj.animation_data.action
+    assert count_keys(curves_of(target)) < 250
     assert np.abs(matrices(obj, FRAMES) - before)[..., 3].max() <= 0.002
 
 
