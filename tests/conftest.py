@@ -11,6 +11,10 @@ from hypothesis import HealthCheck, settings
 
 ROOT = Path(__file__).resolve().parent.parent
 
+# Before NumPy loads. Its threads would only compete with the other test processes.
+for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
+    os.environ.setdefault(name, "1")
+
 spec = importlib.util.spec_from_file_location("keyspline", ROOT / "__init__.py")
 sys.modules["keyspline"] = importlib.util.module_from_spec(spec)
 spec.loader.exec_module(sys.modules["keyspline"])

@@ -6,6 +6,8 @@ import os
 import shutil
 import subprocess
 import sys
+import tempfile
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
@@ -51,13 +53,19 @@ def cli(capsys, tmp_path, monkeypatch):
 def validate():
     """The errors that the Khronos validator finds in a .glb."""
     give_up = pytest.fail if os.environ.get("KEYSPLINE_REQUIRE_DATA") else pytest.skip
-    folder, npm = ROOT / ".venvs" / "node", shutil.which("npm")
+    folder, npm = ROOT / ".venvs" / "gltf-validator", shutil.which("npm")
     if not npm:
         give_up("the glTF validator needs npm")
-    if not (folder / "node_modules" / "gltf-validator").is_dir():
-        install = [npm, "install", "--no-save", "--no-package-lock", "--prefix", folder, "gltf-validator"]
-        if subprocess.run(install, timeout=120, check=False).returncode:
-            give_up("npm could not install the glTF validator")
+    if not folder.is_dir():
+        # Test processes may install at the same time, so each has its own folder, and the first rename wins.
+        folder.parent.mkdir(exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=folder.parent) as scratch:
+            draft = Path(scratch, "draft")
+            install = [npm, "install", "--no-save", "--no-package-lock", "--prefix", draft, "gltf-validator"]
+            if subprocess.run(install, timeout=120, check=False).returncode:
+                give_up("npm could not install the glTF validator")
+            with suppress(OSError):
+                draft.rename(folder)
 
     def errors_in(path):
         command = ["node", "-e", VALIDATE, Path(path).resolve()]

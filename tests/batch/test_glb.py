@@ -176,12 +176,14 @@ def import_cartwheel(source):
     return bpy.context.object
 
 
+@pytest.mark.xdist_group("cartwheel")
 def test_the_cartwheel_is_valid_and_within_5_mm(cartwheel, validate):
     source, output = cartwheel
     assert bone_error(Player(output), "cmu_90_02", import_cartwheel(source), np.arange(1, 783), 120) <= 0.005
     assert not validate(output)
 
 
+@pytest.mark.xdist_group("cartwheel")
 def test_the_cartwheel_takes_half_the_room_of_blenders_export(cartwheel, tmp_path):
     source, output = cartwheel
     import_cartwheel(source)

@@ -17,6 +17,8 @@ from keyspline import batch
 
 NAMES = ["long.blend", "short.blend", "sub/other.blend"]
 posix_only = pytest.mark.skipif(os.name == "nt", reason="needs POSIX signals")
+# In one test process, so that the library is made once.
+pytestmark = pytest.mark.xdist_group("library")
 
 
 @pytest.fixture(scope="module")
