@@ -13,7 +13,9 @@ ROOT = Path(__file__).resolve().parent.parent
 # The Blenders that each Python can run, the usual one first, and the SciPy that ships for it.
 BLENDERS = {(3, 11): ("4.5", "4.2"), (3, 13): ("5.2",)}
 SCIPY = {(3, 11): "scipy==1.15.3", (3, 13): "scipy==1.16.3"}
-TESTING = ["pytest", "hypothesis", "matplotlib"]
+# The NumPy of Blender's own builds, where it is older than what pip would choose.
+NUMPY = {(3, 11): ["numpy==1.26.*"], (3, 13): []}
+TESTING = ["pytest", "pytest-xdist", "hypothesis", "matplotlib"]
 LINTING = ["ruff==0.14.*", "mypy==1.18.*", "fake-bpy-module-4.5", "numpy==2.3.*"]
 
 
@@ -32,7 +34,7 @@ def blender_environment(blender: str | None) -> Path:
     python = require_supported_python()
     blender = blender or BLENDERS[python][0]
     if blender == "none":
-        return _ensure("core", [SCIPY[python], *TESTING])
+        return _ensure("core", [SCIPY[python], *NUMPY[python], *TESTING])
     if blender not in BLENDERS[python]:
         sys.exit(f"This Python runs bpy {' and '.join(BLENDERS[python])}, not {blender}.")
     return _ensure(f"bpy{blender}", [f"bpy=={blender}.*", SCIPY[python], *TESTING, "distributed"])
@@ -52,8 +54,12 @@ def _ensure(name: str, requirements: list[str]) -> Path:
     if not stamp.exists() or stamp.read_text(encoding="utf-8") != wanted:
         print(f"Setting up {folder.relative_to(ROOT)} with {', '.join(requirements)}", flush=True)
         venv.create(folder, clear=True, with_pip=True)
+        # Without this, setuptools writes into the checkout, where environments made at once would collide.
+        config = folder / "setuptools.cfg"
+        config.write_text(f"[egg_info]\negg_base = {str(folder).replace('%', '%%')}\n", encoding="utf-8")
         install = [str(python), "-m", "pip", "install", "--quiet", *requirements, "--editable", str(ROOT)]
-        if subprocess.run(install, check=False).returncode:
+        environment = os.environ | {"DIST_EXTRA_CONFIG": str(config)}
+        if subprocess.run(install, env=environment, check=False).returncode:
             sys.exit("Installing failed; pip's message is above.")
         stamp.write_text(wanted, encoding="utf-8")
     return python
