@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 from bpy.types import Action, FCurve
 
-from ..core.metrics.transform import DistanceMetric, PercentMetric, ValueMetric
 from . import originals
 from .keyframes import Keyframes, evaluate
 from .versions import Channels
@@ -17,8 +16,6 @@ if TYPE_CHECKING:
 
 # The action's session_uid, which undo and renaming keep, the slot's handle, the data path and the index.
 Address = tuple[int, int | None, str, int]
-# Under these, no curve may leave its band. Angles and world distances bound several curves together.
-BANDED = (ValueMetric, PercentMetric, DistanceMetric)
 MOST_FILLED_FRAMES = 20_000
 
 
@@ -58,10 +55,8 @@ def _bands(entry: "SceneTake", scale: float) -> dict[int, np.ndarray]:
     return {
         int(row): tolerance * scale
         for metric in entry.problem.metrics
-        if isinstance(metric, BANDED)
-        for row, tolerance in zip(
-            metric.rows, metric.tolerances(entry.problem.prepared.take.values), strict=True
-        )
+        if metric.bounds_each_curve
+        for row, tolerance in zip(metric.rows, metric.tolerances(), strict=True)
     }
 
 

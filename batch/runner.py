@@ -7,13 +7,14 @@ from collections.abc import Callable, Iterable
 from contextlib import closing, suppress
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
+from typing import Any
 
 from ..core.settings import Settings, SimplifySettings
 from ..formats.errors import FileError
 from . import drafts, plot, records
 from .cluster import run_on_cluster
 from .errors import UsageError
-from .options import Options, PathLike, command_of
+from .options import COMMANDS, Options, PathLike, command_of
 from .planning import Item, output_format, plan
 from .results import REPORT_FORMAT, BatchReport, FileResult
 from .task import Answer, Recipe, Task
@@ -192,7 +193,12 @@ class _Batch:
         same_input = in_place or record.input_digest == input_digest
         if not same_input and not may_replace and Path(record.result.input).name != item.source.name:
             raise FileError(f"{output} was made from {record.result.input}; --overwrite replaces it")
-        return record.result if same_input and record.recipe == asdict(self._recipe) else None
+        return record.result if same_input and self._is_same_recipe(record.recipe) else None
+
+    def _is_same_recipe(self, earlier: dict[str, Any]) -> bool:
+        """An earlier release did not record the settings that came later, and ran as their defaults do."""
+        defaults = _recipe(COMMANDS[self._recipe.command](), Options(), self._recipe.format).settings
+        return earlier | {"settings": defaults | earlier.get("settings", {})} == asdict(self._recipe)
 
     def _dispatch(self, jobs: list[_Job]) -> None:
         options, tasks = self._options, [job.task for job in jobs]

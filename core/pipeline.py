@@ -67,7 +67,8 @@ class Pipeline:
         """`played` (curves, samples) is what the new keys evaluate to."""
         errors, contacts, violations = [], [], []
         for metric, found in problem.assess(played):
-            bound = scale * float(metric.bound) if self.method.is_bounded else None
+            worst = int(found.sizes.max(axis=1).argmax())
+            bound = scale * metric.bound_of(worst) if self.method.is_bounded else None
             errors.append(
                 summarise(metric.quantity, found.sizes, metric.parts, problem.prepared.take.times, bound)
             )

@@ -1,4 +1,4 @@
-"""What every metric of error provides."""
+"""What every error metric provides."""
 
 from abc import ABC, abstractmethod
 from contextlib import AbstractContextManager, nullcontext
@@ -6,7 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..take import ChannelPath
+from ..blocks import in_blocks
+from ..take import ChannelPath, Take
+from .jacobians import Jacobian
 from .units import Quantity
 
 
@@ -27,34 +29,80 @@ class Assessment:
 
 
 class Metric(ABC):
-    """Judges some curves of a take. Errors and tolerances are in units of the bound."""
+    """How far some curves of a take are from its values. docs/contributing.md shows how to add one.
+
+    A metric has parts, such as bones, and each part has one or more residuals: vectors in units of the
+    bound. A part's error is the length of its longest residual, so the bound holds up to one.
+    """
 
     quantity: Quantity
-    bound: float
-    rows: np.ndarray  # the curves that it judges
-    parts: list[ChannelPath]  # what each row of its errors stands for
-    # The share of its tolerance that each curve starts with. Below one, errors of curves add up.
+    bound: float  # in the quantity's unit
+    rows: np.ndarray  # the curves that it depends on
+    parts: list[ChannelPath]
+    moves: np.ndarray  # (rows, parts): which curves can change which parts
+    # The share of its tolerance that a curve gets when fitted alone. Below one, errors of curves add up.
     share = 1.0
-    rounding = 0.0  # of Blender's own arithmetic
+    # Several properties change one residual, and `jacobian` is exact enough to fit them together.
+    couples_properties = False
+    measures_pops = False  # it has `pops`
+    bounds_each_curve = False  # no curve leaves its tolerance, which can then be drawn as a band
+    rounding = 0.0  # of Blender's own arithmetic, in units of the bound
+
+    def __init__(self, take: Take) -> None:
+        self.take = take
+
+    @abstractmethod
+    def residuals(self, values: np.ndarray, samples: np.ndarray) -> np.ndarray:
+        """(residuals, components, len(samples)), given other values (curves, samples) for the whole take."""
+
+    @abstractmethod
+    def jacobian(self, rows: np.ndarray, samples: np.ndarray) -> Jacobian:
+        """Of the residuals at the take's own values, for blocks of curves (blocks, dimensions)."""
+
+    @abstractmethod
+    def tolerances(self) -> np.ndarray:
+        """How far each curve alone may deviate on each sample, in its own unit: (rows, samples or 1)."""
+
+    def tolerances_between_samples(self) -> np.ndarray:
+        """Like `tolerances`, without what applies on the samples only."""
+        return self.tolerances()
 
     @property
-    def moves(self) -> np.ndarray:
-        """Which curves (rows) can move which parts (columns)."""
-        return np.ones((len(self.rows), len(self.parts)), bool)
+    def part_of(self) -> np.ndarray:
+        """The part that each residual belongs to, in rising order."""
+        return np.arange(len(self.parts))
+
+    def bound_of(self, part: int) -> float:
+        return float(self.bound)
 
     def in_use(self) -> AbstractContextManager[None]:
-        """Inside this, it may hold on to what it has computed."""
+        """Inside this, it may cache what it has computed."""
         return nullcontext()
 
-    @abstractmethod
-    def tolerances(self, source: np.ndarray) -> np.ndarray:
-        """How far each curve alone may stray on each sample, in its own unit: (rows, samples or 1)."""
+    def errors(self, values: np.ndarray, samples: np.ndarray) -> np.ndarray:
+        """(parts, len(samples)), in units of the bound."""
+        errors = np.empty((len(self.parts), len(samples)), np.float32)
+        for where, block in in_blocks(samples, len(self.part_of)):
+            errors[:, where] = self._largest_per_part(lengths(self.residuals(values, block)))
+        return errors
 
-    @abstractmethod
-    def errors(self, source: np.ndarray, result: np.ndarray, samples: np.ndarray) -> np.ndarray:
-        """The error (parts, len(samples)) between two sets of values of the whole take."""
+    def pops(self, values: np.ndarray, steps: np.ndarray, share: float) -> np.ndarray:
+        """How far (parts, steps) values (curves, steps) leave a smooth arc, in units of the bound.
 
-    def assess(self, source: np.ndarray, result: np.ndarray, judged: np.ndarray) -> Assessment:
+        They lie `share` of the way from the samples `steps` to the next.
+        """
+        raise NotImplementedError
+
+    def assess(self, values: np.ndarray, judged: np.ndarray) -> Assessment:
         """Errors count where `judged` (parts, samples) is true."""
-        errors = self.errors(source, result, np.arange(source.shape[1])) * judged
-        return Assessment(errors, errors * self.bound)
+        errors = self.errors(values, np.arange(values.shape[1])) * judged
+        return Assessment(errors, errors * np.c_[[self.bound_of(part) for part in range(len(errors))]])
+
+    def _largest_per_part(self, sizes: np.ndarray) -> np.ndarray:
+        if len(sizes) == len(self.parts):
+            return sizes
+        return np.maximum.reduceat(sizes, self.part_of.searchsorted(np.arange(len(self.parts))), axis=0)
+
+
+def lengths(residuals: np.ndarray) -> np.ndarray:
+    return np.sqrt(np.einsum("rkf,rkf->rf", residuals, residuals))

@@ -1,107 +1,80 @@
-"""Measures of one curve or one property, without regard to the rig."""
+"""Metrics of whole properties: the distance between vectors, and the angle between rotations."""
 
 from abc import abstractmethod
-from dataclasses import replace
 
 import numpy as np
 
+from ..blocks import in_blocks
 from ..rotations import to_quaternions, turns_between
-from ..take import ABSENT, LOCATION, OTHER, SCALE, Property
+from ..take import ABSENT, Property, Take
 from .base import Metric
-from .units import ANGLE, DISTANCE, PERCENT, VALUE
+from .curve import FLOAT_NOISE
+from .jacobians import Jacobian, LocalJacobian
+from .units import ANGLE, DISTANCE, VALUE
 
-# A curve that varies by less than this, relative to its value or to one, is still.
-FLOAT_NOISE = 2e-6
-# Three components seldom err most at once, so each starts with more than its 1 / sqrt(3).
+# Three components seldom err most at once, so each gets more than its 1 / sqrt(3). Empirical, on CMU takes.
 VECTOR_SHARE = 0.8
+# The step of the finite differences that give Jacobians.
+NUDGE = 1e-6
+# In a rig, a bone may turn by this share of its own motion, up to this many times the least bound.
+BONE_MOTION_SHARE, LARGEST_BONE_FACTOR = 0.1, 4
 
 
-class _Componentwise(Metric):
-    def __init__(self, prop: Property, bound: float) -> None:
-        self.bound, self.rows = bound, prop.keyed
-        indices = np.flatnonzero(prop.rows != ABSENT)
-        self.parts = [
-            replace(prop.place, path=prop.place.path + f"[{index}]" * (len(prop.rows) > 1))
-            for index in indices
-        ]
-
-    @property
-    def moves(self) -> np.ndarray:
-        return np.eye(len(self.rows), dtype=bool)
-
-    def errors(self, source: np.ndarray, result: np.ndarray, samples: np.ndarray) -> np.ndarray:
-        difference = np.abs(result[self.rows] - source[self.rows].astype(np.float64))
-        return (difference / self.tolerances(source))[:, samples]
-
-
-class ValueMetric(_Componentwise):
-    quantity = VALUE
-
-    def tolerances(self, source: np.ndarray) -> np.ndarray:
-        return np.full((len(self.rows), 1), self.bound)
-
-
-class PercentMetric(_Componentwise):
-    """A percentage of a curve's range, or of a scale's value."""
-
-    quantity = PERCENT
-
-    def __init__(self, prop: Property, bound: float) -> None:
-        super().__init__(prop, bound)
-        self._by_value = prop.kind == SCALE
-
-    def tolerances(self, source: np.ndarray) -> np.ndarray:
-        values = source[self.rows].astype(np.float64)
-        size = np.abs(values) if self._by_value else np.ptp(values, axis=1, keepdims=True)
-        noise = FLOAT_NOISE * np.maximum(1, np.abs(values).max(axis=1, keepdims=True))
-        return np.maximum(size * self.bound / 100, noise)
-
-
-class _Joint(Metric):
-    """One error for all components: the length of a vector."""
+class PropertyMetric(Metric):
+    """One residual for each of some properties of one kind. A subclass gives only their difference."""
 
     share = VECTOR_SHARE
 
-    def __init__(self, prop: Property, bound: float) -> None:
-        self.bound, self.rows, self.parts = bound, prop.keyed, [prop.place]
-        self._property = prop
+    def __init__(self, take: Take, properties: list[Property], bound: float) -> None:
+        super().__init__(take)
+        self.bound, self.parts, self.kind = bound, [prop.place for prop in properties], properties[0].kind
+        self._bounds = np.full((len(properties), 1), bound)
+        self._inputs = np.array([prop.rows for prop in properties]).T
+        self._defaults = np.array([prop.defaults for prop in properties]).T[..., None]
+        self._keyed = self._inputs != ABSENT
+        self.rows = self._inputs[self._keyed]
+        self.moves = self._keyed.nonzero()[1][:, None] == np.arange(len(properties))
 
     @abstractmethod
-    def _vectors(self, before: np.ndarray, after: np.ndarray) -> np.ndarray:
-        """The error vectors (k, samples) between all components of the property."""
+    def difference(self, reference: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Vectors (k, properties, samples), from two arrays (components, properties, samples)."""
 
-    def errors(self, source: np.ndarray, result: np.ndarray, samples: np.ndarray) -> np.ndarray:
-        before, after = (self._property.gather(values)[:, samples] for values in (source, result))
-        return np.linalg.norm(self._vectors(before, after), axis=0)[None] / self.bound
+    def residuals(self, values: np.ndarray, samples: np.ndarray) -> np.ndarray:
+        vectors = self.difference(self._gather(self.take.values, samples), self._gather(values, samples))
+        return (vectors / self._bounds).swapaxes(0, 1)
+
+    def jacobian(self, rows: np.ndarray, samples: np.ndarray) -> Jacobian:
+        slopes = self._slopes(samples).transpose(2, 1, 0, 3)
+        return LocalJacobian.of(np.ascontiguousarray(slopes, np.float32), self._inputs.T, rows)
+
+    def tolerances(self) -> np.ndarray:
+        slopes = np.linalg.norm(self._slopes(np.arange(len(self.take.times))), axis=1)
+        return 1 / np.maximum(slopes[self._keyed], FLOAT_NOISE)
+
+    def bound_of(self, part: int) -> float:
+        return float(self._bounds[part, 0])
+
+    def _slopes(self, samples: np.ndarray) -> np.ndarray:
+        """(components, k, properties, samples)"""
+        reference = self._gather(self.take.values, samples)
+        nudges = NUDGE * np.eye(len(reference))[..., None, None]
+        return np.array([self.difference(reference, reference + step) for step in nudges]) / (
+            NUDGE * self._bounds
+        )
+
+    def _gather(self, values: np.ndarray, samples: np.ndarray) -> np.ndarray:
+        return np.where(self._keyed[..., None], values[self._inputs[..., None], samples], self._defaults)
 
 
-class DistanceMetric(_Joint):
+class DistanceMetric(PropertyMetric):
     quantity = DISTANCE
+    bounds_each_curve = True
 
-    def tolerances(self, source: np.ndarray) -> np.ndarray:
+    def difference(self, reference: np.ndarray, values: np.ndarray) -> np.ndarray:
+        return values - reference
+
+    def tolerances(self) -> np.ndarray:
         return np.full((len(self.rows), 1), self.bound)
-
-    def _vectors(self, before: np.ndarray, after: np.ndarray) -> np.ndarray:
-        return after - before
-
-
-class AngleMetric(_Joint):
-    quantity = ANGLE
-
-    def tolerances(self, source: np.ndarray) -> np.ndarray:
-        if self._property.kind not in ("QUATERNION", "AXIS_ANGLE"):
-            return np.full((len(self.rows), 1), self.bound)
-        # A change of a quaternion or of an axis turns by up to twice its share of the length.
-        values = self._property.gather(source)
-        vector = values if self._property.kind == "QUATERNION" else values[1:]
-        tolerances = np.empty_like(values)
-        tolerances[:] = np.linalg.norm(vector, axis=0) * self.bound / 2
-        if self._property.kind == "AXIS_ANGLE":
-            tolerances[0] = self.bound
-        return np.maximum(tolerances[self._property.rows != ABSENT], FLOAT_NOISE * self.bound)
-
-    def _vectors(self, before: np.ndarray, after: np.ndarray) -> np.ndarray:
-        return turns_between(*(to_quaternions(self._property.kind, values) for values in (before, after)))
 
 
 class VectorMetric(DistanceMetric):
@@ -110,14 +83,34 @@ class VectorMetric(DistanceMetric):
     quantity = VALUE
 
 
-def transform_metric(prop: Property, distance: float, angle: float, percent: float) -> Metric:
-    if prop.kind == LOCATION:
-        return DistanceMetric(prop, distance)
-    return PercentMetric(prop, percent) if prop.kind in (SCALE, OTHER) else AngleMetric(prop, angle)
+class AngleMetric(PropertyMetric):
+    quantity = ANGLE
+
+    def difference(self, reference: np.ndarray, values: np.ndarray) -> np.ndarray:
+        return turns_between(to_quaternions(self.kind, reference), to_quaternions(self.kind, values))
+
+    def tolerances(self) -> np.ndarray:
+        bounds = self._bounds[self._keyed.nonzero()[1]]
+        if self.kind not in ("QUATERNION", "AXIS_ANGLE"):
+            return bounds
+        # A change of a quaternion or of an axis turns by up to twice its share of the length.
+        values = self._gather(self.take.values, np.arange(len(self.take.times)))
+        shares = np.empty_like(values)
+        shares[:] = np.linalg.norm(values if self.kind == "QUATERNION" else values[1:], axis=0) / 2
+        if self.kind == "AXIS_ANGLE":
+            shares[0] = 1
+        return np.maximum(shares[self._keyed], FLOAT_NOISE) * bounds
 
 
-def plain_metric(prop: Property) -> Metric:
-    """Distances or angles as they are, for methods that report an error without bounding it."""
-    if prop.is_rotation:
-        return AngleMetric(prop, 1.0)
-    return DistanceMetric(prop, 1.0) if prop.kind == LOCATION else VectorMetric(prop, 1.0)
+class RigAngleMetric(AngleMetric):
+    """The rotations in a rig. A bone that turns far gets a looser bound than one that hardly moves."""
+
+    def __init__(self, take: Take, properties: list[Property], bound: float) -> None:
+        super().__init__(take, properties, bound)
+        turned = np.zeros(len(properties))
+        first = self._gather(take.values, np.arange(1))
+        for _, block in in_blocks(np.arange(len(take.times)), len(properties)):
+            turns = np.linalg.norm(self.difference(first, self._gather(take.values, block)), axis=0)
+            turned = np.maximum(turned, turns.max(axis=1))
+        turned *= [bool(prop.place.bone) for prop in properties]
+        self._bounds[:, 0] = np.clip(BONE_MOTION_SHARE * turned, bound, LARGEST_BONE_FACTOR * bound)

@@ -1,80 +1,126 @@
-"""Find where the ends of limbs are planted, from their speed alone.
+"""Find where feet and hands are planted, with no bone names, floor or frame rate.
 
 A take's frame rate cannot be trusted (importers often put 120 Hz on the frames of a 24 fps scene),
-so speeds are compared with the rig's own, and durations with the time it takes to move.
+so speeds are compared with the rig's own, and durations with the time that it takes to move.
+Shares and speeds are empirical, on CMU takes at 30 and 120 fps and on the Khronos Fox.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import binary_closing, binary_dilation, binary_opening, maximum_filter1d
+from scipy.ndimage import binary_closing, binary_dilation, binary_opening
 
-from ..skeleton.affine import ORIGIN
 from ..skeleton.nodes import NO_NODE, Node, descendants
 from ..skeleton.points import Points, distances
 
+UP = 2
 # The rig's pace is this percentile of the speeds of its points.
 PACE_PERCENTILE = 90
-# A planted point moves at less than this share of the pace.
+# A planted point moves at less than this share of the pace,
 PLANTED_SPEED = 0.155
-# Unless it is as slow as STILL_SPEED, it also moves at less than this share of the pace at the time.
-SHARE_OF_PACE_NOW, STILL_SPEED = 0.25, 0.015
-# It stays so while the pace covers this share of the rig's size, within these numbers of samples.
+# for as long as the pace takes to cover this share of the rig's size, within these numbers of samples.
 PLANTED_STRETCH = 0.05
 SHORTEST_STRETCH, LONGEST_STRETCH = 3, 9
-# A foot or a hand: a bone with no more than this share of the rig's size hanging from it.
-EXTREMITY_SIZE = 0.17
+# Of the rig's size: the most that hangs from a foot or a hand, the shortest arm, and the shortest leg.
+EXTREMITY_SIZE, SHORTEST_ARM, SHORTEST_LEG = 0.17, 0.24, 0.1
+# Within this share of the size above the rig's lowest point, a point can be on the ground.
+GROUND_HEIGHT = 0.08
+# Above the ground, a hand is planted only while the root of its arm moves this many times as fast.
+ANCHORED_CONTRAST = 4
 # Samples looked at together. Blocks overlap, so that a contact across a border is found from both sides.
 BLOCK, OVERLAP = 2048, 32
 
-
-def extremities(nodes: list[Node], points: Points, pose: np.ndarray, size: float) -> np.ndarray:
-    """The points of the bones that end a limb, given the world matrices of one frame."""
-    positions, is_bone = points.locate(pose), np.array([node.armature != NO_NODE for node in nodes])
-    reaches = [
-        distances(positions[:, below[points.node] & points.is_position], world[:, None, ORIGIN]).max(
-            initial=0
-        )
-        for below, world in zip(descendants(nodes), pose, strict=True)
-    ]
-    is_leaf = ~np.isin(np.arange(len(nodes)), [node.parent for node in nodes if node.armature != NO_NODE])
-    ends = is_bone & (is_leaf | (np.array(reaches) <= EXTREMITY_SIZE * size))
-    return np.flatnonzero(ends[points.node] & points.is_position)
+Locate = Callable[[np.ndarray], np.ndarray]  # positions (points, 3, samples) on some samples
 
 
-def pace_of(times: np.ndarray, locate: Callable[[np.ndarray], np.ndarray], starts: np.ndarray) -> float:
-    """How fast the rig moves, from the steps after some samples. `locate` gives positions on samples."""
-    speeds = distances(locate(starts + 1), locate(starts)) / (times[starts + 1] - times[starts])
-    return float(np.percentile(speeds, PACE_PERCENTILE))
+class _Extremities(NamedTuple):
+    points: np.ndarray
+    limb_roots: np.ndarray  # for each of the points, the first point of its limb
+    is_foot: np.ndarray
 
 
-def find_planted(
-    times: np.ndarray, locate: Callable[[np.ndarray], np.ndarray], feet: np.ndarray, pace: float, size: float
-) -> np.ndarray:
-    """Where (feet, samples) some of the points stand still."""
-    planted = np.zeros((len(feet), len(times)), bool)
-    for start in range(0, len(times), BLOCK):
-        block = np.arange(max(0, start - OVERLAP), min(len(times), start + BLOCK + OVERLAP))
-        planted[:, block] |= _standing(times[block], locate(block), feet, pace, size)
-    return planted
+def find_contacts(
+    times: np.ndarray, nodes: list[Node], points: Points, locate: Locate, survey: np.ndarray, size: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The points of feet and hands, and where (those points, samples) they are planted.
+
+    A foot ends a limb that is usually on the ground, and is planted wherever it stands still. A hand ends
+    any other long limb, and must also be on the ground or hold still against its moving arm.
+    """
+    starts = survey[survey < len(times) - 1]
+    positions, on_bones = locate(starts), np.array([node.armature != NO_NODE for node in nodes])[points.node]
+    on_bones &= points.is_position
+    if not on_bones.any():
+        return np.empty(0, np.intp), np.zeros((0, len(times)), bool)
+    speeds = distances(locate(starts + 1), positions)[on_bones] / (times[starts + 1] - times[starts])
+    pace = float(np.percentile(speeds, PACE_PERCENTILE))
+    ends = _find_extremities(nodes, points, positions, on_bones, size)
+    planted = np.zeros((len(ends.points), len(times)), bool)
+    if pace > 0 and len(times) >= SHORTEST_STRETCH and len(ends.points):
+        for start in range(0, len(times), BLOCK):
+            block = np.arange(max(0, start - OVERLAP), min(len(times), start + BLOCK + OVERLAP))
+            planted[:, block] |= _planted(times[block], locate(block), on_bones, ends, pace, size)
+    return ends.points, planted
 
 
-def _standing(
-    times: np.ndarray, positions: np.ndarray, feet: np.ndarray, pace: float, size: float
+def _find_extremities(
+    nodes: list[Node], points: Points, positions: np.ndarray, on_bones: np.ndarray, size: float
+) -> _Extremities:
+    """From positions on some samples that are spread over the take."""
+    pose, below = positions[..., positions.shape[-1] // 2], descendants(nodes)
+    heights = np.median(positions[:, UP] - positions[on_bones, UP].min(axis=0), axis=1)
+    bones = np.unique(points.node[on_bones]).tolist()
+    head = dict(zip(bones, points.node.searchsorted(bones).tolist(), strict=True))
+    hanging = {bone: below[bone, points.node] & on_bones for bone in bones}
+    reach = {bone: np.linalg.norm(pose[hanging[bone]] - pose[head[bone]], axis=1).max() for bone in bones}
+    children: dict[int, list[int]] = {bone: [] for bone in bones}
+    for bone in bones:
+        children.get(nodes[bone].parent, []).append(bone)
+
+    def is_fork(bone: int) -> bool:
+        # A lone long bone, such as a weapon or a pole target, is not a limb.
+        limbs = [child for child in children[bone] if children[child] and reach[child] > SHORTEST_LEG * size]
+        return len(limbs) > 1 and reach[bone] > EXTREMITY_SIZE * size
+
+    found = []
+    for bone in bones:
+        if children[bone] and reach[bone] > EXTREMITY_SIZE * size:
+            continue
+        root, length = bone, reach[bone]
+        while (parent := nodes[root].parent) in head and not is_fork(parent):
+            root, length = parent, length + np.linalg.norm(pose[head[root]] - pose[head[parent]])
+        is_foot = heights[hanging[bone]].min() < GROUND_HEIGHT * size
+        if root != bone and length > (SHORTEST_LEG if is_foot else SHORTEST_ARM) * size:
+            found += [
+                (point, head[root], is_foot) for point in np.flatnonzero(on_bones & (points.node == bone))
+            ]
+    table = np.array(found, np.intp).reshape(-1, 3)
+    return _Extremities(table[:, 0], table[:, 1], table[:, 2] == 1)
+
+
+def _planted(
+    times: np.ndarray,
+    positions: np.ndarray,
+    on_bones: np.ndarray,
+    ends: _Extremities,
+    pace: float,
+    size: float,
 ) -> np.ndarray:
     count = len(times)
-    if pace <= 0 or count < SHORTEST_STRETCH:
-        return np.zeros((len(feet), count), bool)
     step = (times[-1] - times[0]) / (count - 1)
     stretch = int(np.clip(PLANTED_STRETCH * size / (pace * step), SHORTEST_STRETCH, LONGEST_STRETCH))
     # Speed over a few samples is not misled by jitter.
     half = max(1, stretch // 3)
     before, after = np.maximum(np.arange(count) - half, 0), np.minimum(np.arange(count) + half, count - 1)
-    speeds = distances(positions[..., after], positions[..., before]) / (times[after] - times[before])
-    # While the whole rig rests, a hanging hand is slow too, but not slower than all the rest.
-    pace_now = maximum_filter1d(np.percentile(speeds, PACE_PERCENTILE, axis=0), 4 * stretch)
-    limit = np.clip(SHARE_OF_PACE_NOW * pace_now, STILL_SPEED * pace, PLANTED_SPEED * pace)
-    slow = binary_opening(speeds[feet] < limit, np.ones((1, max(1, stretch - 2 * half)), bool))
+    speeds, root_speeds = (
+        distances(paths[..., after], paths[..., before]) / (times[after] - times[before])
+        for paths in (positions[ends.points], positions[ends.limb_roots])
+    )
+    grounded = positions[ends.points, UP] - positions[on_bones, UP].min(axis=0) < GROUND_HEIGHT * size
+    anchored = binary_opening(ANCHORED_CONTRAST * speeds < root_speeds, np.ones((1, 2 * stretch), bool))
+    slow = (speeds < PLANTED_SPEED * pace) & (ends.is_foot[:, None] | grounded | anchored)
+    slow = binary_opening(slow, np.ones((1, max(1, stretch - 2 * half)), bool))
     planted = binary_dilation(slow, np.ones((1, 2 * half + 1), bool))
     # A twitch shorter than a contact does not end one.
     return planted | binary_closing(planted, np.ones((1, stretch), bool))
@@ -84,5 +130,5 @@ def largest_slide(positions: np.ndarray, planted: np.ndarray) -> float:
     """The furthest that a point gets from where its contact began."""
     begins = planted & ~np.pad(planted[:, :-1], ((0, 0), (1, 0)))
     start = np.maximum.accumulate(begins * np.arange(planted.shape[1]), axis=1)
-    anchors = np.take_along_axis(positions, start[None], axis=2)
+    anchors = np.take_along_axis(positions, start[:, None], axis=2)
     return float(np.max(distances(positions, anchors), where=planted, initial=0))

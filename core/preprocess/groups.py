@@ -1,7 +1,7 @@
 """Group the curves that will share their key times."""
 
 from collections import defaultdict
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,6 +11,8 @@ from ..take import Edit, KeyRange, Take
 
 # Blender merges keys that are closer than 0.01 frames.
 CLOSEST_KEYS = 0.011
+# A curve is flat if its range is below this share of its tolerance. In a short take, its ends count too.
+FLAT_SHARE, SHORTEST_FLAT = 0.5, 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,25 +33,34 @@ class ChannelGroup:
         return [Edit(row, key_range, keys.component(index)) for index, (row, key_range) in members]
 
 
-def channel_groups(take: Take, key_times: str) -> list[ChannelGroup]:
-    """Under "PROPERTY", only components that have the same keys now go on sharing them."""
+def find_flat(take: Take, tolerances: np.ndarray) -> np.ndarray:
+    """Which curves hardly move, given the least tolerance of each. A cut at either end is no motion."""
+    inner = take.values[:, 1:-1] if len(take.times) > SHORTEST_FLAT else take.values
+    return np.ptp(inner, axis=1) <= FLAT_SHARE * np.where(np.isfinite(tolerances), tolerances, 0)
+
+
+def channel_groups(
+    take: Take, key_times: str, flat: np.ndarray | None = None, limbs: Mapping[int, int] | None = None
+) -> list[ChannelGroup]:
+    """Under "PROPERTY", only components that have the same keys now go on sharing them.
+
+    Curves that are `flat` share with no other. `limbs` gives the limb of each curve of a rig, by row.
+    """
     groups: dict[Hashable, list[tuple[int, KeyRange]]] = defaultdict(list)
     for number, prop in enumerate(take.properties):
-        for row in prop.keyed:
-            curve = take.curves[row]
+        for row in prop.keyed.tolist():
+            curve, limb = take.curves[row], (limbs or {}).get(row) if key_times == "LIMB" else None
             for key_range in curve.ranges:
-                if key_times != "POSE":
-                    label: Hashable = (row if key_times == "CURVE" else number, key_range.signature)
+                if key_times == "CURVE" or (flat is not None and flat[row]):
+                    label: Hashable = ("curve", row, key_range.signature)
+                elif key_times != "POSE" and limb is None:
+                    label = ("property", number, key_range.signature)
                 elif key_range.whole and not curve.cycle:
-                    label = "whole"
+                    label = limb
                 else:
-                    label = (
-                        key_range.whole,
-                        key_range.samples[0],
-                        key_range.samples[-1],
-                        curve.cycle and (curve.cycle, curve.extent),
-                    )
-                groups[label].append((int(row), key_range))
+                    extent = key_range.whole, key_range.samples[0], key_range.samples[-1]
+                    label = (limb, extent, curve.cycle and (curve.cycle, curve.extent))
+                groups[label].append((row, key_range))
     return [_channel_group(take, members) for members in groups.values()]
 
 

@@ -41,12 +41,10 @@ BEST = Effort(
 FAST = Effort(Breadth(paths=3, next_keys=6, open_pieces=2, reweightings=2, nearest=0.4), 32)
 BY_NAME = {"FAST": FAST, "BEST": BEST}
 
-# FAST for the few curves of one stage of a large rig, where the number of steps sets the time.
-STAGED = Effort(Breadth(paths=2, next_keys=3, open_pieces=2, reweightings=1), 9)
-# FAST for the stages of a rig with planted feet, which cost many keys.
-PLANTED = Effort(Breadth(paths=3, next_keys=6, open_pieces=3, reweightings=3, nearest=0.4), 64)
 # FAST for BULK_VALUES or more at once.
 BULK = Effort(Breadth(paths=2, next_keys=2, open_pieces=2, reweightings=0, nearest=0.7, furthest=0.82), 16)
 # Reweighting saves most on long pieces: with free handles, or where a cubic covers LONG_PIECE samples.
 BULK_LONG = Effort(Breadth(paths=2, next_keys=4, open_pieces=2, reweightings=1), 24)
 BULK_VALUES, LONG_PIECE = 8000, 32
+# For the keys that a joint solve starts from, and will change anyway.
+STARTING = {FAST: BULK, BEST: FAST}

@@ -19,6 +19,7 @@ class Fit:
     held: np.ndarray | None  # (dimensions, steps): its holds; None for a constant track, with one flat piece
     spans: Segments
     pieces: Segments
+    has_step_slopes: bool = False  # the slopes of its one-sample pieces are final
 
     @property
     def is_still(self) -> bool:

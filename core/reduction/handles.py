@@ -25,9 +25,12 @@ def keys_of(fits: list[Fit], tolerances: list[np.ndarray], handles: str) -> list
         pieces = join_segments([fit.pieces for fit in group], offsets)
         if handles != "AUTO":
             times = np.concatenate([fit.track.times for fit in group])
-            tolerance = np.concatenate([tolerances[number] for number in numbers], axis=1)
+            tolerance = np.concatenate(
+                [tolerances[n] * (not fits[n].has_step_slopes) for n in numbers], axis=1
+            )
             spans = join_segments([fit.spans for fit in group], offsets)
-            _set_step_slopes(times, tolerance, spans, pieces, handles == "SMOOTH")
+            alone = np.repeat([fit.track.smooth_at is None for fit in group], np.diff(offsets))
+            _set_step_slopes(times, tolerance, alone, spans, pieces, handles == "SMOOTH")
         bounds = pieces.first.searchsorted(offsets).tolist()
         for number, start, stop in zip(numbers, bounds, bounds[1:], strict=False):
             keys[number] = _keys(fits[number], pieces.ends[:, start:stop], handles == "AUTO")
@@ -54,9 +57,18 @@ def _keys(fit: Fit, ends: np.ndarray, auto_handles: bool) -> BezierKeys:
 
 
 def _set_step_slopes(
-    times: np.ndarray, tolerance: np.ndarray, spans: Segments, pieces: Segments, align: bool
+    times: np.ndarray,
+    tolerance: np.ndarray,
+    alone: np.ndarray,
+    spans: Segments,
+    pieces: Segments,
+    align: bool,
 ) -> None:
-    """Give one-sample pieces the slopes pinned at their keys, or those of their neighbours, in place."""
+    """Give one-sample pieces the slopes pinned at their keys, or those of their neighbours, in place.
+
+    Only a curve that moves something `alone` may ease through a whole step. One that eased while the others
+    of its transform or rig ran straight would make the limb pop between the frames.
+    """
     leaving, arriving = pieces.ends[START_SLOPE], pieces.ends[END_SLOPE]
     is_step = pieces.are_steps
     steps = np.flatnonzero(is_step)
@@ -80,5 +92,7 @@ def _set_step_slopes(
         # Slopes from zero to three chords keep a cubic between its two values.
         monotone = (wanted * chord >= 0) & (np.abs(wanted) <= 3 * np.abs(chord))
         slight = np.abs(wanted - chord) <= allowed
-        usable = np.where(at_span_end, monotone | slight, slight & (monotone | ~(opens | closes)))
+        usable = np.where(
+            at_span_end, (monotone & alone[first, None]) | slight, slight & (monotone | ~(opens | closes))
+        )
         slopes[steps] = np.where(usable, wanted, chord)

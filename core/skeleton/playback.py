@@ -24,50 +24,57 @@ class Rig:
 
 
 class SampleCache:
-    """A function of some samples, with the samples on its result's last axis.
+    """A function of some samples, with the samples on its result's last axis."""
 
-    While `whole`, all samples are computed on first use. Otherwise only the latest result is kept.
-    """
-
-    def __init__(self, compute: Callable[[np.ndarray], np.ndarray], count: int, whole: bool = False) -> None:
+    def __init__(self, compute: Callable[[np.ndarray], np.ndarray], count: int) -> None:
         self._compute, self._every = compute, np.arange(count)
-        self.reset(whole)
+        self._whole = False
+        self._result: np.ndarray | None = None
 
-    def reset(self, whole: bool) -> None:
-        self._whole = whole
-        self._samples: np.ndarray = np.empty(0)
-        self._result: np.ndarray = np.empty(0)
+    def keep(self, whole: bool) -> None:
+        """While `whole`, all samples are computed on first use, and kept."""
+        self._whole, self._result = whole, self._result if whole else None
 
     def __call__(self, samples: np.ndarray) -> np.ndarray:
-        wanted = self._every if self._whole else samples
-        if wanted is not self._samples:
-            self._samples, self._result = wanted, self._compute(wanted)
-        return self._result if len(samples) == len(wanted) else self._result.take(samples, axis=-1)
+        if not self._whole:
+            return self._compute(samples)
+        if self._result is None:
+            self._result = self._compute(self._every)
+        return self._result if np.array_equal(samples, self._every) else self._result.take(samples, axis=-1)
 
 
 class Playback:
+    """World matrices are affine maps (nodes, 3, 4, samples)."""
+
     def __init__(self, take: Take, rig: Rig) -> None:
         self._take, self._rig = take, rig
-        # Blender's evaluation is too slow to repeat.
-        self.source_worlds = SampleCache(
-            lambda samples: self.worlds(take.values, samples), len(take.times), whole=bool(rig.evaluate)
-        )
+        self.source_worlds = SampleCache(lambda samples: self.worlds(take.values, samples), len(take.times))
+        self.source_motions = SampleCache(self._source_motions, len(take.times))
 
     def worlds(self, values: np.ndarray, samples: np.ndarray) -> np.ndarray:
-        """Affine maps (nodes, 3, 4, len(samples))."""
-        played = self._played(values, samples)
-        if self._rig.evaluate:
-            return affine.from_matrices(self._rig.evaluate(played, self._take.times[samples]))
-        return world_matrices(self._rig.nodes, played)
+        """On some samples, given values for the whole take."""
+        return self._evaluate(
+            self._with_modifiers(values.take(samples, axis=1), samples), self._take.times[samples]
+        )
 
-    def source_motions(self, samples: np.ndarray) -> np.ndarray:
-        played = self._played(self._take.values, samples)
+    def worlds_between(self, values: np.ndarray, steps: np.ndarray, share: float) -> np.ndarray:
+        """Given values (curves, steps) that lie `share` of the way from some samples to the next."""
+        times = self._take.times[steps] * (1 - share) + self._take.times[steps + 1] * share
+        return self._evaluate(self._with_modifiers(values, steps), times)
+
+    def _evaluate(self, values: np.ndarray, times: np.ndarray) -> np.ndarray:
+        if self._rig.evaluate:
+            return affine.from_matrices(self._rig.evaluate(values, times))
+        return world_matrices(self._rig.nodes, values)
+
+    def _source_motions(self, samples: np.ndarray) -> np.ndarray:
+        played = self._with_modifiers(self._take.values.take(samples, axis=1), samples)
         # The derivatives are those of the plain skeleton, whatever else moves it.
         plain = world_matrices(self._rig.nodes, played) if self._rig.evaluate else self.source_worlds(samples)
         return motions(self._rig.nodes, played, plain)
 
-    def _played(self, values: np.ndarray, samples: np.ndarray) -> np.ndarray:
-        played = values.take(samples, axis=1).astype(np.float64)
+    def _with_modifiers(self, values: np.ndarray, samples: np.ndarray) -> np.ndarray:
+        played = values.astype(np.float64)
         for row, curve in enumerate(self._take.curves):
             if curve.added is not None:
                 played[row] += curve.added[samples]

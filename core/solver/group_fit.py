@@ -1,14 +1,18 @@
-"""One channels of ranges on its way through the reducer, with the band that it is held to."""
+"""The fit of one channel group, with the band that it is held to."""
+
+from dataclasses import replace
 
 import numpy as np
 
+from ..blocks import batches
+from ..keys import BezierKeys
 from ..preprocess.groups import ChannelGroup
 from ..preprocess.reference import PreparedTake, ends_negated
 from ..reduction.band import Band
 from ..reduction.features import find_major_peaks
 from ..reduction.fit import Fit
 from ..reduction.handles import keys_of
-from ..reduction.track import Style, Track
+from ..reduction.track import Track
 from ..settings import SimplifySettings
 from ..take import OTHER, ChannelPath, Property
 
@@ -22,6 +26,8 @@ FLAT_SEGMENT = 1.2e-7
 LEAST_SHARE = 0.05
 # The cosine of the middle Euler angle below which the other two nearly share an axis.
 GIMBAL_LOCK = 0.4
+# A quaternion's component that stays below this adds nothing to its length in float32.
+ZERO_COMPONENT = 3e-4
 
 
 def float32_noise(times: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -36,7 +42,7 @@ def float32_noise(times: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 
 class GroupFit:
-    """`widths` are how far the keys may stray from the samples. `fit` is None once left as it was."""
+    """`widths` are how far the keys may deviate from the samples. `fit` is None once left as it was."""
 
     def __init__(
         self, prepared: PreparedTake, channels: ChannelGroup, widths: np.ndarray, settings: SimplifySettings
@@ -44,6 +50,8 @@ class GroupFit:
         take = prepared.take
         self.channels, self._take = channels, take
         self.fit: Fit | None = None
+        self.keys: BezierKeys | None = None  # the fit, with its final handles; see update_keys
+        self.keyed_fit: Fit | None = None
         times, values = take.times, take.values[channels.rows]
         if len(channels.samples) < len(times):
             times, values = times[channels.samples], np.ascontiguousarray(values[:, channels.samples])
@@ -56,10 +64,10 @@ class GroupFit:
         properties = list(dict.fromkeys(take.property_of[row] for row in position))
         self.places: list[ChannelPath] = [prop.place for prop in properties]
         units = tuple(
-            tuple(position[row] for row in prop.keyed)
+            tuple(position[row] for row in prop.keyed if row in position)
             for prop in properties
             if prop in prepared.unit
-            and all(row in position for row in prop.keyed)
+            and all(row in position or np.abs(take.values[row]).max() < ZERO_COMPONENT for row in prop.keyed)
             and not prop.defaults[prop.rows < 0].any()
         )
         kept = np.searchsorted(
@@ -73,23 +81,23 @@ class GroupFit:
         for index in np.flatnonzero(loops):
             negated = any(index in group and ends_negated(values[list(group)]) for group in units)
             slopes[:, index] = self._close_seam(times, values, index, cycles[index], -1 if negated else 1)
-        may_sag = None if settings.measure == "CURVE" else self._may_sag(properties)
+        smooth_at = None if settings.measure == "CURVE" else self._smooth_at(properties)
         standalone = channels.whole and not loops.any() and not any(cycles)
         self.track = Track(
-            times, values, None if np.isnan(slopes).all() else slopes, kept, standalone, may_sag, units
+            times, values, None if np.isnan(slopes).all() else slopes, kept, standalone, smooth_at, units
         )
         self.must_be_written = any(row in prepared.gaps for row in channels.rows) or (
             settings.cyclic == "ON" and channels.whole
         )
 
-    def _may_sag(self, properties: list[Property]) -> np.ndarray | None:
+    def _smooth_at(self, properties: list[Property]) -> np.ndarray | None:
         """Near gimbal lock two angles cancel only if both run straight between the frames."""
-        transforms = [each for each in properties if each.kind != OTHER]
-        may_sag = np.ones(len(self.channels.samples), bool)
-        for euler in (each for each in transforms if sorted(each.kind) == list("XYZ")):
+        transforms = [prop for prop in properties if prop.kind != OTHER]
+        smooth_at = np.ones(len(self.channels.samples), bool)
+        for euler in (prop for prop in transforms if sorted(prop.kind) == list("XYZ")):
             middle = euler.gather(self._take.values)["XYZ".index(euler.kind[1]), self.channels.samples]
-            may_sag &= np.abs(np.cos(middle)) > GIMBAL_LOCK
-        return may_sag if transforms else None
+            smooth_at &= np.abs(np.cos(middle)) > GIMBAL_LOCK
+        return smooth_at if transforms else None
 
     def _loops(self, cyclic: str) -> np.ndarray:
         curves = [self._take.curves[row] for row in self.channels.rows]
@@ -114,10 +122,10 @@ class GroupFit:
             self.widths[index, [0, -1]] -= abs(shift)
         return slope, sign * slope
 
-    def band(self) -> Band:
+    def band(self, factor: np.ndarray | float = 1) -> Band:
         """Made when it is needed, as it takes four times the memory of the values."""
-        values = self.track.values.astype(np.float64)
-        return Band(values - self.widths, values + self.widths)
+        values, widths = self.track.values.astype(np.float64), self.widths * factor
+        return Band(values - widths, values + widths)
 
     @property
     def source_keys(self) -> int:
@@ -125,32 +133,52 @@ class GroupFit:
 
     @property
     def covered(self) -> tuple[np.ndarray, np.ndarray]:
-        """Which samples of the take its keys decide, and the time in its own range that each one plays."""
+        """A mask of the take's samples that its keys control, and the time in its range that each plays."""
         first, last = self.channels.samples[[0, -1]]
         return self._take.decided_by(self.channels.rows[0], first, last, self.channels.whole)
 
-    def own_samples(self, samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Which of some samples of the take its keys decide, and the nearest of its own to each of those."""
+    def nearest_samples(self, samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A mask of the take's `samples` that its keys control, and for those the nearest in its track."""
         (covered, at), times = self.covered, self.track.times
         return covered[samples], np.searchsorted((times[:-1] + times[1:]) / 2, at[samples[covered[samples]]])
 
-    def play(self, result: np.ndarray, style: Style) -> None:
+    def play(self, result: np.ndarray) -> None:
         """Write what its curves now evaluate to into the take's values."""
         (covered, at), rows, times = self.covered, self.channels.rows, self._take.times
         values = self._take.values[rows]
-        if self.fit is not None:
-            # Only the finished keys tell how a one-sample piece bends between its samples.
-            fitted = (
-                keys_of([self.fit], [self.widths], style.handles)[0](at).T
-                if self.skips_samples
-                else self.fit(at)
-            )
+        if self.keys is not None:
             played = values if (at == times).all() else [np.interp(at, times, row) for row in values]
-            values = values + (fitted - played)
+            values = values + (self.keys(at).T - played)
         result[rows] = np.where(covered, values, result[rows])
+
+    def keep_samples(self, samples: np.ndarray) -> None:
+        """Require keys on some samples of the take, or on the next ones that may be keys."""
+        mine = self.channels.samples
+        inside = samples[(samples >= mine[0]) & (samples < mine[-1])]
+        self.track = replace(self.track, kept=np.append(self.track.kept, mine.searchsorted(inside)))
+
+    @property
+    def repeats(self) -> bool:
+        """Whether its keys play again within the take, through a Cycles modifier."""
+        curve = self._take.curves[self.channels.rows[0]]
+        return bool(curve.cycle) and curve.extent != (0, len(self._take.times) - 1)
 
     @property
     def skips_samples(self) -> bool:
-        """Whether the take has samples that it decides, but on which it may not put a key."""
+        """Whether the take has samples that its keys control, but on which it may not put a key."""
         samples, cycles = self.channels.samples, self._take.curves[self.channels.rows[0]].cycle
         return bool(len(samples) < (len(self._take.times) if cycles else samples[-1] - samples[0] + 1))
+
+
+def update_keys(groups: list[GroupFit], handles: str) -> None:
+    """Make the keys of the groups whose fit has changed, many at a time."""
+    changed = [group for group in groups if group.keyed_fit is not group.fit]
+    for group in changed:
+        group.keyed_fit, group.keys = group.fit, None
+    fitted = [(group, group.fit) for group in changed if group.fit]
+    for batch, _, _ in batches([group.track.values.size for group, _ in fitted]):
+        members, fits = zip(*fitted[batch], strict=True)
+        for group, keys in zip(
+            members, keys_of(list(fits), [group.widths for group in members], handles), strict=True
+        ):
+            group.keys = keys

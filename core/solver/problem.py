@@ -1,6 +1,6 @@
 """A prepared take with the metrics that judge it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
@@ -9,50 +9,72 @@ import numpy as np
 from ..metrics.base import Assessment, Metric
 from ..preprocess.reference import PreparedTake
 
+# A curve that no metric holds tightly is still kept near its reference, at this many of its tolerances.
+LOOSEST_FACTOR = 10
+
 
 class Tolerances(NamedTuple):
-    alone: np.ndarray  # (curves, samples): how far a curve may stray under every metric, if no other does
-    shares: np.ndarray  # (curves, 1): how much of that it starts with
+    """How far each curve may deviate on each sample (curves, samples), if no other curve does."""
+
+    alone: np.ndarray  # under every metric
+    between: np.ndarray  # likewise, between two samples
+    loosest: np.ndarray  # (curves, 1): under the most lenient metric
+    shares: np.ndarray  # (curves, 1): how much of `alone` it gets when it is fitted on its own
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
     prepared: PreparedTake
     metrics: list[Metric]
+    limbs: dict[int, int] = field(default_factory=dict)  # of a rig's curves, by row
 
     @cached_property
     def tolerances(self) -> Tolerances:
-        values = self.prepared.take.values
-        found = [metric.tolerances(values) for metric in self.metrics]
-        least = np.full((len(values), max((each.shape[1] for each in found), default=1)), np.inf, np.float32)
-        shares = np.ones((len(values), 1), np.float32)
-        for metric, own in zip(self.metrics, found, strict=True):
-            for row, tolerance in zip(metric.rows, own, strict=True):
-                np.minimum(least[row], tolerance, out=least[row])
-            shares[metric.rows[np.isfinite(own[:, 0])]] = metric.share
-        return Tolerances(np.broadcast_to(least, values.shape), shares)
+        alone = self._tightest([metric.tolerances() for metric in self.metrics])
+        shares, loosest = np.ones((len(alone), 1), np.float32), np.zeros((len(alone), 1), np.float32)
+        if not any(metric.share < 1 for metric in self.metrics):
+            return Tolerances(alone, alone, loosest, shares)
+        found = [metric.tolerances_between_samples() for metric in self.metrics]
+        for metric, tolerances in zip(self.metrics, found, strict=True):
+            usual = tolerances.mean(axis=1, keepdims=True)
+            rows, usual = metric.rows[np.isfinite(usual[:, 0])], usual[np.isfinite(usual[:, 0])]
+            shares[rows], loosest[rows] = (
+                np.minimum(shares[rows], metric.share),
+                np.maximum(loosest[rows], usual),
+            )
+        between = self._tightest(found)
+        return Tolerances(
+            alone, between, np.minimum(loosest, LOOSEST_FACTOR * between.mean(axis=1, keepdims=True)), shares
+        )
+
+    def _tightest(self, found: list[np.ndarray]) -> np.ndarray:
+        shape = self.prepared.take.values.shape
+        least = np.full((shape[0], max((array.shape[1] for array in found), default=1)), np.inf, np.float32)
+        for metric, tolerances in zip(self.metrics, found, strict=True):
+            least[metric.rows] = np.minimum(least[metric.rows], tolerances)
+        return np.broadcast_to(least, shape)
 
     @cached_property
     def judged(self) -> dict[Metric, np.ndarray]:
         """Where (parts, samples) errors count: on whole frames, and wherever all that moves a part has a key.
 
-        Between its own keys a dense curve is only a guess, and to follow that guess would keep every key.
+        Between its own keys a dense curve is only interpolated, and following that would keep every key.
         """
         take = self.prepared.take
         between = np.flatnonzero(take.times % 1)
-        guessed = np.zeros((len(take.curves), len(between)), np.float32)
+        interpolated = np.zeros((len(take.curves), len(between)), np.float32)
         for row in np.flatnonzero(np.ptp(take.values, axis=1)) if len(between) else ():
             if ranges := take.curves[row].ranges:
-                guessed[row] = ~np.isin(between, np.concatenate([key_range.keys for key_range in ranges]))
+                interpolated[row] = ~np.isin(
+                    between, np.concatenate([key_range.keys for key_range in ranges])
+                )
         judged = {metric: np.ones((len(metric.parts), len(take.times)), bool) for metric in self.metrics}
         for metric, mask in judged.items():
-            mask[:, between] = metric.moves.T @ guessed[metric.rows] == 0
+            mask[:, between] = metric.moves.T @ interpolated[metric.rows] == 0
         return judged
 
     def errors(self, metric: Metric, result: np.ndarray, samples: np.ndarray) -> np.ndarray:
-        return metric.errors(self.prepared.take.values, result, samples) * self.judged[metric][:, samples]
+        return metric.errors(result, samples) * self.judged[metric][:, samples]
 
     def assess(self, result: np.ndarray) -> list[tuple[Metric, Assessment]]:
-        return [
-            (each, each.assess(self.prepared.take.values, result, self.judged[each])) for each in self.metrics
-        ]
+        return [(metric, metric.assess(result, self.judged[metric])) for metric in self.metrics]

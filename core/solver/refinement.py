@@ -1,121 +1,212 @@
-"""Refit the curve that adds most to each violation, in the interval that the other curves leave."""
+"""Bring a rig within its bounds with few keys: solve jointly, reweight, and add keys at what is left."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
-from ..metrics.world import Linearisation, WorldMetric
-from ..reduction.band import Band
-from ..reduction.track import Style
-from .group_fit import GroupFit
-from .intervals import band_with_room, interval
+from ..metrics.base import lengths
+from ..progress import Work
+from ..take import ABSENT
+from .insertion import Landscape, Violations, choose_insertions
+from .joint_keys import VALUE, JointKeys
+from .joint_system import JointSystem, Priors, Term
+from .pops import Bound, find_pops
 
-# Of the n freedoms of a property that are refitted together, each gets its interval times n to this power.
-SHARING_POWER = -0.5
-# A violation that outlasts these rounds is not what the model says; its room then shrinks by this each round.
-PATIENT_ROUNDS, IMPATIENCE = 2, 0.6
-# Refit can cause violations nearby. After these rounds the room there shrinks too, around the curve as it is.
-ROAMING_ROUNDS = 5
+# The numbers here are empirical, on CMU takes at 30 and 120 fps; key counts change little with any of them.
+# Each round multiplies a residual's weight by its error over AIM, clipped to these factors, to this power.
+AIM, LEAST_FACTOR, LARGEST_FACTOR, POWER = 0.9, 0.6, 3.0, 2.5
+LARGEST_WEIGHT = 1e5  # beyond which float32 Jacobians lose their digits
+MOST_PASSES = 30
+# A later pass solves this many mean piece lengths to each side of a violation, up to this many samples.
+MARGIN, LARGEST_MARGIN = 2.0, 16
+# The prior against ringing starts this weak, and is reweighted like a residual.
+OFFSET_WEIGHT = 0.3
+# Aligning one handle of a straight step may move its middle by this many of the curve's tolerances.
+STEP_OFFSET = 0.14
+# At a pop, the curves that deviate at least this share of the worst are held this much more stiffly.
+POP_SUSPECT, POP_DAMPING = 0.3, 4
 
 
-@dataclass(frozen=True, eq=False)
-class Refit:
-    violated: np.ndarray  # a mask over the group's samples
-    band: Callable[[], Band]
+@dataclass(frozen=True)
+class JointEffort:
+    # The solve starts from keys that were fitted alone, within this many of each curve's tolerances. Curves
+    # with key times of their own start closer, because the preconditioner cannot couple them.
+    starting_width: float
+    starting_width_per_curve: float
+    rounds: int  # of reweighting in each pass; the first has half as many again
+    iterations: int  # of conjugate gradients in each round
 
 
-@dataclass(frozen=True, eq=False)
+JOINT_EFFORTS = {"FAST": JointEffort(0.95, 0.53, 2, 6), "BEST": JointEffort(1.2, 0.85, 4, 8)}
+
+
 class Refinement:
-    metric: WorldMetric
-    groups: list[GroupFit]
-    source: np.ndarray
-    result: np.ndarray
-    tolerances: np.ndarray
-    limit: float
-    style: Style
-    round: int
+    """Minimises the number of keys, heuristically, subject to every residual being within its limit.
 
-    def refits(self, samples: np.ndarray) -> dict[GroupFit, Refit]:
-        """For these violated samples. No two change one point at one time, so they make no new violations."""
-        culprits = self._find_culprits(samples)
-        taken = np.zeros((len(self.metric.parts), self.result.shape[1]), bool)
-        chosen: dict[GroupFit, tuple[np.ndarray, np.ndarray]] = {}
-        counts = np.count_nonzero(culprits, axis=1)
-        for group in sorted(self.groups, key=lambda each: -counts[each.channels.rows].sum()):
-            at = group.channels.samples
-            violated = culprits[group.channels.rows].any(axis=0)[at]
-            if group.fit is None or not violated.any():
-                continue
-            parts = self.metric.moves[np.isin(self.metric.rows, group.channels.rows)].any(axis=0)
-            spans, reopened = group.fit.spans_around(violated, self.style), np.zeros(len(at), bool)
-            for first, last in zip(spans.first, spans.last, strict=True):
-                window = slice(at[first], at[last] + 1)
-                reopened[first : last + 1] |= not taken[parts, window].any()
-            taken[np.ix_(parts, at[reopened])] = True
-            if (violated & reopened).any():
-                chosen[group] = violated & reopened, np.flatnonzero(reopened)
-        return self._with_room(chosen)
+    Iteratively reweighted least squares (Lawson's iteration) moves the keys' values and slopes toward the
+    minimax fit. Keys are inserted at the violations that outlast a few rounds, and later passes solve only
+    the samples around those. Pops between samples are looked for last.
 
-    def _find_culprits(self, samples: np.ndarray) -> np.ndarray:
-        """For each violated point, the curve that adds most to its error."""
-        culprits = np.zeros(self.result.shape, bool)
-        for block, model in self.metric.linearise(self.result, samples, exact=True):
-            sizes = np.einsum("kpf,kpf->pf", model.errors, model.errors)
-            differences = self.result[:, block] - self.source[:, block]
-            open_ = sizes > self.limit**2
-            while len(at := np.flatnonzero(open_.any(axis=0))):
-                worst = (sizes * open_)[:, at].argmax(axis=0)
-                slopes = np.einsum("rkcf,cf->rkf", model.motions[..., at], model.positions[:, worst, at])
-                shares = np.einsum("rkf,kf->rf", slopes, model.errors[:, worst, at]) * differences[:, at]
-                row = (shares * self.metric.moves_points[:, worst]).argmax(axis=0)
-                culprits[row, block[at]] = True
-                open_[:, at] &= ~self.metric.moves_points[row].T
-                open_[worst, at] = False
-        return culprits
+    `values` (curves, samples) are the whole take's, and are kept up to date. `tolerances` are shaped alike.
+    """
 
-    def _with_room(self, chosen: dict[GroupFit, tuple[np.ndarray, np.ndarray]]) -> dict[GroupFit, Refit]:
-        if not chosen:
-            return {}
-        wanted = {group: group.channels.samples[own] for group, (_, own) in chosen.items()}
-        violations = {group: violated[own] for group, (violated, own) in chosen.items()}
-        rooms: dict[GroupFit, list[np.ndarray]] = {group: [] for group in chosen}
-        samples = np.unique(np.concatenate([*wanted.values()]))
-        for block, model in self.metric.linearise(self.result, samples, exact=True):
-            for group, at in wanted.items():
-                inside = slice(*at.searchsorted([block[0], block[-1] + 1]))
-                if inside.start < inside.stop:
-                    rooms[group].append(
-                        self._room(group.channels.rows, model, block, at[inside], violations[group][inside])
-                    )
-        refits = {}
-        for group, (violated, own) in chosen.items():
-            tolerances = self.limit * self.tolerances[np.ix_(group.channels.rows, wanted[group])]
-            room, patience = np.concatenate(rooms[group], axis=2), self._patience(violations[group])
-            refits[group] = Refit(violated, partial(band_with_room, group, own, room, tolerances, patience))
-        return refits
-
-    def _room(
+    def __init__(
         self,
-        rows: np.ndarray,
-        model: Linearisation,
-        block: np.ndarray,
-        samples: np.ndarray,
-        violated: np.ndarray,
-    ) -> np.ndarray:
-        """Measured from each curve as it is, and at its violations from the source: (2, rows, samples)."""
-        at, moved = block.searchsorted(samples), np.flatnonzero(self.metric.moves_points[rows].any(axis=0))
-        motions = model.motions[rows].take(at, axis=-1)
-        slopes = np.einsum("rkcf,cpf->rkpf", motions, model.positions[:, moved].take(at, axis=-1))
-        index = np.ix_(rows, samples)
-        differences = self.result[index] - self.source[index]
-        undone = differences * violated
-        errors = model.errors[:, moved].take(at, axis=-1) - np.einsum("rkpf,rf->kpf", slopes, undone)
-        share = min(len(rows), 3) ** SHARING_POWER
-        intervals = np.stack([interval(errors, slope, self.limit, share) for slope in slopes], axis=1)
-        return intervals * self._patience(violated) + (differences - undone)
+        keys: JointKeys,
+        bounds: list[Bound],
+        priors: Priors,
+        values: np.ndarray,
+        tolerances: np.ndarray,
+        effort: JointEffort,
+    ) -> None:
+        self._effort = effort
+        self._keys, self._bounds, self._priors, self._values = keys, bounds, priors, values
+        self._tolerances = tolerances
+        self._step_tolerances = (
+            STEP_OFFSET * bounds[0].scale * tolerances[keys.blocks.rows[..., None], keys.blocks.samples]
+        )
+        self._residuals: list[np.ndarray] = []
+        blocks = keys.blocks
+        self._jacobians = [bound.metric.jacobian(blocks.rows, blocks.samples) for bound in bounds]
+        self._judged = [bound.judged[:, blocks.samples][bound.metric.part_of] for bound in bounds]
+        self._weights = [np.ones(judged.shape, np.float32) for judged in self._judged]
+        self._errors = [np.zeros(judged.shape, np.float32) for judged in self._judged]
+        self._offset_factors = np.ones(blocks.reference.shape)
+        _, dimensions, count = shape = blocks.reference.shape
+        self._landscape = Landscape(
+            np.zeros(shape), np.zeros((len(blocks.rows), dimensions, dimensions, count))
+        )
+        member = blocks.group == np.arange(blocks.group.max() + 1)[:, None]
+        self._moved_by = [(member @ jacobian.moves).T for jacobian in self._jacobians]
 
-    def _patience(self, violated: np.ndarray) -> np.ndarray:
-        """The share of its room that each sample still gets."""
-        return IMPATIENCE ** np.maximum(0, self.round - np.where(violated, PATIENT_ROUNDS, ROAMING_ROUNDS))
+    @property
+    def keys(self) -> JointKeys:
+        return self._keys.with_step_slopes(self._step_tolerances)
+
+    def satisfy(self) -> Work[bool]:
+        """Gives whether every bound now holds."""
+        samples = np.arange(len(self._keys.blocks.times))
+        unchecked = np.ones(len(samples), bool)
+        for number in range(MOST_PASSES):
+            self._solve(samples, self._effort.rounds * (2 if number else 3) // 2)
+            unchecked[samples] = True
+            violations = self._violations()
+            if len(violations.sample):
+                block, sample = choose_insertions(self._keys, violations, self._landscape)
+                samples = self._around(violations.sample, self._keys.piece_at(block, sample)[0])
+                self._keys = self._keys.with_keys_at(block, sample)
+            else:
+                steps, pieces = self._damp_pops(np.flatnonzero(unchecked[:-1] | unchecked[1:]))
+                if not len(steps):
+                    return True
+                samples, unchecked[:] = self._around(steps, pieces), False
+            yield 1 - 0.6 ** (number + 1)
+        return False
+
+    def _damp_pops(self, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Pull the curves behind each pop toward their chords. Gives the steps that pop, and those pieces."""
+        keys, blocks = self.keys, self._keys.blocks
+        origin, real = blocks.samples[0], blocks.rows != ABSENT
+
+        def play(values: np.ndarray, at: np.ndarray, share: float) -> None:
+            at = at - origin
+            piece, inside = keys.piece_at(np.arange(len(real))[:, None], at)
+            block, step = (inside & (keys.sample[piece + 1] > at)).nonzero()
+            times = blocks.times[at[step]] * (1 - share) + blocks.times[at[step] + 1] * share
+            played = keys.spline_at(piece[block, step], times)[:, VALUE]
+            pair, dimension = real[block].nonzero()
+            values[blocks.rows[block[pair], dimension], step[pair]] = played[pair, dimension]
+
+        found = [np.empty((2, 0), np.intp)]
+        for bound in self._bounds:
+            for pops in find_pops(bound, blocks.samples[steps], self._values, play, self._tolerances):
+                deviations = np.zeros((len(self._values), len(pops.steps)))
+                deviations[bound.metric.rows] = pops.deviations * (bound.metric.moves @ (pops.errors > 1))
+                deviations = deviations[blocks.rows] * real[..., None]
+                block, dimension, step = (deviations > POP_SUSPECT * deviations.max(axis=(0, 1))).nonzero()
+                index = block, dimension, pops.steps[step] - origin
+                self._priors.offset_weights[index] *= POP_DAMPING
+                self._priors.offsets[index] /= 2
+                self._step_tolerances[index] /= POP_DAMPING
+                found.append(np.array([index[2], keys.piece_at(block, index[2])[0]]))
+        steps, pieces = np.concatenate(found, axis=1)
+        return steps, pieces
+
+    def _solve(self, samples: np.ndarray, rounds: int) -> None:
+        system = JointSystem(self._keys, samples)
+        whole = len(samples) == len(self._keys.blocks.times)
+        self._residuals = self._residuals or self._measure(system)
+        terms = [
+            Term(
+                jacobian if whole else jacobian.on_samples(samples),
+                residuals.take(samples, axis=2),
+                weights.take(samples, axis=1),
+            )
+            for jacobian, residuals, weights in zip(
+                self._jacobians, self._residuals, self._weights, strict=True
+            )
+        ]
+        # A new key changes its curve where it makes a straight step.
+        blocks = self._keys.blocks
+        before = (
+            self._values[blocks.rows[..., None], blocks.samples[samples]] * (blocks.rows != ABSENT)[..., None]
+        )
+        changes = (system.evaluate()[0] - before).astype(np.float32)
+        for term in terms:
+            term.residuals += term.jacobian.apply(changes)
+        priors = Priors(*(array.take(samples, axis=2) for array in vars(self._priors).values()))
+        offset_weights, factors = priors.offset_weights, self._offset_factors.take(samples, axis=2)
+        for _ in range(rounds):
+            priors.offset_weights = offset_weights * factors * OFFSET_WEIGHT
+            system.solve(terms, priors, self._effort.iterations)
+            for term, bound, judged in zip(terms, self._bounds, self._judged, strict=True):
+                term.weights = _reweighted(
+                    term.weights, lengths(term.residuals) * judged.take(samples, axis=1) / bound.limit
+                )
+            factors = _reweighted(
+                factors, np.abs(system.evaluate()[1] - priors.offsets) * np.sqrt(offset_weights)
+            )
+        self._offset_factors[..., samples] = factors
+        self._keys.stop_at_holds()
+        self._keys.normalise()
+        for index, (term, residuals) in enumerate(zip(terms, self._measure(system), strict=True)):
+            term.residuals = self._residuals[index][..., samples] = residuals
+            self._weights[index][:, samples] = term.weights
+            self._errors[index][:, samples] = (
+                lengths(residuals) * self._judged[index][:, samples] / self._bounds[index].limit
+            )
+        self._landscape.gradient[..., samples] = system.gradient(terms, priors)[0]
+        self._landscape.stiffness[..., samples] = system.stiffness
+
+    def _measure(self, system: JointSystem) -> list[np.ndarray]:
+        """Play the keys, and give each metric's exact residuals."""
+        blocks = self._keys.blocks
+        samples, real = blocks.samples[system.samples], blocks.rows != ABSENT
+        self._values[blocks.rows[real][:, None], samples] = system.evaluate()[0][real]
+        return [
+            bound.metric.residuals(self._values, samples).astype(np.float32, order="C")
+            for bound in self._bounds
+        ]
+
+    def _violations(self) -> Violations:
+        found = []
+        for errors, moved_by in zip(self._errors, self._moved_by, strict=True):
+            residual, sample = (errors > 1).nonzero()
+            found.append((sample, errors[residual, sample], moved_by[residual]))
+        sample, error, moved_by = map(np.concatenate, zip(*found, strict=True))
+        order = np.argsort(sample)
+        return Violations(sample[order], error[order], moved_by[order])
+
+    def _around(self, violated: np.ndarray, pieces: np.ndarray) -> np.ndarray:
+        keys, count = self._keys, len(self._keys.blocks.times)
+        margin = min(int(MARGIN * keys.blocks.may_key.sum() / len(keys)) + 1, LARGEST_MARGIN)
+        starts = np.append(violated - margin, keys.sample[pieces]).clip(0, count)
+        stops = np.append(violated + margin + 1, keys.sample[pieces + 1] + 1).clip(0, count)
+        return np.flatnonzero(
+            (np.bincount(starts, minlength=count + 1) - np.bincount(stops, minlength=count + 1)).cumsum()
+        )
+
+
+def _reweighted(weights: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    factors = np.clip(errors / AIM, LEAST_FACTOR, LARGEST_FACTOR)
+    return np.clip(weights * factors**POWER, 1, LARGEST_WEIGHT)

@@ -1,124 +1,156 @@
-"""One take on its way to its bounds: what its keys evaluate to so far, and where they must be mended."""
+"""The state of one take during a bounded fit: its groups, what they evaluate to, and its violations."""
 
-from collections.abc import Callable
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
 
+from ..blocks import in_blocks
 from ..metrics.base import Metric
-from ..metrics.world import WorldMetric
-from ..preprocess.groups import channel_groups
+from ..preprocess.groups import channel_groups, find_flat
+from ..progress import Work
 from ..reduction.band import Band
-from ..reduction.efforts import BY_NAME
-from ..reduction.track import Style
 from ..settings import SimplifySettings
-from .allocation import bands_for, plan_stages
-from .group_fit import GroupFit, float32_noise
+from .group_fit import GroupFit, float32_noise, update_keys
+from .joint_fit import fit_jointly, window_borders
+from .pops import Bound, find_pops
 from .problem import Problem
-from .refinement import Refinement, Refit
-from .scaling import blame, tighten
+from .refinement import JOINT_EFFORTS
+from .scaling import narrow, shrink_factors
 
 # Rounding takes no more than this share of a bound; past that, Blender's own evaluation decides.
 MOST_ROUNDING = 0.5
-# Rounds of steering a rig's curves, before the bands of all suspects are narrowed instead.
-STEERING_ROUNDS = 24
+# With fewer moving curves than this, the joint solve saves too little for its fixed cost.
+FEWEST_JOINT_CURVES = 7
 
 
 class TakeSolver:
     def __init__(self, problem: Problem, settings: SimplifySettings, scale: float) -> None:
-        self._problem, self._prepared, self._scale = problem, problem.prepared, scale
-        self._style = Style(settings.handles, BY_NAME[settings.effort])
-        take = problem.prepared.take
-        self._source = take.values
-        self._tolerances, shares = problem.tolerances
+        self._problem, self._settings, self._scale = problem, settings, scale
+        self._take = take = problem.prepared.take
+        self._tolerances = tolerances = problem.tolerances
+        flat = find_flat(take, scale * tolerances.shares[:, 0] * tolerances.alone.min(axis=1))
         self.groups = [
             GroupFit(
                 problem.prepared,
                 channels,
-                self._tolerances[channels.rows] * scale * shares[channels.rows],
+                tolerances.alone[channels.rows] * scale * tolerances.shares[channels.rows],
                 settings,
             )
-            for channels in channel_groups(take, settings.key_times)
+            for channels in channel_groups(take, settings.key_times, flat, problem.limbs)
         ]
         # Where each curve is judged alone on its own samples, its band is the whole of the bound.
-        skips_samples = any(group.skips_samples for group in self.groups)
-        self.shared_metrics = [metric for metric in problem.metrics if metric.share < 1 or skips_samples]
-        worlds = (each for each in problem.metrics if isinstance(each, WorldMetric) and each.is_linearisable)
-        self._world = None if settings.key_times == "POSE" else next(worlds, None)
-        self._stages = (
-            plan_stages(self._world, self.groups, self._tolerances, scale, self._style.effort)
-            if self._world
-            else []
-        )
-        self._result = take.values.copy() if self.shared_metrics else take.values
+        self._skips_samples = any(group.skips_samples for group in self.groups)
+        self.checked = [metric for metric in problem.metrics if metric.share < 1 or self._skips_samples]
+        self._joint = self._choose_joint_groups(flat)
+        curves = sum(len(group.channels.rows) for group in self._joint)
+        self._borders = window_borders(max(curves, 1), len(take.times))
+        for group in self._joint:
+            # With its first key required, it cannot become one constant, which the solve could not change.
+            group.keep_samples(np.append(self._borders, group.channels.samples[0]))
+        self._result = take.values.copy() if self.checked else take.values
         self._played: dict[GroupFit, object] = {}
         self._unchecked = np.ones(len(take.times), bool)
 
     @property
-    def stage_count(self) -> int:
-        return 1 + len(self._stages)
+    def is_joint(self) -> bool:
+        return bool(self._joint)
 
-    @property
-    def staged_style(self) -> Style | None:
-        return Style(self._style.handles, self._stages[0].effort) if self._stages else None
-
-    def bands_in_stage(self, number: int) -> dict[GroupFit, Callable[[], Band]]:
-        """What to fit next. The first stage has all that keeps to its own band, whatever others do."""
-        if number == 0:
-            staged = {group for stage in self._stages for group in stage.groups}
-            return {group: group.band for group in self.groups if group not in staged}
-        assert self._world
-        self._play_changes()
-        stage = self._stages[number - 1]
-        return bands_for(stage, self._world, self._result, self._tolerances, self._limits[self._world])
-
-    def find_violations(self, round_: int) -> dict[GroupFit, Refit]:
-        """What must be fitted again: nothing, once every bound holds."""
-        self._leave_what_saves_nothing()
-        if not self.shared_metrics:
-            return {}
-        self._play_changes()
-        samples = np.flatnonzero(self._unchecked)
-        self._unchecked[:] = False
-        refits: dict[GroupFit, Refit] = {}
-        for metric in self.shared_metrics:
-            errors = self._problem.errors(metric, self._result, samples) / self._limits[metric]
-            violated = (errors > 1).any(axis=0)
-            if not violated.any():
-                continue
-            self._unchecked[samples[violated]] = True
-            if (
-                metric is self._world
-                and round_ < STEERING_ROUNDS
-                and (steered := self._steer(samples[violated], round_))
-            ):
-                refits |= steered
-                continue
-            rounds = max(0, round_ - STEERING_ROUNDS) if metric is self._world else round_
-            for group, own in self._tighten(metric, samples[violated], errors[:, violated], rounds).items():
-                violations = own | refits[group].violated if group in refits else own
-                refits[group] = Refit(violations, group.band)
-        return refits
-
-    def _steer(self, samples: np.ndarray, round_: int) -> dict[GroupFit, Refit]:
-        metric = self._world
-        assert metric
-        groups = self._judged_by(metric)
-        steering = Refinement(
-            metric,
-            groups,
-            self._source,
-            self._result,
-            self._tolerances,
-            self._limits[metric],
-            self._style,
-            round_,
+    def first_band(self, group: GroupFit) -> Band:
+        if group not in self._joint:
+            return group.band()
+        effort = JOINT_EFFORTS[self._settings.effort]
+        width = (
+            effort.starting_width_per_curve if self._settings.key_times == "CURVE" else effort.starting_width
         )
-        return steering.refits(samples)
+        return group.band(width / self._tolerances.shares[group.channels.rows])
+
+    def solve_jointly(self) -> Work[None]:
+        """From the separate fits of the groups that move a rig."""
+        self._leave_what_saves_nothing()
+        self._play([group for group in self.groups if group not in self._joint])
+        rows = np.concatenate([group.channels.rows for group in self._joint])
+        bounds = [self._bound(metric) for metric in self._problem.metrics if np.isin(metric.rows, rows).any()]
+        satisfied = yield from fit_jointly(
+            self._take,
+            list(self._joint),
+            self._borders,
+            bounds,
+            self._tolerances,
+            self._scale,
+            self._result,
+            self._settings,
+        )
+        if (
+            satisfied
+            and {bound.metric for bound in bounds}.issuperset(self.checked)
+            and not self._skips_samples
+        ):
+            # The solve has measured these very keys.
+            self._play(list(self._joint))
+            self._unchecked[:] = False
+
+    def find_violations(self, round_: int) -> dict[GroupFit, np.ndarray]:
+        """Narrow the bands behind each violation, and give the samples to refit, if there are any."""
+        self._leave_what_saves_nothing()
+        if not self.checked:
+            return {}
+        self._play(self.groups)
+        unchecked = np.flatnonzero(self._unchecked)
+        violations: dict[GroupFit, np.ndarray] = {}
+        self._unchecked[:] = False
+        for metric in self.checked if len(unchecked) else ():
+            for samples, errors, deviations in [
+                *self._on_samples(metric, unchecked),
+                *self._between_samples(metric, unchecked),
+            ]:
+                self._unchecked[samples] = True
+                factors = np.ones((len(self._result), len(samples)))
+                factors[metric.rows] = shrink_factors(metric, errors, deviations, round_)
+                for group in self.groups:
+                    if group.fit is not None and (factors[group.channels.rows] < 1).any():
+                        violations[group] = violations.get(group, False) | narrow(
+                            group, samples, factors[group.channels.rows]
+                        )
+        return {group: violated for group, violated in violations.items() if violated.any()}
+
+    def _on_samples(self, metric: Metric, samples: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
+        """The violated samples, the errors there, and the curves' deviations in tolerances."""
+        errors = self._problem.errors(metric, self._result, samples) / self._bound(metric).limit
+        if (violated := (errors > 1).any(axis=0)).any():
+            index = np.ix_(metric.rows, samples[violated])
+            deviations = np.abs(self._result[index] - self._take.values[index].astype(np.float64))
+            yield samples[violated], errors[:, violated], deviations / self._tolerances.alone[index]
+
+    def _between_samples(self, metric: Metric, samples: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
+        """Likewise for pops, on the steps beside some samples."""
+        times = self._take.times
+
+        def play(values: np.ndarray, steps: np.ndarray, share: float) -> None:
+            at = times[steps] * (1 - share) + times[steps + 1] * share
+            for group in self.groups:
+                if group.keys is not None and len(group.keys) > 1:
+                    inside = slice(*at.searchsorted(group.keys.times[[0, -1]]))
+                    values[group.channels.rows, inside] = group.keys(at[inside]).T
+
+        if metric.measures_pops:
+            steps = np.union1d(samples - 1, samples)
+            steps = steps[(steps >= 0) & (steps < len(times) - 1)]
+            for pops in find_pops(self._bound(metric), steps, self._result, play, self._tolerances.between):
+                yield from ((pops.steps + end, pops.errors, pops.deviations) for end in (0, 1))
+
+    def _choose_joint_groups(self, flat: np.ndarray) -> dict[GroupFit, None]:
+        """An ordered set. The solve handles neither automatic handles nor curves that repeat."""
+        coupled = np.zeros(len(flat), bool)
+        for metric in self._problem.metrics:
+            coupled[metric.rows] |= metric.couples_properties and self._settings.handles != "AUTO"
+        coupled &= ~flat & np.isfinite(self._tolerances.alone[:, 0])
+        groups = [group for group in self.groups if coupled[group.channels.rows].any() and not group.repeats]
+        return dict.fromkeys(groups if coupled.sum() >= FEWEST_JOINT_CURVES else [])
 
     def _leave_what_saves_nothing(self) -> None:
         """A renotated rotation is written whole or not at all, and so may keep as many keys as it had."""
-        renotated = {int(row): prop for prop in self._prepared.renotated for row in prop.keyed}
+        renotated = {int(row): prop for prop in self._problem.prepared.renotated for row in prop.keyed}
         for group in self.groups:
             needed = group.channels.rows[0] in renotated
             if group.fit and not group.must_be_written and len(group.fit) >= group.source_keys + needed:
@@ -130,52 +162,27 @@ class TakeSolver:
             if any(row in renotated and renotated[row] in left for row in group.channels.rows):
                 group.fit = None
 
-    def _play_changes(self) -> None:
-        for group in self.groups:
-            if self._played.get(group) is not group.fit:
+    def _play(self, groups: list[GroupFit]) -> None:
+        update_keys(groups, self._settings.handles)
+        for group in groups:
+            if self._played.get(group, self) is not group.keys:
                 before = self._result[group.channels.rows]
-                group.play(self._result, self._style)
+                group.play(self._result)
                 self._unchecked |= (before != self._result[group.channels.rows]).any(axis=0)
-                self._played[group] = group.fit
+                self._played[group] = group.keys
+
+    def _bound(self, metric: Metric) -> Bound:
+        # Roundings of different curves are independent, and add in squares.
+        margin = np.sqrt(self._rounding[metric.rows] ** 2 @ metric.moves).max() + metric.rounding
+        limit = self._scale * (1 - min(float(margin) / self._scale, MOST_ROUNDING))
+        return Bound(metric, self._scale, limit, self._problem.judged[metric])
 
     @cached_property
-    def _limits(self) -> dict[Metric, float]:
-        """The error that each metric may reach: its scaled bound, less what rounding in Blender may add."""
-        noise = np.zeros(len(self._source))
-        for row in np.flatnonzero(np.ptp(self._source, axis=1)):
-            noise[row] = (
-                float32_noise(self._prepared.take.times, self._source[row, None]) / self._tolerances[row]
-            ).max()
-        # Roundings of different curves are independent, and add in squares.
-        margins = [
-            (np.sqrt(noise[each.rows] ** 2 @ each.moves).max() + each.rounding) / self._scale
-            for each in self.shared_metrics
-        ]
-        return {
-            each: self._scale * (1 - min(margin, MOST_ROUNDING))
-            for each, margin in zip(self.shared_metrics, margins, strict=True)
-        }
-
-    def _differences(self, rows: np.ndarray, samples: np.ndarray) -> np.ndarray:
-        index = np.ix_(rows, samples)
-        return self._result[index] - self._source[index].astype(np.float64)
-
-    def _judged_by(self, metric: Metric) -> list[GroupFit]:
-        judged = set(metric.rows.tolist())
-        return [
-            each
-            for each in self.groups
-            if each.fit is not None and not judged.isdisjoint(each.channels.rows.tolist())
-        ]
-
-    def _tighten(
-        self, metric: Metric, samples: np.ndarray, errors: np.ndarray, round_: int
-    ) -> dict[GroupFit, np.ndarray]:
-        deviations = (
-            np.abs(self._differences(metric.rows, samples)) / self._tolerances[np.ix_(metric.rows, samples)]
-        )
-        factors = np.ones((len(self._source), len(samples)))
-        factors[metric.rows] = blame(metric, errors, deviations, round_)
-        suspects = [each for each in self._judged_by(metric) if (factors[each.channels.rows] < 1).any()]
-        violations = {group: tighten(group, samples, factors[group.channels.rows]) for group in suspects}
-        return {group: violated for group, violated in violations.items() if violated.any()}
+    def _rounding(self) -> np.ndarray:
+        """Of each curve, in its tolerances."""
+        take, noise = self._take, np.zeros(len(self._result))
+        for where, rows in in_blocks(np.arange(len(noise)), len(take.times)):
+            noise[where] = float32_noise(take.times, take.values[rows])[:, 0] / self._tolerances.alone[
+                rows
+            ].min(axis=1)
+        return noise * (np.ptp(take.values, axis=1) > 0)

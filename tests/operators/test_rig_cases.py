@@ -246,12 +246,8 @@ def test_a_rig_that_grows_from_nothing():
     assert count_keys(curves_of(rig)) < 400
 
 
-def test_mending_ends_although_it_causes_new_faults(monkeypatch):
-    """As it does somewhere on a take of 100,000 frames. Wide bands bring that about on a short one."""
-    monkeypatch.setattr("keyspline.core.solver.intervals.LEAST_ROOM", 0.9)
-    monkeypatch.setattr(
-        "keyspline.core.solver.take_solver.TakeSolver._tighten", lambda *_: pytest.fail("gave up")
-    )
+def test_a_branching_rig_is_solved_without_local_refits(monkeypatch):
+    monkeypatch.setattr("keyspline.core.solver.take_solver.narrow", lambda *_: pytest.fail("gave up"))
     bones = [
         (f"b{i}", f"b{(i - 1) // 2}" if i else None, (i / 60, 0, 0), (i / 60, 0.2, 0)) for i in range(30)
     ]
@@ -259,15 +255,19 @@ def test_mending_ends_although_it_causes_new_faults(monkeypatch):
     frames = np.arange(300)
     for seed, bone in enumerate(rig.pose.bones):
         key(bone, "rotation_euler", frames, wobble(frames, seed, noise=2e-4), interpolation="LINEAR")
-    report = report_of()
-    assert not report.notes
-    assert report.keys_after < report.keys_before / 4
+    before = rig_points(rig, frames)
+    simplify(max_distance=0.001, skin_distance=0.03)
+    assert distances(rig_points(rig, frames), before).max() <= 0.001
+    assert count_keys(curves_of(rig)) < 90 * 300 / 4
 
 
-def test_the_report_names_what_could_not_be_mended(monkeypatch):
-    """Wide bands cause faults, and mending is made to change nothing."""
-    monkeypatch.setattr("keyspline.core.solver.intervals.LEAST_ROOM", 0.9)
-    monkeypatch.setattr("keyspline.core.solver.bounded._mend", lambda *_: (yield from ()))
+def test_the_report_names_what_could_not_be_solved(monkeypatch):
+    """With no joint solve and no refit, the wide starting bands leave violations."""
+    monkeypatch.setattr("keyspline.core.solver.refinement.MOST_PASSES", 0)
+    monkeypatch.setattr("keyspline.core.solver.bounded.MOST_ROUNDS", 3)
+    monkeypatch.setattr(
+        "keyspline.core.solver.bounded.refit_locally", lambda fits, *_: (yield from ()) or fits
+    )
     rig = scenes.add_rig([(f"b{i}", f"b{i - 1}" if i else None, (0, i, 0), (0, i + 1, 0)) for i in range(3)])
     for seed, bone in enumerate(rig.pose.bones):
         key(bone, "rotation_euler", FRAMES, wobble(FRAMES, seed), interpolation="LINEAR")

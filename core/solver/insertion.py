@@ -1,0 +1,125 @@
+"""Choose where new keys help most against a rig's violations."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..reduction.segments import END_SLOPE, END_VALUE, START_SLOPE, START_VALUE, hermite_basis, ranges
+from .joint_keys import VALUE, JointKeys
+
+# A new key is tried these shares of the way from the middle of its piece to the worst violation there.
+TRIED_SHARES = np.array([0, 0.5, 1])
+
+
+class Violations(NamedTuple):
+    """Residuals that are longer than their bound, in order of time."""
+
+    sample: np.ndarray
+    error: np.ndarray
+    moved_by: np.ndarray  # (violations, groups)
+
+
+class Landscape(NamedTuple):
+    """The objective around the present keys, on all of the blocks' samples."""
+
+    gradient: np.ndarray  # (blocks, dimensions, samples)
+    stiffness: np.ndarray  # (blocks, dimensions, dimensions, samples)
+
+
+def choose_insertions(
+    keys: JointKeys, violations: Violations, landscape: Landscape
+) -> tuple[np.ndarray, np.ndarray]:
+    """The blocks and samples of new keys: about one key for each cluster of violations.
+
+    Each piece that can move a violation offers its best key. Offers are taken greedily by how much they
+    lower the objective for each key that they cost, as in matching pursuit. A piece whose worst violation
+    a better offer covers already is skipped.
+    """
+    blocks = keys.blocks
+    _, leader, sizes = np.unique(blocks.group, return_index=True, return_counts=True)
+    # The worst violation of each piece. The first block of a group stands for all of it.
+    by_error = np.argsort(-violations.error)
+    violation, group = violations.moved_by[by_error].nonzero()
+    violation = by_error[violation]
+    piece, inside = keys.piece_at(leader[group], violations.sample[violation])
+    key = piece + (keys.sample[piece + 1] == violations.sample[violation])
+    on_key = keys.sample[key] == violations.sample[violation]
+    # No new key changes a value that is fixed.
+    inside &= ~(on_key & keys.fixed[key, VALUE].all(axis=1) & (sizes[group] == 1))
+    on_key &= inside & (key == piece) & keys.opens_piece[piece - 1]
+    pairs = np.stack([np.where(inside, piece, -1), np.where(on_key, piece - 1, -1)], axis=1).ravel()
+    piece, worst = np.unique(pairs, return_index=True)
+    rank = blocks.rank.take(keys.position)
+    usable = (piece >= 0) & (rank[piece + 1] - rank[piece] > 1)
+    piece, worst, group = piece[usable], violation[worst[usable] // 2], group[worst[usable] // 2]
+    if not len(piece):
+        return piece, piece
+
+    first, last = keys.sample[piece], keys.sample[piece + 1]
+    middle = (first + last) / 2
+    tried = np.rint(middle + TRIED_SHARES[:, None] * (violations.sample[worst] - middle)).astype(np.intp)
+    tried = _allowed_inside(keys, piece, tried)
+    offer = np.repeat(np.arange(len(piece)), sizes[group])
+    member = ranges(leader[group], sizes[group])
+    gains = np.array(
+        [
+            np.bincount(offer, key_gains(keys, landscape, member, first[offer], samples[offer], last[offer]))
+            for samples in tried
+        ]
+    )
+    cost = np.bincount(blocks.group, (blocks.rows >= 0).sum(axis=1))[group]
+    sample, gain = tried[gains.argmax(axis=0), np.arange(len(piece))], gains.max(axis=0) / cost
+
+    taken, covered = np.zeros(len(piece), bool), np.zeros(len(violations.sample), bool)
+    starts, stops = violations.sample.searchsorted(first), violations.sample.searchsorted(last, side="right")
+    order = np.argsort(-gain)
+    moves = np.ascontiguousarray(violations.moved_by.T)
+    for index, peak, mover, start, stop in np.stack(
+        [order, *(a[order] for a in (worst, group, starts, stops))], 1
+    ).tolist():
+        if not covered[peak]:
+            taken[index] = True
+            covered[start:stop] |= moves[mover, start:stop]
+    return member[taken[offer]], sample[offer][taken[offer]]
+
+
+def _allowed_inside(keys: JointKeys, piece: np.ndarray, samples: np.ndarray) -> np.ndarray:
+    """For each of the samples, a near one that is inside its piece and may be a key."""
+    allowed = np.flatnonzero(keys.blocks.may_key)
+    origin = keys.position[piece] - keys.sample[piece]
+    low, high = (allowed.searchsorted(keys.position[key]) for key in (piece, piece + 1))
+    return allowed[allowed.searchsorted(origin + samples).clip(low + 1, high - 1)] - origin
+
+
+def key_gains(
+    keys: JointKeys,
+    landscape: Landscape,
+    block: np.ndarray,
+    first: np.ndarray,
+    sample: np.ndarray,
+    last: np.ndarray,
+) -> np.ndarray:
+    """How much the objective falls with a key on each sample, between keys on `first` and `last`.
+
+    Only the new key's value and slope change. For each of the two, that is g' H^-1 g in its basis function.
+    """
+    times, counts = keys.blocks.times, last - first - 1
+    owner, at, starts = (
+        np.repeat(np.arange(len(block)), counts),
+        ranges(first + 1, counts),
+        counts.cumsum() - counts,
+    )
+    rising = at <= sample[owner]
+    start = times[np.where(rising, first[owner], sample[owner])]
+    basis = hermite_basis(times[at] - start, times[np.where(rising, sample[owner], last[owner])] - start)
+    functions = np.where(rising, basis[[END_VALUE, END_SLOPE]], basis[[START_VALUE, START_SLOPE]])
+    free = ~keys.blocks.held[block, :, sample]
+    loads = (
+        np.add.reduceat(functions[..., None] * landscape.gradient[block[owner], :, at], starts, axis=1) * free
+    )
+    grams = np.add.reduceat(
+        functions[..., None, None] ** 2 * landscape.stiffness[block[owner], :, :, at], starts, axis=1
+    )
+    diagonal = np.arange(free.shape[1])
+    grams[..., diagonal, diagonal] = grams[..., diagonal, diagonal] * (1 + 1e-4) + 1e-30
+    return np.einsum("knd,knd->n", loads, np.linalg.solve(grams, loads[..., None])[..., 0])

@@ -1,0 +1,152 @@
+"""One weighted least-squares problem for the values and slopes of all keys of a rig."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.linalg import LinearOperator, cg
+
+from ..metrics.jacobians import Jacobian
+from ..reduction.segments import hermite_basis
+from .joint_keys import PIECE_ORDER, VALUE, JointKeys
+from .preconditioner import BandedBlocks
+
+# A quaternion key's length is this many times as stiff as its rotation, so that normalising changes little.
+UNIT_STIFFNESS = 30
+# Conjugate gradients stop when their residual has fallen to this share, near the precision of float32.
+CONVERGED = 1e-5
+
+
+@dataclass(eq=False)
+class Term:
+    """One metric's share of the objective: the weighted squares of its residuals."""
+
+    jacobian: Jacobian
+    residuals: np.ndarray  # (residuals, components, samples); a solve updates them to first order
+    weights: np.ndarray  # (residuals, samples)
+
+
+@dataclass(eq=False)
+class Priors:
+    """Keep each curve near its own reference. All arrays are (blocks, dimensions, samples)."""
+
+    value_weights: np.ndarray
+    # Halfway to the next sample, a curve should be this far from its chord. This stops ringing.
+    offsets: np.ndarray
+    offset_weights: np.ndarray
+
+
+class JointSystem:
+    """Minimises the terms and the priors over some samples, with the key times fixed.
+
+    With x the keys' numbers, B their Hermite basis and J the Jacobian on each sample, the normal matrix is
+    B' J' W J B. It is never formed. Conjugate gradients apply it, with the banded system of each block
+    as the preconditioner (block Jacobi). Keys whose pieces reach beyond the samples stay as they are.
+    """
+
+    def __init__(self, keys: JointKeys, samples: np.ndarray) -> None:
+        self.keys, self.samples = keys, samples
+        self.reference = keys.blocks.reference.take(samples, axis=2)
+        piece, inside = keys.piece_at(np.arange(len(self.reference))[:, None], samples)
+        self._piece, self._inside = piece.ravel(), inside[:, None]
+        self._functions = _basis_functions(keys, piece, inside, samples)
+        columns = np.tile((3 * self._piece + VALUE)[:, None] + np.arange(4), (2, 1)).astype(np.int32)
+        starts = np.arange(0, columns.size + 1, 4, dtype=np.int32)
+        data = self._functions.reshape(4, -1).T.ravel()
+        self._basis = csr_array((data, columns.ravel(), starts), shape=(len(columns), 3 * len(keys)))
+        self._basis_transposed = self._basis.T
+        self._banded: BandedBlocks | None = None
+
+    def evaluate(self) -> tuple[np.ndarray, np.ndarray]:
+        """The curves on the samples, and their offsets from the chord halfway to the next sample."""
+        values, offsets = self._sample(self.keys.numbers)
+        return np.where(self._inside, values, self.reference), offsets
+
+    def solve(self, terms: list[Term], priors: Priors, iterations: int) -> None:
+        """Changes the keys' numbers and the terms' residuals, and sets `stiffness`: J' W J by block."""
+        normals = [term.jacobian.normal_matrix(term.weights) for term in terms]
+        self.stiffness = np.array(sum(normal.blocks for normal in normals), np.float64)
+        diagonal = np.arange(self.reference.shape[1])
+        self.stiffness[:, diagonal, diagonal] += priors.value_weights
+        radial = self._radial = self._radial_weights()
+        if radial is not None:
+            self.stiffness += self.reference[:, None] * (self.reference * radial)[:, :, None]
+        self._banded = banded = self._banded or BandedBlocks(
+            self.keys, self.samples, self._piece, self._functions
+        )
+        banded.factor(self.stiffness, priors.offset_weights)
+
+        def multiply(step: np.ndarray) -> np.ndarray:
+            loads = self._sample(banded.spread(step))
+            changes = loads[0].astype(np.float32)
+            loads[0] *= priors.value_weights
+            loads[0] += sum(normal.apply(changes) for normal in normals)
+            if radial is not None:
+                loads[0] += self.reference * (radial * (self.reference * changes).sum(axis=1, keepdims=True))
+            loads[1] *= priors.offset_weights
+            return banded.collect(self._project(loads))
+
+        right = -banded.collect(self._project(self.gradient(terms, priors)))
+        normal, inverse = (
+            LinearOperator((len(right),) * 2, apply, dtype=float) for apply in (multiply, banded.solve)
+        )
+        step = banded.spread(cg(normal, right, rtol=CONVERGED, maxiter=iterations, M=inverse)[0])
+        self.keys.numbers[:] += step
+        changes = self._sample(step)[0].astype(np.float32)
+        for term in terms:
+            term.residuals += term.jacobian.apply(changes)
+
+    def gradient(self, terms: list[Term], priors: Priors) -> np.ndarray:
+        """Half that of the objective, by the values and by the offsets: (2, blocks, dimensions, samples)."""
+        loads = self._sample(self.keys.numbers)
+        loads[0] -= self.reference
+        radial = self._radial
+        lengthening = 0 if radial is None else radial * (self.reference * loads[0]).sum(axis=1, keepdims=True)
+        loads[0] *= priors.value_weights
+        loads[0] += self.reference * lengthening
+        for term in terms:
+            loads[0] += term.jacobian.apply_transposed(term.residuals * term.weights[:, None])
+        loads[1] = (loads[1] - priors.offsets) * priors.offset_weights
+        return loads
+
+    def _radial_weights(self) -> np.ndarray | None:
+        blocks = self.keys.blocks
+        if not blocks.is_unit.any():
+            return None
+        is_key = np.zeros(blocks.may_key.shape, bool)
+        is_key[self.keys.block, self.keys.sample] = blocks.is_unit[self.keys.block]
+        return (UNIT_STIFFNESS * np.einsum("bddf->bf", self.stiffness) * is_key[:, self.samples])[:, None]
+
+    def _sample(self, numbers: np.ndarray) -> np.ndarray:
+        blocks, dimensions, samples = self.reference.shape
+        sampled = (self._basis @ numbers.reshape(-1, dimensions)).reshape(2, blocks, samples, dimensions)
+        return np.ascontiguousarray(sampled.swapaxes(2, 3))
+
+    def _project(self, loads: np.ndarray) -> np.ndarray:
+        return self._basis_transposed @ loads.swapaxes(2, 3).reshape(-1, loads.shape[2])
+
+
+def _basis_functions(
+    keys: JointKeys, piece: np.ndarray, inside: np.ndarray, samples: np.ndarray
+) -> np.ndarray:
+    """(4, 2, blocks, samples): each number's weight in the value, and in the offset halfway to the next."""
+    times = keys.blocks.times
+    key_times = times[keys.sample]
+    start, length = key_times[piece], np.append(np.diff(key_times), 1)[piece]
+    length[~inside] = 1
+    elapsed, step = times[samples] - start, np.append(np.diff(times), 0)[samples]
+    functions = np.empty((4, 2, *piece.shape))
+    functions[:, 0] = hermite_basis(elapsed, length)[PIECE_ORDER]
+    # A cubic leaves the chord of a step by minus an eighth of its second derivative there.
+    u, factor = (elapsed + step / 2) / length, np.where(elapsed < length, -(step**2) / 8 / length, 0)
+    functions[0, 1] = (12 * u - 6) * factor / length
+    functions[1, 1], functions[2, 1], functions[3, 1] = (
+        (6 * u - 4) * factor,
+        (6 * u - 2) * factor,
+        -functions[0, 1],
+    )
+    straight = keys.opens_step[piece]
+    share = elapsed[straight] / length[straight]
+    functions[:, :, straight] = 0
+    functions[0, 0, straight], functions[3, 0, straight] = 1 - share, share
+    return functions * inside
