@@ -69,7 +69,10 @@ class WorldMetric(Metric):
         self._reference = SampleCache(lambda at: self._points.locate(self._playback.source_worlds(at)), count)
         self._fits_in_memory = count * len(nodes) <= CACHED_MATRICES
         self._is_small = count * len(nodes) <= LASTING_MATRICES
-        self._is_analytic = self.couples_properties = rig.evaluate is None
+        self._is_analytic = rig.evaluate is None
+        # Two rigs that play one action share curves, and a curve's Jacobian is that of one node.
+        driven = np.concatenate([node.rows for node in nodes])
+        self.couples_properties = self._is_analytic and len(driven) == len(np.unique(driven))
         self._cache(whole=self._fits_in_memory)
 
         survey = np.unique(np.linspace(0, count - 1, SURVEY_SAMPLES).astype(np.intp))

@@ -20,6 +20,9 @@ from .scaling import narrow, shrink_factors
 
 # Rounding takes no more than this share of a bound; past that, Blender's own evaluation decides.
 MOST_ROUNDING = 0.5
+# Many curves can hold one planted foot together, so its tighter bound counts less in the starting keys:
+# by its factor to one minus this power. Empirical, on CMU takes.
+CONTACT_EASING = 0.15
 # With fewer moving curves than this, the joint solve saves too little for its fixed cost.
 FEWEST_JOINT_CURVES = 7
 
@@ -63,7 +66,9 @@ class TakeSolver:
         width = (
             effort.starting_width_per_curve if self._settings.key_times == "CURVE" else effort.starting_width
         )
-        return group.band(width / self._tolerances.shares[group.channels.rows])
+        index = np.ix_(group.channels.rows, group.channels.samples)
+        eased = (self._tolerances.between[index] / self._tolerances.alone[index]) ** CONTACT_EASING
+        return group.band(width * np.nan_to_num(eased, nan=1) / self._tolerances.shares[group.channels.rows])
 
     def solve_jointly(self) -> Work[None]:
         """From the separate fits of the groups that move a rig."""

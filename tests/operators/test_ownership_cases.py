@@ -131,7 +131,7 @@ def test_odd_bone_names():
     report = report_of(scope="SELECTED_BONES", max_distance=0.002, skin_distance=0.03)
     assert scenes.distances(scenes.rig_points(rig, FRAMES), before).max() <= 0.002
     assert all(len(curve.keyframe_points) < 25 for curve in curves_of(rig))
-    assert [error.place.bone in names for error in report.errors] == [True]
+    assert [error.place.bone in names for error in report.errors] == [True, True]
 
 
 @pytest.mark.parametrize("bad", [np.nan, np.inf])

@@ -88,9 +88,9 @@ def test_rigs_keep_the_bound_and_do_not_swing(shared, name, key_times):
     report = report_of(max_distance=bound, skin_distance=0.03, key_times=key_times)
     assert distances(rig_points(rig, frames), before).max() <= bound
     assert report.keys_before - report.keys_after == keys - keys_in_file()
-    # This clip has many still curves, and each of them gets every pose.
-    assert keys_in_file() < keys or (key_times, name) == ("POSE", "fbx/ozz_pab_run.fbx")
-    assert key_times != "POSE" or len({tuple(scenes.key_frames(curve)) for curve in curves_of(rig)}) == 1
+    assert keys_in_file() < keys
+    moving = [curve for curve in curves_of(rig) if np.ptp(sample(curve, frames[1:-1])) > 0]
+    assert key_times != "POSE" or len({tuple(scenes.key_frames(curve)) for curve in moving}) == 1
     assert not report.notes
     # Halfway between two frames, no point is further from their middle than the source's own path takes it.
     middle = (before[1:] + before[:-1]) / 2

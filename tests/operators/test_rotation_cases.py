@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from mathutils import Euler, Quaternion
 
+from support import scenes
 from support.running import THINNING, call, simplify
 from support.scenes import add_object, angles, count_keys, key, key_frames, matrices, sample, snapshot, wobble
 
@@ -41,7 +42,7 @@ def test_two_full_turns_stay_two_with_unit_keys():
     simplify_and_check(obj)
     after = matrices(obj, FRAMES)
     assert angles(after[1:], after[:-1]).sum() == pytest.approx(4 * np.pi, rel=0.01)
-    keys = np.array([[point.co[1] for point in curve.keyframe_points] for curve in curves])
+    keys = scenes.sample(curves, scenes.key_frames(curves[0]))
     np.testing.assert_allclose(np.linalg.norm(keys, axis=0), 1, atol=1e-6)
     assert count_keys(curves) <= 4 * len(FRAMES) / 10
 
