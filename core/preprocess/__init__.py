@@ -1,0 +1,1 @@
+"""Preparing captured motion for the fit."""

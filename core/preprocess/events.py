@@ -1,0 +1,138 @@
+"""Deciding what in a take is a glitch to repair, and what is a cut or a hold to keep."""
+
+import numpy as np
+from scipy.ndimage import maximum_filter1d, minimum_filter1d
+
+from ..masks import stretches
+from ..rotations import to_matrices, to_quaternions
+from .coupling import find_coupled
+from .glitches import LONGEST_GLITCH, bridged, score_glitches, score_jumps
+from .orientations import is_rotation, unrolled
+from .timeline import Timeline
+
+# A smaller change is the rounding of Blender's float32 values.
+FLAT = 1e-5
+
+# Empirical, from CMU takes as captured and with spikes added, and from Live Link Face capture.
+# Scores of a jump: a cut by itself, and a cut if at least this share of the properties jump with it.
+_CUT, _JOINT_CUT, _JOINT_SHARE = 5.0, 2.5, 0.3
+# In a rig, a first or last sample that jumps alone by less than this score is a glitch.
+_END_CUT = 30.0
+_FEWEST_IN_RIG = 4
+# Coupled joints make up for each other's twitches, and repairing only one of them moves the feet. So unless
+# it is the only one at that time, a glitch there needs this score.
+_COUPLED_GLITCH = 6.0
+_LONE_GLITCH = 2.0
+# A shape key that rises by this much for two samples blinks. Three samples off are always motion there.
+_BLINK_HEIGHT, _LONGEST_OTHER = 0.3, 2
+# With this share of repeated values, a curve is animated on twos.
+_STEPPED_SHARE = 0.45
+
+
+def find_events(
+    timeline: Timeline, properties: list[tuple[str, np.ndarray]], spikes: bool
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Glitches (properties, n), cuts (properties, n - 1), and the coupled properties (properties,)."""
+    times = timeline.times
+    # Matrices have no sign flips, wraps or gimbal lock.
+    points = [
+        timeline.extend(to_matrices(kind, values).reshape(9, -1) if is_rotation(kind) else values)
+        for kind, values in properties
+    ]
+    groups: dict[tuple[int, int], list[int]] = {}
+    for index, (kind, _) in enumerate(properties):
+        longest = _LONGEST_OTHER if kind == "OTHER" else LONGEST_GLITCH
+        groups.setdefault((len(points[index]), longest), []).append(index)
+
+    coupled = _coupled(timeline, properties)
+    scores = np.zeros((len(properties), len(times)))
+    if spikes:
+        for (_, longest), members in groups.items():
+            scores[members] = score_glitches(times, np.array([points[i] for i in members]), longest, FLAT)
+    glitches = _accepted(scores, coupled)
+    for index, (kind, _) in enumerate(properties):
+        if kind == "OTHER":
+            _spare_blinks(points[index], glitches[index])
+
+    jumps = np.zeros((len(properties), len(times) - 1))
+    for members in groups.values():
+        repaired = np.array([bridged(times, points[i], glitches[i]) for i in members])
+        jumps[members] = score_jumps(times, repaired, FLAT)
+    glitches, jumps = timeline.crop(glitches), timeline.crop(jumps)
+    cuts = _cuts(jumps, properties)
+    if timeline.loop:
+        glitches[:, 0] = glitches[:, -1] = glitches[:, 0] | glitches[:, -1]
+    elif spikes and len(properties) >= _FEWEST_IN_RIG:
+        for end in (0, -1):
+            alone = (jumps[:, end] > _JOINT_CUT) & (jumps[:, end] < _END_CUT) & ~coupled
+            glitches[:, end] = alone & ~_is_joint(jumps[:, end])
+            cuts[:, end] &= ~glitches[:, end]
+
+    # However small the jump, a curve that is flat after a rest pose must stay so.
+    for index, (_, values) in enumerate(properties):
+        flat = np.ptp(values[:, 1:], axis=1) < FLAT
+        if (np.abs(values[flat, 0] - values[flat, 1]) > FLAT).any():
+            cuts[index, 0], glitches[index, 0] = True, timeline.loop and glitches[index, -1]
+    return glitches, cuts, coupled
+
+
+def find_holds(timeline: Timeline, values: np.ndarray, cuts: np.ndarray) -> np.ndarray:
+    """The values (curves, n) that must not change: flat curves, exact holds, and samples between cuts."""
+    steps = np.diff(values)
+    still = timeline.extend_mask(steps == 0)
+    # Two equal samples happen by chance in rounded data, unless most samples come in pairs.
+    long = np.pad(still[:, 1:] & still[:, :-1], ((0, 0), (1, 1)))
+    long = long[:, 1:] | long[:, :-1]
+    stepped = (still & ~long).sum(axis=1) > _STEPPED_SHARE * (~long).sum(axis=1)
+    held_steps = np.pad(long | (still & stepped[:, None]), ((0, 0), (1, 1)))
+    walls = np.pad(timeline.extend_mask(cuts), ((0, 0), (1, 1)), constant_values=True)
+    held = timeline.crop(held_steps[:, 1:] | held_steps[:, :-1] | (walls[:, 1:] & walls[:, :-1]))
+    flat = np.ptp(np.cumsum(steps * ~cuts, axis=1), axis=1) < FLAT
+    return held | flat[:, None]
+
+
+def in_long_runs(mask: np.ndarray, length: int) -> np.ndarray:
+    """The mask (curves, n) without its runs of `length` or fewer."""
+    width = length // 2 * 2 + 1
+    return maximum_filter1d(minimum_filter1d(mask, width), width)
+
+
+def _coupled(timeline: Timeline, properties: list[tuple[str, np.ndarray]]) -> np.ndarray:
+    coupled = np.zeros(len(properties), bool)
+    curves = {
+        index: unrolled(to_quaternions(kind, values)) if is_rotation(kind) else values
+        for index, (kind, values) in enumerate(properties)
+        if is_rotation(kind) or (kind == "LOCATION" and len(values) == 3)
+    }
+    if curves:
+        rotations = np.array([is_rotation(properties[index][0]) for index in curves])
+        times = timeline.crop(timeline.times)
+        coupled[list(curves)] = find_coupled(times, np.array(list(curves.values())), rotations, FLAT)
+    return coupled
+
+
+def _accepted(scores: np.ndarray, coupled: np.ndarray) -> np.ndarray:
+    glitches = scores > 0
+    together = maximum_filter1d(glitches[coupled], 3).sum(axis=0) > 1
+    glitches[coupled] = scores[coupled] > np.where(together, _COUPLED_GLITCH, _LONE_GLITCH)
+    return glitches
+
+
+def _spare_blinks(values: np.ndarray, glitches: np.ndarray) -> None:
+    """Unmark, in place, the runs of two samples or more in which a weight rises within 0 to 1."""
+    for start, stop in stretches(glitches):
+        run = values[:, start:stop]
+        rise = run.max(axis=1) - np.maximum(values[:, start - 1], values[:, stop])
+        if stop - start > 1 and rise.max() > _BLINK_HEIGHT and run.min() > 0 and run.max() < 1.1:
+            glitches[start:stop] = False
+
+
+def _is_joint(jumps: np.ndarray) -> np.ndarray:
+    """Whether much of the take jumps at once, for scores (properties, ...)."""
+    return (jumps > _JOINT_CUT).sum(axis=0) >= max(3, _JOINT_SHARE * len(jumps))
+
+
+def _cuts(jumps: np.ndarray, properties: list[tuple[str, np.ndarray]]) -> np.ndarray:
+    changes = np.array([np.abs(np.diff(values)).max(axis=0) > FLAT for _, values in properties])
+    moving = changes.any(axis=1)
+    return (jumps > _CUT) | (_is_joint(jumps[moving]) & changes)
