@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from .splines.bspline import OscillationWarning, fit_bspline
     from .splines.natural import natural_spline
     from .splines.quaternions import fit_quaternions
+    from .splines.smoothing import smoothing_spline
 
 __all__ = [
     "BezierKeys",
@@ -20,6 +21,7 @@ __all__ = [
     "fit_quaternions",
     "natural_spline",
     "simplify",
+    "smoothing_spline",
 ]
 
 __getattr__ = lazy_names(
@@ -29,5 +31,6 @@ __getattr__ = lazy_names(
         ".splines.bspline": ("fit_bspline", "OscillationWarning"),
         ".splines.natural": ("natural_spline",),
         ".splines.quaternions": ("fit_quaternions",),
+        ".splines.smoothing": ("smoothing_spline",),
     },
 )
