@@ -26,7 +26,7 @@ class Channels:
             values = without_false_wraps(kind, values, glitches)
         self.source = values
         self._values = self._bridged(values, kind == "QUATERNION")
-        self._held = find_holds(timeline, self._values, np.broadcast_to(cuts, (len(values), len(cuts))))
+        self._held = find_holds(timeline, self._values, cuts)
         self._quaternions: np.ndarray | None = None
         self.curves, self.pinned = self._values, self._held
         if self._needs_quaternions():
@@ -39,7 +39,10 @@ class Channels:
         if self._quaternions is None:
             values = self._within_range(smoothed, noise)
         else:
-            values = self._rotations(self._quaternions, smoothed - self.curves)
+            changes = smoothed - self.curves
+            if self._timeline.loop:
+                changes[:, -1] = changes[:, 0]
+            values = self._rotations(self._quaternions, changes)
         if self._timeline.loop:
             self._close(values)
         return values

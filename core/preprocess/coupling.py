@@ -6,8 +6,11 @@ that, and makes planted feet slide. Passing them all through the same linear fil
 """
 
 import numpy as np
+from scipy.ndimage import maximum_filter1d
 
+from ..masks import stretches
 from .differences import roughness
+from .glitches import bridged
 
 # Neighbouring fourth differences of white noise are correlated, so it takes this many to count as one.
 _SAMPLES_PER_OBSERVATION = 2.63
@@ -21,6 +24,10 @@ _COUPLED_SHARE = 0.3
 _FEWEST_PROPERTIES = 4
 # A property with no partner and this many times the median roughness has a noise source to itself.
 _OUTSTANDING = 4.0
+# The score that a glitch needs if it is the only one at that time, and if other joints twitch with it.
+_LONE_GLITCH, _SHARED_GLITCH = 2.0, 6.0
+# A second difference of this many medians is a jolt.
+_JOLT = 10.0
 
 
 def find_coupled(times: np.ndarray, curves: np.ndarray, is_rotation: np.ndarray, floor: float) -> np.ndarray:
@@ -48,3 +55,28 @@ def find_coupled(times: np.ndarray, curves: np.ndarray, is_rotation: np.ndarray,
         return np.zeros(len(curves), bool)
     usual = np.median(levels[moving & is_rotation]) if (moving & is_rotation).any() else np.inf
     return ~(is_rotation & (z < _INSIGNIFICANT) & (levels > _OUTSTANDING * usual))
+
+
+def coupled_glitches(scores: np.ndarray) -> np.ndarray:
+    """The glitches (properties, n) that are clear enough to repair, though other joints may offset them."""
+    together = maximum_filter1d(scores > 0, 3).sum(axis=0) > 1
+    return scores > np.where(together, _SHARED_GLITCH, _LONE_GLITCH)
+
+
+def without_compensated(times: np.ndarray, points: np.ndarray, glitches: np.ndarray) -> np.ndarray:
+    """The glitches (joints, n), less those during which a jolt as large stays in some joint.
+
+    `points` (joints, 9, n) holds rotation matrices. Where a thigh flips over and the knee bends backwards to
+    make up for it, repairing the knee alone throws the foot half a metre off.
+    """
+    repaired = np.array([bridged(times, joint, mask) for joint, mask in zip(points, glitches, strict=True)])
+    rough = np.linalg.norm(roughness(times, repaired, 2), axis=1)
+    jolts = np.pad((rough * (rough > _JOLT * np.median(rough, axis=1, keepdims=True))).max(axis=0), 1)
+    result = glitches.copy()
+    for joint in np.flatnonzero(glitches.any(axis=1)):
+        for start, stop in stretches(glitches[joint]):
+            size = np.linalg.norm((points[joint] - repaired[joint])[:, start:stop], axis=0).max()
+            # A step of height h has a roughness of h / sqrt(6); half the glitch's size counts as large.
+            if np.sqrt(6) * jolts[start - 1 : stop + 1].max() > size / 2:
+                result[joint, start:stop] = False
+    return result

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.ndimage import maximum_filter1d, minimum_filter1d
 
-from ..masks import stretches
+from ..masks import padded, stretches
 from ..rotations import to_matrices, to_quaternions
-from .coupling import find_coupled
+from .coupling import coupled_glitches, find_coupled, without_compensated
 from .glitches import LONGEST_GLITCH, bridged, score_glitches, score_jumps
 from .orientations import is_rotation, unrolled
 from .timeline import Timeline
@@ -16,15 +16,15 @@ FLAT = 1e-5
 # Empirical, from CMU takes as captured and with spikes added, and from Live Link Face capture.
 # Scores of a jump: a cut by itself, and a cut if at least this share of the properties jump with it.
 _CUT, _JOINT_CUT, _JOINT_SHARE = 5.0, 2.5, 0.3
+# A jump of less than this share of its property's range needs this score to be a cut by itself.
+_SMALL_JUMP, _SMALL_CUT = 0.15, 50.0
 # In a rig, a first or last sample that jumps alone by less than this score is a glitch.
 _END_CUT = 30.0
 _FEWEST_IN_RIG = 4
-# Coupled joints make up for each other's twitches, and repairing only one of them moves the feet. So unless
-# it is the only one at that time, a glitch there needs this score.
-_COUPLED_GLITCH = 6.0
-_LONE_GLITCH = 2.0
-# A shape key that rises by this much for two samples blinks. Three samples off are always motion there.
-_BLINK_HEIGHT, _LONGEST_OTHER = 0.3, 2
+# A shape key that rises by this much for two samples, and no higher than this, blinks.
+_BLINK_HEIGHT, _BLINK_TOP = 0.25, 1.1
+# Faces move so quickly that a longer run is always motion.
+_LONGEST_OTHER = 2
 # With this share of repeated values, a curve is animated on twos.
 _STEPPED_SHARE = 0.45
 
@@ -49,10 +49,14 @@ def find_events(
     if spikes:
         for (_, longest), members in groups.items():
             scores[members] = score_glitches(times, np.array([points[i] for i in members]), longest, FLAT)
-    glitches = _accepted(scores, coupled)
+    glitches = scores > 0
+    glitches[coupled] = coupled_glitches(scores[coupled])
+    joints = [index for index, (kind, _) in enumerate(properties) if coupled[index] and is_rotation(kind)]
+    if glitches[joints].any():
+        glitches[joints] = without_compensated(times, np.array([points[i] for i in joints]), glitches[joints])
     for index, (kind, _) in enumerate(properties):
         if kind == "OTHER":
-            _spare_blinks(points[index], glitches[index])
+            _spare_expressions(points[index], glitches[index])
 
     jumps = np.zeros((len(properties), len(times) - 1))
     for members in groups.values():
@@ -65,7 +69,7 @@ def find_events(
     elif spikes and len(properties) >= _FEWEST_IN_RIG:
         for end in (0, -1):
             alone = (jumps[:, end] > _JOINT_CUT) & (jumps[:, end] < _END_CUT) & ~coupled
-            glitches[:, end] = alone & ~_is_joint(jumps[:, end])
+            glitches[:, end] = alone & ~_is_joint(jumps[:, end], _JOINT_SHARE / 2)
             cuts[:, end] &= ~glitches[:, end]
 
     # However small the jump, a curve that is flat after a rest pose must stay so.
@@ -77,16 +81,16 @@ def find_events(
 
 
 def find_holds(timeline: Timeline, values: np.ndarray, cuts: np.ndarray) -> np.ndarray:
-    """The values (curves, n) that must not change: flat curves, exact holds, and samples between cuts."""
+    """Values (curves, n) that must not change: flat curves, exact holds, and lone samples between cuts."""
     steps = np.diff(values)
     still = timeline.extend_mask(steps == 0)
     # Two equal samples happen by chance in rounded data, unless most samples come in pairs.
-    long = np.pad(still[:, 1:] & still[:, :-1], ((0, 0), (1, 1)))
+    long = padded(still[:, 1:] & still[:, :-1])
     long = long[:, 1:] | long[:, :-1]
     stepped = (still & ~long).sum(axis=1) > _STEPPED_SHARE * (~long).sum(axis=1)
-    held_steps = np.pad(long | (still & stepped[:, None]), ((0, 0), (1, 1)))
-    walls = np.pad(timeline.extend_mask(cuts), ((0, 0), (1, 1)), constant_values=True)
-    held = timeline.crop(held_steps[:, 1:] | held_steps[:, :-1] | (walls[:, 1:] & walls[:, :-1]))
+    held_steps = padded(long | (still & stepped[:, None]))
+    joined = padded(timeline.extend_mask(~cuts))
+    held = timeline.crop(held_steps[:, 1:] | held_steps[:, :-1] | ~(joined[1:] | joined[:-1]))
     flat = np.ptp(np.cumsum(steps * ~cuts, axis=1), axis=1) < FLAT
     return held | flat[:, None]
 
@@ -111,28 +115,26 @@ def _coupled(timeline: Timeline, properties: list[tuple[str, np.ndarray]]) -> np
     return coupled
 
 
-def _accepted(scores: np.ndarray, coupled: np.ndarray) -> np.ndarray:
-    glitches = scores > 0
-    together = maximum_filter1d(glitches[coupled], 3).sum(axis=0) > 1
-    glitches[coupled] = scores[coupled] > np.where(together, _COUPLED_GLITCH, _LONE_GLITCH)
-    return glitches
-
-
-def _spare_blinks(values: np.ndarray, glitches: np.ndarray) -> None:
-    """Unmark, in place, the runs of two samples or more in which a weight rises within 0 to 1."""
+def _spare_expressions(values: np.ndarray, glitches: np.ndarray) -> None:
+    """Unmark, in place, the blinks of a weight, and the runs that are part of a quick change of level."""
     for start, stop in stretches(glitches):
-        run = values[:, start:stop]
-        rise = run.max(axis=1) - np.maximum(values[:, start - 1], values[:, stop])
-        if stop - start > 1 and rise.max() > _BLINK_HEIGHT and run.min() > 0 and run.max() < 1.1:
+        run, sides = values[:, start:stop], values[:, [start - 1, stop]]
+        above, below = (
+            (run.max(axis=1) - sides.max(axis=1)).max(),
+            (sides.min(axis=1) - run.min(axis=1)).max(),
+        )
+        blinks = stop - start > 1 and above > _BLINK_HEIGHT and run.min() > 0 and run.max() < _BLINK_TOP
+        if blinks or max(above, below) < np.ptp(sides, axis=1).max() / 2:
             glitches[start:stop] = False
 
 
-def _is_joint(jumps: np.ndarray) -> np.ndarray:
-    """Whether much of the take jumps at once, for scores (properties, ...)."""
-    return (jumps > _JOINT_CUT).sum(axis=0) >= max(3, _JOINT_SHARE * len(jumps))
+def _is_joint(jumps: np.ndarray, share: float) -> np.ndarray:
+    """Whether this share of the take jumps at once, for scores (properties, ...)."""
+    return (jumps > _JOINT_CUT).sum(axis=0) >= max(3, share * len(jumps))
 
 
 def _cuts(jumps: np.ndarray, properties: list[tuple[str, np.ndarray]]) -> np.ndarray:
-    changes = np.array([np.abs(np.diff(values)).max(axis=0) > FLAT for _, values in properties])
-    moving = changes.any(axis=1)
-    return (jumps > _CUT) | (_is_joint(jumps[moving]) & changes)
+    steps = np.array([np.abs(np.diff(values)).max(axis=0) for _, values in properties])
+    ranges = np.array([[np.ptp(values, axis=1).max()] for _, values in properties])
+    alone = jumps > np.where(steps > _SMALL_JUMP * ranges, _CUT, _SMALL_CUT)
+    return alone | (_is_joint(jumps[ranges[:, 0] > FLAT], _JOINT_SHARE) & (steps > FLAT))

@@ -15,10 +15,12 @@ _REACH = 12  # samples on either side that give the local roughness
 # Empirical, from CMU takes with spikes of 10 to 30 deviations added, and from bouncing balls.
 # A glitch's offset over the local roughness, and the extra for each further sample in the run.
 _SIGNIFICANCE, _PER_SAMPLE = 4.0, 1.0
-# The median length of a scalar is smaller and less steady than that of a vector.
-_SCALAR_MARGIN = 1.6
+# How much the cubic's error counts, by the run's length: in rough motion, a longer run is likely real.
+_MISFIT_WEIGHTS = (1.0, 1.75, 2.5, 2.5)
+# Noise along one axis exceeds its median by more than noise in three does, so its limits are this much wider.
+_ONE_AXIS_MARGIN = 2.0
 # The share of its offset by which a glitch must jump at both its ends. A corner jumps at neither.
-_ABRUPTNESS = 0.4
+_ABRUPTNESS = 0.45
 # A run whose middle is this much further off than its ends is a quick movement.
 _PEAKEDNESS = 1.6
 # A cut's jump over the surprises next to it.
@@ -34,10 +36,12 @@ def score_glitches(times: np.ndarray, values: np.ndarray, longest: int, floor: f
     """
     count = len(times)
     scores = np.zeros((len(values), count))
-    rough = _lengths(roughness(times, values, 4))
+    differences = roughness(times, values, 4)
+    rough = _lengths(differences)
+    median = np.median(rough, axis=1)
     # The local median is noisy, so it may not fall far below the whole curve's.
-    least = np.maximum(0.8 * np.median(rough, axis=1), floor)
-    limit = _SIGNIFICANCE * (_SCALAR_MARGIN if values.shape[1] == 1 else 1)
+    least = np.maximum(0.8 * median, floor)
+    limit = _SIGNIFICANCE * _margins(differences, rough, np.maximum(median, floor))
     forward, backward = _surprises(times, values)
     jumps_in, jumps_out = _lengths(forward), _lengths(backward)
     # Next to an end there is no line to jump from.
@@ -45,16 +49,17 @@ def score_glitches(times: np.ndarray, values: np.ndarray, longest: int, floor: f
     jumps_in[:, -1], jumps_out[:, 0] = 0, 0
     for length in range(1, min(longest, count - 2 * _SIDE) + 1):
         jumps = np.minimum(jumps_in[:, : count - length + 1], jumps_out[:, length - 1 :])
-        rows, first = np.nonzero(jumps > limit * least[:, None])
+        rows, first = np.nonzero(jumps > (limit * least)[:, None])
         scale = np.maximum(_median_around(rough, rows, first - 5, first + length), least[rows])
         # Most candidates fail this, which is cheaper than their cubics.
-        likely = jumps[rows, first] > 0.6 * limit * scale
+        likely = jumps[rows, first] > 0.6 * limit[rows] * scale
         rows, first, scale = rows[likely], first[likely], scale[likely]
         last = first + length - 1
 
         offsets, misfit = _offsets(times, values, rows, first, length)
         sizes = _lengths(offsets)
-        ratios = sizes / ((limit + _PER_SAMPLE * (length - 1)) * np.maximum(scale, misfit)[:, None])
+        doubt = np.maximum(scale, _MISFIT_WEIGHTS[length - 1] * misfit)
+        ratios = sizes / ((limit[rows] + _PER_SAMPLE * (length - 1)) * doubt)[:, None]
         found = (ratios[:, 0] > 1) & (ratios[:, -1] > 1)
         found &= _is_abrupt(forward[rows, :, first], offsets[..., 0]) | (first == 1)
         found &= _is_abrupt(backward[rows, :, last], offsets[..., -1]) | (last == count - 2)
@@ -81,7 +86,7 @@ def score_jumps(times: np.ndarray, values: np.ndarray, floor: float) -> np.ndarr
     rows, steps = np.nonzero(jumps > np.maximum(_ISOLATION * beside, least[:, None]))
     scale = np.maximum(_median_around(ahead, rows, steps, steps + 3), least[rows])
     scores = np.zeros_like(jumps)
-    scores[rows, steps] = jumps[rows, steps] / (scale * (_SCALAR_MARGIN if values.shape[1] == 1 else 1))
+    scores[rows, steps] = jumps[rows, steps] / (scale * (_ONE_AXIS_MARGIN if values.shape[1] == 1 else 1))
     return scores
 
 
@@ -93,6 +98,15 @@ def bridged(times: np.ndarray, values: np.ndarray, glitches: np.ndarray) -> np.n
         for component in result:
             component[glitches] = np.interp(times[glitches], times[good], component[good])
     return result
+
+
+def _margins(differences: np.ndarray, lengths: np.ndarray, medians: np.ndarray) -> np.ndarray:
+    """From 1 for noise that is the same along three axes, to `_ONE_AXIS_MARGIN` for noise along one."""
+    clipped = differences / np.maximum(lengths, 2 * medians[:, None])[:, None]
+    covariance = clipped @ clipped.transpose(0, 2, 1)
+    # The inverse of the participation ratio, which counts the axes in use.
+    share = (covariance**2).sum(axis=(1, 2)) / np.maximum(np.einsum("pcc->p", covariance) ** 2, 1e-30)
+    return np.interp(share, [1 / 3, 1], [1, _ONE_AXIS_MARGIN])
 
 
 def _lengths(vectors: np.ndarray) -> np.ndarray:

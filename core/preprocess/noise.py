@@ -18,6 +18,7 @@ _CROSSOVERS = np.geomspace(0.004, 8, 36)
 _CORRELATIONS = np.linspace(0, 0.75, 6)
 _CUTOFFS = np.geomspace(0.004, 8, 72)
 _BANDS = 32
+_TAPER = 0.15  # of the curve, at either end
 # Where a fourth difference is most sensitive, in radians per sample.
 _HIGH_FREQUENCY = 2.5
 _MEDIAN_SQUARE = 0.455  # of a standard normal variable
@@ -27,8 +28,8 @@ _MEDIAN_SQUARE = 0.455  # of a standard normal variable
 _CORRELATION_COST = 3.0
 # How much the other curves count in a curve's correlation, and the most that one of them can object.
 _POOLING, _LARGEST_OBJECTION = 20.0, 5.0
-# How far the variance may exceed the floor of the fitted spectrum, and the power at the highest frequencies.
-_FLOOR_MARGIN, _TOP_MARGIN = 2.0, 3.0
+# How far the variance may exceed the power at the highest frequencies.
+_TOP_MARGIN = 2.0
 # Stein's factor is 2. More guards against a chance dip of the risk at too high a cutoff.
 _STEIN_FACTOR = 2.4
 
@@ -51,17 +52,17 @@ def estimate_noise(
     (curves, n - 1) the steps to ignore.
 
     The level comes from the median fourth difference, which impacts hardly change. Fast, clean motion has
-    large differences too, so the level is capped by the floor of the spectrum. That floor and the noise's
-    correlation maximise the Whittle likelihood of a power law plus noise. The penalty minimises Stein's
-    unbiased estimate of the squared error, in the cosine basis, where the smoother is diagonal.
+    large differences too, so the level is capped by the top of the spectrum. The noise's correlation
+    maximises the Whittle likelihood of a power law plus noise. The penalty minimises Stein's unbiased
+    estimate of the squared error, in the cosine basis, where the smoother is diagonal.
     """
     frequencies, counts, power = _band_power(_evened(times, values, cuts))
     power /= np.maximum(usable.mean(axis=1), 1e-9)[:, None]
-    floor, correlation = _fit_spectrum(frequencies, counts, power)
+    correlation = _correlation(frequencies, counts, power)
     top = frequencies > 2
     top_power = np.average(power[:, top], axis=1, weights=counts[top])
     level = np.minimum(_median_variance(times, values, usable, cuts), _TOP_MARGIN * top_power)
-    variance = np.minimum(level / _density(correlation, _HIGH_FREQUENCY), _FLOOR_MARGIN * floor)
+    variance = level / _density(correlation, _HIGH_FREQUENCY)
 
     gains = 1 / (1 + (2 * np.sin(frequencies / 2)[:, None] / _CUTOFFS) ** (2 * order))
     noise_power = variance[:, None] * _density(correlation[:, None], frequencies)
@@ -93,14 +94,16 @@ def _band_power(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]
     edges = np.concatenate([np.geomspace(1, count, _BANDS), np.linspace(1, count, _BANDS // 2)])
     edges = np.unique(np.rint(edges).astype(int))
     counts = np.diff(edges)
-    power = np.add.reduceat(dct(values, norm="ortho") ** 2, edges[:-1], axis=1) / counts
+    # The cosine basis mirrors a curve at its ends, and without a taper the kinks there would drown the noise.
+    from_end = np.minimum(np.arange(count), np.arange(count)[::-1]) + 0.5
+    taper = np.sin(np.pi / 2 * np.minimum(from_end / (_TAPER * count), 1))
+    spectrum = dct(values * taper, norm="ortho") ** 2 / np.mean(taper**2)
+    power = np.add.reduceat(spectrum, edges[:-1], axis=1) / counts
     return np.pi * (edges[:-1] + edges[1:] - 1) / (2 * count), counts, power
 
 
-def _fit_spectrum(
-    frequencies: np.ndarray, counts: np.ndarray, power: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The variance and correlation of the noise in each curve's likeliest spectrum."""
+def _correlation(frequencies: np.ndarray, counts: np.ndarray, power: np.ndarray) -> np.ndarray:
+    """The noise's correlation from one sample to the next, in each curve's likeliest spectrum."""
     ratios = _CROSSOVERS[:, None] / (2 * np.sin(frequencies / 2))
     motion = np.concatenate([ratios**exponent for exponent in _EXPONENTS])
     shapes = _density(_CORRELATIONS[:, None, None], frequencies) + motion
@@ -111,8 +114,7 @@ def _fit_spectrum(
     profile -= profile.min(axis=1, keepdims=True)
     # One curve says little about the correlation, but the curves of a take come from one device.
     best = (profile + _POOLING * np.minimum(profile, _LARGEST_OBJECTION).mean(axis=0)).argmin(axis=1)
-    curves = np.arange(len(power))
-    return variances[curves, best, costs[curves, best].argmin(axis=1)], _CORRELATIONS[best]
+    return _CORRELATIONS[best]
 
 
 def _median_variance(

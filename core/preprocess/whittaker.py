@@ -8,15 +8,16 @@ from .noise import Noise
 
 # Empirical, from CMU takes with known noise, bouncing balls, and pendulums that hit a stop.
 # The half-width of the window in which roughness is averaged, in degrees of freedom of the fit.
-_WINDOW = 1.5
+_WINDOW = 1.2
 # The weight of the whole curve's penalty in that average, in the same unit.
-_PRIOR = 0.1
-# The penalty over the likeliest one, which leaves more noise than is best for the squared error.
-_STIFFENING = 2.0
-# A difference whose square is this many times the local variance is an impact, and lowers its penalty.
-_IMPACT = 6.0
+_PRIOR = 0.02
+# The likeliest penalty leaves more noise than is best for the squared error, and too low a peak at impacts.
+# So it is multiplied by a factor, and its ratio to the whole curve's is raised a little, within limits.
+_STIFFENING, _CONTRAST, _FACTOR_LIMITS = 2.5, 0.2, (0.5, 5.0)
 # The exponent of the mean that joins the variances of coupled curves; 0 would be the geometric mean.
-_JOINT_POWER = 0.2
+_JOINT_POWER = 0.5
+# Coupled noise cancels in part, so less of it shows, and it gets this share of that penalty.
+_JOINT_SHARE = 0.6
 
 # Limits that keep the system positive definite in float64.
 _SOFTEST, _STIFFEST = 1e-12, 1e13
@@ -70,10 +71,11 @@ def smooth(
         freedom = _degrees_of_freedom(penalty / spans ** (2 * order - 1), order)
         mean_energy, mean_freedom = _local_means(np.stack([energy, freedom * active]), _WINDOW / freedom)
         prior = _PRIOR / _WINDOW * freedom
-        variance = (mean_energy + prior / start) / (mean_freedom + prior)
-        variance = np.maximum(variance, energy / (_IMPACT * freedom))
-        penalty = _joined(np.clip(_STIFFENING / variance, _SOFTEST, stiffest), coupled)
-    return solve(penalty * min(amount, 1e6) ** (2 * order))
+        likeliest = (mean_freedom + prior) / (mean_energy + prior / start)
+        factor = np.clip(_STIFFENING * (likeliest / start) ** _CONTRAST, *_FACTOR_LIMITS)
+        penalty = _joined(np.clip(factor * likeliest, _SOFTEST, stiffest), coupled)
+    shares = np.where(coupled, _JOINT_SHARE, 1)[:, None]
+    return solve(penalty * shares * min(amount, 1e6) ** (2 * order))
 
 
 def _joined(penalty: np.ndarray, coupled: np.ndarray) -> np.ndarray:
