@@ -81,8 +81,8 @@ class Channels:
 
     def _within_range(self, smoothed: np.ndarray, noise: np.ndarray) -> np.ndarray:
         # The ends of a weight's range are usually hard limits. Elsewhere, a glitch may hide a true peak.
-        margin = 0 if self._kind == "OTHER" else np.where(self._glitches, np.inf, noise[:, None])
         low, high = self._values.min(axis=1, keepdims=True), self._values.max(axis=1, keepdims=True)
+        margin = 0 if self._kind == "OTHER" else noise[:, None] + self._glitches * (high - low) / 2
         return np.clip(smoothed, low - margin, high + margin)
 
     def _rotations(self, quaternions: np.ndarray, changes: np.ndarray) -> np.ndarray:
@@ -93,7 +93,10 @@ class Channels:
             unit = np.abs(np.linalg.norm(self._values, axis=0) - 1) < 1e-6
             return np.where((unchanged | self._held.all(axis=0)) & unit, self._values, result)
         result = from_quaternions(self._kind, result, self._values)
-        result = np.where(unchanged | self._held, self._values, result)
+        # Part of an axis cannot be held without changing the axis's length.
+        held = self._held.all(axis=0) if self._kind == "AXIS_ANGLE" else self._held
+        flat = self._held.all(axis=1, keepdims=True)
+        result = np.where(unchanged | held | flat, self._values, result)
         if self._kind == "AXIS_ANGLE":
             return result
         # Near gimbal lock, the notation nearest to a noisy source can jump where the rotation does not.

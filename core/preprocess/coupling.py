@@ -16,8 +16,8 @@ from .glitches import bridged
 _SAMPLES_PER_OBSERVATION = 2.63
 
 # Empirical, from eleven optical takes at 30 and 120 fps, as captured and with independent noise added.
-# Fisher's z of a correlation that chance does not explain, and of one that it readily does.
-_SIGNIFICANT, _INSIGNIFICANT = 4.5, 3.5
+# Fisher's z of a correlation that chance does not explain.
+_SIGNIFICANT = 4.5
 _WEAKEST_CORRELATION = 0.2
 # As captured, 42% or more of the properties had a partner; with independent noise, 12% or fewer.
 _COUPLED_SHARE = 0.3
@@ -25,9 +25,9 @@ _FEWEST_PROPERTIES = 4
 # A property with no partner and this many times the median roughness has a noise source to itself.
 _OUTSTANDING = 4.0
 # The score that a glitch needs if it is the only one at that time, and if other joints twitch with it.
-_LONE_GLITCH, _SHARED_GLITCH = 2.0, 6.0
-# A second difference of this many medians is a jolt.
-_JOLT = 10.0
+_LONE_GLITCH, _SHARED_GLITCH = 1.5, 4.0
+# A jolt is a second difference this many times that quantile of its joint's, which discounts restless toes.
+_JOLT, _USUAL = 3.0, 0.97
 
 
 def find_coupled(times: np.ndarray, curves: np.ndarray, is_rotation: np.ndarray, floor: float) -> np.ndarray:
@@ -54,12 +54,12 @@ def find_coupled(times: np.ndarray, curves: np.ndarray, is_rotation: np.ndarray,
     if (z[moving] > _SIGNIFICANT).mean() < _COUPLED_SHARE:
         return np.zeros(len(curves), bool)
     usual = np.median(levels[moving & is_rotation]) if (moving & is_rotation).any() else np.inf
-    return ~(is_rotation & (z < _INSIGNIFICANT) & (levels > _OUTSTANDING * usual))
+    return ~(is_rotation & (z < _SIGNIFICANT) & (levels > _OUTSTANDING * usual))
 
 
 def coupled_glitches(scores: np.ndarray) -> np.ndarray:
     """The glitches (properties, n) that are clear enough to repair, though other joints may offset them."""
-    together = maximum_filter1d(scores > 0, 3).sum(axis=0) > 1
+    together = maximum_filter1d(scores > _LONE_GLITCH, 3).sum(axis=0) > 1
     return scores > np.where(together, _SHARED_GLITCH, _LONE_GLITCH)
 
 
@@ -71,7 +71,8 @@ def without_compensated(times: np.ndarray, points: np.ndarray, glitches: np.ndar
     """
     repaired = np.array([bridged(times, joint, mask) for joint, mask in zip(points, glitches, strict=True)])
     rough = np.linalg.norm(roughness(times, repaired, 2), axis=1)
-    jolts = np.pad((rough * (rough > _JOLT * np.median(rough, axis=1, keepdims=True))).max(axis=0), 1)
+    usual = np.quantile(rough, _USUAL, axis=1, keepdims=True)
+    jolts = np.pad((rough * (rough > _JOLT * usual)).max(axis=0), 1)
     result = glitches.copy()
     for joint in np.flatnonzero(glitches.any(axis=1)):
         for start, stop in stretches(glitches[joint]):

@@ -23,6 +23,8 @@ _ONE_AXIS_MARGIN = 2.0
 _ABRUPTNESS = 0.45
 # A run whose middle is this much further off than its ends is a quick movement.
 _PEAKEDNESS = 1.6
+# The largest share of the time that a run and its neighbours span which may have no neighbour in it.
+_WIDEST_GAP = 0.8
 # A cut's jump over the surprises next to it.
 _ISOLATION = 3.0
 
@@ -64,6 +66,7 @@ def score_glitches(times: np.ndarray, values: np.ndarray, longest: int, floor: f
         found &= _is_abrupt(forward[rows, :, first], offsets[..., 0]) | (first == 1)
         found &= _is_abrupt(backward[rows, :, last], offsets[..., -1]) | (last == count - 2)
         found &= sizes.max(axis=1) < _PEAKEDNESS * np.maximum(sizes[:, 0], sizes[:, -1])
+        found &= _is_surrounded(times, first, last)
         runs, within = np.nonzero((ratios > 1) & found[:, None])
         np.maximum.at(scores, (rows[runs], first[runs] + within), ratios[runs, within])
     return scores
@@ -115,6 +118,12 @@ def _lengths(vectors: np.ndarray) -> np.ndarray:
 
 def _is_abrupt(jumps: np.ndarray, offsets: np.ndarray) -> np.ndarray:
     return (jumps * offsets).sum(axis=1) > _ABRUPTNESS * (offsets * offsets).sum(axis=1)
+
+
+def _is_surrounded(times: np.ndarray, first: np.ndarray, last: np.ndarray) -> np.ndarray:
+    """Whether the neighbours are near enough in time to predict the runs, which across a gap they are not."""
+    outer = times[np.minimum(last + _SIDE, len(times) - 1)] - times[np.maximum(first - _SIDE, 0)]
+    return times[last + 1] - times[first - 1] < _WIDEST_GAP * outer
 
 
 def _surprises(times: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -14,10 +14,12 @@ _PRIOR = 0.02
 # The likeliest penalty leaves more noise than is best for the squared error, and too low a peak at impacts.
 # So it is multiplied by a factor, and its ratio to the whole curve's is raised a little, within limits.
 _STIFFENING, _CONTRAST, _FACTOR_LIMITS = 2.5, 0.2, (0.5, 5.0)
+# A stretch with up to this many times the mean roughness gets at least the whole curve's penalty.
+_ORDINARY = 1.5
 # The exponent of the mean that joins the variances of coupled curves; 0 would be the geometric mean.
 _JOINT_POWER = 0.5
 # Coupled noise cancels in part, so less of it shows, and it gets this share of that penalty.
-_JOINT_SHARE = 0.6
+_JOINT_SHARE = 0.5
 
 # Limits that keep the system positive definite in float64.
 _SOFTEST, _STIFFEST = 1e-12, 1e13
@@ -73,7 +75,10 @@ def smooth(
         prior = _PRIOR / _WINDOW * freedom
         likeliest = (mean_freedom + prior) / (mean_energy + prior / start)
         factor = np.clip(_STIFFENING * (likeliest / start) ** _CONTRAST, *_FACTOR_LIMITS)
-        penalty = _joined(np.clip(factor * likeliest, _SOFTEST, stiffest), coupled)
+        # MacKay's model has white roughness, and so undersmooths a curve as regular as a sine wave.
+        overall = energy.sum(axis=1, keepdims=True) / freedom.sum(axis=1, keepdims=True)
+        least = start * np.minimum(_ORDINARY * overall * likeliest, 1) ** 2
+        penalty = _joined(np.clip(np.maximum(factor * likeliest, least), _SOFTEST, stiffest), coupled)
     shares = np.where(coupled, _JOINT_SHARE, 1)[:, None]
     return solve(penalty * shares * min(amount, 1e6) ** (2 * order))
 

@@ -45,7 +45,9 @@ def smoothing_spline(
         curves = values.reshape(len(times), -1).T
         low, extent = curves.min(axis=1, keepdims=True), np.ptp(curves, axis=1, keepdims=True)
         scaled = (curves - low) / np.where(extent > 0, extent, 1)
-        changes = _smoothed(in_steps(times), scaled, float(checked_amount), bool(spikes)) - scaled
+        smoothed = _smoothed(in_steps(times), scaled, float(checked_amount), bool(spikes))
+        # On very uneven times, a spike can be filled from neighbours that extrapolate wildly.
+        changes = np.clip(smoothed, -0.5, 1.5) - scaled
         values = (curves + changes * extent).T.reshape(values.shape)
     degree = 5 if len(times) > 5 else min(len(times) - 1, 3)
     return make_interp_spline(times, values, k=degree, check_finite=False)
