@@ -59,7 +59,7 @@ class Channels:
 
     def _needs_quaternions(self) -> bool:
         """With a fixed axis or a flat Euler angle, the other angles are sound coordinates of the joint."""
-        flat = self._held.all(axis=1)
+        flat = np.asarray(self._held.all(axis=1))
         if self._kind == "QUATERNION":
             return True
         return is_rotation(self._kind) and not (flat[1:].all() if self._kind == "AXIS_ANGLE" else flat.any())
