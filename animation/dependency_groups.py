@@ -57,7 +57,7 @@ def find_dependency_groups(
         # Also read out-of-scope objects that play one unblended action: Blender's evaluation is slower.
         for obj in ordered:
             playing = _playing(obj)
-            if obj not in roles and playing and playing not in in_scope and plays_now and _plays_alone(obj):
+            if obj not in roles and playing and playing not in in_scope and plays_now and plays_alone(obj):
                 roles[obj] = playing
         groups.append(DependencyGroup(roles, moved, ordered, plays_now))
     return groups
@@ -67,9 +67,11 @@ def _playing(obj: Object) -> Channels | None:
     return None if obj.animation_data and obj.animation_data.use_tweak_mode else active_channels(obj)
 
 
-def _plays_alone(obj: Object) -> bool:
+def plays_alone(obj: Object) -> bool:
     data = obj.animation_data
-    return not data.nla_tracks and data.action_influence == 1 and data.action_blend_type == "REPLACE"
+    return not data or (
+        not data.nla_tracks and data.action_influence == 1 and data.action_blend_type == "REPLACE"
+    )
 
 
 def _shows_motion(obj: Object) -> bool:

@@ -1,18 +1,21 @@
 """Let Blender evaluate a dependency group with other values, on copies, leaving the scene untouched."""
 
+from contextlib import nullcontext
 from typing import Any
 
 import bpy
 import numpy as np
-from bpy.types import ID, Object
+from bpy.types import ID, Object, Scene
 
 from ..core.progress import finish
-from .dependency_groups import DependencyGroup
+from .dependency_groups import DependencyGroup, plays_alone
 from .keyframes import LINEAR, Keyframes
 from .poses import sample_poses
 from .reading import is_muted
-from .relations import Part, pointers_of
+from .relations import Part, drivers_of, pointers_of
+from .scene_state import at_first_frame, keep_enabled
 from .sources import Source
+from .transaction import Transaction
 from .versions import assign, new_channels
 
 NAME = "KeySpline Evaluation Copy"
@@ -23,12 +26,12 @@ def evaluate_copies(
 ) -> np.ndarray:
     """World matrices (parts, times, 4, 4) while each source's curve has its row of `values`."""
     made: list[ID] = []
+    changes = Transaction()
     try:
-        scene = bpy.data.scenes.new(NAME)
-        made.append(scene)
-        render = bpy.context.scene.render
-        scene.render.fps, scene.render.fps_base = render.fps, render.fps_base
-        copies = _copy_objects(group.objects, made)
+        # An unkeyed channel of a copy keeps the value that it had, which another strip may have set.
+        with nullcontext() if all(map(plays_alone, group.roles)) else at_first_frame(bpy.context.scene):
+            copies = _copy_objects(group.objects, made)
+        scene = _scene_for(list(copies.values()), made)
         for copy in copies.values():
             scene.collection.objects.link(copy)
         for channels in group.channels:
@@ -43,10 +46,38 @@ def evaluate_copies(
                 data.use_tweak_mode, data.use_nla = False, False
                 data.action_influence, data.action_blend_type = 1, "REPLACE"
                 assign(copies[obj], scratch)
+        for copy in copies.values():
+            keep_enabled(copy, changes)
         copied = [(copies[obj], bone) for obj, bone in parts]
         return np.array(list(finish(sample_poses(scene, copied, times)).values()))
     finally:
+        changes.rollback()
         bpy.data.batch_remove(made)
+
+
+def _scene_for(copies: list[Object], made: list[ID]) -> Scene:
+    """An empty scene with the real one's frame rate, and with all its properties if drivers read them."""
+    real = bpy.context.scene
+    variables: list[Any] = [
+        variable for copy in copies for curve in drivers_of(copy) for variable in curve.driver.variables
+    ]
+    readers = [found for found in variables if found.type == "CONTEXT_PROP" or found.targets[0].id == real]
+    scene: Any = real.copy() if readers else bpy.data.scenes.new(NAME)
+    made.append(scene)
+    scene.render.fps, scene.render.fps_base = real.render.fps, real.render.fps_base
+    scene.render.frame_map_new = scene.render.frame_map_old
+    for members in (scene.collection.children, scene.collection.objects):
+        for member in list(members):
+            members.unlink(member)
+    for view_layer in list(scene.view_layers) if readers else ():
+        if view_layer.name != bpy.context.view_layer.name:
+            scene.view_layers.remove(view_layer)
+    if scene.rigidbody_world:
+        scene.rigidbody_world.collection = scene.rigidbody_world.constraints = None
+    for variable in readers:
+        if variable.type != "CONTEXT_PROP":
+            variable.targets[0].id = scene
+    return scene
 
 
 def _copy_objects(objects: list[Object], made: list[ID]) -> dict[Object, Any]:
@@ -55,7 +86,6 @@ def _copy_objects(objects: list[Object], made: list[ID]) -> dict[Object, Any]:
         copy: Any = obj.copy()
         copies[obj] = copy
         made.append(copy)
-        copy.hide_viewport = False
         if obj.pose and copy.data.pose_position != "POSE":
             copy.data = obj.data.copy()
             made.append(copy.data)

@@ -12,7 +12,8 @@ from .keyframes import Keyframes, evaluate
 from .versions import Channels
 
 if TYPE_CHECKING:
-    from .job import Job, SceneTake
+    from .job import Job
+    from .scene_takes import SceneTake
 
 # The action's session_uid, which undo and renaming keep, the slot's handle, the data path and the index.
 Address = tuple[int, int | None, str, int]

@@ -1,7 +1,8 @@
 """Run the pipeline on Blender's curves: read them, write the fitted keys, and measure what then plays."""
 
-from dataclasses import dataclass
+from dataclasses import replace
 from functools import partial
+from itertools import count
 
 import bpy
 import numpy as np
@@ -17,44 +18,64 @@ from ..core.solver.budget import KeyCounts
 from ..core.solver.problem import Problem
 from ..core.take import Edits, Property
 from . import originals
-from .dependency_groups import find_dependency_groups
-from .keyframes import evaluate
+from .dependency_groups import DependencyGroup, find_dependency_groups
+from .keyframes import Keyframes, evaluate
+from .last_check import Finding, LastCheck, with_findings
+from .no_saving import explain_no_saving
 from .reading import Reader, Reading
 from .relations import rest_size
 from .rigs import build_rig
+from .scene_state import at_first_frame
+from .scene_takes import SceneTake, players_of
 from .scope import Scope
 from .sources import ReadOptions, Source
 from .transaction import Transaction
-from .users import Users, strip_of, time_map
+from .users import Users, curves_on
 from .writing import Plan, Writer, count_keys
 
 # Of the progress of writing. The rest is for checking the result.
-FITTING_SHARE = 0.9
-
-
-@dataclass(frozen=True, eq=False)
-class SceneTake:
-    """A take in the pipeline, with the F-curves behind its rows and the data-blocks that play them."""
-
-    sources: list[Source]
-    owners: list[ID]
-    problem: Problem
+FITTING_SHARE, MEASURED_SHARE = 0.9, 0.95
+# Where the scene breaks a bound, its curves are fitted again up to this many times. Each time their
+# tolerance shrinks by the excess and this margin, but to no less than this share. Empirical.
+MOST_REFITS, REFIT_MARGIN, LEAST_REFIT_SHARE = 4, 0.85, 0.1
+EARLIER_ERROR = "an earlier run left other keys too far from the original, so the bound is on this run alone"
 
 
 class Job:
     """Reads once, and can then write any number of results. Rolling the transaction back undoes them all."""
 
-    def __init__(self, scope: Scope, settings: Settings, transaction: Transaction, notes: Notes) -> None:
+    def __init__(
+        self,
+        scope: Scope,
+        settings: Settings,
+        transaction: Transaction,
+        notes: Notes,
+        used_share: float = 0.0,
+    ) -> None:
+        """`used_share` of the bounds has gone into a visual bake already."""
+        self._used_share = used_share
         self.takes: list[SceneTake] = []
         self._pipeline = Pipeline(settings, notes)
         self.method = self._pipeline.method
         self._scope, self._settings, self._transaction, self._notes = scope, settings, transaction, notes
         self._writer = Writer(transaction, scope.selected_keys_only, self.method.free_handles)
         self._users = Users()
+        self._plan: Plan = {}
+        self._measurements: dict[SceneTake, Measurement] = {}
+        # Of takes that an earlier run partly changed: their problems from the original, and from their keys.
+        self._references: dict[SceneTake, tuple[Problem, Problem]] = {}
 
     def read(self) -> Work[None]:
+        scene = bpy.context.scene
+        originals.show(
+            (channels.action for channels in self._scope.curves), self._transaction, original=False
+        )
+        with at_first_frame(scene):
+            yield from self._read_takes()
+            self._check = LastCheck(scene, self.takes, self._users, self._writer.old_keys)
+
+    def _read_takes(self) -> Work[None]:
         method, scope = self.method, self._scope
-        originals.show((channels.action for channels in scope.curves), self._transaction, original=False)
         options = ReadOptions(scope.selected_keys_only, method.keep_extremes, method.key_slopes)
         markers = bpy.context.scene if method.keep_markers else None
         reader = Reader(scope, self._users, options, markers, self._notes)
@@ -65,14 +86,14 @@ class Job:
                 properties = [prop for channels in group.channels for prop in reader.properties_in(channels)]
                 if _any_editable(properties):
                     reading = reader.read(properties)
-                    self._add(reading, build_rig(group, reading))
+                    self._add(reading, build_rig(group, reading), group)
                 for channels in group.channels:
                     unread.pop(channels, None)
                 yield 1 - len(unread) / len(scope.curves)
         for number, channels in enumerate(unread):
             properties = [prop for prop in reader.properties_in(channels) if _any_editable([prop])]
             for together in [properties] if method.whole_poses and properties else [[p] for p in properties]:
-                self._add(reader.read(together), None)
+                self._add(reader.read(together), None, None)
                 yield 1 - (len(unread) - number) / len(scope.curves)
         self._note_drivers()
         if not self.takes:
@@ -81,36 +102,100 @@ class Job:
     def write(self, scale: float = 1.0) -> Work[Report]:
         """Fit and write. `scale` multiplies every bound, or the share of keys under a budget."""
         notes = Notes()
-        edits = yield from within(self._pipeline.fit(scale, self._key_counts(), notes), 0, FITTING_SHARE)
-        plan = self._plan(edits)
-        self._writer.write(plan)
+        if self.method.is_bounded:
+            scale = max(scale - self._used_share, scale / 2)
+        self._choose_references(scale, notes)
+        edits = yield from within(
+            self._pipeline.fit(scale, self._key_counts(), notes, self._problems(self.takes)), 0, FITTING_SHARE
+        )
+        self._plan = {}
+        yield from within(self._apply(self.takes, edits, scale, notes), FITTING_SHARE, MEASURED_SHARE)
+        findings = yield from within(self._hold_in_scene(scale, notes), MEASURED_SHARE, 1)
 
-        measurements = []
-        for number, take in enumerate(self.takes):
-            measurement = self._measure(take, plan, scale)
-            if measurement.violations:
-                notes.add(
-                    "left alone (as Blender plays it, the bound could not be kept)", *measurement.violations
-                )
-                unchanged: Plan = {source: [] for source in take.sources if source.editable}
-                plan |= unchanged
-                self._writer.write(unchanged)
-                measurement = self._measure(take, plan, scale)
-            measurements.append(measurement)
-            yield FITTING_SHARE + (1 - FITTING_SHARE) * number / len(self.takes)
-        before = sum(source.key_count for source in plan)
-        after = sum(len(source.curve.keyframe_points) or source.key_count for source in plan)
-        return self._pipeline.report(before, after, measurements, notes)
+        before = sum(source.key_count for source in self._plan)
+        after = sum(len(source.curve.keyframe_points) or source.key_count for source in self._plan)
+        if after >= before and self.method.is_bounded and not notes.lines():
+            explain_no_saving(list(self._plan), self._scope.selected_keys_only, notes)
+        if findings and not self.method.is_bounded:
+            notes.add("the scene shows a larger error than the curves alone", *map(str, findings))
+        measurements = [self._measure_from_original(take, scale) for take in self.takes]
+        report = self._pipeline.report(before, after, measurements, notes)
+        return replace(report, errors=with_findings(report.errors, findings))
 
     def keep_originals(self) -> None:
         """Call this once, after the last result is written."""
         sources = [source for take in self.takes for source in take.sources]
         self._writer.keep_originals(sources, self._settings.keep_original)
 
-    def _add(self, reading: Reading, rig: Rig | None) -> None:
+    def _add(self, reading: Reading, rig: Rig | None, group: DependencyGroup | None) -> None:
         owners = self._users.of(reading.sources[0].channels)
         problem = self._pipeline.add(reading.take, rig, partial(_size_of, owners))
-        self.takes.append(SceneTake(reading.sources, owners, problem))
+        take = SceneTake(reading.sources, owners, problem, group, players_of(reading.sources, self._users))
+        self.takes.append(take)
+        if reading.take.originals:
+            from_start = self._pipeline.add(
+                replace(reading.take, originals={}), rig, partial(_size_of, owners)
+            )
+            self._references[take] = problem, from_start
+
+    def _choose_references(self, scale: float, notes: Notes) -> None:
+        """Bound the error from the kept original, unless other curves are already too far from it."""
+        for take, (from_original, from_start) in self._references.items():
+            inherited = self._pipeline.measure(from_original, from_original.prepared.raw.values, scale)
+            take.problem = from_start if inherited.violations else from_original
+            if inherited.violations:
+                notes.add(EARLIER_ERROR, *inherited.violations)
+
+    def _apply(self, takes: list[SceneTake], edits: Edits, scale: float, notes: Notes) -> Work[None]:
+        """Write and measure. A take whose curves break a bound, as Blender evaluates them, is put back."""
+        plan = _plan(takes, edits)
+        self._plan |= plan
+        self._writer.write(plan)
+        for number, take in enumerate(takes):
+            self._measurements[take] = self._measure(take, take.problem, scale)
+            if violations := self._measurements[take].violations:
+                notes.add("left alone (as Blender plays it, the bound could not be kept)", *violations)
+                self._leave_alone(take, scale)
+            yield number / len(takes)
+
+    def _leave_alone(self, take: SceneTake, scale: float) -> None:
+        unchanged = _plan([take], [[]])
+        self._plan |= unchanged
+        self._writer.write(unchanged, steps=False)
+        self._measurements[take] = self._measure(take, take.problem, scale)
+
+    def _hold_in_scene(self, scale: float, notes: Notes) -> Work[list[Finding]]:
+        """Check the real scene, and where it breaks a bound, fit again more tightly or put the keys back."""
+        shares = dict.fromkeys(self.takes, 1.0)
+        for attempt in count():
+            checking = self._check.run(self._measurements, scale if self.method.is_bounded else None)
+            start, middle, end = (1 - 0.5 ** (attempt + step) for step in (0, 0.5, 1))
+            findings = yield from within(checking, start, middle)
+            broken = [finding for finding in findings if finding.excess > 1]
+            if not broken:
+                break
+            if attempt > MOST_REFITS:
+                raise CannotRun(
+                    f"Nothing was changed: as the scene plays, {broken[0]} would break the bound. "
+                    "A dependency cycle or a random driver can cause this"
+                )
+            suspects = self._check.suspects(broken)
+            if attempt == MOST_REFITS:
+                notes.add(
+                    "left alone (as the scene plays it, the bound could not be kept)", *map(str, broken)
+                )
+                for take in suspects:
+                    self._leave_alone(take, scale)
+                continue
+            for take, excess in suspects.items():
+                shares[take] *= max(REFIT_MARGIN / excess, LEAST_REFIT_SHARE)
+                refit_notes = Notes()
+                fitting = self._pipeline.fit(
+                    scale * shares[take], self._key_counts(), refit_notes, [take.problem]
+                )
+                edits = yield from within(fitting, middle, end)
+                yield from within(self._apply([take], edits, scale, notes), end, end)
+        return findings
 
     def _note_drivers(self) -> None:
         for owner in dict.fromkeys(
@@ -121,7 +206,9 @@ class Job:
 
     def _key_counts(self) -> KeyCounts:
         def after(edits: Edits) -> int:
-            counts = {source: count_keys(source, planned) for source, planned in self._plan(edits).items()}
+            counts = {
+                source: count_keys(source, planned) for source, planned in _plan(self.takes, edits).items()
+            }
             # A slot with a still curve may need one key more, to keep its frame range.
             return sum(counts.values()) + len({source.channels for source in counts if counts[source] == 1})
 
@@ -129,24 +216,31 @@ class Job:
         in_scope = sum(source.keys_in_scope for source in sources)
         return KeyCounts(in_scope, sum(source.key_count for source in sources) - in_scope, after)
 
-    def _plan(self, edits: Edits) -> Plan:
-        plan: Plan = {}
-        for take, take_edits in zip(self.takes, edits, strict=True):
-            plan |= {source: [] for source in take.sources if source.editable}
-            for edit in take_edits:
-                plan[take.sources[edit.row]].append(edit)
-        return plan
+    def _problems(self, takes: list[SceneTake]) -> list[Problem]:
+        return [take.problem for take in takes]
 
-    def _measure(self, entry: SceneTake, plan: Plan, scale: float) -> Measurement:
-        """Measure what Blender now plays."""
-        take = entry.problem.prepared.take
+    def _measure(self, entry: SceneTake, problem: Problem, scale: float) -> Measurement:
+        """Measure what Blender's evaluation of the curves now gives."""
+        take = problem.prepared.take
         played = take.values.copy()
         for row, source in enumerate(entry.sources):
-            if plan.get(source):
+            if self._plan.get(source):
                 added = take.curves[row].added
                 played[row] = evaluate(source.curve, take.times) - (0 if added is None else added)
-        strip = strip_of(entry.owners[0], entry.sources[0].channels) if entry.owners else None
-        return self._pipeline.measure(entry.problem, played, scale).retimed(*time_map(strip))
+        return self._pipeline.measure(problem, played, scale).retimed(*entry.time_map)
+
+    def _measure_from_original(self, take: SceneTake, scale: float) -> Measurement:
+        problem = self._references[take][0] if take in self._references else take.problem
+        return self._measurements[take] if problem is take.problem else self._measure(take, problem, scale)
+
+
+def _plan(takes: list[SceneTake], edits: Edits) -> Plan:
+    plan: Plan = {}
+    for take, take_edits in zip(takes, edits, strict=True):
+        plan |= {source: [] for source in take.sources if source.editable}
+        for edit in take_edits:
+            plan[take.sources[edit.row]].append(edit)
+    return plan
 
 
 def _any_editable(properties: list[list[Source]]) -> bool:
@@ -157,6 +251,9 @@ def _size_of(owners: list[ID], prop: Property) -> float:
     obj = owners[0] if owners else None
     if not isinstance(obj, Object):
         return 0.0
-    return rest_size(obj) * (
-        1.0 if prop.place.bone and obj.pose else float(np.abs(np.array(obj.scale)).max())
-    )
+    if prop.place.bone and obj.pose:
+        return rest_size(obj)
+    # An object that grows from nothing is as large as it gets.
+    keyed = [Keyframes.of(curve).values for axis in range(3) for curve in curves_on(obj, "scale", axis)]
+    scales = np.abs(np.concatenate([np.array(obj.scale), *keyed]))
+    return rest_size(obj) * float(scales.max(initial=0, where=np.isfinite(scales)))

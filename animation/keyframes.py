@@ -1,7 +1,7 @@
 """An F-curve's keys as arrays, with everything needed to put them back exactly."""
 
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -12,7 +12,7 @@ from bpy.types import FCurve
 from .versions import new_channels
 
 CONSTANT, LINEAR, BEZIER = range(3)
-FREE, AUTO, VECTOR, ALIGNED = range(4)
+FREE, AUTO, VECTOR, ALIGNED, AUTO_CLAMPED = range(5)
 KEYFRAME, EXTREME = range(2)
 
 POINTS = ("co", "handle_left", "handle_right")
@@ -115,6 +115,14 @@ class Keyframes:
 
     def write_to(self, curve: FCurve) -> None:
         """Replace the curve's keys, without Blender's update, so that every handle stays as it is here."""
+        self._write(curve, _TYPES)
+
+    def write_playable(self, curve: FCurve) -> None:
+        """Write only what decides how the keys play, which takes a third of the time."""
+        is_eased = self["interpolation"].max(initial=0) > BEZIER
+        self._write(curve, _TYPES if is_eased else (*POINTS, "interpolation"))
+
+    def _write(self, curve: FCurve, attributes: Iterable[str]) -> None:
         if len(curve.sampled_points):
             curve.convert_to_keyframes(0, 1)
         points = curve.keyframe_points
@@ -122,7 +130,7 @@ class Keyframes:
         if curve.auto_smoothing != self.smoothing:
             curve.auto_smoothing = self.smoothing
         points.add(len(self))
-        for name in _TYPES:
+        for name in attributes:
             points.foreach_set(name, np.ascontiguousarray(self[name]).ravel())
         if self.sampled:
             curve.convert_to_samples(round(self.times[0]), round(self.times[-1]) + 1)

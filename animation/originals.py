@@ -15,7 +15,7 @@ from ..core.checks import CannotRun
 from .keyframes import Keyframes
 from .paths import split_bone
 from .transaction import Transaction
-from .versions import Channels, channels_in
+from .versions import Channels, channels_in, forget_property
 
 RECORD, STASH_MARK = "keyspline_original", "keyspline_stash"
 FORMAT_VERSION = 1
@@ -156,6 +156,6 @@ def discard_hidden(actions: list[Action]) -> None:
     """Keep the version that is showing, and delete the other."""
     for action in actions:
         stash = action[RECORD]["action"]
-        del action[RECORD]
+        forget_property(action, RECORD)
         if not stash.users:
             bpy.data.actions.remove(stash)

@@ -18,6 +18,7 @@ TRANSFORMS: dict[str, tuple[str, tuple[float, ...]]] = {
     "rotation_axis_angle": ("AXIS_ANGLE", (0, 0, 1, 0)),
     "scale": (SCALE, (1, 1, 1)),
 }
+ROTATIONS = tuple(name for name in TRANSFORMS if name.startswith("rotation"))
 
 
 def split_bone(path: str) -> tuple[str, str]:
@@ -41,6 +42,11 @@ def rotation_name(mode: str) -> str:
     )
 
 
+def mode_path(path: str) -> str:
+    """The path of the rotation mode that goes with a transform's path."""
+    return join_bone(split_bone(path)[0], "rotation_mode")
+
+
 def resolve(owner: ID | None, path: str) -> Any:
     """The value at a path, or None where the path does not resolve."""
     try:
@@ -53,7 +59,7 @@ def kind_of(path: str, owners: list[ID]) -> str:
     name = transform_name(path)
     if name != "rotation_euler":
         return TRANSFORMS[name][0] if name else OTHER
-    modes = {resolve(owner, join_bone(split_bone(path)[0], "rotation_mode")) for owner in owners}
+    modes = {resolve(owner, mode_path(path)) for owner in owners}
     orders = modes - {None, "QUATERNION", "AXIS_ANGLE"} or {"XYZ"}
     # Users that read the same angles in different orders have no one orientation.
     return orders.pop() if len(orders) == 1 else OTHER

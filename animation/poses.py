@@ -9,6 +9,7 @@ from bpy.types import Scene
 
 from ..core.progress import Work
 from .relations import Part
+from .scene_state import go_to
 
 
 def sample_poses(
@@ -24,11 +25,11 @@ def sample_poses(
         obj: np.empty((len(times), len(obj.pose.bones), 4, 4), np.float32) for obj in objects if obj.pose
     }
     # Rigid bodies are simulated in order, from the start of their cache.
-    if scene.rigidbody_world:
+    if scene.rigidbody_world and scene.rigidbody_world.collection:
         for frame in range(scene.rigidbody_world.point_cache.frame_start, int(times[0])):
             scene.frame_set(frame)
     for sample, time in enumerate(times.tolist()):
-        scene.frame_set(int(time // 1), subframe=time % 1)
+        go_to(scene, time)
         for obj in objects:
             # Blender copies results back to the objects only in the scene that is showing.
             posed = obj if scene == bpy.context.scene else obj.evaluated_get(scene.view_layers[0].depsgraph)

@@ -2,24 +2,29 @@
 
 from collections import defaultdict
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-from bpy.types import FCurve, Scene
+from bpy.types import FCurve, Object, Scene
 
 from ..core.checks import CannotRun
 from ..core.report import Notes
-from ..core.take import ABSENT, OTHER, ChannelPath, Property, Take
+from ..core.take import ABSENT, LOCATION, OTHER, SCALE, ChannelPath, Property, Take
 from . import originals, paths
-from .keyframes import LONG_CURVE, Keyframes
+from .keyframes import LONG_CURVE, Keyframes, evaluate, scratch_curve
+from .layers import is_mixed_by_value, is_pose
 from .scope import Scope
-from .sources import CurveSampler, ReadOptions, Source, flaw_of
-from .users import Users, strip_of, time_map
+from .snapshots import stacked_values
+from .sources import CurveSampler, ReadOptions, Source, cycle_of, flaw_of
+from .users import Users, curves_on, strip_of, time_map
 from .versions import Channels
 
 # Limits that bound the memory. This one is over an hour at 120 fps.
 MOST_FRAMES = 500_000
 # Curves times samples, over all takes of one run.
 MOST_SAMPLES = 50_000_000
+# Empirical: a rotation's curve that a run moved by this share of its size was negated, scaled or unwrapped.
+RENOTATED_SHARE = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +47,7 @@ class Reader:
         self._markers, self._notes = markers, notes
         self._layouts: dict[bytes, tuple[np.ndarray, np.ndarray]] = {}
         self._grids: dict[bytes, np.ndarray] = {}
+        self._originals: dict[FCurve, FCurve] = {}
         self._samples = 0
 
     def properties_in(self, channels: Channels) -> list[list[Source]]:
@@ -49,6 +55,8 @@ class Reader:
         found: dict[tuple[str, bool], list[Source]] = defaultdict(list)
         owner = next(iter(self._users.of(channels)), None)
         kept = self._unedited_originals(channels)
+        self._originals |= kept
+        kept = self._usable_as_start(channels, kept)
         for curve in channels.curves():
             keys = Keyframes.of(curve)
             in_scope = curve in self._scope.curves.get(channels, ())
@@ -82,7 +90,40 @@ class Reader:
             curves.append(curve)
         rows = {source: row for row, source in enumerate(sources)}
         described = tuple(self._describe(group, rows) for group in properties)
-        return Reading(Take(times, values, tuple(curves), described), sources)
+        offsets, kept = self._offsets(sources, times, values), self._inherited(sources, times, values)
+        return Reading(Take(times, values, tuple(curves), described, offsets, kept), sources)
+
+    def _offsets(self, sources: list[Source], times: np.ndarray, values: np.ndarray) -> dict[int, np.ndarray]:
+        """For transform keys that are added or multiplied: how far what the stack plays is from them."""
+        offsets = {}
+        for channels in dict.fromkeys(source.channels for source in sources):
+            owner = next((user for user in self._users.of(channels) if not is_pose(user, channels)), None)
+            if isinstance(owner, Object):
+                rows = [
+                    row
+                    for row, source in enumerate(sources)
+                    if source.channels == channels and paths.transform_name(source.curve.data_path)
+                ]
+                played = stacked_values(owner, channels, [sources[row].curve for row in rows], times)
+                offsets |= {rows[index]: shown - values[rows[index]] for index, shown in played.items()}
+        return offsets
+
+    def _inherited(
+        self, sources: list[Source], times: np.ndarray, values: np.ndarray
+    ) -> dict[int, np.ndarray]:
+        """The kept originals of curves that this run does not wholly start from, where they differ."""
+        found = {}
+        for row, source in enumerate(sources):
+            stashed = self._originals.get(source.curve)
+            if stashed and (source.original is None or self._options.selected_keys_only):
+                with scratch_curve(Keyframes.of(stashed).detached(), source.curve.extrapolation) as scratch:
+                    if cycle := cycle_of(source.curve):
+                        modifier: Any = scratch.modifiers.new("CYCLES")
+                        modifier.mode_before = modifier.mode_after = cycle
+                    original = evaluate(scratch, times)
+                if not np.array_equal(original, values[row]):
+                    found[row] = original
+        return found
 
     def _keys(self, source: Source) -> Keyframes:
         return source.keyframes(source.current(), self._options.selected_keys_only)
@@ -123,7 +164,14 @@ class Reader:
                 components[indices] = [rows[source] for source in group]
             else:
                 kind = OTHER
-        return Property(self._channel_path(channels, path), kind, components, defaults)
+        is_read = any(path in self._users.read_paths(owner) for owner in owners)
+        keeps_notation = kind not in (LOCATION, SCALE, OTHER) and (
+            is_read
+            or any(
+                is_mixed_by_value(owner, kind) or curves_on(owner, paths.mode_path(path)) for owner in owners
+            )
+        )
+        return Property(self._channel_path(channels, path), kind, components, defaults, keeps_notation)
 
     def _channel_path(self, channels: Channels, path: str) -> ChannelPath:
         owners = self._users.of(channels)
@@ -153,6 +201,23 @@ class Reader:
                     self._name(channels, pair.curve),
                 )
         return {pair.curve: pair.stashed for pair in pairs if pair.curve.data_path not in edited}
+
+    def _usable_as_start(self, channels: Channels, kept: dict[FCurve, FCurve]) -> dict[FCurve, FCurve]:
+        """A rotation that was negated or unwrapped cannot go back to its original one component at a time."""
+        in_scope = self._scope.curves.get(channels, ())
+        mixed = {
+            curve.data_path
+            for curve, stashed in kept.items()
+            if (curve not in in_scope or _protection(curve))
+            and paths.transform_name(curve.data_path) in paths.ROTATIONS
+            and _is_renotated(curve, Keyframes.of(stashed))
+        }
+        return {curve: stashed for curve, stashed in kept.items() if curve.data_path not in mixed}
+
+
+def _is_renotated(curve: FCurve, original: Keyframes) -> bool:
+    change = np.abs(evaluate(curve, original.times) - original.values).max(initial=0)
+    return bool(change > RENOTATED_SHARE * np.abs(original.values).max(initial=0))
 
 
 def _protection(curve: FCurve) -> str | None:

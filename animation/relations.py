@@ -4,20 +4,39 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from bpy.types import Constraint, FCurve, Object, PoseBone
+from bpy.types import ID, Constraint, FCurve, Object, PoseBone
 
 from .paths import split_bone, transform_name
+from .users import curves_on, played_by
 
 # An object, or one of its bones.
 Part = tuple[Object, str]
 _CHAINS = ("IK", "SPLINE_IK")
+_MOVING_PATHS = ("pose.", "constraints", "[", "rotation_mode")
 
 
 def constraints_of(obj: Object) -> Iterator[tuple[str, Constraint]]:
-    """The constraints in effect, each with the name of its bone, or "" for the object's own."""
+    """The constraints that can be in effect on some frame, with their bone's name, or "" for the object."""
     holders: list[tuple[str, Any]] = [("", obj), *(obj.pose.bones.items() if obj.pose else ())]
     for bone, holder in holders:
-        yield from ((bone, constraint) for constraint in holder.constraints if constraint.enabled)
+        for constraint in holder.constraints:
+            if constraint.enabled or any(curves_on(obj, path) for path in switches_of(constraint)):
+                yield bone, constraint
+
+
+def switches_of(constraint: Constraint) -> list[str]:
+    """Two properties turn a constraint on and off, and either can be animated."""
+    return [constraint.path_from_id(name) for name in ("enabled", "mute")]
+
+
+def has_keyed_rotation_mode(owner: ID) -> bool:
+    """Whether the rotation mode of an object or of any of its bones is keyed or driven."""
+    if not isinstance(owner, Object) or not owner.animation_data:
+        return False
+    curves = [curve for channels in played_by(owner) for curve in channels.curves()]
+    return any(
+        curve.data_path.endswith("rotation_mode") for curve in (*curves, *owner.animation_data.drivers)
+    )
 
 
 def drivers_of(obj: Object) -> list[FCurve]:
@@ -27,7 +46,7 @@ def drivers_of(obj: Object) -> list[FCurve]:
         driver
         for driver in drivers
         if not driver.mute
-        and (transform_name(driver.data_path) or driver.data_path.startswith(("pose.", "constraints", "[")))
+        and (transform_name(driver.data_path) or driver.data_path.startswith(_MOVING_PATHS))
     ]
 
 
@@ -82,10 +101,31 @@ def sources_of(obj: Object) -> set[Object]:
     return (found | {obj.parent}) - {None, obj}
 
 
+def with_sources(objects: list[Object]) -> list[Object]:
+    """The objects, and all that move them."""
+    found = list(objects)
+    for obj in found:
+        found += sorted(sources_of(obj).difference(found), key=lambda source: source.name)
+    return found
+
+
+def is_simulated(obj: Object) -> bool:
+    """Whether the rigid body solver moves it on any frame."""
+    body = obj.rigid_body
+    return bool(
+        body and body.type == "ACTIVE" and (not body.kinematic or curves_on(obj, "rigid_body.kinematic"))
+    )
+
+
 def has_plain_motion(obj: Object) -> bool:
     """Whether its own transforms and its parent's matrix alone place it and its bones."""
-    if any(constraints_of(obj)) or drivers_of(obj):
+    if any(constraints_of(obj)) or drivers_of(obj) or has_keyed_rotation_mode(obj):
         return False
+    return has_plain_parent(obj)
+
+
+def has_plain_parent(obj: Object) -> bool:
+    """Whether it follows no parent, or just the matrix of one: not a path, vertices or a bone's rest pose."""
     if obj.parent is None:
         return True
     if obj.parent_type == "BONE":

@@ -11,7 +11,7 @@ from ..core.checks import CannotRun
 from .originals import has_original, is_stash
 from .paths import split_bone
 from .users import active_channels, ids_of, played_by
-from .versions import Channels, channels_in, is_selected
+from .versions import Channels, channels_in, is_hidden, is_selected
 
 EDITORS = ("GRAPH_EDITOR", "DOPESHEET_EDITOR")
 
@@ -39,11 +39,10 @@ def find_scope(context: Context, scope: str) -> Scope:
     """The curves in scope. There is at least one, or the error says why not."""
     if scope == "ALL_ACTIONS":
         return _required(Scope(_all_curves(_every_channels())), "The file has no action with keys")
-    shown = _curves_in_editor(context)
+    shown = _curves_in_editor(context) if scope in ("AUTO", "SELECTED_KEYS") else {}
     if scope == "SELECTED_KEYS" or (scope == "AUTO" and shown):
         objects = selected_objects(context) or list(context.scene.objects)
-        owners = [owner for obj in objects for owner in ids_of(obj)]
-        curves = shown or _all_curves(filter(None, map(active_channels, owners)))
+        curves = shown or _unhidden_curves([owner for obj in objects for owner in ids_of(obj)])
         selected = {channels: set(filter(_has_selected_keys, group)) for channels, group in curves.items()}
         if scope == "AUTO" and not any(selected.values()):
             return _required(Scope(curves), "The curves in this editor have no keys")
@@ -128,7 +127,25 @@ def _all_curves(found: Iterable[Channels]) -> dict[Channels, set[FCurve]]:
     return {channels: set(channels.curves()) for channels in found}
 
 
+def _unhidden_curves(owners: list[ID]) -> dict[Channels, set[FCurve]]:
+    """Of the active actions. Hidden keys keep their selection flags, but nobody sees them as selected."""
+    found: dict[Channels, set[FCurve]] = {}
+    for owner in owners:
+        if channels := active_channels(owner):
+            bones = owner.pose.bones if isinstance(owner, Object) and owner.pose else ()
+            hidden = _curves_of_bones(channels, {bone.name for bone in bones if is_hidden(bone)})
+            shown = {curve for curve in channels.curves() if not curve.hide} - hidden
+            found.setdefault(channels, set()).update(shown)
+    return found
+
+
+def refuse_drivers_editor(context: Context, scope: str) -> None:
+    if scope in ("AUTO", "SELECTED_KEYS") and context.area and context.area.ui_type == "DRIVERS":
+        raise CannotRun("This editor shows drivers, which KeySpline leaves alone. Use the Graph Editor")
+
+
 def _curves_in_editor(context: Context) -> dict[Channels, set[FCurve]]:
+    """Empty outside the animation editors. In one, the user has chosen what it shows and nothing else."""
     if not context.area or context.area.type not in EDITORS:
         return {}
     shown = set(context.visible_fcurves or ())
@@ -139,6 +156,8 @@ def _curves_in_editor(context: Context) -> dict[Channels, set[FCurve]]:
         for action in actions
         for channels in channels_in(action)
     }
+    if not any(curves.values()):
+        raise CannotRun("This editor shows no curve. Select or unhide some, or choose another Scope")
     return {channels: visible for channels, visible in curves.items() if visible}
 
 

@@ -5,10 +5,11 @@ from bpy.types import Context
 from ..core.progress import READING_SHARE, Work, finish, within
 from ..core.report import Notes, Report
 from ..core.settings import Settings
+from .bake_scope import parts_by_name, parts_in_scope
 from .job import Job
-from .scope import Patterns, find_scope, scope_by_name
+from .scope import Patterns, find_scope, refuse_drivers_editor, scope_by_name
 from .transaction import Transaction
-from .visual import bake_visual, parts_by_name, parts_in_scope
+from .visual import bake_visual
 
 # A rough estimate of the share of reading that a visual bake takes, for the progress bar.
 BAKING_SHARE = 0.8
@@ -18,15 +19,18 @@ def open_job(
     context: Context, settings: Settings, transaction: Transaction, patterns: Patterns | None = None
 ) -> Work[Job]:
     """Select and read. With `patterns`, names choose the curves instead of `settings.scope`."""
-    notes = Notes()
+    notes, used_share = Notes(), 0.0
+    if not patterns:
+        refuse_drivers_editor(context, settings.scope)
     if settings.source == "VISUAL":
         parts = (
             parts_by_name(context.scene, patterns) if patterns else parts_in_scope(context, settings.scope)
         )
-        scope = yield from within(bake_visual(context.scene, parts, transaction, notes), 0, BAKING_SHARE)
+        baking = bake_visual(context.scene, parts, getattr(settings, "max_distance", 0.0), transaction, notes)
+        scope, used_share = yield from within(baking, 0, BAKING_SHARE)
     else:
         scope = scope_by_name(patterns) if patterns else find_scope(context, settings.scope)
-    job = Job(scope, settings, transaction, notes)
+    job = Job(scope, settings, transaction, notes, used_share)
     yield from within(job.read(), BAKING_SHARE if settings.source == "VISUAL" else 0, 1)
     return job
 

@@ -116,6 +116,9 @@ class CurveSampler:
 
         discrete = source.discrete or _rounds(source.curve, keys)
         stepped = np.ones_like(chosen) if discrete else keys["interpolation"][:-1] == CONSTANT
+        if source.curve.extrapolation == "LINEAR" and len(chosen):
+            # The slope beyond an end comes from that key and its neighbour, and would be lost in a step.
+            chosen[[0, -1]] &= ~stepped[[0, -1]] | (keys["interpolation"][[0, -1]] == CONSTANT)
         source.key_count = len(keys)
         source.keys_in_scope = (
             int(keys["select_control_point"].sum()) if self._options.selected_keys_only else len(keys)

@@ -1,14 +1,35 @@
 """Put new keys in place of ranges of old ones, leaving the rest of a curve as it is."""
 
 import numpy as np
+from bpy.types import FCurve
 
 from ..core.keys import BezierKeys
 from ..core.take import Edit
-from .keyframes import ALIGNED, AUTO, BEZIER, CONSTANT, FREE, KEYFRAME, SELECTION, Keyframes
+from .keyframes import (
+    ALIGNED,
+    AUTO,
+    AUTO_CLAMPED,
+    BEZIER,
+    CONSTANT,
+    FREE,
+    KEYFRAME,
+    POINTS,
+    SELECTION,
+    Keyframes,
+)
+
+HANDLE_TYPES = ("handle_left_type", "handle_right_type")
+# Blender recalculates a handle to within this share of the curve's values.
+HANDLE_ROUNDING = 2e-6
 
 
 def spliced(source: Keyframes, parts: list[Keyframes]) -> Keyframes:
     """Each part starts and ends on keys of the source, and replaces what lies between them."""
+    # Smoothing is a setting of the whole curve, and the keys outside the parts depend on it.
+    parts = [
+        part if part.smoothing == source.smoothing else _with_fixed_handles(part, np.ones(len(part), bool))
+        for part in parts
+    ]
     keep = np.ones(len(source), bool)
     bounds = [np.searchsorted(source.times, part.times[[0, -1]]) for part in parts]
     for first, last in bounds:
@@ -21,11 +42,36 @@ def spliced(source: Keyframes, parts: list[Keyframes]) -> Keyframes:
             result["interpolation"][-1] = part["interpolation"][-1]
         _join_at_key(result, position[first], part, 0, "handle_right", at_end=first == 0)
         _join_at_key(result, position[last], part, -1, "handle_left", at_end=last == len(source) - 1)
-    merged = Keyframes.merged([result, *(part.take(np.arange(1, len(part) - 1)) for part in parts)])
-    merged.smoothing = next(
-        (part.smoothing for part in parts if part.smoothing != source.smoothing), source.smoothing
-    )
-    return merged
+    return Keyframes.merged([result, *(part.take(np.arange(1, len(part) - 1)) for part in parts)])
+
+
+def _with_fixed_handles(keys: Keyframes, which: np.ndarray) -> Keyframes:
+    """In place. The automatic handles among `which` stay where they are from now on."""
+    for name in HANDLE_TYPES:
+        keys[name][which & np.isin(keys[name], (AUTO, AUTO_CLAMPED))] = ALIGNED
+    return keys
+
+
+def freeze_moving_handles(curve: FCurve, keys: Keyframes, source: Keyframes) -> None:
+    """Fix the handles that Blender's next recalculation would move, on a curve that is partly new.
+
+    An automatic handle depends on keys further off, under smoothing or across the seam of a cycle.
+    `keys` are what the curve has now, and are changed in place.
+    """
+    curved = keys["interpolation"] == BEZIER
+    plays = curved | np.append(False, curved[:-1])
+    limit = HANDLE_ROUNDING * np.abs(source.values).max()
+    for _ in range(len(keys)):
+        automatic = plays & np.isin([keys[name] for name in HANDLE_TYPES], (AUTO, AUTO_CLAMPED)).any(axis=0)
+        if not automatic.any():
+            return
+        curve.update()
+        updated = Keyframes.of(curve)
+        shifts = np.maximum(*(np.abs(updated[name] - keys[name])[:, 1] for name in POINTS[1:]))
+        moved = automatic & (shifts > limit)
+        _with_fixed_handles(keys, moved).write_to(curve)
+        if not moved.any():
+            return
 
 
 def _join_at_key(result: Keyframes, key: int, part: Keyframes, end: int, inner: str, at_end: bool) -> None:

@@ -1,13 +1,15 @@
 """Find the data-blocks that play each set of curves."""
 
+import re
 from collections import defaultdict
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any
 
 import bpy
-from bpy.types import ID, NlaStrip, Object
+from bpy.types import ID, FCurve, NlaStrip, Object
 
-from .paths import split_bone
+from .paths import ROTATIONS, join_bone, split_bone
 from .versions import Channels, channels_of
 
 
@@ -23,10 +25,15 @@ def ids_of(obj: Object) -> Iterator[ID]:
     """An object and what the animation editors show under it."""
     materials = [slot.material for slot in obj.material_slots]
     particles = [system.settings for system in obj.particle_systems]
-    for block in (obj, obj.data, getattr(obj.data, "shape_keys", None), *materials, *particles):
-        yield from _with_node_tree(block)
-    for modifier in obj.modifiers:
-        yield from _with_node_tree(getattr(modifier, "node_group", None))
+    trees = [getattr(modifier, "node_group", None) for modifier in obj.modifiers]
+    waiting = [obj, obj.data, getattr(obj.data, "shape_keys", None), *materials, *particles, *trees]
+    found = set()
+    while waiting:
+        for block in _with_node_tree(waiting.pop(0)):
+            if block not in found:
+                found.add(block)
+                waiting += [getattr(node, "node_tree", None) for node in getattr(block, "nodes", ())]
+                yield block
 
 
 def _with_node_tree(block: Any) -> Iterator[ID]:
@@ -54,6 +61,15 @@ def played_by(owner: ID) -> list[Channels]:
     return list(dict.fromkeys(filter(None, found)))
 
 
+def curves_on(owner: ID, path: str, index: int = 0) -> list[FCurve]:
+    """The unmuted curves and drivers that animate a property."""
+    data = getattr(owner, "animation_data", None)
+    if data is None:
+        return []
+    found = [channels.find_curve(path, index) for channels in played_by(owner)]
+    return [curve for curve in (*found, data.drivers.find(path, index=index)) if curve and not curve.mute]
+
+
 def strip_of(owner: ID, channels: Channels) -> NlaStrip | None:
     """The strip that maps these curves to scene time, or None if they play in scene time."""
     data = getattr(owner, "animation_data", None)
@@ -75,7 +91,8 @@ def time_map(strip: NlaStrip | None) -> tuple[float, float]:
 class Users:
     def __init__(self) -> None:
         self._owners: dict[Channels, list[ID]] = defaultdict(list)
-        for owner in every_id():
+        self._animated: list[Any] = [owner for owner in every_id() if getattr(owner, "animation_data", None)]
+        for owner in self._animated:
             for channels in played_by(owner):
                 self._owners[channels].append(owner)
 
@@ -84,6 +101,32 @@ class Users:
         if channels not in self._owners:
             self._owners[channels] = _likely_rigs(channels)
         return self._owners[channels]
+
+    def read_paths(self, owner: ID) -> set[str]:
+        """The properties whose numbers drivers read, without an index."""
+        return self._read_paths.get(owner, set())
+
+    @cached_property
+    def _read_paths(self) -> dict[ID, set[str]]:
+        found = defaultdict(set)
+        for owner in self._animated:
+            for curve in owner.animation_data.drivers:
+                for target, path in _read_by(curve, owner):
+                    found[target].add(re.sub(r"(\[\d+\]|\.[wxyz])$", "", path))
+        return found
+
+
+def _read_by(curve: Any, owner: ID) -> Iterator[tuple[ID, str]]:
+    for variable in curve.driver.variables:
+        target = variable.targets[0]
+        if variable.type == "SINGLE_PROP":
+            yield target.id, target.data_path
+        # A rotation channel is made compatible with the keyed angles, and a quaternion can keep its sign.
+        elif variable.type == "TRANSFORMS" and target.transform_type.startswith("ROT"):
+            yield from ((target.id, join_bone(target.bone_target, name)) for name in ROTATIONS)
+    if curve.driver.use_self:
+        bone = split_bone(curve.data_path)[0]
+        yield from ((owner, join_bone(bone, name)) for name in ROTATIONS if name in curve.driver.expression)
 
 
 def _likely_rigs(channels: Channels) -> list[ID]:

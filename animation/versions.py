@@ -1,4 +1,4 @@
-"""Everything that differs between Blender versions: actions with and without slots, and bone selection."""
+"""Everything that differs between Blender versions: action slots, bone selection and custom properties."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -24,6 +24,10 @@ class Channels:
     def curves(self) -> list[FCurve]:
         container = self._container(create=False)
         return list(container.fcurves) if container else []
+
+    def find_curve(self, path: str, index: int) -> FCurve | None:
+        container = self._container(create=False)
+        return container.fcurves.find(path, index=index) if container else None
 
     def ensure_curve(self, path: str, index: int, group: str = "") -> FCurve:
         container = self._container(create=True)
@@ -86,12 +90,27 @@ def assign(owner: ID, channels: Channels | None) -> None:
         data.action_slot = channels.slot
 
 
+def forget_property(block: Any, name: str) -> None:
+    """Blender 5 copies an older file's custom properties to a second place, where they still hold users."""
+    block.pop(name, None)
+    if hasattr(block, "bl_system_properties_get") and (system := block.bl_system_properties_get()):
+        system.pop(name, None)
+
+
 def _selectable(bone: PoseBone) -> Any:
     return bone if hasattr(bone, "select") else bone.bone
 
 
 def is_selected(bone: PoseBone) -> bool:
-    return _selectable(bone).select
+    """A hidden bone keeps its flag, but the user does not see it as selected."""
+    return _selectable(bone).select and not is_hidden(bone)
+
+
+def is_hidden(bone: PoseBone) -> bool:
+    groups = bone.bone.collections
+    return _selectable(bone).hide or (
+        bool(groups) and not any(group.is_visible_effectively for group in groups)
+    )
 
 
 def select(bone: PoseBone, selected: bool) -> None:

@@ -1,115 +1,98 @@
 """Bake what is seen to dense keys in a new action, and switch off what produced it."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
 from typing import Any
 
 import bpy
 import numpy as np
-from bpy.types import Context, FCurve, Object, Scene
+from bpy.types import FCurve, Object, Scene
 from mathutils import Matrix
 
 from ..core.checks import CannotRun
-from ..core.progress import Work, finish
+from ..core.progress import Work
 from ..core.report import Notes
-from ..core.rotations import continuous
-from . import originals, paths
+from ..core.rotations import continuous, to_matrices
+from . import paths
+from .bake_causes import baked_action, switch_off, unparent
+from .bake_check import bystanders, check_bake, differ, is_sheared
+from .bake_scope import parts_of
 from .keyframes import LINEAR, Keyframes
+from .layers import playing_strips
 from .poses import sample_poses
 from .reading import MOST_FRAMES, MOST_SAMPLES
-from .relations import Part, chain_of, constraints_of, drivers_of
-from .scope import Patterns, Scope, matches, selected_bones, selected_objects, works_on_bones
+from .relations import Part, has_plain_parent, with_sources
+from .scene_state import reveal, stop_time_stretching, temporary_changes
+from .scope import Scope
 from .transaction import Transaction
-from .users import active_channels, played_by
-from .versions import Channels, assign, channels_in, new_channels
+from .users import active_channels
+from .versions import Channels
 
 # Location, scale, and a rotation of up to four components.
 CURVES_PER_PART = 10
-# Empirical: matrices that differ by less than this, relative to their size, differ only by rounding.
-SAME_MATRIX = 1e-4
-# Frames on which the bake is compared with the source. Empirical: each costs a scene evaluation.
-CHECKED_FRAMES = 12
+# Axes within this share of their length differ only by float32 rounding. Empirical.
+SAME_AXES = 1e-5
+# These kinds of parent deform their child, which keys cannot do.
+DEFORMING_PARENTS = ("ARMATURE", "LATTICE")
 
 
-def parts_in_scope(context: Context, scope: str) -> list[Part]:
-    if scope == "ALL_ACTIONS":
-        return parts_by_name(context.scene, Patterns())
-    if works_on_bones(context, scope):
-        return [part for rig, bones in selected_bones(context).items() for part in _with_chains(rig, bones)]
-    if not selected_objects(context):
-        raise CannotRun("No object is selected")
-    return [part for obj in selected_objects(context) for part in _parts_of(obj)]
+@dataclass(eq=False)
+class _Samples:
+    """Of one part, on every frame."""
+
+    matrices: np.ndarray  # in its parent's space
+    mode: str = ""  # its rotation mode on the first frame
+    channels: list[tuple[float, ...]] = field(
+        default_factory=list
+    )  # its scale, then its rotation in that mode
 
 
-def parts_by_name(scene: Scene, patterns: Patterns) -> list[Part]:
-    objects = [
-        obj
-        for obj in scene.objects
-        if matches(obj.name, patterns.objects) and (patterns.objects or _moves(obj))
-    ]
-    if not patterns.bones:
-        return [part for obj in objects for part in _parts_of(obj)]
-    named = {
-        obj: {name for _, name in _parts_of(obj)[1:] if matches(name, patterns.bones)} for obj in objects
-    }
-    return [part for obj, bones in named.items() if bones for part in _with_chains(obj, bones)]
+def bake_visual(
+    scene: Scene, parts: list[Part], max_distance: float, transaction: Transaction, notes: Notes
+) -> Work[tuple[Scope, float]]:
+    """Key the evaluated pose of the parts on every frame.
 
-
-def _moves(obj: Object) -> bool:
-    return bool(played_by(obj) or drivers_of(obj) or any(constraints_of(obj)) or _is_simulated(obj))
-
-
-def _is_simulated(obj: Object) -> bool:
-    return bool(obj.rigid_body and obj.rigid_body.type == "ACTIVE" and not obj.rigid_body.kinematic)
-
-
-def _parts_of(obj: Object) -> list[Part]:
-    return [(obj, ""), *((obj, bone.name) for bone in (obj.pose.bones if obj.pose else ()))]
-
-
-def _with_chains(rig: Object, bones: set[str]) -> list[Part]:
-    """An IK chain is baked whole, because its constraint can only be switched off whole."""
-    chains = [
-        set(chain_of(rig.pose.bones[bone], constraint)) for bone, constraint in constraints_of(rig) if bone
-    ]
-    while more := [chain for chain in chains if chain & bones and chain - bones]:
-        bones = bones.union(*more)
-    return [part for part in _parts_of(rig) if part[1] in bones]
-
-
-def bake_visual(scene: Scene, parts: list[Part], transaction: Transaction, notes: Notes) -> Work[Scope]:
-    """Key the evaluated pose of the parts on every frame, and return the new curves."""
+    Gives the new curves, and the share of `max_distance` by which they differ from what played before.
+    """
     objects = list(dict.fromkeys(obj for obj, _ in parts))
     frames = _frames(scene, objects, len(parts))
-    current = scene.frame_current, scene.frame_subframe
-    try:
-        local, world, parent_moves = yield from _sample(scene, parts, frames)
-        curves: dict[Channels, set[FCurve]] = {}
-        for obj in objects:
-            bones = [bone for owner, bone in parts if owner == obj]
-            channels = _baked_action(obj, bones, transaction)
-            # A parent that is baked too, or that stands still, goes on carrying its child.
-            if (
-                "" in bones
-                and obj in parent_moves
-                and obj.parent not in objects
-                and not _is_sheared(world[obj, ""])
-            ):
-                local[obj, ""] = world[obj, ""]
-                _unparent(obj, transaction)
-            _switch_off(obj, bones, transaction)
-            curves[channels] = {
-                curve for bone in bones for curve in _key(channels, obj, bone, frames, local[obj, bone])
-            }
-        _check(scene, world, frames, notes)
-    finally:
-        scene.frame_set(current[0], subframe=current[1])
-    return Scope(curves)
+    watched = [part for obj in (*objects, *bystanders(scene, objects, notes)) for part in parts_of(obj)]
+    samples = {part: _Samples(np.empty((len(frames), 4, 4), np.float32)) for part in parts}
+    evaluated = with_sources(list(dict.fromkeys(obj for obj, _ in watched)))
+    with _all_evaluated(scene, evaluated):
+        world = yield from sample_poses(scene, watched, frames, lambda sample: _record(samples, sample))
+
+    curves: dict[Channels, set[FCurve]] = {}
+    for obj in objects:
+        modes = {bone: found.mode for (owner, bone), found in samples.items() if owner == obj}
+        channels = baked_action(obj, list(modes), transaction)
+        if "" in modes and _leaves_parent(obj, objects, world[obj, ""], samples[obj, ""].matrices):
+            samples[obj, ""].matrices = world[obj, ""]
+            unparent(obj, transaction)
+        switch_off(obj, modes, channels, int(frames[0]), transaction)
+        curves[channels] = {
+            curve for bone in modes for curve in _key(channels, bone, frames, samples[obj, bone])
+        }
+    local = {part: found.matrices for part, found in samples.items()}
+    with _all_evaluated(scene, evaluated):
+        return Scope(curves), check_bake(scene, world, local, frames, max_distance, notes)
+
+
+@contextmanager
+def _all_evaluated(scene: Scene, objects: list[Object]) -> Iterator[None]:
+    with temporary_changes(scene) as changes:
+        stop_time_stretching(scene, changes)
+        reveal(scene, objects, changes)
+        yield
 
 
 def _frames(scene: Scene, objects: list[Object], part_count: int) -> np.ndarray:
-    """The scene's range, and as much more as the objects' own actions need."""
+    """The scene's range, and as much more as the objects' actions and strips need."""
     if not objects:
         raise CannotRun("Nothing in the scene moves")
-    ends = [scene.frame_start, scene.frame_end]
+    stretch = scene.render.frame_map_old / scene.render.frame_map_new
+    ends = [scene.frame_start * stretch, scene.frame_end * stretch]
     for obj in objects:
         if obj.library:
             raise CannotRun(f'"{obj.name}" is linked from another file, and cannot be baked')
@@ -117,6 +100,7 @@ def _frames(scene: Scene, objects: list[Object], part_count: int) -> np.ndarray:
             raise CannotRun(f'Leave NLA tweak mode on "{obj.name}" before baking')
         if (channels := active_channels(obj)) and channels.curves():
             ends += np.array(channels.action.frame_range).tolist()
+        ends += [end for strip in playing_strips(obj) for end in (strip.frame_start, strip.frame_end)]
     count = int(np.ceil(max(ends)) - np.floor(min(ends))) + 1
     if count > MOST_FRAMES or count * part_count * CURVES_PER_PART > MOST_SAMPLES:
         raise CannotRun(
@@ -126,23 +110,12 @@ def _frames(scene: Scene, objects: list[Object], part_count: int) -> np.ndarray:
     return np.arange(count) + int(np.floor(min(ends)))
 
 
-_Matrices = dict[Part, np.ndarray]
-
-
-def _sample(
-    scene: Scene, parts: list[Part], frames: np.ndarray
-) -> Work[tuple[_Matrices, _Matrices, set[Object]]]:
-    """Each part's local and world matrices, and the objects whose parent moves."""
-    local = {part: np.empty((len(frames), 4, 4), np.float32) for part in parts}
-
-    def note_local_matrices(sample: int) -> None:
-        for part, matrices in local.items():
-            matrices[sample] = _local_matrix(*part)
-
-    world = yield from sample_poses(scene, parts, frames, note_local_matrices)
-    carried = [obj for obj, bone in parts if obj.parent and not bone]
-    carriers = {obj: world[obj, ""] @ np.linalg.pinv(local[obj, ""]) for obj in carried}
-    return local, world, {obj for obj, carrier in carriers.items() if _differ(carrier, carrier[0])}
+def _record(samples: dict[Part, _Samples], sample: int) -> None:
+    for (obj, bone), found in samples.items():
+        holder: Any = obj.pose.bones[bone] if bone else obj
+        found.mode = found.mode or holder.rotation_mode
+        found.matrices[sample] = _local_matrix(obj, bone)
+        found.channels.append((*holder.scale[:], *getattr(holder, paths.rotation_name(found.mode))[:]))
 
 
 def _local_matrix(obj: Object, bone: str) -> Any:
@@ -151,90 +124,29 @@ def _local_matrix(obj: Object, bone: str) -> Any:
         return obj.convert_space(
             pose_bone=pose_bone, matrix=pose_bone.matrix, from_space="POSE", to_space="LOCAL"
         )
-    return obj.matrix_parent_inverse.inverted_safe() @ obj.matrix_local if obj.parent else obj.matrix_world
+    if not obj.parent:
+        return obj.matrix_world
+    # Only the evaluated object knows where its parent's path and vertices are.
+    evaluated = obj.evaluated_get(bpy.context.evaluated_depsgraph_get())
+    return obj.matrix_parent_inverse.inverted_safe() @ evaluated.matrix_local
 
 
-def _differ(first: np.ndarray, second: np.ndarray) -> bool:
-    return bool(np.abs(first - second).max() > SAME_MATRIX * np.abs(second).max())
+def _leaves_parent(obj: Object, baked: list[Object], world: np.ndarray, local: np.ndarray) -> bool:
+    """A plain parent that is baked too, or that stands still, goes on carrying its child."""
+    if not obj.parent or obj.parent_type in DEFORMING_PARENTS or is_sheared(world):
+        return False
+    if not has_plain_parent(obj) or is_sheared(local):
+        return True
+    carrier = world @ np.linalg.pinv(local)
+    return obj.parent not in baked and differ(carrier, carrier[0])
 
 
-def _is_sheared(matrices: np.ndarray) -> bool:
-    products = matrices[:, :3, :3].swapaxes(1, 2) @ matrices[:, :3, :3]
-    return _differ(products * np.eye(3), products)
-
-
-def _baked_action(obj: Object, bones: list[str], transaction: Transaction) -> Channels:
-    """A copy of what the object plays, without the transform curves of the baked parts."""
-    previous, had_data = active_channels(obj), obj.animation_data is not None
-    if previous:
-        channels = previous.in_copy(previous.action.copy())
-        for mark in (originals.RECORD, originals.STASH_MARK):
-            channels.action.pop(mark, None)
-        transaction.set(previous.action, "use_fake_user", True)
-    else:
-        channels = new_channels(obj.name)
-    transaction.on_rollback(lambda: bpy.data.actions.remove(channels.action))
-    transaction.on_rollback(lambda: assign(obj, previous) if had_data else obj.animation_data_clear())
-    action: Any = channels.action
-    action.name, action.use_frame_range = f"{previous.action.name if previous else obj.name} Baked", False
-    for other in channels_in(action):
-        if other != channels:
-            action.slots.remove(other.slot)
-    for curve in channels.curves():
-        if paths.transform_name(curve.data_path) and paths.split_bone(curve.data_path)[0] in bones:
-            channels.remove_curve(curve)
-    assign(obj, channels)
-    for name, value in (
-        ("action_blend_type", "REPLACE"),
-        ("action_influence", 1.0),
-        ("action_extrapolation", "HOLD"),
-    ):
-        transaction.set(obj.animation_data, name, value)
-    return channels
-
-
-def _unparent(obj: Object, transaction: Transaction) -> None:
-    transaction.set(obj, "matrix_parent_inverse", Matrix())
-    for name in ("parent_bone", "parent_type"):
-        transaction.set(obj, name, getattr(obj, name))
-    transaction.set(obj, "parent", None)
-
-
-def _switch_off(obj: Object, bones: list[str], transaction: Transaction) -> None:
-    for bone, constraint in list(constraints_of(obj)):
-        if bone in bones:
-            transaction.set(constraint, "enabled", False)
-    for driver in drivers_of(obj):
-        if paths.transform_name(driver.data_path) and paths.split_bone(driver.data_path)[0] in bones:
-            transaction.set(driver, "mute", True)
-    for bone in bones:
-        holder = obj.pose.bones[bone] if bone else obj
-        # The new keys overwrite these, and a rollback has to bring them back.
-        for name in paths.TRANSFORMS:
-            transaction.set(holder, name, tuple(getattr(holder, name)))
-    if "" in bones:
-        for name, (_, rest) in paths.TRANSFORMS.items():
-            if hasattr(obj, f"delta_{name}"):
-                transaction.set(obj, f"delta_{name}", rest)
-        if _is_simulated(obj):
-            transaction.set(obj.rigid_body, "kinematic", True)
-
-
-def _key(
-    channels: Channels, obj: Object, bone: str, frames: np.ndarray, matrices: np.ndarray
-) -> list[FCurve]:
-    mode = (obj.pose.bones[bone] if bone else obj).rotation_mode
-    locations, quaternions, scales = zip(
-        *(Matrix(matrix).decompose() for matrix in matrices.tolist()), strict=True
-    )
-    if mode == "AXIS_ANGLE":
-        rotations = [(quaternion.angle, *quaternion.axis) for quaternion in quaternions]
-    else:
-        rotations = [quat if mode == "QUATERNION" else quat.to_euler(mode) for quat in quaternions]
+def _key(channels: Channels, bone: str, frames: np.ndarray, samples: _Samples) -> list[FCurve]:
+    rotations, scales = _rotations_and_scales(samples)
     rows = {
-        "location": np.array(locations).T,
-        paths.rotation_name(mode): continuous(mode, np.array(rotations).T),
-        "scale": np.array(scales).T,
+        "location": samples.matrices[:, :3, 3].T,
+        paths.rotation_name(samples.mode): rotations,
+        "scale": scales,
     }
     curves = []
     for name, components in rows.items():
@@ -246,11 +158,17 @@ def _key(
     return curves
 
 
-def _check(scene: Scene, world: _Matrices, frames: np.ndarray, notes: Notes) -> None:
-    """Note the parts whose baked keys do not reproduce their world matrices."""
-    samples = np.unique(np.linspace(0, len(frames) - 1, CHECKED_FRAMES).astype(int))
-    for (obj, bone), played in finish(sample_poses(scene, list(world), frames[samples])).items():
-        wanted = world[obj, bone]
-        if np.abs(played - wanted[samples]).max() > 10 * SAME_MATRIX * np.abs(wanted).max():
-            note = "keys cannot hold the shear or offset that these had, so they play differently"
-            notes.add(note, f'"{bone or obj.name}"')
+def _rotations_and_scales(samples: _Samples) -> tuple[np.ndarray, np.ndarray]:
+    """The part's own channels where they give its matrices: a matrix has lost fast spins and zero scales."""
+    mode, (scales, rotations) = samples.mode, np.split(np.array(samples.channels).T, [3])
+    axes = (to_matrices(mode, rotations) * scales).transpose(2, 0, 1)
+    if np.abs(axes - samples.matrices[:, :3, :3]).max() <= SAME_AXES * np.abs(axes).max():
+        return rotations, scales
+    _, quaternions, sizes = zip(
+        *(Matrix(matrix).decompose() for matrix in samples.matrices.tolist()), strict=True
+    )
+    if mode == "AXIS_ANGLE":
+        turns = [(quaternion.angle, *quaternion.axis) for quaternion in quaternions]
+    else:
+        turns = [quat if mode == "QUATERNION" else quat.to_euler(mode) for quat in quaternions]
+    return continuous(mode, np.array(turns).T), np.array(sizes).T

@@ -1,6 +1,8 @@
 """Write edits to F-curves, so that they can be written again or taken back."""
 
 from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import numpy as np
 from bpy.types import Action, FCurve
@@ -9,7 +11,7 @@ from ..core.take import Edit
 from . import originals
 from .keyframes import Keyframes
 from .sources import Source
-from .splicing import with_edits
+from .splicing import freeze_moving_handles, with_edits
 from .transaction import Transaction
 from .versions import Channels
 
@@ -27,17 +29,32 @@ class Writer:
         self._transaction, self._selected_keys_only = transaction, selected_keys_only
         self._free_handles = free_handles
         self._backups: dict[FCurve, Keyframes] = {}
+        self._written: dict[Source, Keyframes] = {}
 
-    def write(self, plan: Plan) -> None:
-        """Curves that have no edits get the keys that they started from."""
+    def write(self, plan: Plan, *, steps: bool = True) -> None:
+        """Curves that have no edits get the keys that they started from, less repeated `steps`."""
         for source, edits in plan.items():
-            if edits or source.steps:
-                with_edits(self._start(source), edits, source.steps, self._free_handles).write_to(
-                    source.curve
-                )
+            if edits or (steps and source.steps):
+                start = self._start(source)
+                keys = self._written[source] = with_edits(start, edits, source.steps, self._free_handles)
+                keys.write_to(source.curve)
+                if not (edits and edits[0].key_range.whole):
+                    freeze_moving_handles(source.curve, keys, start)
             elif source.original or source.curve in self._backups:
+                self._written.pop(source, None)
                 self._start(source).write_to(source.curve)
         self._keep_ranges(plan)
+
+    @contextmanager
+    def old_keys(self) -> Iterator[None]:
+        """For a while, give the written curves the keys that they started from."""
+        try:
+            for source in self._written:
+                self._start(source).write_playable(source.curve)
+            yield
+        finally:
+            for source, keys in self._written.items():
+                keys.write_to(source.curve)
 
     def keep_originals(self, sources: list[Source], always: bool) -> None:
         """Stash the earlier keys of the written curves: always, or only in actions that have a stash."""
@@ -58,16 +75,17 @@ class Writer:
 
     def _keep_ranges(self, plan: Plan) -> None:
         """Give a one-key curve a second key if its slot's frame range would otherwise shrink."""
-        last: dict[Channels, tuple[float, FCurve]] = {}
+        last: dict[Channels, tuple[float, Source]] = {}
         for source in plan:
             if source.curve in self._backups and len(source.curve.keyframe_points) == 1:
                 end = float(self._backups[source.curve].times[-1])
                 if source.channels not in last or end > last[source.channels][0]:
-                    last[source.channels] = end, source.curve
-        for channels, (end, curve) in last.items():
+                    last[source.channels] = end, source
+        for channels, (end, source) in last.items():
             if all(other.range()[1] < end for other in channels.curves()):
-                keys = Keyframes.of(curve).take(np.array([0, 0]))
+                keys = Keyframes.of(source.curve).take(np.array([0, 0]))
                 thirds = np.array([[-1, 1]]).T * (end - keys.times[0]) / 3
                 keys["co"][1, 0] = end
                 keys["handle_left"][:, 0], keys["handle_right"][:, 0] = keys.times + thirds
-                keys.write_to(curve)
+                keys.write_to(source.curve)
+                self._written[source] = keys

@@ -59,9 +59,11 @@ class Pipeline:
         self.problems.append(Problem(prepared, method.metrics(prepared.take, rig, size_of)))
         return self.problems[-1]
 
-    def fit(self, scale: float, counts: KeyCounts, notes: Notes) -> Work[Edits]:
+    def fit(
+        self, scale: float, counts: KeyCounts, notes: Notes, only: list[Problem] | None = None
+    ) -> Work[Edits]:
         """`scale` multiplies every bound, or the share of keys under a budget."""
-        return self.method.fit(FitRequest(self.problems, scale, counts, notes))
+        return self.method.fit(FitRequest(only or self.problems, scale, counts, notes))
 
     def measure(self, problem: Problem, played: np.ndarray, scale: float) -> Measurement:
         """`played` (curves, samples) is what the new keys evaluate to."""

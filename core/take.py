@@ -1,6 +1,6 @@
 """Animation as plain arrays: what reading gives to fitting, and what fitting gives to writing."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -31,6 +31,8 @@ class Property:
     kind: str
     rows: np.ndarray  # the curve of each component, or ABSENT
     defaults: np.ndarray  # the value of each component that has no curve
+    # A blend or a driver reads its numbers, so a rotation may not change to another notation of itself.
+    keeps_notation: bool = False
 
     @property
     def is_rotation(self) -> bool:
@@ -83,6 +85,20 @@ class Take:
     values: np.ndarray  # (curves, samples), float32
     curves: tuple[Curve, ...]
     properties: tuple[Property, ...]
+    # By row. For keys that are not a pose, what the layers beneath add to make one.
+    offsets: dict[int, np.ndarray] = field(default_factory=dict)
+    # By row. For curves that an earlier run changed, the values that errors are measured from.
+    originals: dict[int, np.ndarray] = field(default_factory=dict)
+
+    @property
+    def original_values(self) -> np.ndarray:
+        return self._with_originals if self.originals else self.values
+
+    @cached_property
+    def _with_originals(self) -> np.ndarray:
+        values = self.values.copy()
+        values[list(self.originals)] = list(self.originals.values())
+        return values
 
     @cached_property
     def property_of(self) -> dict[int, Property]:

@@ -29,7 +29,7 @@ class ValueMetric(Metric):
         ]
 
     def residuals(self, values: np.ndarray, samples: np.ndarray) -> np.ndarray:
-        differences = values[self.rows] - self.take.values[self.rows].astype(np.float64)
+        differences = values[self.rows] - self.take.original_values[self.rows].astype(np.float64)
         return (differences / self.tolerances())[:, None, samples]
 
     def jacobian(self, rows: np.ndarray, samples: np.ndarray) -> Jacobian:
@@ -47,6 +47,8 @@ class PercentMetric(ValueMetric):
 
     def tolerances(self) -> np.ndarray:
         values = self.take.values[self.rows].astype(np.float64)
+        for index, row in enumerate(self.rows.tolist()):
+            values[index] += self.take.offsets.get(row, 0)
         size = np.abs(values) if self._property.kind == SCALE else np.ptp(values, axis=1, keepdims=True)
         noise = FLOAT_NOISE * np.maximum(1, np.abs(values).max(axis=1, keepdims=True))
         return np.maximum(size * self.bound / 100, noise)

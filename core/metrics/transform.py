@@ -40,7 +40,9 @@ class PropertyMetric(Metric):
         """Vectors (k, properties, samples), from two arrays (components, properties, samples)."""
 
     def residuals(self, values: np.ndarray, samples: np.ndarray) -> np.ndarray:
-        vectors = self.difference(self._gather(self.take.values, samples), self._gather(values, samples))
+        vectors = self.difference(
+            self._gather(self.take.original_values, samples), self._gather(values, samples)
+        )
         return (vectors / self._bounds).swapaxes(0, 1)
 
     def jacobian(self, rows: np.ndarray, samples: np.ndarray) -> Jacobian:
@@ -63,7 +65,10 @@ class PropertyMetric(Metric):
         )
 
     def _gather(self, values: np.ndarray, samples: np.ndarray) -> np.ndarray:
-        return np.where(self._keyed[..., None], values[self._inputs[..., None], samples], self._defaults)
+        gathered = np.where(self._keyed[..., None], values[self._inputs[..., None], samples], self._defaults)
+        for row in self.take.offsets.keys() & self.rows.tolist():
+            gathered[self._inputs == row] += self.take.offsets[row][samples]
+        return gathered
 
 
 class DistanceMetric(PropertyMetric):

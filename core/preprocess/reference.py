@@ -4,8 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..rotations import TURN, continuous
+from ..rotations import TURN
 from ..take import ABSENT, LOCATION, Property, Take
+from .wraps import mended
 
 # Changes below this are float32 rounding, in values of about one.
 ROUNDING = 1e-5
@@ -46,16 +47,20 @@ def _continuous_values(take: Take, rotation: Property) -> np.ndarray | None:
     """The keyed components made continuous, or None if that would affect keys that are not editable."""
     editable = [row for row in rotation.keyed if take.curves[row].ranges]
     layouts = {tuple(key_range.signature for key_range in take.curves[row].ranges) for row in editable}
-    if len(layouts) != 1 or any(take.curves[row].added is not None for row in rotation.keyed):
+    if (
+        rotation.keeps_notation
+        or len(layouts) != 1
+        or any(take.curves[row].added is not None for row in rotation.keyed)
+    ):
         return None
     source = rotation.gather(take.values)
     result = source.copy()
     fixed = ~np.isin(rotation.rows, editable)
     for key_range in take.curves[editable[0]].ranges:
         inside = slice(key_range.samples[0], key_range.samples[-1] + 1)
-        is_key = np.zeros(len(take.times), bool)
-        is_key[key_range.keys] = True
-        unwrapped = continuous(rotation.kind, source[:, inside], is_key[inside][1:] & is_key[inside][:-1])
+        unwrapped = mended(
+            rotation.kind, take.times[inside], source[:, inside], key_range.keys - inside.start
+        )
         # Where at most the sign changes, keep the exact source values rather than normalised ones.
         signed = np.copysign(source[:, inside], unwrapped)
         unwrapped = np.where((np.abs(unwrapped - signed) <= ROUNDING).all(axis=0), signed, unwrapped)

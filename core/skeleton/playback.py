@@ -48,7 +48,7 @@ class Playback:
 
     def __init__(self, take: Take, rig: Rig) -> None:
         self._take, self._rig = take, rig
-        self.source_worlds = SampleCache(lambda samples: self.worlds(take.values, samples), len(take.times))
+        self.source_worlds = SampleCache(lambda at: self.worlds(take.original_values, at), len(take.times))
         self.source_motions = SampleCache(self._source_motions, len(take.times))
 
     def worlds(self, values: np.ndarray, samples: np.ndarray) -> np.ndarray:
@@ -78,4 +78,6 @@ class Playback:
         for row, curve in enumerate(self._take.curves):
             if curve.added is not None:
                 played[row] += curve.added[samples]
+        for row, offset in self._take.offsets.items():
+            played[row] += offset[samples]
         return played

@@ -1,0 +1,71 @@
+"""Change the scene for as long as it is being sampled, and put it back."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import bpy
+from bpy.types import Object, Scene
+
+from .transaction import Transaction
+from .users import curves_on
+
+
+def go_to(scene: Scene, time: float) -> None:
+    scene.frame_set(int(time // 1), subframe=time % 1)
+
+
+@contextmanager
+def temporary_changes(scene: Scene) -> Iterator[Transaction]:
+    """What is done through the transaction is undone on leaving, and the playhead is put back."""
+    frame, subframe, changes = scene.frame_current, scene.frame_subframe, Transaction()
+    try:
+        yield changes
+    finally:
+        changes.rollback()
+        scene.frame_set(frame, subframe=subframe)
+
+
+@contextmanager
+def at_first_frame(scene: Scene) -> Iterator[None]:
+    """So that whatever is read only once does not depend on where the user left the playhead."""
+    with temporary_changes(scene):
+        scene.frame_set(scene.frame_start)
+        yield
+
+
+def stop_time_stretching(scene: Scene, changes: Transaction) -> None:
+    """Scene frames are then the frames of the keys."""
+    if scene.render.frame_map_new != scene.render.frame_map_old:
+        changes.set(scene.render, "frame_map_new", scene.render.frame_map_old)
+
+
+def stop_simulation(scene: Scene, changes: Transaction) -> None:
+    """Rigid bodies that are not baked give no repeatable result when frames are skipped."""
+    world = scene.rigidbody_world
+    if world and world.enabled and not world.point_cache.is_baked:
+        changes.set(world, "enabled", False)
+
+
+def reveal(scene: Scene, objects: Iterable[Object], changes: Transaction) -> None:
+    """Have Blender evaluate objects that are disabled, excluded or in Rest Position, on every frame."""
+    for obj in objects:
+        keep_enabled(obj, changes)
+        data: Any = obj.data
+        if obj.pose and data.pose_position != "POSE":
+            changes.set(data, "pose_position", "POSE")
+        # The scene's own collection can be neither excluded nor disabled.
+        if scene.collection not in obj.users_collection and not _is_always_visible(scene, obj):
+            scene.collection.objects.link(obj)
+            changes.on_rollback(lambda obj=obj: scene.collection.objects.unlink(obj))  # type: ignore[misc]
+
+
+def keep_enabled(obj: Object, changes: Transaction) -> None:
+    for curve in curves_on(obj, "hide_viewport"):
+        changes.set(curve, "mute", True)
+    if obj.hide_viewport:
+        changes.set(obj, "hide_viewport", False)
+
+
+def _is_always_visible(scene: Scene, obj: Object) -> bool:
+    return scene == bpy.context.scene and obj.visible_get()
