@@ -15,8 +15,10 @@ STEPPED = (
     "If they are samples of a smooth motion, set Key > Interpolation Mode to Linear first"
 )
 SPARSE = "the keys are already few. A larger tolerance may remove some"
-NOISY = "the tolerance is below the noise or detail in the curves. "
+NOISY = (
+    "the tolerance is below the noise or detail in the curves. "
     "Raise it, or remove the noise with Clean Capture"
+)
 
 
 def explain_no_saving(sources: list[Source], selected_keys_only: bool, notes: Notes) -> None:

@@ -2,6 +2,7 @@
 
 import bpy
 import numpy as np
+from mathutils import Euler, Quaternion, Vector
 
 POINT_ATTRIBUTES = ("co", "handle_left", "handle_right")
 OTHER_ATTRIBUTES = (
@@ -170,6 +171,35 @@ def rig_points(rig, frames, skin=0.03):
     lengths = np.array([bone.bone.length for bone in rig.pose.bones])[:, None]
     around = head + skin * axes / np.linalg.norm(axes, axis=-1, keepdims=True)
     return np.stack([head, head + axes[1] * lengths, *around], axis=2)
+
+
+def world_points(obj):
+    """On the current frame: the ends of an armature's bones, or the vertices of a mesh, or the origin."""
+    if obj.pose:
+        points = [end for bone in obj.pose.bones for end in (bone.head, bone.tail)]
+    else:
+        points = [vertex.co for vertex in obj.data.vertices] if obj.data else [Vector()]
+    return np.array([obj.matrix_world @ point for point in points])
+
+
+def played_points(obj, frames):
+    """`world_points` (frames, points, 3). The playhead is put back."""
+    scene, found = bpy.context.scene, []
+    playhead = scene.frame_current
+    for frame in np.asarray(frames, float).tolist():
+        scene.frame_set(int(frame // 1), subframe=frame % 1)
+        found.append(world_points(obj))
+    scene.frame_set(playhead)
+    return np.array(found)
+
+
+def rotation_of(holder):
+    """The matrix of an object's or a bone's rotation channels."""
+    if holder.rotation_mode == "QUATERNION":
+        return holder.rotation_quaternion.normalized().to_matrix()
+    if holder.rotation_mode == "AXIS_ANGLE":
+        return Quaternion(holder.rotation_axis_angle[1:], holder.rotation_axis_angle[0]).to_matrix()
+    return Euler(holder.rotation_euler, holder.rotation_mode).to_matrix()
 
 
 def distances(first, second):

@@ -1,0 +1,102 @@
+"""Every run on a random scene either keeps its promise or changes nothing.
+
+KEYSPLINE_SEEDS=1000:5000 runs other seeds.
+"""
+
+import os
+
+import bpy
+import numpy as np
+import pytest
+
+from keyspline.core.checks import CannotRun
+from support import scenes
+from support.random_scenes import LAST_FRAME, RandomScene
+from support.running import report_of
+
+SEEDS = range(*map(int, os.environ.get("KEYSPLINE_SEEDS", "0:30").split(":")))
+FRAMES = range(1, LAST_FRAME + 1)
+# Of the size of a value: float32 rounding in Blender's evaluation.
+ROUNDING = 5e-6
+
+
+def state():
+    """All that a run can change."""
+    found = [(action.name, scenes.snapshot(scenes.curves_in(action))) for action in bpy.data.actions]
+    for obj in bpy.data.objects:
+        data = obj.animation_data
+        tracks = [(track.mute, track.is_solo) for track in data.nla_tracks]
+        found.append(
+            (obj.parent, data.action, data.action_blend_type, tracks, [d.mute for d in data.drivers])
+        )
+    return found
+
+
+def shown(objects):
+    """On every frame: the points in the world, and the location and rotation channels."""
+    holders = [holder for obj in objects for holder in (obj, *(obj.pose.bones if obj.pose else ()))]
+    points, locations, turns = [], [], []
+    playhead = bpy.context.scene.frame_current
+    for frame in FRAMES:
+        bpy.context.scene.frame_set(frame)
+        points.append(np.concatenate([scenes.world_points(obj) for obj in objects]))
+        locations.append([holder.location[:] for holder in holders])
+        turns.append([np.array(scenes.rotation_of(holder)) for holder in holders])
+    bpy.context.scene.frame_set(playhead)
+    return np.array(points), np.array(locations), np.array(turns)
+
+
+def assert_within(before, after, limit):
+    assert scenes.distances(before, after).max() <= limit + ROUNDING * max(1, np.abs(before).max())
+
+
+def choose_run(scene):
+    name = scene.pick(*["simplify"] * 6, "fit_bspline", "interpolate")
+    settings = {"scope": scene.pick("SELECTED_OBJECTS", "ALL_ACTIONS"), "keep_original": scene.chance(0.2)}
+    if name == "interpolate":
+        settings["keep"] = "EVERY_NTH"
+    if name == "simplify":
+        settings |= {
+            "measure": scene.pick("WORLD", "WORLD", "WORLD", "TRANSFORM"),
+            "max_distance": scene.pick(0.002, 0.02),
+            "max_angle": 0.01,
+            "key_times": scene.pick("PROPERTY", "PROPERTY", "CURVE", "POSE"),
+            "handles": scene.pick("SMOOTH", "SMOOTH", "FREE", "AUTO"),
+        }
+        if settings["measure"] == "WORLD":
+            settings["source"] = scene.pick("CURVES", "CURVES", "VISUAL")
+    return name, settings
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_a_run_holds_its_bound_or_changes_nothing(seed):
+    scene = RandomScene(seed)
+    name, settings = choose_run(scene)
+    scenes.select_only(scene.pick(*scene.objects), *(obj for obj in scene.objects if scene.chance(0.5)))
+    playhead, (points, locations, turns), stored = (
+        bpy.context.scene.frame_current,
+        shown(scene.objects),
+        state(),
+    )
+    try:
+        report = report_of(name, **settings)
+    except CannotRun:
+        report = None
+    assert bpy.context.scene.frame_current == playhead
+    new_points, new_locations, new_turns = shown(scene.objects)
+
+    if report is None:
+        assert state() == stored
+        assert_within(points, new_points, 0)
+        return
+    largest = {"DISTANCE": 0, "ANGLE": 0} | {error.kind: error.largest for error in report.errors}
+    if settings.get("measure") == "WORLD":
+        assert_within(points, new_points, settings["max_distance"])
+        return
+    # A driven location is not a curve of the run, and may amplify the error of one.
+    driven = any(obj.animation_data.drivers for obj in scene.objects)
+    assert_within(locations, locations if driven else new_locations, 1.001 * largest["DISTANCE"])
+    assert scenes.angles(turns, new_turns).max() <= 1.001 * largest["ANGLE"] + 1e-4
+    if name == "simplify":
+        assert largest["DISTANCE"] <= settings["max_distance"]
+        assert largest["ANGLE"] <= settings["max_angle"]
