@@ -65,13 +65,13 @@ def check_bake(
             else "Keys cannot move a connected bone, or stand in for numbers that a driver reads"
         )
         raise CannotRun(
-            f"Nothing was changed: the bake would move {name} by {distance:.3g} on frame {frame}. {cause}"
+            f"Nothing was changed: the bake would move {name} by {distance:.3g} on frame {frame:g}. {cause}"
         )
     if distance <= EXACT_SHARE * allowed:
         return 0.0
     notes.add(
         "the bake is not exact, and its error counts toward the bound",
-        f"{name} by {distance:.3g} on frame {frame}",
+        f"{name} by {distance:.3g} on frame {frame:g}",
     )
     return distance / allowed
 
@@ -84,7 +84,7 @@ def _size(obj: Object, matrices: np.ndarray) -> float:
 
 def _largest_move(
     scene: Scene, world: Matrices, frames: np.ndarray, samples: np.ndarray, allowed: float
-) -> tuple[float, Part, int]:
+) -> tuple[float, Part, float]:
     moves = []
     for part, played in finish(sample_poses(scene, list(world), frames[samples])).items():
         before, after = (
@@ -93,7 +93,7 @@ def _largest_move(
         distances = np.nan_to_num(np.linalg.norm(after - before, axis=1).max(axis=1), nan=np.inf)
         distances[~np.isfinite(before).all(axis=(1, 2))] = 0
         rounding = 2 * ROUNDING * np.nan_to_num(np.abs(before)).max()
-        moves.append((float(distances.max() - rounding), part, int(frames[samples[distances.argmax()]])))
+        moves.append((float(distances.max() - rounding), part, float(frames[samples[distances.argmax()]])))
     return max(moves, key=lambda move: move[0])
 
 

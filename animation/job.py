@@ -1,7 +1,7 @@
 """Run the pipeline on Blender's curves: read them, write the fitted keys, and measure what then plays."""
 
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from itertools import count
 
 import bpy
@@ -13,7 +13,7 @@ from ..core.pipeline import Measurement, Pipeline
 from ..core.progress import Work, within
 from ..core.report import Notes, Report
 from ..core.settings import Settings
-from ..core.skeleton.playback import Rig
+from ..core.skeleton.playback import Evaluator, Rig
 from ..core.solver.budget import KeyCounts
 from ..core.solver.problem import Problem
 from ..core.take import Edits, Property
@@ -129,6 +129,8 @@ class Job:
 
     def _add(self, reading: Reading, rig: Rig | None, group: DependencyGroup | None) -> None:
         owners = self._users.of(reading.sources[0].channels)
+        if rig and rig.evaluate and group:
+            rig = replace(rig, evaluate=partial(self._evaluate_alone, group, rig.evaluate))
         problem = self._pipeline.add(reading.take, rig, partial(_size_of, owners))
         take = SceneTake(reading.sources, owners, problem, group, players_of(reading.sources, self._users))
         self.takes.append(take)
@@ -137,6 +139,19 @@ class Job:
                 replace(reading.take, originals={}), rig, partial(_size_of, owners)
             )
             self._references[take] = problem, from_start
+
+    def _evaluate_alone(
+        self, group: DependencyGroup, evaluate: Evaluator, *arguments: np.ndarray
+    ) -> np.ndarray:
+        """A take is fitted and measured against the old keys of the other takes that move its objects."""
+
+        def moves_group(owner: ID) -> bool:
+            if isinstance(owner, Object):
+                return owner in group.objects and owner not in group.roles
+            return bool(self._users.read_paths(owner))
+
+        with self._writer.old_keys(cache(lambda channels: any(map(moves_group, self._users.of(channels))))):
+            return evaluate(*arguments)
 
     def _choose_references(self, scale: float, notes: Notes) -> None:
         """Bound the error from the kept original, unless other curves are already too far from it."""

@@ -19,9 +19,9 @@ from .layers import is_blended
 from .promises import Promise, promises_of
 from .reading import MOST_FRAMES
 from .relations import has_keyed_rotation_mode
-from .scene_state import reveal, stop_simulation, stop_time_stretching, temporary_changes
+from .scene_state import go_to, reveal, stop_simulation, stop_time_stretching, temporary_changes
 from .scene_takes import SceneTake
-from .snapshots import take_snapshot
+from .snapshots import Probe, Snapshot, take_snapshot
 from .users import Users, played_by
 
 # One frame in this many is played, within these limits, which keeps the check below a tenth of a run.
@@ -120,9 +120,9 @@ class LastCheck:
             stop_time_stretching(scene, changes)
             stop_simulation(scene, changes)
             reveal(scene, dict.fromkeys(obj for take in self._takes for obj in take.objects), changes)
-            after = yield from within(take_snapshot(scene, probes, times), 0, 0.5)
+            after = yield from within(self._play(probes, times), 0, 0.5)
             with self._old_keys():
-                before = yield from within(take_snapshot(scene, probes, times), 0.5, 1)
+                before = yield from within(self._play(probes, times), 0.5, 1)
 
         bounded: dict[object, np.ndarray] = {}
         for take in self._takes:
@@ -154,6 +154,12 @@ class LastCheck:
             if sizes.max() > expected:
                 findings.append(_finding(promise, sizes, times, bound))
         return findings
+
+    def _play(self, probes: list[Probe], times: np.ndarray) -> Work[Snapshot]:
+        if self._plays_every_frame:
+            # A keyed rotation mode converts the rotation on the frame where it changes, so after a jump too.
+            go_to(self._scene, times[0])
+        return take_snapshot(self._scene, probes, times)
 
 
 def _finding(promise: Promise, sizes: np.ndarray, times: np.ndarray, bound: float | None) -> Finding:

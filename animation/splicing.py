@@ -60,18 +60,34 @@ def freeze_moving_handles(curve: FCurve, keys: Keyframes, source: Keyframes) -> 
     """
     curved = keys["interpolation"] == BEZIER
     plays = curved | np.append(False, curved[:-1])
+    if not (plays & _is_automatic(keys)).any():
+        return
+    # An old key whose handles were out of date would have moved anyway, and is compared with that.
+    before = _nearest_before(source, keys.times)
+    is_old = np.all([(source[name][before] == keys[name]).all(axis=1) for name in POINTS], axis=0)
+    expected = np.where(is_old, _recalculated(curve, source)[:, before], _handle_values(keys))
     limit = HANDLE_ROUNDING * np.abs(source.values).max()
-    for _ in range(len(keys)):
-        automatic = plays & np.isin([keys[name] for name in HANDLE_TYPES], (AUTO, AUTO_CLAMPED)).any(axis=0)
-        if not automatic.any():
+    while True:
+        moves = (np.abs(_recalculated(curve, keys) - expected) > limit).any(axis=0)
+        moves &= plays & _is_automatic(keys)
+        _with_fixed_handles(keys, moves).write_to(curve)
+        if not moves.any():
             return
-        curve.update()
-        updated = Keyframes.of(curve)
-        shifts = np.maximum(*(np.abs(updated[name] - keys[name])[:, 1] for name in POINTS[1:]))
-        moved = automatic & (shifts > limit)
-        _with_fixed_handles(keys, moved).write_to(curve)
-        if not moved.any():
-            return
+
+
+def _is_automatic(keys: Keyframes) -> np.ndarray:
+    return np.isin([keys[name] for name in HANDLE_TYPES], (AUTO, AUTO_CLAMPED)).any(axis=0)
+
+
+def _handle_values(keys: Keyframes) -> np.ndarray:
+    return np.array([keys["handle_left"][:, 1], keys["handle_right"][:, 1]])
+
+
+def _recalculated(curve: FCurve, keys: Keyframes) -> np.ndarray:
+    """The values of the handles once Blender has updated these keys, which the curve is left with."""
+    keys.take(np.arange(len(keys))).write_to(curve)
+    curve.update()
+    return _handle_values(Keyframes.of(curve))
 
 
 def _join_at_key(result: Keyframes, key: int, part: Keyframes, end: int, inner: str, at_end: bool) -> None:

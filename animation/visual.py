@@ -11,6 +11,7 @@ from bpy.types import FCurve, Object, Scene
 from mathutils import Matrix
 
 from ..core.checks import CannotRun
+from ..core.preprocess.groups import CLOSEST_KEYS
 from ..core.progress import Work
 from ..core.report import Notes
 from ..core.rotations import continuous, to_matrices
@@ -101,13 +102,17 @@ def _frames(scene: Scene, objects: list[Object], part_count: int) -> np.ndarray:
         if (channels := active_channels(obj)) and channels.curves():
             ends += np.array(channels.action.frame_range).tolist()
         ends += [end for strip in playing_strips(obj) for end in (strip.frame_start, strip.frame_end)]
-    count = int(np.ceil(max(ends)) - np.floor(min(ends))) + 1
+    first, last = np.floor(min(ends)), np.ceil(max(ends))
+    count = int(last - first) + 1 + (scene.frame_end - scene.frame_start) * bool(stretch % 1)
     if count > MOST_FRAMES or count * part_count * CURVES_PER_PART > MOST_SAMPLES:
         raise CannotRun(
             f"Baking {count:,} frames of {part_count:,} objects and bones is past the limit of "
             f"{MOST_FRAMES:,} frames and {MOST_SAMPLES:,} samples. Shorten the frame range"
         )
-    return np.arange(count) + int(np.floor(min(ends)))
+    # Under Time Stretching the scene's frames fall between those of the keys, and get keys too.
+    shown = np.arange(scene.frame_start, scene.frame_end + 1) * stretch
+    shown = shown[:: int(np.ceil(2 * CLOSEST_KEYS / stretch))]
+    return np.union1d(np.arange(first, last + 1), shown[np.abs(shown - np.rint(shown)) > 2 * CLOSEST_KEYS])
 
 
 def _record(samples: dict[Part, _Samples], sample: int) -> None:

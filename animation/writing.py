@@ -1,7 +1,7 @@
 """Write edits to F-curves, so that they can be written again or taken back."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 import numpy as np
@@ -46,14 +46,15 @@ class Writer:
         self._keep_ranges(plan)
 
     @contextmanager
-    def old_keys(self) -> Iterator[None]:
-        """For a while, give the written curves the keys that they started from."""
+    def old_keys(self, wanted: Callable[[Channels], bool] = bool) -> Iterator[None]:
+        """For a while, give the written curves in the wanted slots the keys that they started from."""
+        written = {source: keys for source, keys in self._written.items() if wanted(source.channels)}
         try:
-            for source in self._written:
+            for source in written:
                 self._start(source).write_playable(source.curve)
             yield
         finally:
-            for source, keys in self._written.items():
+            for source, keys in written.items():
                 keys.write_to(source.curve)
 
     def keep_originals(self, sources: list[Source], always: bool) -> None:

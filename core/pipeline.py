@@ -14,6 +14,7 @@ from .metrics.selection import SizeOf
 from .preprocess.reference import prepare
 from .progress import Work, finish
 from .report import Error, Notes, Report
+from .rotations import to_quaternions, turns_between
 from .settings import Settings
 from .skeleton.playback import Rig
 from .solver.budget import KeyCounts
@@ -23,6 +24,8 @@ from .take import Edit, Edits, Take
 
 # A loop's gap is reported from this size on; smaller ones are rounding.
 SMALLEST_GAP = 1e-6
+# Likewise in radians, for the frames between two keys whose sign flip or wrap was mended.
+SMALLEST_SWING = 1e-4
 
 
 @dataclass(frozen=True)
@@ -56,6 +59,13 @@ class Pipeline:
             if gap > SMALLEST_GAP:
                 note = "the ends of the loop did not meet, and were blended"
                 self.notes.add(note, f"{prop.place} by {gap:.3g}", size=gap)
+        for prop in prepared.renotated:
+            turns = turns_between(
+                *(to_quaternions(prop.kind, prop.gather(rows.values)) for rows in (take, prepared.take))
+            )
+            if not prepared.gaps and np.abs(turns).max() > SMALLEST_SWING:
+                note = "swung the long way round between two keys, and now takes the short way"
+                self.notes.add(note, str(prop.place))
         self.problems.append(Problem(prepared, method.metrics(prepared.take, rig, size_of)))
         return self.problems[-1]
 

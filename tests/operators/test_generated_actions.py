@@ -64,7 +64,19 @@ def sample_times(curves):
     """Every whole frame, and the keys that all the curves share."""
     keys = [key_frames(curve) for curve in curves]
     frames = np.arange(np.ceil(min(map(min, keys))), max(map(max, keys)) + 1e-9)
-    return np.union1d(functools.reduce(np.intersect1d, keys), frames)
+    return np.union1d(functools.reduce(np.intersect1d, keys), frames[~inside_sign_flips(curves, frames)])
+
+
+def inside_sign_flips(curves, frames):
+    """The frames between two keys of opposite sign, where the source swings and the result must not."""
+    inside = np.zeros(len(frames), bool)
+    for w in (c for c in curves if c.data_path.endswith("quaternion") and c.array_index == 0):
+        times = np.array(key_frames(w))
+        values = np.array([[p.co.y for p in c.keyframe_points] for c in curves if c.data_path == w.data_path])
+        flips = (values[:, 1:] * values[:, :-1]).sum(axis=0) < 0
+        for start, end in zip(times[:-1][flips], times[1:][flips], strict=True):
+            inside |= (frames > start) & (frames < end)
+    return inside
 
 
 def orientations(bone, curves, times):

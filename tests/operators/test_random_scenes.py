@@ -37,6 +37,8 @@ def shown(objects):
     holders = [holder for obj in objects for holder in (obj, *(obj.pose.bones if obj.pose else ()))]
     points, locations, turns = [], [], []
     playhead = bpy.context.scene.frame_current
+    # On a jump in time, a keyed rotation mode converts the rotation once.
+    bpy.context.scene.frame_set(FRAMES[0])
     for frame in FRAMES:
         bpy.context.scene.frame_set(frame)
         points.append(np.concatenate([scenes.world_points(obj) for obj in objects]))
