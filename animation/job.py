@@ -20,7 +20,7 @@ from ..core.take import Edits, Property
 from . import originals
 from .dependency_groups import DependencyGroup, find_dependency_groups
 from .keyframes import Keyframes, evaluate
-from .last_check import Finding, LastCheck, with_findings
+from .last_check import Finding, LastCheck, note_findings, with_findings
 from .no_saving import explain_no_saving
 from .reading import Reader, Reading
 from .relations import rest_size
@@ -116,8 +116,7 @@ class Job:
         after = sum(len(source.curve.keyframe_points) or source.key_count for source in self._plan)
         if after >= before and self.method.is_bounded and not notes.lines():
             explain_no_saving(list(self._plan), self._scope.selected_keys_only, notes)
-        if findings and not self.method.is_bounded:
-            notes.add("the scene shows a larger error than the curves alone", *map(str, findings))
+        note_findings(findings, notes)
         measurements = [self._measure_from_original(take, scale) for take in self.takes]
         report = self._pipeline.report(before, after, measurements, notes)
         return replace(report, errors=with_findings(report.errors, findings))

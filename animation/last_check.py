@@ -14,7 +14,7 @@ from bpy.types import Scene
 from ..core.metrics.units import Quantity
 from ..core.pipeline import Measurement
 from ..core.progress import Work, within
-from ..core.report import Error
+from ..core.report import Error, Notes
 from .layers import is_blended
 from .promises import Promise, promises_of
 from .reading import MOST_FRAMES
@@ -40,12 +40,16 @@ class Finding:
 
     error: Error
     takes: list[SceneTake]
+    # A retimed strip or cycle shows the curves between their frames, where the bound does not apply.
+    between_frames: bool = False
 
     @property
     def excess(self) -> float:
         """In units of the bound; zero if there is none."""
         bound = self.error.bound
-        return 0.0 if bound is None else self.error.largest / bound if bound else np.inf
+        return (
+            0.0 if bound is None or self.between_frames else self.error.largest / bound if bound else np.inf
+        )
 
     def __str__(self) -> str:
         return f"{self.error.place} on frame {self.error.scene_frame:g}"
@@ -70,6 +74,8 @@ class LastCheck:
         self._times = np.unique(
             np.concatenate([np.arange(ends[0], ends[1] + 1.0), *(take.scene_times() for take in self._takes)])
         )
+        frames = self._times[self._times % 1 == 0]
+        self._plays_every_frame |= not all(take.is_bounded_at(frames).all() for take in self._takes)
 
     def run(self, measurements: dict[SceneTake, Measurement], scale: float | None) -> Work[list[Finding]]:
         """`scale` multiplies the bounds; None means that the method has none."""
@@ -141,7 +147,7 @@ class LastCheck:
                 [bounded.get(block, bounded[promise.takes[0]]) for block in (probe.owner, *promise.takes)],
                 axis=0,
             )
-            sizes = np.where(counts, promise.differences(before[probe], after[probe]), 0)
+            sizes = promise.differences(before[probe], after[probe])
             errors = [error for take in promise.takes for error in measurements[take].errors]
             predicted = max((error.largest for error in errors if error.quantity == quantity), default=0)
             bound = None if scale is None else scale * promise.bound
@@ -151,8 +157,11 @@ class LastCheck:
                     if take not in intended:
                         intended[take] = _intended_changes(take, times)
                     sizes = sizes - intended[take].get(quantity, 0)
-            if sizes.max() > expected:
-                findings.append(_finding(promise, sizes, times, bound))
+            if sizes[:, counts].max(initial=0) > expected:
+                findings.append(_finding(promise, np.where(counts, sizes, 0), times, bound))
+            between = np.where(~counts & (times % 1 == 0), sizes, 0)
+            if between.max() > expected:
+                findings.append(replace(_finding(promise, between, times, bound), between_frames=True))
         return findings
 
     def _play(self, probes: list[Probe], times: np.ndarray) -> Work[Snapshot]:
@@ -208,6 +217,17 @@ def _is_beyond_model(takes: list[SceneTake]) -> bool:
             for obj in group.objects
         )
     )
+
+
+def note_findings(findings: list[Finding], notes: Notes) -> None:
+    """Tell of what the scene shows beyond a bound or, where there is none, beyond the curves' error."""
+    for finding in findings:
+        if finding.error.bound is None:
+            notes.add("the scene shows a larger error than the curves alone", str(finding))
+        elif finding.error.largest > finding.error.bound:
+            notes.add(
+                "a retimed strip or cycle plays between frames, and exceeds the bound there", str(finding)
+            )
 
 
 def with_findings(errors: list[Error], findings: list[Finding]) -> list[Error]:

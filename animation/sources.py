@@ -9,7 +9,17 @@ from bpy.types import FCurve
 from ..core.masks import stretches
 from ..core.preprocess.groups import CLOSEST_KEYS, spaced_out
 from ..core.take import Curve, KeyRange
-from .keyframes import BEZIER, CONSTANT, EXTREME, LINEAR, Keyframes, evaluate, scratch_curve
+from .keyframes import (
+    AUTO,
+    AUTO_CLAMPED,
+    BEZIER,
+    CONSTANT,
+    EXTREME,
+    LINEAR,
+    Keyframes,
+    evaluate,
+    scratch_curve,
+)
 from .splicing import spliced, step_keyframes
 from .versions import Channels
 
@@ -119,6 +129,10 @@ class CurveSampler:
         if source.curve.extrapolation == "LINEAR" and len(chosen):
             # The slope beyond an end comes from that key and its neighbour, and would be lost in a step.
             chosen[[0, -1]] &= ~stepped[[0, -1]] | (keys["interpolation"][[0, -1]] == CONSTANT)
+        if cycle_of(source.curve) and len(chosen) and chosen[0] != chosen[-1]:
+            # Blender computes automatic handles across the seam, so a change at one end would move the other.
+            other_end = -1 if chosen[0] else 0
+            chosen[[0, -1]] &= keys["handle_left_type"][other_end] not in (AUTO, AUTO_CLAMPED)
         source.key_count = len(keys)
         source.keys_in_scope = (
             int(keys["select_control_point"].sum()) if self._options.selected_keys_only else len(keys)

@@ -1,35 +1,16 @@
 """Put new keys in place of ranges of old ones, leaving the rest of a curve as it is."""
 
 import numpy as np
-from bpy.types import FCurve
 
 from ..core.keys import BezierKeys
 from ..core.take import Edit
-from .keyframes import (
-    ALIGNED,
-    AUTO,
-    AUTO_CLAMPED,
-    BEZIER,
-    CONSTANT,
-    FREE,
-    KEYFRAME,
-    POINTS,
-    SELECTION,
-    Keyframes,
-)
-
-HANDLE_TYPES = ("handle_left_type", "handle_right_type")
-# Blender recalculates a handle to within this share of the curve's values.
-HANDLE_ROUNDING = 2e-6
+from .keyframes import ALIGNED, AUTO, BEZIER, CONSTANT, FREE, KEYFRAME, SELECTION, Keyframes
 
 
 def spliced(source: Keyframes, parts: list[Keyframes]) -> Keyframes:
     """Each part starts and ends on keys of the source, and replaces what lies between them."""
     # Smoothing is a setting of the whole curve, and the keys outside the parts depend on it.
-    parts = [
-        part if part.smoothing == source.smoothing else _with_fixed_handles(part, np.ones(len(part), bool))
-        for part in parts
-    ]
+    parts = [part if part.smoothing == source.smoothing else _with_fixed_handles(part) for part in parts]
     keep = np.ones(len(source), bool)
     bounds = [np.searchsorted(source.times, part.times[[0, -1]]) for part in parts]
     for first, last in bounds:
@@ -45,49 +26,11 @@ def spliced(source: Keyframes, parts: list[Keyframes]) -> Keyframes:
     return Keyframes.merged([result, *(part.take(np.arange(1, len(part) - 1)) for part in parts)])
 
 
-def _with_fixed_handles(keys: Keyframes, which: np.ndarray) -> Keyframes:
-    """In place. The automatic handles among `which` stay where they are from now on."""
-    for name in HANDLE_TYPES:
-        keys[name][which & np.isin(keys[name], (AUTO, AUTO_CLAMPED))] = ALIGNED
+def _with_fixed_handles(keys: Keyframes) -> Keyframes:
+    """In place. Automatic handles stay where they are from now on."""
+    for name in ("handle_left_type", "handle_right_type"):
+        keys[name][keys[name] == AUTO] = ALIGNED
     return keys
-
-
-def freeze_moving_handles(curve: FCurve, keys: Keyframes, source: Keyframes) -> None:
-    """Fix the handles that Blender's next recalculation would move, on a curve that is partly new.
-
-    An automatic handle depends on keys further off, under smoothing or across the seam of a cycle.
-    `keys` are what the curve has now, and are changed in place.
-    """
-    curved = keys["interpolation"] == BEZIER
-    plays = curved | np.append(False, curved[:-1])
-    if not (plays & _is_automatic(keys)).any():
-        return
-    # An old key whose handles were out of date would have moved anyway, and is compared with that.
-    before = _nearest_before(source, keys.times)
-    is_old = np.all([(source[name][before] == keys[name]).all(axis=1) for name in POINTS], axis=0)
-    expected = np.where(is_old, _recalculated(curve, source)[:, before], _handle_values(keys))
-    limit = HANDLE_ROUNDING * np.abs(source.values).max()
-    while True:
-        moves = (np.abs(_recalculated(curve, keys) - expected) > limit).any(axis=0)
-        moves &= plays & _is_automatic(keys)
-        _with_fixed_handles(keys, moves).write_to(curve)
-        if not moves.any():
-            return
-
-
-def _is_automatic(keys: Keyframes) -> np.ndarray:
-    return np.isin([keys[name] for name in HANDLE_TYPES], (AUTO, AUTO_CLAMPED)).any(axis=0)
-
-
-def _handle_values(keys: Keyframes) -> np.ndarray:
-    return np.array([keys["handle_left"][:, 1], keys["handle_right"][:, 1]])
-
-
-def _recalculated(curve: FCurve, keys: Keyframes) -> np.ndarray:
-    """The values of the handles once Blender has updated these keys, which the curve is left with."""
-    keys.take(np.arange(len(keys))).write_to(curve)
-    curve.update()
-    return _handle_values(Keyframes.of(curve))
 
 
 def _join_at_key(result: Keyframes, key: int, part: Keyframes, end: int, inner: str, at_end: bool) -> None:

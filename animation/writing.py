@@ -11,7 +11,7 @@ from ..core.take import Edit
 from . import originals
 from .keyframes import Keyframes
 from .sources import Source
-from .splicing import freeze_moving_handles, with_edits
+from .splicing import with_edits
 from .transaction import Transaction
 from .versions import Channels
 
@@ -38,8 +38,6 @@ class Writer:
                 start = self._start(source)
                 keys = self._written[source] = with_edits(start, edits, source.steps, self._free_handles)
                 keys.write_to(source.curve)
-                if not (edits and edits[0].key_range.whole):
-                    freeze_moving_handles(source.curve, keys, start)
             elif source.original or source.curve in self._backups:
                 self._written.pop(source, None)
                 self._start(source).write_to(source.curve)

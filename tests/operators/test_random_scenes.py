@@ -52,6 +52,11 @@ def assert_within(before, after, limit):
     assert scenes.distances(before, after).max() <= limit + ROUNDING * max(1, np.abs(before).max())
 
 
+def has_retimed_strip(obj):
+    strips = [strip for track in obj.animation_data.nla_tracks for strip in track.strips]
+    return any(strip.use_reverse and strip.action_frame_end % 1 for strip in strips)
+
+
 def choose_run(scene):
     name = scene.pick(*["simplify"] * 6, "fit_bspline", "interpolate")
     settings = {"scope": scene.pick("SELECTED_OBJECTS", "ALL_ACTIONS"), "keep_original": scene.chance(0.2)}
@@ -92,13 +97,17 @@ def test_a_run_holds_its_bound_or_changes_nothing(seed):
         assert_within(points, new_points, 0)
         return
     largest = {"DISTANCE": 0, "ANGLE": 0} | {error.kind: error.largest for error in report.errors}
+    # The one exception: the report says that a strip shows the curves between their frames, and by how much.
+    is_excused = any("between frames" in note for note in report.notes)
+    assert not is_excused or any(map(has_retimed_strip, scene.objects))
     if settings.get("measure") == "WORLD":
-        assert_within(points, new_points, settings["max_distance"])
+        limit = settings["max_distance"]
+        assert_within(points, new_points, max(limit, 1.001 * largest["DISTANCE"]) if is_excused else limit)
         return
     # A driven location is not a curve of the run, and may amplify the error of one.
     driven = any(obj.animation_data.drivers for obj in scene.objects)
     assert_within(locations, locations if driven else new_locations, 1.001 * largest["DISTANCE"])
     assert scenes.angles(turns, new_turns).max() <= 1.001 * largest["ANGLE"] + 1e-4
-    if name == "simplify":
+    if name == "simplify" and not is_excused:
         assert largest["DISTANCE"] <= settings["max_distance"]
         assert largest["ANGLE"] <= settings["max_angle"]

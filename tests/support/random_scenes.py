@@ -51,7 +51,11 @@ class RandomScene:
             self._add_constraint(self.pick(*holders))
         if self.objects and self.chance(0.3):
             self._add_driver(self.pick(*holders))
-        if self.chance(0.05):
+        tracks = obj.animation_data.nla_tracks
+        if tracks and self.chance(0.1):
+            tracks[0].is_solo = True
+        # The stack would blend the modes as numbers, and what plays would depend on the frames played before.
+        if not tracks and self.chance(0.1):
             key(self.pick(*holders), "rotation_mode", [1, 25], [1, 6], interpolation="CONSTANT")
         return obj
 
@@ -69,8 +73,6 @@ class RandomScene:
             self._animate(holders, blend)
             data.action_blend_type = blend
             data.action_influence = self.pick(1, 1, 0.6) if data.nla_tracks else 1
-        if data.nla_tracks and self.chance(0.1):
-            data.nla_tracks[0].is_solo = True
 
     def _animate(self, holders, blend):
         times = np.arange(1, LAST_FRAME + 0.01, self.pick(1, 1, 1, 0.5, 2, 1.25))
