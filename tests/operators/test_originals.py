@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from support import scenes
-from support.running import call, notes_of, simplify
+from support.running import call, notes_of, report_of, simplify
 from support.scenes import add_chain, add_object, animate_bones, count_keys, curves_of, key, sample, snapshot
 
 FRAMES = np.arange(1.0, 101)
@@ -115,3 +115,47 @@ def test_the_stored_format(version):
         with pytest.raises(RuntimeError, match="newer KeySpline"):
             call("restore_original")
     assert len(curve.keyframe_points) == (100 if version == 1 else 2)
+
+
+def test_runs_on_parts_of_a_rig_are_bounded_together(rig):
+    before = scenes.played_points(rig, FRAMES)
+    for bones in (["b2", "b3"], ["b1"], ["b0"]):
+        scenes.select_bones(rig, *bones)
+        report = report_of(scope="SELECTED_BONES", keep_original=True, max_distance=0.01)
+        moved = scenes.distances(scenes.played_points(rig, FRAMES), before).max()
+        assert moved <= report.errors[0].largest + 1e-5
+        assert report.errors[0].largest <= 0.01
+        assert report.keys_after < report.keys_before / 2
+
+
+def test_runs_on_single_components_are_bounded_together():
+    curves = key(add_object(), "location", FRAMES, scenes.wobble(FRAMES, noise=0.002))
+    before = sample(curves, FRAMES)
+    for chosen in curves:
+        for curve in curves:
+            curve.lock = curve != chosen
+        simplify(keep_original=True, measure="TRANSFORM", max_distance=0.01)
+    assert np.linalg.norm(sample(curves, FRAMES) - before, axis=0).max() <= 0.01
+    assert count_keys(curves) < 200
+
+
+def test_an_earlier_error_beyond_the_bound_is_reported(rig):
+    before = scenes.played_points(rig, FRAMES)
+    simplify(keep_original=True, max_distance=0.05, max_angle=0.1)
+    scenes.select_bones(rig, "b3")
+    report = report_of(scope="SELECTED_BONES", max_distance=0.002)
+    moved = scenes.distances(scenes.played_points(rig, FRAMES), before).max()
+    assert 0.01 < moved <= report.errors[0].largest + 1e-5
+    assert "earlier run" in report.notes[0]
+
+
+def test_one_component_of_a_mended_rotation_does_not_get_its_flips_back():
+    obj = add_object()
+    obj.rotation_mode = "QUATERNION"
+    turn = np.array([np.cos(FRAMES / 70), 0 * FRAMES, 0 * FRAMES, np.sin(FRAMES / 70)])
+    curves = key(obj, "rotation_quaternion", FRAMES, turn * np.where(FRAMES > 50, -1, 1))
+    before = scenes.matrices(obj, FRAMES)
+    simplify(keep_original=True, max_angle=0.01)
+    curves[0].lock = True
+    simplify(max_angle=0.01)
+    assert scenes.angles(before, scenes.matrices(obj, FRAMES)).max() <= 0.01

@@ -74,11 +74,6 @@ def test_a_kept_original_is_switched_and_restored_exactly(kept):
     assert keys_of(rigs) == dense
 
 
-@pytest.mark.xfail(
-    bpy.app.version >= (5, 0),
-    reason="Blender 5 copies an older file's record into its system properties, where it holds the stash",
-    strict=True,
-)
 @pytest.mark.parametrize("operator", ["restore_original", "discard_original"])
 def test_no_stash_is_left_behind(kept, operator):
     open_rigs(kept)
