@@ -3,6 +3,7 @@
 from collections import defaultdict
 from dataclasses import dataclass
 
+import bpy
 import numpy as np
 from bpy.types import FCurve, Scene
 
@@ -82,7 +83,8 @@ class Reader:
             curves.append(curve)
         rows = {source: row for row, source in enumerate(sources)}
         described = tuple(self._describe(group, rows) for group in properties)
-        return Reading(Take(times, values, tuple(curves), described), sources)
+        render = bpy.context.scene.render
+        return Reading(Take(times, values, tuple(curves), described, render.fps / render.fps_base), sources)
 
     def _keys(self, source: Source) -> Keyframes:
         return source.keyframes(source.current(), self._options.selected_keys_only)

@@ -42,12 +42,28 @@ def _join_at_key(result: Keyframes, key: int, part: Keyframes, end: int, inner: 
 
 
 def with_edits(source: Keyframes, edits: list[Edit], steps: list[Keyframes], free_handles: bool) -> Keyframes:
+    if edits and edits[0].values_only:
+        return _with_values(source, edits)
     parts = [_bezier_keyframes(edit.keys, source, free_handles) for edit in edits]
     if edits and edits[0].key_range.whole:
         return parts[0]
     if len(steps) == 1 and len(steps[0]) == 1:
         return steps[0]
     return spliced(source, parts + steps)
+
+
+def _with_values(source: Keyframes, edits: list[Edit]) -> Keyframes:
+    """Move keys up or down. Their handles move along, and tilt by as much as the curve does there."""
+    keys = source.take(np.arange(len(source)))
+    for edit in edits:
+        at = _nearest_before(source, edit.keys.times)
+        shift = edit.keys.values.astype(np.float32) - keys.values[at].astype(np.float64)
+        tilt = np.gradient(shift, edit.keys.times)
+        tilt[[0, -1]] *= edit.key_range.whole
+        for name in ("handle_left", "handle_right"):
+            keys[name][at, 1] += shift + tilt * (keys[name][at, 0] - keys.times[at])
+        keys["co"][at, 1] = edit.keys.values
+    return keys
 
 
 def step_keyframes(times: np.ndarray, values: np.ndarray, source: Keyframes) -> Keyframes:

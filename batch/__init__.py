@@ -5,7 +5,13 @@ from typing import TYPE_CHECKING
 from ..core.lazy import lazy_names
 
 if TYPE_CHECKING:
-    from ..core.settings import BSplineSettings, InterpolateSettings, SimplifySettings
+    from ..core.settings import (
+        BSplineSettings,
+        CleanSettings,
+        EditableSettings,
+        InterpolateSettings,
+        SimplifySettings,
+    )
     from .errors import UsageError
     from .options import Options
     from .results import BatchReport, FileResult
@@ -14,6 +20,8 @@ if TYPE_CHECKING:
 __all__ = [
     "BSplineSettings",
     "BatchReport",
+    "CleanSettings",
+    "EditableSettings",
     "FileResult",
     "InterpolateSettings",
     "Options",
@@ -26,7 +34,13 @@ __all__ = [
 __getattr__ = lazy_names(
     __name__,
     {
-        "..core.settings": ("BSplineSettings", "InterpolateSettings", "SimplifySettings"),
+        "..core.settings": (
+            "BSplineSettings",
+            "CleanSettings",
+            "EditableSettings",
+            "InterpolateSettings",
+            "SimplifySettings",
+        ),
         ".results": ("BatchReport", "FileResult"),
         ".options": ("Options",),
         ".errors": ("UsageError",),

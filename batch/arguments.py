@@ -11,6 +11,8 @@ from .options import COMMANDS, INPUT_SUFFIXES, OUTPUT_FORMATS, Options
 
 _SUMMARIES = {
     "simplify": "the fewest keys that stay within an error",
+    "make-editable": "a few keys for each limb, as an animator would set them",
+    "clean": "the same keys, without jitter and spikes",
     "fit-bspline": "a least-squares B-spline of a chosen size, baked to keys",
     "interpolate": "a natural spline through the keys, or through a few of them",
 }
@@ -21,6 +23,8 @@ _EXAMPLES = {
         "takes -o out --format glb --scale 0.01 --resume",
         "shot.blend -o light.blend --objects 'Hero*' --bones '*Finger*' --plot worst.png",
     ],
+    "make-editable": ["takes -o out --detail 1.5"],
+    "clean": ["video_take.bvh -o clean.blend"],
     "fit-bspline": ["camera.fbx -o camera.blend --control-points 30 --knots adaptive"],
     "interpolate": ["takes -o out --keep every-nth --step 6 --degree 5"],
 }

@@ -4,13 +4,22 @@ import math
 import os
 from dataclasses import dataclass
 
-from ..core.settings import BSplineSettings, InterpolateSettings, Settings, SimplifySettings
+from ..core.settings import (
+    BSplineSettings,
+    CleanSettings,
+    EditableSettings,
+    InterpolateSettings,
+    Settings,
+    SimplifySettings,
+)
 from .errors import UsageError
 
 PathLike = str | os.PathLike[str]
 
 COMMANDS: dict[str, type[Settings]] = {
     "simplify": SimplifySettings,
+    "make-editable": EditableSettings,
+    "clean": CleanSettings,
     "fit-bspline": BSplineSettings,
     "interpolate": InterpolateSettings,
 }

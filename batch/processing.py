@@ -56,7 +56,7 @@ def process(task: Task) -> Work[Answer]:
         "keys_after": report.keys_after,
         "errors": [_error(error) for error in report.errors],
         "contacts": report.contacts and asdict(report.contacts),
-        "notes": notes + report.notes,
+        "notes": notes + report.notes + report.remarks,
     }
 
 
@@ -96,6 +96,7 @@ def _error(error: Error) -> dict[str, Any]:
         "largest": float(error.largest),
         "mean": float(error.mean),
         "rms": float(error.rms),
+        "p99": float(error.p99) if error.tail else None,
         "bound": error.bound and float(error.bound),
         "object": error.place.owner,
         "bone": error.place.bone,

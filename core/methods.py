@@ -1,22 +1,36 @@
 """The table of methods: what each kind of settings asks of reading, preprocessing, fitting and writing."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
+from .editable.fitting import make_editable
 from .metrics.base import Metric
-from .metrics.selection import SizeOf, bounding_metrics, plain_metrics
-from .progress import Work
+from .metrics.selection import SizeOf, bounding_metrics, plain_metrics, reporting_metrics
+from .preprocess.clean_take import clean_take, moved_keys
+from .progress import Work, within
 from .report import Notes
-from .settings import BSplineSettings, InterpolateSettings, Settings, SimplifySettings
+from .settings import (
+    BSplineSettings,
+    CleanSettings,
+    EditableSettings,
+    InterpolateSettings,
+    Settings,
+    SimplifySettings,
+)
 from .skeleton.playback import Rig
 from .solver.bounded import simplify_within
 from .solver.budget import KeyCounts, simplify_to_budget
+from .solver.noise_advice import is_noise_bound
 from .solver.problem import Problem
 from .splines.chosen_spline import SplineFitter, fit_bspline_to, fit_each_property
 from .splines.interpolation import interpolate_stretch
-from .take import Edits, Take
+from .take import Edit, Edits, Take
+
+# Of the progress bar.
+CLEANING_SHARE = 0.3
+NOISE_ADVICE = "Noise keeps most of these keys; Clean Capture removes it, and Make Editable leaves only a few"
 
 
 @dataclass(frozen=True)
@@ -46,9 +60,13 @@ class Method:
 
 
 def _simplify(settings: SimplifySettings) -> Method:
+    by_limb = settings.key_times == "LIMB"
+
     def fit(request: FitRequest) -> Work[Edits]:
         if settings.target == "ERROR":
             simplified = yield from simplify_within(request.problems, settings, request.scale)
+            if is_noise_bound(request.problems, simplified.edits, request.scale):
+                request.notes.remarks.append(NOISE_ADVICE)
         else:
             ratio = settings.keep_ratio * request.scale
             simplified = yield from simplify_to_budget(
@@ -62,7 +80,7 @@ def _simplify(settings: SimplifySettings) -> Method:
         fit,
         partial(bounding_metrics, settings=settings),
         is_bounded=settings.target == "ERROR",
-        rigs={"AUTO": "ARMATURES", "WORLD": "ALL"}.get(settings.measure, "NONE"),
+        rigs={"AUTO": "ARMATURES", "WORLD": "ALL"}.get(settings.measure, "ALL" if by_limb else "NONE"),
         whole_poses=settings.key_times == "POSE",
         keep_extremes=settings.keep_extremes,
         keep_markers=settings.keep_markers,
@@ -70,6 +88,37 @@ def _simplify(settings: SimplifySettings) -> Method:
         close_loops=settings.cyclic == "ON",
         free_handles=settings.handles == "FREE",
     )
+
+
+def _capture_method(settings: CleanSettings, fit_take: Callable[[Problem, Take], Work[list[Edit]]]) -> Method:
+    """Cleans each take before it fits. Errors are measured from the take as it was."""
+
+    def fit(request: FitRequest) -> Work[Edits]:
+        edits, glitches, count = [], 0, len(request.problems)
+        for number, problem in enumerate(request.problems):
+            start, middle, end = ((number + share) / count for share in (0, CLEANING_SHARE, 1))
+            cleaning = clean_take(problem.prepared.take, jitter=settings.jitter, spikes=settings.spikes)
+            cleaned = yield from within(cleaning, start, middle)
+            edits.append((yield from within(fit_take(problem, cleaned.take), middle, end)))
+            glitches += cleaned.glitches
+        if settings.spikes:
+            request.notes.remarks.append(f"Repaired {glitches:,} glitch{'es' * (glitches != 1)}")
+        return edits
+
+    return Method(fit, reporting_metrics, rigs="ALL")
+
+
+def _clean(settings: CleanSettings) -> Method:
+    def fit_take(problem: Problem, cleaned: Take) -> Work[list[Edit]]:
+        yield 1.0
+        return moved_keys(problem.prepared.raw, cleaned)
+
+    return _capture_method(settings, fit_take)
+
+
+def _editable(settings: EditableSettings) -> Method:
+    method = _capture_method(settings, partial(make_editable, settings=settings))
+    return replace(method, whole_poses=settings.key_times == "POSE", keep_extremes=True)
 
 
 def _spline_method(fitter: SplineFitter, degree: int, closed: bool, key_slopes: bool = False) -> Method:
@@ -93,6 +142,8 @@ def _interpolate(settings: InterpolateSettings) -> Method:
 
 METHODS: dict[type[Settings], Callable[[Any], Method]] = {
     SimplifySettings: _simplify,
+    CleanSettings: _clean,
+    EditableSettings: _editable,
     BSplineSettings: _bspline,
     InterpolateSettings: _interpolate,
 }

@@ -56,7 +56,7 @@ class Pipeline:
             if gap > SMALLEST_GAP:
                 note = "the ends of the loop did not meet, and were blended"
                 self.notes.add(note, f"{prop.place} by {gap:.3g}", size=gap)
-        self.problems.append(Problem(prepared, method.metrics(prepared.take, rig, size_of)))
+        self.problems.append(Problem(prepared, method.metrics(prepared.take, rig, size_of), rig, size_of))
         return self.problems[-1]
 
     def fit(self, scale: float, counts: KeyCounts, notes: Notes) -> Work[Edits]:
@@ -81,7 +81,7 @@ class Pipeline:
     def report(self, before: int, after: int, measurements: list[Measurement], notes: Notes) -> Report:
         errors = combine_errors([error for measurement in measurements for error in measurement.errors])
         contacts = combine_contacts(measurement.contacts for measurement in measurements)
-        return Report(before, after, errors, contacts, self.notes.lines() + notes.lines())
+        return Report(before, after, errors, contacts, self.notes.lines() + notes.lines(), notes.remarks)
 
 
 def run(take: Take, rig: Rig | None, settings: Settings) -> tuple[list[Edit], Report]:

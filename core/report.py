@@ -3,11 +3,14 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from .metrics.base import Contacts
 from .metrics.units import Quantity
 from .take import ChannelPath
 
 NAMES_SHOWN = 3
+TAIL_SHARE = 0.1
 
 
 class Notes:
@@ -15,6 +18,7 @@ class Notes:
 
     def __init__(self) -> None:
         self._names: dict[str, dict[str, float]] = {}
+        self.remarks: list[str] = []  # sentences that inform, and warn of nothing
 
     def add(self, note: str, *names: str, size: float = 0.0) -> None:
         """Names of a larger `size` are shown first."""
@@ -44,6 +48,12 @@ class Error:
     frame: float  # in action time
     scene_frame: float
     count: int = 0  # of the values behind the mean and the RMS
+    tail: tuple[float, ...] = ()  # where there is no bound: the largest values, or evenly spread ones of them
+
+    @property
+    def p99(self) -> float:
+        """The 99th percentile. `tail` covers the largest TAIL_SHARE of the values."""
+        return float(np.quantile(self.tail, 1 - 0.01 / TAIL_SHARE)) if self.tail else self.largest
 
     @property
     def kind(self) -> str:
@@ -57,6 +67,7 @@ class Report:
     errors: list[Error] = field(default_factory=list)  # one for each quantity that was measured
     contacts: Contacts | None = None
     notes: list[str] = field(default_factory=list)
+    remarks: list[str] = field(default_factory=list)
 
     def summary(self, length: Callable[[float], str] = "{:.4g}".format) -> str:
         """One line. `length` writes a distance in the scene's units."""
@@ -65,14 +76,13 @@ class Report:
         if self.contacts:
             before, after, drift = map(length, vars(self.contacts).values())
             sentences.append(f"Planted points within {drift}; largest slide {before} before, {after} after")
-        return ". ".join(sentences)
+        return ". ".join(sentences + self.remarks)
 
 
 def _describe(error: Error, length: Callable[[float], str]) -> str:
-    largest, mean, rms = (
-        error.quantity.format(size, length) for size in (error.largest, error.mean, error.rms)
-    )
+    sizes = error.largest, error.mean, error.rms, error.p99
+    largest, mean, rms, p99 = (error.quantity.format(size, length) for size in sizes)
     where = f" at {error.place}, frame {error.frame:g}" if error.largest else ""
     if error.bound is None:
-        return f"Error: mean {mean}, RMS {rms}, largest {largest}{where}"
+        return f"Error: mean {mean}, RMS {rms}, 99% within {p99}, largest {largest}{where}"
     return f"Largest error {largest} of {error.quantity.format(error.bound, length)} allowed{where}"

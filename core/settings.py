@@ -159,6 +159,7 @@ class SimplifySettings(Settings):
         PROPERTY=("Per Property", "The components of a property"),
         CURVE=("Per Curve", "None, which gives the fewest keys"),
         POSE=("Whole Pose", "The whole rig, or the selected bones"),
+        LIMB=("Per Limb", "The bones of a limb"),
     )
     cyclic: str = _choice(
         "Loop",
@@ -176,6 +177,39 @@ class SimplifySettings(Settings):
     keep_extremes: bool = _option(True, "Keep Extremes", "Keep keys of the type Extreme")
     keep_markers: bool = _option(False, "Keep Markers", "Put a key on every frame that has a marker")
     key_peaks: bool = _option(False, "Key Peaks", "Put keys on each curve's major peaks and valleys")
+
+
+@dataclass(frozen=True)
+class CleanSettings(Settings):
+    jitter: float = _option(
+        1.0,
+        "Jitter",
+        "Multiply the amount of smoothing that is found for each curve; zero is none",
+        low=0,
+        high=10,
+    )
+    spikes: bool = _option(True, "Repair Spikes", "Repair glitches of a frame or a few")
+
+
+@dataclass(frozen=True)
+class EditableSettings(CleanSettings):
+    detail: float = _option(
+        1.0, "Detail", "Set how many keys to make; two gives about twice as many", low=0.1, high=10
+    )
+    key_times: str = _choice(
+        "Key Times",
+        "Choose which curves share their key frames",
+        LIMB=("Per Limb", "The bones of a limb, or an object's transform"),
+        POSE=("Whole Pose", "The whole rig, or the selected bones"),
+        PROPERTY=("Per Property", "The components of a property"),
+    )
+    min_gap: int = _option(
+        0,
+        "Min Gap",
+        "Keep keys this many frames apart, except at cuts; zero goes by the motion",
+        low=0,
+        high=100,
+    )
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,10 @@ import numpy as np
 
 from .metrics.base import Contacts
 from .metrics.units import Quantity
-from .report import Error
+from .report import TAIL_SHARE, Error
 from .take import ChannelPath
+
+_TAIL = np.linspace(1 - TAIL_SHARE, 1, 101)
 
 
 def summarise(
@@ -18,7 +20,8 @@ def summarise(
     sizes = sizes.astype(np.float64)
     part, sample = np.unravel_index(sizes.argmax(), sizes.shape)
     frame, mean, rms = float(times[sample]), float(sizes.mean()), float(np.sqrt(np.square(sizes).mean()))
-    return Error(quantity, float(sizes.max()), mean, rms, bound, parts[part], frame, frame, sizes.size)
+    tail = () if bound else tuple(np.quantile(sizes, _TAIL).tolist())
+    return Error(quantity, float(sizes.max()), mean, rms, bound, parts[part], frame, frame, sizes.size, tail)
 
 
 def combine_errors(errors: list[Error]) -> list[Error]:
@@ -29,8 +32,19 @@ def combine_errors(errors: list[Error]) -> list[Error]:
         count = sum(error.count for error in alike)
         mean = sum(error.mean * error.count for error in alike) / count
         rms = (sum(error.rms**2 * error.count for error in alike) / count) ** 0.5
-        combined.append(replace(max(alike, key=lambda error: error.largest), mean=mean, rms=rms, count=count))
+        worst = max(alike, key=lambda error: error.largest)
+        combined.append(replace(worst, mean=mean, rms=rms, count=count, tail=_combined_tail(alike)))
     return [error for error in combined if error.largest] or combined[:1]
+
+
+def _combined_tail(errors: list[Error]) -> tuple[float, ...]:
+    """Exact down to the largest of their tails' first values, and too low rather than too high below it."""
+    if len(errors) == 1 or not all(error.tail for error in errors):
+        return errors[0].tail
+    values = np.concatenate([error.tail for error in errors])
+    order = values.argsort()
+    counts = np.repeat([error.count for error in errors], len(_TAIL))[order].cumsum()
+    return tuple(np.interp(np.linspace(0, counts[-1], len(_TAIL)), counts, values[order]).tolist())
 
 
 def combine_contacts(contacts: Iterable[Contacts | None]) -> Contacts | None:

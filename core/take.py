@@ -83,6 +83,7 @@ class Take:
     values: np.ndarray  # (curves, samples), float32
     curves: tuple[Curve, ...]
     properties: tuple[Property, ...]
+    fps: float = 0.0  # at which it plays, which need not be the rate of its capture; zero if unknown
 
     @cached_property
     def property_of(self) -> dict[int, Property]:
@@ -132,6 +133,7 @@ class Edit:
     row: int
     key_range: KeyRange
     keys: BezierKeys
+    values_only: bool = False  # the keys are the range's own, and keep their interpolation and handle types
 
 
 Edits = list[list[Edit]]  # for each take

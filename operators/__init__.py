@@ -10,6 +10,8 @@ from .modal import close_live_run
 
 CLASSES: tuple[Any, ...] = (
     stored.KEYSPLINE_PG_simplify,
+    stored.KEYSPLINE_PG_make_editable,
+    stored.KEYSPLINE_PG_clean,
     stored.KEYSPLINE_PG_fit_bspline,
     stored.KEYSPLINE_PG_interpolate,
     stored.KEYSPLINE_PG_scene,
@@ -17,6 +19,8 @@ CLASSES: tuple[Any, ...] = (
     originals.KEYSPLINE_OT_restore_original,
     originals.KEYSPLINE_OT_discard_original,
     fitting.KEYSPLINE_OT_simplify,
+    fitting.KEYSPLINE_OT_make_editable,
+    fitting.KEYSPLINE_OT_clean,
     fitting.KEYSPLINE_OT_fit_bspline,
     fitting.KEYSPLINE_OT_interpolate,
     slider.KEYSPLINE_OT_simplify_slider,

@@ -1,10 +1,16 @@
-"""The three operators that turn dense keys into spline keys."""
+"""The operators that clean dense keys, or turn them into spline keys."""
 
 from typing import Any
 
 from bpy.types import Context, UILayout
 
-from ..core.settings import BSplineSettings, InterpolateSettings, SimplifySettings
+from ..core.settings import (
+    BSplineSettings,
+    CleanSettings,
+    EditableSettings,
+    InterpolateSettings,
+    SimplifySettings,
+)
 from . import layouts
 from .base import FittingOperator
 from .properties import checked_scale, settings_from, with_properties
@@ -30,6 +36,30 @@ class KEYSPLINE_OT_simplify(SimplifyingOperator):
 
     bl_idname = "keyspline.simplify"
     bl_label = "Simplify Keyframes"
+
+
+@with_properties(EditableSettings)
+class KEYSPLINE_OT_make_editable(FittingOperator):
+    """Clean a capture, and replace its keys with a few for each limb, as an animator would set them"""
+
+    bl_idname = "keyspline.make_editable"
+    bl_label = "Make Editable"
+    settings_type, group = EditableSettings, "make_editable"
+
+    def draw_settings(self, layout: UILayout, context: Context) -> None:
+        layouts.draw_editable(layout, self.properties)
+
+
+@with_properties(CleanSettings)
+class KEYSPLINE_OT_clean(FittingOperator):
+    """Remove jitter and spikes from dense keys, keeping their times"""
+
+    bl_idname = "keyspline.clean"
+    bl_label = "Clean Capture"
+    settings_type, group = CleanSettings, "clean"
+
+    def draw_settings(self, layout: UILayout, context: Context) -> None:
+        layouts.draw_clean(layout, self.properties)
 
 
 @with_properties(BSplineSettings)

@@ -42,6 +42,18 @@ def draw_simplify_options(layout: UILayout, simplify: Any) -> None:
     _fold(layout, "Input", simplify, ["scope", "source"])
 
 
+def draw_editable(layout: UILayout, editable: Any) -> None:
+    _fields(layout, editable, ["detail", "keep_original"])
+    _fold(layout, "Keys", editable, ["key_times", "min_gap"])
+    _fold(layout, "Cleaning", editable, ["jitter", "spikes"])
+    _fold(layout, "Input", editable, ["scope", "source"])
+
+
+def draw_clean(layout: UILayout, clean: Any) -> None:
+    _fields(layout, clean, ["jitter", "spikes", "keep_original"])
+    _fold(layout, "Input", clean, ["scope", "source"])
+
+
 def draw_bspline(layout: UILayout, bspline: Any) -> None:
     names = ["control_points", "degree", "knots", "snap_to_frames"]
     if bspline.knots != "PERIODIC":

@@ -73,6 +73,6 @@ def _property(default: Any, option: Option) -> Any:
     limits: dict[str, Any] = {
         name: limit for name, limit in (("soft_min", low), ("soft_max", option.high)) if math.isfinite(limit)
     }
-    fine = option.unit in ("NONE", "DISTANCE") and option is not TOLERANCE_SCALE
+    fine = option.unit in ("NONE", "DISTANCE") and not 1 < option.high < math.inf
     common |= {"subtype": option.unit, "precision": 4 if fine else 2, "step": 0.01 if fine else 5}
     return FloatProperty(**limits, **common)

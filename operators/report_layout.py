@@ -23,7 +23,7 @@ def draw_report(layout: UILayout, context: Context, report: Report, *, jump_butt
         column.separator()
         _pair(column, "Contacts", f"within {wording.length(scene, report.contacts.drift)}")
         _pair(column, "Slide", " → ".join(wording.length(scene, slide) for slide in slides))
-    for note in report.notes:
+    for note in report.remarks + report.notes:
         draw_paragraph(layout, context, note)
 
 
@@ -41,6 +41,7 @@ def _draw_error(layout: UILayout, context: Context, error: Error, jump_button: b
     scene, name = context.scene, error.quantity.label
     if error.bound is None:
         _pair(layout, f"Mean {name}", wording.size(scene, error.quantity, error.mean))
+        _pair(layout, "99% Within", wording.size(scene, error.quantity, error.p99))
         _pair(layout, "RMS", wording.size(scene, error.quantity, error.rms))
     _pair(layout, "Largest" if error.bound is None else "Largest Error", wording.largest(scene, error))
     if not error.largest:

@@ -5,7 +5,13 @@ from typing import Any
 from bpy.props import BoolProperty, IntProperty, PointerProperty, StringProperty
 from bpy.types import PropertyGroup, Scene
 
-from ..core.settings import BSplineSettings, InterpolateSettings, SimplifySettings
+from ..core.settings import (
+    BSplineSettings,
+    CleanSettings,
+    EditableSettings,
+    InterpolateSettings,
+    SimplifySettings,
+)
 from .properties import with_properties
 
 # Blender saves a choice as its position in the list, so reordering choices needs a new version too.
@@ -14,6 +20,16 @@ FORMAT_VERSION = 1
 
 @with_properties(SimplifySettings)
 class KEYSPLINE_PG_simplify(PropertyGroup):
+    pass
+
+
+@with_properties(EditableSettings)
+class KEYSPLINE_PG_make_editable(PropertyGroup):
+    pass
+
+
+@with_properties(CleanSettings)
+class KEYSPLINE_PG_clean(PropertyGroup):
     pass
 
 
@@ -31,6 +47,8 @@ class KEYSPLINE_PG_scene(PropertyGroup):
     # Blender saves no value that was never set, so a scene without a version has the first.
     format_version: IntProperty(default=1, options={"HIDDEN"})  # type: ignore[valid-type]
     simplify: PointerProperty(type=KEYSPLINE_PG_simplify)  # type: ignore[valid-type]
+    make_editable: PointerProperty(type=KEYSPLINE_PG_make_editable)  # type: ignore[valid-type]
+    clean: PointerProperty(type=KEYSPLINE_PG_clean)  # type: ignore[valid-type]
     fit_bspline: PointerProperty(type=KEYSPLINE_PG_fit_bspline)  # type: ignore[valid-type]
     interpolate: PointerProperty(type=KEYSPLINE_PG_interpolate)  # type: ignore[valid-type]
     result_id: StringProperty(options={"HIDDEN"})  # type: ignore[valid-type]

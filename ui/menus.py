@@ -9,7 +9,7 @@ from bpy.types import Context, Menu, UILayout
 from ..operators import preset_files
 from ..operators.stored import stored_in
 
-SIMPLIFY = ("keyspline.simplify", "keyspline.simplify_slider")
+JOBS = ("keyspline.make_editable", "keyspline.simplify", "keyspline.simplify_slider", "keyspline.clean")
 SPLINES = ("keyspline.fit_bspline", "keyspline.interpolate")
 
 
@@ -22,7 +22,7 @@ def _add_entries(layout: UILayout, operators: tuple[str, ...]) -> None:
 
 
 def draw_simplify(menu: Any, context: Context) -> None:
-    _add_entries(menu.layout, SIMPLIFY)
+    _add_entries(menu.layout, JOBS)
 
 
 def draw_splines(menu: Any, context: Context) -> None:
@@ -30,7 +30,7 @@ def draw_splines(menu: Any, context: Context) -> None:
 
 
 def draw_all(menu: Any, context: Context) -> None:
-    _add_entries(menu.layout, SIMPLIFY + SPLINES)
+    _add_entries(menu.layout, JOBS + SPLINES)
 
 
 ENTRIES = {

@@ -23,6 +23,23 @@ class SidebarPanel(Panel):
         return getattr(context.space_data, "mode", "") != "DRIVERS"
 
 
+class EditablePanel(SidebarPanel):
+    bl_label = "Make Editable"
+
+    def draw(self, context: Context) -> None:
+        _button_row(self.layout).operator("keyspline.make_editable", icon="KEYFRAME_HLT")
+        layouts.draw_editable(self.layout, stored_in(context.scene).make_editable)
+
+
+class CleanPanel(SidebarPanel):
+    bl_label = "Clean Capture"
+    bl_options = {"DEFAULT_CLOSED"}
+
+    def draw(self, context: Context) -> None:
+        _button_row(self.layout).operator("keyspline.clean", icon="MOD_SMOOTH")
+        layouts.draw_clean(self.layout, stored_in(context.scene).clean)
+
+
 class SimplifyPanel(SidebarPanel):
     bl_label = "Simplify"
 
@@ -99,7 +116,9 @@ def _draw_originals(layout: UILayout, scope: str, showing_original: bool) -> Non
 
 
 PANELS = {
+    "make_editable": EditablePanel,
     "simplify": SimplifyPanel,
+    "clean": CleanPanel,
     "result": ResultPanel,
     "fit_bspline": BSplinePanel,
     "interpolate": InterpolatePanel,

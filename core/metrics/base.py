@@ -44,7 +44,7 @@ class Metric(ABC):
     share = 1.0
     # Several properties change one residual, and `jacobian` is exact enough to fit them together.
     couples_properties = False
-    measures_pops = False  # it has `pops`
+    sees_rig = False  # its parts are placed by a skeleton, and it has `pops`
     bounds_each_curve = False  # no curve leaves its tolerance, which can then be drawn as a band
     rounding = 0.0  # of Blender's own arithmetic, in units of the bound
 
@@ -92,6 +92,10 @@ class Metric(ABC):
         They lie `share` of the way from the samples `steps` to the next.
         """
         raise NotImplementedError
+
+    def contact_changes(self) -> np.ndarray | None:
+        """Where (parts, samples) a part lands or takes off, if it knows of contacts."""
+        return None
 
     def assess(self, values: np.ndarray, judged: np.ndarray) -> Assessment:
         """Errors count where `judged` (parts, samples) is true."""

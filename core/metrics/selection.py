@@ -33,6 +33,7 @@ def bounding_metrics(
     if settings.measure == "CURVE":
         return [ValueMetric(take, prop, settings.max_error) for prop in editable]
     metrics: list[Metric] = []
+    rig = None if settings.measure == "TRANSFORM" else rig
     rig_rows = np.concatenate([node.rows for node in rig.nodes]) if rig else []
     outside_rig = [prop for prop in editable if not np.isin(prop.keyed, rig_rows).all()]
     if rig and (len(outside_rig) < len(editable) or rig.evaluate):
@@ -59,6 +60,11 @@ def bounding_metrics(
         else:
             metrics.append(PercentMetric(take, prop, settings.max_percent))
     return metrics
+
+
+def reporting_metrics(take: Take, rig: Rig | None, size_of: SizeOf) -> list[Metric]:
+    """Distances in the world where there is a rig, for methods that have no bound."""
+    return bounding_metrics(take, rig, size_of, SimplifySettings())
 
 
 def _automatic_distance(take: Take, prop: Property, size_of: SizeOf) -> float:

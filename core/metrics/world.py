@@ -51,7 +51,7 @@ class WorldMetric(Metric):
     """
 
     quantity = DISTANCE
-    measures_pops = True
+    sees_rig = True
 
     def __init__(
         self,
@@ -150,6 +150,11 @@ class WorldMetric(Metric):
         near = (steps + np.arange(-NEAR_CONTACT, NEAR_CONTACT + 2)[:, None]).clip(0, last)
         allowed[self._feet] *= ~self._planted[:, near].any(axis=1)
         return self._largest_per_part(distances(played, expected) - allowed) / self.bound
+
+    def contact_changes(self) -> np.ndarray:
+        planted = np.zeros((len(self.parts), len(self.take.times) + 2), bool)
+        np.logical_or.at(planted[:, 1:-1], self.part_of[self._feet], self._planted)
+        return planted[:, 1:-1] & ~(planted[:, :-2] & planted[:, 2:])
 
     def assess(self, values: np.ndarray, judged: np.ndarray) -> Assessment:
         errors, sizes = np.empty((2, *judged.shape), np.float32)

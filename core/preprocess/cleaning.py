@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .channels import Channels
 from .events import find_events, in_long_runs
+from .filter_curves import FilterCurves
 from .glitches import SHORTEST_CURVE
 from .noise import FEWEST_SAMPLES, estimate_noise
 from .timeline import Timeline
@@ -66,7 +66,7 @@ def clean_properties(
     timeline = Timeline(np.asarray(times, dtype=np.float64), loop)
     glitches, cuts, coupled = find_events(timeline, properties, spikes)
     channels = [
-        Channels(timeline, kind, values, glitches[index], cuts[index])
+        FilterCurves(timeline, kind, values, glitches[index], cuts[index])
         for index, (kind, values) in enumerate(properties)
     ]
 

@@ -21,6 +21,8 @@ _MISFIT_WEIGHTS = (1.0, 1.75, 2.5, 2.5)
 _ONE_AXIS_MARGIN = 2.0
 # The share of its offset by which a glitch must jump at both its ends. A corner jumps at neither.
 _ABRUPTNESS = 0.45
+# The share of its offset by which it must also leave the chord. Empirical, from clips baked from linear keys.
+_OFF_CHORD = 0.4
 # A run whose middle is this much further off than its ends is a quick movement.
 _PEAKEDNESS = 1.6
 # The largest share of the time that a run and its neighbours span which may have no neighbour in it.
@@ -66,6 +68,7 @@ def score_glitches(times: np.ndarray, values: np.ndarray, longest: int, floor: f
         found &= _is_abrupt(forward[rows, :, first], offsets[..., 0]) | (first == 1)
         found &= _is_abrupt(backward[rows, :, last], offsets[..., -1]) | (last == count - 2)
         found &= sizes.max(axis=1) < _PEAKEDNESS * np.maximum(sizes[:, 0], sizes[:, -1])
+        found &= _leaves_chord(times, values, rows, first, offsets)
         found &= _is_surrounded(times, first, last)
         runs, within = np.nonzero((ratios > 1) & found[:, None])
         np.maximum.at(scores, (rows[runs], first[runs] + within), ratios[runs, within])
@@ -118,6 +121,15 @@ def _lengths(vectors: np.ndarray) -> np.ndarray:
 
 def _is_abrupt(jumps: np.ndarray, offsets: np.ndarray) -> np.ndarray:
     return (jumps * offsets).sum(axis=1) > _ABRUPTNESS * (offsets * offsets).sum(axis=1)
+
+
+def _leaves_chord(times: np.ndarray, values: np.ndarray, rows: np.ndarray, first: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+    """Whether runs are off the line between their neighbours too. Two corners close together are not."""
+    inside, before, after = first[:, None] + np.arange(offsets.shape[2]), first - 1, first + offsets.shape[2]
+    share = ((times[inside] - times[before, None]) / (times[after] - times[before])[:, None])[:, None]
+    chords = values[rows, :, before][..., None] * (1 - share) + values[rows, :, after][..., None] * share
+    heights = values[rows[:, None], :, inside].transpose(0, 2, 1) - chords
+    return (heights * offsets).sum(axis=(1, 2)) > _OFF_CHORD * (offsets * offsets).sum(axis=(1, 2))
 
 
 def _is_surrounded(times: np.ndarray, first: np.ndarray, last: np.ndarray) -> np.ndarray:

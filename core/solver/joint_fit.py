@@ -1,5 +1,6 @@
 """Fit the channel groups of a rig together: from their separate fits to joint keys, and back."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from itertools import pairwise
 
@@ -9,14 +10,11 @@ from ..progress import Work, within
 from ..reduction.band import second_differences
 from ..reduction.fit import Fit
 from ..reduction.segments import END_SLOPE, END_VALUE, START_SLOPE, START_VALUE, Segments
-from ..settings import SimplifySettings
 from ..take import ABSENT, Take
 from .group_fit import GroupFit
 from .joint_keys import SLOPE_IN, SLOPE_OUT, VALUE, Blocks, JointKeys
 from .joint_system import Priors
-from .pops import Bound
 from .problem import Tolerances
-from .refinement import JOINT_EFFORTS, Refinement
 
 # Values in one window, which bounds the memory, and its fewest samples. All curves get a key between windows.
 WINDOW_VALUES, SHORTEST_WINDOW = 150_000, 256
@@ -37,33 +35,23 @@ def fit_jointly(
     take: Take,
     groups: list[GroupFit],
     borders: np.ndarray,
-    bounds: list[Bound],
+    solve: Callable[[JointKeys, Priors], Work[JointKeys]],
     tolerances: Tolerances,
-    scale: float,
-    values: np.ndarray,
-    settings: SimplifySettings,
-) -> Work[bool]:
-    """Replaces the groups' fits, and gives whether the bounds hold. `values` are kept up to date."""
-    satisfied = True
+    scale: float = 1.0,
+    *,
+    straight_steps: bool = True,
+    free_handles: bool = False,
+) -> Work[None]:
+    """Replace the groups' fits with what `solve` makes of them, window by window."""
+    windows = len(borders) - 1
     for number, (first, last) in enumerate(pairwise(borders)):
         members = [member for group in groups if (member := _Member.of(take, group, first, last))]
         if members:
-            keys = _joint_keys(take, members, np.arange(first, last + 1), settings.handles == "FREE")
-            refinement = Refinement(
-                keys,
-                bounds,
-                _priors(keys.blocks, members, tolerances, scale),
-                values,
-                tolerances.between,
-                JOINT_EFFORTS[settings.effort],
-            )
-            satisfied &= yield from within(
-                refinement.satisfy(), number / (len(borders) - 1), (number + 1) / (len(borders) - 1)
-            )
-            keys = refinement.keys
+            keys = _joint_keys(take, members, np.arange(first, last + 1), straight_steps, free_handles)
+            priors = _priors(keys.blocks, members, tolerances, scale)
+            keys = yield from within(solve(keys, priors), number / windows, (number + 1) / windows)
             for index, member in enumerate(members):
                 member.take_back(keys, index)
-    return satisfied
 
 
 class _Member:
@@ -129,7 +117,9 @@ class _Member:
         self.group.fit = replace(fit, pieces=fit.pieces.replaced(window, pieces), has_step_slopes=True)
 
 
-def _joint_keys(take: Take, members: list[_Member], samples: np.ndarray, free_handles: bool) -> JointKeys:
+def _joint_keys(
+    take: Take, members: list[_Member], samples: np.ndarray, straight_steps: bool, free_handles: bool
+) -> JointKeys:
     layout = [(index, dimensions) for index, member in enumerate(members) for dimensions in member.blocks]
     width = max(len(dimensions) for _, dimensions in layout)
     rows = np.full((len(layout), width), ABSENT)
@@ -152,7 +142,16 @@ def _joint_keys(take: Take, members: list[_Member], samples: np.ndarray, free_ha
     reference = take.values[rows[..., None], samples] * (rows != ABSENT)[..., None].astype(np.float64)
     group = np.array([index for index, _ in layout])
     blocks = Blocks(
-        samples, take.times[samples], rows, group, reference, may_key, held, is_unit, True, free_handles
+        samples,
+        take.times[samples],
+        rows,
+        group,
+        reference,
+        may_key,
+        held,
+        is_unit,
+        straight_steps,
+        free_handles,
     )
     return JointKeys(blocks, *map(np.concatenate, zip(*parts, strict=True)))
 

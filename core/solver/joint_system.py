@@ -13,6 +13,8 @@ from .preconditioner import BandedBlocks
 
 # A quaternion key's length is this many times as stiff as its rotation, so that normalising changes little.
 UNIT_STIFFNESS = 30
+# Between keys it is this stiff, or the solve would stretch it until the Jacobian no longer held.
+LENGTH_STIFFNESS = 0.01
 # Conjugate gradients stop when their residual has fallen to this share, near the precision of float32.
 CONVERGED = 1e-5
 
@@ -65,7 +67,10 @@ class JointSystem:
     def solve(self, terms: list[Term], priors: Priors, iterations: int) -> None:
         """Changes the keys' numbers and the terms' residuals, and sets `stiffness`: J' W J by block."""
         normals = [term.jacobian.normal_matrix(term.weights) for term in terms]
-        self.stiffness = np.array(sum(normal.blocks for normal in normals), np.float64)
+        self.stiffness = sum(
+            (normal.blocks for normal in normals),
+            np.zeros_like(self.reference[:, None] * self.reference[:, :, None]),
+        )
         diagonal = np.arange(self.reference.shape[1])
         self.stiffness[:, diagonal, diagonal] += priors.value_weights
         radial = self._radial = self._radial_weights()
@@ -113,9 +118,10 @@ class JointSystem:
         blocks = self.keys.blocks
         if not blocks.is_unit.any():
             return None
-        is_key = np.zeros(blocks.may_key.shape, bool)
-        is_key[self.keys.block, self.keys.sample] = blocks.is_unit[self.keys.block]
-        return (UNIT_STIFFNESS * np.einsum("bddf->bf", self.stiffness) * is_key[:, self.samples])[:, None]
+        shares = np.full(blocks.may_key.shape, LENGTH_STIFFNESS)
+        shares[self.keys.block, self.keys.sample] = UNIT_STIFFNESS
+        trace = np.einsum("bddf->bf", self.stiffness)
+        return (trace * shares[:, self.samples] * blocks.is_unit[:, None])[:, None]
 
     def _sample(self, numbers: np.ndarray) -> np.ndarray:
         blocks, dimensions, samples = self.reference.shape

@@ -36,7 +36,7 @@ def find_pops(
 ) -> Iterator[Pops]:
     """On the steps from `samples` to the next. `on_samples` and `tolerances` are (curves, samples)."""
     metric, rows = bound.metric, bound.metric.rows[:, None]
-    if not metric.measures_pops:
+    if not metric.sees_rig:
         return
     for _, steps in in_blocks(samples[bound.judged[:, samples].any(axis=0)], len(metric.part_of)):
         for share in POP_SHARES:

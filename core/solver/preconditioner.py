@@ -38,7 +38,7 @@ class BandedBlocks:
         ]
 
         # Where each entry of a piece's matrix goes in LAPACK's lower band storage.
-        unknowns = flat[3 * pieces[:, None] + VALUE + np.arange(4)].reshape(len(pieces), -1)
+        unknowns = flat[3 * pieces[:, None] + VALUE + np.arange(4)].reshape(-1, 4 * dimensions)
         first, second = np.triu_indices(4 * dimensions)
         (function, dimension), (other_function, other_dimension) = (
             divmod(first, dimensions),

@@ -1,13 +1,16 @@
 """A prepared take with the metrics that judge it."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from ..metrics.base import Assessment, Metric
+from ..metrics.selection import SizeOf
 from ..preprocess.reference import PreparedTake
+from ..skeleton.limbs import find_limbs
+from ..skeleton.playback import Rig
 
 # A curve that no metric holds tightly is still kept near its reference, at this many of its tolerances.
 LOOSEST_FACTOR = 10
@@ -26,14 +29,20 @@ class Tolerances(NamedTuple):
 class Problem:
     prepared: PreparedTake
     metrics: list[Metric]
-    limbs: dict[int, int] = field(default_factory=dict)  # of a rig's curves, by row
+    rig: Rig | None = None
+    size_of: SizeOf = lambda _: 0.0
+
+    @cached_property
+    def limbs(self) -> dict[int, int]:
+        """The limb of each curve of the rig, by row."""
+        return find_limbs(self.rig.nodes) if self.rig else {}
 
     @cached_property
     def tolerances(self) -> Tolerances:
         alone = self._tightest([metric.tolerances() for metric in self.metrics])
         shares, loosest = np.ones((len(alone), 1), np.float32), np.zeros((len(alone), 1), np.float32)
         if not any(metric.share < 1 for metric in self.metrics):
-            return Tolerances(alone, alone, loosest, shares)
+            return Tolerances(alone, alone, alone[:, :1], shares)
         found = [metric.tolerances_between_samples() for metric in self.metrics]
         for metric, tolerances in zip(self.metrics, found, strict=True):
             usual = tolerances.mean(axis=1, keepdims=True)
@@ -44,7 +53,12 @@ class Problem:
             )
         between = self._tightest(found)
         return Tolerances(
-            alone, between, np.minimum(loosest, LOOSEST_FACTOR * between.mean(axis=1, keepdims=True)), shares
+            alone,
+            between,
+            np.minimum(
+                np.where(loosest > 0, loosest, np.inf), LOOSEST_FACTOR * between.mean(axis=1, keepdims=True)
+            ),
+            shares,
         )
 
     def _tightest(self, found: list[np.ndarray]) -> np.ndarray:

@@ -13,9 +13,11 @@ from ..reduction.band import Band
 from ..settings import SimplifySettings
 from .group_fit import GroupFit, float32_noise, update_keys
 from .joint_fit import fit_jointly, window_borders
+from .joint_keys import JointKeys
+from .joint_system import Priors
 from .pops import Bound, find_pops
 from .problem import Problem
-from .refinement import JOINT_EFFORTS
+from .refinement import JOINT_EFFORTS, Refinement
 from .scaling import narrow, shrink_factors
 
 # Rounding takes no more than this share of a bound; past that, Blender's own evaluation decides.
@@ -40,7 +42,9 @@ class TakeSolver:
                 tolerances.alone[channels.rows] * scale * tolerances.shares[channels.rows],
                 settings,
             )
-            for channels in channel_groups(take, settings.key_times, flat, problem.limbs)
+            for channels in channel_groups(
+                take, settings.key_times, flat, problem.limbs if settings.key_times == "LIMB" else None
+            )
         ]
         # Where each curve is judged alone on its own samples, its band is the whole of the bound.
         self._skips_samples = any(group.skips_samples for group in self.groups)
@@ -76,18 +80,26 @@ class TakeSolver:
         self._play([group for group in self.groups if group not in self._joint])
         rows = np.concatenate([group.channels.rows for group in self._joint])
         bounds = [self._bound(metric) for metric in self._problem.metrics if np.isin(metric.rows, rows).any()]
-        satisfied = yield from fit_jointly(
+        satisfied = []
+
+        def solve(keys: JointKeys, priors: Priors) -> Work[JointKeys]:
+            effort = JOINT_EFFORTS[self._settings.effort]
+            refinement = Refinement(keys, bounds, priors, self._result, self._tolerances.between, effort)
+            satisfied.append((yield from refinement.satisfy()))
+            return refinement.keys
+
+        free_handles = self._settings.handles == "FREE"
+        yield from fit_jointly(
             self._take,
             list(self._joint),
             self._borders,
-            bounds,
+            solve,
             self._tolerances,
             self._scale,
-            self._result,
-            self._settings,
+            free_handles=free_handles,
         )
         if (
-            satisfied
+            all(satisfied)
             and {bound.metric for bound in bounds}.issuperset(self.checked)
             and not self._skips_samples
         ):
@@ -138,7 +150,7 @@ class TakeSolver:
                     inside = slice(*at.searchsorted(group.keys.times[[0, -1]]))
                     values[group.channels.rows, inside] = group.keys(at[inside]).T
 
-        if metric.measures_pops:
+        if metric.sees_rig:
             steps = np.union1d(samples - 1, samples)
             steps = steps[(steps >= 0) & (steps < len(times) - 1)]
             for pops in find_pops(self._bound(metric), steps, self._result, play, self._tolerances.between):

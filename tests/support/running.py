@@ -3,9 +3,21 @@
 import bpy
 
 from keyspline.animation.session import run
-from keyspline.core.settings import BSplineSettings, InterpolateSettings, SimplifySettings
+from keyspline.core.settings import (
+    BSplineSettings,
+    CleanSettings,
+    EditableSettings,
+    InterpolateSettings,
+    SimplifySettings,
+)
 
-SETTINGS = {"simplify": SimplifySettings, "fit_bspline": BSplineSettings, "interpolate": InterpolateSettings}
+SETTINGS = {
+    "simplify": SimplifySettings,
+    "fit_bspline": BSplineSettings,
+    "interpolate": InterpolateSettings,
+    "clean": CleanSettings,
+    "make_editable": EditableSettings,
+}
 # A way to call each operator that thins a dense curve.
 THINNING = {"simplify": {}, "fit_bspline": {"control_points": 12}, "interpolate": {"keep": "EVERY_NTH"}}
 

@@ -18,7 +18,7 @@ from keyspline.operators.slider import KEYSPLINE_OT_simplify_slider
 from keyspline.ui import panels
 from support.scenes import add_object, count_keys, curves_of, key, wobble
 
-SIMPLIFY = {"keyspline.simplify", "keyspline.simplify_slider"}
+SIMPLIFY = {"keyspline.make_editable", "keyspline.clean", "keyspline.simplify", "keyspline.simplify_slider"}
 SPLINES = {"keyspline.fit_bspline", "keyspline.interpolate"}
 
 

@@ -9,7 +9,7 @@ from .orientations import from_quaternions, is_rotation, turned, unrolled, witho
 from .timeline import Timeline
 
 
-class Channels:
+class FilterCurves:
     """One property, with straight lines across its glitches.
 
     Attributes:

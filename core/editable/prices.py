@@ -1,0 +1,140 @@
+"""Set the prices at which a take's limbs choose their key columns."""
+
+from itertools import pairwise
+
+import numpy as np
+from scipy.ndimage import gaussian_filter1d, minimum_filter1d
+
+from ..progress import Work
+from ..settings import EditableSettings
+from ..solver.group_fit import GroupFit
+from ..solver.problem import Problem
+from .anchors import Anchors
+from .columns import Limbs, choose_columns, segment_costs
+from .sliding import slide_columns
+
+# All numbers here are empirical, on CMU takes at 30 and 120 fps, with Euler angles and with quaternions.
+# A typical segment with this RMS residual costs as much as a key.
+KEY_ERROR = 8.6
+# In the choice of columns, a curve's weight grows by these powers of the number of bones that it moves, and
+# (for squared errors) of how much tighter a contact holds it.
+PARTS_POWER, CONTACT_EMPHASIS = 0.1, 0.5
+# A key costs this much less where a foot lands or leaves, and where the limb is at an extreme.
+CONTACT_DISCOUNT, EXTREME_DISCOUNT = 0.3, 0.25
+# The automatic gap is a twentieth of a second, or this share of the typical gap if more, within limits.
+GAP_SECONDS, GAP_SHARE, SMALLEST_GAP, LARGEST_GAP = 1 / 20, 0.45, 2, 6
+# The first guess at the frames between two keys, and how often it is improved.
+FIRST_SPACING, SPACING_STEPS = 12.0, 2
+# Steps in the search for the price that gives the detail asked for.
+DETAIL_STEPS = 7
+
+
+def columns_for(
+    problem: Problem,
+    groups: list[GroupFit],
+    anchors: list[Anchors],
+    borders: np.ndarray,
+    settings: EditableSettings,
+) -> Work[list[np.ndarray]]:
+    """For each group, the samples of the take that get keys besides its anchors."""
+    take = problem.prepared.take
+    frames = np.flatnonzero(take.times % 1 == 0)
+    if len(frames) < 3:
+        return [frames[:0]] * len(groups)
+    middles = (take.times[frames[1:]] + take.times[frames[:-1]]) / 2
+    forced, open_ = np.zeros((2, len(groups), len(frames)), bool)
+    for number, (group, found) in enumerate(zip(groups, anchors, strict=True)):
+        nearest = middles.searchsorted(group.track.times[found.samples])
+        forced[number, nearest], open_[number, nearest[0] : nearest[-1]] = True, True
+        for first, last in middles.searchsorted(group.track.times[found.holds]):
+            open_[number, first:last] = False
+    open_ &= ~forced
+    windows = [
+        slice(first, last + 1)
+        for first, last in pairwise(np.unique(middles.searchsorted(take.times[borders])))
+    ]
+    limbs = [_limbs(problem, groups, frames[window], forced[:, window]) for window in windows]
+    costs, speeds = [], np.zeros(forced.shape)
+    for number, (window, part) in enumerate(zip(windows, limbs, strict=True)):
+        speeds[:, window] = _speeds(part.curves, part.limb)
+        costs.append(segment_costs(part))
+        yield 0.7 * (number + 1) / len(windows)
+
+    def choose(price: float, gap: int) -> np.ndarray:
+        keyed = np.zeros(forced.shape, bool)
+        for window, cost in zip(windows, costs, strict=True):
+            keyed[:, window] = choose_columns(cost, price, gap)
+        return keyed
+
+    # The true frame rate is unknown, so errors are summed per typical segment, which is found by iteration.
+    least_gap = max(SMALLEST_GAP, int(np.ceil(take.fps * GAP_SECONDS - 1e-3)))
+    spacing = FIRST_SPACING
+    for _ in range(SPACING_STEPS):
+        keyed = choose(1 / (KEY_ERROR**2 * spacing), least_gap)
+        spacing = _typical_spacing(keyed, speeds)
+        yield 0.75
+    price, gap = 1 / (KEY_ERROR**2 * spacing), max(least_gap, min(round(GAP_SHARE * spacing), LARGEST_GAP))
+    chosen_gap = settings.min_gap or max(SMALLEST_GAP, round(gap / max(1, settings.detail)))
+    keyed = choose(price, chosen_gap if settings.detail == 1 else gap)
+    wanted = (keyed & open_).sum() * settings.detail + len(groups) * (settings.detail - 1)
+    if settings.detail != 1:
+        # The error of a cubic falls as up to the fourth power of the keys, and it is squared.
+        low, high = sorted([0.0, 9 * np.log(settings.detail)])
+        usual_price = price
+        for step in range(DETAIL_STEPS):
+            price = usual_price * np.exp((low + high) / 2)
+            keyed = choose(price, chosen_gap)
+            low, high = (
+                ((low + high) / 2, high) if (keyed & open_).sum() < wanted else (low, (low + high) / 2)
+            )
+            yield 0.8 + 0.2 * step / DETAIL_STEPS
+    for window, part in zip(windows, limbs, strict=True):
+        keyed[:, window] = slide_columns(part, keyed[:, window], price, chosen_gap)
+        yield 1.0
+    return [frames[row] for row in keyed & open_]
+
+
+def _typical_spacing(keyed: np.ndarray, speeds: np.ndarray) -> float:
+    """The geometric mean of all gaps. Slow ones count less, or long idle stretches would blur quick moves."""
+    keys = np.flatnonzero(keyed)
+    gaps = np.diff(keys, append=keyed.size)
+    weights = np.add.reduceat(speeds.ravel(), keys) / gaps * (keys % keyed.shape[1] < keyed.shape[1] - 1)
+    return float(np.exp(np.average(np.log(gaps), weights=weights))) if weights.any() else FIRST_SPACING
+
+
+def _speeds(curves: np.ndarray, limb: np.ndarray) -> np.ndarray:
+    """(limbs, frames), with a little smoothing against jitter."""
+    slopes = gaussian_filter1d(curves, 1, order=1, mode="nearest")
+    return np.sqrt(np.add.reduceat(slopes**2, np.flatnonzero(np.diff(limb, prepend=-1))))
+
+
+def _limbs(problem: Problem, groups: list[GroupFit], samples: np.ndarray, forced: np.ndarray) -> Limbs:
+    take, tolerances = problem.prepared.take, problem.tolerances
+    rows = np.concatenate([group.channels.rows for group in groups])
+    limb = np.repeat(np.arange(len(groups)), [len(group.channels.rows) for group in groups])
+    starts, index = limb.searchsorted(np.arange(len(groups))), np.ix_(rows, samples)
+    curves = take.values[index] * (1 / tolerances.between[index]).mean(
+        axis=1, keepdims=True, dtype=np.float64
+    )
+    for metric in problem.metrics:
+        if metric.sees_rig:
+            moved = np.ones(len(take.curves))
+            moved[metric.rows] = metric.moves.sum(axis=1).clip(1)
+            curves *= moved[rows, None] ** PARTS_POWER
+    tightening = np.nan_to_num(tolerances.between[index] / tolerances.alone[index], nan=1)
+    emphasis = np.maximum.reduceat(tightening, starts) ** CONTACT_EMPHASIS
+
+    # A limb is at an extreme where it moves slowest, and much slower than around there.
+    speed = _speeds(curves, limb)
+    usual = gaussian_filter1d(speed, 8, mode="nearest")
+    slowest = (speed == minimum_filter1d(speed, 7, mode="nearest")) & (speed < usual)
+    discount = EXTREME_DISCOUNT * slowest * (1 - speed / np.maximum(usual, 1e-30))
+    for metric in problem.metrics:
+        moves = np.zeros((len(take.curves), len(metric.parts)), bool)
+        moves[metric.rows] = metric.moves
+        if (events := metric.contact_changes()) is not None:
+            discount = np.maximum(
+                discount,
+                CONTACT_DISCOUNT * (np.logical_or.reduceat(moves[rows], starts) @ events[:, samples]),
+            )
+    return Limbs(curves - curves.mean(axis=1, keepdims=True), limb, emphasis, forced, 1 - discount)
