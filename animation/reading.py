@@ -4,6 +4,7 @@ from collections import defaultdict
 from dataclasses import dataclass
 from typing import Any
 
+import bpy
 import numpy as np
 from bpy.types import FCurve, Object, Scene
 
@@ -91,7 +92,9 @@ class Reader:
         rows = {source: row for row, source in enumerate(sources)}
         described = tuple(self._describe(group, rows) for group in properties)
         offsets, kept = self._offsets(sources, times, values), self._inherited(sources, times, values)
-        return Reading(Take(times, values, tuple(curves), described, offsets, kept), sources)
+        render = bpy.context.scene.render
+        fps = render.fps / render.fps_base
+        return Reading(Take(times, values, tuple(curves), described, fps, offsets, kept), sources)
 
     def _offsets(self, sources: list[Source], times: np.ndarray, values: np.ndarray) -> dict[int, np.ndarray]:
         """For transform keys that are added or multiplied: how far what the stack plays is from them."""

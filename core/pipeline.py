@@ -66,7 +66,7 @@ class Pipeline:
             if not prepared.gaps and np.abs(turns).max() > SMALLEST_SWING:
                 note = "swung the long way round between two keys, and now takes the short way"
                 self.notes.add(note, str(prop.place))
-        self.problems.append(Problem(prepared, method.metrics(prepared.take, rig, size_of)))
+        self.problems.append(Problem(prepared, method.metrics(prepared.take, rig, size_of), rig, size_of))
         return self.problems[-1]
 
     def fit(
@@ -93,7 +93,7 @@ class Pipeline:
     def report(self, before: int, after: int, measurements: list[Measurement], notes: Notes) -> Report:
         errors = combine_errors([error for measurement in measurements for error in measurement.errors])
         contacts = combine_contacts(measurement.contacts for measurement in measurements)
-        return Report(before, after, errors, contacts, self.notes.lines() + notes.lines())
+        return Report(before, after, errors, contacts, self.notes.lines() + notes.lines(), notes.remarks)
 
 
 def run(take: Take, rig: Rig | None, settings: Settings) -> tuple[list[Edit], Report]:

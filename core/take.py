@@ -85,6 +85,7 @@ class Take:
     values: np.ndarray  # (curves, samples), float32
     curves: tuple[Curve, ...]
     properties: tuple[Property, ...]
+    fps: float = 0.0  # at which it plays, which need not be the rate of its capture; zero if unknown
     # By row. For keys that are not a pose, what the layers beneath add to make one.
     offsets: dict[int, np.ndarray] = field(default_factory=dict)
     # By row. For curves that an earlier run changed, the values that errors are measured from.
@@ -148,6 +149,7 @@ class Edit:
     row: int
     key_range: KeyRange
     keys: BezierKeys
+    values_only: bool = False  # the keys are the range's own, and keep their interpolation and handle types
 
 
 Edits = list[list[Edit]]  # for each take
