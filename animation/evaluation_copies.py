@@ -10,6 +10,7 @@ from bpy.types import ID, Object, Scene
 from ..core.progress import finish
 from .dependency_groups import DependencyGroup, plays_alone
 from .keyframes import LINEAR, Keyframes
+from .layers import strips_show_through
 from .poses import sample_poses
 from .reading import is_muted
 from .relations import Part, drivers_of, pointers_of
@@ -43,7 +44,7 @@ def evaluate_copies(
                     Keyframes.through(times, row, LINEAR).write_to(curve)
             for obj in (obj for obj, role in group.roles.items() if role == channels):
                 data = copies[obj].animation_data_create()
-                data.use_tweak_mode, data.use_nla = False, False
+                data.use_tweak_mode, data.use_nla = False, strips_show_through(obj, channels)
                 data.action_influence, data.action_blend_type = 1, "REPLACE"
                 assign(copies[obj], scratch)
         for copy in copies.values():

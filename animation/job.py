@@ -21,6 +21,7 @@ from . import originals
 from .dependency_groups import DependencyGroup, find_dependency_groups
 from .keyframes import Keyframes, evaluate
 from .last_check import Finding, LastCheck, note_findings, with_findings
+from .layers import strips_playing
 from .no_saving import explain_no_saving
 from .reading import Reader, Reading
 from .relations import rest_size
@@ -31,6 +32,7 @@ from .scope import Scope
 from .sources import ReadOptions, Source
 from .transaction import Transaction
 from .users import Users, curves_on
+from .versions import Channels
 from .writing import Plan, Writer, count_keys
 
 # Of the progress of writing. The rest is for checking the result.
@@ -38,6 +40,7 @@ FITTING_SHARE, MEASURED_SHARE = 0.9, 0.95
 # Where the scene breaks a bound, its curves are fitted again up to this many times. Each time their
 # tolerance shrinks by the excess and this margin, but to no less than this share. Empirical.
 MOST_REFITS, REFIT_MARGIN, LEAST_REFIT_SHARE = 4, 0.85, 0.1
+BROKEN_IN_SCENE = "left alone (as the scene plays it, the bound could not be kept)"
 EARLIER_ERROR = "an earlier run left other keys too far from the original, so the bound is on this run alone"
 
 
@@ -144,12 +147,16 @@ class Job:
     ) -> np.ndarray:
         """A take is fitted and measured against the old keys of the other takes that move its objects."""
 
-        def moves_group(owner: ID) -> bool:
-            if isinstance(owner, Object):
-                return owner in group.objects and owner not in group.roles
-            return bool(self._users.read_paths(owner))
+        @cache
+        def moves_group(channels: Channels) -> bool:
+            return any(
+                owner in group.objects and (owner not in group.roles or strips_playing(owner, channels))
+                if isinstance(owner, Object)
+                else self._users.read_paths(owner)
+                for owner in self._users.of(channels)
+            )
 
-        with self._writer.old_keys(cache(lambda channels: any(map(moves_group, self._users.of(channels))))):
+        with self._writer.old_keys(moves_group):
             return evaluate(*arguments)
 
     def _choose_references(self, scale: float, notes: Notes) -> None:
@@ -195,9 +202,7 @@ class Job:
                 )
             suspects = self._check.suspects(broken)
             if attempt == MOST_REFITS:
-                notes.add(
-                    "left alone (as the scene plays it, the bound could not be kept)", *map(str, broken)
-                )
+                notes.add(BROKEN_IN_SCENE, *map(str, broken))
                 for take in suspects:
                     self._leave_alone(take, scale)
                 continue
@@ -209,6 +214,8 @@ class Job:
                 )
                 edits = yield from within(fitting, middle, end)
                 yield from within(self._apply([take], edits, scale, notes), end, end)
+                if not edits[0]:
+                    notes.add(BROKEN_IN_SCENE, *map(str, broken))
         return findings
 
     def _note_drivers(self) -> None:

@@ -53,6 +53,20 @@ def is_blended(owner: ID) -> bool:
     return len(strips) > 1 or any(map(_blends, strips))
 
 
+def strips_show_through(owner: ID, channels: Channels) -> bool:
+    """Whether these curves replace the stack as its top layer, and leave some of its channels to strips."""
+    data: Any = getattr(owner, "animation_data", None)
+    if active_channels(owner) != channels or data.use_tweak_mode or has_solo_track(owner):
+        return False
+    beneath = dict.fromkeys(filter(None, map(channels_of, playing_strips(owner))))
+    if not beneath or data.action_blend_type != "REPLACE" or data.action_influence != 1:
+        return False
+    keyed = {(curve.data_path, curve.array_index) for curve in channels.curves() if not curve.mute}
+    return any(
+        (curve.data_path, curve.array_index) not in keyed for lower in beneath for curve in lower.curves()
+    )
+
+
 def _blends(strip: NlaStrip, exact_types: tuple[str, ...] = ("REPLACE",)) -> bool:
     fades = strip.blend_in or strip.blend_out or strip.use_animated_influence or strip.type == "TRANSITION"
     return bool(fades or strip.blend_type not in exact_types or len(strip.modifiers))

@@ -14,6 +14,7 @@ from ..core.take import ABSENT, ChannelPath, Property
 from . import paths
 from .dependency_groups import DependencyGroup
 from .evaluation_copies import evaluate_copies
+from .layers import strips_show_through
 from .reading import Reading, is_muted
 from .relations import Part, constraints_of, drivers_of, has_plain_motion, influences_on, rest_size
 from .users import played_by
@@ -36,16 +37,19 @@ def build_rig(group: DependencyGroup, reading: Reading) -> Rig:
             node = describe(own, index)
             index[part] = len(nodes)
             nodes.append(node if obj in group.moved else replace(node, points=np.empty((0, 3)), aims=False))
-    if all(
-        has_plain_motion(obj) and (obj in group.roles or not group.plays_now or not played_by(obj))
-        for obj in group.objects
-    ):
+    if all(has_plain_motion(obj) and not _has_unread_keys(obj, group) for obj in group.objects):
         return Rig(nodes)
     return Rig(
         nodes,
         partial(evaluate_copies, group, reading.sources, list(index)),
         _moves(group, reading, nodes, index),
     )
+
+
+def _has_unread_keys(obj: Object, group: DependencyGroup) -> bool:
+    if obj in group.roles:
+        return strips_show_through(obj, group.roles[obj])
+    return group.plays_now and bool(played_by(obj))
 
 
 def _transform(
