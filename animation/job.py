@@ -222,7 +222,8 @@ class Job:
         for owner in dict.fromkeys(
             owner for channels in self._scope.curves for owner in self._users.of(channels)
         ):
-            if getattr(getattr(owner, "animation_data", None), "drivers", None):
+            drivers = getattr(getattr(owner, "animation_data", None), "drivers", ())
+            if any(not driver.mute for driver in drivers):
                 self._notes.add("drivers are left alone", f'"{owner.name}"')
 
     def _key_counts(self) -> KeyCounts:
