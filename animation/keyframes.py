@@ -1,7 +1,7 @@
 """An F-curve's keys as arrays, with everything needed to put them back exactly."""
 
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -117,10 +117,20 @@ class Keyframes:
         """Replace the curve's keys, without Blender's update, so that every handle stays as it is here."""
         self._write(curve, _TYPES)
 
-    def write_playable(self, curve: FCurve) -> None:
-        """Write only what decides how the keys play, which takes a third of the time."""
-        is_eased = self["interpolation"].max(initial=0) > BEZIER
-        self._write(curve, _TYPES if is_eased else (*POINTS, "interpolation"))
+    def swap_in(self, curve: FCurve, current: "Keyframes") -> Callable[[], None]:
+        """Make a curve that has the `current` keys play these, and give the function that undoes it.
+
+        Only what decides how keys play is written, because writing is most of the last check's cost.
+        """
+        modes = self["interpolation"]
+        shaping = ("handle_left", "handle_right") if (modes == BEZIER).any() else ()
+        names = list(_TYPES) if modes.max(initial=0) > BEZIER else ["co", "interpolation", *shaping]
+        if len(self) != len(current) or self.sampled or current.sampled:
+            self._write(curve, names)
+            return lambda: current.write_to(curve)
+        names = [name for name in names if not np.array_equal(self[name], current[name])]
+        self._overwrite(curve, names)
+        return lambda: current._overwrite(curve, names)
 
     def _write(self, curve: FCurve, attributes: Iterable[str]) -> None:
         if len(curve.sampled_points):
@@ -130,10 +140,13 @@ class Keyframes:
         if curve.auto_smoothing != self.smoothing:
             curve.auto_smoothing = self.smoothing
         points.add(len(self))
-        for name in attributes:
-            points.foreach_set(name, np.ascontiguousarray(self[name]).ravel())
+        self._overwrite(curve, attributes)
         if self.sampled:
             curve.convert_to_samples(round(self.times[0]), round(self.times[-1]) + 1)
+
+    def _overwrite(self, curve: FCurve, attributes: Iterable[str]) -> None:
+        for name in attributes:
+            curve.keyframe_points.foreach_set(name, np.ascontiguousarray(self[name]).ravel())
         curve.id_data.update_tag()
 
 

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 
 import numpy as np
 from bpy.types import Action, FCurve
@@ -46,14 +46,11 @@ class Writer:
     @contextmanager
     def old_keys(self, wanted: Callable[[Channels], bool] = bool) -> Iterator[None]:
         """For a while, give the written curves in the wanted slots the keys that they started from."""
-        written = {source: keys for source, keys in self._written.items() if wanted(source.channels)}
-        try:
-            for source in written:
-                self._start(source).write_playable(source.curve)
+        with ExitStack() as stack:
+            for source, keys in self._written.items():
+                if wanted(source.channels):
+                    stack.callback(self._start(source).swap_in(source.curve, keys))
             yield
-        finally:
-            for source, keys in written.items():
-                keys.write_to(source.curve)
 
     def keep_originals(self, sources: list[Source], always: bool) -> None:
         """Stash the earlier keys of the written curves: always, or only in actions that have a stash."""
