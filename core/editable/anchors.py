@@ -47,7 +47,7 @@ def find_anchors(groups: list[GroupFit], metrics: list[Metric]) -> list[Anchors]
     found = []
     for group, sizes, length in zip(groups, steps, lengths, strict=True):
         joins = in_cut[group.channels.rows[:, None], group.channels.samples[:-1]] & _jumps(
-            sizes, *JOINING_CUT
+            sizes, length, *JOINING_CUT
         )
         cuts = np.flatnonzero((joins | _jumps(sizes, length, *LONE_CUT)).any(axis=0))
         holds = stretches(~sizes.any(axis=0))

@@ -15,7 +15,7 @@ from .sliding import slide_columns
 
 # All numbers here are empirical, on CMU takes at 30 and 120 fps, with Euler angles and with quaternions.
 # A typical segment with this RMS residual costs as much as a key.
-KEY_ERROR = 8.6
+KEY_ERROR = 10.4
 # In the choice of columns, a curve's weight grows by these powers of the number of bones that it moves, and
 # (for squared errors) of how much tighter a contact holds it.
 PARTS_POWER, CONTACT_EMPHASIS = 0.1, 0.5

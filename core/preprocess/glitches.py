@@ -123,7 +123,9 @@ def _is_abrupt(jumps: np.ndarray, offsets: np.ndarray) -> np.ndarray:
     return (jumps * offsets).sum(axis=1) > _ABRUPTNESS * (offsets * offsets).sum(axis=1)
 
 
-def _leaves_chord(times: np.ndarray, values: np.ndarray, rows: np.ndarray, first: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+def _leaves_chord(
+    times: np.ndarray, values: np.ndarray, rows: np.ndarray, first: np.ndarray, offsets: np.ndarray
+) -> np.ndarray:
     """Whether runs are off the line between their neighbours too. Two corners close together are not."""
     inside, before, after = first[:, None] + np.arange(offsets.shape[2]), first - 1, first + offsets.shape[2]
     share = ((times[inside] - times[before, None]) / (times[after] - times[before])[:, None])[:, None]
