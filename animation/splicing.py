@@ -9,6 +9,8 @@ from .keyframes import ALIGNED, AUTO, BEZIER, CONSTANT, FREE, KEYFRAME, SELECTIO
 
 def spliced(source: Keyframes, parts: list[Keyframes]) -> Keyframes:
     """Each part starts and ends on keys of the source, and replaces what lies between them."""
+    # Smoothing is a setting of the whole curve, and the keys outside the parts depend on it.
+    parts = [part if part.smoothing == source.smoothing else _with_fixed_handles(part) for part in parts]
     keep = np.ones(len(source), bool)
     bounds = [np.searchsorted(source.times, part.times[[0, -1]]) for part in parts]
     for first, last in bounds:
@@ -21,11 +23,14 @@ def spliced(source: Keyframes, parts: list[Keyframes]) -> Keyframes:
             result["interpolation"][-1] = part["interpolation"][-1]
         _join_at_key(result, position[first], part, 0, "handle_right", at_end=first == 0)
         _join_at_key(result, position[last], part, -1, "handle_left", at_end=last == len(source) - 1)
-    merged = Keyframes.merged([result, *(part.take(np.arange(1, len(part) - 1)) for part in parts)])
-    merged.smoothing = next(
-        (part.smoothing for part in parts if part.smoothing != source.smoothing), source.smoothing
-    )
-    return merged
+    return Keyframes.merged([result, *(part.take(np.arange(1, len(part) - 1)) for part in parts)])
+
+
+def _with_fixed_handles(keys: Keyframes) -> Keyframes:
+    """In place. Automatic handles stay where they are from now on."""
+    for name in ("handle_left_type", "handle_right_type"):
+        keys[name][keys[name] == AUTO] = ALIGNED
+    return keys
 
 
 def _join_at_key(result: Keyframes, key: int, part: Keyframes, end: int, inner: str, at_end: bool) -> None:
