@@ -114,8 +114,8 @@ def switch_off(
 
     for bone, constraint in list(constraints_of(obj)):
         if bone in modes:
-            for path, value in zip(switches_of(constraint), (False, True), strict=True):
-                hold(path, value)
+            for path, state in zip(switches_of(constraint), (False, True), strict=True):
+                hold(path, state)
             transaction.set(constraint, "enabled", False)
     for driver in drivers_of(obj):
         if _is_baked(driver, list(modes)):

@@ -87,7 +87,8 @@ def _copy_objects(objects: list[Object], made: list[ID]) -> dict[Object, Any]:
         copy: Any = obj.copy()
         copies[obj] = copy
         made.append(copy)
-        if obj.pose and copy.data.pose_position != "POSE":
+        # Blender poses an armature neither in Rest Position nor in Edit Mode.
+        if obj.pose and (copy.data.pose_position != "POSE" or copy.data.is_editmode):
             copy.data = obj.data.copy()
             made.append(copy.data)
             copy.data.pose_position = "POSE"

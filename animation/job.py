@@ -19,8 +19,9 @@ from ..core.solver.problem import Problem
 from ..core.take import Edits, Property
 from . import originals
 from .dependency_groups import DependencyGroup, find_dependency_groups
+from .findings import EARLIER_ERROR, Finding, note_findings, with_findings
 from .keyframes import Keyframes, evaluate
-from .last_check import Finding, LastCheck, note_findings, with_findings
+from .last_check import LastCheck
 from .layers import strips_playing
 from .no_saving import explain_no_saving
 from .reading import Reader, Reading
@@ -29,6 +30,7 @@ from .rigs import build_rig
 from .scene_state import at_first_frame
 from .scene_takes import SceneTake, players_of
 from .scope import Scope
+from .snapshots import played_scales
 from .sources import ReadOptions, Source
 from .transaction import Transaction
 from .users import Users, curves_on
@@ -41,7 +43,6 @@ FITTING_SHARE, MEASURED_SHARE = 0.9, 0.95
 # tolerance shrinks by the excess and this margin, but to no less than this share. Empirical.
 MOST_REFITS, REFIT_MARGIN, LEAST_REFIT_SHARE = 4, 0.85, 0.1
 BROKEN_IN_SCENE = "left alone (as the scene plays it, the bound could not be kept)"
-EARLIER_ERROR = "an earlier run left other keys too far from the original, so the bound is on this run alone"
 
 
 class Job:
@@ -75,7 +76,7 @@ class Job:
         )
         with at_first_frame(scene):
             yield from self._read_takes()
-            self._check = LastCheck(scene, self.takes, self._users, self._writer.old_keys)
+            self._check = LastCheck(scene, self.takes, self._users, self._writer)
 
     def _read_takes(self) -> Work[None]:
         method, scope = self.method, self._scope
@@ -117,8 +118,8 @@ class Job:
 
         before = sum(source.key_count for source in self._plan)
         after = sum(len(source.curve.keyframe_points) or source.key_count for source in self._plan)
-        if after >= before and self.method.is_bounded and not notes.lines():
-            explain_no_saving(list(self._plan), self._scope.selected_keys_only, notes)
+        if not (self.method.is_bounded and notes.lines()):
+            explain_no_saving(self._plan, before - after, self._scope.selected_keys_only, self.method, notes)
         note_findings(findings, notes)
         measurements = [self._measure_from_original(take, scale) for take in self.takes]
         report = self._pipeline.report(before, after, measurements, notes)
@@ -156,7 +157,7 @@ class Job:
                 for owner in self._users.of(channels)
             )
 
-        with self._writer.old_keys(moves_group):
+        with self._writer.old_keys(lambda source: moves_group(source.channels)):
             return evaluate(*arguments)
 
     def _choose_references(self, scale: float, notes: Notes) -> None:
@@ -171,7 +172,7 @@ class Job:
         """Write and measure. A take whose curves break a bound, as Blender evaluates them, is put back."""
         plan = _plan(takes, edits)
         self._plan |= plan
-        self._writer.write(plan)
+        self._writer.write(plan, steps=not self.method.keeps_key_times)
         for number, take in enumerate(takes):
             self._measurements[take] = self._measure(take, take.problem, scale)
             if violations := self._measurements[take].violations:
@@ -188,6 +189,7 @@ class Job:
     def _hold_in_scene(self, scale: float, notes: Notes) -> Work[list[Finding]]:
         """Check the real scene, and where it breaks a bound, fit again more tightly or put the keys back."""
         shares = dict.fromkeys(self.takes, 1.0)
+        refits = MOST_REFITS if self.method.is_bounded else 0
         for attempt in count():
             checking = self._check.run(self._measurements, scale if self.method.is_bounded else None)
             start, middle, end = (1 - 0.5 ** (attempt + step) for step in (0, 0.5, 1))
@@ -195,13 +197,13 @@ class Job:
             broken = [finding for finding in findings if finding.excess > 1]
             if not broken:
                 break
-            if attempt > MOST_REFITS:
+            if attempt > refits:
                 raise CannotRun(
                     f"Nothing was changed: as the scene plays, {broken[0]} would break the bound. "
                     "A dependency cycle or a random driver can cause this"
                 )
             suspects = self._check.suspects(broken)
-            if attempt == MOST_REFITS:
+            if attempt == refits:
                 notes.add(BROKEN_IN_SCENE, *map(str, broken))
                 for take in suspects:
                     self._leave_alone(take, scale)
@@ -276,6 +278,9 @@ def _size_of(owners: list[ID], prop: Property) -> float:
     if prop.place.bone and obj.pose:
         return rest_size(obj)
     # An object that grows from nothing is as large as it gets.
-    keyed = [Keyframes.of(curve).values for axis in range(3) for curve in curves_on(obj, "scale", axis)]
-    scales = np.abs(np.concatenate([np.array(obj.scale), *keyed]))
+    curves = [curve for axis in range(3) for curve in curves_on(obj, "scale", axis)]
+    found = [np.array(obj.scale), *(Keyframes.of(curve).values for curve in curves if not curve.driver)]
+    if any(curve.driver for curve in curves):
+        found.append(played_scales(obj).ravel())
+    scales = np.abs(np.concatenate(found))
     return rest_size(obj) * float(scales.max(initial=0, where=np.isfinite(scales)))

@@ -3,26 +3,26 @@
 Everything before it measures through a model of the scene, and cannot see what the model leaves out.
 """
 
-from collections import Counter
-from collections.abc import Callable
-from contextlib import AbstractContextManager
-from dataclasses import dataclass, replace
+from functools import cache, partial
 
 import numpy as np
 from bpy.types import Scene
 
 from ..core.metrics.units import Quantity
 from ..core.pipeline import Measurement
-from ..core.progress import Work, within
-from ..core.report import Error, Notes
-from .layers import is_blended
-from .promises import Promise, promises_of
+from ..core.progress import Work, finish, within
+from . import originals
+from .findings import BETWEEN_FRAMES, EARLIER_ERROR, Finding
+from .layers import is_playing
+from .model_gaps import is_beyond_model, misplaces_points
+from .promises import differences_of, promises_of
 from .reading import MOST_FRAMES
-from .relations import has_keyed_rotation_mode
-from .scene_state import go_to, reveal, stop_simulation, stop_time_stretching, temporary_changes
+from .relations import constraints_of
+from .scene_state import go_to, playing
 from .scene_takes import SceneTake
 from .snapshots import Probe, Snapshot, take_snapshot
 from .users import Users, played_by
+from .writing import Writer
 
 # One frame in this many is played, within these limits, which keeps the check below a tenth of a run.
 FRAME_STRIDE, FEWEST_FRAMES, MOST_SAMPLED_FRAMES = 40, 4, 48
@@ -32,43 +32,22 @@ WORST_FRAMES = 4
 BLOCK_SIZE = 2_000_000
 # The scene agrees with the model if it shows no more than this many times the predicted error.
 AGREEMENT = 1.001
-
-
-@dataclass(frozen=True)
-class Finding:
-    """A difference in the scene that is larger than the model predicted."""
-
-    error: Error
-    takes: list[SceneTake]
-    # A retimed strip or cycle shows the curves between their frames, where the bound does not apply.
-    between_frames: bool = False
-
-    @property
-    def excess(self) -> float:
-        """In units of the bound; zero if there is none."""
-        bound = self.error.bound
-        return (
-            0.0 if bound is None or self.between_frames else self.error.largest / bound if bound else np.inf
-        )
-
-    def __str__(self) -> str:
-        return f"{self.error.place} on frame {self.error.scene_frame:g}"
+# From this excess on, the takes behind a broken bound are played one at a time. Those that cause less than
+# this share of the largest one's error are not blamed.
+LOPSIDED_EXCESS, BLAMED_SHARE = 3, 0.2
 
 
 class LastCheck:
-    def __init__(
-        self,
-        scene: Scene,
-        takes: list[SceneTake],
-        users: Users,
-        old_keys: Callable[[], AbstractContextManager],
-    ) -> None:
-        """Inside `old_keys()`, the curves have the keys that the run started from."""
-        self._scene, self._old_keys = scene, old_keys
+    def __init__(self, scene: Scene, takes: list[SceneTake], users: Users, writer: Writer) -> None:
+        self._scene, self._writer = scene, writer
         self._takes = [take for take in takes if any(take.players.values())]
         self._promises = promises_of(scene, self._takes)
-        self._driving = [take for take in self._takes if not take.group and _feeds_drivers(take, users)]
-        self._plays_every_frame = bool(self._driving) or _is_beyond_model(self._takes)
+        self._objects = list(dict.fromkeys(obj for take in self._takes for obj in take.objects))
+        posed = {getattr(found, "action", None) for obj in self._objects for _, found in constraints_of(obj)}
+        self._indirect = [take for take in self._takes if not take.group and _feeds_drivers(take, users)]
+        self._indirect += [take for take in takes if any(s.channels.action in posed for s in take.sources)]
+        self._kept = self._originals_of_other_keys(takes, users)
+        self._plays_every_frame = bool(self._indirect) or is_beyond_model(self._takes)
         ends = scene.frame_start, min(scene.frame_end, scene.frame_start + MOST_FRAMES)
         # The scene's range too, where extrapolation shows.
         self._times = np.unique(
@@ -82,7 +61,11 @@ class LastCheck:
         if not self._promises:
             return []
         if not self._plays_every_frame:
-            if not (yield from self._compare(self._sample(measurements), measurements, scale)):
+            times = self._sample(measurements)
+            findings, first = yield from self._compare(times, measurements, scale)
+            if not findings and not any(
+                misplaces_points(take, self._promises, first, times) for take in self._takes
+            ):
                 return []
             # The model has left something out, so its worst frame says nothing about the others.
             self._plays_every_frame = True
@@ -91,19 +74,49 @@ class LastCheck:
         findings = []
         for number, block in enumerate(blocks):
             comparing = self._compare(block, measurements, scale)
-            findings += yield from within(comparing, number / len(blocks), (number + 1) / len(blocks))
+            findings += (yield from within(comparing, number / len(blocks), (number + 1) / len(blocks)))[0]
         return sorted(findings, key=lambda finding: -finding.excess)
 
     def suspects(self, broken: list[Finding]) -> dict[SceneTake, float]:
         """The takes that can be behind broken bounds, each with the largest excess.
 
-        Curves that are not an object's reach it through drivers, of which the promises know nothing.
+        Some reach an object through a driver or an Action constraint, of which the promises know nothing.
         """
         found: dict[SceneTake, float] = {}
         for finding in broken:
-            for take in (*finding.takes, *self._driving):
+            takes = list(dict.fromkeys((*finding.takes, *self._indirect)))
+            if len(takes) > 1 and LOPSIDED_EXCESS < finding.excess < np.inf:
+                takes = self._main_causes(finding, takes)
+            for take in takes:
                 found[take] = max(found.get(take, 0), finding.excess)
         return found
+
+    def _main_causes(self, finding: Finding, takes: list[SceneTake]) -> list[SceneTake]:
+        """On the finding's frame, take back one take at a time, and see how much that changes."""
+        probe, time = finding.promise.probe, np.array([finding.error.scene_frame])
+        with playing(self._scene, self._objects):
+            after, shares = finish(self._play([probe], time))[probe], []
+            for take in takes:
+                with self._writer.old_keys(set(take.sources).__contains__):
+                    shares.append(
+                        finding.promise.differences(finish(self._play([probe], time))[probe], after).max()
+                    )
+        return [
+            take for take, share in zip(takes, shares, strict=True) if share >= BLAMED_SHARE * max(shares)
+        ]
+
+    def _originals_of_other_keys(self, takes: list[SceneTake], users: Users) -> list[originals.Pair]:
+        """Kept originals that show in the scene, and that this run does not start from."""
+        owners = {*self._objects, *users.read_by_drivers()}
+        owners |= {owner for take in self._takes for found in take.players.values() for owner in found}
+        shown = {channels for owner in owners for channels in played_by(owner) if is_playing(owner, channels)}
+        restarted = {source.curve for take in takes for source in take.sources if source.original}
+        return [
+            pair
+            for channels in shown
+            for pair in originals.unedited_pairs(channels)
+            if pair.curve not in restarted or self._writer.selected_keys_only
+        ]
 
     def _sample(self, measurements: dict[SceneTake, Measurement]) -> np.ndarray:
         errors = [error for take in self._takes for error in measurements[take].errors]
@@ -120,49 +133,53 @@ class LastCheck:
 
     def _compare(
         self, times: np.ndarray, measurements: dict[SceneTake, Measurement], scale: float | None
-    ) -> Work[list[Finding]]:
-        scene, probes = self._scene, list(dict.fromkeys(promise.probe for promise in self._promises))
-        with temporary_changes(scene) as changes:
-            stop_time_stretching(scene, changes)
-            stop_simulation(scene, changes)
-            reveal(scene, dict.fromkeys(obj for take in self._takes for obj in take.objects), changes)
+    ) -> Work[tuple[list[Finding], Snapshot]]:
+        """The findings, and what the earliest keys showed: the kept originals, or else the old keys."""
+        probes = list(dict.fromkeys(promise.probe for promise in self._promises))
+        with playing(self._scene, self._objects):
             after = yield from within(self._play(probes, times), 0, 0.5)
-            with self._old_keys():
-                before = yield from within(self._play(probes, times), 0.5, 1)
+            with self._writer.old_keys():
+                first = before = yield from within(self._play(probes, times), 0.5, 1)
+            if self._kept:
+                curves = {pair.curve for pair in self._kept}
+                with (
+                    self._writer.old_keys(lambda source: source.curve not in curves),
+                    originals.played(self._kept),
+                ):
+                    first = yield from within(self._play(probes, times), 1, 1)
 
-        bounded: dict[object, np.ndarray] = {}
-        for take in self._takes:
-            mask = take.is_bounded_at(times)
-            for block in {
-                take,
-                *take.objects,
-                *(owner for owners in take.players.values() for owner in owners),
-            }:
-                bounded[block] = bounded.get(block, True) & mask
-        intended: dict[SceneTake, dict[Quantity, np.ndarray]] = {}
+        changes, bounded = differences_of(self._promises, first, after), self._bounded_at(times)
+        intended = cache(partial(_intended_changes, times=times))
+        predictions = cache(partial(_predicted, measurements))
         findings = []
         for promise in self._promises:
-            quantity, probe = promise.quantity, promise.probe
+            quantity, probe, sizes = promise.quantity, promise.probe, changes[promise]
+            predicted = max(predictions(take, quantity) for take in promise.takes)
+            bound = promise.bound if promise.is_strict else None if scale is None else scale * promise.bound
+            expected = min(AGREEMENT * predicted, np.inf if bound is None else bound)
+            if sizes.max() <= expected:
+                continue
             counts = np.all(
-                [bounded.get(block, bounded[promise.takes[0]]) for block in (probe.owner, *promise.takes)],
+                [bounded.get(block, np.ones(len(times), bool)) for block in (probe.owner, *promise.takes)],
                 axis=0,
             )
-            sizes = promise.differences(before[probe], after[probe])
-            errors = [error for take in promise.takes for error in measurements[take].errors]
-            predicted = max((error.largest for error in errors if error.quantity == quantity), default=0)
-            bound = None if scale is None else scale * promise.bound
-            expected = min(AGREEMENT * predicted, np.inf if bound is None else bound)
-            if sizes.max() > expected:
-                for take in promise.takes:
-                    if take not in intended:
-                        intended[take] = _intended_changes(take, times)
-                    sizes = sizes - intended[take].get(quantity, 0)
-            if sizes[:, counts].max(initial=0) > expected:
-                findings.append(_finding(promise, np.where(counts, sizes, 0), times, bound))
-            between = np.where(~counts & (times % 1 == 0), sizes, 0)
-            if between.max() > expected:
-                findings.append(replace(_finding(promise, between, times, bound), between_frames=True))
-        return findings
+            allowance = sum(intended(take).get(quantity, 0) for take in promise.takes)
+            if bound is not None and promise.differences(first[probe], before[probe]).max() > bound:
+                findings.append(Finding.largest(promise, sizes, times, bound, EARLIER_ERROR))
+                sizes = promise.differences(before[probe], after[probe])
+            for where, exemption in ((counts, ""), (~counts & (times % 1 == 0), BETWEEN_FRAMES)):
+                if (shown := np.where(where, sizes - allowance, 0)).max() > expected:
+                    findings.append(Finding.largest(promise, shown, times, bound, exemption))
+        return findings, first
+
+    def _bounded_at(self, times: np.ndarray) -> dict[object, np.ndarray]:
+        """For each take and data-block, which of the times show whole frames of all that moves it."""
+        bounded: dict[object, np.ndarray] = {}
+        for take in self._takes:
+            mask, players = take.is_bounded_at(times), take.players.values()
+            for block in {take, *take.objects, *(owner for owners in players for owner in owners)}:
+                bounded[block] = bounded.get(block, True) & mask
+        return bounded
 
     def _play(self, probes: list[Probe], times: np.ndarray) -> Work[Snapshot]:
         if self._plays_every_frame:
@@ -171,12 +188,9 @@ class LastCheck:
         return take_snapshot(self._scene, probes, times)
 
 
-def _finding(promise: Promise, sizes: np.ndarray, times: np.ndarray, bound: float | None) -> Finding:
-    part, sample = np.unravel_index(sizes.argmax(), sizes.shape)
-    time, (scale, offset) = float(times[sample]), promise.takes[0].time_map
-    place, largest = promise.places[part], float(sizes.max())
-    return Finding(
-        Error(promise.quantity, largest, 0, 0, bound, place, (time - offset) / scale, time), promise.takes
+def _predicted(measurements: dict[SceneTake, Measurement], take: SceneTake, quantity: Quantity) -> float:
+    return max(
+        (error.largest for error in measurements[take].errors if error.quantity == quantity), default=0
     )
 
 
@@ -185,7 +199,8 @@ def _intended_changes(take: SceneTake, times: np.ndarray) -> dict[Quantity, np.n
 
     The report tells of these changes, and its errors are measured from the reference.
     """
-    prepared, changes = take.problem.prepared, {}
+    prepared = take.problem.prepared
+    changes: dict[Quantity, np.ndarray] = {}
     for metric, found in take.problem.assess(prepared.raw.values):
         sizes, (scale, offset) = found.sizes.max(axis=0), take.time_map
         # Beyond the keys, a cycle can show any of its frames.
@@ -200,41 +215,3 @@ def _feeds_drivers(take: SceneTake, users: Users) -> bool:
         for source in take.sources
         for owner in take.players.get(source.channels, ())
     )
-
-
-def _is_beyond_model(takes: list[SceneTake]) -> bool:
-    """Whether the scene is known to combine curves in a way that the fit did not measure."""
-    groups = [take.group for take in takes if take.group]
-    players = {owner for take in takes for owners in take.players.values() for owner in owners}
-    objects = {obj for group in groups for obj in group.objects}
-    return (
-        any(is_blended(owner) or has_keyed_rotation_mode(owner) for owner in players | objects)
-        or any(count > 1 for count in Counter(obj for group in groups for obj in group.moved).values())
-        or any(
-            obj not in group.roles and played_by(obj)
-            for group in groups
-            if not group.plays_now
-            for obj in group.objects
-        )
-    )
-
-
-def note_findings(findings: list[Finding], notes: Notes) -> None:
-    """Tell of what the scene shows beyond a bound or, where there is none, beyond the curves' error."""
-    for finding in findings:
-        if finding.error.bound is None:
-            notes.add("the scene shows a larger error than the curves alone", str(finding))
-        elif finding.error.largest > finding.error.bound:
-            notes.add(
-                "a retimed strip or cycle plays between frames, and exceeds the bound there", str(finding)
-            )
-
-
-def with_findings(errors: list[Error], findings: list[Finding]) -> list[Error]:
-    """The report's errors, raised to what the scene showed."""
-    by_quantity = {error.quantity: error for error in errors}
-    for shown in (finding.error for finding in findings):
-        known = by_quantity.setdefault(shown.quantity, shown)
-        if shown.largest > known.largest:
-            by_quantity[shown.quantity] = replace(shown, mean=known.mean, rms=known.rms, count=known.count)
-    return sorted(by_quantity.values(), key=lambda error: error.quantity.rank)

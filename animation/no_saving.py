@@ -2,16 +2,20 @@
 
 import numpy as np
 
+from ..core.methods import Method
 from ..core.report import Notes
 from .keyframes import CONSTANT
 from .sources import Source
+from .writing import Plan
 
 # Keys that are on average further apart than this many frames are not a dense capture. Empirical.
 DENSE_GAP = 2.5
+# A run that removes no more than this share of its keys has saved almost nothing.
+LEAST_SAVED_SHARE = 0.02
 
 UNSELECTED = "no curve has three selected keys in a row. Select a longer run of keys"
 STEPPED = (
-    "the keys are Constant, and each step has a new value. "
+    "the keys are Constant, and their steps have new values. "
     "If they are samples of a smooth motion, set Key > Interpolation Mode to Linear first"
 )
 SPARSE = "the keys are already few. A larger tolerance may remove some"
@@ -21,8 +25,24 @@ NOISY = (
 )
 
 
-def explain_no_saving(sources: list[Source], selected_keys_only: bool, notes: Notes) -> None:
-    """`sources` are the editable curves. The reason that applies to the most keys is given."""
+def explain_no_saving(plan: Plan, saved: int, selected_keys_only: bool, method: Method, notes: Notes) -> None:
+    """Add a note if a run was in vain. The reason that applies to the most keys is given."""
+    if saved > LEAST_SAVED_SHARE * sum(source.keys_in_scope for source in plan):
+        return
+    # Without a bound, new keys may be the point even where they are no fewer.
+    if not method.is_bounded and any(plan.values()):
+        return
+    reason = _reason(list(plan), selected_keys_only)
+    if method.is_bounded or reason in (UNSELECTED, STEPPED):
+        outcome = "nothing was changed" if method.keeps_key_times else "nothing was saved"
+        notes.add(f"{'almost ' * (saved > 0)}{outcome}: {reason}")
+    elif method.keeps_key_times:
+        notes.remarks.append("Nothing was changed: no jitter or glitch was found")
+    elif not notes.lines():
+        notes.add("nothing was saved: the keys are already as few as these settings ask for")
+
+
+def _reason(sources: list[Source], selected_keys_only: bool) -> str:
     weights = dict.fromkeys((SPARSE, UNSELECTED, STEPPED, NOISY), 0)
     for source in sources:
         keys = source.current()
@@ -36,4 +56,4 @@ def explain_no_saving(sources: list[Source], selected_keys_only: bool, notes: No
         else:
             is_dense = np.mean(np.diff(keys.times)[inner]) <= DENSE_GAP and not source.discrete
             weights[NOISY if is_dense else SPARSE] += len(inner)
-    notes.add(f"nothing was saved: {max(weights, key=weights.__getitem__)}")
+    return max(weights, key=weights.__getitem__)

@@ -1,6 +1,6 @@
 """What a run promises about the scene: for each thing that Blender shows, how far it may move."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -15,7 +15,7 @@ from ..core.rotations import to_quaternions, turns_between
 from ..core.take import OTHER, ChannelPath, Property
 from .layers import is_blended
 from .scene_takes import SceneTake
-from .snapshots import PointsProbe, Probe, PropertyProbe, can_move
+from .snapshots import PointsProbe, Probe, PropertyProbe, Snapshot, can_move
 
 # Two evaluations in float32 can differ by this share of their values. Empirical, on long chains of bones.
 ROUNDING = 2e-6
@@ -30,20 +30,42 @@ class Promise:
     takes: list[SceneTake] = field(default_factory=list)  # those that made the promise
     rotation_mode: str = ""
     unit: float = 1.0  # the difference that counts as one of the quantity's unit
+    # The bound is no tolerance: it is not scaled, and it binds methods that have no tolerance too.
+    is_strict: bool = False
 
     def differences(self, before: np.ndarray, after: np.ndarray) -> np.ndarray:
-        """(places, times) in the quantity's unit, less what rounding can explain."""
-        if self.rotation_mode:
-            change = turns_between(
-                *(to_quaternions(self.rotation_mode, rows.T) for rows in (before, after))
-            ).T
-        else:
-            change = after - before
-        # What was NaN before may stay so; what turns NaN has moved without limit.
-        sizes = np.nan_to_num(np.linalg.norm(change, axis=-1), nan=np.inf)
-        sizes[~np.isfinite(before).all(axis=-1)] = 0
-        rounding = ROUNDING * np.abs(before).max(initial=1, where=np.isfinite(before))
-        return np.maximum(sizes - rounding, 0).reshape(len(before), -1).T / self.unit
+        """(places, times) in the quantity's unit, from what the probe read with the old and the new keys.
+
+        A promise about something other than the change, such as a foot's slide, overrides this.
+        """
+        return _changes(before, after, self.rotation_mode).reshape(len(before), -1).T / self.unit
+
+
+def differences_of(promises: list[Promise], before: Snapshot, after: Snapshot) -> dict[Promise, np.ndarray]:
+    """`differences` of each promise. A rig has many rotations, and they are compared in one go."""
+    found: dict[Promise, np.ndarray] = {}
+    for mode in {promise.rotation_mode for promise in promises} - {""}:
+        alike = [promise for promise in promises if promise.rotation_mode == mode]
+        old, new = (np.concatenate([shown[promise.probe] for promise in alike]) for shown in (before, after))
+        found |= zip(alike, _changes(old, new, mode).reshape(len(alike), 1, -1), strict=True)
+    return found | {
+        promise: promise.differences(before[promise.probe], after[promise.probe])
+        for promise in promises
+        if promise not in found
+    }
+
+
+def _changes(before: np.ndarray, after: np.ndarray, rotation_mode: str) -> np.ndarray:
+    """Distances or angles between vectors on the last axis, less what rounding can explain."""
+    if rotation_mode:
+        change = turns_between(*(to_quaternions(rotation_mode, rows.T) for rows in (before, after))).T
+    else:
+        change = after - before
+    # What was NaN before may stay so; what turns NaN has moved without limit.
+    sizes, was_finite = np.nan_to_num(np.linalg.norm(change, axis=-1), nan=np.inf), np.isfinite(before)
+    sizes[~was_finite.all(axis=-1)] = 0
+    largest = np.abs(before).max(axis=-1 if rotation_mode else None, initial=1, where=was_finite)
+    return np.maximum(sizes - ROUNDING * largest, 0)
 
 
 def promises_of(scene: Scene, takes: list[SceneTake]) -> list[Promise]:
@@ -81,32 +103,47 @@ def _is_judged_in_world(take: SceneTake) -> bool:
     return bool(_world_metrics(take))
 
 
+def _points_stay(take: SceneTake, metric: Metric) -> Iterator[Promise]:
+    bounds = {place.owner: metric.bound_of(part) for part, place in enumerate(metric.parts)}
+    for obj in take.group.objects if take.group else ():
+        if take.group and obj in take.group.moved and obj.name in bounds:
+            points = PointsProbe(obj)
+            yield Promise(points, points.places, metric.quantity, bounds[obj.name])
+
+
+def _values_stay(take: SceneTake, metric: Metric) -> Iterator[Promise]:
+    for row, place, band in zip(metric.rows, metric.parts, metric.tolerances(), strict=True):
+        for probe in _probes(take, [row]):
+            yield Promise(probe, [place], metric.quantity, metric.bound, unit=band.max() / metric.bound)
+
+
+def _properties_stay(take: SceneTake, metric: Metric) -> Iterator[Promise]:
+    for part, row in enumerate(metric.rows[metric.moves.argmax(axis=0)].tolist()):
+        prop = take.problem.prepared.take.property_of[row]
+        mode = prop.kind if metric.quantity == ANGLE else ""
+        for probe in _probes(take, prop.keyed.tolist(), prop):
+            yield Promise(probe, [prop.place], metric.quantity, metric.bound_of(part), [], mode)
+
+
+# What each kind of metric promises about the scene. A method makes the promises of its metrics.
+PROMISES: dict[type, Callable[[SceneTake, Metric], Iterator[Promise]]] = {
+    WorldMetric: _points_stay,
+    ValueMetric: _values_stay,
+    PropertyMetric: _properties_stay,
+}
+
+
 def _promises_of_take(take: SceneTake) -> Iterator[Promise]:
     properties = take.problem.prepared.take.property_of
     for metric in take.problem.metrics:
-        if isinstance(metric, WorldMetric) and take.group:
-            bounds = {place.owner: metric.bound_of(part) for part, place in enumerate(metric.parts)}
-            for obj in (obj for obj in take.group.objects if obj in take.group.moved and obj.name in bounds):
-                points = PointsProbe(obj)
-                yield Promise(points, points.places, metric.quantity, bounds[obj.name])
-        elif isinstance(metric, ValueMetric):
-            for row, place, band in zip(metric.rows, metric.parts, metric.tolerances(), strict=True):
-                for probe in _probes(take, [row]):
-                    yield Promise(
-                        probe, [place], metric.quantity, metric.bound, unit=band.max() / metric.bound
-                    )
-        elif isinstance(metric, PropertyMetric):
-            for part, row in enumerate(metric.rows[metric.moves.argmax(axis=0)].tolist()):
-                prop = properties[row]
-                mode = prop.kind if metric.quantity == ANGLE else ""
-                for probe in _probes(take, prop.keyed.tolist(), prop):
-                    yield Promise(probe, [prop.place], metric.quantity, metric.bound_of(part), [], mode)
+        for kind in (kind for kind in PROMISES if isinstance(metric, kind)):
+            yield from PROMISES[kind](take, metric)
     # Stepped keys lose only their repeats, so they play exactly as before.
     for row, source in enumerate(take.sources):
         if source.steps and not take.problem.prepared.take.curves[row].ranges:
             for probe in _probes(take, [row]):
                 if not is_blended(probe.owner):
-                    yield Promise(probe, [properties[row].place], VALUE, 0.0)
+                    yield Promise(probe, [properties[row].place], VALUE, 0.0, is_strict=True)
 
 
 def _probes(take: SceneTake, rows: list[int], whole: Property | None = None) -> Iterator[PropertyProbe]:

@@ -98,7 +98,7 @@ class Reader:
 
     def _offsets(self, sources: list[Source], times: np.ndarray, values: np.ndarray) -> dict[int, np.ndarray]:
         """For transform keys that are added or multiplied: how far what the stack plays is from them."""
-        offsets = {}
+        offsets: dict[int, np.ndarray] = {}
         for channels in dict.fromkeys(source.channels for source in sources):
             owner = next((user for user in self._users.of(channels) if not is_pose(user, channels)), None)
             if isinstance(owner, Object):
@@ -193,17 +193,14 @@ class Reader:
 
     def _unedited_originals(self, channels: Channels) -> dict[FCurve, FCurve]:
         """Kept originals, except where starting from them would lose edits made to the result."""
-        pairs = [pair for pair in originals.pairs_of(channels.action) if pair.channels == channels]
-        edited = {
-            pair.curve.data_path for pair in pairs if Keyframes.of(pair.curve).checksum() != pair.checksum
-        }
-        for pair in pairs:
-            if pair.curve.data_path in edited and pair.curve in self._scope.curves.get(channels, ()):
+        kept = {pair.curve: pair.stashed for pair in originals.unedited_pairs(channels)}
+        for pair in originals.pairs_of(channels.action):
+            if pair.curve not in kept and pair.curve in self._scope.curves.get(channels, ()):
                 self._notes.add(
                     "edited since the last run, so not started from the original",
                     self._name(channels, pair.curve),
                 )
-        return {pair.curve: pair.stashed for pair in pairs if pair.curve.data_path not in edited}
+        return kept
 
     def _usable_as_start(self, channels: Channels, kept: dict[FCurve, FCurve]) -> dict[FCurve, FCurve]:
         """A rotation that was negated or unwrapped cannot go back to its original one component at a time."""

@@ -13,6 +13,7 @@ from .users import curves_on, played_by
 Part = tuple[Object, str]
 _CHAINS = ("IK", "SPLINE_IK")
 _MOVING_PATHS = ("pose.", "constraints", "[", "rotation_mode")
+_BONE_SETTINGS = ("use_inherit_rotation", "inherit_scale", "use_local_location", "use_relative_parent")
 
 
 def constraints_of(obj: Object) -> Iterator[tuple[str, Constraint]]:
@@ -121,7 +122,17 @@ def has_plain_motion(obj: Object) -> bool:
     """Whether its own transforms and its parent's matrix alone place it and its bones."""
     if any(constraints_of(obj)) or drivers_of(obj) or has_keyed_rotation_mode(obj):
         return False
-    return has_plain_parent(obj)
+    return has_plain_parent(obj) and not _has_animated_bone_settings(obj)
+
+
+def _has_animated_bone_settings(obj: Any) -> bool:
+    """How a bone inherits from its parent is a setting of the armature's data, and can be animated there."""
+    if not obj.pose or not obj.data.animation_data:
+        return False
+    curves = [curve for channels in played_by(obj.data) for curve in channels.curves()]
+    return any(
+        curve.data_path.endswith(_BONE_SETTINGS) for curve in (*curves, *obj.data.animation_data.drivers)
+    )
 
 
 def has_plain_parent(obj: Object) -> bool:

@@ -34,6 +34,16 @@ def at_first_frame(scene: Scene) -> Iterator[None]:
         yield
 
 
+@contextmanager
+def playing(scene: Scene, objects: Iterable[Object]) -> Iterator[None]:
+    """Inside this, frames can be played in any order, in the time of the keys, and show the objects."""
+    with temporary_changes(scene) as changes:
+        stop_time_stretching(scene, changes)
+        stop_simulation(scene, changes)
+        reveal(scene, objects, changes)
+        yield
+
+
 def stop_time_stretching(scene: Scene, changes: Transaction) -> None:
     """Scene frames are then the frames of the keys."""
     if scene.render.frame_map_new != scene.render.frame_map_old:

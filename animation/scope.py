@@ -41,7 +41,7 @@ def find_scope(context: Context, scope: str) -> Scope:
         return _required(Scope(_all_curves(_every_channels())), "The file has no action with keys")
     shown = _curves_in_editor(context) if scope in ("AUTO", "SELECTED_KEYS") else {}
     if scope == "SELECTED_KEYS" or (scope == "AUTO" and shown):
-        objects = selected_objects(context) or list(context.scene.objects)
+        objects = selected_objects(context) or [obj for obj in context.scene.objects if obj.visible_get()]
         curves = shown or _unhidden_curves([owner for obj in objects for owner in ids_of(obj)])
         selected = {channels: set(filter(_has_selected_keys, group)) for channels, group in curves.items()}
         if scope == "AUTO" and not any(selected.values()):

@@ -9,9 +9,12 @@ from bpy.types import ID, FCurve, Object, Scene
 
 from ..core.progress import Work, finish
 from ..core.take import ChannelPath
-from .scene_state import go_to, reveal, stop_time_stretching, temporary_changes
+from .scene_state import go_to, playing
 from .users import strip_of, time_map
 from .versions import Channels
+
+# Frames that are played to find how large a driven object gets.
+SURVEY_FRAMES = 24
 
 
 @dataclass(frozen=True)
@@ -47,6 +50,12 @@ class PointsProbe:
             self._points = np.vstack([np.zeros(3), np.array(obj.bound_box)])
             self.places = [ChannelPath(obj.name)] * len(self._points)
 
+    def local_points(self) -> np.ndarray:
+        """(places, 3): each point in the space of its bone or object."""
+        if not self._bones:
+            return self._points
+        return np.outer([0] * len(self._bones) + [bone.bone.length for bone in self._bones], [0, 1, 0])
+
     def read(self) -> np.ndarray:
         if self._bones:
             for end, points in zip(("head", "tail"), self._points.reshape(2, -1), strict=True):
@@ -79,10 +88,16 @@ def stacked_values(
 ) -> dict[int, np.ndarray]:
     """What the properties of some curves show at times of their action, by the curve's index in the list."""
     probes = [PropertyProbe(obj, curve.data_path, (curve.array_index,)) for curve in curves]
-    scene, (scale, offset) = bpy.context.scene, time_map(strip_of(obj, channels))
-    with temporary_changes(scene) as changes:
-        stop_time_stretching(scene, changes)
-        reveal(scene, [obj], changes)
-        readable: list[Probe] = [probe for probe in probes if probe.is_readable()]
-        shown = finish(take_snapshot(scene, readable, times * scale + offset))
+    scale, offset = time_map(strip_of(obj, channels))
+    readable: list[Probe] = [probe for probe in probes if probe.is_readable()]
+    with playing(bpy.context.scene, [obj]):
+        shown = finish(take_snapshot(bpy.context.scene, readable, times * scale + offset))
     return {index: shown[probe][:, 0] for index, probe in enumerate(probes) if probe in shown}
+
+
+def played_scales(obj: Object) -> np.ndarray:
+    """(frames, 3), on frames spread over the scene's range."""
+    scene, probe = bpy.context.scene, PropertyProbe(obj, "scale", (0, 1, 2))
+    frames = np.unique(np.linspace(scene.frame_start, scene.frame_end, SURVEY_FRAMES).round())
+    with playing(scene, [obj]):
+        return finish(take_snapshot(scene, [probe], frames))[probe]

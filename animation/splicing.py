@@ -4,7 +4,7 @@ import numpy as np
 
 from ..core.keys import BezierKeys
 from ..core.take import Edit
-from .keyframes import ALIGNED, AUTO, BEZIER, CONSTANT, FREE, KEYFRAME, SELECTION, Keyframes
+from .keyframes import ALIGNED, AUTO, AUTO_CLAMPED, BEZIER, CONSTANT, FREE, KEYFRAME, SELECTION, Keyframes
 
 
 def spliced(source: Keyframes, parts: list[Keyframes]) -> Keyframes:
@@ -68,6 +68,11 @@ def _with_values(source: Keyframes, edits: list[Edit]) -> Keyframes:
         for name in ("handle_left", "handle_right"):
             keys[name][at, 1] += shift + tilt * (keys[name][at, 0] - keys.times[at])
         keys["co"][at, 1] = edit.keys.values
+        # Blender would recalculate the automatic handles of a bordering key, and move what lies beyond it.
+        borders = [key for key in at[[0, -1]] if 0 < key < len(keys) - 1]
+        for name in ("handle_left_type", "handle_right_type"):
+            kinds = keys[name][borders]
+            keys[name][borders] = np.where(np.isin(kinds, (AUTO, AUTO_CLAMPED)), ALIGNED, kinds)
     return keys
 
 

@@ -106,13 +106,16 @@ class Users:
         """The properties whose numbers drivers read, without an index."""
         return self._read_paths.get(owner, set())
 
+    def read_by_drivers(self) -> list[ID]:
+        return [owner for owner in self._read_paths if isinstance(owner, ID)]
+
     @cached_property
     def _read_paths(self) -> dict[ID, set[str]]:
         found = defaultdict(set)
         for owner in self._animated:
             for curve in owner.animation_data.drivers:
                 for target, path in _read_by(curve, owner):
-                    found[target].add(re.sub(r"(\[\d+\]|\.[wxyz])$", "", path))
+                    found[target].add(path)
         return found
 
 
@@ -120,13 +123,30 @@ def _read_by(curve: Any, owner: ID) -> Iterator[tuple[ID, str]]:
     for variable in curve.driver.variables:
         target = variable.targets[0]
         if variable.type == "SINGLE_PROP":
-            yield target.id, target.data_path
+            yield _property_at(target.id, target.data_path)
+        elif variable.type == "CONTEXT_PROP":
+            is_scene = target.context_property == "ACTIVE_SCENE"
+            yield _property_at(bpy.context.scene if is_scene else bpy.context.view_layer, target.data_path)
         # A rotation channel is made compatible with the keyed angles, and a quaternion can keep its sign.
         elif variable.type == "TRANSFORMS" and target.transform_type.startswith("ROT"):
             yield from ((target.id, join_bone(target.bone_target, name)) for name in ROTATIONS)
-    if curve.driver.use_self:
-        bone = split_bone(curve.data_path)[0]
-        yield from ((owner, join_bone(bone, name)) for name in ROTATIONS if name in curve.driver.expression)
+    # An expression can read a rotation without a variable: of itself, or of an object that it names.
+    expression = curve.driver.expression
+    for name in (name for name in ROTATIONS if name in expression):
+        for reader in (owner, *(obj for obj in bpy.data.objects if obj.name in expression)):
+            bones = reader.pose.bones.keys() if isinstance(reader, Object) and reader.pose else ()
+            named = {"", split_bone(curve.data_path)[0], *(bone for bone in bones if bone in expression)}
+            yield from ((reader, join_bone(bone, name)) for bone in named)
+
+
+def _property_at(start: Any, path: str) -> tuple[ID, str]:
+    """The owner and usual path of a property, which a driver may reach by index or through other blocks."""
+    path = re.sub(r"(\[\d+\]|\.[wxyz])$", "", path)
+    try:
+        found = start.path_resolve(path, False)
+        return found.id_data, found.path_from_id()
+    except (AttributeError, ValueError):
+        return start, path
 
 
 def _likely_rigs(channels: Channels) -> list[ID]:

@@ -61,6 +61,9 @@ def bake_visual(
     watched = [part for obj in (*objects, *bystanders(scene, objects, notes)) for part in parts_of(obj)]
     samples = {part: _Samples(np.empty((len(frames), 4, 4), np.float32)) for part in parts}
     evaluated = with_sources(list(dict.fromkeys(obj for obj, _ in watched)))
+    for obj in with_sources(objects):
+        if obj.pose and getattr(obj.data, "is_editmode", False):
+            raise CannotRun(f'Leave Edit Mode on "{obj.name}" before baking: Blender does not pose it there')
     with _all_evaluated(scene, evaluated):
         world = yield from sample_poses(scene, watched, frames, lambda sample: _record(samples, sample))
 

@@ -26,7 +26,7 @@ def count_keys(source: Source, edits: list[Edit]) -> int:
 
 class Writer:
     def __init__(self, transaction: Transaction, selected_keys_only: bool, free_handles: bool) -> None:
-        self._transaction, self._selected_keys_only = transaction, selected_keys_only
+        self._transaction, self.selected_keys_only = transaction, selected_keys_only
         self._free_handles = free_handles
         self._backups: dict[FCurve, Keyframes] = {}
         self._written: dict[Source, Keyframes] = {}
@@ -44,11 +44,11 @@ class Writer:
         self._keep_ranges(plan)
 
     @contextmanager
-    def old_keys(self, wanted: Callable[[Channels], bool] = bool) -> Iterator[None]:
-        """For a while, give the written curves in the wanted slots the keys that they started from."""
+    def old_keys(self, wanted: Callable[[Source], bool] = bool) -> Iterator[None]:
+        """For a while, give the wanted curves that were written the keys that they started from."""
         with ExitStack() as stack:
             for source, keys in self._written.items():
-                if wanted(source.channels):
+                if wanted(source):
                     stack.callback(self._start(source).swap_in(source.curve, keys))
             yield
 
@@ -67,7 +67,7 @@ class Writer:
         if curve not in self._backups:
             backup = self._backups[curve] = source.current().detached()
             self._transaction.on_rollback(lambda: backup.write_to(curve))
-        return source.keyframes(self._backups[curve], self._selected_keys_only)
+        return source.keyframes(self._backups[curve], self.selected_keys_only)
 
     def _keep_ranges(self, plan: Plan) -> None:
         """Give a one-key curve a second key if its slot's frame range would otherwise shrink."""

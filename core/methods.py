@@ -57,6 +57,7 @@ class Method:
     close_loops: bool = False
     # Writing
     free_handles: bool = False
+    keeps_key_times: bool = False  # it is not meant to save keys, so repeated steps stay too
 
 
 def _simplify(settings: SimplifySettings) -> Method:
@@ -113,7 +114,7 @@ def _clean(settings: CleanSettings) -> Method:
         yield 1.0
         return moved_keys(problem.prepared.raw, cleaned)
 
-    return _capture_method(settings, fit_take)
+    return replace(_capture_method(settings, fit_take), keeps_key_times=True)
 
 
 def _editable(settings: EditableSettings) -> Method:

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..keys import BezierKeys
 from ..progress import Work
-from ..take import ABSENT, LOCATION, Edit, KeyRange, Take
+from ..take import ABSENT, LOCATION, Edit, KeyRange, Property, Take
 from .cleaning import clean_properties
 from .groups import ChannelGroup, channel_groups
 
@@ -22,6 +22,8 @@ BLEND_SAMPLES = 6
 BLOCK, OVERLAP = 3000, 100
 # A loop whose ends differ by more than this many of its usual steps is not closed, and is not cleaned as one.
 CLOSED_STEPS = 3
+# A quaternion or an axis whose length is this near to one was only rounded.
+UNIT_LENGTH = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,13 +90,22 @@ def _input_of(take: Take, group: ChannelGroup, samples: np.ndarray) -> tuple[str
     """The kind and the values to clean, and which of their components are the group's rows."""
     prop = take.property_of[int(group.rows[0])]
     others = np.setdiff1d(prop.keyed, group.rows)
-    if prop.is_rotation and not np.ptp(take.values[others], axis=1).any():
+    if prop.is_rotation and not np.ptp(take.values[others], axis=1).any() and not _keeps_numbers(take, prop):
         keyed = (prop.rows != ABSENT)[:, None]
         values = np.where(keyed, take.values[prop.rows[:, None], samples], prop.defaults[:, None])
         return prop.kind, values, np.flatnonzero(np.isin(prop.rows, group.rows))
     # Part of a rotation is no rotation, and is cleaned as plain numbers.
     values = take.values[np.ix_(group.rows, samples)].astype(np.float64)
     return LOCATION if prop.is_rotation else prop.kind, values, np.arange(len(group.rows))
+
+
+def _keeps_numbers(take: Take, rotation: Property) -> bool:
+    """Cleaning as a rotation normalises. What preprocessing had to leave unnormalised must stay so."""
+    if rotation.keeps_notation or rotation.kind not in ("QUATERNION", "AXIS_ANGLE"):
+        return rotation.keeps_notation
+    keys = np.concatenate([part.keys for row in rotation.keyed for part in take.curves[row].ranges])
+    vectors = rotation.gather(take.values[:, np.unique(keys)])[int(rotation.kind == "AXIS_ANGLE") :]
+    return bool(np.abs(np.linalg.norm(vectors, axis=0) - 1).max() > UNIT_LENGTH)
 
 
 def _blend(

@@ -10,6 +10,7 @@ from ..checks import CannotRun, InputError
 from ..keys import flat_keys
 from ..preprocess.groups import ChannelGroup, channel_groups
 from ..preprocess.reference import PreparedTake, ends_negated
+from ..preprocess.wraps import cut_at_jumps
 from ..progress import Work
 from ..report import Notes
 from ..settings import BSplineSettings
@@ -28,7 +29,7 @@ def fit_each_property(
     edits: Edits = [[] for _ in takes]
     refusals, bake_error = [], 0.0
     for number, prepared in enumerate(takes):
-        for group in channel_groups(prepared.take, "PROPERTY"):
+        for group in channel_groups(cut_at_jumps(prepared.take), "PROPERTY"):
             place = str(prepared.take.property_of[int(group.rows[0])].place)
             try:
                 baked = fitter(_stretch(prepared, group, closed))

@@ -4,7 +4,7 @@ import bpy
 import numpy as np
 import pytest
 
-from keyspline.animation import last_check
+from keyspline.animation.findings import Finding
 from keyspline.core.checks import CannotRun
 from support import scenes
 from support.running import report_of, simplify
@@ -25,7 +25,7 @@ def rig():
 @pytest.fixture
 def model_is_right(monkeypatch):
     """The last check must find nothing, so that it cannot cover for the model."""
-    monkeypatch.setattr(last_check, "_finding", lambda *_: pytest.fail("the model was wrong"))
+    monkeypatch.setattr(Finding, "largest", lambda *_: pytest.fail("the model was wrong"))
 
 
 def assert_bound_holds(obj, **settings):

@@ -3,6 +3,7 @@
 KEYSPLINE_SEEDS=1000:5000,7123 runs other seeds.
 """
 
+import contextlib
 import os
 
 import bpy
@@ -53,13 +54,16 @@ def assert_within(before, after, limit):
     assert scenes.distances(before, after).max() <= limit + ROUNDING * max(1, np.abs(before).max())
 
 
-def has_retimed_strip(obj):
+def plays_between_frames(obj):
     strips = [strip for track in obj.animation_data.nla_tracks for strip in track.strips]
-    return any(strip.use_reverse and strip.action_frame_end % 1 for strip in strips)
+    curves = [curve for action in bpy.data.actions for curve in scenes.curves_in(action)]
+    return any(
+        strip.scale != 1 or (strip.use_reverse and strip.action_frame_end % 1) for strip in strips
+    ) or any(curve.modifiers and curve.range()[1] % 1 for curve in curves)
 
 
 def choose_run(scene):
-    name = scene.pick(*["simplify"] * 6, "fit_bspline", "interpolate")
+    name = scene.pick(*["simplify"] * 6, "fit_bspline", "interpolate", "clean", "make_editable")
     settings = {"scope": scene.pick("SELECTED_OBJECTS", "ALL_ACTIONS"), "keep_original": scene.chance(0.2)}
     if name == "interpolate":
         settings["keep"] = "EVERY_NTH"
@@ -86,6 +90,17 @@ def test_a_run_holds_its_bound_or_changes_nothing(seed):
         shown(scene.objects),
         state(),
     )
+    is_world = settings.get("measure") == "WORLD"
+    if is_world and settings["source"] == "CURVES" and settings["keep_original"]:
+        # An earlier run on other objects, whose errors count too.
+        chosen = bpy.context.selected_objects
+        scenes.select_only(scene.pick(*scene.objects))
+        with contextlib.suppress(CannotRun):
+            report_of(name, **settings | {"scope": "SELECTED_OBJECTS"})
+        scenes.select_only(*chosen)
+        stored, unchanged = state(), shown(scene.objects)[0]
+    else:
+        unchanged = points
     try:
         report = report_of(name, **settings)
     except CannotRun:
@@ -95,13 +110,17 @@ def test_a_run_holds_its_bound_or_changes_nothing(seed):
 
     if report is None:
         assert state() == stored
-        assert_within(points, new_points, 0)
+        assert_within(unchanged, new_points, 0)
         return
     largest = {"DISTANCE": 0, "ANGLE": 0} | {error.kind: error.largest for error in report.errors}
     # The one exception: the report says that a strip shows the curves between their frames, and by how much.
-    is_excused = any("between frames" in note for note in report.notes)
-    assert not is_excused or any(map(has_retimed_strip, scene.objects))
-    if settings.get("measure") == "WORLD":
+    is_excused = any("between frames" in note or "earlier run" in note for note in report.notes)
+    assert not is_excused or any(map(plays_between_frames, scene.objects))
+    if name in ("clean", "make_editable"):
+        assert_within(points, new_points, 1.001 * largest["DISTANCE"])
+        assert name != "clean" or report.keys_after == report.keys_before
+        return
+    if is_world:
         limit = settings["max_distance"]
         assert_within(points, new_points, max(limit, 1.001 * largest["DISTANCE"]) if is_excused else limit)
         return

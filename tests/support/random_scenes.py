@@ -10,7 +10,15 @@ from support.scenes import key, wobble
 LAST_FRAME = 48
 MODES = ("QUATERNION", "QUATERNION", "XYZ", "ZXY", "AXIS_ANGLE")
 BLENDS = ("REPLACE", "COMBINE", "ADD", "SUBTRACT", "MULTIPLY")
-CONSTRAINTS = ("COPY_LOCATION", "COPY_ROTATION", "COPY_TRANSFORMS", "CHILD_OF", "DAMPED_TRACK", "IK")
+CONSTRAINTS = (
+    "COPY_LOCATION",
+    "COPY_ROTATION",
+    "COPY_TRANSFORMS",
+    "CHILD_OF",
+    "DAMPED_TRACK",
+    "COPY_SCALE",
+    "IK",
+)
 
 
 class RandomScene:
@@ -40,7 +48,7 @@ class RandomScene:
         obj.location, obj.scale = self.random.uniform(-1, 1, 3), [self.pick(1, 1, 0.5, 3)] * 3
         for holder in holders:
             holder.rotation_mode = self.pick(*MODES)
-        self._add_layers(obj, holders)
+        blend, influence = self._add_layers(obj, holders)
         if self.objects and self.chance(0.4):
             obj.parent = parent = self.pick(*self.objects)
             if parent.pose:
@@ -57,25 +65,37 @@ class RandomScene:
         # The stack would blend the modes as numbers, and what plays would depend on the frames played before.
         if not tracks and self.chance(0.1):
             key(self.pick(*holders), "rotation_mode", [1, 25], [1, 6], interpolation="CONSTANT")
+        if obj.pose and self.chance(0.1):
+            key(obj.data.bones["b1"], "use_inherit_rotation", [1, 30], [1, 0], interpolation="CONSTANT")
+        # Last, because Blender cannot insert every key into a layer that blends.
+        obj.animation_data.action_blend_type, obj.animation_data.action_influence = blend, influence
+        obj.animation_data.use_nla = True
         return obj
 
     def _add_layers(self, obj, holders):
+        """Gives the blend type and the influence for the active action."""
         data = obj.animation_data_create()
+        data.use_nla = False
         for layer in range(self.pick(0, 0, 0, 1, 1, 2)):
             blend = self.pick(*BLENDS) if layer else "REPLACE"
             self._animate(holders, blend)
             strip = data.nla_tracks.new().strips.new("Strip", self.pick(1, 1, 12), data.action)
             data.action, strip.blend_type = None, blend
             strip.blend_in, strip.use_reverse = self.pick(0, 0, 8), self.chance(0.1)
-            strip.extrapolation = self.pick("HOLD", "HOLD_FORWARD")
-        if not data.nla_tracks or self.chance(0.7):
-            blend = self.pick(*BLENDS) if data.nla_tracks else "REPLACE"
-            self._animate(holders, blend)
-            data.action_blend_type = blend
-            data.action_influence = self.pick(1, 1, 0.6) if data.nla_tracks else 1
+            strip.extrapolation, strip.scale = (
+                self.pick("HOLD", "HOLD_FORWARD"),
+                self.pick(*[1] * 9, 0.5, 1.3),
+            )
+            if self.chance(0.1):
+                strip.influence, strip.use_animated_influence = 0.7, True
+        if data.nla_tracks and self.chance(0.3):
+            return "REPLACE", 1
+        blend = self.pick(*BLENDS) if data.nla_tracks else "REPLACE"
+        self._animate(holders, blend)
+        return blend, self.pick(1, 1, 0.6) if data.nla_tracks else 1
 
     def _animate(self, holders, blend):
-        times = np.arange(1, LAST_FRAME + 0.01, self.pick(1, 1, 1, 0.5, 2, 1.25))
+        times = np.arange(1, self.pick(*[LAST_FRAME] * 4, 31) + 0.01, self.pick(1, 1, 1, 0.5, 2, 1.25))
         # A jump between two keys is mended, which changes the whole frames between them on purpose.
         jumps = np.isin(np.arange(1, times[-1]), times).all() and self.chance(0.4)
         interpolation, noise = self.pick("LINEAR", "BEZIER"), self.pick(0, 0, 3e-4)
@@ -93,6 +113,11 @@ class RandomScene:
                 curves += key(holder, "scale", times, values, interpolation=interpolation)
             if self.chance(0.1):
                 self.pick(*curves).lock = True
+            extension = self.pick(*[""] * 8, "LINEAR", "CYCLES")
+            for curve in curves:
+                curve.extrapolation = "LINEAR" if extension == "LINEAR" else "CONSTANT"
+                if extension == "CYCLES":
+                    curve.modifiers.new("CYCLES")
 
     def _key_rotation(self, holder, times, eulers, jumps, interpolation):
         if jumps:
