@@ -14,8 +14,11 @@ from ..core.metrics.world import WorldMetric
 from ..core.rotations import to_quaternions, turns_between
 from ..core.take import OTHER, ChannelPath, Property
 from .layers import is_blended
+from .paths import mode_path
+from .relations import with_sources
 from .scene_takes import SceneTake
-from .snapshots import PointsProbe, Probe, PropertyProbe, Snapshot, can_move
+from .snapshots import OrientationProbe, PointsProbe, Probe, PropertyProbe, Snapshot, can_move
+from .users import curves_on
 
 # Two evaluations in float32 can differ by this share of their values. Empirical, on long chains of bones.
 ROUNDING = 2e-6
@@ -80,14 +83,16 @@ def promises_of(scene: Scene, takes: list[SceneTake]) -> list[Promise]:
             if promise.bound * promise.unit > merged.bound * merged.unit:
                 merged.bound, merged.unit = promise.bound, promise.unit
     promises = list(found.values())
-    # If every curve was judged in the world, nothing else may move further, however it is attached.
-    if takes and all(_is_judged_in_world(take) for take in takes):
-        bound = max(metric.bound for take in takes for metric in _world_metrics(take))
-        for obj in (
-            obj for obj in scene.objects if obj not in found and can_move(obj) and not _is_skinned(obj)
-        ):
-            probe = PointsProbe(obj)
-            promises.append(Promise(probe, probe.places, DISTANCE, bound, list(takes)))
+    # Nothing else may move further either, however it is attached, unless an object's curves move it that
+    # were not judged in the world.
+    if bounds := [metric.bound for take in takes for metric in _world_metrics(take)]:
+        loose = {obj for take in takes if not _world_metrics(take) for obj in take.objects}
+        judged = [take for take in takes if _world_metrics(take) or not take.objects]
+        judged.sort(key=lambda take: not take.objects)
+        for obj in (obj for obj in scene.objects if obj not in found and can_move(obj)):
+            if not _is_skinned(obj) and not (loose and loose.intersection(with_sources([obj]))):
+                probe = PointsProbe(obj)
+                promises.append(Promise(probe, probe.places, DISTANCE, max(bounds), list(judged)))
     return promises
 
 
@@ -97,10 +102,6 @@ def _is_skinned(obj: Object) -> bool:
 
 def _world_metrics(take: SceneTake) -> list[Metric]:
     return [metric for metric in take.problem.metrics if isinstance(metric, WorldMetric)]
-
-
-def _is_judged_in_world(take: SceneTake) -> bool:
-    return bool(_world_metrics(take))
 
 
 def _points_stay(take: SceneTake, metric: Metric) -> Iterator[Promise]:
@@ -122,7 +123,12 @@ def _properties_stay(take: SceneTake, metric: Metric) -> Iterator[Promise]:
         prop = take.problem.prepared.take.property_of[row]
         mode = prop.kind if metric.quantity == ANGLE else ""
         for probe in _probes(take, prop.keyed.tolist(), prop):
-            yield Promise(probe, [prop.place], metric.quantity, metric.bound_of(part), [], mode)
+            bound = metric.bound_of(part)
+            if mode and curves_on(probe.owner, mode_path(probe.path)):
+                turned = OrientationProbe(probe.owner, probe.path, probe.indices)
+                yield Promise(turned, [prop.place], metric.quantity, bound, [], "QUATERNION")
+            else:
+                yield Promise(probe, [prop.place], metric.quantity, bound, [], mode)
 
 
 # What each kind of metric promises about the scene. A method makes the promises of its metrics.

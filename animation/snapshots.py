@@ -8,7 +8,9 @@ import numpy as np
 from bpy.types import ID, FCurve, Object, Scene
 
 from ..core.progress import Work, finish
+from ..core.rotations import to_quaternions
 from ..core.take import ChannelPath
+from . import paths
 from .scene_state import go_to, playing
 from .users import strip_of, time_map
 from .versions import Channels
@@ -35,6 +37,15 @@ class PropertyProbe:
         except (ValueError, IndexError, KeyError, TypeError):
             return False
         return len(values) == len(self.indices) and all(isinstance(value, int | float) for value in values)
+
+
+class OrientationProbe(PropertyProbe):
+    """A rotation as a quaternion, in whichever rotation mode its object or bone has on the frame."""
+
+    def read(self) -> Any:
+        mode = self.owner.path_resolve(paths.mode_path(self.path))
+        name = paths.join_bone(paths.split_bone(self.path)[0], paths.rotation_name(mode))
+        return to_quaternions(mode, np.array(self.owner.path_resolve(name))[:, None])[:, 0]
 
 
 class PointsProbe:
