@@ -7,9 +7,10 @@ from ..core.checks import CannotRun
 from ..core.metrics.world import DISTANCE_PER_SIZE
 from ..core.progress import finish
 from ..core.report import Notes
+from .findings import STILL_SIMULATED
 from .poses import sample_poses
 from .promises import ROUNDING
-from .relations import Part, is_simulated, rest_size
+from .relations import Part, drivers_of, rest_size, simulated_bodies
 from .snapshots import can_move
 
 # Frames that are compared first. Empirical: each costs a scene evaluation.
@@ -36,10 +37,9 @@ def is_sheared(matrices: np.ndarray) -> bool:
 def bystanders(scene: Scene, baked: list[Object], notes: Notes) -> list[Object]:
     """The other objects that must play as before. With rigid bodies among them, none can be held to that."""
     others = [obj for obj in scene.objects if obj not in baked and can_move(obj)]
-    world = scene.rigidbody_world
-    bodies = [obj for obj in others if world and not world.point_cache.is_baked and is_simulated(obj)]
+    bodies = [obj for obj in simulated_bodies(scene) if obj not in baked]
     if bodies and any(obj.rigid_body for obj in baked):
-        notes.add("still simulated, and may collide differently now", *(f'"{obj.name}"' for obj in bodies))
+        notes.add(STILL_SIMULATED, *(f'"{obj.name}"' for obj in bodies))
     return [] if bodies else others
 
 
@@ -54,7 +54,13 @@ def check_bake(
     allowed = max_distance or DISTANCE_PER_SIZE * max(_size(obj, world[obj, ""]) for obj in objects)
     sheared = any(map(is_sheared, local.values()))
     samples = np.unique(np.linspace(0, len(frames) - 1, CHECKED_FRAMES).astype(int))
-    if not sheared and _largest_move(scene, world, frames, samples, allowed)[0] <= EXACT_SHARE * allowed:
+    # A driver that reads a baked channel can differ on any single frame.
+    is_read = any(drivers_of(obj) for obj, bone in world if not bone)
+    if (
+        not sheared
+        and not is_read
+        and _largest_move(scene, world, frames, samples, allowed)[0] <= EXACT_SHARE * allowed
+    ):
         return 0.0
     distance, (obj, bone), frame = _largest_move(scene, world, frames, np.arange(len(frames)), allowed)
     name = f'"{bone}" of "{obj.name}"' if bone else f'"{obj.name}"'

@@ -9,8 +9,10 @@ from .promises import Promise
 from .scene_takes import SceneTake
 
 # Why the bound does not apply to a finding.
-BETWEEN_FRAMES = "a retimed strip or cycle plays between frames, and exceeds the bound there"
+BETWEEN_FRAMES = "a strip, a cycle or Time Stretching plays the keys between frames, beyond the bound"
 EARLIER_ERROR = "an earlier run left other keys too far from the original, so the bound is on this run alone"
+# A simulation cannot be played out of order, and the smallest change can send it anywhere.
+STILL_SIMULATED = "still simulated, and may collide differently now"
 
 
 @dataclass(frozen=True)

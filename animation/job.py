@@ -19,13 +19,13 @@ from ..core.solver.problem import Problem
 from ..core.take import Edits, Property
 from . import originals
 from .dependency_groups import DependencyGroup, find_dependency_groups
-from .findings import EARLIER_ERROR, Finding, note_findings, with_findings
+from .findings import EARLIER_ERROR, STILL_SIMULATED, Finding, note_findings, with_findings
 from .keyframes import Keyframes, evaluate
 from .last_check import LastCheck
 from .layers import strips_playing
 from .no_saving import explain_no_saving
 from .reading import Reader, Reading
-from .relations import rest_size
+from .relations import rest_size, simulated_bodies, with_sources
 from .rigs import build_rig
 from .scene_state import at_first_frame
 from .scene_takes import SceneTake, players_of
@@ -100,6 +100,7 @@ class Job:
                 self._add(reader.read(together), None, None)
                 yield 1 - (len(unread) - number) / len(scope.curves)
         self._note_drivers()
+        self._note_collisions()
         if not self.takes:
             raise CannotRun(". ".join(["None of the curves can be changed", *self._notes.lines()]))
 
@@ -157,7 +158,7 @@ class Job:
                 for owner in self._users.of(channels)
             )
 
-        with self._writer.old_keys(lambda source: moves_group(source.channels)):
+        with self._writer.first_keys(moves_group):
             return evaluate(*arguments)
 
     def _choose_references(self, scale: float, notes: Notes) -> None:
@@ -227,6 +228,14 @@ class Job:
             drivers = getattr(getattr(owner, "animation_data", None), "drivers", ())
             if any(not driver.mute for driver in drivers):
                 self._notes.add("drivers are left alone", f'"{owner.name}"')
+
+    def _note_collisions(self) -> None:
+        scene = bpy.context.scene
+        if bodies := simulated_bodies(scene):
+            colliders = with_sources([obj for obj in scene.objects if obj.rigid_body])
+            players = {owner for take in self.takes for found in take.players.values() for owner in found}
+            if players.intersection(colliders):
+                self._notes.add(STILL_SIMULATED, *(f'"{obj.name}"' for obj in bodies))
 
     def _key_counts(self) -> KeyCounts:
         def after(edits: Edits) -> int:

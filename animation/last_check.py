@@ -11,17 +11,15 @@ from bpy.types import Scene
 from ..core.metrics.units import Quantity
 from ..core.pipeline import Measurement
 from ..core.progress import Work, finish, within
-from . import originals
 from .findings import BETWEEN_FRAMES, EARLIER_ERROR, Finding
-from .layers import is_playing
 from .model_gaps import is_beyond_model, misplaces_points
 from .promises import differences_of, promises_of
 from .reading import MOST_FRAMES
 from .relations import constraints_of
-from .scene_state import go_to, playing
+from .scene_state import go_to, playing, stretch_of
 from .scene_takes import SceneTake
 from .snapshots import Probe, Snapshot, take_snapshot
-from .users import Users, played_by
+from .users import Users
 from .writing import Writer
 
 # One frame in this many is played, within these limits, which keeps the check below a tenth of a run.
@@ -46,14 +44,15 @@ class LastCheck:
         posed = {getattr(found, "action", None) for obj in self._objects for _, found in constraints_of(obj)}
         self._indirect = [take for take in self._takes if not take.group and _feeds_drivers(take, users)]
         self._indirect += [take for take in takes if any(s.channels.action in posed for s in take.sources)]
-        self._kept = self._originals_of_other_keys(takes, users)
+        self._has_earlier_errors = self._shows_earlier_results(takes, users)
         self._plays_every_frame = bool(self._indirect) or is_beyond_model(self._takes)
-        ends = scene.frame_start, min(scene.frame_end, scene.frame_start + MOST_FRAMES)
-        # The scene's range too, where extrapolation shows.
+        last = min(scene.frame_end, scene.frame_start + MOST_FRAMES)
+        # The scene's range too, where extrapolation shows. Time Stretching puts it between the keys' frames.
+        self._scene_times = np.arange(scene.frame_start, last + 1) * stretch_of(scene)
         self._times = np.unique(
-            np.concatenate([np.arange(ends[0], ends[1] + 1.0), *(take.scene_times() for take in self._takes)])
+            np.concatenate([self._scene_times, *(take.scene_times() for take in self._takes)])
         )
-        frames = self._times[self._times % 1 == 0]
+        frames = self._times[self._is_shown(self._times)]
         self._plays_every_frame |= not all(take.is_bounded_at(frames).all() for take in self._takes)
 
     def run(self, measurements: dict[SceneTake, Measurement], scale: float | None) -> Work[list[Finding]]:
@@ -105,18 +104,16 @@ class LastCheck:
             take for take, share in zip(takes, shares, strict=True) if share >= BLAMED_SHARE * max(shares)
         ]
 
-    def _originals_of_other_keys(self, takes: list[SceneTake], users: Users) -> list[originals.Pair]:
-        """Kept originals that show in the scene, and that this run does not start from."""
+    def _shows_earlier_results(self, takes: list[SceneTake], users: Users) -> bool:
+        """Whether curves play a part that have a kept original, and that this run does not start from it."""
         owners = {*self._objects, *users.read_by_drivers()}
         owners |= {owner for take in self._takes for found in take.players.values() for owner in found}
-        shown = {channels for owner in owners for channels in played_by(owner) if is_playing(owner, channels)}
         restarted = {source.curve for take in takes for source in take.sources if source.original}
-        return [
-            pair
-            for channels in shown
-            for pair in originals.unedited_pairs(channels)
+        return any(
+            not owners.isdisjoint(users.of(pair.channels))
+            for pair in self._writer.kept
             if pair.curve not in restarted or self._writer.selected_keys_only
-        ]
+        )
 
     def _sample(self, measurements: dict[SceneTake, Measurement]) -> np.ndarray:
         errors = [error for take in self._takes for error in measurements[take].errors]
@@ -140,12 +137,8 @@ class LastCheck:
             after = yield from within(self._play(probes, times), 0, 0.5)
             with self._writer.old_keys():
                 first = before = yield from within(self._play(probes, times), 0.5, 1)
-            if self._kept:
-                curves = {pair.curve for pair in self._kept}
-                with (
-                    self._writer.old_keys(lambda source: source.curve not in curves),
-                    originals.played(self._kept),
-                ):
+            if self._has_earlier_errors:
+                with self._writer.first_keys():
                     first = yield from within(self._play(probes, times), 1, 1)
 
         changes, bounded = differences_of(self._promises, first, after), self._bounded_at(times)
@@ -167,10 +160,13 @@ class LastCheck:
             if bound is not None and promise.differences(first[probe], before[probe]).max() > bound:
                 findings.append(Finding.largest(promise, sizes, times, bound, EARLIER_ERROR))
                 sizes = promise.differences(before[probe], after[probe])
-            for where, exemption in ((counts, ""), (~counts & (times % 1 == 0), BETWEEN_FRAMES)):
+            for where, exemption in ((counts, ""), (~counts & self._is_shown(times), BETWEEN_FRAMES)):
                 if (shown := np.where(where, sizes - allowance, 0)).max() > expected:
                     findings.append(Finding.largest(promise, shown, times, bound, exemption))
         return findings, first
+
+    def _is_shown(self, times: np.ndarray) -> np.ndarray:
+        return (times % 1 == 0) | np.isin(times, self._scene_times)
 
     def _bounded_at(self, times: np.ndarray) -> dict[object, np.ndarray]:
         """For each take and data-block, which of the times show whole frames of all that moves it."""
@@ -201,8 +197,11 @@ def _intended_changes(take: SceneTake, times: np.ndarray) -> dict[Quantity, np.n
     """
     prepared = take.problem.prepared
     changes: dict[Quantity, np.ndarray] = {}
-    for metric, found in take.problem.assess(prepared.raw.values):
-        sizes, (scale, offset) = found.sizes.max(axis=0), take.time_map
+    if not prepared.renotated and not prepared.gaps:
+        return changes
+    raw, reference = (take.problem.assess(rows.values) for rows in (prepared.raw, prepared.take))
+    for (metric, found), (_, inherited) in zip(raw, reference, strict=True):
+        sizes, (scale, offset) = (found.sizes - inherited.sizes).max(axis=0, initial=0), take.time_map
         # Beyond the keys, a cycle can show any of its frames.
         change = np.interp((times - offset) / scale, prepared.take.times, sizes, sizes.max(), sizes.max())
         changes[metric.quantity] = np.maximum(changes.get(metric.quantity, 0), change)

@@ -26,6 +26,7 @@ def is_beyond_model(takes: list[SceneTake]) -> bool:
     objects = {obj for group in groups for obj in group.objects}
     return (
         any(is_blended(owner) or has_keyed_rotation_mode(owner) for owner in players | objects)
+        or any(map(_plays_new_poses, takes))
         or any(count > 1 for count in Counter(obj for group in groups for obj in group.moved).values())
         or any(
             obj not in group.roles and played_by(obj)
@@ -33,6 +34,18 @@ def is_beyond_model(takes: list[SceneTake]) -> bool:
             if not group.plays_now
             for obj in group.objects
         )
+    )
+
+
+def _plays_new_poses(take: SceneTake) -> bool:
+    """Whether a rig's curves go on beyond their keys in different ways, and combine as on no keyed frame."""
+    raw = take.problem.prepared.raw
+    if take.problem.rig is None:
+        return False
+    moving = np.flatnonzero(np.ptp(raw.values, axis=1))
+    cycles = {(raw.curves[row].cycle, raw.curves[row].extent) for row in moving}
+    return (len(cycles) > 1 and any(cycle for cycle, _ in cycles)) or any(
+        take.sources[row].curve.extrapolation == "LINEAR" for row in moving
     )
 
 

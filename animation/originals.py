@@ -5,8 +5,7 @@ the stash, which has the keys that are not showing. docs/python.md gives the for
 """
 
 import json
-from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import bpy
@@ -38,6 +37,11 @@ def is_stash(action: Action) -> bool:
 
 def has_original(action: Action) -> bool:
     return action.get(RECORD, {}).get("action") is not None
+
+
+def is_readable(action: Action) -> bool:
+    """Whether it has an original in a format that this version knows."""
+    return has_original(action) and action[RECORD]["version"] <= FORMAT_VERSION
 
 
 def shows_original(action: Action) -> bool:
@@ -76,17 +80,6 @@ def unedited_pairs(channels: Channels) -> list[Pair]:
     pairs = [pair for pair in pairs_of(channels.action) if pair.channels == channels]
     edited = {pair.curve.data_path for pair in pairs if Keyframes.of(pair.curve).checksum() != pair.checksum}
     return [pair for pair in pairs if pair.curve.data_path not in edited]
-
-
-@contextmanager
-def played(pairs: list[Pair]) -> Iterator[None]:
-    """For a while, have the curves play their stashed keys."""
-    with ExitStack() as stack:
-        for pair in pairs:
-            stack.callback(
-                Keyframes.of(pair.stashed).swap_in(pair.curve, Keyframes.of(pair.curve).detached())
-            )
-        yield
 
 
 def _by_address(curves: list[FCurve]) -> dict[tuple[str, int], FCurve]:

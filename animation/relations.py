@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from bpy.types import ID, Constraint, FCurve, Object, PoseBone
+from bpy.types import ID, Constraint, FCurve, Object, PoseBone, Scene
 
 from .paths import split_bone, transform_name
 from .users import curves_on, played_by
@@ -116,6 +116,14 @@ def is_simulated(obj: Object) -> bool:
     return bool(
         body and body.type == "ACTIVE" and (not body.kinematic or curves_on(obj, "rigid_body.kinematic"))
     )
+
+
+def simulated_bodies(scene: Scene) -> list[Object]:
+    """The rigid bodies that are simulated anew whenever the scene plays."""
+    world = scene.rigidbody_world
+    if not world or not world.enabled or world.point_cache.is_baked:
+        return []
+    return list(filter(is_simulated, scene.objects))
 
 
 def has_plain_motion(obj: Object) -> bool:

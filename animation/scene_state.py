@@ -44,6 +44,11 @@ def playing(scene: Scene, objects: Iterable[Object]) -> Iterator[None]:
         yield
 
 
+def stretch_of(scene: Scene) -> float:
+    """The frames of the keys that pass in one frame of the scene."""
+    return scene.render.frame_map_old / scene.render.frame_map_new
+
+
 def stop_time_stretching(scene: Scene, changes: Transaction) -> None:
     """Scene frames are then the frames of the keys."""
     if scene.render.frame_map_new != scene.render.frame_map_old:

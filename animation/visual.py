@@ -24,7 +24,7 @@ from .layers import playing_strips
 from .poses import sample_poses
 from .reading import MOST_FRAMES, MOST_SAMPLES
 from .relations import Part, has_plain_parent, with_sources
-from .scene_state import reveal, stop_time_stretching, temporary_changes
+from .scene_state import reveal, stop_time_stretching, stretch_of, temporary_changes
 from .scope import Scope
 from .transaction import Transaction
 from .users import active_channels
@@ -95,7 +95,7 @@ def _frames(scene: Scene, objects: list[Object], part_count: int) -> np.ndarray:
     """The scene's range, and as much more as the objects' actions and strips need."""
     if not objects:
         raise CannotRun("Nothing in the scene moves")
-    stretch = scene.render.frame_map_old / scene.render.frame_map_new
+    stretch = stretch_of(scene)
     ends = [scene.frame_start * stretch, scene.frame_end * stretch]
     for obj in objects:
         if obj.library:

@@ -3,7 +3,9 @@
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from functools import cached_property
 
+import bpy
 import numpy as np
 from bpy.types import Action, FCurve
 
@@ -13,7 +15,7 @@ from .keyframes import Keyframes
 from .sources import Source
 from .splicing import with_edits
 from .transaction import Transaction
-from .versions import Channels
+from .versions import Channels, channels_in
 
 Plan = dict[Source, list[Edit]]
 
@@ -30,6 +32,17 @@ class Writer:
         self._free_handles = free_handles
         self._backups: dict[FCurve, Keyframes] = {}
         self._written: dict[Source, Keyframes] = {}
+
+    @cached_property
+    def kept(self) -> list[originals.Pair]:
+        """The file's kept originals. Read this before writing, which makes them look edited."""
+        actions = [action for action in bpy.data.actions if originals.is_readable(action)]
+        return [
+            pair
+            for action in actions
+            for slot in channels_in(action)
+            for pair in originals.unedited_pairs(slot)
+        ]
 
     def write(self, plan: Plan, *, steps: bool = True) -> None:
         """Curves that have no edits get the keys that they started from, less repeated `steps`."""
@@ -50,6 +63,19 @@ class Writer:
             for source, keys in self._written.items():
                 if wanted(source):
                     stack.callback(self._start(source).swap_in(source.curve, keys))
+            yield
+
+    @contextmanager
+    def first_keys(self, wanted: Callable[[Channels], bool] = bool) -> Iterator[None]:
+        """Like `old_keys`, but a curve whose original an earlier run kept plays that."""
+        pairs = [pair for pair in self.kept if wanted(pair.channels)]
+        kept = {pair.curve for pair in pairs}
+        with ExitStack() as stack:
+            stack.enter_context(self.old_keys(lambda old: wanted(old.channels) and old.curve not in kept))
+            for pair in pairs:
+                stack.callback(
+                    Keyframes.of(pair.stashed).swap_in(pair.curve, Keyframes.of(pair.curve).detached())
+                )
             yield
 
     def keep_originals(self, sources: list[Source], always: bool) -> None:

@@ -80,7 +80,8 @@ def _still(track: Track, band: Band) -> Fit | None:
     if (low > high).any() or not track.standalone or sloped or len(track.kept):
         return None
     first = track.values[:, 0].astype(np.float64)
-    level = np.where((low <= first) & (first <= high), first, (low + high) / 2)
+    with np.errstate(invalid="ignore"):  # the band of a curve that moves nothing is infinite
+        level = np.where((low <= first) & (first <= high), first, (low + high) / 2)
     for group in map(list, track.unit_groups):
         level[group] /= np.linalg.norm(level[group])
     ends = np.array([0 * level, level, level, 0 * level], dtype=np.float64)[:, None]
