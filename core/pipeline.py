@@ -81,9 +81,8 @@ class Pipeline:
         for metric, found in problem.assess(played):
             worst = int(found.sizes.max(axis=1).argmax())
             bound = scale * metric.bound_of(worst) if self.method.is_bounded else None
-            errors.append(
-                summarise(metric.quantity, found.sizes, metric.parts, problem.prepared.take.times, bound)
-            )
+            times, judged = problem.prepared.take.times, problem.judged[metric]
+            errors.append(summarise(metric.quantity, found.sizes, metric.parts, times, bound, judged))
             contacts.append(found.contacts)
             if bound and not found.errors.max() <= scale:
                 part = metric.parts[found.errors.max(axis=1).argmax()]

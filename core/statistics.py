@@ -14,11 +14,16 @@ _TAIL = np.linspace(1 - TAIL_SHARE, 1, 101)
 
 
 def summarise(
-    quantity: Quantity, sizes: np.ndarray, parts: list[ChannelPath], times: np.ndarray, bound: float | None
+    quantity: Quantity,
+    sizes: np.ndarray,
+    parts: list[ChannelPath],
+    times: np.ndarray,
+    bound: float | None,
+    judged: np.ndarray | None = None,
 ) -> Error:
-    """From the error of each part on each sample (parts, samples)."""
-    sizes = sizes.astype(np.float64)
+    """From the error of each part on each sample (parts, samples), as far as it is `judged`."""
     part, sample = np.unravel_index(sizes.argmax(), sizes.shape)
+    sizes = (sizes[judged] if judged is not None and judged.any() else sizes).astype(np.float64)
     frame, mean, rms = float(times[sample]), float(sizes.mean()), float(np.sqrt(np.square(sizes).mean()))
     tail = () if bound else tuple(np.quantile(sizes, _TAIL).tolist())
     return Error(quantity, float(sizes.max()), mean, rms, bound, parts[part], frame, frame, sizes.size, tail)

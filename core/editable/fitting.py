@@ -1,6 +1,7 @@
 """Keys like an animator's: a few columns for each limb, with values from one solve in world space."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -18,6 +19,9 @@ from .prices import columns_for
 
 # Errors are counted in Simplify's default tolerances, with planted feet held tighter still. Empirical.
 WEIGHING = SimplifySettings(contact_factor=0.13)
+# If a curve is this many tolerances off over half of a segment, and over half of this many samples, columns
+# are chosen once more, with the errors there counted this many times. Empirical, on game clips.
+STRAIN, SHORTEST_STRAIN, STRAINED_EMPHASIS = 25, 16, 30
 
 
 def make_editable(source: Problem, take: Take, settings: EditableSettings) -> Work[list[Edit]]:
@@ -40,22 +44,40 @@ def make_editable(source: Problem, take: Take, settings: EditableSettings) -> Wo
         for group in moving:
             group.keep_samples(borders)
         anchors = find_anchors(moving, metrics)
-        columns = yield from within(columns_for(problem, moving, anchors, borders, settings), 0, 0.4)
-        for group, found, samples in zip(moving, anchors, columns, strict=True):
-            group.fit = fit_through(group, found, samples)
-        values = take.values.copy()
-        solving = fit_jointly(
-            take,
-            moving,
-            borders,
-            lambda keys, priors: solve_least_squares(keys, metrics, priors, values),
-            tolerances,
-            straight_steps=False,
-        )
-        yield from within(solving, 0.4, 1)
+        emphasis = np.ones((len(moving), len(take.times)), np.float32)
+        for start, middle, end in ((0, 0.3, 0.75), (0.75, 0.85, 1)):
+            choosing = columns_for(problem, moving, anchors, borders, settings, emphasis)
+            columns = yield from within(choosing, start, middle)
+            for group, found, samples in zip(moving, anchors, columns, strict=True):
+                group.fit = fit_through(group, found, samples)
+            values = take.values.copy()
+            solve = partial(solve_least_squares, metrics=metrics, values=values)
+            solving = fit_jointly(take, moving, borders, solve, tolerances, straight_steps=False)
+            yield from within(solving, middle, end)
+            strained = np.array([_strained(group, values, settings.detail) for group in moving])
+            if not strained.any():
+                break
+            emphasis[strained] = STRAINED_EMPHASIS
     groups = [group for group in moving + still if group.fit and _is_worth_writing(source, take, group)]
     update_keys(groups, "SMOOTH")
     return [edit for group in groups if group.keys for edit in group.channels.edits(group.keys)]
+
+
+def _strained(group: GroupFit, values: np.ndarray, detail: float) -> np.ndarray:
+    """A mask of the take's samples in segments that the solve left far from the reference.
+
+    Columns are chosen for each curve's own cubic, and do not foresee that bones make up for each other.
+    """
+    assert group.fit
+    samples, pieces = group.channels.samples, group.fit.pieces
+    deviations = np.abs(values[np.ix_(group.channels.rows, samples)] - group.track.values) / group.widths
+    far = np.append(0, (deviations.max(axis=0) > STRAIN / min(detail, 1) ** 3).cumsum())
+    mostly_far = 2 * (far[pieces.last] - far[pieces.first]) > np.maximum(
+        pieces.last - pieces.first, SHORTEST_STRAIN
+    )
+    strained = np.zeros(values.shape[1], bool)
+    strained[samples] = mostly_far[pieces.containing(np.arange(len(samples)))]
+    return strained
 
 
 def _is_worth_writing(source: Problem, take: Take, group: GroupFit) -> bool:

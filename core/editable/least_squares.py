@@ -23,7 +23,7 @@ LOCAL_WEIGHT = 0.3
 
 
 def solve_least_squares(
-    keys: JointKeys, metrics: list[Metric], priors: Priors, values: np.ndarray
+    keys: JointKeys, priors: Priors, metrics: list[Metric], values: np.ndarray
 ) -> Work[JointKeys]:
     """Minimises the weighted squares of all metrics' residuals. `values` are the take's, and are updated.
 

@@ -3,7 +3,7 @@
 from itertools import pairwise
 
 import numpy as np
-from scipy.ndimage import gaussian_filter1d, minimum_filter1d
+from scipy.ndimage import binary_dilation, gaussian_filter1d, minimum_filter1d
 
 from ..progress import Work
 from ..settings import EditableSettings
@@ -15,14 +15,18 @@ from .sliding import slide_columns
 
 # All numbers here are empirical, on CMU takes at 30 and 120 fps, with Euler angles and with quaternions.
 # A typical segment with this RMS residual costs as much as a key.
-KEY_ERROR = 10.4
+KEY_ERROR = 10.7
 # In the choice of columns, a curve's weight grows by these powers of the number of bones that it moves, and
 # (for squared errors) of how much tighter a contact holds it.
 PARTS_POWER, CONTACT_EMPHASIS = 0.1, 0.5
+# With this weight, a take gets as many columns with quaternions as with Euler angles.
+QUATERNION_WEIGHT = 1.12
 # A key costs this much less where a foot lands or leaves, and where the limb is at an extreme.
 CONTACT_DISCOUNT, EXTREME_DISCOUNT = 0.3, 0.25
 # The automatic gap is a twentieth of a second, or this share of the typical gap if more, within limits.
 GAP_SECONDS, GAP_SHARE, SMALLEST_GAP, LARGEST_GAP = 1 / 20, 0.45, 2, 6
+# For that typical gap, speed counts only to this power: glitches are fast, and get keys close together.
+GAP_POWER = 0.3
 # The first guess at the frames between two keys, and how often it is improved.
 FIRST_SPACING, SPACING_STEPS = 12.0, 2
 # Steps in the search for the price that gives the detail asked for.
@@ -35,8 +39,12 @@ def columns_for(
     anchors: list[Anchors],
     borders: np.ndarray,
     settings: EditableSettings,
+    emphasis: np.ndarray,
 ) -> Work[list[np.ndarray]]:
-    """For each group, the samples of the take that get keys besides its anchors."""
+    """For each group, the samples of the take that get keys besides its anchors.
+
+    `emphasis` (groups, samples) multiplies squared errors.
+    """
     take = problem.prepared.take
     frames = np.flatnonzero(take.times % 1 == 0)
     if len(frames) < 3:
@@ -53,10 +61,12 @@ def columns_for(
         slice(first, last + 1)
         for first, last in pairwise(np.unique(middles.searchsorted(take.times[borders])))
     ]
-    limbs = [_limbs(problem, groups, frames[window], forced[:, window]) for window in windows]
+    limbs = [_limbs(problem, groups, frames[window], forced[:, window], emphasis) for window in windows]
     costs, speeds = [], np.zeros(forced.shape)
     for number, (window, part) in enumerate(zip(windows, limbs, strict=True)):
-        speeds[:, window] = _speeds(part.curves, part.limb)
+        # Forced keys include the cuts, which are not speed.
+        beside_forced = binary_dilation(forced[:, window], np.ones((1, 7), bool))
+        speeds[:, window] = _speeds(part.curves, part.limb) * ~beside_forced
         costs.append(segment_costs(part))
         yield 0.7 * (number + 1) / len(windows)
 
@@ -68,14 +78,15 @@ def columns_for(
 
     # The true frame rate is unknown, so errors are summed per typical segment, which is found by iteration.
     least_gap = max(SMALLEST_GAP, int(np.ceil(take.fps * GAP_SECONDS - 1e-3)))
-    spacing = FIRST_SPACING
+    keyed = choose(1 / (KEY_ERROR**2 * FIRST_SPACING), least_gap)
     for _ in range(SPACING_STEPS):
-        keyed = choose(1 / (KEY_ERROR**2 * spacing), least_gap)
-        spacing = _typical_spacing(keyed, speeds)
+        price = 1 / (KEY_ERROR**2 * _typical_spacing(keyed, speeds))
+        gap = max(least_gap, min(round(GAP_SHARE * _typical_spacing(keyed, speeds**GAP_POWER)), LARGEST_GAP))
+        keyed = choose(price, gap)
         yield 0.75
-    price, gap = 1 / (KEY_ERROR**2 * spacing), max(least_gap, min(round(GAP_SHARE * spacing), LARGEST_GAP))
     chosen_gap = settings.min_gap or max(SMALLEST_GAP, round(gap / max(1, settings.detail)))
-    keyed = choose(price, chosen_gap if settings.detail == 1 else gap)
+    if settings.detail == 1 and chosen_gap != gap:
+        keyed = choose(price, chosen_gap)
     wanted = (keyed & open_).sum() * settings.detail + len(groups) * (settings.detail - 1)
     if settings.detail != 1:
         # The error of a cubic falls as up to the fourth power of the keys, and it is squared.
@@ -108,7 +119,9 @@ def _speeds(curves: np.ndarray, limb: np.ndarray) -> np.ndarray:
     return np.sqrt(np.add.reduceat(slopes**2, np.flatnonzero(np.diff(limb, prepend=-1))))
 
 
-def _limbs(problem: Problem, groups: list[GroupFit], samples: np.ndarray, forced: np.ndarray) -> Limbs:
+def _limbs(
+    problem: Problem, groups: list[GroupFit], samples: np.ndarray, forced: np.ndarray, emphasis: np.ndarray
+) -> Limbs:
     take, tolerances = problem.prepared.take, problem.tolerances
     rows = np.concatenate([group.channels.rows for group in groups])
     limb = np.repeat(np.arange(len(groups)), [len(group.channels.rows) for group in groups])
@@ -116,13 +129,14 @@ def _limbs(problem: Problem, groups: list[GroupFit], samples: np.ndarray, forced
     curves = take.values[index] * (1 / tolerances.between[index]).mean(
         axis=1, keepdims=True, dtype=np.float64
     )
+    curves[[take.property_of[row].kind == "QUATERNION" for row in rows.tolist()]] *= QUATERNION_WEIGHT
     for metric in problem.metrics:
         if metric.sees_rig:
             moved = np.ones(len(take.curves))
             moved[metric.rows] = metric.moves.sum(axis=1).clip(1)
             curves *= moved[rows, None] ** PARTS_POWER
     tightening = np.nan_to_num(tolerances.between[index] / tolerances.alone[index], nan=1)
-    emphasis = np.maximum.reduceat(tightening, starts) ** CONTACT_EMPHASIS
+    emphasis = emphasis[:, samples] * np.maximum.reduceat(tightening, starts) ** CONTACT_EMPHASIS
 
     # A limb is at an extreme where it moves slowest, and much slower than around there.
     speed = _speeds(curves, limb)

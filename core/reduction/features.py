@@ -106,17 +106,27 @@ def _find_corners(times: np.ndarray, curves: np.ndarray, tolerance: np.ndarray) 
     return corners
 
 
-def find_major_peaks(values: np.ndarray, tolerance: np.ndarray) -> np.ndarray:
-    """The samples at which any dimension has a prominent peak or valley."""
+def find_major_peaks(values: np.ndarray, tolerance: np.ndarray, keyed: np.ndarray) -> np.ndarray:
+    """The samples at which any dimension has a prominent peak or valley.
+
+    Of two neighbours only the more prominent counts, and none beside the samples that are `keyed` anyway.
+    """
     from scipy.signal import find_peaks
 
-    peaks = [np.empty(0, np.intp)]
+    ranked: list[tuple[float, int]] = []
     for curve, width in zip(values, tolerance, strict=True):
         prominence = np.maximum(PEAK_SHARE * np.ptp(curve), PEAK_SIZE * width)
         for signed in (curve, -curve):
             _, found = find_peaks(signed, prominence=prominence, plateau_size=1)
-            peaks.append(found["left_edges"])
-    return np.unique(np.concatenate(peaks))
+            peaks = found["left_edges"]
+            ranked += zip((-found["prominences"] / width[peaks]).tolist(), peaks.tolist(), strict=True)
+    taken = {0, values.shape[1] - 1, *keyed.tolist()}
+    chosen = []
+    for _, peak in sorted(ranked):
+        if taken.isdisjoint((peak - 1, peak + 1)):
+            taken.add(peak)
+            chosen.append(peak)
+    return np.unique(np.array(chosen, np.intp))
 
 
 def band_without_overshoot(values: np.ndarray, band: Band, held: np.ndarray) -> Band:

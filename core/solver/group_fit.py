@@ -74,7 +74,7 @@ class GroupFit:
             channels.samples, [sample for key_range in channels.ranges for sample in key_range.kept]
         )
         if settings.key_peaks:
-            kept = np.append(kept, find_major_peaks(values, self.widths))
+            kept = np.append(kept, find_major_peaks(values, self.widths, kept))
         slopes = np.array([key_range.end_slopes for key_range in channels.ranges]).T
         cycles = [take.curves[row].cycle for row in channels.rows]
         loops = self._loops(settings.cyclic)

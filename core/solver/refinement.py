@@ -1,5 +1,6 @@
 """Bring a rig within its bounds with few keys: solve jointly, reweight, and add keys at what is left."""
 
+from copy import deepcopy
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,12 +12,15 @@ from .insertion import Landscape, Violations, choose_insertions
 from .joint_keys import VALUE, JointKeys
 from .joint_system import JointSystem, Priors, Term
 from .pops import Bound, find_pops
+from .twins import near, spare_twins, without
 
 # The numbers here are empirical, on CMU takes at 30 and 120 fps; key counts change little with any of them.
 # Each round multiplies a residual's weight by its error over AIM, clipped to these factors, to this power.
 AIM, LEAST_FACTOR, LARGEST_FACTOR, POWER = 0.9, 0.6, 3.0, 2.5
 LARGEST_WEIGHT = 1e5  # beyond which float32 Jacobians lose their digits
 MOST_PASSES = 30
+# From this pass on, the curves behind a violation get this much stiffer each time, and weights are capped.
+PATIENT_PASSES, STALL_STIFFENING, STALL_WEIGHT = 4, 4, 100
 # A later pass solves this many mean piece lengths to each side of a violation, up to this many samples.
 MARGIN, LARGEST_MARGIN = 2.0, 16
 # The prior against ringing starts this weak, and is reweighted like a residual.
@@ -83,6 +87,22 @@ class Refinement:
     def keys(self) -> JointKeys:
         return self._keys.with_step_slopes(self._step_tolerances)
 
+    def drop_twins(self, side: int) -> Work[bool]:
+        """Drop the first (0) or second (1) of two neighbouring keys where it can. Gives whether bounds hold."""
+        before, count = self._keys, len(self._keys.blocks.times)
+        spare = spare_twins(before, side, self._priors, self._step_tolerances / STEP_OFFSET)
+        if not spare.any():
+            return True
+        weights = deepcopy((self._weights, self._offset_factors))
+        self._keys = without(before, spare)
+        self._solve(np.arange(count), self._effort.rounds)
+        violations = self._violations()
+        violated = np.zeros((count, violations.moved_by.shape[1]), bool)
+        np.logical_or.at(violated, violations.sample, violations.moved_by)
+        self._keys = without(before, spare & ~near(before, spare, violated.T))
+        self._weights, self._offset_factors = weights
+        return (yield from self.satisfy())
+
     def satisfy(self) -> Work[bool]:
         """Gives whether every bound now holds."""
         samples = np.arange(len(self._keys.blocks.times))
@@ -95,6 +115,8 @@ class Refinement:
                 block, sample = choose_insertions(self._keys, violations, self._landscape)
                 samples = self._around(violations.sample, self._keys.piece_at(block, sample)[0])
                 self._keys = self._keys.with_keys_at(block, sample)
+                if number >= PATIENT_PASSES:
+                    self._pull_to_reference(violations)
             else:
                 steps, pieces = self._damp_pops(np.flatnonzero(unchecked[:-1] | unchecked[1:]))
                 if not len(steps):
@@ -102,6 +124,13 @@ class Refinement:
                 samples, unchecked[:] = self._around(steps, pieces), False
             yield 1 - 0.6 ** (number + 1)
         return False
+
+    def _pull_to_reference(self, violations: Violations) -> None:
+        """Large weights stall conjugate gradients. Stiffer priors lead to the reference, which is feasible."""
+        violation, block = violations.moved_by[:, self._keys.blocks.group].nonzero()
+        self._priors.value_weights[block, :, violations.sample[violation]] *= STALL_STIFFENING
+        for weights in self._weights:
+            np.minimum(weights, STALL_WEIGHT, out=weights)
 
     def _damp_pops(self, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Pull the curves behind each pop toward their chords. Gives the steps that pop, and those pieces."""

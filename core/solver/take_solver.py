@@ -8,7 +8,7 @@ import numpy as np
 from ..blocks import in_blocks
 from ..metrics.base import Metric
 from ..preprocess.groups import channel_groups, find_flat
-from ..progress import Work
+from ..progress import Work, within
 from ..reduction.band import Band
 from ..settings import SimplifySettings
 from .group_fit import GroupFit, float32_noise, update_keys
@@ -81,12 +81,19 @@ class TakeSolver:
         rows = np.concatenate([group.channels.rows for group in self._joint])
         bounds = [self._bound(metric) for metric in self._problem.metrics if np.isin(metric.rows, rows).any()]
         satisfied = []
+        for_editing = self._settings.key_peaks or self._settings.key_times in ("POSE", "LIMB")
 
         def solve(keys: JointKeys, priors: Priors) -> Work[JointKeys]:
             effort = JOINT_EFFORTS[self._settings.effort]
             refinement = Refinement(keys, bounds, priors, self._result, self._tolerances.between, effort)
-            satisfied.append((yield from refinement.satisfy()))
-            return refinement.keys
+            satisfied.append((yield from within(refinement.satisfy(), 0, 0.4 if for_editing else 1)))
+            keys = refinement.keys
+            for side in (1, 0) if for_editing and satisfied[-1] else ():
+                holds = yield from within(refinement.drop_twins(side), 0.7 - 0.3 * side, 1 - 0.3 * side)
+                if not holds or refinement.keys.count > keys.count:
+                    break
+                keys = refinement.keys
+            return keys
 
         free_handles = self._settings.handles == "FREE"
         yield from fit_jointly(

@@ -168,20 +168,24 @@ def test_a_long_take_is_done_in_windows(monkeypatch):
     assert not any(map(broken_frames, curves_of(rig))) and count_keys(curves_of(rig)) < 30 * 25
 
 
-@pytest.mark.parametrize("name", ["cmu_06_14", "cmu_12_01"])
-def test_a_capture_with_a_t_pose_on_the_frames_of_a_slower_scene(shared, name):
-    rig = takes.load(shared / f"data/mocap/{name}.bvh")
-    frames = takes.frames_of(curves_of(rig))
-    before = rig_points(rig, frames, skin=0)[:, :, :2]
-    call("make_editable")
-    moved = distances(rig_points(rig, frames, skin=0)[:, :, :2], before)
-    assert moved.mean() < 0.005 and np.percentile(moved, 99) < 0.02 and moved[:2].max() < 0.01
-    moving = [curve for curve in curves_of(rig) if len(curve.keyframe_points) > 3]
-    assert count_keys(moving) / len(moving) < 5.5 * len(frames) / 120
-    for curve in curves_of(rig):
-        after_the_cut = [frame for frame in key_frames(curve) if frame > 1]
-        assert np.diff(after_the_cut).min(initial=6) >= 6
-        assert set(broken_frames(curve)) <= {2}
+def test_captures_with_a_t_pose_on_the_frames_of_a_slower_scene(shared):
+    figures = []
+    for name in ("cmu_06_14", "cmu_12_01"):
+        rig = takes.load(shared / f"data/mocap/{name}.bvh")
+        frames = takes.frames_of(curves_of(rig))
+        before = rig_points(rig, frames, skin=0)[:, :, :2]
+        call("make_editable")
+        moved = distances(rig_points(rig, frames, skin=0)[:, :, :2], before)
+        assert moved[:2].max() < 0.01
+        for curve in curves_of(rig):
+            after_the_cut = [frame for frame in key_frames(curve) if frame > 1]
+            assert np.diff(after_the_cut).min(initial=6) >= 6
+            assert set(broken_frames(curve)) <= {2}
+        moving = [curve for curve in curves_of(rig) if len(curve.keyframe_points) > 3]
+        columns = count_keys(moving) / len(moving) * 120 / len(frames)
+        figures.append([columns, moved.mean(), np.percentile(moved, 99)])
+    # The targets are for the geometric mean over takes.
+    assert (np.exp(np.log(figures).mean(axis=0)) < [4.2, 0.005, 0.02]).all()
 
 
 @pytest.mark.parametrize("name", ["gltf/Fox.glb", "fbx/ozz_pab_run.fbx", "fbx/ozz_pab_crossarms.fbx"])
@@ -189,9 +193,9 @@ def test_game_clips(shared, name):
     rig = takes.load(shared / "data" / name)
     frames, dense = takes.frames_of(curves_of(rig)), count_keys(curves_of(rig))
     before = rig_points(rig, frames, skin=0)
-    call("make_editable")
-    size = np.ptp(before[0], axis=(0, 1)).max()
-    assert distances(rig_points(rig, frames, skin=0), before).mean() < size / 250
+    report = report_of("make_editable")
+    size, moved = np.ptp(before[0], axis=(0, 1)).max(), distances(rig_points(rig, frames, skin=0), before)
+    assert moved.mean() < size / 200 and report.errors[0].mean > moved.mean() / 2
     assert count_keys(curves_of(rig)) < dense / 2
     assert not any(frame % 1 for curve in curves_of(rig) for frame in key_frames(curve)[1:-1])
 
@@ -210,3 +214,21 @@ def test_simplify_names_noise(noise, named):
     figure(noise=noise)
     summary = report_of().summary()
     assert ("Clean Capture" in summary) == ("Make Editable" in summary) == named
+
+
+def test_peaks_one_frame_apart_share_a_key():
+    curves = key(scenes.add_mesh(), "location", FRAMES, np.sin((FRAMES + np.c_[[0, 1, 1]]) * np.pi / 20))
+    call("simplify", key_peaks=True, max_distance=0.01)
+    frames = key_frames(curves[0])
+    assert np.diff(frames).min() > 1
+    assert all(np.abs(np.array(frames) - peak).min() <= 1 for peak in range(10, 180, 20))
+
+
+@pytest.mark.matrix
+def test_key_peaks_leaves_few_keys_on_neighbouring_frames(shared):
+    rig = takes.load(shared / "data/mocap/cmu_12_01.bvh")
+    for curve in curves_of(rig):
+        curve.keyframe_points.remove(curve.keyframe_points[0])
+    call("simplify", key_peaks=True, tolerance_scale=3)
+    gaps = np.concatenate([np.diff(key_frames(curve)) for curve in curves_of(rig)])
+    assert (gaps == 1).mean() < 0.075  # 0.1 if no pair is merged

@@ -1,0 +1,49 @@
+"""Find pairs of keys on neighbouring samples where one key may do."""
+
+import numpy as np
+
+from .joint_keys import JointKeys
+from .joint_system import JointSystem, Priors
+
+# Without the key, each curve fitted alone must stay within this many tolerances. Empirical, on CMU takes.
+LARGEST_DEVIATION = 1.5
+
+
+def spare_twins(keys: JointKeys, side: int, priors: Priors, tolerances: np.ndarray) -> np.ndarray:
+    """A mask of the first (`side` 0) or second (1) keys of pairs, where their curves can do without them.
+
+    `tolerances` are (blocks, dimensions, samples). The blocks of a group get the same answer.
+    """
+    # A straight step is what lets a hold end in a corner.
+    around = (keys.sample + np.arange(-1, 2)[:, None]).clip(0, len(keys.blocks.times) - 1)
+    steps = keys.opens_step & ~keys.blocks.held[keys.block, :, around].any(axis=(0, 2))
+    spare = np.roll(steps & ~np.roll(keys.opens_step, 2 * side - 1), side) & ~keys.required
+    if not spare.any():
+        return spare
+    blocks, samples = keys.blocks, np.arange(len(keys.blocks.times))
+    system = JointSystem(without(keys, spare), samples)
+    system.solve([], priors, 1)
+    deviations = (np.abs(system.evaluate()[0] - blocks.reference) / tolerances).max(axis=1)
+    too_far = np.zeros((blocks.group.max() + 1, len(samples)), bool)
+    np.logical_or.at(too_far, blocks.group, deviations > LARGEST_DEVIATION)
+    return spare & ~near(keys, spare, too_far)
+
+
+def without(keys: JointKeys, spare: np.ndarray) -> JointKeys:
+    """A key that no longer ends a straight step gets the slope of its other side."""
+    fewer = keys[~spare]
+    mended = np.flatnonzero(keys.broken[~spare] & ~fewer.broken)
+    side = np.where(np.roll(spare, 1)[~spare][mended], 2, 0)
+    slopes = np.where(
+        fewer.fixed[mended, 2 - side], fewer.numbers[mended, 2 - side], fewer.numbers[mended, side]
+    )
+    fewer.numbers[mended, 0] = fewer.numbers[mended, 2] = slopes
+    return fewer
+
+
+def near(keys: JointKeys, chosen: np.ndarray, marked: np.ndarray) -> np.ndarray:
+    """Which chosen keys have a sample that is `marked` (groups, samples) between their neighbours."""
+    index, found = np.flatnonzero(chosen), np.zeros(len(keys), bool)
+    counts, group = np.pad(marked.cumsum(axis=1), ((0, 0), (1, 0))), keys.blocks.group[keys.block[index]]
+    found[index] = counts[group, keys.sample[index + 1] + 1] > counts[group, keys.sample[index - 1]]
+    return found
