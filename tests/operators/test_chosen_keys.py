@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from support import scenes
-from support.running import THINNING, call, notes_of, simplify
+from support.running import SETTINGS, THINNING, call, notes_of, report_of, simplify
 from support.scenes import add_object, count_keys, curves_of, key, sample, snapshot, wobble
 
 FRAMES = np.arange(1.0, 81)
@@ -116,3 +116,42 @@ def test_a_run_that_saves_nothing_says_why(cause, advice):
     notes = notes_of(scope="SELECTED_KEYS", max_distance=1e-5)
     assert snapshot(curves) == before
     assert re.search(f"Nothing was saved.*{advice}", notes)
+
+
+@pytest.mark.parametrize("name", SETTINGS)
+@pytest.mark.parametrize(
+    ("cause", "advice"), [("steps", "Constant.*Linear"), ("one key", "Select a longer run")]
+)
+def test_every_operator_says_why_it_did_nothing(cause, advice, name):
+    values = wobble(FRAMES)[0]
+    values[5] = values[4]
+    curve = key(add_object(), "location", FRAMES, values, 0, "CONSTANT" if cause == "steps" else "LINEAR")
+    for point in curve.keyframe_points:
+        point.select_control_point = cause == "steps" or point.co.x == 9
+    assert re.search(f"othing was.*{advice}", notes_of(name, scope="SELECTED_KEYS"))
+    assert len(curve.keyframe_points) == 80 - (cause == "steps" and name != "clean")
+
+
+@pytest.mark.parametrize("name", ["clean", "make_editable"])
+@pytest.mark.parametrize("smoothing", ["NONE", "CONT_ACCEL"])
+def test_cleaning_a_selection_moves_nothing_outside_it(name, smoothing):
+    times, outside = np.r_[-30, -15, 1:62, 76, 91, 106], np.r_[-30:2, 61:107]
+    curve = key(add_object(), "location", times, wobble(times, noise=0.02)[0], 0)
+    curve.auto_smoothing = smoothing
+    curve.update()
+    for point in curve.keyframe_points:
+        point.select_control_point = 1 <= point.co.x <= 61
+    before = sample(curve, outside)
+    assert report_of(name, scope="SELECTED_KEYS").errors[0].largest > 0.01
+    curve.update()
+    assert np.abs(sample(curve, outside) - before).max() < 1e-5
+
+
+def test_the_selected_keys_of_a_hidden_object_stay():
+    shown, hidden = (
+        key(add_object(name), "location", FRAMES, wobble(FRAMES)) for name in ("Shown", "Hidden")
+    )
+    scenes.select_only()
+    bpy.data.objects["Hidden"].hide_set(True)
+    simplify(scope="SELECTED_KEYS")
+    assert count_keys(shown) < count_keys(hidden) == 240

@@ -5,7 +5,12 @@ import numpy as np
 import pytest
 
 from keyspline.animation.findings import Finding
+from keyspline.animation.promises import PROMISES, Promise
+from keyspline.animation.snapshots import PropertyProbe
 from keyspline.core.checks import CannotRun
+from keyspline.core.metrics.base import Metric
+from keyspline.core.metrics.units import DISTANCE
+from keyspline.core.take import ChannelPath
 from support import scenes
 from support.running import report_of, simplify
 from support.scenes import add_mesh, count_keys, curves_of, distances, key, played_points, snapshot, wobble
@@ -171,3 +176,74 @@ def test_without_a_bound_the_report_gives_what_the_scene_shows(name, settings):
         distances(played_points(box, FRAMES), before).max(), rel=0.01
     )
     assert "scene shows a larger error" in report.notes[0]
+
+
+@pytest.mark.parametrize("name", ["clean", "make_editable"])
+def test_cleaning_reports_what_the_model_cannot_know(rig, name):
+    scenes.animate_bones(rig, FRAMES, noise=0.003)
+    follower = follower_unknown_to_the_model(rig, lambda tip: 6 * tip)
+    before = played_points(follower, FRAMES)
+    report = report_of(name)
+    moved = distances(played_points(follower, FRAMES), before).max()
+    assert report.errors[0].largest == pytest.approx(moved, rel=0.01)
+    assert '"Follower" on frame' in report.notes[0]
+
+
+def test_keyed_inheritance(rig, model_is_right):
+    key(rig.data.bones["b1"], "use_inherit_rotation", [1, 30], [1, 0], interpolation="CONSTANT")
+    assert_bound_holds(rig)
+
+
+def test_a_model_that_misplaces_the_rig_has_every_frame_played(rig):
+    played = []
+
+    def shift(scene, _):
+        played.append(scene.frame_current)
+        rig.matrix_world.translation.x = scene.frame_current / 10
+
+    bpy.app.handlers.frame_change_post.append(shift)
+    assert_bound_holds(rig)
+    assert min(map(played.count, FRAMES)) >= 4
+
+
+def test_an_object_that_a_driver_scales_up_from_nothing():
+    box = add_mesh()
+    curves = key(box, "location", FRAMES, wobble(FRAMES, size=3))
+    for curve in box.driver_add("scale"):
+        curve.driver.expression = "clamp((frame - 30) / 20, 0.0001, 1)"
+    simplify(measure="TRANSFORM")
+    assert count_keys(curves) < 80
+
+
+def test_an_object_that_another_block_moves_through_a_driver(rig):
+    rig.data["dial"] = 0.0
+    key(rig.data, '["dial"]', FRAMES, wobble(FRAMES, 5)[0])
+    needle = add_mesh("Needle")
+    driver = needle.driver_add("location", 0).driver
+    target = driver.variables.new().targets[0]
+    target.id_type, driver.expression = "ARMATURE", "8 * var"
+    target.id, target.data_path = rig.data, '["dial"]'
+    scenes.select_only(rig)
+    assert_bound_holds(needle)
+
+
+def test_a_changed_collider_is_named_as_a_risk(rig):
+    falling, pusher = add_mesh("Falling"), add_mesh("Pusher")
+    for obj in (falling, pusher):
+        bpy.context.view_layer.objects.active = obj
+        bpy.ops.rigidbody.object_add()
+    pusher.rigid_body.kinematic = True
+    key(pusher, "location", FRAMES, wobble(FRAMES))
+    scenes.select_only(pusher)
+    assert 'may collide differently now: "Falling"' in report_of().notes[0]
+
+
+def test_a_strict_promise_binds_a_method_without_a_tolerance(rig, monkeypatch):
+    def tip_stays(take, metric):
+        probe = PropertyProbe(rig, 'pose.bones["b1"].tail', (0, 1, 2))
+        yield Promise(probe, [ChannelPath(rig.name, "b1")], DISTANCE, 1e-6, is_strict=True)
+
+    monkeypatch.setitem(PROMISES, Metric, tip_stays)
+    before = snapshot(curves_of(rig))
+    assert 'could not be kept): "b1" of "Rig" on frame' in report_of("make_editable").notes[0]
+    assert snapshot(curves_of(rig)) == before

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from support import scenes
-from support.running import notes_of, report_of, simplify
+from support.running import SETTINGS, THINNING, call, notes_of, report_of, simplify
 from support.scenes import add_mesh, count_keys, curves_of, distances, key, played_points, sample, wobble
 
 FRAMES = np.arange(1.0, 61)
@@ -154,3 +154,67 @@ def test_a_slowed_strip_reports_what_it_shows_between_frames():
     assert distance == pytest.approx(report.errors[0].largest, rel=0.01)
     assert distance > BOUND
     assert "between frames" in report.notes[0]
+
+
+@pytest.mark.parametrize("name", ["clean", "make_editable"])
+def test_the_offsets_of_an_add_layer_are_not_normalised(name):
+    rig = layered_rig("ADD")
+    distance, report = moved(rig, name=name)
+    assert distance <= 1.002 * report.errors[0].largest + 1e-5
+    assert distance < (0.002 if name == "clean" else 0.05)
+    # Their length was 0.7, and a fit may change it a little.
+    assert np.linalg.norm(sample(curves_of(rig)[:4], FRAMES), axis=0).max() < 0.8
+
+
+def add_reader(path, start=None):
+    """An object whose X location is driven."""
+    needle = scenes.add_object("Needle")
+    driver = needle.driver_add("location", 0).driver
+    variable = driver.variables.new()
+    variable.type = "SINGLE_PROP" if start else "CONTEXT_PROP"
+    if start:
+        variable.targets[0].id = start
+    variable.targets[0].data_path, driver.expression = path, variable.name
+    needle.select_set(False)
+    return needle
+
+
+@pytest.mark.parametrize("name", SETTINGS)
+def test_every_operator_follows_a_wrap_that_has_to_stay(name):
+    dial = add_mesh("Dial")
+    curve = key(dial, "rotation_euler", FRAMES, WRAPPED, 2, "LINEAR")
+    add_reader("rotation_euler[2]", dial)
+    call(name, **THINNING.get(name, {}))
+    assert np.abs(sample(curve, FRAMES) - WRAPPED).max() < 0.01
+    assert name == "clean" or len(curve.keyframe_points) < 40
+
+
+@pytest.mark.parametrize("way", ["scene", "index"])
+def test_a_driver_that_reaches_a_rotation_indirectly(way):
+    rig = scenes.add_chain(1)
+    curve = key(rig.pose.bones[0], "rotation_euler", FRAMES, WRAPPED, 2, "LINEAR")
+    if way == "scene":
+        add_reader('objects["Rig"].pose.bones["b0"].rotation_euler[2]')
+    else:
+        add_reader("pose.bones[0].rotation_euler[2]", rig)
+    simplify(measure="TRANSFORM")
+    assert np.abs(sample(curve, FRAMES) - WRAPPED).max() < 0.01
+
+
+def test_only_the_layer_that_amplifies_its_error_is_tightened():
+    box = add_mesh()
+    base = key(box, "location", FRAMES, 50 + wobble(FRAMES))
+    push_down(box)
+    key(box, "location", FRAMES, 1 + wobble(FRAMES, 1, size=0.2))
+    box.animation_data.action_blend_type = "MULTIPLY"
+    assert moved(box, measure="TRANSFORM", max_distance=BOUND)[0] <= BOUND + 2e-4
+    assert count_keys(base) < 45
+
+
+def test_time_stretching_reports_what_it_shows_between_frames():
+    box = add_mesh()
+    key(box, "location", FRAMES, np.sin(FRAMES / 4), 0, "LINEAR")
+    bpy.context.scene.render.frame_map_new = 200
+    distance, report = moved(box, np.arange(1, 120), measure="WORLD", max_distance=BOUND)
+    assert BOUND < distance == pytest.approx(report.errors[0].largest, rel=0.01)
+    assert "Time Stretching" in report.notes[0]

@@ -159,3 +159,25 @@ def test_one_component_of_a_mended_rotation_does_not_get_its_flips_back():
     curves[0].lock = True
     simplify(max_angle=0.01)
     assert scenes.angles(before, scenes.matrices(obj, FRAMES)).max() <= 0.01
+
+
+@pytest.mark.parametrize("earlier", ["layer", "parent in a strip"])
+def test_runs_on_other_actions_count_toward_the_bound(rig, earlier):
+    owner = rig if earlier == "layer" else add_object("Parent")
+    if owner != rig:
+        key(owner, "rotation_euler", FRAMES, scenes.wobble(FRAMES, 9))
+        rig.parent = owner
+    first, data = curves_of(owner), owner.animation_data
+    data.nla_tracks.new().strips.new("Strip", 1, data.action)
+    data.action = None
+    if owner == rig:
+        animate_bones(rig, FRAMES)
+        data.action_blend_type = "COMBINE"
+    second, before = curves_of(rig), scenes.played_points(rig, FRAMES)
+    for chosen in (first, second):
+        for curve in first + second:
+            curve.lock = curve not in chosen
+        report = report_of(scope="ALL_ACTIONS", measure="WORLD", keep_original=True, max_distance=0.005)
+        moved = scenes.distances(scenes.played_points(rig, FRAMES), before).max()
+        assert moved <= min(0.005, 1.002 * report.errors[0].largest) + 1e-5
+        assert count_keys(chosen) < len(chosen) * len(FRAMES) / 2

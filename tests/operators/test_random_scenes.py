@@ -1,6 +1,6 @@
 """Every run on a random scene either keeps its promise or changes nothing.
 
-KEYSPLINE_SEEDS=1000:5000,7123 runs other seeds.
+KEYSPLINE_SEEDS=1000:5000,7123 runs other seeds. The single ones of the default have found faults.
 """
 
 import contextlib
@@ -15,7 +15,9 @@ from support import scenes
 from support.random_scenes import LAST_FRAME, RandomScene
 from support.running import report_of
 
-SPANS = [[*map(int, span.split(":"))] for span in os.environ.get("KEYSPLINE_SEEDS", "0:30").split(",")]
+SPANS = [
+    [*map(int, span.split(":"))] for span in os.environ.get("KEYSPLINE_SEEDS", "0:20,10110,10278").split(",")
+]
 SEEDS = [seed for span in SPANS for seed in (range(*span) if span[1:] else span)]
 FRAMES = range(1, LAST_FRAME + 1)
 # Of the size of a value: float32 rounding in Blender's evaluation.

@@ -4,6 +4,7 @@ import bpy
 import numpy as np
 import pytest
 
+from keyspline.core.checks import CannotRun
 from support import scenes
 from support.running import notes_of, simplify
 from support.scenes import add_mesh, curves_of, distances, key, played_points, snapshot, wobble
@@ -166,3 +167,24 @@ def test_slight_shear_counts_toward_the_bound(rig):
     before = played_points(box, FRAMES)
     assert "not exact" in bake()
     assert distances(played_points(box, FRAMES), before).max() <= BOUND
+
+
+def test_a_bake_that_differs_on_one_frame_is_not_kept(rig):
+    box, target, needle = add_mesh("Box"), scenes.add_object("Target"), scenes.add_object("Needle")
+    key(target, "location", [1, 7, 8], [0, 1, 0], 0, "CONSTANT")
+    box.constraints.new("COPY_LOCATION").target = target
+    driver = needle.driver_add("location", 1).driver
+    driver.type, read = "SUM", driver.variables.new().targets[0]
+    read.id, read.data_path = box, "location[0]"
+    scenes.select_only(box)
+    with pytest.raises(RuntimeError, match='would move "Needle" by 1 on frame 7'):
+        simplify(source="VISUAL")
+
+
+def test_a_rig_in_edit_mode_is_not_baked_to_a_standstill(rig):
+    keys = snapshot(curves_of(rig))
+    bpy.ops.object.mode_set(mode="EDIT")
+    with pytest.raises(CannotRun, match="Leave Edit Mode"):
+        bake()
+    bpy.ops.object.mode_set(mode="OBJECT")
+    assert snapshot(curves_of(rig)) == keys
