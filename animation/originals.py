@@ -5,7 +5,8 @@ the stash, which has the keys that are not showing. docs/python.md gives the for
 """
 
 import json
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 
 import bpy
@@ -80,6 +81,17 @@ def unedited_pairs(channels: Channels) -> list[Pair]:
     pairs = [pair for pair in pairs_of(channels.action) if pair.channels == channels]
     edited = {pair.curve.data_path for pair in pairs if Keyframes.of(pair.curve).checksum() != pair.checksum}
     return [pair for pair in pairs if pair.curve.data_path not in edited]
+
+
+@contextmanager
+def played(pairs: list[Pair]) -> Iterator[None]:
+    """For a while, have the curves play their stashed keys."""
+    with ExitStack() as stack:
+        for pair in pairs:
+            stack.callback(
+                Keyframes.of(pair.stashed).swap_in(pair.curve, Keyframes.of(pair.curve).detached())
+            )
+        yield
 
 
 def _by_address(curves: list[FCurve]) -> dict[tuple[str, int], FCurve]:

@@ -15,7 +15,7 @@ from ..core.preprocess.groups import CLOSEST_KEYS
 from ..core.progress import Work
 from ..core.report import Notes
 from ..core.rotations import continuous, to_matrices
-from . import paths
+from . import originals, paths
 from .bake_causes import baked_action, switch_off, unparent
 from .bake_check import bystanders, check_bake, differ, is_sheared
 from .bake_scope import parts_of
@@ -27,7 +27,7 @@ from .relations import Part, has_plain_parent, with_sources
 from .scene_state import reveal, stop_time_stretching, stretch_of, temporary_changes
 from .scope import Scope
 from .transaction import Transaction
-from .users import active_channels
+from .users import Users, active_channels, played_by
 from .versions import Channels
 
 # Location, scale, and a rotation of up to four components.
@@ -64,7 +64,7 @@ def bake_visual(
     for obj in with_sources(objects):
         if obj.pose and getattr(obj.data, "is_editmode", False):
             raise CannotRun(f'Leave Edit Mode on "{obj.name}" before baking: Blender does not pose it there')
-    with _all_evaluated(scene, evaluated):
+    with _all_evaluated(scene, evaluated), originals.played(_kept_originals(parts)):
         world = yield from sample_poses(scene, watched, frames, lambda sample: _record(samples, sample))
 
     curves: dict[Channels, set[FCurve]] = {}
@@ -89,6 +89,18 @@ def _all_evaluated(scene: Scene, objects: list[Object]) -> Iterator[None]:
         stop_time_stretching(scene, changes)
         reveal(scene, objects, changes)
         yield
+
+
+def _kept_originals(parts: list[Part]) -> list[originals.Pair]:
+    """A bake starts from these, as any run does. Not so in an action that goes on playing elsewhere."""
+    baked, objects, users = set(parts), {obj for obj, _ in parts}, Users()
+    return [
+        pair
+        for channels in dict.fromkeys(channels for obj in objects for channels in played_by(obj))
+        for pair in originals.unedited_pairs(channels)
+        if paths.transform_name(pair.curve.data_path)
+        and all((user, paths.split_bone(pair.curve.data_path)[0]) in baked for user in users.of(channels))
+    ]
 
 
 def _frames(scene: Scene, objects: list[Object], part_count: int) -> np.ndarray:

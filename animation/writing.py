@@ -70,12 +70,10 @@ class Writer:
         """Like `old_keys`, but a curve whose original an earlier run kept plays that."""
         pairs = [pair for pair in self.kept if wanted(pair.channels)]
         kept = {pair.curve for pair in pairs}
-        with ExitStack() as stack:
-            stack.enter_context(self.old_keys(lambda old: wanted(old.channels) and old.curve not in kept))
-            for pair in pairs:
-                stack.callback(
-                    Keyframes.of(pair.stashed).swap_in(pair.curve, Keyframes.of(pair.curve).detached())
-                )
+        with (
+            self.old_keys(lambda old: wanted(old.channels) and old.curve not in kept),
+            originals.played(pairs),
+        ):
             yield
 
     def keep_originals(self, sources: list[Source], always: bool) -> None:

@@ -31,8 +31,8 @@ def thin_out(rig: Any, step: int) -> int:
         curve.keyframe_points.foreach_set("co", np.c_[np.arange(len(values)) + 1, values].ravel())
         curve.keyframe_points.foreach_set("interpolation", [1] * len(values))
         curve.update()
-    bpy.context.scene.frame_end = len(values)
-    bpy.context.scene.render.fps = 120 // step
+    scene: Any = bpy.context.scene
+    scene.frame_end, scene.render.fps = len(values), 120 // step
     return len(values)
 
 

@@ -181,3 +181,11 @@ def test_runs_on_other_actions_count_toward_the_bound(rig, earlier):
         moved = scenes.distances(scenes.played_points(rig, FRAMES), before).max()
         assert moved <= min(0.005, 1.002 * report.errors[0].largest) + 1e-5
         assert count_keys(chosen) < len(chosen) * len(FRAMES) / 2
+
+
+def test_a_visual_bake_starts_from_the_kept_original(rig):
+    bpy.context.scene.frame_end = len(FRAMES)
+    before = scenes.played_points(rig, FRAMES)
+    simplify(keep_original=True, max_distance=0.05, max_angle=0.1)
+    simplify(keep_original=True, source="VISUAL", max_distance=0.003)
+    assert scenes.distances(scenes.played_points(rig, FRAMES), before).max() <= 0.003
