@@ -82,16 +82,46 @@ def choose_run(scene):
     return name, settings
 
 
+@contextlib.contextmanager
+def hidden_or_resting(scene, settings):
+    """Sometimes, Blender does not evaluate an object during the run. It must be left in that state."""
+    obj = scene.pick(*scene.objects)
+    holder, name, off, on = obj, "hide_viewport", True, False
+    if obj.pose and scene.chance(0.5):
+        holder, name, off, on = obj.data, "pose_position", "REST", "POSE"
+    state = off if settings["scope"] == "ALL_ACTIONS" and scene.chance(0.3) else on
+    setattr(holder, name, state)
+    try:
+        yield
+    finally:
+        assert getattr(holder, name) == state
+        setattr(holder, name, on)
+
+
+@contextlib.contextmanager
+def some_keys_selected(scene, settings):
+    """Sometimes, the run is on a span of keys. Outside it no curve moves, even once it is recalculated."""
+    if settings.get("source") == "VISUAL" or not scene.chance(0.2):
+        yield
+        return
+    settings["scope"], first, last = "SELECTED_KEYS", scene.pick(1, 8), 28
+    curves = [curve for action in bpy.data.actions for curve in scenes.curves_in(action)]
+    for point in (point for curve in curves for point in curve.keyframe_points):
+        point.select_control_point = first <= point.co.x <= last
+    frames = np.r_[1:first, last + 1 : 32]
+    before = scenes.sample(curves, frames)
+    yield
+    for curve in curves:
+        curve.update()
+    assert np.abs(scenes.sample(curves, frames) - before).max() < 1e-4
+
+
 @pytest.mark.parametrize("seed", SEEDS)
 def test_a_run_holds_its_bound_or_changes_nothing(seed):
     scene = RandomScene(seed)
     name, settings = choose_run(scene)
     scenes.select_only(scene.pick(*scene.objects), *(obj for obj in scene.objects if scene.chance(0.5)))
-    playhead, (points, locations, turns), stored = (
-        bpy.context.scene.frame_current,
-        shown(scene.objects),
-        state(),
-    )
+    playhead, (points, locations, turns) = bpy.context.scene.frame_current, shown(scene.objects)
     is_world = settings.get("measure") == "WORLD"
     if is_world and settings["source"] == "CURVES" and settings["keep_original"]:
         # An earlier run on other objects, whose errors count too.
@@ -100,18 +130,18 @@ def test_a_run_holds_its_bound_or_changes_nothing(seed):
         with contextlib.suppress(CannotRun):
             report_of(name, **settings | {"scope": "SELECTED_OBJECTS"})
         scenes.select_only(*chosen)
-        stored, unchanged = state(), shown(scene.objects)[0]
+        unchanged = shown(scene.objects)[0]
     else:
         unchanged = points
-    try:
-        report = report_of(name, **settings)
-    except CannotRun:
-        report = None
+    with some_keys_selected(scene, settings), hidden_or_resting(scene, settings):
+        stored, report = state(), None
+        with contextlib.suppress(CannotRun):
+            report = report_of(name, **settings)
+        assert report or state() == stored
     assert bpy.context.scene.frame_current == playhead
     new_points, new_locations, new_turns = shown(scene.objects)
 
     if report is None:
-        assert state() == stored
         assert_within(unchanged, new_points, 0)
         return
     largest = {"DISTANCE": 0, "ANGLE": 0} | {error.kind: error.largest for error in report.errors}
