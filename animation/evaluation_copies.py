@@ -5,7 +5,7 @@ from typing import Any
 
 import bpy
 import numpy as np
-from bpy.types import ID, Object, Scene
+from bpy.types import ID, FCurve, Object, Scene
 
 from ..core.progress import finish
 from .dependency_groups import DependencyGroup, plays_alone
@@ -23,17 +23,26 @@ NAME = "KeySpline Evaluation Copy"
 
 
 def evaluate_copies(
-    group: DependencyGroup, sources: list[Source], parts: list[Part], values: np.ndarray, times: np.ndarray
+    group: DependencyGroup,
+    sources: list[Source],
+    parts: list[Part],
+    drivers: list[FCurve],
+    values: np.ndarray,
+    times: np.ndarray,
 ) -> np.ndarray:
-    """World matrices (parts, times, 4, 4) while each source's curve has its row of `values`."""
+    """World matrices (parts, times, 4, 4) while each source's curve has its row of `values`.
+
+    After the parts comes one matrix for each of the drivers, whose X is the driver's value.
+    """
     made: list[ID] = []
     changes = Transaction()
     try:
         # An unkeyed channel of a copy keeps the value that it had, which another strip may have set.
         with nullcontext() if all(map(plays_alone, group.roles)) else at_first_frame(bpy.context.scene):
             copies = _copy_objects(group.objects, made)
-        scene = _scene_for(list(copies.values()), made)
-        for copy in copies.values():
+        carriers = [_carrier_of(driver, copies, made) for driver in drivers]
+        scene = _scene_for([*copies.values(), *carriers], made)
+        for copy in (*copies.values(), *carriers):
             scene.collection.objects.link(copy)
         for channels in group.channels:
             scratch = new_channels(NAME)
@@ -49,11 +58,23 @@ def evaluate_copies(
                 assign(copies[obj], scratch)
         for copy in copies.values():
             keep_enabled(copy, changes)
-        copied = [(copies[obj], bone) for obj, bone in parts]
+        copied = [(copies[obj], bone) for obj, bone in parts] + [(carrier, "") for carrier in carriers]
         return np.array(list(finish(sample_poses(scene, copied, times)).values()))
     finally:
         changes.rollback()
         bpy.data.batch_remove(made)
+
+
+def _carrier_of(driver: FCurve, copies: dict[Object, Any], made: list[ID]) -> Object:
+    """An empty whose X is computed as the driver's value is, from the copies."""
+    carrier: Any = bpy.data.objects.new(NAME, None)
+    made.append(carrier)
+    curve = carrier.animation_data_create().drivers.from_existing(src_driver=driver)
+    curve.data_path, curve.array_index = "location", 0
+    for target in (target for variable in curve.driver.variables for target in variable.targets):
+        if target.id in copies:
+            target.id = copies[target.id]
+    return carrier
 
 
 def _scene_for(copies: list[Object], made: list[ID]) -> Scene:

@@ -6,7 +6,7 @@ from itertools import count
 
 import bpy
 import numpy as np
-from bpy.types import ID, Object
+from bpy.types import ID, Key, Object
 
 from ..core.checks import CannotRun
 from ..core.pipeline import Measurement, Pipeline
@@ -26,7 +26,7 @@ from .layers import strips_playing
 from .no_saving import explain_no_saving
 from .reading import Reader, Reading
 from .relations import rest_size, simulated_bodies, with_sources
-from .rigs import build_rig
+from .rigs import build_face, build_rig
 from .scene_state import at_first_frame
 from .scene_takes import SceneTake, players_of
 from .scope import Scope
@@ -86,18 +86,23 @@ class Job:
 
         unread = dict.fromkeys(scope.curves)
         if method.rigs != "NONE":
-            for group in find_dependency_groups(list(unread), self._users, method.rigs == "ARMATURES"):
+            for group in find_dependency_groups(list(unread), self._users):
                 properties = [prop for channels in group.channels for prop in reader.properties_in(channels)]
                 if _any_editable(properties):
                     reading = reader.read(properties)
-                    self._add(reading, build_rig(group, reading), group)
+                    self._add(reading, build_rig(group, reading, self._users, self._notes), group)
                 for channels in group.channels:
                     unread.pop(channels, None)
                 yield 1 - len(unread) / len(scope.curves)
         for number, channels in enumerate(unread):
             properties = [prop for prop in reader.properties_in(channels) if _any_editable([prop])]
-            for together in [properties] if method.whole_poses and properties else [[p] for p in properties]:
-                self._add(reader.read(together), None, None)
+            key = next((user for user in self._users.of(channels) if isinstance(user, Key)), None)
+            is_face = key and method.rigs != "NONE"
+            for together in (
+                [properties] if properties and (method.whole_poses or is_face) else [[p] for p in properties]
+            ):
+                reading = reader.read(together)
+                self._add(reading, build_face(key, reading) if key and is_face else None, None)
                 yield 1 - (len(unread) - number) / len(scope.curves)
         self._note_drivers()
         self._note_collisions()

@@ -4,6 +4,7 @@ Everything before it measures through a model of the scene, and cannot see what 
 """
 
 from functools import cache, partial
+from typing import Any
 
 import numpy as np
 from bpy.types import Scene
@@ -13,11 +14,12 @@ from ..core.pipeline import Measurement
 from ..core.progress import Work, finish, within
 from .findings import BETWEEN_FRAMES, EARLIER_ERROR, Finding
 from .model_gaps import is_beyond_model, misplaces_points
-from .promises import differences_of, promises_of
+from .promises import MeshPromise, differences_of, promises_of
 from .reading import MOST_FRAMES
 from .relations import constraints_of
-from .scene_state import go_to, playing, stretch_of
+from .scene_state import go_to, stretch_of
 from .scene_takes import SceneTake
+from .skins import playing_skins
 from .snapshots import Probe, Snapshot, take_snapshot
 from .users import Users
 from .writing import Writer
@@ -41,6 +43,9 @@ class LastCheck:
         self._takes = [take for take in takes if any(take.players.values())]
         self._promises = promises_of(scene, self._takes)
         self._objects = list(dict.fromkeys(obj for take in self._takes for obj in take.objects))
+        self._skins: list[Any] = [
+            promise.probe.owner for promise in self._promises if isinstance(promise, MeshPromise)
+        ]
         posed = {getattr(found, "action", None) for obj in self._objects for _, found in constraints_of(obj)}
         self._indirect = [take for take in self._takes if not take.group and _feeds_drivers(take, users)]
         self._indirect += [take for take in takes if any(s.channels.action in posed for s in take.sources)]
@@ -68,7 +73,8 @@ class LastCheck:
                 return []
             # The model has left something out, so its worst frame says nothing about the others.
             self._plays_every_frame = True
-        size = sum(len(promise.places) for promise in self._promises) * len(self._times)
+        points = sum(len(promise.places) for promise in self._promises)
+        size = (points + sum(len(skin.data.vertices) for skin in self._skins) // 4) * len(self._times)
         blocks = np.array_split(self._times, min(1 + size // BLOCK_SIZE, len(self._times)))
         findings = []
         for number, block in enumerate(blocks):
@@ -93,7 +99,7 @@ class LastCheck:
     def _main_causes(self, finding: Finding, takes: list[SceneTake]) -> list[SceneTake]:
         """On the finding's frame, take back one take at a time, and see how much that changes."""
         probe, time = finding.promise.probe, np.array([finding.error.scene_frame])
-        with playing(self._scene, self._objects):
+        with playing_skins(self._scene, self._objects, self._skins):
             after, shares = finish(self._play([probe], time))[probe], []
             for take in takes:
                 with self._writer.old_keys(set(take.sources).__contains__):
@@ -133,7 +139,7 @@ class LastCheck:
     ) -> Work[tuple[list[Finding], Snapshot]]:
         """The findings, and what the earliest keys showed: the kept originals, or else the old keys."""
         probes = list(dict.fromkeys(promise.probe for promise in self._promises))
-        with playing(self._scene, self._objects):
+        with playing_skins(self._scene, self._objects, self._skins):
             after = yield from within(self._play(probes, times), 0, 0.5)
             with self._writer.old_keys():
                 first = before = yield from within(self._play(probes, times), 0.5, 1)

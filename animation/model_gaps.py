@@ -12,6 +12,7 @@ from .layers import SAME_FRAME, is_blended
 from .promises import Promise
 from .relations import has_keyed_rotation_mode
 from .scene_takes import SceneTake
+from .skins import is_linear_blend
 from .snapshots import PointsProbe, Snapshot
 from .users import played_by
 
@@ -27,6 +28,7 @@ def is_beyond_model(takes: list[SceneTake]) -> bool:
     return (
         any(is_blended(owner) or has_keyed_rotation_mode(owner) for owner in players | objects)
         or any(map(_plays_new_poses, takes))
+        or any(take.problem.rig and not all(map(is_linear_blend, take.skins)) for take in takes)
         or any(count > 1 for count in Counter(obj for group in groups for obj in group.moved).values())
         or any(
             obj not in group.roles and played_by(obj)
@@ -58,7 +60,7 @@ def misplaces_points(take: SceneTake, promises: list[Promise], shown: Snapshot, 
     action_times = (times - offset) / scale
     samples = raw.times.searchsorted(action_times - SAME_FRAME).clip(max=len(raw.times) - 1)
     sampled = np.abs(raw.times[samples] - action_times) <= SAME_FRAME
-    if rig is None or not sampled.any():
+    if rig is None or not rig.nodes or not sampled.any():
         return False
     worlds = Playback(raw, rig).source_worlds(samples[sampled])
     nodes = {node.place: index for index, node in enumerate(rig.nodes)}

@@ -9,6 +9,9 @@ from bpy.types import ID
 from ..core.take import LOCATION, OTHER, SCALE
 
 _BONE_PATH = re.compile(r'pose\.bones\["((?:[^"\\]|\\.)*)"\]\.?(.*)', re.DOTALL)
+_CUSTOM_PATH = re.compile(r'(.*)\["((?:[^"\\]|\\.)*)"\]', re.DOTALL)
+# Wider limits only guard against nonsense, and say nothing of how a property is used.
+WIDEST_RANGE = 360
 
 # Each transform property, with its kind and its value at rest.
 TRANSFORMS: dict[str, tuple[str, tuple[float, ...]]] = {
@@ -71,3 +74,23 @@ def is_discrete(owner: ID | None, path: str, index: int) -> bool:
     if hasattr(value, "__len__") and not isinstance(value, str | set):
         value = value[index] if 0 <= index < len(value) else None
     return isinstance(value, int | str | set)
+
+
+def usable_range(owner: ID | None, path: str) -> float:
+    """The span of a property's slider, or zero if it has no ends that mean anything."""
+    custom = _CUSTOM_PATH.fullmatch(path)
+    holder_path, name = custom.groups() if custom else path.rpartition(".")[::2]
+    holder = resolve(owner, holder_path) if holder_path else owner
+    try:
+        if custom:
+            limits = holder.id_properties_ui(bpy.utils.unescape_identifier(name)).as_dict()
+            span = limits["soft_max"] - limits["soft_min"]
+        elif name == "value" and hasattr(holder, "slider_max"):
+            span = holder.slider_max - holder.slider_min
+        else:
+            prop = holder.bl_rna.properties[name]
+            is_share = prop.subtype in ("FACTOR", "PERCENTAGE")
+            span = prop.soft_max - prop.soft_min if is_share else prop.hard_max - prop.hard_min
+    except (AttributeError, KeyError, TypeError):
+        return 0.0
+    return float(span) if 0 < span <= WIDEST_RANGE else 0.0

@@ -1,23 +1,36 @@
 """What a run promises about the scene: for each thing that Blender shows, how far it may move."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Any, cast
 
 import numpy as np
 from bpy.types import Object, Scene
 
 from ..core.metrics.base import Metric
 from ..core.metrics.curve import ValueMetric
+from ..core.metrics.indirect import DrivenMetric
+from ..core.metrics.screen import ScreenMetric, picture_changes
 from ..core.metrics.transform import PropertyMetric
 from ..core.metrics.units import ANGLE, DISTANCE, VALUE, Quantity
 from ..core.metrics.world import WorldMetric
 from ..core.rotations import to_quaternions, turns_between
+from ..core.skeleton.camera import FOCUS, Camera
 from ..core.take import OTHER, ChannelPath, Property
 from .layers import is_blended
-from .paths import mode_path
+from .paths import is_discrete, mode_path
 from .relations import with_sources
 from .scene_takes import SceneTake
-from .snapshots import OrientationProbe, PointsProbe, Probe, PropertyProbe, Snapshot, can_move
+from .snapshots import (
+    CameraProbe,
+    MeshProbe,
+    OrientationProbe,
+    PointsProbe,
+    Probe,
+    PropertyProbe,
+    Snapshot,
+    can_move,
+)
 from .users import curves_on
 
 # Two evaluations in float32 can differ by this share of their values. Empirical, on long chains of bones.
@@ -42,6 +55,33 @@ class Promise:
         A promise about something other than the change, such as a foot's slide, overrides this.
         """
         return _changes(before, after, self.rotation_mode).reshape(len(before), -1).T / self.unit
+
+
+class MeshPromise(Promise):
+    def differences(self, before: np.ndarray, after: np.ndarray) -> np.ndarray:
+        change = after - before
+        largest = np.sqrt(np.fmax.reduce(np.einsum("fvk,fvk->fv", change, change), axis=1, initial=0))
+        return np.maximum(largest - ROUNDING * np.fmax.reduce(np.abs(before[:, ::16]), None, initial=1), 0)[
+            None
+        ]
+
+
+@dataclass(eq=False, kw_only=True)
+class PicturePromise(Promise):
+    camera: Camera
+    scene_times: np.ndarray  # of the camera's samples
+
+    def differences(self, before: np.ndarray, after: np.ndarray) -> np.ndarray:
+        order = np.argsort(self.scene_times)
+        near = np.interp(before[:, -1], self.scene_times[order], self.camera.near[order])
+        camera = replace(self.camera, node=0, near=near)
+        old, new = (camera.view(shown.T[:12].reshape(1, 3, 4, -1)) for shown in (before, after))
+        states = [before.T[12:-1], after.T[12:-1]]
+        changes = picture_changes(
+            camera, (old, new), states, [state[FOCUS] for state in states], np.arange(len(near))
+        )
+        rounding = ROUNDING * camera.fitted_pixels * np.abs(old).max(axis=(0, 1)) / np.minimum(near, 1)
+        return np.maximum(np.linalg.norm(changes, axis=1).max(axis=0) - rounding, 0)[None]
 
 
 def differences_of(promises: list[Promise], before: Snapshot, after: Snapshot) -> dict[Promise, np.ndarray]:
@@ -76,13 +116,19 @@ def promises_of(scene: Scene, takes: list[SceneTake]) -> list[Promise]:
     found: dict[object, Promise] = {}
     for take in takes:
         for promise in _promises_of_take(take):
-            is_points = isinstance(promise.probe, PointsProbe)
-            label = promise.probe.owner if is_points else (promise.probe, promise.quantity)
+            probe = promise.probe
+            label = {PointsProbe: probe.owner, MeshProbe: (probe.owner,)}.get(
+                type(probe), (probe, promise.quantity)
+            )
             merged = found.setdefault(label, promise)
             merged.takes.append(take)
             if promise.bound * promise.unit > merged.bound * merged.unit:
                 merged.bound, merged.unit = promise.bound, promise.unit
     promises = list(found.values())
+    for promise in promises:
+        if isinstance(promise, MeshPromise):  # its shape keys move the same vertices
+            key = cast(Any, promise.probe.owner).data.shape_keys
+            promise.takes += [take for take in takes if key in take.owners]
     # Nothing else may move further either, however it is attached, unless an object's curves move it that
     # were not judged in the world.
     if bounds := [metric.bound for take in takes for metric in _world_metrics(take)]:
@@ -105,11 +151,44 @@ def _world_metrics(take: SceneTake) -> list[Metric]:
 
 
 def _points_stay(take: SceneTake, metric: Metric) -> Iterator[Promise]:
+    rig: Any = take.problem.rig
     bounds = {place.owner: metric.bound_of(part) for part, place in enumerate(metric.parts)}
     for obj in take.group.objects if take.group else ():
         if take.group and obj in take.group.moved and obj.name in bounds:
-            points = PointsProbe(obj)
+            lengths = {
+                node.place.bone: float(node.points[1, 1])
+                for node in rig.nodes
+                if node.place.owner == obj.name
+                and node.place.bone
+                and len(node.points)
+                and not node.is_control
+            }
+            points = PointsProbe(obj, lengths)
             yield Promise(points, points.places, metric.quantity, bounds[obj.name])
+    for obj in take.skins:
+        mesh = MeshProbe(obj)
+        yield MeshPromise(mesh, mesh.places, metric.quantity, metric.bound)
+
+
+def _picture_stays(take: SceneTake, metric: Any) -> Iterator[Promise]:
+    times, (scale, offset) = take.problem.prepared.take.times, take.time_map
+    obj = next(obj for obj in take.objects if obj.name == metric.parts[0].owner)
+    yield PicturePromise(
+        CameraProbe(obj),
+        metric.parts,
+        metric.quantity,
+        metric.bound,
+        camera=metric.camera,
+        scene_times=times * scale + offset,
+    )
+
+
+def _driven_values_stay(take: SceneTake, metric: Any) -> Iterator[Promise]:
+    for part, value in enumerate(take.problem.rig.driven if take.problem.rig else ()):
+        owner, curve = value.source
+        probe, bound = PropertyProbe(owner, curve.data_path, (curve.array_index,)), metric.bound_of(part)
+        if probe.is_readable() and not is_discrete(owner, curve.data_path, curve.array_index):
+            yield Promise(probe, [value.place], metric.quantity, bound, unit=metric.allowed[part] / bound)
 
 
 def _values_stay(take: SceneTake, metric: Metric) -> Iterator[Promise]:
@@ -134,6 +213,8 @@ def _properties_stay(take: SceneTake, metric: Metric) -> Iterator[Promise]:
 # What each kind of metric promises about the scene. A method makes the promises of its metrics.
 PROMISES: dict[type, Callable[[SceneTake, Metric], Iterator[Promise]]] = {
     WorldMetric: _points_stay,
+    ScreenMetric: _picture_stays,
+    DrivenMetric: _driven_values_stay,
     ValueMetric: _values_stay,
     PropertyMetric: _properties_stay,
 }

@@ -174,7 +174,8 @@ class Reader:
                 is_mixed_by_value(owner, kind) or curves_on(owner, paths.mode_path(path)) for owner in owners
             )
         )
-        return Property(self._channel_path(channels, path), kind, components, defaults, keeps_notation)
+        span = paths.usable_range(owners[0], path) if owners and kind == OTHER else 0.0
+        return Property(self._channel_path(channels, path), kind, components, defaults, keeps_notation, span)
 
     def _channel_path(self, channels: Channels, path: str) -> ChannelPath:
         owners = self._users.of(channels)

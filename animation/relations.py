@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 from bpy.types import ID, Constraint, FCurve, Object, PoseBone, Scene
 
+from ..core.skeleton.nodes import NO_NODE
+from ..core.skeleton.size import body_extent, plausible_lengths
 from .paths import split_bone, transform_name
 from .users import curves_on, played_by
 
@@ -69,11 +71,42 @@ def pointers_of(obj: Object) -> Iterator[tuple[str, Any, str, str]]:
                 yield split_bone(driver.data_path)[0], target, "id", aimed_at
 
 
+def bone_lengths(armature: Any) -> dict[str, float]:
+    """By name, and mended where an importer has made them up."""
+    bones = armature.data.bones
+    numbers = {bone.name: number for number, bone in enumerate(bones)}
+    lengths = plausible_lengths(
+        np.array([bone.head_local for bone in bones]).reshape(-1, 3),
+        np.array([bone.length for bone in bones]),
+        np.array([numbers[bone.parent.name] if bone.parent else NO_NODE for bone in bones], np.intp),
+    )
+    return dict(zip(numbers, lengths.tolist(), strict=True))
+
+
 def rest_size(obj: Any) -> float:
-    """The largest extent of an object, or of an armature's bones at rest, in its own space."""
-    bones = obj.data.bones if obj.pose else ()
-    corners = [end for bone in bones for end in (bone.head_local, bone.tail_local)] or obj.bound_box
-    return float(np.ptp(np.array(corners), axis=0).max())
+    """The largest extent of an object, or of the body that an armature's bones make, in its own space."""
+    if not (obj.pose and obj.data.bones):
+        return float(np.ptp(np.array(obj.bound_box), axis=0).max())
+    lengths = bone_lengths(obj)
+    bones = [bone for bone in obj.data.bones if bone.use_deform] or obj.data.bones
+    heads, tails = np.array([(bone.head_local, bone.tail_local) for bone in bones]).swapaxes(0, 1)
+    shares = np.array([lengths[bone.name] / (bone.length or 1) for bone in bones])
+    return body_extent(heads, heads + (tails - heads) * shares[:, None])
+
+
+def first_armature_modifier(obj: Object) -> Any:
+    modifiers: Any = obj.modifiers
+    skinning = (found for found in modifiers if found.type in ("ARMATURE", "GREASE_PENCIL_ARMATURE"))
+    return next(
+        (found for found in skinning if found.object and (found.show_viewport or found.show_render)), None
+    )
+
+
+def armature_of(obj: Object) -> Object | None:
+    """The armature that deforms an object."""
+    modifier = first_armature_modifier(obj)
+    armature = modifier.object if modifier else obj.parent if obj.parent_type == "ARMATURE" else None
+    return armature if armature and armature.pose else None
 
 
 def chain_of(bone: PoseBone, constraint: Any) -> list[str]:
@@ -128,9 +161,12 @@ def simulated_bodies(scene: Scene) -> list[Object]:
 
 def has_plain_motion(obj: Object) -> bool:
     """Whether its own transforms and its parent's matrix alone place it and its bones."""
-    if any(constraints_of(obj)) or drivers_of(obj) or has_keyed_rotation_mode(obj):
-        return False
-    return has_plain_parent(obj) and not _has_animated_bone_settings(obj)
+    return not (any(constraints_of(obj)) or drivers_of(obj)) and has_plain_object_motion(obj)
+
+
+def has_plain_object_motion(obj: Object) -> bool:
+    """Likewise, leaving its constraints and drivers aside."""
+    return has_plain_parent(obj) and not (has_keyed_rotation_mode(obj) or _has_animated_bone_settings(obj))
 
 
 def _has_animated_bone_settings(obj: Any) -> bool:

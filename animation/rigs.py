@@ -1,48 +1,116 @@
 """Describe a dependency group as a skeleton of arrays."""
 
 import typing
+from collections import defaultdict
 from dataclasses import replace
 from functools import partial
+from itertools import compress
 from typing import Any
 
 import numpy as np
-from bpy.types import Object, PoseBone
+from bpy.types import FCurve, Key, Object, PoseBone
 
-from ..core.skeleton.nodes import NO_NODE, Node, Transform, descendants
-from ..core.skeleton.playback import Rig
+from ..core.report import Notes
+from ..core.skeleton.nodes import NO_NODE, Node, Transform
+from ..core.skeleton.rig import DrivenValue, Rig
+from ..core.skeleton.skin import Surface
 from ..core.take import ABSENT, ChannelPath, Property
 from . import paths
+from .cameras import read_camera
 from .dependency_groups import DependencyGroup
 from .evaluation_copies import evaluate_copies
+from .influence import find_influence, rows_feeding, value_drivers
 from .layers import strips_show_through
 from .reading import Reading, is_muted
-from .relations import Part, constraints_of, drivers_of, has_plain_motion, influences_on, rest_size
-from .users import played_by
+from .relations import Part, armature_of, bone_lengths, constraints_of, has_plain_motion, rest_size
+from .skins import note_unmeasured, read_morphs, read_surface
+from .users import Users, played_by, strip_of, time_map
+from .versions import Channels
+
+# A mesh's size is taken from about this many vertices, and leaves out this percentage at each end.
+SIZING_VERTICES, STRAY_PERCENT = 5000, 0.2
 
 
-def build_rig(group: DependencyGroup, reading: Reading) -> Rig:
-    rows = {
-        (source.channels, source.curve.data_path, source.curve.array_index): row
-        for row, source in enumerate(reading.sources)
-        if not is_muted(source.curve)
-    }
+def build_rig(group: DependencyGroup, reading: Reading, users: Users, notes: Notes) -> Rig:
+    rows: dict[Channels | None, dict[tuple[str, int], int]] = defaultdict(dict)
+    for row, source in enumerate(reading.sources):
+        if not is_muted(source.curve):
+            rows[source.channels][source.curve.data_path, source.curve.array_index] = row
     nodes: list[Node] = []
     index: dict[Part, int] = {}
     for obj in group.objects:
-        own = {address[1:]: row for address, row in rows.items() if address[0] == group.roles.get(obj)}
         parts = [((obj, ""), partial(_object_node, obj))]
-        bones = sorted(obj.pose.bones, key=lambda bone: len(bone.parent_recursive)) if obj.pose else []
-        parts += [((obj, bone.name), partial(_bone_node, bone)) for bone in bones]
+        if obj.pose:
+            bones, lengths = (
+                sorted(obj.pose.bones, key=lambda bone: len(bone.parent_recursive)),
+                bone_lengths(obj),
+            )
+            parts += [((obj, bone.name), partial(_bone_node, bone, lengths[bone.name])) for bone in bones]
         for part, describe in parts:
-            node = describe(own, index)
+            node = describe(rows[group.roles.get(obj)], index)
             index[part] = len(nodes)
-            nodes.append(node if obj in group.moved else replace(node, points=np.empty((0, 3)), aims=False))
-    if all(has_plain_motion(obj) and not _has_unread_keys(obj, group) for obj in group.objects):
-        return Rig(nodes)
-    return Rig(
-        nodes,
-        partial(evaluate_copies, group, reading.sources, list(index)),
-        _moves(group, reading, nodes, index),
+            nodes.append(node if obj in group.moved else _unmeasured(node))
+
+    note_unmeasured(group.skins, notes)
+    surfaces = {
+        obj: found for obj in group.skins if obj.type == "MESH" and (found := read_surface(obj, index))
+    }
+    for armature in dict.fromkeys(map(armature_of, surfaces)):
+        skins = [surface for obj, surface in surfaces.items() if armature_of(obj) == armature]
+        nodes[index[armature, ""]] = _sized_by_skin(nodes, index[armature, ""], skins)
+    scale, offset = time_map(strip_of(next(iter(group.roles)), group.channels[0]) if group.roles else None)
+    cameras = [
+        read_camera(
+            obj,
+            {path: row for (path, _), row in rows[group.lenses.get(obj)].items()},
+            index,
+            reading.take.times * scale + offset,
+        )
+        for obj in group.objects
+        if obj.type == "CAMERA" and obj in group.moved
+    ]
+    rig = Rig(nodes, surfaces=tuple(surfaces.values()), cameras=tuple(cameras))
+    return _with_constraints(rig, group, reading, index, users, notes)
+
+
+def build_face(key: Key, reading: Reading) -> Rig | None:
+    """A rig of shape keys alone."""
+    moving = np.flatnonzero(np.ptp(reading.take.values, axis=1)).tolist()
+    curves = {row: reading.sources[row].curve for row in moving}
+    morphs = read_morphs(key, {row: curve.data_path for row, curve in curves.items() if not is_muted(curve)})
+    return Rig([], morphs=(morphs,)) if morphs else None
+
+
+def _with_constraints(
+    rig: Rig, group: DependencyGroup, reading: Reading, index: dict[Part, int], users: Users, notes: Notes
+) -> Rig:
+    """With Blender's evaluation, if anything but the hierarchy moves the nodes or drivers read them."""
+    nodes, unread = rig.nodes, [obj for obj in group.objects if _has_unread_keys(obj, group)]
+    is_plain = not unread and all(map(has_plain_motion, group.objects))
+    drivers = value_drivers(group, users)
+    if is_plain and not drivers:
+        return rig
+    moves, constrained = find_influence(group, reading, nodes, index, unread)
+    nodes = _without_helpers(nodes, index, moves)
+    driven, curves = [], []
+    for owner, curve in drivers:
+        feeding = rows_feeding(curve, group, reading, index, moves)
+        place = ChannelPath(owner.name, *paths.split_bone(curve.data_path))
+        if not any(source.editable for source in compress(reading.sources, feeding)):
+            continue
+        if curve.driver.use_self and "self" in curve.driver.expression:
+            notes.add("not measured, as its driver reads its own data", str(place))
+            continue
+        span = paths.usable_range(owner, curve.data_path)
+        driven.append(DrivenValue(place, len(nodes), span, *_vertex_reach(owner, curve), (owner, curve)))
+        nodes.append(Node(place, NO_NODE, np.eye(4), _transform(None, place, {})))
+        moves, constrained = np.c_[moves, feeding], np.append(constrained, True)
+        curves.append(curve)
+    if is_plain and not driven:
+        return rig
+    evaluate = partial(evaluate_copies, group, reading.sources, list(index), curves)
+    return replace(
+        rig, nodes=nodes, evaluate=evaluate, moves=moves, constrained=constrained, driven=tuple(driven)
     )
 
 
@@ -50,6 +118,49 @@ def _has_unread_keys(obj: Object, group: DependencyGroup) -> bool:
     if obj in group.roles:
         return strips_show_through(obj, group.roles[obj])
     return group.plays_now and bool(played_by(obj))
+
+
+def _unmeasured(node: Node) -> Node:
+    return replace(node, points=np.empty((0, 3)))
+
+
+def _sized_by_skin(nodes: list[Node], armature: int, skins: list[Surface]) -> Node:
+    """Meshes that cover most of the bones are the body. Others, such as a sword, can only add to it."""
+    clouds = []
+    for surface in skins:
+        placed, positions = surface.binds[-1, :3], surface.positions
+        clouds.append(positions[:: 1 + len(positions) // SIZING_VERTICES] @ placed[:, :3].T + placed[:, 3])
+    covered = {region.node for surface in skins for region in surface.regions}
+    is_body = 2 * len(covered) > sum(node.armature == armature and node.deforms for node in nodes) + 1
+    extents = [
+        np.ptp(
+            np.percentile(cloud, [STRAY_PERCENT, 100 - STRAY_PERCENT], axis=0, method="nearest"), axis=0
+        ).max()
+        for cloud in ([np.concatenate(clouds)] if is_body else clouds)
+    ]
+    return replace(nodes[armature], size=float(max(*extents, 0 if is_body else nodes[armature].size)))
+
+
+def _without_helpers(nodes: list[Node], index: dict[Part, int], moves: np.ndarray) -> list[Node]:
+    """A rig with constraints is judged by its deforming bones, and by keyed ones that move none of those."""
+    deforms = np.array([node.deforms for node in nodes])
+    with_body = {node.armature for node in nodes if node.deforms}
+    rigged = {number for (obj, bone), number in index.items() if not bone and any(constraints_of(obj))}
+    judged = []
+    for node in nodes:
+        if node.armature in with_body & rigged and not node.deforms and len(node.points):
+            if not len(node.rows):
+                node = _unmeasured(node)
+            elif moves[node.rows][:, deforms].any():
+                node = replace(node, points=0 * node.points, is_control=True)
+        judged.append(node)
+    return judged
+
+
+def _vertex_reach(owner: Any, curve: FCurve) -> tuple[float, float]:
+    """For a driven shape key, how far it moves a vertex and how large its mesh is."""
+    morphs = read_morphs(owner, {0: curve.data_path}) if isinstance(owner, Key) else None
+    return (float(np.linalg.norm(morphs.offsets, axis=2).max()), morphs.size) if morphs else (0.0, 0.0)
 
 
 def _transform(
@@ -65,7 +176,7 @@ def _transform(
             place, kind, np.array([rows.get((path, i), ABSENT) for i in range(len(defaults))]), defaults
         )
 
-    mode = holder.rotation_mode
+    mode = getattr(holder, "rotation_mode", "XYZ")
     return Transform(
         describe("location", "LOCATION"),
         describe(paths.rotation_name(mode), mode),
@@ -88,12 +199,13 @@ def _object_node(obj: Object, rows: dict[tuple[str, int], int], index: dict[Part
         _transform(obj, place, rows),
         _transform(obj, place, rows, "delta_"),
         points=points[:0] if obj.pose and obj.pose.bones else points,
-        aims=obj.type == "CAMERA",
         size=rest_size(obj),
     )
 
 
-def _bone_node(pose_bone: PoseBone, rows: dict[tuple[str, int], int], index: dict[Part, int]) -> Node:
+def _bone_node(
+    pose_bone: PoseBone, length: float, rows: dict[tuple[str, int], int], index: dict[Part, int]
+) -> Node:
     obj, bone = typing.cast(Object, pose_bone.id_data), pose_bone.bone
     place, rest = ChannelPath(obj.name, bone.name), np.array(bone.matrix_local)
     return Node(
@@ -107,24 +219,6 @@ def _bone_node(pose_bone: PoseBone, rows: dict[tuple[str, int], int], index: dic
         inherit_scale=bone.inherit_scale,
         local_location=bone.use_local_location,
         rest=rest,
-        points=np.array([[0, 0, 0], [0, bone.length, 0]]),
+        points=np.array([[0, 0, 0], [0, length, 0]]),
+        deforms=bone.use_deform,
     )
-
-
-def _moves(group: DependencyGroup, reading: Reading, nodes: list[Node], index: dict[Part, int]) -> np.ndarray:
-    """Which curves can move which nodes, through parents, constraints and drivers."""
-    reaches = descendants(nodes)
-    for cause, effect in (pair for obj in group.objects for pair in influences_on(obj)):
-        start, end = (index.get(part, index[part[0], ""]) for part in (cause, effect))
-        reaches[reaches[:, start]] |= reaches[end]
-    steered = [(obj, bone) for obj in group.objects for bone, _ in constraints_of(obj)]
-    steered += [
-        (obj, paths.split_bone(driver.data_path)[0]) for obj in group.objects for driver in drivers_of(obj)
-    ]
-    moves = np.zeros((len(reading.sources), len(nodes)), bool)
-    # Any property that is not a transform may feed a driver or a constraint.
-    others = [not paths.transform_name(source.curve.data_path) for source in reading.sources]
-    moves[others] = reaches[[index[part] for part in steered if part in index]].any(axis=0)
-    for node, reached in zip(nodes, reaches, strict=True):
-        moves[node.rows] |= reached
-    return moves

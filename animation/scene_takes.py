@@ -32,6 +32,11 @@ class SceneTake:
         players = [owner for owners in self.players.values() for owner in owners if isinstance(owner, Object)]
         return self.group.objects if self.group else players
 
+    @property
+    def skins(self) -> list[Object]:
+        """The meshes that its armatures deform."""
+        return [obj for obj in self.group.skins if obj.type == "MESH"] if self.group else []
+
     def scene_times(self) -> np.ndarray:
         """Where the take's whole frames play, and every scene frame that its strips cover."""
         times = self.problem.prepared.take.times

@@ -11,7 +11,10 @@ from ..core.progress import Work, finish
 from ..core.rotations import to_quaternions
 from ..core.take import ChannelPath
 from . import paths
+from .cameras import shown_state
+from .relations import bone_lengths
 from .scene_state import go_to, playing
+from .skins import positions_of
 from .users import strip_of, time_map
 from .versions import Channels
 
@@ -51,31 +54,67 @@ class OrientationProbe(PropertyProbe):
 class PointsProbe:
     """In the world: the ends of an armature's bones, or the origin and bounding box of another object."""
 
-    def __init__(self, obj: Object) -> None:
+    def __init__(self, obj: Object, lengths: dict[str, float] | None = None) -> None:
+        """`lengths` name the bones that count, and say how far along each its tail is."""
         self.owner = obj
         self._bones: Any = obj.pose.bones if obj.pose else ()
         if self._bones:
-            self.places = [ChannelPath(obj.name, bone.name) for bone in self._bones] * 2
-            self._points = np.empty((len(self.places), 3), np.float32)
+            lengths = lengths or bone_lengths(obj)
+            self._chosen = [self._bones.find(name) for name in lengths]
+            self._lengths = np.array(list(lengths.values()))
+            self._shares = self._lengths / [self._bones[name].bone.length or 1 for name in lengths]
+            self.places = [ChannelPath(obj.name, name) for name in lengths] * 2
         else:
             self._points = np.vstack([np.zeros(3), np.array(obj.bound_box)])
             self.places = [ChannelPath(obj.name)] * len(self._points)
 
     def local_points(self) -> np.ndarray:
         """(places, 3): each point in the space of its bone or object."""
-        if not self._bones:
-            return self._points
-        return np.outer([0] * len(self._bones) + [bone.bone.length for bone in self._bones], [0, 1, 0])
+        return np.outer([0 * self._lengths, self._lengths], [0, 1, 0]) if self._bones else self._points
 
     def read(self) -> np.ndarray:
         if self._bones:
-            for end, points in zip(("head", "tail"), self._points.reshape(2, -1), strict=True):
-                self._bones.foreach_get(end, points)
-        matrix = np.array(self.owner.matrix_world, np.float64)
-        return self._points @ matrix[:3, :3].T + matrix[:3, 3]
+            ends = np.empty((2, len(self._bones), 3), np.float32)
+            for name, points in zip(("head", "tail"), ends, strict=True):
+                self._bones.foreach_get(name, points.ravel())
+            heads, tails = ends[:, self._chosen].astype(np.float64)
+            self._points = np.concatenate([heads, heads + (tails - heads) * self._shares[:, None]])
+        return _in_world(self.owner, self._points)
 
 
-Probe = PropertyProbe | PointsProbe
+class MeshProbe:
+    """In the world: every vertex of a mesh, as its modifiers deform it."""
+
+    def __init__(self, obj: Object) -> None:
+        self.owner = obj
+        self.places = [ChannelPath(obj.name)]
+        self._count = 0
+
+    def read(self) -> np.ndarray:
+        positions = positions_of(self.owner.evaluated_get(bpy.context.evaluated_depsgraph_get()).data)
+        self._count = self._count or len(positions) or 1
+        if len(positions) != self._count:  # an animated modifier has rebuilt it
+            return np.full((self._count, 3), np.nan, np.float32)
+        return _in_world(self.owner, positions)
+
+
+@dataclass(frozen=True)
+class CameraProbe:
+    """A camera's matrix (12), its settings (7) and the frame."""
+
+    owner: Object
+
+    def read(self) -> np.ndarray:
+        matrix = np.array(self.owner.matrix_world)[:3].ravel()
+        return np.r_[matrix, shown_state(self.owner), bpy.context.scene.frame_current_final]
+
+
+def _in_world(obj: Object, points: np.ndarray) -> np.ndarray:
+    matrix = np.array(obj.matrix_world, points.dtype)
+    return points @ matrix[:3, :3].T + matrix[:3, 3]
+
+
+Probe = PropertyProbe | PointsProbe | MeshProbe | CameraProbe
 Snapshot = dict[Probe, np.ndarray]  # the times are on the first axis
 
 
@@ -91,7 +130,10 @@ def take_snapshot(scene: Scene, probes: list[Probe], times: np.ndarray) -> Work[
         for row, probe in zip(rows, probes, strict=True):
             row.append(probe.read())
         yield number / len(times)
-    return {probe: np.array(row, np.float64) for probe, row in zip(probes, rows, strict=True)}
+    return {
+        probe: np.array(row, np.float32 if isinstance(probe, MeshProbe) else np.float64)
+        for probe, row in zip(probes, rows, strict=True)
+    }
 
 
 def stacked_values(

@@ -109,6 +109,21 @@ class Users:
     def read_by_drivers(self) -> list[ID]:
         return [owner for owner in self._read_paths if isinstance(owner, ID)]
 
+    def drivers_reading(self, block: ID) -> list[tuple[ID, FCurve]]:
+        """The unmuted drivers that have a variable on a data-block, each with its owner."""
+        return self._readers.get(block, [])
+
+    @cached_property
+    def _readers(self) -> dict[ID, list[tuple[ID, FCurve]]]:
+        found = defaultdict(list)
+        for owner in self._animated:
+            for curve in (curve for curve in owner.animation_data.drivers if not curve.mute):
+                for block in {
+                    target.id for variable in curve.driver.variables for target in variable.targets
+                }:
+                    found[block].append((owner, curve))
+        return found
+
     @cached_property
     def _read_paths(self) -> dict[ID, set[str]]:
         found = defaultdict(set)

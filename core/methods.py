@@ -47,7 +47,7 @@ class Method:
     metrics: Callable[[Take, Rig | None, SizeOf], list[Metric]] = lambda take, *_: plain_metrics(take)
     is_bounded: bool = False  # a result that breaks a metric's bound is not kept
     # Reading
-    rigs: str = "NONE"  # what is read with its skeleton: "NONE", "ARMATURES" or "ALL" objects
+    rigs: str = "NONE"  # "ALL" reads objects with their skeletons, meshes and cameras
     whole_poses: bool = False  # an action's other curves are one take, instead of one for each property
     keep_extremes: bool = False
     keep_markers: bool = False
@@ -81,7 +81,7 @@ def _simplify(settings: SimplifySettings) -> Method:
         fit,
         partial(bounding_metrics, settings=settings),
         is_bounded=settings.target == "ERROR",
-        rigs={"AUTO": "ARMATURES", "WORLD": "ALL"}.get(settings.measure, "ALL" if by_limb else "NONE"),
+        rigs="ALL" if by_limb or settings.measure in ("AUTO", "WORLD") else "NONE",
         whole_poses=settings.key_times == "POSE",
         keep_extremes=settings.keep_extremes,
         keep_markers=settings.keep_markers,

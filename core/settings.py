@@ -107,7 +107,7 @@ class SimplifySettings(Settings):
     max_angle: float = _option(
         math.radians(0.5),
         "Max Angle",
-        "Limit the angle between the original and the new orientation",
+        "Limit how far an orientation turns. A bone that moves far may turn up to four times as much",
         unit="ANGLE",
         low=0,
         low_excluded=True,
@@ -115,7 +115,7 @@ class SimplifySettings(Settings):
     max_percent: float = _option(
         0.5,
         "Max Percent",
-        "Limit other curves to this percentage of their range, and scale of its value",
+        "Limit other properties to this percentage of their usable range, and scale of its value",
         unit="PERCENTAGE",
         low=0,
         low_excluded=True,
@@ -177,6 +177,13 @@ class SimplifySettings(Settings):
     keep_extremes: bool = _option(True, "Keep Extremes", "Keep keys of the type Extreme")
     keep_markers: bool = _option(False, "Keep Markers", "Put a key on every frame that has a marker")
     key_peaks: bool = _option(False, "Key Peaks", "Put keys on each curve's major peaks and valleys")
+    max_pixels: float = _option(
+        1.0,
+        "Max Pixels",
+        "Limit how far anything in a camera's picture moves, and how much its blur changes",
+        low=0,
+        low_excluded=True,
+    )
 
 
 @dataclass(frozen=True)

@@ -33,6 +33,7 @@ class Property:
     defaults: np.ndarray  # the value of each component that has no curve
     # A blend or a driver reads its numbers, so a rotation may not change to another notation of itself.
     keeps_notation: bool = False
+    usable_range: float = 0.0  # between the limits of its slider; zero if it has none
 
     @property
     def is_rotation(self) -> bool:

@@ -35,7 +35,12 @@ def draw_simplify_options(layout: UILayout, simplify: Any) -> None:
     if simplify.measure != "CURVE" and simplify.target == "ERROR":
         error += ["max_angle", "max_percent"]
     if simplify.measure in ("AUTO", "WORLD"):
-        error += ["skin_distance", "hold_contacts", *["contact_factor"] * simplify.hold_contacts]
+        error += [
+            "max_pixels",
+            "skin_distance",
+            "hold_contacts",
+            *["contact_factor"] * simplify.hold_contacts,
+        ]
     _fold(layout, "Error", simplify, error)
     keys = ["handles", "key_times", "cyclic", "effort", "keep_extremes", "keep_markers", "key_peaks"]
     _fold(layout, "Keys", simplify, keys)

@@ -48,7 +48,7 @@ def solve_least_squares(
         if step < STEPS - 1:
             values[blocks.rows[real][:, None], blocks.samples] = system.evaluate()[0][real]
             for metric, term, share in zip(metrics, terms, shares, strict=True):
-                if metric.couples_properties:
+                if metric.couples_properties and (step or not metric.is_costly):
                     correction = metric.residuals(values, blocks.samples).astype(np.float32) - term.residuals
                     term.residuals += (
                         correction / np.maximum(lengths(correction) / LARGEST_CORRECTION, 1)[:, None]

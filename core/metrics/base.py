@@ -46,6 +46,10 @@ class Metric(ABC):
     couples_properties = False
     sees_rig = False  # its parts are placed by a skeleton, and it has `pops`
     bounds_each_curve = False  # no curve leaves its tolerance, which can then be drawn as a band
+    is_costly = False  # `residuals` needs Blender, so a solver trusts the Jacobian between its checks
+    # Where `errors` measures more than the residuals, as all vertices of a mesh: which residuals stand in
+    # for each part (parts, residuals). A solver holds those tighter wherever the part's error is too large.
+    steers: np.ndarray | None = None
     rounding = 0.0  # of Blender's own arithmetic, in units of the bound
 
     def __init__(self, take: Take) -> None:
@@ -79,8 +83,8 @@ class Metric(ABC):
         """Inside this, it may cache what it has computed."""
         return nullcontext()
 
-    def errors(self, values: np.ndarray, samples: np.ndarray) -> np.ndarray:
-        """(parts, len(samples)), in units of the bound."""
+    def errors(self, values: np.ndarray, samples: np.ndarray, least: float = 0.0) -> np.ndarray:
+        """(parts, len(samples)), in units of the bound. Those below `least` may be given too small."""
         errors = np.empty((len(self.parts), len(samples)), np.float32)
         for where, block in in_blocks(samples, len(self.part_of)):
             errors[:, where] = self._largest_per_part(lengths(self.residuals(values, block)))

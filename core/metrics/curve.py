@@ -41,7 +41,7 @@ class ValueMetric(Metric):
 
 
 class PercentMetric(ValueMetric):
-    """That difference as a percentage of the curve's range, or of a scale's value."""
+    """That difference as a percentage of the usable range or the curve's own, or of a scale's value."""
 
     quantity = PERCENT
 
@@ -50,5 +50,6 @@ class PercentMetric(ValueMetric):
         for index, row in enumerate(self.rows.tolist()):
             values[index] += self.take.offsets.get(row, 0)
         size = np.abs(values) if self._property.kind == SCALE else np.ptp(values, axis=1, keepdims=True)
+        size = np.maximum(size, self._property.usable_range)
         noise = FLOAT_NOISE * np.maximum(1, np.abs(values).max(axis=1, keepdims=True))
         return np.maximum(size * self.bound / 100, noise)

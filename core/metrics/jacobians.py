@@ -109,18 +109,23 @@ class SkeletonJacobian(Jacobian):
     points' second moments up it, as in the composite rigid body algorithm. The cost is linear in curves.
     """
 
-    motions: np.ndarray  # (blocks, dimensions, 3, 4, samples): per unit of a curve, a point's change
+    # There is one motion for each block, and one more for each body that a block moves through constraints.
+    motions: np.ndarray  # (motions, dimensions, 3, 4, samples): per unit of a curve, a point's change
     points: np.ndarray  # (clusters, points, 4, samples): homogeneous, and divided by their bounds
-    below: csr_array  # (clusters, blocks): one where the block moves the cluster's node
+    below: csr_array  # (clusters, motions): one where the motion applies to the cluster's node
     above: csr_array  # its transpose
+    by_block: csr_array | None  # (blocks, motions), unless each block has only its own
     moves: np.ndarray
 
     @classmethod
-    def of(cls, motions: np.ndarray, points: np.ndarray, below: np.ndarray) -> "SkeletonJacobian":
-        ones = below.astype(np.float32)
-        return cls(
-            motions, points, csr_array(ones), csr_array(ones.T), below.repeat(points.shape[1], axis=0).T
-        )
+    def of(
+        cls, motions: np.ndarray, points: np.ndarray, below: np.ndarray, blocks: np.ndarray, moves: np.ndarray
+    ) -> "SkeletonJacobian":
+        """`blocks` gives the block of each motion, and `moves` (blocks, clusters) all that it can move."""
+        ones, count = below.astype(np.float32), len(blocks)
+        by_block = _ones(blocks, np.arange(count), (len(moves), count)) if count > len(moves) else None
+        moves = moves.repeat(points.shape[1], axis=1)
+        return cls(motions, points, csr_array(ones), csr_array(ones.T), by_block, moves)
 
     def apply(self, changes: np.ndarray) -> np.ndarray:
         return np.einsum("nkcf,npcf->npkf", self._maps(changes), self.points).reshape(
@@ -137,7 +142,7 @@ class SkeletonJacobian(Jacobian):
         loaded = np.einsum("bdkcf,bcef->bdkef", self.motions, _summed(self.above, moments))
         return NormalMatrix(
             lambda changes: self._project(np.einsum("nkcf,ncef->nkef", self._maps(changes), moments)),
-            np.einsum("bikcf,bjkcf->bijf", loaded, self.motions),
+            self._per_block(np.einsum("bikcf,bjkcf->bijf", loaded, self.motions)),
         )
 
     def on_samples(self, samples: np.ndarray) -> "SkeletonJacobian":
@@ -146,10 +151,14 @@ class SkeletonJacobian(Jacobian):
         )
 
     def _maps(self, changes: np.ndarray) -> np.ndarray:
+        changes = changes if self.by_block is None else _summed(self.by_block.T, changes)
         return _summed(self.below, np.einsum("bdkcf,bdf->bkcf", self.motions, changes))
 
     def _project(self, loads: np.ndarray) -> np.ndarray:
-        return np.einsum("bdkcf,bkcf->bdf", self.motions, _summed(self.above, loads))
+        return self._per_block(np.einsum("bdkcf,bkcf->bdf", self.motions, _summed(self.above, loads)))
+
+    def _per_block(self, terms: np.ndarray) -> np.ndarray:
+        return terms if self.by_block is None else _summed(self.by_block, terms)
 
 
 def _summed(sums: csr_array, terms: np.ndarray) -> np.ndarray:

@@ -5,13 +5,18 @@ from collections.abc import Callable
 import numpy as np
 
 from ..settings import SimplifySettings
-from ..skeleton.playback import Rig
-from ..take import LOCATION, Property, Take
+from ..skeleton.playback import Playback, Rig
+from ..skeleton.size import usual_travel
+from ..take import LOCATION, SCALE, Property, Take
 from .base import Metric
 from .curve import FLOAT_NOISE, PercentMetric, ValueMetric
+from .indirect import DrivenMetric, MorphMetric
+from .screen import ScreenMetric, seen_settings
 from .transform import AngleMetric, DistanceMetric, RigAngleMetric, VectorMetric
 from .world import DISTANCE_PER_SIZE, WorldMetric
 
+# A scale that varies by less than this holds only the rounding of a bake.
+LEAST_SCALING = 1e-4
 # The size at rest of what a location moves: of its rig for a bone, else of its object. Zero if unknown.
 SizeOf = Callable[[Property], float]
 
@@ -32,27 +37,22 @@ def bounding_metrics(
     editable = take.editable_properties
     if settings.measure == "CURVE":
         return [ValueMetric(take, prop, settings.max_error) for prop in editable]
-    metrics: list[Metric] = []
     rig = None if settings.measure == "TRANSFORM" else rig
-    rig_rows = np.concatenate([node.rows for node in rig.nodes]) if rig else []
-    outside_rig = [prop for prop in editable if not np.isin(prop.keyed, rig_rows).all()]
-    if rig and (len(outside_rig) < len(editable) or rig.evaluate):
-        metrics.append(
-            WorldMetric(
-                take,
-                rig,
-                settings.max_distance,
-                skin_distance=settings.skin_distance,
-                max_angle=settings.max_angle,
-                contact_factor=settings.contact_factor if settings.hold_contacts else None,
-            )
-        )
-        rotations = [prop for prop in editable if prop.is_rotation and prop not in outside_rig]
-        for kind in dict.fromkeys(prop.kind for prop in rotations):
-            alike = [prop for prop in rotations if prop.kind == kind]
-            metrics.append(RigAngleMetric(take, alike, settings.max_angle))
-    for prop in outside_rig:
-        if prop.is_rotation:
+    metrics = _rig_metrics(take, rig, settings) if rig and rig.nodes else []
+    in_rig = {row for node in rig.nodes for row in node.rows.tolist()} if rig else set()
+    in_picture = {row for camera in rig.cameras for row in seen_settings(camera).tolist()} if rig else set()
+    for morphs in rig.morphs if rig else ():
+        metrics.append(MorphMetric(take, morphs, settings.max_distance or DISTANCE_PER_SIZE * morphs.size))
+    rotations = [prop for prop in editable if prop.is_rotation and in_rig.issuperset(prop.keyed.tolist())]
+    for kind in dict.fromkeys(prop.kind for prop in rotations):
+        alike = [prop for prop in rotations if prop.kind == kind]
+        metrics.append(RigAngleMetric(take, alike, settings.max_angle))
+    for prop in editable:
+        if (in_rig | in_picture).issuperset(prop.keyed.tolist()):
+            # Not every point moves with a scale: an empty has none but its origin.
+            if prop.kind == SCALE and np.ptp(take.values[prop.keyed], axis=1).max() > LEAST_SCALING:
+                metrics.append(PercentMetric(take, prop, settings.max_percent))
+        elif prop.is_rotation:
             metrics.append(AngleMetric(take, [prop], settings.max_angle))
         elif prop.kind == LOCATION:
             distance = settings.max_distance or _automatic_distance(take, prop, size_of)
@@ -60,6 +60,26 @@ def bounding_metrics(
         else:
             metrics.append(PercentMetric(take, prop, settings.max_percent))
     return metrics
+
+
+def _rig_metrics(take: Take, rig: Rig, settings: SimplifySettings) -> list[Metric]:
+    playback, metrics = Playback(take, rig), list[Metric]()
+    editable = [row for prop in take.editable_properties for row in prop.keyed]
+    if playback.moves[editable][:, [len(node.points) > 0 for node in rig.nodes]].any():
+        world = WorldMetric(
+            take,
+            rig,
+            settings.max_distance,
+            skin_distance=settings.skin_distance,
+            max_angle=settings.max_angle,
+            contact_factor=settings.contact_factor if settings.hold_contacts else None,
+            playback=playback,
+        )
+        metrics.append(world)
+    metrics += [ScreenMetric(take, playback, camera, settings.max_pixels) for camera in rig.cameras]
+    if playback.moves[editable][:, [value.node for value in rig.driven]].any():
+        metrics.append(DrivenMetric(take, playback, settings.max_percent, settings.max_distance))
+    return [metric for metric in metrics if np.isin(metric.rows, editable).any()]
 
 
 def reporting_metrics(take: Take, rig: Rig | None, size_of: SizeOf) -> list[Metric]:
@@ -70,7 +90,7 @@ def reporting_metrics(take: Take, rig: Rig | None, size_of: SizeOf) -> list[Metr
 def _automatic_distance(take: Take, prop: Property, size_of: SizeOf) -> float:
     """A bone's location goes by its rig's size. An object's goes by its own or its motion's, the smaller."""
     values = take.values[prop.keyed]
-    motion = float(np.ptp(values, axis=1).max())
+    motion = usual_travel(values)
     size = size_of(prop) or motion
     size = size if prop.place.bone else min(size, motion)
     return max(DISTANCE_PER_SIZE * size, 2 * FLOAT_NOISE * max(1.0, float(np.abs(values).max())))

@@ -26,6 +26,7 @@ class Quantity:
         return f"{size * self.factor:.3g}{self.symbol}" if self.symbol else f"{size:.4g}"
 
 
+PIXELS = Quantity("Pixels", " px", rank=-1)
 DISTANCE = Quantity("Distance", is_length=True, rank=0)
 ANGLE = Quantity("Angle", "°", math.degrees(1), rank=1)
 VALUE = Quantity("Value", rank=2)

@@ -9,11 +9,13 @@ import numpy as np
 from ..blocks import in_blocks
 from ..preprocess.contacts import find_contacts, largest_slide
 from ..skeleton.affine import ORIGIN, axis_lengths
-from ..skeleton.nodes import NO_NODE, Node, descendants
+from ..skeleton.nodes import Node
 from ..skeleton.playback import Playback, Rig, SampleCache
 from ..skeleton.points import CLUSTER, Points, distances
+from ..skeleton.size import rig_size
+from ..skeleton.skin import extreme_vertices
 from ..take import ABSENT, Take
-from .base import Assessment, Contacts, Metric
+from .base import Assessment, Contacts, Metric, lengths
 from .jacobians import Jacobian, SkeletonJacobian
 from .units import DISTANCE
 
@@ -34,14 +36,14 @@ AIM_SHARE = np.sqrt(2 / 3)
 NEAR_CONTACT = 5
 # The rig's size and pace are taken from this many samples.
 SURVEY_SAMPLES = 200
-# Of the distance from the origin: less motion than this is no measure of size.
-LEAST_MOTION = 1e-3
+# A control, which nobody sees, may be this many bounds off.
+CONTROL_SLACK = 4
+# Vertices further than this share of the rig's size outside a node's points get a point of their own.
+SKIN_GAP = 1 / 80
 # Blender's float32 matrices drift by about this share of the distance from the origin.
 MATRIX_ROUNDING = 5e-7
 # Nodes times samples up to which the reference's kinematics are cached; each takes about 400 bytes.
 CACHED_MATRICES = 400_000
-# Up to this many, they stay cached between fits too.
-LASTING_MATRICES = 40_000
 
 
 class WorldMetric(Metric):
@@ -62,44 +64,46 @@ class WorldMetric(Metric):
         skin_distance: float,
         max_angle: float,
         contact_factor: float | None,
+        playback: Playback | None = None,
     ) -> None:
         super().__init__(take)
         nodes, count = rig.nodes, len(take.times)
-        self._playback = Playback(take, rig)
-        self._reference = SampleCache(lambda at: self._points.locate(self._playback.source_worlds(at)), count)
+        self._playback = playback = playback or Playback(take, rig)
+        self._reference = SampleCache(lambda at: self._points.locate(playback.source_worlds(at)), count)
         self._fits_in_memory = count * len(nodes) <= CACHED_MATRICES
-        self._is_small = count * len(nodes) <= LASTING_MATRICES
-        self._is_analytic = rig.evaluate is None
-        # Two rigs that play one action share curves, and a curve's Jacobian is that of one node.
-        driven = np.concatenate([node.rows for node in nodes])
-        self.couples_properties = self._is_analytic and len(driven) == len(np.unique(driven))
+        self.couples_properties, self.is_costly = playback.is_linearised, playback.is_costly
         self._cache(whole=self._fits_in_memory)
 
         survey = np.unique(np.linspace(0, count - 1, SURVEY_SAMPLES).astype(np.intp))
-        worlds = self._playback.source_worlds(survey)
-        self.size = _rig_size(nodes, worlds)
+        worlds = playback.source_worlds(survey)
+        self.size = rig_size(nodes, worlds, max((camera.near.max() for camera in rig.cameras), default=0))
         self.bound = max_distance or DISTANCE_PER_SIZE * self.size
-        skin = skin_distance or SKIN_PER_SIZE * self.size
-        self._points = Points(nodes, skin, self.bound / (AIM_SHARE * max_angle))
+        self._regions = [region for surface in rig.surfaces for region in surface.regions]
+        self._points = Points(
+            nodes,
+            skin_distance or SKIN_PER_SIZE * self.size,
+            self.bound / (AIM_SHARE * max_angle),
+            self._steering_vertices(nodes, worlds),
+        )
         self.parts = [nodes[index].place for index in self._points.nodes]
+        self._slack = np.where([nodes[index].is_control for index in self._points.node], CONTROL_SLACK, 1.0)
+        if self._regions:
+            self.steers = self.part_of == np.arange(len(self.parts))[:, None]
 
-        moves = np.zeros((len(take.curves), len(nodes)), bool) if rig.moves is None else rig.moves.copy()
-        for node, below in zip(nodes, descendants(nodes), strict=True):
-            moves[node.rows] |= below
-        self.rows = np.flatnonzero(moves.any(axis=1))
-        self.moves, self._moves_nodes = moves[np.ix_(self.rows, self._points.nodes)], moves
+        self.rows = np.flatnonzero(playback.moves.any(axis=1))
+        self.moves = playback.moves[np.ix_(self.rows, self._points.nodes)]
         movers = self.moves[np.ptp(take.values, axis=1)[self.rows] > 0].sum(axis=0).max(initial=1)
         self.share = float(np.clip(movers**-0.5, LIMB_SHARE, LARGEST_SHARE))
 
         self._contact_factor = contact_factor or 1.0
         self._feet, self._planted = np.empty(0, np.intp), np.zeros((0, count), bool)
-        if contact_factor and count > 1:
+        if contact_factor and count > 1 and self._points.on_bones.any():
             self._feet, self._planted = find_contacts(
                 take.times, nodes, self._points, self._reference, survey, self.size
             )
         tightest = self.bound * (self._contact_factor if self._planted.any() else 1)
         self.rounding = MATRIX_ROUNDING * np.abs(self._reference(survey)).max() / tightest
-        self._cache(whole=self._is_small)
+        self._cache(whole=False)
 
     @cached_property
     def part_of(self) -> np.ndarray:
@@ -111,19 +115,21 @@ class WorldMetric(Metric):
         try:
             yield
         finally:
-            self._cache(whole=self._is_small)
+            self._cache(whole=False)
 
     def residuals(self, values: np.ndarray, samples: np.ndarray) -> np.ndarray:
         return (self._positions(values, samples) - self._reference(samples)) / self._bounds(samples)[:, None]
 
+    def errors(self, values: np.ndarray, samples: np.ndarray, least: float = 0.0) -> np.ndarray:
+        return np.maximum(super().errors(values, samples), self._skin_errors(values, samples, least))
+
     def jacobian(self, rows: np.ndarray, samples: np.ndarray) -> Jacobian:
-        keyed = rows != ABSENT
-        motions, points = self._linearised(rows.ravel(), samples)
+        motions, blocks, below, points = self._linearised(rows, samples)
         points /= self._bounds(samples)[:, None]
-        below = (self._moves_nodes[rows] & keyed[..., None]).any(axis=1)[:, self._points.node[::CLUSTER]].T
-        return SkeletonJacobian.of(
-            motions.reshape(*rows.shape, 3, 4, -1), points.reshape(-1, CLUSTER, 4, len(samples)), below
-        )
+        clusters = self._points.node[::CLUSTER]
+        moves = (self._playback.moves[rows] & (rows != ABSENT)[..., None]).any(axis=1)[:, clusters]
+        points = points.reshape(-1, CLUSTER, 4, len(samples))
+        return SkeletonJacobian.of(motions, points, below[:, clusters].T, blocks, moves)
 
     def tolerances(self) -> np.ndarray:
         return self._tolerances(self._sensitivities[1][0])
@@ -135,21 +141,24 @@ class WorldMetric(Metric):
         """From where the reference's curves, joined by straight lines, put the points."""
         times, reference, last = self.take.times, self.take.values, len(self.take.times) - 1
         straight = reference[:, steps] * (1 - share) + reference[:, steps + 1] * share
-        expected, played = (
-            self._points.locate(self._playback.worlds_between(curves, steps, share))
-            for curves in (straight, values)
-        )
+        if self.is_costly:
+            rows = self.rows[np.abs(values - straight)[self.rows].any(axis=1), None]
+            linear = self.jacobian(rows, steps).apply((values - straight)[rows].astype(np.float32))
+            moved = lengths(linear) * self._bounds(steps)
+        else:
+            expected, played = (self._playback.worlds_between(curves, steps) for curves in (straight, values))
+            moved = distances(self._points.locate(played), self._points.locate(expected))
         around = (steps + np.arange(-1, 3)[:, None]).clip(0, last)
-        positions = self._reference(around.ravel()).reshape(*played.shape[:2], 4, -1)
+        positions = self._reference(around.ravel()).reshape(len(moved), 3, 4, -1)
         # A smooth arc leaves its chord by an eighth of the second difference; twice that is allowed.
-        lengths = np.diff(times[around], axis=0)
-        chords = np.diff(positions, axis=2) * (lengths[1] / np.where(lengths > 0, lengths, 1))
-        arcs = [distances(chords[:, :, 1], chords[:, :, side]) * (lengths[side] > 0) for side in (0, 2)]
+        spans = np.diff(times[around], axis=0)
+        chords = np.diff(positions, axis=2) * (spans[1] / np.where(spans > 0, spans, 1))
+        arcs = [distances(chords[:, :, 1], chords[:, :, side]) * (spans[side] > 0) for side in (0, 2)]
         allowed = np.maximum(*arcs) / 4
         # A foot that has just left the ground, or is about to land, must not swing into it.
         near = (steps + np.arange(-NEAR_CONTACT, NEAR_CONTACT + 2)[:, None]).clip(0, last)
         allowed[self._feet] *= ~self._planted[:, near].any(axis=1)
-        return self._largest_per_part(distances(played, expected) - allowed) / self.bound
+        return self._largest_per_part((moved - allowed) / self._slack[:, None]) / self.bound
 
     def contact_changes(self) -> np.ndarray:
         planted = np.zeros((len(self.parts), len(self.take.times) + 2), bool)
@@ -158,14 +167,16 @@ class WorldMetric(Metric):
 
     def assess(self, values: np.ndarray, judged: np.ndarray) -> Assessment:
         errors, sizes = np.empty((2, *judged.shape), np.float32)
-        slides = np.zeros(3)
+        slides, shown = np.zeros(3), self._points.is_position & (self._slack == 1)
         for where, block in in_blocks(np.arange(len(self.take.times)), len(self._points)):
             before, after = self._reference(block), self._positions(values, block)
             moved, planted = distances(before, after) * judged[self.part_of, where], self._planted[:, where]
             errors[:, where] = self._largest_per_part(moved / self._bounds(block))
-            sizes[:, where] = self._largest_per_part(moved * self._points.is_position[:, None])
+            sizes[:, where] = self._largest_per_part(moved * shown[:, None])
             found = [largest_slide(positions[self._feet], planted) for positions in (before, after)]
             slides = np.maximum(slides, [*found, np.max(moved[self._feet], where=planted, initial=0)])
+        skin = self._skin_errors(values, np.arange(len(self.take.times)), sizes.max() / self.bound) * judged
+        errors, sizes = np.maximum(errors, skin), np.maximum(sizes, skin * self.bound)
         return Assessment(errors, sizes, Contacts(*map(float, slides)) if self._planted.any() else None)
 
     @cached_property
@@ -174,14 +185,14 @@ class WorldMetric(Metric):
         count = len(self.take.times)
         samples = np.unique(np.append(np.arange(0, count, SENSITIVITY_STRIDE), count - 1))
         found = np.zeros((2, len(self.take.values), len(samples)), np.float32)
-        moved = self._moves_nodes[:, self._points.node]
         for where, block in in_blocks(samples, len(self._points)):
-            (motions, points), weights = self._linearised(self.rows, block), self._bounds(block) ** -2.0
-            for row, motion in zip(self.rows, motions, strict=True):
-                slopes = np.einsum("kcf,pcf->pkf", motion, points[moved[row]])
+            motions, rows, below, points = self._linearised(self.rows[:, None], block)
+            weights = self._bounds(block) ** -2.0, (self.bound * self._slack[:, None]) ** -2
+            for row, motion, moved in zip(self.rows[rows], motions, below[:, self._points.node], strict=True):
+                slopes = np.einsum("kcf,pcf->pkf", motion[0], points[moved])
                 squares = np.einsum("pkf,pkf->pf", slopes, slopes)
-                found[0, row, where] = (squares * weights[moved[row]]).max(axis=0, initial=0)
-                found[1, row, where] = squares.max(axis=0, initial=0) / self.bound**2
+                for largest, weight in zip(found[:, row, where], weights, strict=True):
+                    np.maximum(largest, (squares * weight[moved]).max(axis=0, initial=0), out=largest)
         np.sqrt(found, out=found)
         for prop in self.take.properties:
             components = found[:, prop.keyed]
@@ -197,48 +208,60 @@ class WorldMetric(Metric):
                 tolerance[:] = 1 / np.interp(times, times[samples], sensitivity)
         return tolerances
 
-    def _linearised(self, rows: np.ndarray, samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The motions (rows, 3, 4, samples) and homogeneous points (points, 4, samples), in float32.
+    def _linearised(self, rows: np.ndarray, samples: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The motions of some blocks of curves, the block and the nodes of each, and the homogeneous points.
 
-        Both are taken about the rig's centre, or second moments would lose their digits far from the origin.
+        All are taken about the rig's centre, or second moments would lose their digits far from the origin.
         """
+        playback, keyed = self._playback, rows != ABSENT
+        motions, blocks = [playback.source_motions(samples)[rows]], [np.arange(len(rows))]
+        motions[0][~keyed] = 0
+        below = [(playback.responses.follows[rows] & keyed[..., None]).any(axis=1)]
+        for link, link_motions in playback.link_motions(rows, samples):
+            same = rows[..., None] == link.prop.keyed
+            blocks.append(np.flatnonzero(same.any(axis=(1, 2))))
+            motions.append(np.tensordot(same[blocks[-1]], link_motions, 1).astype(np.float32))
+            below.append(np.tile(np.isin(np.arange(below[0].shape[1]), link.nodes), (len(blocks[-1]), 1)))
+        joined = np.concatenate(motions) if len(motions) > 1 else motions[0]
+
         positions, is_position = self._reference(samples), self._points.is_position
         centre = positions[is_position].mean(axis=0)
-        motions = self._playback.source_motions(samples)[rows]
-        motions[:, :, ORIGIN] += np.einsum("rkcf,cf->rkf", motions[:, :, :ORIGIN], centre)
-        motions[rows == ABSENT] = 0
+        joined[..., ORIGIN, :] += np.einsum("bdkcf,cf->bdkf", joined[..., :ORIGIN, :], centre)
         points = np.empty((len(positions), 4, len(samples)), np.float32)
         points[:, :ORIGIN], points[:, ORIGIN] = (
             positions - centre * is_position[:, None, None],
             is_position[:, None],
         )
-        return motions, points
+        return joined, np.concatenate(blocks), np.concatenate(below), points
+
+    def _steering_vertices(self, nodes: list[Node], worlds: np.ndarray) -> dict[int, np.ndarray]:
+        found = {}
+        for index in {region.node for region in self._regions}:
+            gap = SKIN_GAP * self.size / max(axis_lengths(worlds[index]).max(), 1e-30)
+            regions = [region for region in self._regions if region.node == index]
+            found[index] = extreme_vertices(regions, nodes[index].points, gap)
+        return found
+
+    def _skin_errors(self, values: np.ndarray, samples: np.ndarray, least: float) -> np.ndarray:
+        """(parts, samples): of each node's furthest vertex, where that is above `least`."""
+        errors = np.zeros((len(self.parts), len(samples)), np.float32)
+        for where, block in in_blocks(samples, len(self.parts)) if self._regions else ():
+            changes = (
+                self._playback.worlds(values, block) - self._playback.source_worlds(block)
+            ) / self.bound
+            for region in self._regions:
+                error = errors[self._points.nodes.searchsorted(region.node), where]
+                np.maximum(error, region.largest_moves(changes, least), out=error)
+        return errors
 
     def _cache(self, whole: bool) -> None:
-        self._reference.keep(whole)
-        # Blender's evaluation is too slow to repeat.
-        self._playback.source_worlds.keep(whole or not self._is_analytic)
-        self._playback.source_motions.keep(whole)
+        self._reference.keep(whole or self._playback.is_small)
+        self._playback.cache(whole)
 
     def _bounds(self, samples: np.ndarray) -> np.ndarray:
-        bounds = np.full((len(self._points), len(samples)), self.bound)
+        bounds = np.tile(self.bound * self._slack[:, None], len(samples))
         bounds[self._feet] *= np.where(self._planted[:, samples], self._contact_factor, 1)
         return bounds
 
     def _positions(self, values: np.ndarray, samples: np.ndarray) -> np.ndarray:
         return self._points.locate(self._playback.worlds(values, samples))
-
-
-def _rig_size(nodes: list[Node], worlds: np.ndarray) -> float:
-    """The largest armature in world units; failing that the largest object, or the motion."""
-    scales = axis_lengths(worlds).max(axis=1)
-    usual = np.median(scales, axis=1)
-    sizes = np.array([node.size * bool(len(node.points)) for node in nodes])
-    armatures = sorted({node.armature for node in nodes if len(node.points)} - {NO_NODE})
-    if armatures:
-        sizes = np.zeros(len(nodes))
-        sizes[armatures] = [nodes[index].size for index in armatures]
-    size = (sizes * np.where(usual > 1e-3 * scales.max(axis=1), usual, scales.max(axis=1))).max()
-    origins = worlds[:, :, ORIGIN]
-    motion = np.ptp(origins, axis=(0, 2)).max()
-    return float(size or (motion if motion > LEAST_MOTION * (1 + np.abs(origins).max()) else 1.0))

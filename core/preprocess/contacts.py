@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import binary_closing, binary_dilation, binary_opening
 
-from ..skeleton.nodes import NO_NODE, Node, descendants
+from ..skeleton.nodes import Node, body_hierarchy, descendants
 from ..skeleton.points import Points, distances
 
 UP = 2
@@ -49,8 +49,7 @@ def find_contacts(
     any other long limb, and must also be on the ground or hold still against its moving arm.
     """
     starts = survey[survey < len(times) - 1]
-    positions, on_bones = locate(starts), np.array([node.armature != NO_NODE for node in nodes])[points.node]
-    on_bones &= points.is_position
+    positions, on_bones = locate(starts), points.on_bones
     if not on_bones.any():
         return np.empty(0, np.intp), np.zeros((0, len(times)), bool)
     speeds = distances(locate(starts + 1), positions)[on_bones] / (times[starts + 1] - times[starts])
@@ -68,6 +67,7 @@ def _find_extremities(
     nodes: list[Node], points: Points, positions: np.ndarray, on_bones: np.ndarray, size: float
 ) -> _Extremities:
     """From positions on some samples that are spread over the take."""
+    nodes = body_hierarchy(nodes)
     pose, below = positions[..., positions.shape[-1] // 2], descendants(nodes)
     heights = np.median(positions[:, UP] - positions[on_bones, UP].min(axis=0), axis=1)
     bones = np.unique(points.node[on_bones]).tolist()
@@ -90,6 +90,8 @@ def _find_extremities(
         root, length = bone, reach[bone]
         while (parent := nodes[root].parent) in head and not is_fork(parent):
             root, length = parent, length + np.linalg.norm(pose[head[root]] - pose[head[parent]])
+            # The winding chains of a face do not make an arm of the neck.
+            length = min(length, reach[root]) if reach[root] <= EXTREMITY_SIZE * size else length
         is_foot = heights[hanging[bone]].min() < GROUND_HEIGHT * size
         if root != bone and length > (SHORTEST_LEG if is_foot else SHORTEST_ARM) * size:
             found += [

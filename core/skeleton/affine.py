@@ -26,7 +26,8 @@ def invert(maps: np.ndarray) -> np.ndarray:
     """By cross products, which for many small matrices is several times as fast as LAPACK."""
     x, y, z, origin = np.moveaxis(maps, (-2, -3), (0, 1))
     rows = np.array([np.cross(*pair, axis=0) for pair in ((y, z), (z, x), (x, y))])
-    rows /= (rows[0] * x).sum(axis=0)
+    determinants = (rows[0] * x).sum(axis=0)
+    rows /= np.where(determinants, determinants, 1)
     shift = -(rows * origin).sum(axis=1, keepdims=True)
     return np.moveaxis(np.concatenate([rows, shift], axis=1), (0, 1), (-3, -2))
 

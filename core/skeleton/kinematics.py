@@ -22,15 +22,27 @@ def world_matrices(nodes: list[Node], values: np.ndarray) -> np.ndarray:
     return worlds
 
 
-def motions(nodes: list[Node], values: np.ndarray, worlds: np.ndarray) -> np.ndarray:
-    """Per unit of each curve, the map from a point below it to that point's change."""
-    inverses = affine.invert(worlds)
+def motions(
+    nodes: list[Node], values: np.ndarray, worlds: np.ndarray, constrained: bool = False
+) -> np.ndarray:
+    """Per unit of each curve, the map from a point below it to that point's change.
+
+    If the worlds are `constrained`, it is that of the curve's node before its own constraints.
+    """
     result = np.zeros((len(values), *worlds.shape[1:]), np.float32)
     owners = np.repeat(np.arange(len(nodes)), [len(node.rows) for node in nodes])
+    keyed = np.unique(owners)
+    if not len(keyed):
+        return result
+    if constrained:
+        bases = _bases([nodes[index] for index in keyed], values)
+        placed = np.array([_placed(nodes, *pair, worlds) for pair in zip(keyed, bases, strict=True)])
+    else:
+        placed = worlds[keyed]
     nudged = _bases([nodes[index] for index in owners], values, np.concatenate([node.rows for node in nodes]))
-    for index in np.unique(owners):
-        change = _placed(nodes, index, nudged[owners == index], worlds) - worlds[index]
-        result[nodes[index].rows] = affine.compose(change, inverses[index]) / NUDGE
+    for index, world, inverse in zip(keyed, placed, affine.invert(placed), strict=True):
+        change = _placed(nodes, index, nudged[owners == index], worlds) - world
+        result[nodes[index].rows] = affine.compose(change, inverse) / NUDGE
     return result
 
 

@@ -1,6 +1,6 @@
 """What a skeleton is made of."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -8,6 +8,8 @@ import numpy as np
 from ..take import ChannelPath, Property
 
 NO_NODE = -1
+# Two bones rest in the same place if their heads are within this share of the rig's size.
+SAME_HEAD = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +37,8 @@ class Node:
     points: np.ndarray = field(default_factory=lambda: np.empty((0, 3)))  # measured, in its local space
     aims: bool = False  # its direction is measured too, as for a camera
     size: float = 0.0  # of an object at rest, in its local space
+    deforms: bool = False  # a bone that skin may follow
+    is_control: bool = False  # a bone that only steers others; it is held loosely, and not reported
 
     @cached_property
     def rows(self) -> np.ndarray:
@@ -45,8 +49,43 @@ class Node:
 
 def descendants(nodes: list[Node]) -> np.ndarray:
     """A mask (nodes, nodes) whose entry [i, j] is true if node j is node i or one of its descendants."""
-    below = np.eye(len(nodes), dtype=bool)
-    for index, node in enumerate(nodes):
-        if node.parent != NO_NODE:
-            below[:, index] |= below[:, node.parent]
+    below, parents = np.eye(len(nodes), dtype=bool), np.array([node.parent for node in nodes], np.intp)
+    which, ancestors = np.arange(len(nodes)), parents
+    while len(which := which[ancestors != NO_NODE]):
+        ancestors = ancestors[ancestors != NO_NODE]
+        below[ancestors, which] = True
+        ancestors = parents[ancestors]
     return below
+
+
+def body_hierarchy(nodes: list[Node]) -> list[Node]:
+    """The nodes, with each bone of the body parented to the one that it hangs from to the eye.
+
+    A control rig parents its deforming bones to helpers. A helper stands for the deforming bone that rests
+    where it does. Parents may come after their children in the result.
+    """
+    body = [
+        i
+        for i, node in enumerate(nodes)
+        if node.armature != NO_NODE and len(node.points) and not node.is_control
+    ]
+    parents, is_body = [node.parent for node in nodes], set(body)
+    rests = np.array([nodes[index].rest[:3] for index in body])
+
+    def hangs_from(bone: int, top: int) -> bool:
+        return bone == top or (bone != NO_NODE and hangs_from(parents[bone], top))
+
+    for index in body:
+        node, helper = nodes[index], parents[index]
+        while helper not in is_body and helper != node.armature:
+            rest = nodes[helper].rest[:3]
+            gaps = np.linalg.norm(rests[:, :, 3] - rest[:, 3], axis=1)
+            same_head = SAME_HEAD * np.ptp(rests[:, :, 3], axis=0).max()
+            twins = [body[k] for k in np.argsort(-rests[:, :, 1] @ rest[:, 1]) if gaps[k] <= same_head]
+            twins = [twin for twin in twins if nodes[twin].armature == node.armature]
+            helper = twins[0] if twins and not hangs_from(twins[0], index) else nodes[helper].parent
+        parents[index] = node.armature if hangs_from(helper, index) else helper
+    return [
+        node if node.parent == parent else replace(node, parent=parent)
+        for node, parent in zip(nodes, parents, strict=True)
+    ]

@@ -1,26 +1,23 @@
 """Play a take on its rig, without computing the source's kinematics more often than memory demands."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from ..skeleton import affine
 from ..take import Take
+from . import affine
 from .kinematics import motions, world_matrices
-from .nodes import Node
+from .nodes import descendants
+from .responses import Link, Responses, find_responses
+from .rig import Evaluator, Rig
 
-# World matrices (nodes, len(times), 4, 4) from the take's played values at those times.
-Evaluator = Callable[[np.ndarray, np.ndarray], np.ndarray]
+__all__ = ["Evaluator", "Playback", "Rig", "SampleCache"]
 
-
-@dataclass(frozen=True, eq=False)
-class Rig:
-    nodes: list[Node]
-    # Where constraints or drivers stand in the way: Blender's own evaluation, and which curves
-    # (rows of the take) can then move which nodes.
-    evaluate: Evaluator | None = None
-    moves: np.ndarray | None = None
+# Up to this many nodes times samples, the reference's kinematics stay cached; each takes about 400 bytes.
+LASTING_MATRICES = 40_000
+# Values that differ by less than this, relative to their size or to one, differ only by float32 rounding.
+SAME_VALUE = 2e-6
 
 
 class SampleCache:
@@ -47,37 +44,102 @@ class Playback:
     """World matrices are affine maps (nodes, 3, 4, samples)."""
 
     def __init__(self, take: Take, rig: Rig) -> None:
-        self._take, self._rig = take, rig
-        self.source_worlds = SampleCache(lambda at: self.worlds(take.original_values, at), len(take.times))
-        self.source_motions = SampleCache(self._source_motions, len(take.times))
+        self._take, self.rig = take, rig
+        count, nodes = len(take.times), rig.nodes
+        self.is_costly = rig.evaluate is not None
+        self.is_small = count * len(nodes) <= LASTING_MATRICES
+        # Two rigs that play one action share curves, and a curve's motion is that of one node.
+        driven = np.concatenate([node.rows for node in nodes])
+        self.is_linearised = len(driven) == len(np.unique(driven))
+        self.source_worlds = SampleCache(lambda at: self._evaluate(take.values.take(at, axis=1), at), count)
+        self.source_motions = SampleCache(self._source_motions, count)
+        self._latest: tuple[np.ndarray, np.ndarray] | None = None  # values and their worlds, where costly
+        self.cache(whole=False)
+
+    def cache(self, whole: bool) -> None:
+        # Blender's evaluation is too slow to repeat.
+        self.source_worlds.keep(whole or self.is_small or self.is_costly)
+        self.source_motions.keep(whole or self.is_small)
+
+    @cached_property
+    def moves(self) -> np.ndarray:
+        """(curves, nodes): which curves can move which nodes."""
+        rig = self.rig
+        moves = np.zeros((len(self._take.curves), len(rig.nodes)), bool)
+        for node, below in zip(rig.nodes, descendants(rig.nodes), strict=True):
+            moves[node.rows] |= below
+        return moves if rig.moves is None else moves | rig.moves
+
+    @cached_property
+    def responses(self) -> Responses:
+        rig = self.rig
+        if not self.is_costly:
+            return Responses(self.moves, [], np.empty(0))
+        seen = np.array([len(node.points) > 0 for node in rig.nodes])
+        seen[[value.node for value in rig.driven]] = True
+        unknown = seen if rig.constrained is None else seen & rig.constrained
+        wanted = frozenset(np.flatnonzero(unknown).tolist())
+        for covered, known in rig.known_responses.items():
+            if covered >= wanted:
+                return known
+        rig.known_responses[wanted] = found = find_responses(
+            self._take, self.moves, unknown, self._evaluate, self.source_worlds, self.source_motions
+        )
+        return found
 
     def worlds(self, values: np.ndarray, samples: np.ndarray) -> np.ndarray:
         """On some samples, given values for the whole take."""
-        return self._evaluate(
-            self._with_modifiers(values.take(samples, axis=1), samples), self._take.times[samples]
+        values = values.take(samples, axis=1)
+        if not self.is_costly:
+            return self._evaluate(values, samples)
+        every = np.arange(len(self._take.times))
+        self._latest = self._latest or (self._take.values.copy(), self.source_worlds(every).copy())
+        known, worlds = self._latest
+        changed = (np.abs(values - known[:, samples]) > SAME_VALUE * np.maximum(1, np.abs(values))).any(
+            axis=0
         )
+        if changed.any():
+            worlds[..., samples[changed]] = self._evaluate(values[:, changed], samples[changed])
+            known[:, samples[changed]] = values[:, changed]
+        return worlds.take(samples, axis=-1)
 
-    def worlds_between(self, values: np.ndarray, steps: np.ndarray, share: float) -> np.ndarray:
-        """Given values (curves, steps) that lie `share` of the way from some samples to the next."""
-        times = self._take.times[steps] * (1 - share) + self._take.times[steps + 1] * share
-        return self._evaluate(self._with_modifiers(values, steps), times)
+    def worlds_between(self, values: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        """By the hierarchy alone, given values (curves, steps) that lie between some samples and the next."""
+        return world_matrices(self.rig.nodes, self.as_played(values, steps))
 
-    def _evaluate(self, values: np.ndarray, times: np.ndarray) -> np.ndarray:
-        if self._rig.evaluate:
-            return affine.from_matrices(self._rig.evaluate(values, times))
-        return world_matrices(self._rig.nodes, values)
+    def link_motions(self, rows: np.ndarray, samples: np.ndarray) -> list[tuple[Link, np.ndarray]]:
+        """The links of some curves, each with the motions (its curves, 3, 4, samples) of its nodes."""
+        wanted = set(rows.ravel().tolist())
+        links = [link for link in self.responses.links if wanted.intersection(link.prop.keyed.tolist())]
+        if not links:
+            return []
+        reference = self._take.times[samples], self.source_worlds(samples), self.source_motions(samples)
+        return [(link, link.motions(*reference)) for link in links]
 
-    def _source_motions(self, samples: np.ndarray) -> np.ndarray:
-        played = self._with_modifiers(self._take.values.take(samples, axis=1), samples)
-        # The derivatives are those of the plain skeleton, whatever else moves it.
-        plain = world_matrices(self._rig.nodes, played) if self._rig.evaluate else self.source_worlds(samples)
-        return motions(self._rig.nodes, played, plain)
+    def motions_of(self, node: int, rows: np.ndarray, samples: np.ndarray) -> np.ndarray:
+        """(rows, 3, 4, samples): per unit of each curve, the map from a point on a node to its change."""
+        found = self.source_motions(samples) * self.responses.follows[:, node, None, None, None]
+        for link, link_motions in self.link_motions(rows, samples):
+            if node in link.nodes:
+                found[link.prop.keyed] = link_motions
+        return found[rows]
 
-    def _with_modifiers(self, values: np.ndarray, samples: np.ndarray) -> np.ndarray:
+    def as_played(self, values: np.ndarray, samples: np.ndarray) -> np.ndarray:
+        """Values (curves, samples) with what the curves' modifiers add."""
         played = values.astype(np.float64)
         for row, curve in enumerate(self._take.curves):
             if curve.added is not None:
                 played[row] += curve.added[samples]
-        for row, offset in self._take.offsets.items():
-            played[row] += offset[samples]
         return played
+
+    def _evaluate(self, values: np.ndarray, samples: np.ndarray) -> np.ndarray:
+        played = self.as_played(values, samples)
+        if self.rig.evaluate:
+            return affine.from_matrices(
+                self.rig.evaluate(played, self._take.times[samples]).astype(np.float32)
+            )
+        return world_matrices(self.rig.nodes, played)
+
+    def _source_motions(self, samples: np.ndarray) -> np.ndarray:
+        played = self.as_played(self._take.values.take(samples, axis=1), samples)
+        return motions(self.rig.nodes, played, self.source_worlds(samples), self.is_costly)

@@ -3,27 +3,37 @@
 import numpy as np
 
 from .affine import ORIGIN, axis_lengths
-from .nodes import Node
+from .nodes import NO_NODE, Node
 
 # A node's points come in clusters of this many, which makes them one regular array. A bone has one cluster.
 CLUSTER = 5
 
 
 class Points:
-    """Each node's own points, then three skin points, then for a camera its three directions."""
+    """Each node's own points, three skin points, a camera's three directions, then its extreme vertices."""
 
-    def __init__(self, nodes: list[Node], skin_distance: float, aim_distance: float) -> None:
+    def __init__(
+        self,
+        nodes: list[Node],
+        skin_distance: float,
+        aim_distance: float,
+        vertices: dict[int, np.ndarray] | None = None,
+    ) -> None:
         # Each point is a sum of its node's three axes, its origin, and the axes at unit length.
-        owners, weights = [], []
+        owners, weights, of_skeleton = [], [], []
         for index, node in enumerate(nodes):
             terms = [(*point, 1, 0, 0, 0) for point in node.points]
             terms += [(0, 0, 0, 1, *axis * skin_distance) for axis in np.eye(3) if len(node.points)]
             terms += [(0, 0, 0, 0, *axis * aim_distance) for axis in np.eye(3) if node.aims]
+            on_bone = len(terms) * (node.armature != NO_NODE and not node.is_control)
+            terms += [(*point, 1, 0, 0, 0) for point in (vertices or {}).get(index, ())]
             terms += terms[:1] * (-len(terms) % CLUSTER)
             owners += [index] * len(terms)
             weights += terms
+            of_skeleton += [place < on_bone for place in range(len(terms))]
         self.node, table = np.array(owners), np.array(weights, dtype=np.float64)
         self.is_position = table[:, ORIGIN] == 1
+        self.on_bones = self.is_position & of_skeleton  # of the body's bones, and not vertices
         self.nodes = np.unique(self.node)
         self._weights = table.reshape(-1, CLUSTER, 7)
 

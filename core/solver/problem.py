@@ -35,7 +35,7 @@ class Problem:
     @cached_property
     def limbs(self) -> dict[int, int]:
         """The limb of each curve of the rig, by row."""
-        return find_limbs(self.rig.nodes) if self.rig else {}
+        return find_limbs(self.rig.nodes, self.rig.moves) if self.rig and self.rig.nodes else {}
 
     @cached_property
     def tolerances(self) -> Tolerances:
@@ -87,8 +87,8 @@ class Problem:
             mask[:, between] = metric.moves.T @ interpolated[metric.rows] == 0
         return judged
 
-    def errors(self, metric: Metric, result: np.ndarray, samples: np.ndarray) -> np.ndarray:
-        return metric.errors(result, samples) * self.judged[metric][:, samples]
+    def errors(self, metric: Metric, result: np.ndarray, samples: np.ndarray, least: float) -> np.ndarray:
+        return metric.errors(result, samples, least) * self.judged[metric][:, samples]
 
     def assess(self, result: np.ndarray) -> list[tuple[Metric, Assessment]]:
         return [(metric, metric.assess(result, self.judged[metric])) for metric in self.metrics]

@@ -4,6 +4,7 @@ from copy import deepcopy
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.ndimage import maximum_filter1d
 
 from ..metrics.base import lengths
 from ..progress import Work
@@ -27,6 +28,11 @@ MARGIN, LARGEST_MARGIN = 2.0, 16
 OFFSET_WEIGHT = 0.3
 # Aligning one handle of a straight step may move its middle by this many of the curve's tolerances.
 STEP_OFFSET = 0.14
+# Residuals that only the Jacobian has predicted must stay within this share of the limit.
+PREDICTED_SHARE = 0.95
+# Where a part's error exceeds the residuals that steer it, they are tightened by that and this margin, by
+# at most this factor, over this many samples.
+STEERING_MARGIN, LARGEST_TIGHTENING, TIGHTENED_SAMPLES = 1.04, 4, 5
 # At a pop, the curves that deviate at least this share of the worst are held this much more stiffly.
 POP_SUSPECT, POP_DAMPING = 0.3, 4
 
@@ -72,7 +78,10 @@ class Refinement:
         self._residuals: list[np.ndarray] = []
         blocks = keys.blocks
         self._jacobians = [bound.metric.jacobian(blocks.rows, blocks.samples) for bound in bounds]
-        self._judged = [bound.judged[:, blocks.samples][bound.metric.part_of] for bound in bounds]
+        # Zero where a residual does not count, and above one where it has been tightened.
+        self._judged = [
+            bound.judged[:, blocks.samples][bound.metric.part_of].astype(np.float32) for bound in bounds
+        ]
         self._weights = [np.ones(judged.shape, np.float32) for judged in self._judged]
         self._errors = [np.zeros(judged.shape, np.float32) for judged in self._judged]
         self._offset_factors = np.ones(blocks.reference.shape)
@@ -88,7 +97,7 @@ class Refinement:
         return self._keys.with_step_slopes(self._step_tolerances)
 
     def drop_twins(self, side: int) -> Work[bool]:
-        """Drop the first (0) or second (1) of two neighbouring keys where it can. Gives whether bounds hold."""
+        """Try to drop the first (0) or second (1) of neighbouring keys. Gives whether bounds hold."""
         before, count = self._keys, len(self._keys.blocks.times)
         spare = spare_twins(before, side, self._priors, self._step_tolerances / STEP_OFFSET)
         if not spare.any():
@@ -106,10 +115,10 @@ class Refinement:
     def satisfy(self) -> Work[bool]:
         """Gives whether every bound now holds."""
         samples = np.arange(len(self._keys.blocks.times))
-        unchecked = np.ones(len(samples), bool)
+        unchecked, unconfirmed = np.ones((2, len(samples)), bool)
         for number in range(MOST_PASSES):
             self._solve(samples, self._effort.rounds * (2 if number else 3) // 2)
-            unchecked[samples] = True
+            unchecked[samples] = unconfirmed[samples] = True
             violations = self._violations()
             if len(violations.sample):
                 block, sample = choose_insertions(self._keys, violations, self._landscape)
@@ -117,7 +126,10 @@ class Refinement:
                 self._keys = self._keys.with_keys_at(block, sample)
                 if number >= PATIENT_PASSES:
                     self._pull_to_reference(violations)
+            elif len(violated := self._confirm(np.flatnonzero(unconfirmed))):
+                samples, unconfirmed[:] = self._around(violated, violated[:0]), False
             else:
+                unconfirmed[:] = False
                 steps, pieces = self._damp_pops(np.flatnonzero(unchecked[:-1] | unchecked[1:]))
                 if not len(steps):
                     return True
@@ -125,8 +137,33 @@ class Refinement:
             yield 1 - 0.6 ** (number + 1)
         return False
 
+    def _confirm(self, samples: np.ndarray) -> np.ndarray:
+        """Measure what is too costly to measure in every pass. Gives the samples that are violated now."""
+        at = self._keys.blocks.samples[samples]
+        for index, bound in enumerate(self._bounds):
+            metric, errors = bound.metric, self._errors[index]
+            if metric.is_costly:
+                self._record(index, samples, metric.residuals(self._values, at), bound.limit)
+            if metric.steers is not None:
+                excess = metric.errors(self._values, at, bound.limit) * bound.judged[:, at] / bound.limit
+                factors = np.ones_like(errors)
+                for part in np.flatnonzero((excess > 1).any(axis=1)):
+                    inside = np.ix_(metric.steers[part], samples[excess[part] > 1])
+                    wanted = STEERING_MARGIN * excess[part, excess[part] > 1]
+                    needed = wanted / np.maximum(errors[inside].max(axis=0), wanted / LARGEST_TIGHTENING)
+                    factors[inside] = np.maximum(factors[inside], needed)
+                    errors[inside] = np.maximum(errors[inside], 1.001 / factors[inside])
+                factors = maximum_filter1d(factors, TIGHTENED_SAMPLES)
+                self._judged[index] *= factors
+                errors *= factors
+        return self._violations().sample
+
+    def _record(self, index: int, samples: np.ndarray, residuals: np.ndarray, limit: float) -> None:
+        self._residuals[index][..., samples] = residuals
+        self._errors[index][:, samples] = lengths(residuals) * self._judged[index][:, samples] / limit
+
     def _pull_to_reference(self, violations: Violations) -> None:
-        """Large weights stall conjugate gradients. Stiffer priors lead to the reference, which is feasible."""
+        """Large weights stall conjugate gradients. Stiffer priors lead to the feasible reference."""
         violation, block = violations.moved_by[:, self._keys.blocks.group].nonzero()
         self._priors.value_weights[block, :, violations.sample[violation]] *= STALL_STIFFENING
         for weights in self._weights:
@@ -164,7 +201,12 @@ class Refinement:
     def _solve(self, samples: np.ndarray, rounds: int) -> None:
         system = JointSystem(self._keys, samples)
         whole = len(samples) == len(self._keys.blocks.times)
-        self._residuals = self._residuals or self._measure(system)
+        if not self._residuals:
+            changes = (self._play(system) - self._keys.blocks.reference).astype(np.float32)
+            self._residuals = [
+                jacobian.apply(changes) if bound.metric.is_costly else self._measure(bound, samples)
+                for bound, jacobian in zip(self._bounds, self._jacobians, strict=True)
+            ]
         terms = [
             Term(
                 jacobian if whole else jacobian.on_samples(samples),
@@ -196,26 +238,32 @@ class Refinement:
                 factors, np.abs(system.evaluate()[1] - priors.offsets) * np.sqrt(offset_weights)
             )
         self._offset_factors[..., samples] = factors
+        solved = system.evaluate()[0] if any(bound.metric.is_costly for bound in self._bounds) else 0
         self._keys.stop_at_holds()
         self._keys.normalise()
-        for index, (term, residuals) in enumerate(zip(terms, self._measure(system), strict=True)):
-            term.residuals = self._residuals[index][..., samples] = residuals
+        played = self._play(system)
+        for index, (term, bound) in enumerate(zip(terms, self._bounds, strict=True)):
+            if bound.metric.is_costly:
+                term.residuals += term.jacobian.apply((played - solved).astype(np.float32))
+            else:
+                term.residuals = self._measure(bound, samples)
             self._weights[index][:, samples] = term.weights
-            self._errors[index][:, samples] = (
-                lengths(residuals) * self._judged[index][:, samples] / self._bounds[index].limit
+            self._record(
+                index, samples, term.residuals, bound.limit * PREDICTED_SHARE**bound.metric.is_costly
             )
         self._landscape.gradient[..., samples] = system.gradient(terms, priors)[0]
         self._landscape.stiffness[..., samples] = system.stiffness
 
-    def _measure(self, system: JointSystem) -> list[np.ndarray]:
-        """Play the keys, and give each metric's exact residuals."""
-        blocks = self._keys.blocks
-        samples, real = blocks.samples[system.samples], blocks.rows != ABSENT
-        self._values[blocks.rows[real][:, None], samples] = system.evaluate()[0][real]
-        return [
-            bound.metric.residuals(self._values, samples).astype(np.float32, order="C")
-            for bound in self._bounds
-        ]
+    def _play(self, system: JointSystem) -> np.ndarray:
+        """Bring the take's values up to date, and give the blocks'."""
+        blocks, played = self._keys.blocks, system.evaluate()[0]
+        real = blocks.rows != ABSENT
+        self._values[blocks.rows[real][:, None], blocks.samples[system.samples]] = played[real]
+        return played
+
+    def _measure(self, bound: Bound, samples: np.ndarray) -> np.ndarray:
+        at = self._keys.blocks.samples[samples]
+        return bound.metric.residuals(self._values, at).astype(np.float32, order="C")
 
     def _violations(self) -> Violations:
         found = []

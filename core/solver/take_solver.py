@@ -140,7 +140,8 @@ class TakeSolver:
 
     def _on_samples(self, metric: Metric, samples: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
         """The violated samples, the errors there, and the curves' deviations in tolerances."""
-        errors = self._problem.errors(metric, self._result, samples) / self._bound(metric).limit
+        limit = self._bound(metric).limit
+        errors = self._problem.errors(metric, self._result, samples, limit) / limit
         if (violated := (errors > 1).any(axis=0)).any():
             index = np.ix_(metric.rows, samples[violated])
             deviations = np.abs(self._result[index] - self._take.values[index].astype(np.float64))

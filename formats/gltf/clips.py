@@ -91,7 +91,7 @@ def find_clips(suffix: str, notes: Notes) -> list[Clip]:
                 )
     names = {channels: tracks.get(channels) or _name(channels, suffix) for channels in owners}
     if suffix == ".blend":
-        for dependents in find_dependency_groups(list(owners), users, armatures_only=False):
+        for dependents in find_dependency_groups(list(owners), users):
             lead = max(dependents.roles, key=lambda obj: obj.pose is not None)
             joined = {names[channels] for channels in dependents.channels}
             name = names[dependents.roles[lead]]

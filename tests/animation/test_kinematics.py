@@ -50,12 +50,12 @@ def test_arrays_agree_with_blender(seed):
     prop.matrix_parent_inverse = rig.pose.bones[0].matrix_basis
 
     scope, users = find_scope(bpy.context, "ALL_ACTIONS"), Users()
-    (dependents,) = find_dependency_groups(list(scope.curves), users, armatures_only=True)
+    (dependents,) = find_dependency_groups(list(scope.curves), users)
     reader = Reader(scope, users, ReadOptions(), None, Notes())
     reading = reader.read(
         [group for channels in dependents.channels for group in reader.properties_in(channels)]
     )
-    described = build_rig(dependents, reading)
+    described = build_rig(dependents, reading, users, Notes())
     assert described.evaluate is None
     played = {obj.name: scenes.matrices(obj, FRAMES) for obj in (parent, rig, prop)}
     for node, computed in zip(
