@@ -128,7 +128,8 @@ class Keyframes:
         if len(self) != len(current) or self.sampled or current.sampled:
             self._write(curve, names)
             return lambda: current.write_to(curve)
-        names = [name for name in names if not np.array_equal(self[name], current[name])]
+        if (modes == current["interpolation"]).all():
+            names.remove("interpolation")
         self._overwrite(curve, names)
         return lambda: current._overwrite(curve, names)
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
+from functools import cache
 from typing import Any, cast
 
 import numpy as np
@@ -18,8 +19,8 @@ from ..core.rotations import to_quaternions, turns_between
 from ..core.skeleton.camera import FOCUS, Camera
 from ..core.take import OTHER, ChannelPath, Property
 from .layers import is_blended
-from .paths import is_discrete, mode_path
-from .relations import with_sources
+from .paths import is_discrete
+from .relations import has_keyed_rotation_mode, with_sources
 from .scene_takes import SceneTake
 from .snapshots import (
     CameraProbe,
@@ -31,7 +32,6 @@ from .snapshots import (
     Snapshot,
     can_move,
 )
-from .users import curves_on
 
 # Two evaluations in float32 can differ by this share of their values. Empirical, on long chains of bones.
 ROUNDING = 2e-6
@@ -198,12 +198,13 @@ def _values_stay(take: SceneTake, metric: Metric) -> Iterator[Promise]:
 
 
 def _properties_stay(take: SceneTake, metric: Metric) -> Iterator[Promise]:
+    changes_mode = cache(has_keyed_rotation_mode)
     for part, row in enumerate(metric.rows[metric.moves.argmax(axis=0)].tolist()):
         prop = take.problem.prepared.take.property_of[row]
         mode = prop.kind if metric.quantity == ANGLE else ""
         for probe in _probes(take, prop.keyed.tolist(), prop):
             bound = metric.bound_of(part)
-            if mode and curves_on(probe.owner, mode_path(probe.path)):
+            if mode and changes_mode(probe.owner):
                 turned = OrientationProbe(probe.owner, probe.path, probe.indices)
                 yield Promise(turned, [prop.place], metric.quantity, bound, [], "QUATERNION")
             else:

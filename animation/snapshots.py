@@ -32,7 +32,9 @@ class PropertyProbe:
 
     def read(self) -> Any:
         value: Any = self.owner.path_resolve(self.path)
-        return [value[index] for index in self.indices] if hasattr(value, "__len__") else [value]
+        if not hasattr(value, "__len__"):
+            return (value,)
+        return tuple(map(value[:].__getitem__, self.indices))
 
     def is_readable(self) -> bool:
         try:
