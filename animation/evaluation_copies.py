@@ -13,7 +13,7 @@ from .keyframes import LINEAR, Keyframes
 from .layers import strips_show_through
 from .poses import sample_poses
 from .reading import is_muted
-from .relations import Part, drivers_of, pointers_of
+from .relations import Part, constraints_of, drivers_of, pointers_of
 from .scene_state import at_first_frame, keep_enabled
 from .sources import Source
 from .transaction import Transaction
@@ -71,9 +71,7 @@ def _carrier_of(driver: FCurve, copies: dict[Object, Any], made: list[ID]) -> Ob
     made.append(carrier)
     curve = carrier.animation_data_create().drivers.from_existing(src_driver=driver)
     curve.data_path, curve.array_index = "location", 0
-    for target in (target for variable in curve.driver.variables for target in variable.targets):
-        if target.id in copies:
-            target.id = copies[target.id]
+    _retarget(curve, copies)
     return carrier
 
 
@@ -108,11 +106,13 @@ def _copy_objects(objects: list[Object], made: list[ID]) -> dict[Object, Any]:
         copy: Any = obj.copy()
         copies[obj] = copy
         made.append(copy)
-        # Blender poses an armature neither in Rest Position nor in Edit Mode.
-        if obj.pose and (copy.data.pose_position != "POSE" or copy.data.is_editmode):
+        if obj.pose:
+            # Blender poses an armature neither in Rest Position nor in Edit Mode.
             copy.data = obj.data.copy()
             made.append(copy.data)
             copy.data.pose_position = "POSE"
+            for bone in copy.pose.bones if any(constraints_of(obj)) else ():
+                bone.custom_shape = None
     for obj, copy in copies.items():
         if obj.parent:
             copy.parent = copies[obj.parent]
@@ -121,4 +121,28 @@ def _copy_objects(objects: list[Object], made: list[ID]) -> dict[Object, Any]:
         for _, holder, attribute, _ in list(pointers_of(copy)):
             if getattr(holder, attribute) in copies:
                 setattr(holder, attribute, copies[getattr(holder, attribute)])
+        # A driver of the armature's data would have Blender evaluate the original too.
+        for driver in copy.data.animation_data.drivers if obj.pose and copy.data.animation_data else ():
+            _retarget(driver, copies)
+    _straighten_bones(list(copies.values()))
     return copies
+
+
+def _straighten_bones(copies: list[Any]) -> None:
+    """Bendy bones are slow, and move other bones only through constraints that follow their shape."""
+    followed = {
+        (getattr(holder, attribute), bone)
+        for copy in copies
+        for _, holder, attribute, bone in pointers_of(copy)
+        if getattr(holder, "use_bbone_shape", False) or hasattr(holder, "weight")
+    }
+    for copy in copies:
+        for bone in copy.data.bones if copy.pose else ():
+            if bone.bbone_segments > 1 and (copy, bone.name) not in followed:
+                bone.bbone_segments = 1
+
+
+def _retarget(driver: Any, copies: dict[Object, Any]) -> None:
+    for target in (target for variable in driver.driver.variables for target in variable.targets):
+        if target.id in copies:
+            target.id = copies[target.id]

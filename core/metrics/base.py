@@ -46,7 +46,7 @@ class Metric(ABC):
     couples_properties = False
     sees_rig = False  # its parts are placed by a skeleton, and it has `pops`
     bounds_each_curve = False  # no curve leaves its tolerance, which can then be drawn as a band
-    is_costly = False  # `residuals` needs Blender, so a solver trusts the Jacobian between its checks
+    is_costly = False  # `residuals` needs Blender, so a solver goes by the Jacobian; it has `steers`
     # Where `errors` measures more than the residuals, as all vertices of a mesh: which residuals stand in
     # for each part (parts, residuals). A solver holds those tighter wherever the part's error is too large.
     steers: np.ndarray | None = None
@@ -90,10 +90,10 @@ class Metric(ABC):
             errors[:, where] = self._largest_per_part(lengths(self.residuals(values, block)))
         return errors
 
-    def pops(self, values: np.ndarray, steps: np.ndarray, share: float) -> np.ndarray:
+    def pops(self, values: np.ndarray, steps: np.ndarray, share: float, on_samples: np.ndarray) -> np.ndarray:
         """How far (parts, steps) values (curves, steps) leave a smooth arc, in units of the bound.
 
-        They lie `share` of the way from the samples `steps` to the next.
+        They lie `share` of the way from the samples `steps` to the next. `on_samples` are the whole take's.
         """
         raise NotImplementedError
 

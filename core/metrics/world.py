@@ -87,7 +87,7 @@ class WorldMetric(Metric):
         )
         self.parts = [nodes[index].place for index in self._points.nodes]
         self._slack = np.where([nodes[index].is_control for index in self._points.node], CONTROL_SLACK, 1.0)
-        if self._regions:
+        if self._regions or self.is_costly:
             self.steers = self.part_of == np.arange(len(self.parts))[:, None]
 
         self.rows = np.flatnonzero(playback.moves.any(axis=1))
@@ -137,14 +137,12 @@ class WorldMetric(Metric):
     def tolerances_between_samples(self) -> np.ndarray:
         return self._tolerances(self._sensitivities[1][1])
 
-    def pops(self, values: np.ndarray, steps: np.ndarray, share: float) -> np.ndarray:
+    def pops(self, values: np.ndarray, steps: np.ndarray, share: float, on_samples: np.ndarray) -> np.ndarray:
         """From where the reference's curves, joined by straight lines, put the points."""
         times, reference, last = self.take.times, self.take.values, len(self.take.times) - 1
         straight = reference[:, steps] * (1 - share) + reference[:, steps + 1] * share
         if self.is_costly:
-            rows = self.rows[np.abs(values - straight)[self.rows].any(axis=1), None]
-            linear = self.jacobian(rows, steps).apply((values - straight)[rows].astype(np.float32))
-            moved = lengths(linear) * self._bounds(steps)
+            moved = self._linear_pops(values - straight, steps, share, on_samples)
         else:
             expected, played = (self._playback.worlds_between(curves, steps) for curves in (straight, values))
             moved = distances(self._points.locate(played), self._points.locate(expected))
@@ -233,6 +231,21 @@ class WorldMetric(Metric):
             is_position[:, None],
         )
         return joined, np.concatenate(blocks), np.concatenate(below), points
+
+    def _linear_pops(
+        self, deviations: np.ndarray, steps: np.ndarray, share: float, on_samples: np.ndarray
+    ) -> np.ndarray:
+        """A blend of how far the points would move on the two samples, by the Jacobians there."""
+        ends = np.append(steps, steps + 1)
+        first, second = np.split(on_samples[:, ends] - self.take.values[:, ends], 2, axis=1)
+        offsets = deviations - first * (1 - share) - second * share
+        changes = np.c_[(first + offsets) * (1 - share), (second + offsets) * share].astype(np.float32)
+        moving = [prop.keyed for prop in self.take.properties if changes[prop.keyed].any()]
+        rows = np.full((len(moving), max(map(len, moving), default=1)), ABSENT)
+        for block, keyed in zip(rows, moving, strict=True):
+            block[: len(keyed)] = keyed
+        moves = self.jacobian(rows, ends).apply(changes[rows]) * self._bounds(ends)[:, None]
+        return lengths(np.add(*np.split(moves, 2, axis=2)))
 
     def _steering_vertices(self, nodes: list[Node], worlds: np.ndarray) -> dict[int, np.ndarray]:
         found = {}

@@ -1,7 +1,7 @@
 """Play a take on its rig, without computing the source's kinematics more often than memory demands."""
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -15,7 +15,8 @@ from .rig import Evaluator, Rig
 __all__ = ["Evaluator", "Playback", "Rig", "SampleCache"]
 
 # Up to this many nodes times samples, the reference's kinematics stay cached; each takes about 400 bytes.
-LASTING_MATRICES = 40_000
+# In a control rig few nodes have curves, and each takes less.
+LASTING_MATRICES, COSTLY_FACTOR = 40_000, 10
 # Values that differ by less than this, relative to their size or to one, differ only by float32 rounding.
 SAME_VALUE = 2e-6
 
@@ -39,6 +40,10 @@ class SampleCache:
             self._result = self._compute(self._every)
         return self._result if np.array_equal(samples, self._every) else self._result.take(samples, axis=-1)
 
+    def row(self, index: int | np.ndarray, samples: np.ndarray) -> np.ndarray:
+        """Part of the first axis, without copying the rest."""
+        return self(self._every)[index].take(samples, axis=-1) if self._whole else self(samples)[index]
+
 
 class Playback:
     """World matrices are affine maps (nodes, 3, 4, samples)."""
@@ -47,19 +52,22 @@ class Playback:
         self._take, self.rig = take, rig
         count, nodes = len(take.times), rig.nodes
         self.is_costly = rig.evaluate is not None
-        self.is_small = count * len(nodes) <= LASTING_MATRICES
+        self.is_small = count * len(nodes) <= LASTING_MATRICES * (COSTLY_FACTOR if self.is_costly else 1)
         # Two rigs that play one action share curves, and a curve's motion is that of one node.
         driven = np.concatenate([node.rows for node in nodes])
         self.is_linearised = len(driven) == len(np.unique(driven))
-        self.source_worlds = SampleCache(lambda at: self._evaluate(take.values.take(at, axis=1), at), count)
+        self.source_worlds = SampleCache(lambda at: self.evaluate(take.values.take(at, axis=1), at), count)
         self.source_motions = SampleCache(self._source_motions, count)
         self._latest: tuple[np.ndarray, np.ndarray] | None = None  # values and their worlds, where costly
+        self._link_motions: dict[Link, SampleCache] = {}
         self.cache(whole=False)
 
     def cache(self, whole: bool) -> None:
         # Blender's evaluation is too slow to repeat.
         self.source_worlds.keep(whole or self.is_small or self.is_costly)
-        self.source_motions.keep(whole or self.is_small)
+        self._is_cached = whole or self.is_small
+        for motions_cache in (self.source_motions, *self._link_motions.values()):
+            motions_cache.keep(self._is_cached)
 
     @cached_property
     def moves(self) -> np.ndarray:
@@ -83,7 +91,7 @@ class Playback:
             if covered >= wanted:
                 return known
         rig.known_responses[wanted] = found = find_responses(
-            self._take, self.moves, unknown, self._evaluate, self.source_worlds, self.source_motions
+            self._take, self.moves, unknown, self.evaluate, self.source_worlds, self.source_motions
         )
         return found
 
@@ -91,7 +99,7 @@ class Playback:
         """On some samples, given values for the whole take."""
         values = values.take(samples, axis=1)
         if not self.is_costly:
-            return self._evaluate(values, samples)
+            return self.evaluate(values, samples)
         every = np.arange(len(self._take.times))
         self._latest = self._latest or (self._take.values.copy(), self.source_worlds(every).copy())
         known, worlds = self._latest
@@ -99,7 +107,7 @@ class Playback:
             axis=0
         )
         if changed.any():
-            worlds[..., samples[changed]] = self._evaluate(values[:, changed], samples[changed])
+            worlds[..., samples[changed]] = self.evaluate(values[:, changed], samples[changed])
             known[:, samples[changed]] = values[:, changed]
         return worlds.take(samples, axis=-1)
 
@@ -111,10 +119,10 @@ class Playback:
         """The links of some curves, each with the motions (its curves, 3, 4, samples) of its nodes."""
         wanted = set(rows.ravel().tolist())
         links = [link for link in self.responses.links if wanted.intersection(link.prop.keyed.tolist())]
-        if not links:
-            return []
-        reference = self._take.times[samples], self.source_worlds(samples), self.source_motions(samples)
-        return [(link, link.motions(*reference)) for link in links]
+        for link in (link for link in links if link not in self._link_motions):
+            self._link_motions[link] = SampleCache(partial(self._motions_of_link, link), len(self._take.times))
+            self._link_motions[link].keep(self._is_cached)
+        return [(link, self._link_motions[link](samples)) for link in links]
 
     def motions_of(self, node: int, rows: np.ndarray, samples: np.ndarray) -> np.ndarray:
         """(rows, 3, 4, samples): per unit of each curve, the map from a point on a node to its change."""
@@ -132,7 +140,8 @@ class Playback:
                 played[row] += curve.added[samples]
         return played
 
-    def _evaluate(self, values: np.ndarray, samples: np.ndarray) -> np.ndarray:
+    def evaluate(self, values: np.ndarray, samples: np.ndarray) -> np.ndarray:
+        """Given values (curves, those samples), and without any cache."""
         played = self.as_played(values, samples)
         if self.rig.evaluate:
             return affine.from_matrices(
@@ -143,3 +152,8 @@ class Playback:
     def _source_motions(self, samples: np.ndarray) -> np.ndarray:
         played = self.as_played(self._take.values.take(samples, axis=1), samples)
         return motions(self.rig.nodes, played, self.source_worlds(samples), self.is_costly)
+
+    def _motions_of_link(self, link: Link, samples: np.ndarray) -> np.ndarray:
+        frame = self.source_worlds.row(link.nodes[0], samples)
+        rigid = self.source_motions.row(link.prop.keyed, samples)
+        return link.motions(self._take.times[samples], frame, rigid)

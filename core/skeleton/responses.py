@@ -40,14 +40,14 @@ class Link:
     times: np.ndarray  # (knots,)
     gains: np.ndarray  # (12, inputs, knots): the first node's change in its own space
 
-    def motions(self, times: np.ndarray, worlds: np.ndarray, rigid: np.ndarray) -> np.ndarray:
-        """Like `kinematics.motions`, for the property's curves and these nodes: (curves, 3, 4, samples)."""
-        frame = worlds[self.nodes[0]]
+    def motions(self, times: np.ndarray, frame: np.ndarray, rigid: np.ndarray) -> np.ndarray:
+        """Of these nodes (curves, 3, 4, samples), from the bone's motions and the first node's matrix."""
         inverse = affine.invert(frame)
         flat = self.gains.reshape(-1, len(self.times))
         gains = np.array([np.interp(times, self.times, row) for row in flat]).reshape(3, 4, -1, len(times))
         local = np.einsum("kcif,rif->rkcf", gains, _inputs(self.prop, rigid, inverse))
-        return affine.compose(np.einsum("jkf,rkcf->rjcf", frame[:, :ORIGIN], local), inverse)
+        changes = np.einsum("jkf,rkcf->rjcf", frame[:, :ORIGIN], local)
+        return affine.compose(changes, inverse).astype(np.float32)
 
 
 class Responses(NamedTuple):
@@ -100,7 +100,7 @@ def find_responses(
         responses.follows[np.ix_(prop.keyed, nodes)] = bodies == -1
         for first in np.unique(bodies[bodies >= 0]):
             inverse = affine.invert(reference[nodes[first]])
-            inputs = _inputs(prop, rigid, inverse)[probes.components, :, np.arange(len(probes.samples))]
+            inputs = _inputs(prop, rigid[prop.keyed], inverse)[probes.components, :, np.arange(len(probes.samples))]
             local = np.einsum("jkf,kcf->fjc", inverse[:, :ORIGIN], probes.changes[first]).reshape(-1, 12)
             fitted = _fit_gains(take.times[probes.samples], inputs, local, _directions(prop))
             responses.links.append(Link(prop, nodes[bodies == first], *fitted))
@@ -185,15 +185,14 @@ def _bodies(worlds: np.ndarray, changes: np.ndarray, rigid: np.ndarray, lever: f
     return bodies
 
 
-def _inputs(prop: Property, rigid: np.ndarray, inverse: np.ndarray) -> np.ndarray:
+def _inputs(prop: Property, motions: np.ndarray, inverse: np.ndarray) -> np.ndarray:
     """(curves, inputs, samples): what a unit of each curve does to its bone, in the space of a node."""
-    motions = rigid[prop.keyed]
     if prop.kind == LOCATION:
         vectors = motions[:, :, ORIGIN]
     elif prop.is_rotation:
         vectors = (motions[:, [2, 0, 1], [1, 2, 0]] - motions[:, [1, 2, 0], [2, 0, 1]]) / 2
     else:
-        return np.broadcast_to(np.eye(len(motions))[..., None], (len(motions), len(motions), rigid.shape[-1]))
+        return np.broadcast_to(np.eye(len(motions))[..., None], (len(motions), len(motions), motions.shape[-1]))
     return np.einsum("jkf,rkf->rjf", inverse[:, :ORIGIN], vectors)
 
 

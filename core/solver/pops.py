@@ -49,7 +49,7 @@ def find_pops(
             if not suspect.any():
                 continue
             at, values = steps[suspect], values[:, suspect]
-            errors = metric.pops(values, at, share) / (POP_LIMIT * bound.scale)
+            errors = metric.pops(values, at, share, on_samples) / (POP_LIMIT * bound.scale)
             errors *= bound.judged[:, at] & bound.judged[:, at + 1]
             if (popping := (errors > 1).any(axis=0)).any():
                 at = at[popping]

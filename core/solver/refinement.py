@@ -19,7 +19,7 @@ from .twins import near, spare_twins, without
 # Each round multiplies a residual's weight by its error over AIM, clipped to these factors, to this power.
 AIM, LEAST_FACTOR, LARGEST_FACTOR, POWER = 0.9, 0.6, 3.0, 2.5
 LARGEST_WEIGHT = 1e5  # beyond which float32 Jacobians lose their digits
-MOST_PASSES = 30
+MOST_PASSES = 60
 # From this pass on, the curves behind a violation get this much stiffer each time, and weights are capped.
 PATIENT_PASSES, STALL_STIFFENING, STALL_WEIGHT = 4, 4, 100
 # A later pass solves this many mean piece lengths to each side of a violation, up to this many samples.
@@ -55,7 +55,8 @@ class Refinement:
 
     Iteratively reweighted least squares (Lawson's iteration) moves the keys' values and slopes toward the
     minimax fit. Keys are inserted at the violations that outlast a few rounds, and later passes solve only
-    the samples around those. Pops between samples are looked for last.
+    the samples around those. Last come pops between samples, and what is too costly to measure in
+    every pass.
 
     `values` (curves, samples) are the whole take's, and are kept up to date. `tolerances` are shaped alike.
     """
@@ -126,14 +127,15 @@ class Refinement:
                 self._keys = self._keys.with_keys_at(block, sample)
                 if number >= PATIENT_PASSES:
                     self._pull_to_reference(violations)
-            elif len(violated := self._confirm(np.flatnonzero(unconfirmed))):
-                samples, unconfirmed[:] = self._around(violated, violated[:0]), False
             else:
-                unconfirmed[:] = False
                 steps, pieces = self._damp_pops(np.flatnonzero(unchecked[:-1] | unchecked[1:]))
+                unchecked[:] = False
+                if not len(steps):
+                    steps = self._confirm(np.flatnonzero(unconfirmed))
+                    unconfirmed[:] = False
                 if not len(steps):
                     return True
-                samples, unchecked[:] = self._around(steps, pieces), False
+                samples = self._around(steps, pieces)
             yield 1 - 0.6 ** (number + 1)
         return False
 
@@ -142,8 +144,6 @@ class Refinement:
         at = self._keys.blocks.samples[samples]
         for index, bound in enumerate(self._bounds):
             metric, errors = bound.metric, self._errors[index]
-            if metric.is_costly:
-                self._record(index, samples, metric.residuals(self._values, at), bound.limit)
             if metric.steers is not None:
                 excess = metric.errors(self._values, at, bound.limit) * bound.judged[:, at] / bound.limit
                 factors = np.ones_like(errors)
@@ -157,10 +157,6 @@ class Refinement:
                 self._judged[index] *= factors
                 errors *= factors
         return self._violations().sample
-
-    def _record(self, index: int, samples: np.ndarray, residuals: np.ndarray, limit: float) -> None:
-        self._residuals[index][..., samples] = residuals
-        self._errors[index][:, samples] = lengths(residuals) * self._judged[index][:, samples] / limit
 
     def _pull_to_reference(self, violations: Violations) -> None:
         """Large weights stall conjugate gradients. Stiffer priors lead to the feasible reference."""
@@ -248,9 +244,9 @@ class Refinement:
             else:
                 term.residuals = self._measure(bound, samples)
             self._weights[index][:, samples] = term.weights
-            self._record(
-                index, samples, term.residuals, bound.limit * PREDICTED_SHARE**bound.metric.is_costly
-            )
+            self._residuals[index][..., samples] = term.residuals
+            limit = bound.limit * (PREDICTED_SHARE if bound.metric.is_costly else 1)
+            self._errors[index][:, samples] = lengths(term.residuals) * self._judged[index][:, samples] / limit
         self._landscape.gradient[..., samples] = system.gradient(terms, priors)[0]
         self._landscape.stiffness[..., samples] = system.stiffness
 

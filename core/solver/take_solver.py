@@ -58,6 +58,7 @@ class TakeSolver:
         self._result = take.values.copy() if self.checked else take.values
         self._played: dict[GroupFit, object] = {}
         self._unchecked = np.ones(len(take.times), bool)
+        self._unmeasured: set[Metric] = set()  # to be checked on all samples
 
     @property
     def is_joint(self) -> bool:
@@ -105,14 +106,11 @@ class TakeSolver:
             self._scale,
             free_handles=free_handles,
         )
-        if (
-            all(satisfied)
-            and {bound.metric for bound in bounds}.issuperset(self.checked)
-            and not self._skips_samples
-        ):
+        if all(satisfied) and not self._skips_samples:
             # The solve has measured these very keys.
             self._play(list(self._joint))
             self._unchecked[:] = False
+            self._unmeasured = set(self.checked) - {bound.metric for bound in bounds}
 
     def find_violations(self, round_: int) -> dict[GroupFit, np.ndarray]:
         """Narrow the bands behind each violation, and give the samples to refit, if there are any."""
@@ -120,10 +118,11 @@ class TakeSolver:
         if not self.checked:
             return {}
         self._play(self.groups)
-        unchecked = np.flatnonzero(self._unchecked)
+        changed, unmeasured = np.flatnonzero(self._unchecked), self._unmeasured
         violations: dict[GroupFit, np.ndarray] = {}
-        self._unchecked[:] = False
-        for metric in self.checked if len(unchecked) else ():
+        self._unchecked[:], self._unmeasured = False, set()
+        for metric in self.checked if len(changed) else [m for m in self.checked if m in unmeasured]:
+            unchecked = np.arange(len(self._unchecked)) if metric in unmeasured else changed
             for samples, errors, deviations in [
                 *self._on_samples(metric, unchecked),
                 *self._between_samples(metric, unchecked),
