@@ -1,6 +1,6 @@
 """How the nodes of a rig with constraints respond to its curves, by finite differences.
 
-One pass over the take nudges a different set of independent curves on each frame. Most nodes turn out to
+Each probed frame nudges a different set of curves that move no common node. Most nodes turn out to
 follow a control rigidly or not at all, and keep the analytic model. For the others, a linear map from the
 control's motion to theirs is fitted in their own space, where it changes slowly.
 """
@@ -22,9 +22,9 @@ TURN_NUDGE, SHIFT_NUDGE, VALUE_NUDGE = 0.004, 0.002, 0.01
 LEVER = 0.05
 # Two responses are the same within this share of the largest one.
 SAME_RESPONSE = 0.02
-# Each direction is probed at least this often. Passes are added up to this many nodes times frames, and a
-# long take is probed on no more than this many frames.
-FEWEST_PROBES, CHEAP_WORK, MOST_PASSES, MOST_FRAMES = 3, 50_000, 6, 2000
+# Each direction is probed at least this often, and once in this many samples up to this often. A small rig is
+# probed more, up to this many nodes times frames.
+FEWEST_PROBES, PROBE_STRIDE, MOST_PROBES, CHEAP_WORK = 3, 64, 60, 50_000
 # A curve with a smaller range holds only rounding.
 LEAST_RANGE = 1e-5
 
@@ -127,10 +127,11 @@ def _probe(
         first_colour[prop] = first = int(free.argmax())
         busy[first : first + _directions(prop), reach[prop]] = True
     colours, count = int(busy.any(axis=1).sum()), len(take.times)
-    samples = np.arange(count)
-    samples = samples[samples // colours % -(-count // MOST_FRAMES) == 0]
-    passes = max(-(-FEWEST_PROBES * colours // count), min(CHEAP_WORK // (node_count * count), MOST_PASSES))
-    passes = min(passes, colours)
+    probes = int(np.clip(max(count / PROBE_STRIDE, CHEAP_WORK / node_count / colours), FEWEST_PROBES, MOST_PROBES))
+    cycles = -(-count // colours)
+    chosen = (2 * np.arange(probes) + 1) * cycles // (2 * probes)
+    samples = np.flatnonzero(np.isin(np.arange(count) // colours, chosen))
+    passes = min(max(1, round(probes * colours / len(samples))), colours)
 
     reference, rigid = worlds(samples), motions(samples)
     found: dict[Property, list[tuple[np.ndarray, ...]]] = {prop: [] for prop in reach}
