@@ -1,6 +1,6 @@
 """How the nodes of a rig with constraints respond to its curves, by finite differences.
 
-One pass over the take nudges a different set of independent curves on each frame. Most nodes turn out to
+Each probed frame nudges a different set of curves that move no common node. Most nodes turn out to
 follow a control rigidly or not at all, and keep the analytic model. For the others, a linear map from the
 control's motion to theirs is fitted in their own space, where it changes slowly.
 """
@@ -22,9 +22,9 @@ TURN_NUDGE, SHIFT_NUDGE, VALUE_NUDGE = 0.004, 0.002, 0.01
 LEVER = 0.05
 # Two responses are the same within this share of the largest one.
 SAME_RESPONSE = 0.02
-# Each direction is probed at least this often. Passes are added up to this many nodes times frames, and a
-# long take is probed on no more than this many frames.
-FEWEST_PROBES, CHEAP_WORK, MOST_PASSES, MOST_FRAMES = 3, 50_000, 6, 2000
+# Each direction is probed at least this often, and once in this many samples up to this often. A small rig is
+# probed more, up to this many nodes times frames.
+FEWEST_PROBES, PROBE_STRIDE, MOST_PROBES, CHEAP_WORK = 3, 64, 60, 50_000
 # A curve with a smaller range holds only rounding.
 LEAST_RANGE = 1e-5
 
@@ -40,14 +40,14 @@ class Link:
     times: np.ndarray  # (knots,)
     gains: np.ndarray  # (12, inputs, knots): the first node's change in its own space
 
-    def motions(self, times: np.ndarray, worlds: np.ndarray, rigid: np.ndarray) -> np.ndarray:
-        """Like `kinematics.motions`, for the property's curves and these nodes: (curves, 3, 4, samples)."""
-        frame = worlds[self.nodes[0]]
+    def motions(self, times: np.ndarray, frame: np.ndarray, rigid: np.ndarray) -> np.ndarray:
+        """Of these nodes (curves, 3, 4, samples), from the bone's motions and the first node's matrix."""
         inverse = affine.invert(frame)
         flat = self.gains.reshape(-1, len(self.times))
         gains = np.array([np.interp(times, self.times, row) for row in flat]).reshape(3, 4, -1, len(times))
         local = np.einsum("kcif,rif->rkcf", gains, _inputs(self.prop, rigid, inverse))
-        return affine.compose(np.einsum("jkf,rkcf->rjcf", frame[:, :ORIGIN], local), inverse)
+        changes = np.einsum("jkf,rkcf->rjcf", frame[:, :ORIGIN], local)
+        return affine.compose(changes, inverse).astype(np.float32)
 
 
 class Responses(NamedTuple):
@@ -100,7 +100,7 @@ def find_responses(
         responses.follows[np.ix_(prop.keyed, nodes)] = bodies == -1
         for first in np.unique(bodies[bodies >= 0]):
             inverse = affine.invert(reference[nodes[first]])
-            inputs = _inputs(prop, rigid, inverse)[probes.components, :, np.arange(len(probes.samples))]
+            inputs = _inputs(prop, rigid[prop.keyed], inverse)[probes.components, :, np.arange(len(probes.samples))]
             local = np.einsum("jkf,kcf->fjc", inverse[:, :ORIGIN], probes.changes[first]).reshape(-1, 12)
             fitted = _fit_gains(take.times[probes.samples], inputs, local, _directions(prop))
             responses.links.append(Link(prop, nodes[bodies == first], *fitted))
@@ -127,10 +127,11 @@ def _probe(
         first_colour[prop] = first = int(free.argmax())
         busy[first : first + _directions(prop), reach[prop]] = True
     colours, count = int(busy.any(axis=1).sum()), len(take.times)
-    samples = np.arange(count)
-    samples = samples[samples // colours % -(-count // MOST_FRAMES) == 0]
-    passes = max(-(-FEWEST_PROBES * colours // count), min(CHEAP_WORK // (node_count * count), MOST_PASSES))
-    passes = min(passes, colours)
+    probes = int(np.clip(max(count / PROBE_STRIDE, CHEAP_WORK / node_count / colours), FEWEST_PROBES, MOST_PROBES))
+    cycles = -(-count // colours)
+    chosen = (2 * np.arange(probes) + 1) * cycles // (2 * probes)
+    samples = np.flatnonzero(np.isin(np.arange(count) // colours, chosen))
+    passes = min(max(1, round(probes * colours / len(samples))), colours)
 
     reference, rigid = worlds(samples), motions(samples)
     found: dict[Property, list[tuple[np.ndarray, ...]]] = {prop: [] for prop in reach}
@@ -185,15 +186,14 @@ def _bodies(worlds: np.ndarray, changes: np.ndarray, rigid: np.ndarray, lever: f
     return bodies
 
 
-def _inputs(prop: Property, rigid: np.ndarray, inverse: np.ndarray) -> np.ndarray:
+def _inputs(prop: Property, motions: np.ndarray, inverse: np.ndarray) -> np.ndarray:
     """(curves, inputs, samples): what a unit of each curve does to its bone, in the space of a node."""
-    motions = rigid[prop.keyed]
     if prop.kind == LOCATION:
         vectors = motions[:, :, ORIGIN]
     elif prop.is_rotation:
         vectors = (motions[:, [2, 0, 1], [1, 2, 0]] - motions[:, [1, 2, 0], [2, 0, 1]]) / 2
     else:
-        return np.broadcast_to(np.eye(len(motions))[..., None], (len(motions), len(motions), rigid.shape[-1]))
+        return np.broadcast_to(np.eye(len(motions))[..., None], (len(motions), len(motions), motions.shape[-1]))
     return np.einsum("jkf,rkf->rjf", inverse[:, :ORIGIN], vectors)
 
 
