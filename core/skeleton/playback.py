@@ -56,7 +56,9 @@ class Playback:
         # Two rigs that play one action share curves, and a curve's motion is that of one node.
         driven = np.concatenate([node.rows for node in nodes])
         self.is_linearised = len(driven) == len(np.unique(driven))
-        self.source_worlds = SampleCache(lambda at: self.evaluate(take.values.take(at, axis=1), at), count)
+        self.source_worlds = SampleCache(
+            lambda at: self.evaluate(take.original_values.take(at, axis=1), at), count
+        )
         self.source_motions = SampleCache(self._source_motions, count)
         self._latest: tuple[np.ndarray, np.ndarray] | None = None  # values and their worlds, where costly
         self._link_motions: dict[Link, SampleCache] = {}
@@ -101,7 +103,7 @@ class Playback:
         if not self.is_costly:
             return self.evaluate(values, samples)
         every = np.arange(len(self._take.times))
-        self._latest = self._latest or (self._take.values.copy(), self.source_worlds(every).copy())
+        self._latest = self._latest or (self._take.original_values.copy(), self.source_worlds(every).copy())
         known, worlds = self._latest
         changed = (np.abs(values - known[:, samples]) > SAME_VALUE * np.maximum(1, np.abs(values))).any(
             axis=0
@@ -120,7 +122,9 @@ class Playback:
         wanted = set(rows.ravel().tolist())
         links = [link for link in self.responses.links if wanted.intersection(link.prop.keyed.tolist())]
         for link in (link for link in links if link not in self._link_motions):
-            self._link_motions[link] = SampleCache(partial(self._motions_of_link, link), len(self._take.times))
+            self._link_motions[link] = SampleCache(
+                partial(self._motions_of_link, link), len(self._take.times)
+            )
             self._link_motions[link].keep(self._is_cached)
         return [(link, self._link_motions[link](samples)) for link in links]
 
@@ -133,11 +137,13 @@ class Playback:
         return found[rows]
 
     def as_played(self, values: np.ndarray, samples: np.ndarray) -> np.ndarray:
-        """Values (curves, samples) with what the curves' modifiers add."""
+        """Values (curves, samples) with what the curves' modifiers and the layers beneath them add."""
         played = values.astype(np.float64)
         for row, curve in enumerate(self._take.curves):
             if curve.added is not None:
                 played[row] += curve.added[samples]
+        for row, offset in self._take.offsets.items():
+            played[row] += offset[samples]
         return played
 
     def evaluate(self, values: np.ndarray, samples: np.ndarray) -> np.ndarray:
