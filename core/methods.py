@@ -1,11 +1,13 @@
 """The table of methods: what each kind of settings asks of reading, preprocessing, fitting and writing."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
 from .editable.fitting import make_editable
+from .feet.locking import Footing, find_footing, lock_feet
+from .feet.wording import describe_footings
 from .metrics.base import Metric
 from .metrics.selection import SizeOf, bounding_metrics, plain_metrics, reporting_metrics
 from .preprocess.clean_take import clean_take, moved_keys
@@ -57,6 +59,8 @@ class Method:
     close_loops: bool = False
     # Writing
     free_handles: bool = False
+    # Reporting: where `fit` has locked the feet of each problem.
+    footings: dict[Problem, Footing] = field(default_factory=dict)
 
 
 def _simplify(settings: SimplifySettings) -> Method:
@@ -92,6 +96,7 @@ def _simplify(settings: SimplifySettings) -> Method:
 
 def _capture_method(settings: CleanSettings, fit_take: Callable[[Problem, Take], Work[list[Edit]]]) -> Method:
     """Cleans each take before it fits. Errors are measured from the take as it was."""
+    footings: dict[Problem, Footing] = {}
 
     def fit(request: FitRequest) -> Work[Edits]:
         edits, glitches, count = [], 0, len(request.problems)
@@ -99,13 +104,19 @@ def _capture_method(settings: CleanSettings, fit_take: Callable[[Problem, Take],
             start, middle, end = ((number + share) / count for share in (0, CLEANING_SHARE, 1))
             cleaning = clean_take(problem.prepared.take, jitter=settings.jitter, spikes=settings.spikes)
             cleaned = yield from within(cleaning, start, middle)
-            edits.append((yield from within(fit_take(problem, cleaned.take), middle, end)))
+            take, whole_ranges = cleaned.take, settings.contacts == "RANGE"
+            if settings.lock_feet and (footing := find_footing(take, problem.rig, whole_ranges=whole_ranges)):
+                locking = within(lock_feet(footing), middle, middle := (middle + end) / 2)
+                take, footings[problem] = yield from locking
+            edits.append((yield from within(fit_take(problem, take), middle, end)))
             glitches += cleaned.glitches
         if settings.spikes:
             request.notes.remarks.append(f"Repaired {glitches:,} glitch{'es' * (glitches != 1)}")
+        if settings.lock_feet:
+            describe_footings(list(footings.values()), request.notes)
         return edits
 
-    return Method(fit, reporting_metrics, rigs="ALL")
+    return Method(fit, reporting_metrics, rigs="ALL", footings=footings)
 
 
 def _clean(settings: CleanSettings) -> Method:

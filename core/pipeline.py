@@ -4,7 +4,7 @@
 play there, uses the steps of `Pipeline` instead.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from .metrics.base import Contacts
 from .metrics.selection import SizeOf
 from .preprocess.reference import prepare
 from .progress import Work, finish
-from .report import Error, Notes, Report
+from .report import Error, Footfall, Notes, Report
 from .rotations import to_quaternions, turns_between
 from .settings import Settings
 from .skeleton.playback import Rig
@@ -35,11 +35,16 @@ class Measurement:
     errors: list[Error]
     contacts: Contacts | None
     violations: list[str]  # where a bound is broken, in words
+    footfalls: list[Footfall] = field(default_factory=list)
 
     def retimed(self, scale: float, offset: float) -> "Measurement":
         """For a take whose frame f plays on the scene's frame f * scale + offset."""
         errors = [replace(error, scene_frame=error.frame * scale + offset) for error in self.errors]
-        return replace(self, errors=errors)
+        footfalls = []
+        for footfall in self.footfalls:
+            start, end = sorted(frame * scale + offset for frame in (footfall.start, footfall.end))
+            footfalls.append(replace(footfall, start=start, end=end))
+        return replace(self, errors=errors, footfalls=footfalls)
 
 
 class Pipeline:
@@ -88,12 +93,17 @@ class Pipeline:
             if bound and not found.errors.max() <= scale:
                 part = metric.parts[found.errors.max(axis=1).argmax()]
                 violations.append(f"{part} by {found.errors.max():.3g} times the bound")
+        if footing := self.method.footings.get(problem):
+            slides, footfalls = footing.measure(problem.prepared.raw.values, played)
+            return Measurement(errors, slides, violations, footfalls)
         return Measurement(errors, combine_contacts(contacts), violations)
 
     def report(self, before: int, after: int, measurements: list[Measurement], notes: Notes) -> Report:
         errors = combine_errors([error for measurement in measurements for error in measurement.errors])
         contacts = combine_contacts(measurement.contacts for measurement in measurements)
-        return Report(before, after, errors, contacts, self.notes.lines() + notes.lines(), notes.remarks)
+        footfalls = [footfall for measurement in measurements for footfall in measurement.footfalls]
+        lines = self.notes.lines() + notes.lines()
+        return Report(before, after, errors, contacts, lines, notes.remarks, footfalls)
 
 
 def run(take: Take, rig: Rig | None, settings: Settings) -> tuple[list[Edit], Report]:

@@ -61,6 +61,17 @@ class Error:
 
 
 @dataclass(frozen=True)
+class Footfall:
+    """A stretch in which a foot or a hand is on the ground."""
+
+    place: ChannelPath
+    start: float  # frames of the scene
+    end: float
+    slide: float  # the furthest that it gets from where it landed, in the result
+    is_skid: bool  # it really slides, and was left alone
+
+
+@dataclass(frozen=True)
 class Report:
     keys_before: int
     keys_after: int
@@ -68,6 +79,7 @@ class Report:
     contacts: Contacts | None = None
     notes: list[str] = field(default_factory=list)
     remarks: list[str] = field(default_factory=list)
+    footfalls: list[Footfall] = field(default_factory=list)  # where feet were locked
 
     def summary(self, length: Callable[[float], str] = "{:.4g}".format) -> str:
         """One line. `length` writes a distance in the scene's units."""

@@ -18,8 +18,8 @@ class Option:
     low_excluded: bool = False
 
 
-def _option(default: Any, label: str, description: str, **more: Any) -> Any:
-    return field(default=default, metadata={"option": Option(label, description, **more)})
+def _option(default: Any, label: str, description: str, *, kw_only: bool = False, **more: Any) -> Any:
+    return field(default=default, kw_only=kw_only, metadata={"option": Option(label, description, **more)})
 
 
 def _choice(label: str, description: str, **choices: tuple[str, str]) -> Any:
@@ -189,6 +189,18 @@ class CleanSettings(Settings):
         high=10,
     )
     spikes: bool = _option(True, "Repair Spikes", "Repair glitches of a frame or a few")
+    # By keyword only, which puts them after the settings of a subclass.
+    lock_feet: bool = _option(False, "Lock Feet", "Stop planted feet from sliding", kw_only=True)
+    contacts: str = _option(
+        "AUTO",
+        "Contacts",
+        "Choose where Lock Feet takes a foot to be planted",
+        choices={
+            "AUTO": ("Automatic", "Where it finds a contact"),
+            "RANGE": ("Whole Range", "From the first to the last of the chosen keys of each chosen leg"),
+        },
+        kw_only=True,
+    )
 
 
 @dataclass(frozen=True)

@@ -43,14 +43,14 @@ def draw_simplify_options(layout: UILayout, simplify: Any) -> None:
 
 
 def draw_editable(layout: UILayout, editable: Any) -> None:
-    _fields(layout, editable, ["detail", "keep_original"])
+    _fields(layout, editable, ["detail", *_locking(editable), "keep_original"])
     _fold(layout, "Keys", editable, ["key_times", "min_gap"])
     _fold(layout, "Cleaning", editable, ["jitter", "spikes"])
     _fold(layout, "Input", editable, ["scope", "source"])
 
 
 def draw_clean(layout: UILayout, clean: Any) -> None:
-    _fields(layout, clean, ["jitter", "spikes", "keep_original"])
+    _fields(layout, clean, ["jitter", "spikes", *_locking(clean), "keep_original"])
     _fold(layout, "Input", clean, ["scope", "source"])
 
 
@@ -69,6 +69,10 @@ def draw_interpolate(layout: UILayout, interpolate: Any) -> None:
         names += ["custom_ends", *["start_derivative", "end_derivative"] * interpolate.custom_ends]
     _fields(layout, interpolate, [*names, "keep_original"])
     _fold(layout, "Input", interpolate, ["scope", "source"])
+
+
+def _locking(holder: Any) -> list[str]:
+    return ["lock_feet", *["contacts"] * holder.lock_feet]
 
 
 def _form(layout: UILayout) -> UILayout:

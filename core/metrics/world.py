@@ -125,6 +125,14 @@ class WorldMetric(Metric):
             motions.reshape(*rows.shape, 3, 4, -1), points.reshape(-1, CLUSTER, 4, len(samples)), below
         )
 
+    @property
+    def points(self) -> Points:
+        return self._points
+
+    def source_positions(self, samples: np.ndarray) -> np.ndarray:
+        """Of its points (points, 3, samples), at the take's own values."""
+        return self._reference(samples)
+
     def tolerances(self) -> np.ndarray:
         return self._tolerances(self._sensitivities[1][0])
 

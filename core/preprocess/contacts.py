@@ -34,7 +34,7 @@ BLOCK, OVERLAP = 2048, 32
 Locate = Callable[[np.ndarray], np.ndarray]  # positions (points, 3, samples) on some samples
 
 
-class _Extremities(NamedTuple):
+class Extremities(NamedTuple):
     points: np.ndarray
     limb_roots: np.ndarray  # for each of the points, the first point of its limb
     is_foot: np.ndarray
@@ -55,7 +55,7 @@ def find_contacts(
         return np.empty(0, np.intp), np.zeros((0, len(times)), bool)
     speeds = distances(locate(starts + 1), positions)[on_bones] / (times[starts + 1] - times[starts])
     pace = float(np.percentile(speeds, PACE_PERCENTILE))
-    ends = _find_extremities(nodes, points, positions, on_bones, size)
+    ends = find_extremities(nodes, points, positions, on_bones, size)
     planted = np.zeros((len(ends.points), len(times)), bool)
     if pace > 0 and len(times) >= SHORTEST_STRETCH and len(ends.points):
         for start in range(0, len(times), BLOCK):
@@ -64,9 +64,9 @@ def find_contacts(
     return ends.points, planted
 
 
-def _find_extremities(
+def find_extremities(
     nodes: list[Node], points: Points, positions: np.ndarray, on_bones: np.ndarray, size: float
-) -> _Extremities:
+) -> Extremities:
     """From positions on some samples that are spread over the take."""
     pose, below = positions[..., positions.shape[-1] // 2], descendants(nodes)
     heights = np.median(positions[:, UP] - positions[on_bones, UP].min(axis=0), axis=1)
@@ -96,14 +96,14 @@ def _find_extremities(
                 (point, head[root], is_foot) for point in np.flatnonzero(on_bones & (points.node == bone))
             ]
     table = np.array(found, np.intp).reshape(-1, 3)
-    return _Extremities(table[:, 0], table[:, 1], table[:, 2] == 1)
+    return Extremities(table[:, 0], table[:, 1], table[:, 2] == 1)
 
 
 def _planted(
     times: np.ndarray,
     positions: np.ndarray,
     on_bones: np.ndarray,
-    ends: _Extremities,
+    ends: Extremities,
     pace: float,
     size: float,
 ) -> np.ndarray:

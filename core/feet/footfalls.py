@@ -1,0 +1,223 @@
+"""Find where feet are meant to be planted, also while they slide.
+
+`preprocess/contacts.py` finds points that are still already. Here a foot is on the ground while it moves much
+more slowly over the ground than it does under its hip, which holds in a walk and a run at any frame rate.
+Contacts are on the steps from one sample to the next. All shares are empirical, on CMU takes at 30 and
+120 fps, on game cycles and on generated gaits.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.ndimage import gaussian_filter1d
+
+from ..masks import stretches
+from ..preprocess.contacts import GROUND_HEIGHT, UP
+from .legs import Leg
+
+# The pace is this percentile of the feet's speeds under their hips. The time in which it covers this share of
+# the rig's size is the time scale, within these numbers of samples.
+PACE_PERCENTILE, PACE_STRETCH, TIME_SCALES = 90, 0.05, (1.0, 8.0)
+# A foot may be planted below this share of its speed under the hip, of the pace, or of the size in a second.
+SLIDE_SHARE, PACE_SHARE, CREEP = 0.45, 0.12, 0.03
+# A contact begins and ends where the foot, less its usual slide, is slower than this share of the pace.
+EDGE_SHARE = 0.06
+# Or slower than this share, while it rises or sinks at less than that one.
+LEVEL_EDGE_SHARE, LEVEL_SHARE = 0.2, 0.015
+# The ball of the foot is the pivot unless another point is this many times as still.
+BALL_PREFERENCE = 4.0
+# Of the rig's size: how far a foot on the ground may be above the lowest limb, and the least lift of a step.
+FLOOR_MARGIN, LEAST_LIFT = 0.025, 0.012
+# Of the rig's size: a foot skids if it goes this far along the ground at speed, or that far in one contact.
+SKID, LONGEST_SLIDE = 0.06, 0.25
+# On the spot, the body travels at less than this share of the speed at which the ground passes under it,
+# and the lowest foot is within this share of that speed most of the time.
+SPOT_TRAVEL, SPOT_SPREAD = 0.25, 0.5
+
+
+@dataclass(frozen=True, eq=False)
+class Stance:
+    """What one leg does on each step."""
+
+    planted: np.ndarray
+    skids: np.ndarray
+    pivots: np.ndarray  # the point that stands, where the foot is planted
+
+    def slips(self, positions: np.ndarray) -> np.ndarray:
+        """How far (3, steps) the pivot moves on each step, given positions over the ground."""
+        steps = np.arange(len(self.pivots))
+        return (positions[self.pivots, :, steps + 1] - positions[self.pivots, :, steps]).T
+
+
+@dataclass(frozen=True, eq=False)
+class Gait:
+    stances: list[Stance]  # for each leg
+    ground: np.ndarray  # (3,): the ground's velocity per frame, which is zero except on the spot
+    time_scale: float  # in samples
+
+
+def find_gait(
+    times: np.ndarray,
+    positions: np.ndarray,
+    legs: list[Leg],
+    size: float,
+    fps: float,
+    forced: list[np.ndarray] | None = None,
+) -> Gait:
+    """From positions (points, 3, samples). `forced` gives each leg's planted steps, instead of the search."""
+    feet = [leg for leg in legs if leg.is_foot] or legs
+    rough = _velocities(times, positions, 1.0)
+    swings = [np.linalg.norm(rough[leg.sole] - rough[leg.joints[0]], axis=1).ravel() for leg in feet]
+    pace = float(np.percentile(np.concatenate(swings), PACE_PERCENTILE))
+    stride = max(pace * np.median(np.diff(times)), 1e-30)
+    time_scale = float(np.clip(PACE_STRETCH * size / stride, *TIME_SCALES))
+    velocities = _velocities(times, positions, time_scale / 3)
+    ground = _ground_velocity(times, positions, velocities, feet, size)
+    search = _Search(positions - ground[:, None] * times, velocities - ground[:, None], legs, size, pace, fps)
+    stances = [
+        search.stance(leg, time_scale, None if forced is None else forced[number])
+        for number, leg in enumerate(legs)
+    ]
+    if ground.any():
+        # The mean over the contacts leaves the least to correct.
+        slips = np.hstack([stance.slips(positions)[:, stance.planted] for stance in stances])
+        duration = sum(np.diff(times)[stance.planted].sum() for stance in stances)
+        ground = slips.sum(axis=1) / duration * (ground != 0) if duration else ground
+    return Gait(stances, ground, time_scale)
+
+
+def excursion(slips: np.ndarray) -> float:
+    """The furthest that some steps (3, steps) lead from their start."""
+    return float(np.linalg.norm(slips.cumsum(axis=1), axis=0).max(initial=0))
+
+
+def _velocities(times: np.ndarray, positions: np.ndarray, smoothing: float) -> np.ndarray:
+    return gaussian_filter1d(np.diff(positions) / np.diff(times), smoothing, mode="nearest")
+
+
+def _ground_velocity(
+    times: np.ndarray, positions: np.ndarray, velocities: np.ndarray, feet: list[Leg], size: float
+) -> np.ndarray:
+    """That of the lowest foot, if it is steady while the body stays where it is."""
+    points = np.concatenate([leg.sole for leg in feet])
+    heights = positions[points, UP, 1:] + positions[points, UP, :-1]
+    lowest = heights.min(axis=0)
+    # In a run, the lowest foot is in the air for half of the time.
+    steps = np.flatnonzero(lowest <= np.percentile(lowest, 35) + 1e-3 * size)
+    found = velocities[points[heights.argmin(axis=0)[steps]], :, steps]
+    ground = np.median(found, axis=0)
+    ground[UP] *= abs(ground[UP]) > SPOT_TRAVEL * np.linalg.norm(ground)
+    speed, duration = np.linalg.norm(ground), np.ptp(times)
+    hips = positions[[leg.joints[0] for leg in feet]].mean(axis=0)
+    stays = np.linalg.norm(hips[:, -1] - hips[:, 0]) < SPOT_TRAVEL * speed * duration
+    is_steady = np.median(np.linalg.norm(found - ground, axis=1)) < SPOT_SPREAD * speed
+    return ground if stays and is_steady and speed * duration > LONGEST_SLIDE * size else np.zeros(3)
+
+
+class _Search:
+    """Positions and velocities are those over the ground."""
+
+    def __init__(
+        self,
+        positions: np.ndarray,
+        velocities: np.ndarray,
+        legs: list[Leg],
+        size: float,
+        pace: float,
+        fps: float,
+    ) -> None:
+        self._positions, self._velocities, self._size, self._pace = positions, velocities, size, pace
+        self._floor = positions[np.concatenate([leg.sole for leg in legs]), UP].min(axis=0)
+        self._creep = CREEP * size / fps if fps else 0.0
+
+    def stance(self, leg: Leg, time_scale: float, forced: np.ndarray | None) -> Stance:
+        planted = self._slow(leg) if forced is None else forced.copy()
+        skids, pivots = np.zeros_like(planted), np.full(len(planted), leg.sole[-1])
+        if forced is None:
+            for start, stop in stretches(planted):
+                is_long = stop - start >= time_scale or start == 0 or stop == len(planted)
+                planted[start:stop] = is_long and self._is_supported(leg, start, stop)
+            self._join(leg, planted, skids)
+        stance = Stance(planted, skids, pivots)
+        for start, stop in stretches(planted):
+            pivots[start:stop], speeds = self._pivots(leg, start, stop)
+            if forced is None:
+                # A foot that is still landing, or has begun to lift, is not held.
+                still = speeds <= max(EDGE_SHARE * self._pace, self._creep, 1.5 * np.median(speeds))
+                climbs = np.abs(self._velocities[pivots[start:stop], UP, np.arange(start, stop)])
+                still |= (climbs <= LEVEL_SHARE * self._pace) & (speeds <= LEVEL_EDGE_SHARE * self._pace)
+                planted[start:stop] = (still.cumsum() > 0) & (still[::-1].cumsum()[::-1] > 0)
+        slips = stance.slips(self._positions)
+        for start, stop in stretches(planted) if forced is None else ():
+            if excursion(slips[:, start:stop]) > LONGEST_SLIDE * self._size:
+                planted[start:stop], skids[start:stop] = False, True
+        return stance
+
+    def _low(self, leg: Leg, start: int = 0, stop: int | None = None) -> np.ndarray:
+        """Which points of a foot (points, steps) are low enough to stand on. An elbow is not."""
+        heights = self._positions[leg.sole, UP, :-1][:, start:stop]
+        return heights - heights.min(axis=0) < GROUND_HEIGHT * self._size
+
+    def _slow(self, leg: Leg) -> np.ndarray:
+        velocities = self._velocities[leg.sole]
+        swing = np.linalg.norm(velocities - self._velocities[leg.joints[0]], axis=1)
+        limit = np.maximum(SLIDE_SHARE * swing, max(PACE_SHARE * self._pace, self._creep))
+        return ((np.linalg.norm(velocities, axis=1) <= limit) & self._low(leg)).any(axis=0)
+
+    def _is_supported(self, leg: Leg, start: int, stop: int) -> bool:
+        """It is the lowest limb at some time, or a foot that comes down onto a step and lifts off again."""
+        heights = self._positions[leg.sole, UP].min(axis=0) if leg.is_foot else None
+        inside = self._positions[leg.sole, UP, start : stop + 1].min(axis=0)
+        margin = (FLOOR_MARGIN if leg.is_foot else GROUND_HEIGHT / 2) * self._size
+        if (inside - self._floor[start : stop + 1]).min() < margin:
+            return True
+        if heights is None:
+            return False
+        tops = self._positions[leg.sole, UP].mean(axis=0)
+        level, reach = np.median(tops[start : stop + 1]), stop - start
+        sides = tops[max(0, start - reach) : start], tops[stop + 1 : stop + 1 + reach]
+        return all(not len(side) or side.max() > level + LEAST_LIFT * self._size / 2 for side in sides)
+
+    def _join(self, leg: Leg, planted: np.ndarray, skids: np.ndarray) -> None:
+        """In place. Where a foot moves and is not lifted, it stays planted or it skids."""
+        count = len(planted)
+        for start, stop in stretches(~planted):
+            paths = self._positions[leg.sole, :, start : stop + 1]
+            # At an end of the take, nothing tells that the foot is on the ground there.
+            levels = paths[:, UP, [0 if start else -1, -1 if stop < count else 0]].min(axis=1)
+            lift = (paths[:, UP].max(axis=1) - levels).min()
+            distance = np.linalg.norm(paths - paths[..., :1], axis=1).max(axis=1).min()
+            is_inside = start > 0 and stop < count
+            is_down = (paths[:, UP].min(axis=0) - self._floor[start : stop + 1]).max() < (
+                FLOOR_MARGIN * self._size
+            )
+            if lift < LEAST_LIFT * self._size and (is_inside or is_down) and distance <= SKID * self._size:
+                planted[start:stop] = leg.is_foot or is_inside
+            elif leg.is_foot:
+                skids[start:stop] = self._skids(leg, start, stop)
+
+    def _skids(self, leg: Leg, start: int, stop: int) -> np.ndarray:
+        """The steps between two contacts on which a foot glides at the height of one of them."""
+        found = np.zeros(stop - start, bool)
+        paths, count = self._positions[leg.sole, :, start : stop + 1], self._velocities.shape[-1]
+        ends = [end for end, is_contact in ((0, start > 0), (-1, stop < count)) if is_contact]
+        levels = paths[:, UP, ends] if ends else paths[:, UP].min(axis=1, keepdims=True)
+        level = (np.abs(paths[:, UP, None] - levels[..., None]) < LEAST_LIFT * self._size / 2).all(axis=0)
+        gliding = level.any(axis=0)
+        for first, last in stretches(gliding[1:] & gliding[:-1]):
+            distance = np.linalg.norm(paths[..., last] - paths[..., first], axis=1).min()
+            found[first:last] = distance > SKID * self._size
+        return found
+
+    def _pivots(self, leg: Leg, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
+        """The point that stands on each step of a contact, and its speed less the contact's usual slide."""
+        velocities, steps = self._velocities[leg.sole, :, start:stop], np.arange(stop - start)
+        # The ball is the first point after the ankle.
+        costs = np.where(np.arange(len(leg.sole)) == 1, 1, BALL_PREFERENCE)[:, None]
+        barred = np.where(self._low(leg, start, stop), 0, np.inf)
+        slide = np.zeros(3)
+        for _ in range(2):
+            speeds = np.linalg.norm(velocities - slide[:, None], axis=1) + barred
+            chosen = (speeds * costs).argmin(axis=0)
+            slide[:UP] = np.median(velocities[chosen, :UP, steps], axis=0)
+        return np.array(leg.sole)[chosen], speeds.min(axis=0)

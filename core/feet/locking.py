@@ -1,0 +1,150 @@
+"""Lock the feet of a take, and measure how far they slide."""
+
+from collections import Counter
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..masks import stretches
+from ..metrics.base import Contacts
+from ..progress import Work, within
+from ..report import Footfall
+from ..skeleton.playback import Rig
+from ..take import Take
+from .footfalls import Gait, Stance, excursion, find_gait
+from .legs import Body
+from .solve import FootSolver, Target
+from .targets import find_offsets, on_samples
+from .unknowns import choose_unknowns, controls_of, editable_samples
+
+FEWEST_SAMPLES = 4
+# A take is a closed cycle if its last pose is its first within this share of the rig's size.
+SAME_POSE = 1e-4
+
+
+@dataclass(frozen=True, eq=False)
+class Footing:
+    """Where the feet of a take stand."""
+
+    body: Body
+    samples: np.ndarray  # of the take; evenly spaced
+    positions: np.ndarray  # (points, 3, samples)
+    gait: Gait
+    closed: bool  # the last sample is the first of the next cycle
+
+    @property
+    def times(self) -> np.ndarray:
+        return self.body.take.times[self.samples]
+
+    def over_ground(self, positions: np.ndarray) -> np.ndarray:
+        return positions - self.gait.ground[:, None] * self.times
+
+    def locate(self, values: np.ndarray) -> np.ndarray:
+        return self.body.locate(self.body.posed(values), self.samples)
+
+    def footfalls(self, positions: np.ndarray) -> list[Footfall]:
+        """With how far each slides at these positions."""
+        found, times = [], self.times.tolist()
+        for leg, stance in zip(self.body.legs, self.gait.stances, strict=True):
+            slips = stance.slips(self.over_ground(positions))
+            for mask, is_skid in ((stance.planted, False), (stance.skids, True)):
+                found += [
+                    Footfall(leg.place, times[start], times[stop], excursion(slips[:, start:stop]), is_skid)
+                    for start, stop in stretches(mask)
+                ]
+        return found
+
+    def measure(self, before: np.ndarray, after: np.ndarray) -> tuple[Contacts | None, list[Footfall]]:
+        """From two sets of values for the take."""
+        positions = self.locate(before), self.locate(after)
+        footfalls = [self.footfalls(paths) for paths in positions]
+        slides = [[footfall.slide for footfall in found if not footfall.is_skid] for found in footfalls]
+        if not slides[0]:
+            return None, footfalls[1]
+        moved = np.linalg.norm(positions[1] - positions[0], axis=1)
+        drift = max(
+            moved[stance.pivots, np.arange(len(stance.pivots))].max(where=stance.planted, initial=0)
+            for stance in self.gait.stances
+        )
+        return Contacts(max(slides[0]), max(slides[1]), float(drift)), footfalls[1]
+
+
+def find_footing(take: Take, rig: Rig | None, *, whole_ranges: bool = False) -> Footing | None:
+    """The contacts of the legs whose curves may change, where they may. None if the rig has no legs.
+
+    With `whole_ranges` those feet count as planted throughout, and so do hands if no foot may change.
+    """
+    samples = even_samples(take)
+    if rig is None or len(samples) < FEWEST_SAMPLES or not (body := Body(take, rig)).legs:
+        return None
+    positions = body.locate(body.posed(take.values), samples)
+    shift = positions[..., -1] - positions[..., 0]
+    closed = bool(np.ptp(shift, axis=0).max() < SAME_POSE * body.size)
+    forced = None
+    if whole_ranges:
+        chosen = _editable(body, samples)
+        any_foot = any(leg.is_foot and mask.any() for leg, mask in zip(body.legs, chosen, strict=True))
+        forced = [
+            (mask[1:] | mask[:-1]) & (leg.is_foot or not any_foot)
+            for leg, mask in zip(body.legs, chosen, strict=True)
+        ]
+    times, steps = take.times[samples], len(samples) - 1
+    if not closed or forced:
+        gait = find_gait(times, positions, body.legs, body.size, take.fps, forced)
+        return Footing(body, samples, positions, gait, closed)
+    # A contact can lie across the seam, so the cycles before and after are searched too.
+    laps, sources = np.divmod(np.arange(-steps, 2 * steps + 1), steps)
+    repeated = positions[..., sources] + shift[..., None] * laps
+    gait = find_gait(times[sources] + np.ptp(times) * laps, repeated, body.legs, body.size, take.fps)
+    stances = [Stance(*(mask[steps:-steps] for mask in vars(stance).values())) for stance in gait.stances]
+    return Footing(body, samples, positions, replace(gait, stances=stances), closed)
+
+
+def lock_feet(footing: Footing) -> Work[tuple[Take, Footing]]:
+    """The take with its feet locked, and the footing reduced to the contacts that could be changed."""
+    body, gait = footing.body, footing.gait
+    paths, targets, controls, stances = footing.over_ground(footing.positions), [], [], []
+    for leg, stance, editable in zip(body.legs, gait.stances, _editable(body, footing.samples), strict=True):
+        chosen = editable[1:] | editable[:-1]
+        stances.append(replace(stance, planted=stance.planted & chosen, skids=stance.skids & chosen))
+        # A foot that may not change is still a target, so that the hips do not drag it along.
+        if leg.is_foot or stance.planted.any():
+            offsets = find_offsets(
+                leg, stances[-1], paths / body.size, editable, gait.time_scale, footing.closed
+            )
+            down = stance.planted | stance.skids
+            standing = np.array([on_samples(down & (stance.pivots == point)) for point in leg.sole])
+            targets.append(Target(leg, offsets * body.size, standing))
+            controls += controls_of(body, leg)
+    footing = replace(footing, gait=replace(gait, stances=stances))
+    if not any(stance.planted.any() for stance in stances):
+        return body.take, footing
+    unknowns = choose_unknowns(body, controls)
+    solver = FootSolver(
+        body, footing.samples, footing.positions, unknowns, targets, gait.time_scale, footing.closed
+    )
+    values = yield from within(solver.solve(), 0, 1)
+    return replace(body.take, values=values), footing
+
+
+def even_samples(take: Take) -> np.ndarray:
+    """The keys that most moving curves share, if they are as dense as frames; else the whole frames."""
+    moving = np.flatnonzero(np.ptp(take.values, axis=1))
+    ranges = [key_range for row in moving for key_range in take.curves[row].ranges if key_range.whole]
+    for signature, _ in Counter(key_range.signature for key_range in ranges).most_common(1):
+        keys = next(key_range.keys for key_range in ranges if key_range.signature == signature)
+        gaps = np.diff(take.times[keys])
+        if gaps.max() < 1.5 * min(gaps.min(), 2) and np.ptp(keys) == len(take.times) - 1:
+            return keys
+    times = take.times
+    inner = (times % 1 == 0) & (times > times[0] + 0.4) & (times < times[-1] - 0.4)
+    return np.union1d(np.flatnonzero(inner), [0, len(times) - 1])
+
+
+def _editable(body: Body, samples: np.ndarray) -> list[np.ndarray]:
+    """For each leg, the samples on which some curve of its own may change."""
+    found = []
+    for leg in body.legs:
+        rows = np.array([row for prop in controls_of(body, leg) for row in prop.keyed], np.intp)
+        found.append(editable_samples(body.take, rows)[:, samples].any(axis=0))
+    return found

@@ -1,0 +1,193 @@
+"""Change the legs and hips smoothly so that the feet follow their targets, by Gauss-Newton steps.
+
+There is no separate inverse kinematics. Each step is one least-squares system in the changes of all chosen
+curves on all samples, which is banded in time. See Kovar, Schreiner and Gleicher, "Footskate cleanup for
+motion capture editing" (2002), for the problem and the knee's pop.
+"""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+from scipy.linalg import solveh_banded
+from scipy.ndimage import gaussian_filter1d
+
+from ..progress import Work
+from ..take import ABSENT, LOCATION
+from .legs import Body, Leg
+from .unknowns import FLAT, Unknowns, editable_samples, turn_costs
+
+# What one unit of each residual costs, with lengths in units of the rig's size. Empirical, on CMU takes.
+PLANTED, SWINGING, BONE_LENGTH, HIPS, KNEE, TURN, CONTROL = 300.0, 3.0, 100.0, 12.0, 2.0, 0.15, 0.3
+# The points of a planted foot that it does not stand on have this share of the pivot's cost.
+ROLLING = 0.1
+# A knee costs more as it straightens: twice as much at this distance from the line from hip to ankle,
+# and no more than at that one.
+STRAIGHT_KNEE, STRAIGHTEST_KNEE = 0.02, 0.003
+# Changes are smooth over this many of the gait's time scales.
+SMOOTHNESS = 2.0
+# At most this many steps. They end when one moves no point further than this share of the rig's size.
+MOST_STEPS, SETTLED = 8, 3e-4
+# No step moves a point further than this share of the size, beyond which the Jacobian is no guide.
+LONGEST_STEP = 0.08
+# Samples solved at a time, which bounds the memory, and the time scales added to each side of them.
+WINDOW, OVERLAP = 600, 10
+PINNED = 1e12
+
+
+@dataclass(frozen=True, eq=False)
+class Target:
+    leg: Leg
+    offsets: np.ndarray  # (3, samples)
+    standing: np.ndarray  # (points of the sole, samples): where each bears the foot
+
+
+class FootSolver:
+    def __init__(
+        self,
+        body: Body,
+        samples: np.ndarray,
+        positions: np.ndarray,
+        unknowns: Unknowns,
+        targets: list[Target],
+        time_scale: float,
+        closed: bool,
+    ) -> None:
+        """`positions` (points, 3, samples) are the take's. If `closed`, the last sample repeats the first."""
+        self._body, self._samples, self._unknowns, self._targets = body, samples, unknowns, targets
+        self._source, self._time_scale, self._closed = positions, time_scale, closed
+        self._editable = editable_samples(body.take, unknowns.rows)[:, samples]
+        values = body.take.values[:, samples]
+        self._turn_costs = {prop: turn_costs(prop, values) for prop in unknowns.properties if prop.is_rotation}
+        self._costs = []
+        for target in targets:
+            # The cost fades in and out, or the foot would be jerked onto its target.
+            fading = gaussian_filter1d(target.standing * 1.0, time_scale, mode="wrap" if closed else "nearest")
+            share = np.maximum(target.standing, fading**2)
+            self._costs.append(SWINGING + PLANTED * np.maximum(share, ROLLING * share.max(axis=0)))
+
+    def solve(self) -> Work[np.ndarray]:
+        """The take's new values (curves, samples)."""
+        body, take, count = self._body, self._body.take, len(self._samples)
+        changes, values = np.zeros((count, len(self._unknowns.rows))), take.values
+        margin = int(OVERLAP * self._time_scale)
+        borders = np.linspace(0, count, -(-count // WINDOW) + 1).astype(np.intp)
+        for number in range(MOST_STEPS):
+            posed, steps, moved = body.posed(values), np.zeros_like(changes), 0.0
+            for first, last in pairwise(borders):
+                window = np.arange(first - margin, last + margin)
+                window = window if self._closed else window[(window >= 0) & (window < count)]
+                inner = slice(first - window[0], last - window[0])
+                window = window % (count - 1) if self._closed else window
+                at = self._samples[window]
+                slopes = body.slopes(posed, self._unknowns.blocks, at) / body.size
+                step = self._step(window, body.locate(posed, at), slopes, changes[window])
+                reach = np.abs(np.einsum("fpkc,fc->fpk", slopes, step)).max(axis=(1, 2))
+                steps[first:last] = (step / np.maximum(reach / LONGEST_STEP, 1)[:, None])[inner]
+                moved = max(moved, reach[inner].max())
+                yield (number + last / count) / MOST_STEPS
+            changes += steps
+            if self._closed:
+                changes[-1] = changes[0]
+            values = self._changed(changes)
+            if moved < SETTLED:
+                break
+        return values
+
+    def _changed(self, changes: np.ndarray) -> np.ndarray:
+        take, rows = self._body.take, self._unknowns.rows
+        values = take.values.copy()
+        for row, change, editable in zip(rows, changes.T, editable_samples(take, rows), strict=True):
+            if np.abs(change).max() > FLAT:
+                values[row] += np.interp(take.times, take.times[self._samples], change) * editable
+        return values
+
+    def _step(
+        self, window: np.ndarray, positions: np.ndarray, slopes: np.ndarray, changes: np.ndarray
+    ) -> np.ndarray:
+        """The next step (samples, curves). Terms are Jacobians (samples, rows, curves) with residuals."""
+        size = self._body.size
+        source, now = (paths.transpose(2, 0, 1) / size for paths in (self._source[..., window], positions))
+        moved = now - source
+        exact, smooth = [], [self._priors(window, slopes, changes)]
+        for target, costs in zip(self._targets, self._costs, strict=True):
+            leg = target.leg
+            missed = moved[:, leg.sole] - target.offsets.T[window, None] / size
+            for point, miss, cost in zip(leg.sole, missed.swapaxes(0, 1), costs[:, window], strict=True):
+                exact.append(_weighted(cost, slopes[:, point], miss))
+            # A control can stretch a leg.
+            for upper, lower in pairwise(leg.joints):
+                bone = now[:, lower] - now[:, upper]
+                length = np.linalg.norm(bone, axis=1, keepdims=True)
+                slope = (bone / length)[:, None] @ (slopes[:, lower] - slopes[:, upper])
+                stretch = length - np.linalg.norm(source[:, lower] - source[:, upper], axis=1, keepdims=True)
+                exact.append((BONE_LENGTH * slope, BONE_LENGTH * stretch))
+            for knee in leg.knees:
+                mix = leg.knee_mix(knee, self._source)
+                before, after = mix @ source[:, knee], mix @ now[:, knee]
+                bend = np.linalg.norm(before, axis=1)
+                bend = np.minimum(bend, (before * after).sum(axis=1) / np.maximum(bend, 1e-30))
+                slope = np.einsum("p,fpkc->fkc", mix, slopes[:, knee])
+                stiffness = KNEE * STRAIGHT_KNEE / np.maximum(bend, STRAIGHTEST_KNEE)
+                exact.append(_weighted(stiffness, slope, after - before))
+                smooth.append((KNEE * slopes[:, knee[1]], KNEE * moved[:, knee[1]]))
+        pinned = PINNED * ~self._editable[:, window].T
+        return _least_squares(_stacked(exact), _stacked(smooth), (SMOOTHNESS * self._time_scale) ** 4, pinned)
+
+    def _priors(
+        self, window: np.ndarray, slopes: np.ndarray, changes: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """What the change of each property costs by itself."""
+        unknowns, rows, column = self._unknowns, [], 0
+        for prop, block in zip(unknowns.properties, unknowns.blocks, strict=True):
+            components = np.flatnonzero(block != ABSENT)
+            columns = slice(column, column := column + len(components))
+            if prop.kind == LOCATION:
+                # A control that is switched off moves nothing, and has no unit.
+                unit = np.linalg.norm(slopes[..., columns], axis=2).max(axis=1).mean(axis=0).max()
+                cost = (HIPS if prop is unknowns.hips else CONTROL) * max(unit, 1e-3 / self._body.size)
+                costs = cost * np.eye(len(components))[None]
+            else:
+                costs = TURN * self._turn_costs[prop][window][..., components]
+            rows.append(np.zeros((len(window), costs.shape[1], changes.shape[1])))
+            rows[-1][..., columns] = costs
+        matrix = np.concatenate(rows, axis=1)
+        return matrix, np.einsum("frc,fc->fr", matrix, changes)
+
+
+Term = tuple[np.ndarray, np.ndarray]
+
+
+def _weighted(costs: np.ndarray, slopes: np.ndarray, residuals: np.ndarray) -> Term:
+    return costs[:, None, None] * slopes, costs[:, None] * residuals
+
+
+def _stacked(terms: list[Term]) -> Term:
+    slopes, residuals = zip(*terms, strict=True)
+    return np.concatenate(slopes, axis=1), np.concatenate(residuals, axis=1)
+
+
+def _least_squares(exact: Term, smooth: Term, bending: float, pinned: np.ndarray) -> np.ndarray:
+    """Minimise |A x + a|² + |S x + s|² + bending |second difference of (S x + s)|² + pinned x²."""
+    (first, first_residuals), (second, second_residuals) = exact, smooth
+    count, _, width = first.shape
+    stencil, kernel = (1, -2, 1), np.zeros((3, count))
+    kernel[0] = 1
+    for row in range(3):
+        for lag in range(3 - row):
+            kernel[lag, row : max(count - 2 + row, 0)] += bending * stencil[row] * stencil[row + lag]
+    # Block columns of the lower triangle, padded so that the band can be read from them along diagonals.
+    columns, loads = np.zeros((count, 4 * width, width)), kernel[0, :, None] * second_residuals
+    for lag in range(3):
+        weights = kernel[lag, : count - lag, None]
+        blocks = weights[..., None] * (second[lag:].swapaxes(1, 2) @ second[: count - lag])
+        columns[: count - lag, lag * width : (lag + 1) * width] = blocks
+        if lag:
+            loads[lag:] += weights * second_residuals[:-lag]
+            loads[:-lag] += weights * second_residuals[lag:]
+    columns[:, :width] += first.swapaxes(1, 2) @ first
+    curves = np.arange(width)
+    columns[:, curves, curves] += pinned
+    band = columns[:, np.arange(3 * width)[:, None] + curves, curves].swapaxes(0, 1).reshape(3 * width, -1)
+    gradient = np.einsum("frc,fr->fc", first, first_residuals) + np.einsum("frc,fr->fc", second, loads)
+    return -solveh_banded(band, gradient.ravel(), lower=True, check_finite=False).reshape(count, width)
