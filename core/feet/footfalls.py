@@ -9,7 +9,7 @@ Contacts are on the steps from one sample to the next. All shares are empirical,
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.ndimage import gaussian_filter1d
+from scipy.ndimage import gaussian_filter1d, minimum_filter1d
 
 from ..masks import stretches
 from ..preprocess.contacts import GROUND_HEIGHT, UP
@@ -20,12 +20,19 @@ from .legs import Leg
 PACE_PERCENTILE, PACE_STRETCH, TIME_SCALES = 90, 0.05, (1.0, 8.0)
 # A foot may be planted below this share of its speed under the hip, of the pace, or of the size in a second.
 SLIDE_SHARE, PACE_SHARE, CREEP = 0.45, 0.12, 0.03
+# The first share is larger for a foot that is as low as it gets within this many time scales.
+LEVEL_SLIDE_SHARE, LEVEL_REACH = 0.8, 25
 # A contact begins and ends where the foot, less its usual slide, is slower than this share of the pace.
 EDGE_SHARE = 0.06
 # Or slower than this share, while it rises or sinks at less than that one.
 LEVEL_EDGE_SHARE, LEVEL_SHARE = 0.2, 0.015
-# The ball of the foot is the pivot unless another point is this many times as still.
-BALL_PREFERENCE = 4.0
+# Cycles on the spot are often keyed by hand, with uneven speed. There, only rising or sinking faster than
+# this share of the pace ends a contact.
+LIFT_SHARE = 0.2
+# The ball of the foot is the pivot unless another point is stiller by EDGE_SHARE, or by this many times its own speed.
+BALL_PREFERENCE = 3.0
+# A twitch that leaves the foot within this share of the rig's size does not end a contact.
+TWITCH = 0.025
 # Of the rig's size: how far a foot on the ground may be above the lowest limb, and the least lift of a step.
 FLOOR_MARGIN, LEAST_LIFT = 0.025, 0.012
 # Of the rig's size: a foot skids if it goes this far along the ground at speed, or that far in one contact.
@@ -69,11 +76,11 @@ def find_gait(
     rough = _velocities(times, positions, 1.0)
     swings = [np.linalg.norm(rough[leg.sole] - rough[leg.joints[0]], axis=1).ravel() for leg in feet]
     pace = float(np.percentile(np.concatenate(swings), PACE_PERCENTILE))
-    stride = max(pace * np.median(np.diff(times)), 1e-30)
-    time_scale = float(np.clip(PACE_STRETCH * size / stride, *TIME_SCALES))
+    step = float(np.median(np.diff(times)))
+    time_scale = float(np.clip(PACE_STRETCH * size / max(pace * step, 1e-30), *TIME_SCALES))
     velocities = _velocities(times, positions, time_scale / 3)
     ground = _ground_velocity(times, positions, velocities, feet, size)
-    search = _Search(positions - ground[:, None] * times, velocities - ground[:, None], legs, size, pace, fps)
+    search = _Search(times, positions, velocities, ground, legs, size=size, pace=pace, fps=fps)
     stances = [
         search.stance(leg, time_scale, None if forced is None else forced[number])
         for number, leg in enumerate(legs)
@@ -115,38 +122,38 @@ def _ground_velocity(
 
 
 class _Search:
-    """Positions and velocities are those over the ground."""
-
     def __init__(
         self,
+        times: np.ndarray,
         positions: np.ndarray,
         velocities: np.ndarray,
+        ground: np.ndarray,
         legs: list[Leg],
+        *,
         size: float,
         pace: float,
         fps: float,
     ) -> None:
-        self._positions, self._velocities, self._size, self._pace = positions, velocities, size, pace
-        self._floor = positions[np.concatenate([leg.sole for leg in legs]), UP].min(axis=0)
-        self._creep = CREEP * size / fps if fps else 0.0
+        """From here on, positions and velocities are those over the ground."""
+        self._positions, self._velocities = positions - ground[:, None] * times, velocities - ground[:, None]
+        self._size, self._pace, self._step = size, pace, np.median(np.diff(times))
+        self._floor = self._positions[np.concatenate([leg.sole for leg in legs]), UP].min(axis=0)
+        self._creep, self._on_the_spot = CREEP * size / fps if fps else 0.0, ground.any()
 
     def stance(self, leg: Leg, time_scale: float, forced: np.ndarray | None) -> Stance:
-        planted = self._slow(leg) if forced is None else forced.copy()
+        planted = self._slow(leg, time_scale) if forced is None else forced.copy()
         skids, pivots = np.zeros_like(planted), np.full(len(planted), leg.sole[-1])
+        shortest = max(2, time_scale)
         if forced is None:
             for start, stop in stretches(planted):
-                is_long = stop - start >= time_scale or start == 0 or stop == len(planted)
+                is_long = stop - start >= shortest or start == 0 or stop == len(planted)
                 planted[start:stop] = is_long and self._is_supported(leg, start, stop)
             self._join(leg, planted, skids)
         stance = Stance(planted, skids, pivots)
         for start, stop in stretches(planted):
-            pivots[start:stop], speeds = self._pivots(leg, start, stop)
+            pivots[start:stop], velocities = self._pivots(leg, start, stop)
             if forced is None:
-                # A foot that is still landing, or has begun to lift, is not held.
-                still = speeds <= max(EDGE_SHARE * self._pace, self._creep, 1.5 * np.median(speeds))
-                climbs = np.abs(self._velocities[pivots[start:stop], UP, np.arange(start, stop)])
-                still |= (climbs <= LEVEL_SHARE * self._pace) & (speeds <= LEVEL_EDGE_SHARE * self._pace)
-                planted[start:stop] = (still.cumsum() > 0) & (still[::-1].cumsum()[::-1] > 0)
+                planted[start:stop] = self._settled(velocities, 2 * shortest)
         slips = stance.slips(self._positions)
         for start, stop in stretches(planted) if forced is None else ():
             if excursion(slips[:, start:stop]) > LONGEST_SLIDE * self._size:
@@ -158,24 +165,27 @@ class _Search:
         heights = self._positions[leg.sole, UP, :-1][:, start:stop]
         return heights - heights.min(axis=0) < GROUND_HEIGHT * self._size
 
-    def _slow(self, leg: Leg) -> np.ndarray:
+    def _slow(self, leg: Leg, time_scale: float) -> np.ndarray:
         velocities = self._velocities[leg.sole]
         swing = np.linalg.norm(velocities - self._velocities[leg.joints[0]], axis=1)
-        limit = np.maximum(SLIDE_SHARE * swing, max(PACE_SHARE * self._pace, self._creep))
+        heights = self._positions[leg.sole, UP, :-1]
+        is_down = heights < minimum_filter1d(heights, int(LEVEL_REACH * time_scale)) + LEAST_LIFT * self._size
+        share = np.where(is_down & leg.is_foot, LEVEL_SLIDE_SHARE, SLIDE_SHARE)
+        limit = np.maximum(share * swing, max(PACE_SHARE * self._pace, self._creep))
         return ((np.linalg.norm(velocities, axis=1) <= limit) & self._low(leg)).any(axis=0)
 
     def _is_supported(self, leg: Leg, start: int, stop: int) -> bool:
         """It is the lowest limb at some time, or a foot that comes down onto a step and lifts off again."""
-        heights = self._positions[leg.sole, UP].min(axis=0) if leg.is_foot else None
         inside = self._positions[leg.sole, UP, start : stop + 1].min(axis=0)
         margin = (FLOOR_MARGIN if leg.is_foot else GROUND_HEIGHT / 2) * self._size
         if (inside - self._floor[start : stop + 1]).min() < margin:
             return True
-        if heights is None:
+        if not leg.is_foot:
             return False
-        tops = self._positions[leg.sole, UP].mean(axis=0)
-        level, reach = np.median(tops[start : stop + 1]), stop - start
-        sides = tops[max(0, start - reach) : start], tops[stop + 1 : stop + 1 + reach]
+        first = max(0, 2 * start - stop)
+        heights = self._positions[leg.sole, UP, first : 2 * stop - start + 1].mean(axis=0)
+        before, during, after = np.split(heights, [start - first, stop + 1 - first])
+        level, sides = np.median(during), (before, after)
         return all(not len(side) or side.max() > level + LEAST_LIFT * self._size / 2 for side in sides)
 
     def _join(self, leg: Leg, planted: np.ndarray, skids: np.ndarray) -> None:
@@ -206,18 +216,34 @@ class _Search:
         gliding = level.any(axis=0)
         for first, last in stretches(gliding[1:] & gliding[:-1]):
             distance = np.linalg.norm(paths[..., last] - paths[..., first], axis=1).min()
-            found[first:last] = distance > SKID * self._size
+            found[first:last] = distance > SKID * self._size and last - first > 2
         return found
 
     def _pivots(self, leg: Leg, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
-        """The point that stands on each step of a contact, and its speed less the contact's usual slide."""
+        """The point that stands on each step of a contact, and its velocity less the contact's usual slide."""
         velocities, steps = self._velocities[leg.sole, :, start:stop], np.arange(stop - start)
         # The ball is the first point after the ankle.
-        costs = np.where(np.arange(len(leg.sole)) == 1, 1, BALL_PREFERENCE)[:, None]
+        is_ball = (np.arange(len(leg.sole)) == 1)[:, None]
         barred = np.where(self._low(leg, start, stop), 0, np.inf)
-        slide = np.zeros(3)
+        slide = np.zeros((3, 1))
         for _ in range(2):
-            speeds = np.linalg.norm(velocities - slide[:, None], axis=1) + barred
-            chosen = (speeds * costs).argmin(axis=0)
-            slide[:UP] = np.median(velocities[chosen, :UP, steps], axis=0)
-        return np.array(leg.sole)[chosen], speeds.min(axis=0)
+            speeds = np.linalg.norm(velocities - slide, axis=1)
+            handicap = np.minimum(BALL_PREFERENCE * speeds, EDGE_SHARE * self._pace) * ~is_ball
+            chosen = (speeds + handicap + barred).argmin(axis=0)
+            slide[:UP, 0] = np.median(velocities[chosen, :UP, steps], axis=0)
+        return np.array(leg.sole)[chosen], velocities[chosen, :, steps].T - slide
+
+    def _settled(self, velocities: np.ndarray, shortest: float) -> np.ndarray:
+        """The steps of a contact on which the foot is not still landing, lifting off or being moved."""
+        speeds = np.linalg.norm(velocities, axis=0)
+        still = speeds <= max(EDGE_SHARE * self._pace, self._creep, 1.5 * np.median(speeds))
+        still |= (np.abs(velocities[UP]) <= LEVEL_SHARE * self._pace) & (speeds <= LEVEL_EDGE_SHARE * self._pace)
+        if self._on_the_spot:
+            still = np.abs(velocities[UP]) <= LIFT_SHARE * self._pace
+        for start, stop in stretches(~still):
+            moved = np.linalg.norm(velocities[:, start:stop].sum(axis=1)) * self._step
+            still[start:stop] = start > 0 and stop < len(still) and moved < TWITCH * self._size
+        found = stretches(still)
+        for start, stop in found:
+            still[start:stop] = stop - start >= min(shortest, np.diff(found).max())
+        return still

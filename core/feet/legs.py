@@ -1,7 +1,7 @@
 """The limbs that can stand on something, and where their joints are."""
 
 from dataclasses import dataclass, replace
-from itertools import pairwise
+from itertools import compress, pairwise
 
 import numpy as np
 
@@ -18,6 +18,10 @@ SAME_POINT = 0.02
 # Both bones at a knee have at least this share of the leg's length. A joint that never bends by this sine
 # only splits a bone for twisting.
 KNEE_BONE, LEAST_BEND = 0.2, 0.05
+# The share of its length that a made-up tail keeps.
+STUB = 0.04
+# A foot is the lowest limb, or nearly so, for this percentage of the time at least. Empirical, on gallops.
+FOOT_PERCENTILE = 20
 # Poses from which the limbs are found.
 SURVEY_SAMPLES = 60
 
@@ -30,6 +34,7 @@ class Leg:
     nodes: list[int]  # from the hip to the toe
     joints: list[int]  # the points from the hip to the ankle
     sole: list[int]  # the points from the ankle to the tip of the toe
+    tip: int  # the last tail, which holds the foot's direction even where it cannot stand
     knees: list[tuple[int, int, int]]  # each between the joints above and below it
     is_foot: bool  # it is usually on the ground; a hand is not
 
@@ -109,17 +114,15 @@ class Body:
         line = spaced(points)
         line = [line[0], *(trio[1] for trio in _trios(line) if bends(*trio)), line[-1]]
         joints = spaced(points[: ankle + 1])
-        shortest = KNEE_BONE * sum(length(*pair) for pair in pairwise(joints))
+        shortest = KNEE_BONE * sum(length(*pair) for pair in pairwise(line))
         knees = [
             trio
             for trio in _trios(line)
-            if trio[1] in joints and min(length(*trio[:2]), length(*trio[1:])) > shortest
+            if min(length(*trio[:2]), length(*trio[1:])) > shortest
         ]
         sole = spaced(points[ankle:])
-        long_bones = [pair for pair in pairwise(sole) if length(*pair) > shortest]
-        knees = [trio for trio in knees if trio[1] != sole[0] or long_bones]
         place = self.rig.nodes[chain[min(ankle, len(chain) - 1)]].place
-        return Leg(place, chain, joints, sole, knees, False)
+        return Leg(place, chain, joints, sole, points[-1], knees, False)
 
 
 def world_metric(take: Take, rig: Rig) -> WorldMetric:
@@ -132,17 +135,24 @@ def _trios(points: list[int]) -> list[tuple[int, int, int]]:
 
 
 def _with_short_tails(nodes: list[Node]) -> list[Node]:
-    """Importers make up the lengths of bones. No tail is left much further out than the joints beside it."""
-    gaps = np.array([np.linalg.norm(node.offset[:3, ORIGIN]) for node in nodes])
+    """Importers make up the lengths of bones, and some their directions too.
+
+    No tail is left much further out than the joints beside it. Where bones do not point at their children,
+    tails shrink until they only mark a direction.
+    """
+    offsets = np.array([node.offset[:3, ORIGIN] for node in nodes])
+    gaps = np.linalg.norm(offsets, axis=1)
+    is_bone = np.array([node.armature != NO_NODE for node in nodes])
+    is_child = is_bone & np.array([node.parent != node.armature for node in nodes])
     longest = 2 * gaps
-    for node, gap in zip(nodes, gaps, strict=True):
-        if node.armature != NO_NODE:
-            longest[node.parent] = max(longest[node.parent], gap)
+    np.maximum.at(longest, [node.parent for node in compress(nodes, is_child)], gaps[is_child])
+    if np.abs(offsets[is_child, 1]).sum() < gaps[is_child].sum() / 3:
+        longest *= STUB
     return [
         replace(node, points=node.points[:2] * min(1, limit / max(np.linalg.norm(node.points[1]), 1e-30)))
-        if node.armature != NO_NODE and len(node.points)
+        if bone and len(node.points)
         else node
-        for node, limit in zip(nodes, longest, strict=True)
+        for node, bone, limit in zip(nodes, is_bone, longest, strict=True)
     ]
 
 
@@ -177,5 +187,5 @@ def _are_feet(legs: list[Leg], positions: np.ndarray, size: float) -> list[bool]
     found = np.zeros(len(legs), bool)
     for normal in (np.array([0, 0, 1.0]), np.append(-uphill, 1)):
         heights = np.array([(normal @ positions[leg.sole]).min(axis=0) for leg in legs])
-        found |= np.median(heights - heights.min(axis=0), axis=1) < GROUND_HEIGHT * size
+        found |= np.percentile(heights - heights.min(axis=0), FOOT_PERCENTILE, axis=1) < GROUND_HEIGHT * size
     return found.tolist()

@@ -97,7 +97,9 @@ def find_footing(take: Take, rig: Rig | None, *, whole_ranges: bool = False) -> 
     repeated = positions[..., sources] + shift[..., None] * laps
     gait = find_gait(times[sources] + np.ptp(times) * laps, repeated, body.legs, body.size, take.fps)
     stances = [Stance(*(mask[steps:-steps] for mask in vars(stance).values())) for stance in gait.stances]
-    return Footing(body, samples, positions, replace(gait, stances=stances), closed)
+    # A body that drifts away on feet that never lift has no cycle.
+    closed = np.abs(shift).max() < SAME_POSE * body.size or not any(stance.planted.all() for stance in stances)
+    return Footing(body, samples, positions, replace(gait, stances=stances), bool(closed))
 
 
 def lock_feet(footing: Footing) -> Work[tuple[Take, Footing]]:
@@ -134,7 +136,8 @@ def even_samples(take: Take) -> np.ndarray:
     for signature, _ in Counter(key_range.signature for key_range in ranges).most_common(1):
         keys = next(key_range.keys for key_range in ranges if key_range.signature == signature)
         gaps = np.diff(take.times[keys])
-        if gaps.max() < 1.5 * min(gaps.min(), 2) and np.ptp(keys) == len(take.times) - 1:
+        is_densest = len(keys) == max(len(key_range.keys) for key_range in ranges)
+        if is_densest and gaps.max() < 1.5 * min(gaps.min(), 2) and np.ptp(keys) == len(take.times) - 1:
             return keys
     times = take.times
     inner = (times % 1 == 0) & (times > times[0] + 0.4) & (times < times[-1] - 0.4)

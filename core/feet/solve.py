@@ -9,30 +9,31 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
-from scipy.linalg import solveh_banded
 from scipy.ndimage import gaussian_filter1d
 
-from ..progress import Work
+from ..progress import Work, within
 from ..take import ABSENT, LOCATION
+from .banded import Term, cost_of, least_squares, stacked, weighted
 from .legs import Body, Leg
 from .unknowns import FLAT, Unknowns, editable_samples, turn_costs
 
 # What one unit of each residual costs, with lengths in units of the rig's size. Empirical, on CMU takes.
-PLANTED, SWINGING, BONE_LENGTH, HIPS, KNEE, TURN, CONTROL = 300.0, 3.0, 100.0, 12.0, 2.0, 0.15, 0.3
+PLANTED, SWINGING, BONE_LENGTH, HIPS, KNEE, TURN, CONTROL = 300.0, 3.0, 100.0, 12.0, 3.5, 0.15, 0.3
 # The points of a planted foot that it does not stand on have this share of the pivot's cost.
 ROLLING = 0.1
 # A knee costs more as it straightens: twice as much at this distance from the line from hip to ankle,
 # and no more than at that one.
-STRAIGHT_KNEE, STRAIGHTEST_KNEE = 0.02, 0.003
+STRAIGHT_KNEE, STRAIGHTEST_KNEE = 0.015, 0.003
 # Changes are smooth over this many of the gait's time scales.
-SMOOTHNESS = 2.0
+SMOOTHNESS = 2.5
 # At most this many steps. They end when one moves no point further than this share of the rig's size.
 MOST_STEPS, SETTLED = 8, 3e-4
+# A step that raises the cost is halved. The knees' weights change, so the cost may rise by this factor.
+COST_SLACK = 1.2
 # No step moves a point further than this share of the size, beyond which the Jacobian is no guide.
 LONGEST_STEP = 0.08
 # Samples solved at a time, which bounds the memory, and the time scales added to each side of them.
 WINDOW, OVERLAP = 600, 10
-PINNED = 1e12
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,31 +69,47 @@ class FootSolver:
 
     def solve(self) -> Work[np.ndarray]:
         """The take's new values (curves, samples)."""
-        body, take, count = self._body, self._body.take, len(self._samples)
-        changes, values = np.zeros((count, len(self._unknowns.rows))), take.values
-        margin = int(OVERLAP * self._time_scale)
-        borders = np.linspace(0, count, -(-count // WINDOW) + 1).astype(np.intp)
+        changes = np.zeros((len(self._samples), len(self._unknowns.rows)))
+        best, least = changes, np.inf
         for number in range(MOST_STEPS):
-            posed, steps, moved = body.posed(values), np.zeros_like(changes), 0.0
-            for first, last in pairwise(borders):
-                window = np.arange(first - margin, last + margin)
-                window = window if self._closed else window[(window >= 0) & (window < count)]
-                inner = slice(first - window[0], last - window[0])
-                window = window % (count - 1) if self._closed else window
-                at = self._samples[window]
-                slopes = body.slopes(posed, self._unknowns.blocks, at) / body.size
-                step = self._step(window, body.locate(posed, at), slopes, changes[window])
-                reach = np.abs(np.einsum("fpkc,fc->fpk", slopes, step)).max(axis=(1, 2))
-                steps[first:last] = (step / np.maximum(reach / LONGEST_STEP, 1)[:, None])[inner]
-                moved = max(moved, reach[inner].max())
-                yield (number + last / count) / MOST_STEPS
-            changes += steps
-            if self._closed:
-                changes[-1] = changes[0]
-            values = self._changed(changes)
-            if moved < SETTLED:
+            stepping = self._next_steps(changes)
+            cost, steps, reach = yield from within(stepping, number / MOST_STEPS, (number + 1) / MOST_STEPS)
+            if cost > least * COST_SLACK:
+                changes = (best + changes) / 2
+                continue
+            best, least, changes = changes, cost, changes + steps
+            if reach < SETTLED:
+                best = changes
                 break
+        values, source = self._changed(best), self._body.take.values
+        for prop in self._unknowns.properties:
+            if prop.kind == "QUATERNION" and np.isin(prop.rows, self._unknowns.rows).all():
+                lengths = [np.linalg.norm(rows[prop.rows], axis=0) for rows in (source, values)]
+                values[prop.rows] *= lengths[0] / np.maximum(lengths[1], 1e-30)
         return values
+
+    def _next_steps(self, changes: np.ndarray) -> Work[tuple[float, np.ndarray, float]]:
+        """The cost of some changes (samples, curves), the steps from there, and how far they move a point."""
+        body, count, margin = self._body, len(changes), int(OVERLAP * self._time_scale)
+        posed, steps, cost, furthest = body.posed(self._changed(changes)), np.zeros_like(changes), 0.0, 0.0
+        for first, last in pairwise(np.linspace(0, count, -(-count // WINDOW) + 1).astype(np.intp)):
+            window = np.arange(first - margin, last + margin)
+            window = window if self._closed else window[(window >= 0) & (window < count)]
+            inner = slice(first - window[0], last - window[0])
+            window = window % (count - 1) if self._closed else window
+            samples = self._samples[window]
+            slopes = body.slopes(posed, self._unknowns.blocks, samples) / body.size
+            exact, smooth = self._terms(window, body.locate(posed, samples), slopes, changes[window])
+            bending = (SMOOTHNESS * self._time_scale) ** 4
+            step = least_squares(exact, smooth, bending, pinned=~self._editable[:, window].T)
+            cost += cost_of(exact, smooth, bending)[inner].sum()
+            reach = np.abs(np.einsum("fpkc,fc->fpk", slopes, step)).max(axis=(1, 2))
+            steps[first:last] = (step / np.maximum(reach / LONGEST_STEP, 1)[:, None])[inner]
+            furthest = max(furthest, reach[inner].max())
+            yield last / count
+        if self._closed:
+            steps[-1] = steps[0]
+        return cost, steps, furthest
 
     def _changed(self, changes: np.ndarray) -> np.ndarray:
         take, rows = self._body.take, self._unknowns.rows
@@ -102,10 +119,10 @@ class FootSolver:
                 values[row] += np.interp(take.times, take.times[self._samples], change) * editable
         return values
 
-    def _step(
+    def _terms(
         self, window: np.ndarray, positions: np.ndarray, slopes: np.ndarray, changes: np.ndarray
-    ) -> np.ndarray:
-        """The next step (samples, curves). Terms are Jacobians (samples, rows, curves) with residuals."""
+    ) -> tuple[Term, Term]:
+        """The residuals that should be small, and those that should be smooth too."""
         size = self._body.size
         source, now = (paths.transpose(2, 0, 1) / size for paths in (self._source[..., window], positions))
         moved = now - source
@@ -114,7 +131,11 @@ class FootSolver:
             leg = target.leg
             missed = moved[:, leg.sole] - target.offsets.T[window, None] / size
             for point, miss, cost in zip(leg.sole, missed.swapaxes(0, 1), costs[:, window], strict=True):
-                exact.append(_weighted(cost, slopes[:, point], miss))
+                exact.append(weighted(cost, slopes[:, point], miss))
+            if leg.tip not in leg.sole:
+                cost = costs[-1, window] * ROLLING
+                miss = moved[:, leg.tip] - moved[:, leg.sole[-1]]
+                exact.append(weighted(cost, slopes[:, leg.tip] - slopes[:, leg.sole[-1]], miss))
             # A control can stretch a leg.
             for upper, lower in pairwise(leg.joints):
                 bone = now[:, lower] - now[:, upper]
@@ -129,14 +150,13 @@ class FootSolver:
                 bend = np.minimum(bend, (before * after).sum(axis=1) / np.maximum(bend, 1e-30))
                 slope = np.einsum("p,fpkc->fkc", mix, slopes[:, knee])
                 stiffness = KNEE * STRAIGHT_KNEE / np.maximum(bend, STRAIGHTEST_KNEE)
-                exact.append(_weighted(stiffness, slope, after - before))
+                exact.append(weighted(stiffness, slope, after - before))
                 smooth.append((KNEE * slopes[:, knee[1]], KNEE * moved[:, knee[1]]))
-        pinned = PINNED * ~self._editable[:, window].T
-        return _least_squares(_stacked(exact), _stacked(smooth), (SMOOTHNESS * self._time_scale) ** 4, pinned)
+        return stacked(exact), stacked(smooth)
 
     def _priors(
         self, window: np.ndarray, slopes: np.ndarray, changes: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
+    ) -> Term:
         """What the change of each property costs by itself."""
         unknowns, rows, column = self._unknowns, [], 0
         for prop, block in zip(unknowns.properties, unknowns.blocks, strict=True):
@@ -153,41 +173,3 @@ class FootSolver:
             rows[-1][..., columns] = costs
         matrix = np.concatenate(rows, axis=1)
         return matrix, np.einsum("frc,fc->fr", matrix, changes)
-
-
-Term = tuple[np.ndarray, np.ndarray]
-
-
-def _weighted(costs: np.ndarray, slopes: np.ndarray, residuals: np.ndarray) -> Term:
-    return costs[:, None, None] * slopes, costs[:, None] * residuals
-
-
-def _stacked(terms: list[Term]) -> Term:
-    slopes, residuals = zip(*terms, strict=True)
-    return np.concatenate(slopes, axis=1), np.concatenate(residuals, axis=1)
-
-
-def _least_squares(exact: Term, smooth: Term, bending: float, pinned: np.ndarray) -> np.ndarray:
-    """Minimise |A x + a|² + |S x + s|² + bending |second difference of (S x + s)|² + pinned x²."""
-    (first, first_residuals), (second, second_residuals) = exact, smooth
-    count, _, width = first.shape
-    stencil, kernel = (1, -2, 1), np.zeros((3, count))
-    kernel[0] = 1
-    for row in range(3):
-        for lag in range(3 - row):
-            kernel[lag, row : max(count - 2 + row, 0)] += bending * stencil[row] * stencil[row + lag]
-    # Block columns of the lower triangle, padded so that the band can be read from them along diagonals.
-    columns, loads = np.zeros((count, 4 * width, width)), kernel[0, :, None] * second_residuals
-    for lag in range(3):
-        weights = kernel[lag, : count - lag, None]
-        blocks = weights[..., None] * (second[lag:].swapaxes(1, 2) @ second[: count - lag])
-        columns[: count - lag, lag * width : (lag + 1) * width] = blocks
-        if lag:
-            loads[lag:] += weights * second_residuals[:-lag]
-            loads[:-lag] += weights * second_residuals[lag:]
-    columns[:, :width] += first.swapaxes(1, 2) @ first
-    curves = np.arange(width)
-    columns[:, curves, curves] += pinned
-    band = columns[:, np.arange(3 * width)[:, None] + curves, curves].swapaxes(0, 1).reshape(3 * width, -1)
-    gradient = np.einsum("frc,fr->fc", first, first_residuals) + np.einsum("frc,fr->fc", second, loads)
-    return -solveh_banded(band, gradient.ravel(), lower=True, check_finite=False).reshape(count, width)

@@ -14,8 +14,8 @@ from .legs import Body, Leg
 FLAT = 1e-5
 # A joint turns about an axis that the take never uses at this share of the ease of its main axis. Empirical.
 OFF_AXIS_EASE = 0.05
-# Beside the rotation, its numbers count this much: they would be free at gimbal lock and along a quaternion.
-NOTATION_COST = 0.1
+# Beside a turn: what a change of a rotation's numbers costs, as at gimbal lock, and of a quaternion's length.
+NOTATION_COST, LENGTH_COST = 0.1, 100.0
 NUDGE = 1e-4
 
 
@@ -81,7 +81,7 @@ def choose_unknowns(body: Body, controls: list[Property]) -> Unknowns:
 
 
 def turn_costs(prop: Property, values: np.ndarray) -> np.ndarray:
-    """(samples, 3 + components, components): from a change of a rotation to an angle that is costly.
+    """(samples, rows, components): from a change of a rotation to an angle that is costly.
 
     A turn about an axis that the take hardly uses counts as larger, so that a knee stays a hinge.
     """
@@ -93,7 +93,9 @@ def turn_costs(prop: Property, values: np.ndarray) -> np.ndarray:
     nudged = [to_quaternions(prop.kind, components + NUDGE * axis[:, None]) for axis in np.eye(len(components))]
     slopes = np.einsum("ij,cjf->fic", stiffness, [_turns(units, other) / NUDGE for other in nudged])
     notation = np.broadcast_to(NOTATION_COST * np.eye(len(nudged)), (len(slopes), len(nudged), len(nudged)))
-    return np.concatenate([slopes, notation], axis=1)
+    # Otherwise the solver would shorten a quaternion, which makes every turn look smaller.
+    lengthening = LENGTH_COST * units.T[:, None] * (prop.kind == "QUATERNION")
+    return np.concatenate([slopes, notation, lengthening[..., : len(nudged)]], axis=1)
 
 
 def _turns(first: np.ndarray, second: np.ndarray) -> np.ndarray:
