@@ -7,6 +7,7 @@ Contacts are on the steps from one sample to the next. All shares are empirical,
 """
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from scipy.ndimage import gaussian_filter1d, minimum_filter1d
@@ -26,9 +27,8 @@ LEVEL_SLIDE_SHARE, LEVEL_REACH = 0.8, 25
 EDGE_SHARE = 0.06
 # Or slower than this share, while it rises or sinks at less than that one.
 LEVEL_EDGE_SHARE, LEVEL_SHARE = 0.2, 0.015
-# Cycles on the spot are often keyed by hand, with uneven speed. There, only rising or sinking faster than
-# this share of the pace ends a contact.
-LIFT_SHARE = 0.2
+# Or slower than this many times its median, as in keys by hand, unless it rises or sinks at that share.
+EDGE_SPREAD, LIFT_SHARE = 2.0, 0.15
 # The ball of the foot is the pivot unless another point is stiller by EDGE_SHARE, or by this many times its own speed.
 BALL_PREFERENCE = 3.0
 # A twitch that leaves the foot within this share of the rig's size does not end a contact.
@@ -138,7 +138,7 @@ class _Search:
         self._positions, self._velocities = positions - ground[:, None] * times, velocities - ground[:, None]
         self._size, self._pace, self._step = size, pace, np.median(np.diff(times))
         self._floor = self._positions[np.concatenate([leg.sole for leg in legs]), UP].min(axis=0)
-        self._creep, self._on_the_spot = CREEP * size / fps if fps else 0.0, ground.any()
+        self._creep = CREEP * size / fps if fps else 0.0
 
     def stance(self, leg: Leg, time_scale: float, forced: np.ndarray | None) -> Stance:
         planted = self._slow(leg, time_scale) if forced is None else forced.copy()
@@ -153,7 +153,7 @@ class _Search:
         for start, stop in stretches(planted):
             pivots[start:stop], velocities = self._pivots(leg, start, stop)
             if forced is None:
-                planted[start:stop] = self._settled(velocities, 2 * shortest)
+                planted[start:stop] = self._settled(velocities, 1.5 * shortest)
         slips = stance.slips(self._positions)
         for start, stop in stretches(planted) if forced is None else ():
             if excursion(slips[:, start:stop]) > LONGEST_SLIDE * self._size:
@@ -236,14 +236,16 @@ class _Search:
     def _settled(self, velocities: np.ndarray, shortest: float) -> np.ndarray:
         """The steps of a contact on which the foot is not still landing, lifting off or being moved."""
         speeds = np.linalg.norm(velocities, axis=0)
-        still = speeds <= max(EDGE_SHARE * self._pace, self._creep, 1.5 * np.median(speeds))
+        still = speeds <= max(EDGE_SHARE * self._pace, self._creep, EDGE_SPREAD * np.median(speeds))
         still |= (np.abs(velocities[UP]) <= LEVEL_SHARE * self._pace) & (speeds <= LEVEL_EDGE_SHARE * self._pace)
-        if self._on_the_spot:
-            still = np.abs(velocities[UP]) <= LIFT_SHARE * self._pace
-        for start, stop in stretches(~still):
-            moved = np.linalg.norm(velocities[:, start:stop].sum(axis=1)) * self._step
-            still[start:stop] = start > 0 and stop < len(still) and moved < TWITCH * self._size
+        still &= np.abs(velocities[UP]) <= max(LIFT_SHARE * self._pace, self._creep)
         found = stretches(still)
-        for start, stop in found:
-            still[start:stop] = stop - start >= min(shortest, np.diff(found).max())
-        return still
+        long = [(start, stop) for start, stop in found if stop - start >= min(shortest, np.diff(found).max())]
+        settled = np.zeros_like(still)
+        for start, stop in long:
+            settled[start:stop] = True
+        for (_, start), (stop, _) in pairwise(long):
+            path = velocities[:, start:stop].cumsum(axis=1) * self._step / self._size
+            is_level = np.abs(path[UP]).max() < LEAST_LIFT / 4
+            settled[start:stop] = np.linalg.norm(path[:, -1]) < (SKID if is_level else TWITCH)
+        return settled
