@@ -20,6 +20,7 @@ from ..core.take import Edits, Property
 from . import originals
 from .dependency_groups import DependencyGroup, find_dependency_groups
 from .findings import EARLIER_ERROR, Finding, note_findings, with_findings
+from .ghosts import Ghosts, ghosts_of_job
 from .keyframes import Keyframes, evaluate
 from .last_check import LastCheck
 from .layers import strips_playing
@@ -124,6 +125,9 @@ class Job:
         measurements = [self._measure_from_original(take, scale) for take in self.takes]
         report = self._pipeline.report(before, after, measurements, notes)
         return replace(report, errors=with_findings(report.errors, findings))
+
+    def ghosts(self, scale: float) -> Ghosts:
+        return ghosts_of_job(self, scale if self.method.is_bounded else None)
 
     def keep_originals(self) -> None:
         """Call this once, after the last result is written."""

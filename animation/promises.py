@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from itertools import compress
 
 import numpy as np
 from bpy.types import Object, Scene
@@ -11,17 +12,22 @@ from ..core.metrics.curve import ValueMetric
 from ..core.metrics.transform import PropertyMetric
 from ..core.metrics.units import ANGLE, DISTANCE, VALUE, Quantity
 from ..core.metrics.world import WorldMetric
+from ..core.progress import Work
+from ..core.report import Cycle
 from ..core.rotations import to_quaternions, turns_between
 from ..core.take import OTHER, ChannelPath, Property
 from .layers import is_blended
 from .paths import mode_path
 from .relations import with_sources
+from .scene_state import reveal, stop_simulation, stop_time_stretching, temporary_changes
 from .scene_takes import SceneTake
-from .snapshots import OrientationProbe, PointsProbe, Probe, PropertyProbe, Snapshot, can_move
+from .snapshots import OrientationProbe, PointsProbe, Probe, PropertyProbe, Snapshot, can_move, take_snapshot
 from .users import curves_on
 
 # Two evaluations in float32 can differ by this share of their values. Empirical, on long chains of bones.
 ROUNDING = 2e-6
+# A loop is checked at these shares of its cycle, to this share of the rig's size.
+LOOP_PHASES, LOOP_SHARE = np.array([0.01, 0.3, 0.65, 0.99]), 1e-3
 
 
 @dataclass(eq=False)
@@ -162,3 +168,22 @@ def _probes(take: SceneTake, rows: list[int], whole: Property | None = None) -> 
         probe = PropertyProbe(owner, source.curve.data_path, indices)
         if probe.is_readable():
             yield probe
+
+
+def unrepeated_places(scene: Scene, objects: list[Object], cycle: Cycle, size: float) -> Work[list[str]]:
+    """Make Loop promises that every point is shifted by the same vector on every frame of every cycle."""
+    probes: list[Probe] = [PointsProbe(obj) for obj in objects if not _is_skinned(obj)]
+    period = cycle.end - cycle.start
+    times = cycle.start + period * (np.arange(3)[:, None] + LOOP_PHASES)
+    with temporary_changes(scene) as changes:
+        stop_time_stretching(scene, changes)
+        stop_simulation(scene, changes)
+        reveal(scene, objects, changes)
+        snapshot = yield from take_snapshot(scene, probes, times.ravel())
+    names = []
+    for probe in probes:
+        assert isinstance(probe, PointsProbe)
+        shifts = np.diff(snapshot[probe].reshape(*times.shape, -1, 3), axis=0)
+        allowed = LOOP_SHARE * size + ROUNDING * np.abs(snapshot[probe]).max()
+        names += map(str, compress(probe.places, np.ptp(shifts, axis=(0, 1)).max(axis=1) > allowed))
+    return names

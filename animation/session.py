@@ -4,9 +4,10 @@ from bpy.types import Context
 
 from ..core.progress import READING_SHARE, Work, finish, within
 from ..core.report import Notes, Report
-from ..core.settings import Settings
+from ..core.settings import LoopSettings, Settings
 from .bake_scope import parts_by_name, parts_in_scope
 from .job import Job
+from .loop_job import LoopJob, only_playing
 from .scope import Patterns, find_scope, refuse_drivers_editor, scope_by_name
 from .transaction import Transaction
 from .visual import bake_visual
@@ -17,7 +18,7 @@ BAKING_SHARE = 0.8
 
 def open_job(
     context: Context, settings: Settings, transaction: Transaction, patterns: Patterns | None = None
-) -> Work[Job]:
+) -> Work[Job | LoopJob]:
     """Select and read. With `patterns`, names choose the curves instead of `settings.scope`."""
     notes, used_share = Notes(), 0.0
     if not patterns:
@@ -30,7 +31,12 @@ def open_job(
         scope, used_share = yield from within(baking, 0, BAKING_SHARE)
     else:
         scope = scope_by_name(patterns) if patterns else find_scope(context, settings.scope)
-    job = Job(scope, settings, transaction, notes, used_share)
+    job: Job | LoopJob
+    if isinstance(settings, LoopSettings):
+        scope = scope if patterns or settings.scope == "ALL_ACTIONS" else only_playing(scope)
+        job = LoopJob(scope, settings, transaction, notes)
+    else:
+        job = Job(scope, settings, transaction, notes, used_share)
     yield from within(job.read(), BAKING_SHARE if settings.source == "VISUAL" else 0, 1)
     return job
 

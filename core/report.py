@@ -72,6 +72,31 @@ class Footfall:
 
 
 @dataclass(frozen=True)
+class Cycle:
+    """What Make Loop found."""
+
+    owner: str
+    start: float  # frames, of the take and of the loop alike
+    end: float
+    velocity: tuple[float, ...]  # of the body over the ground, in the world's units a second
+    travel: str  # "KEPT" or "REMOVED"; "NONE" if the take has none
+    turn: float = 0.0  # in radians: how far the take turns in this cycle, and the loop does not
+
+    @property
+    def speed(self) -> float:
+        return float(np.linalg.norm(self.velocity))
+
+    def describe(self, length: Callable[[float], str] = "{:.4g}".format) -> str:
+        text = f'"{self.owner}" loops in {self.end - self.start:g} frames, from {self.start:g} to {self.end:g}'
+        if degrees := abs(round(np.degrees(self.turn))):
+            text += f", straightened by {degrees}°"
+        if not self.speed:
+            return text
+        what = {"KEPT": "It travels at", "REMOVED": "Speed removed:", "NONE": "The ground passes at"}
+        return f"{text}. {what[self.travel]} {length(self.speed)} a second"
+
+
+@dataclass(frozen=True)
 class Report:
     keys_before: int
     keys_after: int
@@ -80,10 +105,12 @@ class Report:
     notes: list[str] = field(default_factory=list)
     remarks: list[str] = field(default_factory=list)
     footfalls: list[Footfall] = field(default_factory=list)  # where feet were locked
+    cycles: list[Cycle] = field(default_factory=list)
 
     def summary(self, length: Callable[[float], str] = "{:.4g}".format) -> str:
         """One line. `length` writes a distance in the scene's units."""
         sentences = [f"{self.keys_before:,} keys to {self.keys_after:,}"]
+        sentences += [cycle.describe(length) for cycle in self.cycles]
         sentences += [_describe(error, length) for error in self.errors]
         if self.contacts:
             before, after, drift = map(length, vars(self.contacts).values())

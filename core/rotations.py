@@ -3,6 +3,8 @@
 A mode is "QUATERNION" (w, x, y, z), "AXIS_ANGLE" (angle, x, y, z) or an Euler order such as "XYZ".
 """
 
+import warnings
+
 import numpy as np
 
 TURN = 2 * np.pi
@@ -26,6 +28,22 @@ def to_quaternions(mode: str, values: np.ndarray) -> np.ndarray:
     result[1 + second] = c1 * s2 * c3 + sign * s1 * c2 * s3
     result[1 + third] = c1 * c2 * s3 - sign * s1 * s2 * c3
     return result
+
+
+def from_quaternions(mode: str, quaternions: np.ndarray) -> np.ndarray:
+    """Values (components, samples) without jumps, for a sequence of orientations."""
+    from scipy.spatial.transform import Rotation
+
+    if mode == "QUATERNION":
+        return continuous(mode, quaternions)
+    turns = Rotation.from_quat(np.roll(quaternions, -1, axis=0).T)
+    if mode == "AXIS_ANGLE":
+        vectors = turns.as_rotvec().T
+        return continuous(mode, np.vstack([np.linalg.norm(vectors, axis=0), vectors]))
+    with warnings.catch_warnings():
+        # At gimbal lock SciPy picks one of many right answers, and says so.
+        warnings.simplefilter("ignore", UserWarning)
+        return continuous(mode, turns.as_euler(mode.lower()).T[[mode.index(axis) for axis in "XYZ"]])
 
 
 def to_matrices(mode: str, values: np.ndarray) -> np.ndarray:

@@ -28,7 +28,7 @@ def _choice(label: str, description: str, **choices: tuple[str, str]) -> Any:
 
 def options_of(settings: "type[Settings] | Settings") -> dict[str, tuple[Any, Option]]:
     """Each setting's name, with its default and its description."""
-    return {each.name: (each.default, each.metadata["option"]) for each in fields(settings)}
+    return {each.name: (each.default, each.metadata["option"]) for each in fields(settings) if each.metadata}
 
 
 @dataclass(frozen=True)
@@ -222,6 +222,23 @@ class EditableSettings(CleanSettings):
         low=0,
         high=100,
     )
+
+
+@dataclass(frozen=True)
+class LoopSettings(Settings):
+    keep_original: bool = True  # no option, because the take is always kept
+    min_length: int = _option(
+        0, "Min Length", "Look for a cycle of at least this many frames; zero is automatic", low=0
+    )
+    max_length: int = _option(
+        0, "Max Length", "Look for a cycle of at most this many frames; zero is automatic", low=0
+    )
+    in_place: bool = _option(False, "In Place", "Remove the travel and keep the sway, for a game engine")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if 0 < self.max_length < self.min_length:
+            raise InputError(f"max_length is {self.max_length}, which is below min_length, {self.min_length}")
 
 
 @dataclass(frozen=True)

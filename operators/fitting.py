@@ -9,6 +9,7 @@ from ..core.settings import (
     CleanSettings,
     EditableSettings,
     InterpolateSettings,
+    LoopSettings,
     SimplifySettings,
 )
 from . import layouts
@@ -60,6 +61,26 @@ class KEYSPLINE_OT_clean(FittingOperator):
 
     def draw_settings(self, layout: UILayout, context: Context) -> None:
         layouts.draw_clean(layout, self.properties)
+
+
+@with_properties(LoopSettings)
+class KEYSPLINE_OT_make_loop(FittingOperator):
+    """Find the best cycle in a take, and assign it as a new action that repeats without a jump"""
+
+    bl_idname = "keyspline.make_loop"
+    bl_label = "Make Loop"
+    settings_type, group = LoopSettings, "make_loop"
+
+    def draw_settings(self, layout: UILayout, context: Context) -> None:
+        layouts.draw_loop(layout, self.properties)
+
+    def check(self, context: Context) -> bool:
+        """In the redo panel, the longest length follows the shortest."""
+        chosen: Any = self.properties
+        crossed = 0 < chosen.max_length < chosen.min_length
+        if crossed:
+            chosen.max_length = chosen.min_length
+        return crossed
 
 
 @with_properties(BSplineSettings)

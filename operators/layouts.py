@@ -54,6 +54,11 @@ def draw_clean(layout: UILayout, clean: Any) -> None:
     _fold(layout, "Input", clean, ["scope", "source"])
 
 
+def draw_loop(layout: UILayout, loop: Any) -> None:
+    _fields(layout, loop, ["in_place", "min_length", "max_length"])
+    _fold(layout, "Input", loop, ["scope", "source"])
+
+
 def draw_bspline(layout: UILayout, bspline: Any) -> None:
     names = ["control_points", "degree", "knots", "snap_to_frames"]
     if bspline.knots != "PERIODIC":

@@ -1,6 +1,7 @@
 """A report as redo panels and the sidebar show it."""
 
 import textwrap
+from functools import partial
 
 from bpy.types import Context, UILayout
 
@@ -15,6 +16,8 @@ def draw_report(layout: UILayout, context: Context, report: Report, *, jump_butt
     scene = context.scene
     column = layout.column(align=True)
     column.label(text=wording.keys(report), icon="KEYFRAME_HLT")
+    for cycle in report.cycles:
+        draw_paragraph(layout, context, cycle.describe(partial(wording.length, scene)))
     for error in report.errors:
         column.separator()
         _draw_error(column, context, error, jump_buttons)

@@ -5,7 +5,6 @@ from importlib import import_module
 
 from bpy.types import Context
 
-from ..animation.ghosts import ghosts_of_job
 from ..animation.transaction import Transaction
 from ..core.checks import CannotRun
 from ..core.progress import READING_SHARE, Work, within
@@ -80,7 +79,7 @@ class Run:
     def _fit(self) -> Work[None]:
         scale = self.scale
         report = yield from self._job.write(scale)
-        self.result = Result(report, ghosts_of_job(self._job, scale if self._job.method.is_bounded else None))
+        self.result = Result(report, self._job.ghosts(scale))
         self.shown_scale = scale
 
 

@@ -10,6 +10,7 @@ from ..core.settings import (
     CleanSettings,
     EditableSettings,
     InterpolateSettings,
+    LoopSettings,
     SimplifySettings,
 )
 from .properties import with_properties
@@ -33,6 +34,11 @@ class KEYSPLINE_PG_clean(PropertyGroup):
     pass
 
 
+@with_properties(LoopSettings)
+class KEYSPLINE_PG_make_loop(PropertyGroup):
+    pass
+
+
 @with_properties(BSplineSettings)
 class KEYSPLINE_PG_fit_bspline(PropertyGroup):
     pass
@@ -51,6 +57,7 @@ class KEYSPLINE_PG_scene(PropertyGroup):
     clean: PointerProperty(type=KEYSPLINE_PG_clean)  # type: ignore[valid-type]
     fit_bspline: PointerProperty(type=KEYSPLINE_PG_fit_bspline)  # type: ignore[valid-type]
     interpolate: PointerProperty(type=KEYSPLINE_PG_interpolate)  # type: ignore[valid-type]
+    make_loop: PointerProperty(type=KEYSPLINE_PG_make_loop)  # type: ignore[valid-type]
     result_id: StringProperty(options={"HIDDEN"})  # type: ignore[valid-type]
     show_ghost: BoolProperty(  # type: ignore[valid-type]
         name="Ghost",

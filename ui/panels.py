@@ -40,6 +40,15 @@ class CleanPanel(SidebarPanel):
         layouts.draw_clean(self.layout, stored_in(context.scene).clean)
 
 
+class LoopPanel(SidebarPanel):
+    bl_label = "Make Loop"
+    bl_options = {"DEFAULT_CLOSED"}
+
+    def draw(self, context: Context) -> None:
+        _button_row(self.layout).operator("keyspline.make_loop", icon="FILE_REFRESH")
+        layouts.draw_loop(self.layout, stored_in(context.scene).make_loop)
+
+
 class SimplifyPanel(SidebarPanel):
     bl_label = "Simplify"
 
@@ -119,6 +128,7 @@ PANELS = {
     "make_editable": EditablePanel,
     "simplify": SimplifyPanel,
     "clean": CleanPanel,
+    "make_loop": LoopPanel,
     "result": ResultPanel,
     "fit_bspline": BSplinePanel,
     "interpolate": InterpolatePanel,

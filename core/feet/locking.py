@@ -1,12 +1,12 @@
 """Lock the feet of a take, and measure how far they slide."""
 
-from collections import Counter
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..masks import stretches
 from ..metrics.base import Contacts
+from ..preprocess.timeline import even_samples
 from ..progress import Work, within
 from ..report import Footfall
 from ..skeleton.playback import Rig
@@ -18,6 +18,8 @@ from .targets import find_offsets, on_samples
 from .unknowns import choose_unknowns, controls_of, editable_samples
 
 FEWEST_SAMPLES = 4
+# A point stands with the pivot while they part by less than this share of the size in a time scale. Empirical.
+FLAT_FOOT = 1e-3
 # A take is a closed cycle if its last pose is its first within this share of the rig's size.
 SAME_POSE = 1e-4
 
@@ -114,8 +116,9 @@ def lock_feet(footing: Footing) -> Work[tuple[Take, Footing]]:
             offsets = find_offsets(
                 leg, stances[-1], paths / body.size, editable, gait.time_scale, footing.closed
             )
-            down = stance.planted | stance.skids
-            standing = np.array([on_samples(down & (stance.pivots == point)) for point in leg.sole])
+            rolling = np.linalg.norm(np.diff(paths[leg.sole]) - stance.slips(paths), axis=1)
+            down = (stance.planted | stance.skids) & (rolling < FLAT_FOOT * body.size / gait.time_scale)
+            standing = np.array([on_samples(steps) for steps in down])
             targets.append(Target(leg, offsets * body.size, standing))
             controls += controls_of(body, leg)
     footing = replace(footing, gait=replace(gait, stances=stances))
@@ -127,21 +130,6 @@ def lock_feet(footing: Footing) -> Work[tuple[Take, Footing]]:
     )
     values = yield from within(solver.solve(), 0, 1)
     return replace(body.take, values=values), footing
-
-
-def even_samples(take: Take) -> np.ndarray:
-    """The keys that most moving curves share, if they are as dense as frames; else the whole frames."""
-    moving = np.flatnonzero(np.ptp(take.values, axis=1))
-    ranges = [key_range for row in moving for key_range in take.curves[row].ranges if key_range.whole]
-    for signature, _ in Counter(key_range.signature for key_range in ranges).most_common(1):
-        keys = next(key_range.keys for key_range in ranges if key_range.signature == signature)
-        gaps = np.diff(take.times[keys])
-        is_densest = len(keys) == max(len(key_range.keys) for key_range in ranges)
-        if is_densest and gaps.max() < 1.5 * min(gaps.min(), 2) and np.ptp(keys) == len(take.times) - 1:
-            return keys
-    times = take.times
-    inner = (times % 1 == 0) & (times > times[0] + 0.4) & (times < times[-1] - 0.4)
-    return np.union1d(np.flatnonzero(inner), [0, len(times) - 1])
 
 
 def _editable(body: Body, samples: np.ndarray) -> list[np.ndarray]:

@@ -1,11 +1,29 @@
-"""The sample times of a take, continued into the cycles before and after if it loops."""
+"""The sample times of a take: evenly spaced, or continued into the cycles before and after."""
+
+from collections import Counter
 
 import numpy as np
 
+from ..take import Take
 from .differences import in_steps
 
 # Samples of each neighbouring cycle. The seam of a loop is smooth if the smoothing is narrower than this.
 _LOOP_MARGIN = 128
+
+
+def even_samples(take: Take) -> np.ndarray:
+    """The keys that most moving curves share, if they are as dense as frames; else the whole frames."""
+    moving = np.flatnonzero(np.ptp(take.values, axis=1))
+    ranges = [key_range for row in moving for key_range in take.curves[row].ranges if key_range.whole]
+    for signature, _ in Counter(key_range.signature for key_range in ranges).most_common(1):
+        keys = next(key_range.keys for key_range in ranges if key_range.signature == signature)
+        gaps = np.diff(take.times[keys])
+        is_densest = len(keys) == max(len(key_range.keys) for key_range in ranges)
+        if is_densest and gaps.max() < 1.5 * min(gaps.min(), 2) and np.ptp(keys) == len(take.times) - 1:
+            return keys
+    times = take.times
+    inner = (times % 1 == 0) & (times > times[0] + 0.4) & (times < times[-1] - 0.4)
+    return np.union1d(np.flatnonzero(inner), [0, len(times) - 1])
 
 
 class Timeline:

@@ -16,7 +16,7 @@ NUDGE = 1e-5
 
 def world_matrices(nodes: list[Node], values: np.ndarray) -> np.ndarray:
     """Each node's matrix in the world, from the take's values (curves, frames)."""
-    worlds = _bases(nodes, values)
+    worlds = own_transforms(nodes, values)
     for index, basis in enumerate(worlds):
         worlds[index] = _placed(nodes, index, basis, worlds)
     return worlds
@@ -27,7 +27,7 @@ def motions(nodes: list[Node], values: np.ndarray, worlds: np.ndarray) -> np.nda
     inverses = affine.invert(worlds)
     result = np.zeros((len(values), *worlds.shape[1:]), np.float32)
     owners = np.repeat(np.arange(len(nodes)), [len(node.rows) for node in nodes])
-    nudged = _bases([nodes[index] for index in owners], values, np.concatenate([node.rows for node in nodes]))
+    nudged = own_transforms([nodes[index] for index in owners], values, np.concatenate([node.rows for node in nodes]))
     for index in np.unique(owners):
         change = _placed(nodes, index, nudged[owners == index], worlds) - worlds[index]
         result[nodes[index].rows] = affine.compose(change, inverses[index]) / NUDGE
@@ -47,7 +47,7 @@ def _placed(nodes: list[Node], index: int, basis: np.ndarray, worlds: np.ndarray
     return affine.compose(armature, affine.from_matrices(pose))
 
 
-def _bases(nodes: list[Node], values: np.ndarray, nudged: np.ndarray | None = None) -> np.ndarray:
+def own_transforms(nodes: list[Node], values: np.ndarray, nudged: np.ndarray | None = None) -> np.ndarray:
     """The nodes' own transforms, each with its curve in `nudged` raised a little."""
     bases = np.empty((len(nodes), 3, 4, values.shape[1]))
     kinds = [(node.transform.rotation.kind, node.delta is not None, node.connected) for node in nodes]

@@ -8,6 +8,7 @@ from keyspline.core.settings import (
     CleanSettings,
     EditableSettings,
     InterpolateSettings,
+    LoopSettings,
     SimplifySettings,
 )
 
@@ -16,6 +17,7 @@ SETTINGS = {
     "fit_bspline": BSplineSettings,
     "interpolate": InterpolateSettings,
     "clean": CleanSettings,
+    "make_loop": LoopSettings,
     "make_editable": EditableSettings,
 }
 # A way to call each operator that thins a dense curve.

@@ -1,0 +1,1 @@
+"""Make Loop: find the best cycle in a take, and close it."""

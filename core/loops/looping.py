@@ -1,0 +1,183 @@
+"""From a take to a closed cycle: search, close, plant the feet, and remove the travel if asked."""
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from ..blocks import in_blocks
+from ..checks import CannotRun
+from ..feet.legs import world_metric
+from ..feet.locking import find_footing, lock_feet
+from ..masks import stretches
+from ..metrics.base import Contacts
+from ..metrics.selection import plain_metrics
+from ..preprocess.contacts import UP
+from ..preprocess.reference import prepare
+from ..preprocess.timeline import even_samples
+from ..progress import Work, within
+from ..report import Cycle, Error, Footfall
+from ..settings import LoopSettings
+from ..skeleton.affine import ORIGIN
+from ..skeleton.nodes import NO_NODE, descendants
+from ..skeleton.playback import Playback, Rig
+from ..statistics import combine_errors, summarise
+from ..take import Curve, KeyRange, Take
+from .closing import close_cycle, continuation
+from .search import LONGEST, SHORTEST, Candidate, find_cycle
+from .travel import FLAT, Carriers, body_travel
+from .turning import headings, straightened, turned, turned_path
+
+# Poses are described by at most this many points.
+MOST_POINTS = 150
+# Of the rig's size, or of each curve's range: less motion than this is none.
+STILL = 1e-4
+# Of the rig's size: the widest seam, and what a turn of one radian adds to a seam. Empirical, on CMU takes.
+WIDEST_GAP, TURN_COST = 0.05, 0.012
+# In radians: a smaller turn in one cycle is blended like any gap, and a larger one is part of the action.
+LEAST_TURN, LARGEST_TURN = 0.01, 2.0
+# Feet that closing has moved by less than this share of the rig's size are left as they were.
+UNMOVED = 2e-4
+
+
+@dataclass(frozen=True, eq=False)
+class Loop:
+    take: Take  # one cycle; its last sample is the first of the next
+    signs: np.ndarray  # for each curve: -1 in a quaternion that ends on its negative, else 1
+    accumulates: np.ndarray  # the curves of which each cycle starts where the last one ended
+    cycle: Cycle
+    size: float  # of the rig; zero if there is none
+    errors: list[Error]  # how far closing has moved it from the take
+    contacts: Contacts | None
+    footfalls: list[Footfall]
+
+
+def make_loop(take: Take, rig: Rig | None, settings: LoopSettings, allowed: np.ndarray) -> Work[Loop]:
+    """`allowed` marks the samples that the cycle may cover. Curves without a key range are stepped."""
+    samples = even_samples(take)
+    take, allowed = _cut(take, samples), allowed[samples]
+    lengths = _lengths(take.times, allowed, settings)
+    take = prepare(take, continuous_rotations=True, close_loops=False).take
+    positions, size = _body_positions(take, rig) if rig else (np.empty(0), 0.0)
+    rig = rig if len(positions) else None
+    found, turn = yield from within(_search(take, positions, size, allowed, lengths), 0, 0.5)
+
+    # With a sample more on each side, for the slopes at the seam.
+    around = np.arange(max(0, found.first - 1), min(len(take.times), found.last + 2))
+    first, last = found.first - around[0], found.last - around[0]
+    wide, offsets, travel = _cut(take, around), np.zeros(len(take.curves)), np.zeros(3)
+    inside = np.arange(first, last + 1)
+    source = straight = _cut(wide, inside)
+    if rig:
+        origin, positions = positions[..., 0].mean(axis=0), positions[..., around]
+        centre = positions.mean(axis=0)
+        if turn:
+            angles = turn * (source.times.mean() - wide.times) / np.ptp(source.times)
+            wide = straightened(wide, rig, centre, angles)
+            positions = turned(positions - centre, angles) + (centre := turned_path(centre, angles))
+            straight = _cut(wide, inside)
+        carriers = Carriers(straight, rig, body_travel(positions[..., inside], size))
+        offsets[carriers.rows], travel = carriers.offsets, carriers.travel
+    closed = replace(source, values=close_cycle(wide, first, last, offsets).astype(np.float32))
+    contacts, footfalls, ground = None, [], np.zeros(3)
+    if footing := find_footing(closed, rig):
+        if np.abs(footing.positions - footing.locate(source.values)).max() > UNMOVED * size:
+            closed, footing = yield from within(lock_feet(footing), 0.5, 1)
+        (contacts, footfalls), ground = footing.measure(source.values, closed.values), footing.gait.ground
+    errors = _errors(straight, rig, closed.values)
+
+    times = closed.times
+    if rig and settings.in_place and travel.any():
+        share = (times - times[0]) / np.ptp(times)
+        home = _armature_origin(source, rig) if carriers.on_bones else origin
+        shift = home - (centre[:, inside] - travel[:, None] * share).mean(axis=1)
+        shift[UP] = (origin[UP] - centre[UP, first]) * (travel[UP] != 0)
+        closed.values[carriers.rows] += carriers.moving_by(shift)[:, None] - carriers.offsets[:, None] * share
+        closed.values[carriers.rows, -1] = closed.values[carriers.rows, 0]
+    velocity = (travel / np.ptp(times) if travel.any() else -ground) * take.fps
+    kind = ("REMOVED" if settings.in_place else "KEPT") if travel.any() else "NONE"
+    owner = take.properties[0].place.owner
+    cycle = Cycle(owner, float(times[0]), float(times[-1]), tuple((velocity + 0.0).tolist()), kind, turn)
+    return Loop(closed, *continuation(closed), cycle, size, errors, contacts, footfalls)
+
+
+def _search(
+    take: Take, positions: np.ndarray, size: float, allowed: np.ndarray, lengths: range
+) -> Work[tuple[Candidate, float]]:
+    """The best cycle, and the angle by which the body turns in it, if that has to be taken out."""
+    count = len(take.times)
+    if not len(positions):
+        ranges = np.ptp(take.values, axis=1, keepdims=True)
+        poses = take.values / np.where(ranges > FLAT, ranges, np.inf) / np.sqrt(len(ranges))
+        return (yield from find_cycle(poses, np.zeros((1, count)), allowed, lengths, STILL, np.inf)), 0.0
+    centre = positions.mean(axis=0)
+    poses = (positions - centre) / np.sqrt(len(positions))
+    is_body = any(prop.place.bone for prop in take.properties)
+    # An object can move much further than its size.
+    widest = WIDEST_GAP * size if is_body else np.inf
+    search = partial(find_cycle, allowed=allowed, lengths=lengths, still=STILL * size, widest=widest)
+    if is_body and np.ptp(centre[:UP], axis=1).max() > size:
+        angles = headings(poses)
+        facing = np.vstack([turned(poses, -angles).reshape(-1, count), TURN_COST * size * angles])
+        with suppress(CannotRun):
+            found = yield from search(facing, turned_path(centre, -angles))
+            turn = float(angles[found.last] - angles[found.first])
+            if abs(turn) < LARGEST_TURN:
+                return found, turn * (abs(turn) > LEAST_TURN)
+    return (yield from search(poses.reshape(-1, count), centre)), 0.0
+
+
+def _cut(take: Take, samples: np.ndarray) -> Take:
+    """Some samples as a take of its own, in which every curve has a key on each, and its modifiers baked."""
+    values, every = take.values[:, samples], np.arange(len(samples))
+    curves = []
+    for row, curve in enumerate(take.curves):
+        values[row] += 0 if curve.added is None else curve.added[samples]
+        curves.append(Curve((KeyRange(every, every, whole=True),) if curve.ranges else (), (0, len(samples) - 1)))
+    offsets = {row: offset[samples] for row, offset in take.offsets.items()}
+    return Take(take.times[samples], values, tuple(curves), take.properties, take.fps, offsets)
+
+
+def _lengths(times: np.ndarray, allowed: np.ndarray, settings: LoopSettings) -> range:
+    """In samples."""
+    available = int(np.diff(stretches(allowed)).max(initial=1)) - 1
+    step = float(np.median(np.diff(times))) if len(times) > 1 else 1.0
+    shortest = max(SHORTEST, int(np.ceil(settings.min_length / step - 1e-3)))
+    longest = int(settings.max_length / step + 1e-3) if settings.max_length else shortest + LONGEST - 1
+    if available < shortest:
+        where = "take has" if allowed.all() else "selected keys span"
+        raise CannotRun(f"the {where} {available * step:g} frames, and a cycle needs {shortest * step:g}")
+    if longest < shortest:
+        raise CannotRun(f"a cycle needs {shortest * step:g} frames, and max_length is {settings.max_length}")
+    return range(shortest, min(longest, available) + 1)
+
+
+def _body_positions(take: Take, rig: Rig) -> tuple[np.ndarray, float]:
+    """(points, 3, samples) and the rig's size. Root bones, and whatever stands still, are no part of a pose."""
+    metric = world_metric(take, rig)
+    points, below = metric.points, descendants(rig.nodes)
+    on_bones = np.array([node.armature != NO_NODE for node in rig.nodes])[points.node]
+    wanted = points.is_position & (on_bones | ~on_bones.any())
+    for index, node in enumerate(rig.nodes):
+        moves = np.ptp(take.values[node.transform.location.keyed], axis=1).max(initial=0) > FLAT
+        if moves and below[index, points.node][wanted].mean() > 0.5:
+            wanted &= ~below[points.node, index] | (points.node == index)
+    chosen = np.flatnonzero(wanted)
+    chosen = chosen[np.unique(np.linspace(0, len(chosen) - 1, MOST_POINTS).astype(np.intp))]
+    blocks = in_blocks(np.arange(len(take.times)), len(points))
+    positions = np.concatenate([metric.source_positions(block)[chosen] for _, block in blocks], axis=-1)
+    return positions[np.ptp(positions, axis=2).max(axis=1) > STILL * metric.size], metric.size
+
+
+def _armature_origin(take: Take, rig: Rig) -> np.ndarray:
+    armature = next(node.armature for node in rig.nodes if node.armature != NO_NODE)
+    return Playback(take, rig).source_worlds(np.array([0]))[armature, :, ORIGIN, 0]
+
+
+def _errors(source: Take, rig: Rig | None, values: np.ndarray) -> list[Error]:
+    errors = []
+    for metric in [world_metric(source, rig)] if rig else plain_metrics(source):
+        sizes = metric.assess(values, np.ones((len(metric.parts), len(source.times)), bool)).sizes
+        errors.append(summarise(metric.quantity, sizes, metric.parts, source.times, None))
+    return combine_errors(errors)
