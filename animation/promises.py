@@ -13,7 +13,7 @@ from ..core.metrics.transform import PropertyMetric
 from ..core.metrics.units import ANGLE, DISTANCE, VALUE, Quantity
 from ..core.metrics.world import WorldMetric
 from ..core.progress import Work
-from ..core.report import Cycle
+from ..core.report import Cycle, Footfall
 from ..core.rotations import to_quaternions, turns_between
 from ..core.take import OTHER, ChannelPath, Property
 from .layers import is_blended
@@ -26,6 +26,8 @@ from .users import curves_on
 
 # Two evaluations in float32 can differ by this share of their values. Empirical, on long chains of bones.
 ROUNDING = 2e-6
+# Of the contacts of a take, this many of the longest are checked.
+CHECKED_FOOTFALLS = 6
 # A loop is checked at these shares of its cycle, to this share of the rig's size.
 LOOP_PHASES, LOOP_SHARE = np.array([0.01, 0.3, 0.65, 0.99]), 1e-3
 
@@ -187,3 +189,23 @@ def unrepeated_places(scene: Scene, objects: list[Object], cycle: Cycle, size: f
         allowed = LOOP_SHARE * size + ROUNDING * np.abs(snapshot[probe]).max()
         names += map(str, compress(probe.places, np.ptp(shifts, axis=(0, 1)).max(axis=1) > allowed))
     return names
+
+
+def unplanted_footfalls(scene: Scene, take: SceneTake, footfalls: list[Footfall]) -> Work[list[Footfall]]:
+    """Lock Feet promises that in a contact, an ankle goes as far in the scene as it does in the result."""
+    rigs = {obj.name: obj for obj in take.objects if obj.pose and any(take.players.values())}
+    held = [footfall for footfall in footfalls if not footfall.is_skid and footfall.place.owner in rigs]
+    held = sorted(held, key=lambda footfall: footfall.start - footfall.end)[:CHECKED_FOOTFALLS]
+    probes = {name: PointsProbe(rig) for name, rig in rigs.items()}
+    broken = []
+    with temporary_changes(scene) as changes:
+        stop_time_stretching(scene, changes)
+        stop_simulation(scene, changes)
+        reveal(scene, take.objects, changes)
+        for footfall in held:
+            probe = probes[footfall.place.owner]
+            snapshot = yield from take_snapshot(scene, [probe], np.array([footfall.start, footfall.end]))
+            start, end = snapshot[probe][:, probe.places.index(footfall.place)]
+            if abs(np.linalg.norm(end - start) - footfall.ankle_travel) > footfall.allowed:
+                broken.append(footfall)
+    return broken

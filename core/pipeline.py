@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from .feet.wording import describe_loose
 from .methods import FitRequest, method_for
 from .metrics.base import Contacts
 from .metrics.selection import SizeOf
@@ -101,6 +102,7 @@ class Pipeline:
         errors = combine_errors([error for measurement in measurements for error in measurement.errors])
         contacts = combine_contacts(measurement.contacts for measurement in measurements)
         footfalls = [footfall for measurement in measurements for footfall in measurement.footfalls]
+        describe_loose(footfalls, notes)
         lines = self.notes.lines() + notes.lines()
         return Report(before, after, errors, contacts, lines, notes.remarks, footfalls)
 

@@ -69,6 +69,15 @@ class Footfall:
     end: float
     slide: float  # the furthest that it gets from where it landed, in the result
     is_skid: bool  # it really slides, and was left alone
+    allowed: float  # the slide up to which it counts as held
+    ankle_travel: float  # from the start to the end, in the result
+
+    @property
+    def is_held(self) -> bool:
+        return self.slide <= self.allowed
+
+    def __str__(self) -> str:
+        return f"{self.place} on frames {self.start:.0f} to {self.end:.0f}"
 
 
 @dataclass(frozen=True)

@@ -71,6 +71,12 @@ class KEYSPLINE_PG_scene(PropertyGroup):
         default=True,
         options=set(),
     )
+    show_contacts: BoolProperty(  # type: ignore[valid-type]
+        name="Contacts",
+        description="Draw the contacts that Lock Feet found in the Dope Sheet and the Graph Editor",
+        default=True,
+        options=set(),
+    )
 
 
 def stored_in(scene: Scene) -> Any:

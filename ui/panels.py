@@ -87,6 +87,8 @@ class ResultPanel(SidebarPanel):
             band = row.row()
             band.active = stored.show_ghost
             band.prop(stored, "show_band")
+        if result and result.report.footfalls and self.bl_space_type != "VIEW_3D":
+            layout.prop(stored, "show_contacts")
         if kept:
             _draw_originals(layout, scope, all(map(shows_original, kept)))
 

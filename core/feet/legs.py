@@ -32,6 +32,7 @@ class Leg:
 
     place: ChannelPath  # of its foot
     nodes: list[int]  # from the hip to the toe
+    foot: int  # the node at the ankle
     joints: list[int]  # the points from the hip to the ankle
     sole: list[int]  # the points from the ankle to the tip of the toe
     tip: int  # the last tail, which holds the foot's direction even where it cannot stand
@@ -121,8 +122,8 @@ class Body:
             if min(length(*trio[:2]), length(*trio[1:])) > shortest
         ]
         sole = spaced(points[ankle:])
-        place = self.rig.nodes[chain[min(ankle, len(chain) - 1)]].place
-        return Leg(place, chain, joints, sole, points[-1], knees, False)
+        foot = chain[min(ankle, len(chain) - 1)]
+        return Leg(self.rig.nodes[foot].place, chain, foot, joints, sole, points[-1], knees, False)
 
 
 def world_metric(take: Take, rig: Rig) -> WorldMetric:

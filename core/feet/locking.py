@@ -18,6 +18,8 @@ from .targets import find_offsets, on_samples
 from .unknowns import choose_unknowns, controls_of, editable_samples
 
 FEWEST_SAMPLES = 4
+# A foot is held if it slides by less than this share of the rig's size.
+HELD = 0.01
 # A point stands with the pivot while they part by less than this share of the size in a time scale. Empirical.
 FLAT_FOOT = 1e-3
 # A take is a closed cycle if its last pose is its first within this share of the rig's size.
@@ -47,13 +49,15 @@ class Footing:
     def footfalls(self, positions: np.ndarray) -> list[Footfall]:
         """With how far each slides at these positions."""
         found, times = [], self.times.tolist()
+        paths, allowed = self.over_ground(positions), HELD * self.body.size
         for leg, stance in zip(self.body.legs, self.gait.stances, strict=True):
-            slips = stance.slips(self.over_ground(positions))
+            slips, ankle = stance.slips(paths), positions[2 * self.body.nodes.index(leg.foot)]
             for mask, is_skid in ((stance.planted, False), (stance.skids, True)):
-                found += [
-                    Footfall(leg.place, times[start], times[stop], excursion(slips[:, start:stop]), is_skid)
-                    for start, stop in stretches(mask)
-                ]
+                for start, stop in stretches(mask):
+                    slide, travel = excursion(slips[:, start:stop]), np.linalg.norm(ankle[:, stop] - ankle[:, start])
+                    found.append(
+                        Footfall(leg.place, times[start], times[stop], slide, is_skid, allowed, float(travel))
+                    )
         return found
 
     def measure(self, before: np.ndarray, after: np.ndarray) -> tuple[Contacts | None, list[Footfall]]:
@@ -63,12 +67,13 @@ class Footing:
         slides = [[footfall.slide for footfall in found if not footfall.is_skid] for found in footfalls]
         if not slides[0]:
             return None, footfalls[1]
-        moved = np.linalg.norm(positions[1] - positions[0], axis=1)
-        drift = max(
-            moved[stance.pivots, np.arange(len(stance.pivots))].max(where=stance.planted, initial=0)
-            for stance in self.gait.stances
-        )
-        return Contacts(max(slides[0]), max(slides[1]), float(drift)), footfalls[1]
+        return Contacts(max(slides[0]), max(slides[1]), self.drift(*positions)), footfalls[1]
+
+    def drift(self, before: np.ndarray, after: np.ndarray) -> float:
+        """The furthest that a planted point is from where it was."""
+        moved, steps = np.linalg.norm(after - before, axis=1), np.arange(len(self.samples) - 1)
+        stances = self.gait.stances
+        return max(float(moved[stance.pivots, steps].max(where=stance.planted, initial=0)) for stance in stances)
 
 
 def find_footing(take: Take, rig: Rig | None, *, whole_ranges: bool = False) -> Footing | None:
@@ -104,23 +109,27 @@ def find_footing(take: Take, rig: Rig | None, *, whole_ranges: bool = False) -> 
     return Footing(body, samples, positions, replace(gait, stances=stances), bool(closed))
 
 
-def lock_feet(footing: Footing) -> Work[tuple[Take, Footing]]:
-    """The take with its feet locked, and the footing reduced to the contacts that could be changed."""
+def lock_feet(footing: Footing, tolerated: np.ndarray | None = None) -> Work[tuple[Take, Footing]]:
+    """The take with its feet locked, and the footing reduced to the contacts that could be changed.
+
+    The feet go on sliding as they do at the positions `tolerated`, if those are given.
+    """
     body, gait = footing.body, footing.gait
     paths, targets, controls, stances = footing.over_ground(footing.positions), [], [], []
+    excess = (paths if tolerated is None else footing.positions - tolerated) / body.size
     for leg, stance, editable in zip(body.legs, gait.stances, _editable(body, footing.samples), strict=True):
         chosen = editable[1:] | editable[:-1]
         stances.append(replace(stance, planted=stance.planted & chosen, skids=stance.skids & chosen))
         # A foot that may not change is still a target, so that the hips do not drag it along.
         if leg.is_foot or stance.planted.any():
             offsets = find_offsets(
-                leg, stances[-1], paths / body.size, editable, gait.time_scale, footing.closed
+                leg, stances[-1], paths / body.size, stance.slips(excess), editable, gait.time_scale, footing.closed
             )
             rolling = np.linalg.norm(np.diff(paths[leg.sole]) - stance.slips(paths), axis=1)
             down = (stance.planted | stance.skids) & (rolling < FLAT_FOOT * body.size / gait.time_scale)
             standing = np.array([on_samples(steps) for steps in down])
             targets.append(Target(leg, offsets * body.size, standing))
-            controls += controls_of(body, leg)
+            controls += controls_of(body, leg) if editable.any() else []
     footing = replace(footing, gait=replace(gait, stances=stances))
     if not any(stance.planted.any() for stance in stances):
         return body.take, footing
@@ -133,9 +142,11 @@ def lock_feet(footing: Footing) -> Work[tuple[Take, Footing]]:
 
 
 def _editable(body: Body, samples: np.ndarray) -> list[np.ndarray]:
-    """For each leg, the samples on which some curve of its own may change."""
+    """For each leg, the samples on which some curve of its own may change. Those of its foot cannot place it."""
     found = []
     for leg in body.legs:
-        rows = np.array([row for prop in controls_of(body, leg) for row in prop.keyed], np.intp)
+        foot = [body.rig.nodes[node].transform.rotation for node in leg.nodes if node >= leg.foot]
+        controls = [prop for prop in controls_of(body, leg) if prop not in foot]
+        rows = np.array([row for prop in controls for row in prop.keyed], np.intp)
         found.append(editable_samples(body.take, rows)[:, samples].any(axis=0))
     return found

@@ -18,12 +18,12 @@ REACH, STRAIGHT_KNEE = 1.0, 0.02
 
 
 def find_offsets(
-    leg: Leg, stance: Stance, positions: np.ndarray, editable: np.ndarray, time_scale: float, closed: bool
+    leg: Leg, stance: Stance, positions: np.ndarray, slips: np.ndarray, editable: np.ndarray, time_scale: float, closed: bool
 ) -> np.ndarray:
     """The least and smoothest offsets (3, samples) whose steps cancel the slips of a planted foot.
 
-    `positions` (points, 3, samples) are over the ground, in units of the rig's size. The whole foot gets one
-    offset, so it rolls and pivots as in the take. If `closed`, the last sample is the next cycle's first.
+    `positions` (points, 3, samples) and `slips` (3, steps) are in units of the rig's size. The whole foot gets
+    one offset, so it rolls and pivots as in the take. If `closed`, the last sample is the next cycle's first.
     """
     count = len(editable)
     samples = np.arange(count)
@@ -44,7 +44,7 @@ def find_offsets(
     unfolding = kron(folding, np.eye(3))
     in_space = unfolding.T @ bsr_array((blocks, samples, np.arange(count + 1))) @ unfolding
 
-    loads = velocity.T @ (-time_scale * held * stance.slips(positions)).T
+    loads = velocity.T @ (-time_scale * held * slips).T
     solved = splu((kron(in_time, eye_array(3)) + in_space).tocsc()).solve(loads.ravel())
     return (folding @ solved.reshape(-1, 3)).T
 

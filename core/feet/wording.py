@@ -6,8 +6,9 @@ from ..report import Footfall, Notes
 from .locking import Footing
 
 NO_LEGS = "no feet were locked (nothing in scope is a rig with legs)"
-NO_CONTACTS = "no feet were locked (no contact was found on the chosen bones and frames)"
+NO_CONTACTS = "no feet were locked (no contact was found on the chosen frames, or no whole leg is chosen)"
 SKIDS = "left sliding (it looks like a skid; to hold it, select its keys and set Contacts to Whole Range)"
+LOOSE = "still sliding (the leg cannot reach, the hips are not chosen, or there are too few keys)"
 
 
 def describe_footings(footings: list[Footing], notes: Notes) -> None:
@@ -21,8 +22,10 @@ def describe_footings(footings: list[Footing], notes: Notes) -> None:
     if any(footing.gait.ground.any() for footing in footings):
         notes.remarks.append("The take is on the spot, so planted feet move with the ground")
     for skid in (footfall for footfall in footfalls if footfall.is_skid):
-        notes.add(SKIDS, name_of(skid), size=skid.slide)
+        notes.add(SKIDS, str(skid), size=skid.slide)
 
 
-def name_of(footfall: Footfall) -> str:
-    return f"{footfall.place} on frames {footfall.start:.0f} to {footfall.end:.0f}"
+def describe_loose(footfalls: list[Footfall], notes: Notes) -> None:
+    for footfall in footfalls:
+        if not footfall.is_skid and not footfall.is_held:
+            notes.add(LOOSE, str(footfall), size=footfall.slide)

@@ -34,7 +34,7 @@ MOST_POINTS = 150
 # Of the rig's size, or of each curve's range: less motion than this is none.
 STILL = 1e-4
 # Of the rig's size: the widest seam, and what a turn of one radian adds to a seam. Empirical, on CMU takes.
-WIDEST_GAP, TURN_COST = 0.05, 0.012
+WIDEST_GAP, TURN_COST = 0.06, 0.012
 # In radians: a smaller turn in one cycle is blended like any gap, and a larger one is part of the action.
 LEAST_TURN, LARGEST_TURN = 0.01, 2.0
 # Feet that closing has moved by less than this share of the rig's size are left as they were.
@@ -82,9 +82,13 @@ def make_loop(take: Take, rig: Rig | None, settings: LoopSettings, allowed: np.n
     closed = replace(source, values=close_cycle(wide, first, last, offsets).astype(np.float32))
     contacts, footfalls, ground = None, [], np.zeros(3)
     if footing := find_footing(closed, rig):
-        if np.abs(footing.positions - footing.locate(source.values)).max() > UNMOVED * size:
-            closed, footing = yield from within(lock_feet(footing), 0.5, 1)
-        (contacts, footfalls), ground = footing.measure(source.values, closed.values), footing.gait.ground
+        before, ground = footing.locate(straight.values), footing.gait.ground
+        if np.abs(footing.positions - before).max() > UNMOVED * size or turn:
+            # A cycle on the spot was probably keyed by hand, so it only loses the slide that closing added.
+            closed, footing = yield from within(lock_feet(footing, before if ground.any() else None), 0.5, 1)
+        contacts, footfalls = footing.measure(source.values, closed.values)
+        if contacts and turn:
+            contacts = replace(contacts, drift=footing.drift(before, footing.locate(closed.values)))
     errors = _errors(straight, rig, closed.values)
 
     times = closed.times

@@ -13,8 +13,9 @@ SHORTEST, LONGEST = 4, 720
 # Poses are compared in this many principal components.
 COMPONENTS = 16
 # The rest is empirical, on CMU walks, runs and dances at 30 and 120 fps, and on game cycles.
-# Velocities count by how far they lead in this share of the cycle, and the seam is judged over that share.
-VELOCITY_SHARE, SEAM_SHARE = 1 / 16, 1 / 8
+# Velocities count by how far they lead in this share of the cycle, or in the time that the take needs for
+# that share of the cycle's motion, if it is shorter. The seam is judged over that time to each side.
+VELOCITY_SHARE, MOTION_SHARE = 1 / 16, 0.5
 # Of the motion in a cycle: a larger difference at the seam is no repetition.
 WIDEST_SEAM = 0.35
 # At the ends of the take a velocity is known from one side only, and counts by this share.
@@ -66,7 +67,7 @@ def find_cycle(
         amounts = motion.within(starts, length)
         starts, amounts = starts[amounts > least], amounts[amounts > least]
         if len(starts):
-            seams = motion.seams(length, stride)[starts // stride]
+            seams = motion.seams(length, stride, amounts.max())[starts // stride]
             costs = (seams + GOOD_SEAM * largest) / amounts * length**LENGTH_POWER * motion.rest_costs[starts]
             excess = seams / np.minimum(WIDEST_SEAM * amounts, widest)
             costs[excess > 1] = np.inf
@@ -92,6 +93,8 @@ class _Motion:
         self.noise = float(np.sqrt(np.median(np.square(np.diff(paths, 4)).sum(axis=0)) / 70))
         self._poses, self._velocities = poses, gaussian_filter1d(np.gradient(paths, axis=1), 0.7, mode="nearest")
         speeds = np.linalg.norm(gaussian_filter1d(np.gradient(paths, axis=1), 2, mode="nearest"), axis=0)
+        swings = np.linalg.norm(self._velocities[: len(poses)], axis=0)
+        self._pace = max(float(np.percentile(swings, 95)), 1e-30)
         resting = 1 - speeds / max(RESTING_SPEED * np.percentile(speeds, 95), 1e-30)
         self.rest_costs = 1 + (RESTING_COST - 1) * resting.clip(0, 1)
         self._sums, self._squares, self._moments = (
@@ -110,13 +113,14 @@ class _Motion:
         steady = np.square(trends).sum(axis=0) / ((count**2 - 1) / 12)
         return np.sqrt(np.maximum(squares[0] - np.square(means).sum(axis=0) - steady, 0))
 
-    def seams(self, length: int, stride: int) -> np.ndarray:
+    def seams(self, length: int, stride: int, amount: float) -> np.ndarray:
         """How far pose and velocity differ between each `stride`th sample and the one `length` later."""
         pose, velocity = (
             np.square(rows[:, length::stride] - rows[:, :-length:stride]).sum(axis=0)
             for rows in (self._poses, self._velocities)
         )
         velocity[[0, -1]] *= END_VELOCITY**2
-        squares = pose + velocity * (VELOCITY_SHARE * length) ** 2
-        around = uniform_filter1d(squares, int(SEAM_SHARE * length / stride) | 1, mode="nearest")
+        reach = min(VELOCITY_SHARE * length, MOTION_SHARE * amount / self._pace)
+        squares = pose + velocity * reach**2
+        around = uniform_filter1d(squares, int(2 * reach / stride) | 1, mode="nearest")
         return np.sqrt(np.maximum(squares + around, 0) / 2)

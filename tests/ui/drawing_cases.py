@@ -19,6 +19,7 @@ from keyspline.ui import panels
 from support.scenes import add_object, count_keys, curves_of, key, wobble
 
 SIMPLIFY = {"keyspline.make_editable", "keyspline.clean", "keyspline.simplify", "keyspline.simplify_slider"}
+SIMPLIFY |= {"keyspline.make_loop"}
 SPLINES = {"keyspline.fit_bspline", "keyspline.interpolate"}
 
 
