@@ -67,6 +67,12 @@ def select_bones(rig, *names):
         (bone if hasattr(bone, "select") else bone.bone).select = bone.name in names
 
 
+def select_keys(rig, first, last, wanted=lambda path: True):
+    for curve in curves_of(rig):
+        for point in curve.keyframe_points:
+            point.select_control_point = wanted(curve.data_path) and first <= point.co[0] <= last
+
+
 def curves_in(action):
     if not hasattr(action, "slots"):
         return list(action.fcurves)
