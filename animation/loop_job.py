@@ -20,7 +20,7 @@ from . import originals, paths
 from .dependency_groups import find_dependency_groups
 from .ghosts import Ghosts
 from .keyframes import ALIGNED, BEZIER, CONSTANT, Keyframes
-from .promises import unrepeated_places
+from .motion_promises import unrepeated_places
 from .reading import Reader, Reading
 from .rigs import build_rig
 from .scene_state import at_first_frame
@@ -55,16 +55,16 @@ class LoopJob:
     def read(self) -> Work[None]:
         """A loop is of whole actions, with those of the objects that carry them and of their shape keys."""
         unread = dict.fromkeys(self._scope.curves)
-        groups = find_dependency_groups(list(unread), self._users, armatures_only=False)
+        groups = find_dependency_groups(list(unread), self._users)
         with at_first_frame(bpy.context.scene):
             for group in groups:
                 objects = [obj for obj in group.objects if obj in group.moved]
-                family = [member for obj in objects for member in (obj, *obj.children_recursive)]
+                family = [member for obj in objects for member in (obj, *obj.children_recursive)] + group.skins
                 blocks = [block for obj in family for block in ids_of(obj) if not isinstance(block, Object)]
                 extras = filter(None, map(active_channels, blocks)) if group.plays_now else ()
                 together = list(dict.fromkeys([*group.channels, *extras]))
                 reading = self._read(together)
-                self._subjects.append(_Subject(reading, build_rig(group, reading), objects))
+                self._subjects.append(_Subject(reading, build_rig(group, reading, self._users, Notes()), objects))
                 unread = {channels: None for channels in unread if channels not in together}
                 yield len(self._subjects) / len(groups)
             self._subjects += [_Subject(self._read([channels]), None, []) for channels in unread]

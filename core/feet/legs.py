@@ -1,17 +1,21 @@
 """The limbs that can stand on something, and where their joints are."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import compress, pairwise
 
 import numpy as np
 
-from ..metrics.world import WorldMetric
+from ..blocks import in_blocks
+from ..metrics.world import SKIN_PER_SIZE
 from ..preprocess.contacts import GROUND_HEIGHT, UP, find_extremities
 from ..skeleton.affine import ORIGIN
-from ..skeleton.nodes import NO_NODE, Node
-from ..skeleton.playback import Rig
+from ..skeleton.nodes import NO_NODE, Node, body_hierarchy
+from ..skeleton.playback import Playback, Rig
 from ..skeleton.points import Points
-from ..take import ABSENT, ChannelPath, Take
+from ..skeleton.responses import LEAST_RANGE
+from ..skeleton.size import rig_size
+from ..take import ChannelPath, Take
 
 # Of the rig's size: points of a foot that are nearer to each other than this count as one.
 SAME_POINT = 0.02
@@ -19,7 +23,7 @@ SAME_POINT = 0.02
 # only splits a bone for twisting.
 KNEE_BONE, LEAST_BEND = 0.2, 0.05
 # The share of its length that a made-up tail keeps.
-STUB = 0.04
+STUB = 0.08
 # A foot is the lowest limb, or nearly so, for this percentage of the time at least. Empirical, on gallops.
 FOOT_PERCENTILE = 20
 # Poses from which the limbs are found.
@@ -49,48 +53,52 @@ class Body:
     """A rig, reduced to the heads and tails of its limbs' bones."""
 
     def __init__(self, take: Take, rig: Rig) -> None:
-        self.take, self.rig = take, rig
-        nodes = _with_short_tails(rig.nodes)
+        self.take, self.rig, self._playback = take, rig, Playback(take, rig)
         survey = np.unique(np.linspace(0, len(take.times) - 1, SURVEY_SAMPLES).astype(np.intp))
-        whole = world_metric(take, replace(rig, nodes=nodes))
-        positions, self.size = whole.source_positions(survey), whole.size
-        chains = _find_chains(nodes, whole.points, positions, self.size)
+        nodes, worlds = _with_real_tails(rig.nodes), self._playback.source_worlds(survey)
+        self.size = rig_size(rig.nodes, worlds)
+        points = Points(nodes, SKIN_PER_SIZE * self.size, 0.0)
+        chains = _find_chains(nodes, points, points.locate(worlds), self.size)
         self.nodes = sorted({node for chain, _ in chains for node in chain})
-        kept = [
-            node if index in self.nodes else replace(node, points=node.points[:0], aims=False)
-            for index, node in enumerate(nodes)
-        ]
-        self._limbs = replace(rig, nodes=kept)
-        positions = positions[self._ends(whole.points)]
+        self._ends = np.array([np.c_[nodes[index].points, np.ones(2)] for index in self.nodes]).reshape(-1, 2, 4)
+        positions = self.locate(self._playback, survey)
         self.legs = [self._leg(chain, ankle, positions) for chain, ankle in chains]
         if self.legs:
             feet = _are_feet(self.legs, positions, self.size)
             self.legs = [replace(leg, is_foot=foot) for leg, foot in zip(self.legs, feet, strict=True)]
-        # (curves, nodes): which curves can move which nodes.
-        self.moves = np.zeros((len(take.curves), len(nodes)), bool)
-        self.moves[np.ix_(whole.rows, whole.points.nodes)] = whole.moves
 
-    def posed(self, values: np.ndarray) -> WorldMetric:
-        """The limbs' metric about other values of the take."""
-        return world_metric(replace(self.take, values=values), self._limbs)
+    @cached_property
+    def moves(self) -> np.ndarray:
+        """(curves, nodes): which curves move which nodes. A control that is switched off moves none."""
+        responses = self._playback.responses
+        moves = responses.follows.copy()
+        for link in responses.links:
+            moves[np.ix_(link.prop.keyed, link.nodes)] = True
+        if self._playback.is_costly:
+            # Nothing is known of a control that stands still in the take.
+            for prop in self.take.properties:
+                moves[prop.keyed] &= np.ptp(self.take.values[prop.keyed], axis=1).max() > LEAST_RANGE
+        return moves
 
-    def locate(self, posed: WorldMetric, samples: np.ndarray) -> np.ndarray:
+    def posed(self, values: np.ndarray) -> Playback:
+        """With other values for the take."""
+        is_same = values is self.take.values or np.array_equal(values, self.take.values)
+        return self._playback if is_same else Playback(replace(self.take, values=values), self.rig)
+
+    def locate(self, posed: Playback, samples: np.ndarray) -> np.ndarray:
         """Positions (points, 3, samples)."""
-        return posed.source_positions(samples)[self._ends(posed.points)]
+        found = [
+            np.einsum("nkcf,npc->npkf", posed.source_worlds(block)[self.nodes], self._ends)
+            for _, block in in_blocks(samples, len(self.rig.nodes))
+        ]
+        return np.concatenate(found, axis=-1).reshape(-1, 3, len(samples))
 
-    def slopes(self, posed: WorldMetric, blocks: np.ndarray, samples: np.ndarray) -> np.ndarray:
-        """(samples, points, 3, curves): the points' change per unit of each curve in `blocks`."""
-        jacobian, ends = posed.jacobian(blocks, samples), self._ends(posed.points)
-        curves = np.argwhere(blocks != ABSENT)
-        found = np.empty((len(samples), len(ends), 3, len(curves)))
-        for column, curve in enumerate(curves):
-            change = np.zeros((*blocks.shape, len(samples)), np.float32)
-            change[tuple(curve)] = 1
-            found[..., column] = jacobian.apply(change)[ends].transpose(2, 0, 1)
-        return found
-
-    def _ends(self, points: Points) -> np.ndarray:
-        return (points.node.searchsorted(self.nodes)[:, None] + np.arange(2)).ravel()
+    def slopes(self, posed: Playback, rows: np.ndarray, samples: np.ndarray, positions: np.ndarray) -> np.ndarray:
+        """(samples, points, 3, rows): the change of the points at `positions`, per unit of each curve."""
+        ends = np.concatenate([positions, np.ones_like(positions[:, :1])], axis=1).reshape(-1, 2, 4, len(samples))
+        motions = posed.motions_of_nodes(self.nodes, rows, samples)
+        found = [np.einsum("rkcf,pcf->fpkr", motion, points) for motion, points in zip(motions, ends, strict=True)]
+        return np.concatenate(found, axis=1)
 
     def _leg(self, chain: list[int], ankle: int, positions: np.ndarray) -> Leg:
         points = [2 * self.nodes.index(node) for node in chain]
@@ -126,45 +134,26 @@ class Body:
         return Leg(self.rig.nodes[foot].place, chain, foot, joints, sole, points[-1], knees, False)
 
 
-def world_metric(take: Take, rig: Rig) -> WorldMetric:
-    """With a bound of one, so that its residuals and Jacobians are in world units."""
-    return WorldMetric(take, rig, 1.0, skin_distance=0.0, max_angle=1.0, contact_factor=None)
-
-
 def _trios(points: list[int]) -> list[tuple[int, int, int]]:
     return list(zip(points, points[1:], points[2:], strict=False))
 
 
-def _with_short_tails(nodes: list[Node]) -> list[Node]:
-    """Importers make up the lengths of bones, and some their directions too.
-
-    No tail is left much further out than the joints beside it. Where bones do not point at their children,
-    tails shrink until they only mark a direction.
-    """
-    offsets = np.array([node.offset[:3, ORIGIN] for node in nodes])
-    gaps = np.linalg.norm(offsets, axis=1)
-    is_bone = np.array([node.armature != NO_NODE for node in nodes])
-    is_child = is_bone & np.array([node.parent != node.armature for node in nodes])
-    longest = 2 * gaps
-    np.maximum.at(longest, [node.parent for node in compress(nodes, is_child)], gaps[is_child])
-    if np.abs(offsets[is_child, 1]).sum() < gaps[is_child].sum() / 3:
-        longest *= STUB
-    return [
-        replace(node, points=node.points[:2] * min(1, limit / max(np.linalg.norm(node.points[1]), 1e-30)))
-        if bone and len(node.points)
-        else node
-        for node, bone, limit in zip(nodes, is_bone, longest, strict=True)
-    ]
+def _with_real_tails(nodes: list[Node]) -> list[Node]:
+    """Where an importer's bones do not point at their children, tails shrink until they only give a direction."""
+    is_body = [node.armature != NO_NODE and len(node.points) > 0 and not node.is_control for node in nodes]
+    offsets = [node.offset[:3, ORIGIN] for node in compress(nodes, is_body) if is_body[node.parent]]
+    if not offsets or np.abs(offsets)[:, 1].sum() > np.linalg.norm(offsets, axis=1).sum() / 3:
+        return nodes
+    return [replace(node, points=STUB * node.points) if body else node for node, body in zip(nodes, is_body, strict=True)]
 
 
 def _find_chains(
     nodes: list[Node], points: Points, positions: np.ndarray, size: float
 ) -> list[tuple[list[int], int]]:
     """Each limb's nodes from its root to its furthest tip, and where among them its foot or hand begins."""
-    on_bones = np.array([node.armature != NO_NODE for node in nodes])[points.node] & points.is_position
-    if not on_bones.any():
+    if not points.on_bones.any():
         return []
-    ends = find_extremities(nodes, points, positions, on_bones, size)
+    ends, nodes = find_extremities(nodes, points, positions, points.on_bones, size), body_hierarchy(nodes)
     chains = []
     for root in np.unique(ends.limb_roots):
         bones = np.unique(points.node[ends.points[ends.limb_roots == root]])

@@ -9,6 +9,7 @@ from ..metrics.base import Contacts
 from ..preprocess.timeline import even_samples
 from ..progress import Work, within
 from ..report import Footfall
+from ..skeleton.nodes import NO_NODE
 from ..skeleton.playback import Rig
 from ..take import Take
 from .footfalls import Gait, Stance, excursion, find_gait
@@ -82,7 +83,7 @@ def find_footing(take: Take, rig: Rig | None, *, whole_ranges: bool = False) -> 
     With `whole_ranges` those feet count as planted throughout, and so do hands if no foot may change.
     """
     samples = even_samples(take)
-    if rig is None or len(samples) < FEWEST_SAMPLES or not (body := Body(take, rig)).legs:
+    if not rig or not any(node.armature != NO_NODE for node in rig.nodes) or len(samples) < FEWEST_SAMPLES or not (body := Body(take, rig)).legs:
         return None
     positions = body.locate(body.posed(take.values), samples)
     shift = positions[..., -1] - positions[..., 0]
@@ -145,7 +146,7 @@ def _editable(body: Body, samples: np.ndarray) -> list[np.ndarray]:
     """For each leg, the samples on which some curve of its own may change. Those of its foot cannot place it."""
     found = []
     for leg in body.legs:
-        foot = [body.rig.nodes[node].transform.rotation for node in leg.nodes if node >= leg.foot]
+        foot = [body.rig.nodes[node].transform.rotation for node in leg.nodes[leg.nodes.index(leg.foot) :]]
         controls = [prop for prop in controls_of(body, leg) if prop not in foot]
         rows = np.array([row for prop in controls for row in prop.keyed], np.intp)
         found.append(editable_samples(body.take, rows)[:, samples].any(axis=0))

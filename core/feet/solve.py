@@ -98,8 +98,9 @@ class FootSolver:
             inner = slice(first - window[0], last - window[0])
             window = window % (count - 1) if self._closed else window
             samples = self._samples[window]
-            slopes = body.slopes(posed, self._unknowns.blocks, samples) / body.size
-            exact, smooth = self._terms(window, body.locate(posed, samples), slopes, changes[window])
+            positions = body.locate(posed, samples)
+            slopes = body.slopes(posed, self._unknowns.rows, samples, positions) / body.size
+            exact, smooth = self._terms(window, positions, slopes, changes[window])
             bending = (SMOOTHNESS * self._time_scale) ** 4
             step = least_squares(exact, smooth, bending, pinned=~self._editable[:, window].T)
             cost += cost_of(exact, smooth, bending)[inner].sum()

@@ -8,11 +8,11 @@ import numpy as np
 
 from ..blocks import in_blocks
 from ..checks import CannotRun
-from ..feet.legs import world_metric
 from ..feet.locking import find_footing, lock_feet
 from ..masks import stretches
 from ..metrics.base import Contacts
 from ..metrics.selection import plain_metrics
+from ..metrics.world import SKIN_PER_SIZE, SURVEY_SAMPLES, WorldMetric
 from ..preprocess.contacts import UP
 from ..preprocess.reference import prepare
 from ..preprocess.timeline import even_samples
@@ -22,6 +22,8 @@ from ..settings import LoopSettings
 from ..skeleton.affine import ORIGIN
 from ..skeleton.nodes import NO_NODE, descendants
 from ..skeleton.playback import Playback, Rig
+from ..skeleton.points import Points
+from ..skeleton.size import rig_size
 from ..statistics import combine_errors, summarise
 from ..take import Curve, KeyRange, Take
 from .closing import close_cycle, continuation
@@ -159,19 +161,19 @@ def _lengths(times: np.ndarray, allowed: np.ndarray, settings: LoopSettings) -> 
 
 def _body_positions(take: Take, rig: Rig) -> tuple[np.ndarray, float]:
     """(points, 3, samples) and the rig's size. Root bones, and whatever stands still, are no part of a pose."""
-    metric = world_metric(take, rig)
-    points, below = metric.points, descendants(rig.nodes)
-    on_bones = np.array([node.armature != NO_NODE for node in rig.nodes])[points.node]
-    wanted = points.is_position & (on_bones | ~on_bones.any())
+    playback, count = Playback(take, rig), len(take.times)
+    size = rig_size(rig.nodes, playback.source_worlds(np.arange(0, count, 1 + count // SURVEY_SAMPLES)))
+    points, below = Points(rig.nodes, SKIN_PER_SIZE * size, 0.0), descendants(rig.nodes)
+    wanted = (points.on_bones if points.on_bones.any() else points.is_position).copy()
     for index, node in enumerate(rig.nodes):
         moves = np.ptp(take.values[node.transform.location.keyed], axis=1).max(initial=0) > FLAT
         if moves and below[index, points.node][wanted].mean() > 0.5:
             wanted &= ~below[points.node, index] | (points.node == index)
     chosen = np.flatnonzero(wanted)
     chosen = chosen[np.unique(np.linspace(0, len(chosen) - 1, MOST_POINTS).astype(np.intp))]
-    blocks = in_blocks(np.arange(len(take.times)), len(points))
-    positions = np.concatenate([metric.source_positions(block)[chosen] for _, block in blocks], axis=-1)
-    return positions[np.ptp(positions, axis=2).max(axis=1) > STILL * metric.size], metric.size
+    blocks = in_blocks(np.arange(count), len(points))
+    positions = np.concatenate([points.locate(playback.source_worlds(at))[chosen] for _, at in blocks], axis=-1)
+    return positions[np.ptp(positions, axis=2).max(axis=1) > STILL * size], size
 
 
 def _armature_origin(take: Take, rig: Rig) -> np.ndarray:
@@ -181,7 +183,8 @@ def _armature_origin(take: Take, rig: Rig) -> np.ndarray:
 
 def _errors(source: Take, rig: Rig | None, values: np.ndarray) -> list[Error]:
     errors = []
-    for metric in [world_metric(source, rig)] if rig else plain_metrics(source):
+    world = rig and WorldMetric(source, rig, 0.0, skin_distance=0.0, max_angle=1.0, contact_factor=None)
+    for metric in [world] if world else plain_metrics(source):
         sizes = metric.assess(values, np.ones((len(metric.parts), len(source.times)), bool)).sizes
         errors.append(summarise(metric.quantity, sizes, metric.parts, source.times, None))
     return combine_errors(errors)

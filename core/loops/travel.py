@@ -42,30 +42,30 @@ class Carriers:
             nudged[rows, 0] += amounts
             return playback.worlds(nudged, first)[:, :, ORIGIN, 0] - start
 
-        nodes, rows, slopes, weights = [], [], [], []
+        reaches: dict[int, np.ndarray] = {}  # by carrier: the nodes that it takes along
+        rows, slopes, weights = [], [], []
         for index, node in enumerate(rig.nodes if travel.any() else ()):
             for location in (transform.location for transform in (node.transform, node.delta) if transform):
                 moving = location.keyed[np.ptp(values[location.keyed], axis=1) > FLAT]
                 length = np.linalg.norm(changes[moving])
                 if length <= TRAVEL_SHARE * np.linalg.norm(np.ptp(values[moving], axis=1)):
                     continue
-                carried = np.linalg.norm(moved_by(moving, changes[moving])[index])
-                if carried > CARRIED_SHARE * np.linalg.norm(travel):
-                    nodes.append(index)
+                distances = np.linalg.norm(moved_by(moving, changes[moving]), axis=1)
+                if distances[index] > CARRIED_SHARE * np.linalg.norm(travel):
+                    reaches[index] = distances > distances[index] / 2
                     rows += moving.tolist()
                     slopes += [moved_by(row, length) / length for row in moving]
                     weights += [length] * len(moving)
         self.rows, self._weights = np.array(rows, np.intp), np.array(weights)
         self.offsets, self.travel = np.zeros(len(rows)), np.zeros(3)
-        self.on_bones = all(rig.nodes[index].armature != NO_NODE for index in nodes)
-        if not nodes:
+        self.on_bones = all(rig.nodes[index].armature != NO_NODE for index in reaches)
+        if not reaches:
             return
         # Each carrier that carries no other has to arrive at the same travel, or the limbs would part.
-        above = {ancestor for index in nodes for ancestor in _ancestors(rig, index)}
-        effects = np.stack(slopes, axis=-1)
-        ends = [index for index in dict.fromkeys(nodes) if index not in above]
+        effects, carried = np.stack(slopes, axis=-1), list(reaches)
+        ends = [index for index in reaches if reaches[index][carried].sum() == 1] or carried
         self._slopes = effects[ends]
-        main = max(ends, key=lambda index: np.count_nonzero(effects[..., np.isin(rows, rig.nodes[index].rows)]))
+        main = max(ends, key=lambda index: reaches[index].sum())
         wanted = effects[main] @ changes[rows]
         wanted[UP] *= travel[UP] != 0
         self.offsets = changes[rows] + self.moving_by(wanted - self._slopes @ changes[rows])
@@ -76,10 +76,3 @@ class Carriers:
         wanted = np.broadcast_to(distances, self._slopes.shape[:2]).ravel()
         matrix = self._slopes.reshape(len(wanted), -1) * self._weights
         return self._weights * np.linalg.lstsq(matrix, wanted, rcond=1e-4)[0]
-
-
-def _ancestors(rig: Rig, index: int) -> list[int]:
-    found = []
-    while (index := rig.nodes[index].parent) != NO_NODE:
-        found.append(index)
-    return found
