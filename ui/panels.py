@@ -40,6 +40,15 @@ class CleanPanel(SidebarPanel):
         layouts.draw_clean(self.layout, stored_in(context.scene).clean)
 
 
+class LoopPanel(SidebarPanel):
+    bl_label = "Make Loop"
+    bl_options = {"DEFAULT_CLOSED"}
+
+    def draw(self, context: Context) -> None:
+        _button_row(self.layout).operator("keyspline.make_loop", icon="FILE_REFRESH")
+        layouts.draw_loop(self.layout, stored_in(context.scene).make_loop)
+
+
 class SimplifyPanel(SidebarPanel):
     bl_label = "Simplify"
 
@@ -78,6 +87,8 @@ class ResultPanel(SidebarPanel):
             band = row.row()
             band.active = stored.show_ghost
             band.prop(stored, "show_band")
+        if result and result.report.footfalls and self.bl_space_type != "VIEW_3D":
+            layout.prop(stored, "show_contacts")
         if kept:
             _draw_originals(layout, scope, all(map(shows_original, kept)))
 
@@ -119,6 +130,7 @@ PANELS = {
     "make_editable": EditablePanel,
     "simplify": SimplifyPanel,
     "clean": CleanPanel,
+    "make_loop": LoopPanel,
     "result": ResultPanel,
     "fit_bspline": BSplinePanel,
     "interpolate": InterpolatePanel,
