@@ -61,6 +61,51 @@ class Error:
 
 
 @dataclass(frozen=True)
+class Footfall:
+    """A stretch in which a foot or a hand is on the ground."""
+
+    place: ChannelPath
+    start: float  # frames of the scene
+    end: float
+    slide: float  # the furthest that it gets from where it landed, in the result
+    is_skid: bool  # it really slides, and was left alone
+    allowed: float  # the slide up to which it counts as held
+    ankle_travel: float  # from the start to the end, in the result
+
+    @property
+    def is_held(self) -> bool:
+        return self.slide <= self.allowed
+
+    def __str__(self) -> str:
+        return f"{self.place} on frames {self.start:.0f} to {self.end:.0f}"
+
+
+@dataclass(frozen=True)
+class Cycle:
+    """What Make Loop found."""
+
+    owner: str
+    start: float  # frames, of the take and of the loop alike
+    end: float
+    velocity: tuple[float, ...]  # of the body over the ground, in the world's units a second
+    travel: str  # "KEPT" or "REMOVED"; "NONE" if the take has none
+    turn: float = 0.0  # in radians: how far the take turns in this cycle, and the loop does not
+
+    @property
+    def speed(self) -> float:
+        return float(np.linalg.norm(self.velocity))
+
+    def describe(self, length: Callable[[float], str] = "{:.4g}".format) -> str:
+        text = f'"{self.owner}" loops in {self.end - self.start:g} frames, from {self.start:g} to {self.end:g}'
+        if degrees := abs(round(np.degrees(self.turn))):
+            text += f", straightened by {degrees}°"
+        if not self.speed:
+            return text
+        what = {"KEPT": "It travels at", "REMOVED": "Speed removed:", "NONE": "The ground passes at"}
+        return f"{text}. {what[self.travel]} {length(self.speed)} a second"
+
+
+@dataclass(frozen=True)
 class Report:
     keys_before: int
     keys_after: int
@@ -68,10 +113,13 @@ class Report:
     contacts: Contacts | None = None
     notes: list[str] = field(default_factory=list)
     remarks: list[str] = field(default_factory=list)
+    footfalls: list[Footfall] = field(default_factory=list)  # where feet were locked
+    cycles: list[Cycle] = field(default_factory=list)
 
     def summary(self, length: Callable[[float], str] = "{:.4g}".format) -> str:
         """One line. `length` writes a distance in the scene's units."""
         sentences = [f"{self.keys_before:,} keys to {self.keys_after:,}"]
+        sentences += [cycle.describe(length) for cycle in self.cycles]
         sentences += [_describe(error, length) for error in self.errors]
         if self.contacts:
             before, after, drift = map(length, vars(self.contacts).values())

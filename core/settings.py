@@ -18,8 +18,8 @@ class Option:
     low_excluded: bool = False
 
 
-def _option(default: Any, label: str, description: str, **more: Any) -> Any:
-    return field(default=default, metadata={"option": Option(label, description, **more)})
+def _option(default: Any, label: str, description: str, *, kw_only: bool = False, **more: Any) -> Any:
+    return field(default=default, kw_only=kw_only, metadata={"option": Option(label, description, **more)})
 
 
 def _choice(label: str, description: str, **choices: tuple[str, str]) -> Any:
@@ -28,7 +28,7 @@ def _choice(label: str, description: str, **choices: tuple[str, str]) -> Any:
 
 def options_of(settings: "type[Settings] | Settings") -> dict[str, tuple[Any, Option]]:
     """Each setting's name, with its default and its description."""
-    return {each.name: (each.default, each.metadata["option"]) for each in fields(settings)}
+    return {each.name: (each.default, each.metadata["option"]) for each in fields(settings) if each.metadata}
 
 
 @dataclass(frozen=True)
@@ -196,6 +196,18 @@ class CleanSettings(Settings):
         high=10,
     )
     spikes: bool = _option(True, "Repair Spikes", "Repair glitches of a frame or a few")
+    # By keyword only, which puts them after the settings of a subclass.
+    lock_feet: bool = _option(False, "Lock Feet", "Stop planted feet from sliding", kw_only=True)
+    contacts: str = _option(
+        "AUTO",
+        "Contacts",
+        "Choose where Lock Feet takes a foot to be planted",
+        choices={
+            "AUTO": ("Automatic", "Where it finds a contact"),
+            "RANGE": ("Whole Range", "From the first to the last of the chosen keys of each chosen leg"),
+        },
+        kw_only=True,
+    )
 
 
 @dataclass(frozen=True)
@@ -217,6 +229,23 @@ class EditableSettings(CleanSettings):
         low=0,
         high=100,
     )
+
+
+@dataclass(frozen=True)
+class LoopSettings(Settings):
+    keep_original: bool = True  # no option, because the take is always kept
+    min_length: int = _option(
+        0, "Min Length", "Look for a cycle of at least this many frames; zero is automatic", low=0
+    )
+    max_length: int = _option(
+        0, "Max Length", "Look for a cycle of at most this many frames; zero is automatic", low=0
+    )
+    in_place: bool = _option(False, "In Place", "Remove the travel and keep the sway, for a game engine")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if 0 < self.max_length < self.min_length:
+            raise InputError(f"max_length is {self.max_length}, which is below min_length, {self.min_length}")
 
 
 @dataclass(frozen=True)

@@ -48,15 +48,20 @@ def draw_simplify_options(layout: UILayout, simplify: Any) -> None:
 
 
 def draw_editable(layout: UILayout, editable: Any) -> None:
-    _fields(layout, editable, ["detail", "keep_original"])
+    _fields(layout, editable, ["detail", *_locking(editable), "keep_original"])
     _fold(layout, "Keys", editable, ["key_times", "min_gap"])
     _fold(layout, "Cleaning", editable, ["jitter", "spikes"])
     _fold(layout, "Input", editable, ["scope", "source"])
 
 
 def draw_clean(layout: UILayout, clean: Any) -> None:
-    _fields(layout, clean, ["jitter", "spikes", "keep_original"])
+    _fields(layout, clean, ["jitter", "spikes", *_locking(clean), "keep_original"])
     _fold(layout, "Input", clean, ["scope", "source"])
+
+
+def draw_loop(layout: UILayout, loop: Any) -> None:
+    _fields(layout, loop, ["in_place", "min_length", "max_length"])
+    _fold(layout, "Input", loop, ["scope", "source"])
 
 
 def draw_bspline(layout: UILayout, bspline: Any) -> None:
@@ -74,6 +79,10 @@ def draw_interpolate(layout: UILayout, interpolate: Any) -> None:
         names += ["custom_ends", *["start_derivative", "end_derivative"] * interpolate.custom_ends]
     _fields(layout, interpolate, [*names, "keep_original"])
     _fold(layout, "Input", interpolate, ["scope", "source"])
+
+
+def _locking(holder: Any) -> list[str]:
+    return ["lock_feet", *["contacts"] * holder.lock_feet]
 
 
 def _form(layout: UILayout) -> UILayout:

@@ -16,7 +16,7 @@ NUDGE = 1e-5
 
 def world_matrices(nodes: list[Node], values: np.ndarray) -> np.ndarray:
     """Each node's matrix in the world, from the take's values (curves, frames)."""
-    worlds = _bases(nodes, values)
+    worlds = own_transforms(nodes, values)
     for index, basis in enumerate(worlds):
         worlds[index] = _placed(nodes, index, basis, worlds)
     return worlds
@@ -35,11 +35,11 @@ def motions(
     if not len(keyed):
         return result
     if constrained:
-        bases = _bases([nodes[index] for index in keyed], values)
+        bases = own_transforms([nodes[index] for index in keyed], values)
         placed = np.array([_placed(nodes, *pair, worlds) for pair in zip(keyed, bases, strict=True)])
     else:
         placed = worlds[keyed]
-    nudged = _bases([nodes[index] for index in owners], values, np.concatenate([node.rows for node in nodes]))
+    nudged = own_transforms([nodes[index] for index in owners], values, np.concatenate([node.rows for node in nodes]))
     for index, world, inverse in zip(keyed, placed, affine.invert(placed), strict=True):
         change = _placed(nodes, index, nudged[owners == index], worlds) - world
         result[nodes[index].rows] = affine.compose(change, inverse) / NUDGE
@@ -59,7 +59,7 @@ def _placed(nodes: list[Node], index: int, basis: np.ndarray, worlds: np.ndarray
     return affine.compose(armature, affine.from_matrices(pose))
 
 
-def _bases(nodes: list[Node], values: np.ndarray, nudged: np.ndarray | None = None) -> np.ndarray:
+def own_transforms(nodes: list[Node], values: np.ndarray, nudged: np.ndarray | None = None) -> np.ndarray:
     """The nodes' own transforms, each with its curve in `nudged` raised a little."""
     bases = np.empty((len(nodes), 3, 4, values.shape[1]))
     kinds = [(node.transform.rotation.kind, node.delta is not None, node.connected) for node in nodes]
