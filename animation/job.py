@@ -19,8 +19,8 @@ from ..core.solver.problem import Problem
 from ..core.take import Edits, Property
 from . import originals
 from .dependency_groups import DependencyGroup, find_dependency_groups
-from .ghosts import Ghosts, ghosts_of_job
 from .findings import EARLIER_ERROR, STILL_SIMULATED, UNPLANTED, Finding, note_findings, with_findings
+from .ghosts import Ghosts, ghosts_of_job
 from .keyframes import Keyframes, evaluate
 from .last_check import LastCheck
 from .layers import strips_playing

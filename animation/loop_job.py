@@ -59,12 +59,16 @@ class LoopJob:
         with at_first_frame(bpy.context.scene):
             for group in groups:
                 objects = [obj for obj in group.objects if obj in group.moved]
-                family = [member for obj in objects for member in (obj, *obj.children_recursive)] + group.skins
+                family = [
+                    member for obj in objects for member in (obj, *obj.children_recursive)
+                ] + group.skins
                 blocks = [block for obj in family for block in ids_of(obj) if not isinstance(block, Object)]
                 extras = filter(None, map(active_channels, blocks)) if group.plays_now else ()
                 together = list(dict.fromkeys([*group.channels, *extras]))
                 reading = self._read(together)
-                self._subjects.append(_Subject(reading, build_rig(group, reading, self._users, Notes()), objects))
+                self._subjects.append(
+                    _Subject(reading, build_rig(group, reading, self._users, Notes()), objects)
+                )
                 unread = {channels: None for channels in unread if channels not in together}
                 yield len(self._subjects) / len(groups)
             self._subjects += [_Subject(self._read([channels]), None, []) for channels in unread]
@@ -206,7 +210,10 @@ def _loop_keys(times: np.ndarray, values: np.ndarray, sign: float, is_constant: 
     steps = np.diff(times)
     chords = np.diff(values.astype(np.float64)) / steps
     slopes = (np.append(sign * chords[-1], chords) + np.append(chords, sign * chords[0])) / 2
-    for name, lengths in (("handle_left", -np.append(steps[-1], steps)), ("handle_right", np.append(steps, steps[0]))):
+    for name, lengths in (
+        ("handle_left", -np.append(steps[-1], steps)),
+        ("handle_right", np.append(steps, steps[0])),
+    ):
         keys[name][:] = np.stack([times + lengths / 3, values + slopes * lengths / 3], axis=1)
         keys[f"{name}_type"][:] = ALIGNED
     return keys

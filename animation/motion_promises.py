@@ -51,4 +51,6 @@ def unplanted_footfalls(scene: Scene, take: SceneTake, footfalls: list[Footfall]
 
 def _deforming(obj: Object) -> dict[str, float] | None:
     """A helper bone may stretch from the origin to the travelling body."""
-    return {bone.name: bone.bone.length for bone in obj.pose.bones if bone.bone.use_deform} if obj.pose else None
+    return (
+        {bone.name: bone.bone.length for bone in obj.pose.bones if bone.bone.use_deform} if obj.pose else None
+    )

@@ -96,7 +96,9 @@ class Cycle:
         return float(np.linalg.norm(self.velocity))
 
     def describe(self, length: Callable[[float], str] = "{:.4g}".format) -> str:
-        text = f'"{self.owner}" loops in {self.end - self.start:g} frames, from {self.start:g} to {self.end:g}'
+        text = (
+            f'"{self.owner}" loops in {self.end - self.start:g} frames, from {self.start:g} to {self.end:g}'
+        )
         if degrees := abs(round(np.degrees(self.turn))):
             text += f", straightened by {degrees}°"
         if not self.speed:

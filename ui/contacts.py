@@ -58,7 +58,14 @@ def draw() -> None:
                 corner
                 for left, right, its_kind in lane.bars
                 if its_kind == kind
-                for corner in ((left, low), (right, low), (right, high), (left, low), (right, high), (left, high))
+                for corner in (
+                    (left, low),
+                    (right, low),
+                    (right, high),
+                    (left, low),
+                    (right, high),
+                    (left, high),
+                )
             ]
             if corners:
                 shader.bind()

@@ -9,7 +9,13 @@ from bpy.types import Context, Menu, UILayout
 from ..operators import preset_files
 from ..operators.stored import stored_in
 
-JOBS = ("keyspline.make_editable", "keyspline.simplify", "keyspline.simplify_slider", "keyspline.clean", "keyspline.make_loop")
+JOBS = (
+    "keyspline.make_editable",
+    "keyspline.simplify",
+    "keyspline.simplify_slider",
+    "keyspline.clean",
+    "keyspline.make_loop",
+)
 SPLINES = ("keyspline.fit_bspline", "keyspline.interpolate")
 
 

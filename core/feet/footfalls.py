@@ -237,7 +237,9 @@ class _Search:
         """The steps of a contact on which the foot is not still landing, lifting off or being moved."""
         speeds = np.linalg.norm(velocities, axis=0)
         still = speeds <= max(EDGE_SHARE * self._pace, self._creep, EDGE_SPREAD * np.median(speeds))
-        still |= (np.abs(velocities[UP]) <= LEVEL_SHARE * self._pace) & (speeds <= LEVEL_EDGE_SHARE * self._pace)
+        still |= (np.abs(velocities[UP]) <= LEVEL_SHARE * self._pace) & (
+            speeds <= LEVEL_EDGE_SHARE * self._pace
+        )
         still &= np.abs(velocities[UP]) <= max(LIFT_SHARE * self._pace, self._creep)
         found = stretches(still)
         long = [(start, stop) for start, stop in found if stop - start >= min(shortest, np.diff(found).max())]

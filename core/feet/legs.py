@@ -60,7 +60,9 @@ class Body:
         points = Points(nodes, SKIN_PER_SIZE * self.size, 0.0)
         chains = _find_chains(nodes, points, points.locate(worlds), self.size)
         self.nodes = sorted({node for chain, _ in chains for node in chain})
-        self._ends = np.array([np.c_[nodes[index].points, np.ones(2)] for index in self.nodes]).reshape(-1, 2, 4)
+        self._ends = np.array([np.c_[nodes[index].points, np.ones(2)] for index in self.nodes]).reshape(
+            -1, 2, 4
+        )
         positions = self.locate(self._playback, survey)
         self.legs = [self._leg(chain, ankle, positions) for chain, ankle in chains]
         if self.legs:
@@ -93,11 +95,17 @@ class Body:
         ]
         return np.concatenate(found, axis=-1).reshape(-1, 3, len(samples))
 
-    def slopes(self, posed: Playback, rows: np.ndarray, samples: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    def slopes(
+        self, posed: Playback, rows: np.ndarray, samples: np.ndarray, positions: np.ndarray
+    ) -> np.ndarray:
         """(samples, points, 3, rows): the change of the points at `positions`, per unit of each curve."""
-        ends = np.concatenate([positions, np.ones_like(positions[:, :1])], axis=1).reshape(-1, 2, 4, len(samples))
+        ends = np.concatenate([positions, np.ones_like(positions[:, :1])], axis=1).reshape(
+            -1, 2, 4, len(samples)
+        )
         motions = posed.motions_of_nodes(self.nodes, rows, samples)
-        found = [np.einsum("rkcf,pcf->fpkr", motion, points) for motion, points in zip(motions, ends, strict=True)]
+        found = [
+            np.einsum("rkcf,pcf->fpkr", motion, points) for motion, points in zip(motions, ends, strict=True)
+        ]
         return np.concatenate(found, axis=1)
 
     def _leg(self, chain: list[int], ankle: int, positions: np.ndarray) -> Leg:
@@ -124,11 +132,7 @@ class Body:
         line = [line[0], *(trio[1] for trio in _trios(line) if bends(*trio)), line[-1]]
         joints = spaced(points[: ankle + 1])
         shortest = KNEE_BONE * sum(length(*pair) for pair in pairwise(line))
-        knees = [
-            trio
-            for trio in _trios(line)
-            if min(length(*trio[:2]), length(*trio[1:])) > shortest
-        ]
+        knees = [trio for trio in _trios(line) if min(length(*trio[:2]), length(*trio[1:])) > shortest]
         sole = spaced(points[ankle:])
         foot = chain[min(ankle, len(chain) - 1)]
         return Leg(self.rig.nodes[foot].place, chain, foot, joints, sole, points[-1], knees, False)
@@ -144,7 +148,10 @@ def _with_real_tails(nodes: list[Node]) -> list[Node]:
     offsets = [node.offset[:3, ORIGIN] for node in compress(nodes, is_body) if is_body[node.parent]]
     if not offsets or np.abs(offsets)[:, 1].sum() > np.linalg.norm(offsets, axis=1).sum() / 3:
         return nodes
-    return [replace(node, points=STUB * node.points) if body else node for node, body in zip(nodes, is_body, strict=True)]
+    return [
+        replace(node, points=STUB * node.points) if body else node
+        for node, body in zip(nodes, is_body, strict=True)
+    ]
 
 
 def _find_chains(

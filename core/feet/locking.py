@@ -55,7 +55,10 @@ class Footing:
             slips, ankle = stance.slips(paths), positions[2 * self.body.nodes.index(leg.foot)]
             for mask, is_skid in ((stance.planted, False), (stance.skids, True)):
                 for start, stop in stretches(mask):
-                    slide, travel = excursion(slips[:, start:stop]), np.linalg.norm(ankle[:, stop] - ankle[:, start])
+                    slide, travel = (
+                        excursion(slips[:, start:stop]),
+                        np.linalg.norm(ankle[:, stop] - ankle[:, start]),
+                    )
                     found.append(
                         Footfall(leg.place, times[start], times[stop], slide, is_skid, allowed, float(travel))
                     )
@@ -74,7 +77,9 @@ class Footing:
         """The furthest that a planted point is from where it was."""
         moved, steps = np.linalg.norm(after - before, axis=1), np.arange(len(self.samples) - 1)
         stances = self.gait.stances
-        return max(float(moved[stance.pivots, steps].max(where=stance.planted, initial=0)) for stance in stances)
+        return max(
+            float(moved[stance.pivots, steps].max(where=stance.planted, initial=0)) for stance in stances
+        )
 
 
 def find_footing(take: Take, rig: Rig | None, *, whole_ranges: bool = False) -> Footing | None:
@@ -83,7 +88,12 @@ def find_footing(take: Take, rig: Rig | None, *, whole_ranges: bool = False) -> 
     With `whole_ranges` those feet count as planted throughout, and so do hands if no foot may change.
     """
     samples = even_samples(take)
-    if not rig or not any(node.armature != NO_NODE for node in rig.nodes) or len(samples) < FEWEST_SAMPLES or not (body := Body(take, rig)).legs:
+    if (
+        not rig
+        or not any(node.armature != NO_NODE for node in rig.nodes)
+        or len(samples) < FEWEST_SAMPLES
+        or not (body := Body(take, rig)).legs
+    ):
         return None
     positions = body.locate(body.posed(take.values), samples)
     shift = positions[..., -1] - positions[..., 0]
@@ -106,7 +116,9 @@ def find_footing(take: Take, rig: Rig | None, *, whole_ranges: bool = False) -> 
     gait = find_gait(times[sources] + np.ptp(times) * laps, repeated, body.legs, body.size, take.fps)
     stances = [Stance(*(mask[steps:-steps] for mask in vars(stance).values())) for stance in gait.stances]
     # A body that drifts away on feet that never lift has no cycle.
-    closed = np.abs(shift).max() < SAME_POSE * body.size or not any(stance.planted.all() for stance in stances)
+    closed = np.abs(shift).max() < SAME_POSE * body.size or not any(
+        stance.planted.all() for stance in stances
+    )
     return Footing(body, samples, positions, replace(gait, stances=stances), bool(closed))
 
 
@@ -124,7 +136,13 @@ def lock_feet(footing: Footing, tolerated: np.ndarray | None = None) -> Work[tup
         # A foot that may not change is still a target, so that the hips do not drag it along.
         if leg.is_foot or stance.planted.any():
             offsets = find_offsets(
-                leg, stances[-1], paths / body.size, stance.slips(excess), editable, gait.time_scale, footing.closed
+                leg,
+                stances[-1],
+                paths / body.size,
+                stance.slips(excess),
+                editable,
+                gait.time_scale,
+                footing.closed,
             )
             rolling = np.linalg.norm(np.diff(paths[leg.sole]) - stance.slips(paths), axis=1)
             down = (stance.planted | stance.skids) & (rolling < FLAT_FOOT * body.size / gait.time_scale)

@@ -59,11 +59,15 @@ class FootSolver:
         self._source, self._time_scale, self._closed = positions, time_scale, closed
         self._editable = editable_samples(body.take, unknowns.rows)[:, samples]
         values = body.take.values[:, samples]
-        self._turn_costs = {prop: turn_costs(prop, values) for prop in unknowns.properties if prop.is_rotation}
+        self._turn_costs = {
+            prop: turn_costs(prop, values) for prop in unknowns.properties if prop.is_rotation
+        }
         self._costs = []
         for target in targets:
             # The cost fades in and out, or the foot would be jerked onto its target.
-            fading = gaussian_filter1d(target.standing * 1.0, time_scale, mode="wrap" if closed else "nearest")
+            fading = gaussian_filter1d(
+                target.standing * 1.0, time_scale, mode="wrap" if closed else "nearest"
+            )
             share = np.maximum(target.standing, fading**2)
             self._costs.append(SWINGING + PLANTED * np.maximum(share, ROLLING * share.max(axis=0)))
 
@@ -155,9 +159,7 @@ class FootSolver:
                 smooth.append((KNEE * slopes[:, knee[1]], KNEE * moved[:, knee[1]]))
         return stacked(exact), stacked(smooth)
 
-    def _priors(
-        self, window: np.ndarray, slopes: np.ndarray, changes: np.ndarray
-    ) -> Term:
+    def _priors(self, window: np.ndarray, slopes: np.ndarray, changes: np.ndarray) -> Term:
         """What the change of each property costs by itself."""
         unknowns, rows, column = self._unknowns, [], 0
         for prop, block in zip(unknowns.properties, unknowns.blocks, strict=True):

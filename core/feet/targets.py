@@ -18,7 +18,13 @@ REACH, STRAIGHT_KNEE = 1.0, 0.02
 
 
 def find_offsets(
-    leg: Leg, stance: Stance, positions: np.ndarray, slips: np.ndarray, editable: np.ndarray, time_scale: float, closed: bool
+    leg: Leg,
+    stance: Stance,
+    positions: np.ndarray,
+    slips: np.ndarray,
+    editable: np.ndarray,
+    time_scale: float,
+    closed: bool,
 ) -> np.ndarray:
     """The least and smoothest offsets (3, samples) whose steps cancel the slips of a planted foot.
 
@@ -28,10 +34,14 @@ def find_offsets(
     count = len(editable)
     samples = np.arange(count)
     folding = csr_array((np.ones(count), (samples, samples % (count - closed))))
-    velocity = csr_array(time_scale * (eye_array(count - 1, count, k=1) - eye_array(count - 1, count)) @ folding)
+    velocity = csr_array(
+        time_scale * (eye_array(count - 1, count, k=1) - eye_array(count - 1, count)) @ folding
+    )
     acceleration = time_scale * (velocity[samples[1:] % (count - 1)] - velocity)[: count - 2 + closed]
     held = SLIP * stance.planted
-    in_time = velocity.T @ diags_array(held + VELOCITY) @ velocity + ACCELERATION * acceleration.T @ acceleration
+    in_time = (
+        velocity.T @ diags_array(held + VELOCITY) @ velocity + ACCELERATION * acceleration.T @ acceleration
+    )
 
     pinning = SKIDDING * on_samples(stance.skids) + FIXED * ~editable
     blocks = np.diag(OFFSET) + pinning[:, None, None] * np.eye(3)

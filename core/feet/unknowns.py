@@ -90,7 +90,9 @@ def turn_costs(prop: Property, values: np.ndarray) -> np.ndarray:
     turns = _turns(units[:, :-1], units[:, 1:])
     spreads, axes = np.linalg.eigh(turns @ turns.T)
     stiffness = axes.T / np.sqrt(np.maximum(spreads / max(spreads[-1], 1e-30), OFF_AXIS_EASE))[:, None]
-    nudged = [to_quaternions(prop.kind, components + NUDGE * axis[:, None]) for axis in np.eye(len(components))]
+    nudged = [
+        to_quaternions(prop.kind, components + NUDGE * axis[:, None]) for axis in np.eye(len(components))
+    ]
     slopes = np.einsum("ij,cjf->fic", stiffness, [_turns(units, other) / NUDGE for other in nudged])
     notation = np.broadcast_to(NOTATION_COST * np.eye(len(nudged)), (len(slopes), len(nudged), len(nudged)))
     # Otherwise the solver would shorten a quaternion, which makes every turn look smaller.

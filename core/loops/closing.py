@@ -34,14 +34,20 @@ def close_cycle(take: Take, first: int, last: int, offsets: np.ndarray) -> np.nd
     values[is_stepped, :-1] = before[is_stepped, :-1]
 
     for prop in rotations:
-        if ABSENT in prop.rows or is_stepped[prop.rows].any() or np.allclose(values[prop.rows], before[prop.rows]):
+        if (
+            ABSENT in prop.rows
+            or is_stepped[prop.rows].any()
+            or np.allclose(values[prop.rows], before[prop.rows])
+        ):
             continue
         if prop.kind == "QUATERNION":
             values[prop.rows] = to_quaternions(prop.kind, values[prop.rows])
         elif _is_near_gimbal_lock(prop, before[prop.rows], offsets[prop.rows]):
             units = continuous("QUATERNION", to_quaternions(prop.kind, source[prop.rows]))
             sign = np.full(4, _end_sign(units[:, [first, last]]))
-            values[prop.rows] = from_quaternions(prop.kind, _closed(take.times, units, first, last, sign, 0 * sign))
+            values[prop.rows] = from_quaternions(
+                prop.kind, _closed(take.times, units, first, last, sign, 0 * sign)
+            )
     return values
 
 
@@ -70,7 +76,9 @@ def _closed(
     if len(inside) == len(times):
         # At the ends of a take, slopes are only guesses.
         chords = np.diff(values) / np.diff(inside)
-        kinks *= np.abs(chords[:, -1] - signs * chords[:, 0]) > SEAM_BEND * np.abs(np.diff(chords)).max(axis=1)
+        kinks *= np.abs(chords[:, -1] - signs * chords[:, 0]) > SEAM_BEND * np.abs(np.diff(chords)).max(
+            axis=1
+        )
     width = max(SLOPE_SHARE * period, 2 * np.diff(inside).max())
     from_start, from_end = _bump(inside - inside[0], width), _bump(inside[-1] - inside[::-1], width)[::-1]
     values = values - gaps[:, None] * (inside - inside[0]) / period

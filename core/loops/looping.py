@@ -140,7 +140,9 @@ def _cut(take: Take, samples: np.ndarray) -> Take:
     curves = []
     for row, curve in enumerate(take.curves):
         values[row] += 0 if curve.added is None else curve.added[samples]
-        curves.append(Curve((KeyRange(every, every, whole=True),) if curve.ranges else (), (0, len(samples) - 1)))
+        curves.append(
+            Curve((KeyRange(every, every, whole=True),) if curve.ranges else (), (0, len(samples) - 1))
+        )
     offsets = {row: offset[samples] for row, offset in take.offsets.items()}
     return Take(take.times[samples], values, tuple(curves), take.properties, take.fps, offsets)
 
@@ -172,7 +174,9 @@ def _body_positions(take: Take, rig: Rig) -> tuple[np.ndarray, float]:
     chosen = np.flatnonzero(wanted)
     chosen = chosen[np.unique(np.linspace(0, len(chosen) - 1, MOST_POINTS).astype(np.intp))]
     blocks = in_blocks(np.arange(count), len(points))
-    positions = np.concatenate([points.locate(playback.source_worlds(at))[chosen] for _, at in blocks], axis=-1)
+    positions = np.concatenate(
+        [points.locate(playback.source_worlds(at))[chosen] for _, at in blocks], axis=-1
+    )
     return positions[np.ptp(positions, axis=2).max(axis=1) > STILL * size], size
 
 

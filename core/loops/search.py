@@ -91,7 +91,10 @@ class _Motion:
         paths = np.vstack([poses, centre])
         # Fourth differences multiply the variance of white noise by 70, and leave little of the motion.
         self.noise = float(np.sqrt(np.median(np.square(np.diff(paths, 4)).sum(axis=0)) / 70))
-        self._poses, self._velocities = poses, gaussian_filter1d(np.gradient(paths, axis=1), 0.7, mode="nearest")
+        self._poses, self._velocities = (
+            poses,
+            gaussian_filter1d(np.gradient(paths, axis=1), 0.7, mode="nearest"),
+        )
         speeds = np.linalg.norm(gaussian_filter1d(np.gradient(paths, axis=1), 2, mode="nearest"), axis=0)
         swings = np.linalg.norm(self._velocities[: len(poses)], axis=0)
         self._pace = max(float(np.percentile(swings, 95)), 1e-30)

@@ -64,9 +64,14 @@ def straightened(take: Take, rig: Rig, centre: np.ndarray, angles: np.ndarray) -
         if _moves(values, location) and not node.connected:
             shift = missing[:, :3, ORIGIN] - bases[index][:, :3, ORIGIN]
             _assign(values, location, location.gather(values) + shift.T)
-        if _moves(values, rotation) and _turn_of(world) * np.sign(angles[0] - angles[-1]) > np.ptp(angles) / 4:
+        if (
+            _moves(values, rotation)
+            and _turn_of(world) * np.sign(angles[0] - angles[-1]) > np.ptp(angles) / 4
+        ):
             local = Rotation.from_matrix(np.linalg.pinv(bases[index][:, :3, :3]) @ missing[:, :3, :3])
-            before = Rotation.from_quat(np.roll(to_quaternions(rotation.kind, rotation.gather(values)), -1, 0).T)
+            before = Rotation.from_quat(
+                np.roll(to_quaternions(rotation.kind, rotation.gather(values)), -1, 0).T
+            )
             after = np.roll((before * local).as_quat().T, 1, axis=0)
             _assign(values, rotation, from_quaternions(rotation.kind, after))
         changes[index] = parent @ to_matrices(own_transforms([node], values))[0] @ np.linalg.pinv(world)

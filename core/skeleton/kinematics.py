@@ -39,7 +39,9 @@ def motions(
         placed = np.array([_placed(nodes, *pair, worlds) for pair in zip(keyed, bases, strict=True)])
     else:
         placed = worlds[keyed]
-    nudged = own_transforms([nodes[index] for index in owners], values, np.concatenate([node.rows for node in nodes]))
+    nudged = own_transforms(
+        [nodes[index] for index in owners], values, np.concatenate([node.rows for node in nodes])
+    )
     for index, world, inverse in zip(keyed, placed, affine.invert(placed), strict=True):
         change = _placed(nodes, index, nudged[owners == index], worlds) - world
         result[nodes[index].rows] = affine.compose(change, inverse) / NUDGE

@@ -120,7 +120,9 @@ class Playback:
         wanted = set(rows.ravel().tolist())
         links = [link for link in self.responses.links if wanted.intersection(link.prop.keyed.tolist())]
         for link in (link for link in links if link not in self._link_motions):
-            self._link_motions[link] = SampleCache(partial(self._motions_of_link, link), len(self._take.times))
+            self._link_motions[link] = SampleCache(
+                partial(self._motions_of_link, link), len(self._take.times)
+            )
             self._link_motions[link].keep(self._is_cached)
         return [(link, self._link_motions[link](samples)) for link in links]
 
@@ -128,7 +130,9 @@ class Playback:
         """(rows, 3, 4, samples): per unit of each curve, the map from a point on a node to its change."""
         return next(self.motions_of_nodes([node], rows, samples))
 
-    def motions_of_nodes(self, nodes: list[int], rows: np.ndarray, samples: np.ndarray) -> Iterator[np.ndarray]:
+    def motions_of_nodes(
+        self, nodes: list[int], rows: np.ndarray, samples: np.ndarray
+    ) -> Iterator[np.ndarray]:
         rigid, links = self.source_motions(samples)[rows], self.link_motions(rows, samples)
         for node in nodes:
             found = rigid * self.responses.follows[rows, node, None, None, None]

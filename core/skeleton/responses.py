@@ -100,7 +100,9 @@ def find_responses(
         responses.follows[np.ix_(prop.keyed, nodes)] = bodies == -1
         for first in np.unique(bodies[bodies >= 0]):
             inverse = affine.invert(reference[nodes[first]])
-            inputs = _inputs(prop, rigid[prop.keyed], inverse)[probes.components, :, np.arange(len(probes.samples))]
+            inputs = _inputs(prop, rigid[prop.keyed], inverse)[
+                probes.components, :, np.arange(len(probes.samples))
+            ]
             local = np.einsum("jkf,kcf->fjc", inverse[:, :ORIGIN], probes.changes[first]).reshape(-1, 12)
             fitted = _fit_gains(take.times[probes.samples], inputs, local, _directions(prop))
             responses.links.append(Link(prop, nodes[bodies == first], *fitted))
@@ -127,7 +129,9 @@ def _probe(
         first_colour[prop] = first = int(free.argmax())
         busy[first : first + _directions(prop), reach[prop]] = True
     colours, count = int(busy.any(axis=1).sum()), len(take.times)
-    probes = int(np.clip(max(count / PROBE_STRIDE, CHEAP_WORK / node_count / colours), FEWEST_PROBES, MOST_PROBES))
+    probes = int(
+        np.clip(max(count / PROBE_STRIDE, CHEAP_WORK / node_count / colours), FEWEST_PROBES, MOST_PROBES)
+    )
     cycles = -(-count // colours)
     chosen = (2 * np.arange(probes) + 1) * cycles // (2 * probes)
     samples = np.flatnonzero(np.isin(np.arange(count) // colours, chosen))
@@ -193,7 +197,9 @@ def _inputs(prop: Property, motions: np.ndarray, inverse: np.ndarray) -> np.ndar
     elif prop.is_rotation:
         vectors = (motions[:, [2, 0, 1], [1, 2, 0]] - motions[:, [1, 2, 0], [2, 0, 1]]) / 2
     else:
-        return np.broadcast_to(np.eye(len(motions))[..., None], (len(motions), len(motions), motions.shape[-1]))
+        return np.broadcast_to(
+            np.eye(len(motions))[..., None], (len(motions), len(motions), motions.shape[-1])
+        )
     return np.einsum("jkf,rkf->rjf", inverse[:, :ORIGIN], vectors)
 
 

@@ -246,7 +246,9 @@ class Refinement:
             self._weights[index][:, samples] = term.weights
             self._residuals[index][..., samples] = term.residuals
             limit = bound.limit * (PREDICTED_SHARE if bound.metric.is_costly else 1)
-            self._errors[index][:, samples] = lengths(term.residuals) * self._judged[index][:, samples] / limit
+            self._errors[index][:, samples] = (
+                lengths(term.residuals) * self._judged[index][:, samples] / limit
+            )
         self._landscape.gradient[..., samples] = system.gradient(terms, priors)[0]
         self._landscape.stiffness[..., samples] = system.stiffness
 

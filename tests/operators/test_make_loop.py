@@ -152,7 +152,12 @@ def test_a_wheel_rolls_on(mode):
     if mode == "XYZ":
         key(wheel, "rotation_euler", FRAMES, angles, index=0)
     else:
-        key(wheel, "rotation_quaternion", FRAMES, [np.cos(angles / 2), np.sin(angles / 2), 0 * angles, 0 * angles])
+        key(
+            wheel,
+            "rotation_quaternion",
+            FRAMES,
+            [np.cos(angles / 2), np.sin(angles / 2), 0 * angles, 0 * angles],
+        )
     call("make_loop")
     matrices = scenes.matrices(wheel, np.arange(0, 200, 0.5))[:, 0]
     assert scenes.angles(matrices[1:], matrices[:-1]) == pytest.approx(np.pi / 40, rel=0.02)
@@ -185,7 +190,12 @@ def test_what_does_not_repeat_in_the_scene_is_named():
 @pytest.mark.parametrize("in_place", [False, True])
 @pytest.mark.parametrize(
     ("name", "settings"),
-    [("simplify", {}), ("make_editable", {}), ("make_editable", {"lock_feet": True}), ("clean", {"lock_feet": True})],
+    [
+        ("simplify", {}),
+        ("make_editable", {}),
+        ("make_editable", {"lock_feet": True}),
+        ("clean", {"lock_feet": True}),
+    ],
 )
 def test_the_loop_stays_closed_afterwards(name, settings, in_place):
     walk = walker(mode="QUATERNION", heading=1.0)
@@ -200,7 +210,9 @@ def test_the_loop_stays_closed_afterwards(name, settings, in_place):
 
 def test_the_search_compares_a_bounded_number_of_pairs_for_each_frame(monkeypatch):
     seams, pairs = search._Motion.seams, []
-    monkeypatch.setattr(search._Motion, "seams", lambda *given: pairs.append(len(found := seams(*given))) or found)
+    monkeypatch.setattr(
+        search._Motion, "seams", lambda *given: pairs.append(len(found := seams(*given))) or found
+    )
     count = 10_000
     poses = np.sin(np.arange(count) * 2 * np.pi / 50 + np.c_[[0, 1]])
     everywhere = np.ones(count, bool)

@@ -74,7 +74,9 @@ def figure(
     def pitch(name, angles):
         turns = [Matrix.Rotation(angle, 3, "X") for angle in angles]
         if mode == "QUATERNION":
-            scenes.key(bones[name], "rotation_quaternion", frames, np.array([m.to_quaternion() for m in turns]).T)
+            scenes.key(
+                bones[name], "rotation_quaternion", frames, np.array([m.to_quaternion() for m in turns]).T
+            )
         else:
             scenes.key(bones[name], "rotation_euler", frames, [angles, 0 * angles, 0 * angles])
 
@@ -98,15 +100,21 @@ def figure(
         number, share = np.divmod(np.round(cycles + phase, 9), 1)
         swing = np.clip((share - duty) / (1 - duty), 0, 1)
         steps = number - phase + swing * swing * (3 - 2 * swing)
-        ball = np.array([stride * (steps + duty / 2) + 0.08, rise * steps + 0.14 * np.sin(np.pi * swing) ** 2])
+        ball = np.array(
+            [stride * (steps + duty / 2) + 0.08, rise * steps + 0.14 * np.sin(np.pi * swing) ** 2]
+        )
         heel = np.clip((share - 0.6 * duty) / (1 - 0.6 * duty), 0, 1)
         tilt = -0.8 * np.sin(np.pi * heel) ** 2
-        ankle = ball - np.einsum("ijf,j->if", [[np.cos(tilt), -np.sin(tilt)], [np.sin(tilt), np.cos(tilt)]], BALL)
+        ankle = ball - np.einsum(
+            "ijf,j->if", [[np.cos(tilt), -np.sin(tilt)], [np.sin(tilt), np.cos(tilt)]], BALL
+        )
         planted[leg], flat[leg] = share <= duty, share <= 0.6 * duty
         reach = ankle - hips
         length = np.linalg.norm(reach, axis=0)
         assert length.max() < THIGH + SHIN
-        thigh = np.arctan2(reach[0], -reach[1]) + np.arccos((THIGH**2 + length**2 - SHIN**2) / (2 * THIGH * length))
+        thigh = np.arctan2(reach[0], -reach[1]) + np.arccos(
+            (THIGH**2 + length**2 - SHIN**2) / (2 * THIGH * length)
+        )
         knee = np.arccos((THIGH**2 + SHIN**2 - length**2) / (2 * THIGH * SHIN)) - np.pi
         if ik:
             place(bones[f"control.{leg}"], ankle + extra - forward + [[0], [BALL[1]]])
@@ -137,7 +145,12 @@ def _rig(legs, mode, ik):
     ]
     for leg, (x, y, _) in legs.items():
         joints = [(x, y, top), (x, y, knee), (x, y, ankle), (x, y + BALL[0], 0), (x, y + 0.22, 0)]
-        chains = [(["spine" if y else "hips", *(f"{name}.{leg}" for name in ("thigh", "shin", "foot", "toe"))], joints)]
+        chains = [
+            (
+                ["spine" if y else "hips", *(f"{name}.{leg}" for name in ("thigh", "shin", "foot", "toe"))],
+                joints,
+            )
+        ]
         if len(legs) == 2:
             names = ["spine", *(f"{name}.{leg}" for name in ("arm", "forearm", "hand"))]
             chains.append((names, [(2 * x, 0, height) for height in (1.4, 1.1, 0.85, 0.7)]))
