@@ -132,7 +132,9 @@ class Playback:
         """(rows, 3, 4, samples): per unit of each curve, the map from a point on a node to its change."""
         return next(self.motions_of_nodes([node], rows, samples))
 
-    def motions_of_nodes(self, nodes: list[int], rows: np.ndarray, samples: np.ndarray) -> Iterator[np.ndarray]:
+    def motions_of_nodes(
+        self, nodes: list[int], rows: np.ndarray, samples: np.ndarray
+    ) -> Iterator[np.ndarray]:
         rigid, links = self.source_motions(samples)[rows], self.link_motions(rows, samples)
         for node in nodes:
             found = rigid * self.responses.follows[rows, node, None, None, None]
