@@ -26,6 +26,8 @@ from .writing import Writer
 
 # One frame in this many is played, within these limits, which keeps the check below a tenth of a run.
 FRAME_STRIDE, FEWEST_FRAMES, MOST_SAMPLED_FRAMES = 40, 4, 48
+# With more skinned vertices than this, each frame is slow, and the fewest are played.
+HEAVY_SKIN = 20_000
 # Of the frames with the largest predicted errors, this many are played too.
 WORST_FRAMES = 4
 # Points times frames that are held in memory at once.
@@ -46,6 +48,7 @@ class LastCheck:
         self._skins: list[Any] = [
             promise.probe.owner for promise in self._promises if isinstance(promise, MeshPromise)
         ]
+        self._vertices = sum(len(skin.data.vertices) for skin in self._skins)
         posed = {getattr(found, "action", None) for obj in self._objects for _, found in constraints_of(obj)}
         self._indirect = [take for take in self._takes if not take.group and _feeds_drivers(take, users)]
         self._indirect += [take for take in takes if any(s.channels.action in posed for s in take.sources)]
@@ -74,7 +77,7 @@ class LastCheck:
             # The model has left something out, so its worst frame says nothing about the others.
             self._plays_every_frame = True
         points = sum(len(promise.places) for promise in self._promises)
-        size = (points + sum(len(skin.data.vertices) for skin in self._skins) // 4) * len(self._times)
+        size = (points + self._vertices // 4) * len(self._times)
         blocks = np.array_split(self._times, min(1 + size // BLOCK_SIZE, len(self._times)))
         findings = []
         for number, block in enumerate(blocks):
@@ -131,6 +134,7 @@ class LastCheck:
         ]
         keyed = np.unique(np.concatenate([take.scene_times() for take in self._takes]))
         count = int(np.clip(len(keyed) // FRAME_STRIDE, FEWEST_FRAMES, MOST_SAMPLED_FRAMES))
+        count = FEWEST_FRAMES if self._vertices > HEAVY_SKIN else count
         spread = keyed[(2 * np.arange(count) + 1) * len(keyed) // (2 * count)] if len(keyed) else []
         return np.unique([*worst, *spread, self._times[0], self._times[-1]])
 

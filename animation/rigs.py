@@ -184,6 +184,14 @@ def _transform(
     )
 
 
+def _changes_anything(delta: Transform) -> bool:
+    names = "location", paths.rotation_name(delta.rotation.kind), "scale"
+    return any(
+        len(prop.keyed) or tuple(prop.defaults) != paths.TRANSFORMS[name][1]
+        for name, prop in zip(names, vars(delta).values(), strict=True)
+    )
+
+
 def _object_node(obj: Object, rows: dict[tuple[str, int], int], index: dict[Part, int]) -> Node:
     place, parent, offset = ChannelPath(obj.name), NO_NODE, np.eye(4)
     if obj.parent:
@@ -191,13 +199,14 @@ def _object_node(obj: Object, rows: dict[tuple[str, int], int], index: dict[Part
         if obj.parent_type == "BONE" and (obj.parent, obj.parent_bone) in index and obj.parent_bone:
             parent = index[obj.parent, obj.parent_bone]
             offset[1, 3] += obj.parent.pose.bones[obj.parent_bone].bone.length  # it hangs from the tail
+    delta = _transform(obj, place, rows, "delta_")
     points = np.unique(np.vstack([np.zeros(3), np.array(obj.bound_box)]), axis=0)
     return Node(
         place,
         parent,
         offset,
         _transform(obj, place, rows),
-        _transform(obj, place, rows, "delta_"),
+        delta if _changes_anything(delta) else None,
         points=points[:0] if obj.pose and obj.pose.bones else points,
         size=rest_size(obj),
     )

@@ -17,7 +17,7 @@ from blender_check.walk import walk_bvh
 import keyspline
 from support import scenes, takes
 
-SUFFIXES = (".bvh", ".fbx", ".glb", ".gltf")
+SUFFIXES = (".bvh", ".fbx", ".glb", ".gltf", ".blend")
 
 
 def add_takes_argument(parser: argparse.ArgumentParser) -> None:
@@ -37,20 +37,38 @@ def registered_with(inputs: list[Path]) -> Iterator[list[Path]]:
             # The first run imports SciPy, which is no part of any timing.
             load(walk)
             simplify()
-            found = [sorted(each.rglob("*")) if each.is_dir() else [each] for each in inputs or [walk]]
-            yield [path for own in found for path in own if path.suffix.lower() in SUFFIXES]
+            found = [sorted(given.rglob("*")) if given.is_dir() else [given] for given in inputs or [walk]]
+            yield [path for paths in found for path in paths if path.suffix.lower() in SUFFIXES]
     finally:
         keyspline.unregister()
 
 
-def load(path: Path) -> Any:
-    """The take's armature, alone in a new file, with its active clip only."""
+def load(path: Path, fps: int = 0) -> Any:
+    """The take's armature, alone in a new file, with its active clip only.
+
+    With `fps`, a BVH take loses its first frame, which is often a T-pose, and is thinned to that rate.
+    """
     bpy.ops.wm.read_homefile(use_empty=True)
     with contextlib.redirect_stdout(io.StringIO()):
         rig = takes.load(path)
     for action in set(bpy.data.actions) - {rig.animation_data.action}:
         bpy.data.actions.remove(action)
+    if fps and path.suffix == ".bvh":
+        takes.thin(rig, path, fps)
     return rig
+
+
+def decimate(margin: float) -> float:
+    """Blender's own reducer, on all curves. Gives its seconds."""
+    context: Any = bpy.context
+    window = context.window_manager.windows[0]
+    area = window.screen.areas[0]
+    area.type = "GRAPH_EDITOR"
+    area.spaces.active.dopesheet.show_only_selected, area.spaces.active.dopesheet.show_hidden = False, True
+    region = next(region for region in area.regions if region.type == "WINDOW")
+    with context.temp_override(window=window, area=area, region=region):
+        bpy.ops.graph.select_all(action="SELECT")
+        return timed(lambda: bpy.ops.graph.decimate(mode="ERROR", remove_error_margin=margin))
 
 
 def timed(function: Callable[[], object]) -> float:

@@ -17,6 +17,7 @@ import rivals
 from common import (
     add_takes_argument,
     count_keys,
+    decimate,
     geometric_mean,
     load,
     print_table,
@@ -49,17 +50,6 @@ class Row:
     megabytes: float = np.nan
 
 
-def decimate(margin: float) -> float:
-    context: Any = bpy.context
-    window = context.window_manager.windows[0]
-    area = window.screen.areas[0]
-    area.type = "GRAPH_EDITOR"
-    area.spaces.active.dopesheet.show_only_selected, area.spaces.active.dopesheet.show_hidden = False, True
-    with context.temp_override(window=window, area=area, region=area.regions[-1]):
-        bpy.ops.graph.select_all(action="SELECT")
-        return timed(lambda: bpy.ops.graph.decimate(mode="ERROR", remove_error_margin=margin))
-
-
 def peak_megabytes(function: Callable[[], object]) -> float:
     tracemalloc.start()
     function()
@@ -86,7 +76,7 @@ def measure(path: Path, margin: float, with_memory: bool) -> Iterator[Row]:
 
     peer = in_blender(DECIMATE, partial(decimate, margin), traced=False)
     yield peer
-    common = {"key_times": "CURVE", "hold_contacts": False, "skin_distance": SKIN_DISTANCE}
+    common = {"key_times": "CURVE", "hold_contacts": False, "skin_distance": SKIN_DISTANCE, "max_angle": 1.0}
     for kind in ("CURVE", "WORLD"):
         for handles, effort in VARIANTS:
             settings = {"measure": kind, "handles": handles, "effort": effort, **common}
@@ -102,22 +92,46 @@ def measure(path: Path, margin: float, with_memory: bool) -> Iterator[Row]:
     yield Row(path.stem, margin, FLOOR, rivals.floor(values, margin), margin)
 
 
+def with_defaults(path: Path, margin: float, fps: int, effort: str) -> tuple[float, float, float]:
+    """Keys, speed and the furthest that a point moves, each against Decimate. Only the distance is set."""
+    rig = load(path, fps)
+    frames = takes.frames_of(scenes.curves_of(rig))
+    points = scenes.rig_points(rig, frames, SKIN_DISTANCE)
+    peer_seconds, peer_keys = decimate(margin), count_keys(rig)
+    distance = float(scenes.distances(scenes.rig_points(rig, frames, SKIN_DISTANCE), points).max())
+    rig = load(path, fps)
+    seconds = simplify(max_distance=distance, skin_distance=SKIN_DISTANCE, effort=effort)
+    moved = scenes.distances(scenes.rig_points(rig, frames, SKIN_DISTANCE), points).max()
+    return count_keys(rig) / peer_keys, peer_seconds / seconds, moved / distance
+
+
+def print_defaults(paths: list[Path], margins: list[float]) -> None:
+    def line(fps: int, effort: str) -> list[str]:
+        found = [with_defaults(path, margin, fps, effort) for path in paths for margin in margins]
+        keys, speeds, errors = zip(*found, strict=True)
+        figures = f"{geometric_mean(keys):.2f}", f"{geometric_mean(speeds):.1f}x", f"{max(errors):.2f}"
+        return [f"{effort}, {fps} fps", *figures]
+
+    lines = (line(fps, effort) for effort in ("FAST", "BEST") for fps in (120, 30))
+    print_table(["Default settings", "Keys", "Speed", "World error"], lines)
+
+
 def print_summary(rows: list[Row]) -> None:
     peers = {(row.take, row.margin): row for row in rows if row.method == DECIMATE}
     methods = list(dict.fromkeys(row.method for row in rows))
 
     def relative(field: str, method: str, take: str | None = None) -> list[float]:
-        own = [row for row in rows if row.method == method and take in (None, row.take)]
-        return [getattr(row, field) / getattr(peers[row.take, row.margin], field) for row in own]
+        chosen = [row for row in rows if row.method == method and take in (None, row.take)]
+        return [getattr(row, field) / getattr(peers[row.take, row.margin], field) for row in chosen]
 
     def line(method: str) -> list[str]:
-        own = [row for row in rows if row.method == method]
+        chosen = [row for row in rows if row.method == method]
         figures = (
             (geometric_mean(relative("keys", method)), "{:.2f}"),
-            (max(row.curve_error / row.margin for row in own) if "WORLD" not in method else np.nan, "{:.2f}"),
+            (max(row.curve_error / row.margin for row in chosen) if "WORLD" not in method else np.nan, "{:.2f}"),
             (max(relative("world_error", method)), "{:.2f}"),
             (1 / geometric_mean(relative("seconds", method)), "{:.1f}x"),
-            (np.fmax.reduce([row.megabytes for row in own]), "{:.0f}"),
+            (np.fmax.reduce([row.megabytes for row in chosen]), "{:.0f}"),
         )
         return [method, *("-" if np.isnan(value) else form.format(value) for value, form in figures)]
 
@@ -141,10 +155,10 @@ def plot(rows: list[Row], path: Path) -> None:
             if method == DECIMATE or ("WORLD" in method) == (field == "world_error"):
                 margins = sorted({row.margin for row in rows})
                 groups = [
-                    [row for row in rows if (row.method, row.margin) == (method, each)] for each in margins
+                    [row for row in rows if (row.method, row.margin) == (method, margin)] for margin in margins
                 ]
                 errors, keys = (
-                    [geometric_mean(getattr(row, name) for row in own) for own in groups]
+                    [geometric_mean(getattr(row, name) for row in chosen) for chosen in groups]
                     for name in (field, "keys")
                 )
                 style = {DECIMATE: "k-s", FLOOR: "k:"}.get(
@@ -169,6 +183,7 @@ def main() -> None:
     options = parser.parse_args()
     rows: list[Row] = []
     with registered_with(options.takes) as paths:
+        print_defaults(paths, options.margins)
         for path in paths:
             for margin in options.margins:
                 print(f"{path.name} at {margin}", flush=True)

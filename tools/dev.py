@@ -54,7 +54,7 @@ def main() -> int:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("--bpy", help='4.2 or 4.5 on Python 3.11, 5.2 on Python 3.13, or "none"')
+    parser.add_argument("--bpy", help='4.2 or 4.5 on Python 3.11, 5.2 or 5.3 on Python 3.13, or "none"')
     parser.add_argument("command", choices=[*COMMANDS, "lint"])
     parser.add_argument("arguments", nargs=argparse.REMAINDER)
     options = parser.parse_args()

@@ -144,8 +144,8 @@ class WorldMetric(Metric):
         if self.is_costly:
             moved = self._linear_pops(values - straight, steps, share, on_samples)
         else:
-            expected, played = (self._playback.worlds_between(curves, steps) for curves in (straight, values))
-            moved = distances(self._points.locate(played), self._points.locate(expected))
+            worlds = self._playback.worlds_between(np.c_[straight, values], np.tile(steps, 2))
+            moved = distances(*np.split(self._points.locate(worlds), 2, axis=2))
         around = (steps + np.arange(-1, 3)[:, None]).clip(0, last)
         positions = self._reference(around.ravel()).reshape(len(moved), 3, 4, -1)
         # A smooth arc leaves its chord by an eighth of the second difference; twice that is allowed.

@@ -25,8 +25,8 @@ MOST_ROUNDING = 0.5
 # Many curves can hold one planted foot together, so its tighter bound counts less in the starting keys:
 # by its factor to one minus this power. Empirical, on CMU takes.
 CONTACT_EASING = 0.15
-# With fewer moving curves than this, the joint solve saves too little for its fixed cost.
-FEWEST_JOINT_CURVES = 7
+# With fewer moving curves than this, as of one rigid body, the joint solve saves too little for its cost.
+FEWEST_JOINT_CURVES = 8
 
 
 class TakeSolver:

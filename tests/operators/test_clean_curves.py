@@ -90,13 +90,8 @@ def test_a_box_does_not_pop_at_an_impact():
 @pytest.mark.matrix
 def test_a_knee_that_leaves_a_hold_does_not_pop(shared):
     rig = takes.load(shared / "data/mocap/cmu_12_01.bvh")
-    for curve in curves_of(rig):
-        values = [point.co[1] for point in curve.keyframe_points][1::4]
-        curve.keyframe_points.clear()
-        for frame, value in enumerate(values, 1):
-            curve.keyframe_points.insert(frame, value, options={"FAST"}).interpolation = "LINEAR"
-        curve.update()
-    frames = np.arange(1.0, len(values) + 1)
+    takes.thin(rig, shared / "data/mocap/cmu_12_01.bvh", 30)
+    frames = takes.frames_of(curves_of(rig))
     assert (
         largest_pop(lambda at: rig_points(rig, at), frames, lambda: call("simplify", max_distance=0.003))
         <= 0.006

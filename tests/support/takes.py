@@ -25,6 +25,21 @@ def load(path, **bvh_options):
     return rig
 
 
+def thin(rig, path, fps):
+    """Drop a BVH take's first frame, keep linear keys at about `fps`, and set the scene's rate."""
+    rate = 1 / float(path.read_text().split("Frame Time:")[1].split()[0])
+    step = max(1, round(rate / fps))
+    for curve in scenes.curves_of(rig):
+        points = curve.keyframe_points
+        values = [point.co[1] for point in points][1::step]
+        points.clear()
+        points.add(len(values))
+        points.foreach_set("co", np.c_[1 : len(values) + 1, values].ravel())
+        points.foreach_set("interpolation", [1] * len(values))
+        curve.update()
+    bpy.context.scene.render.fps, bpy.context.scene.frame_end = round(rate / step), len(values)
+
+
 def load_face(path):
     with path.open(newline="") as file:
         names, *rows = csv.reader(file)
