@@ -8,6 +8,7 @@ from typing import Any
 from keyspline.core.settings import (
     BSplineSettings,
     InterpolateSettings,
+    LoopSettings,
     Option,
     Settings,
     SimplifySettings,
@@ -18,6 +19,7 @@ PAGE = Path(__file__).resolve().parent.parent / "docs" / "settings.md"
 SECTIONS = {
     "All three operators": Settings,
     "Simplify Keyframes": SimplifySettings,
+    "Make Loop": LoopSettings,
     "Fit B-Spline": BSplineSettings,
     "Interpolate with Spline": InterpolateSettings,
 }
