@@ -28,7 +28,7 @@ def _choice(label: str, description: str, **choices: tuple[str, str]) -> Any:
 
 def options_of(settings: "type[Settings] | Settings") -> dict[str, tuple[Any, Option]]:
     """Each setting's name, with its default and its description."""
-    return {each.name: (each.default, each.metadata["option"]) for each in fields(settings) if each.metadata}
+    return {item.name: (item.default, item.metadata["option"]) for item in fields(settings) if item.metadata}
 
 
 @dataclass(frozen=True)
@@ -91,10 +91,10 @@ class SimplifySettings(Settings):
     measure: str = _choice(
         "Measure",
         "Choose what counts as error",
-        AUTO=("Automatic", "World for armatures, Transform for everything else"),
+        AUTO=("Automatic", "What a viewer sees: distances in the world, and pixels for a camera"),
         CURVE=("Curve", "The difference of each F-curve's value"),
         TRANSFORM=("Transform", "The distance between locations and the angle between orientations"),
-        WORLD=("World", "How far any point of the rig moves"),
+        WORLD=("World", "How far any point of a rig, its skin or an object moves"),
     )
     max_error: float = _max_error()
     max_distance: float = _option(

@@ -15,8 +15,8 @@ def is_rotation(kind: str) -> bool:
 def unrolled(quaternions: np.ndarray) -> np.ndarray:
     """The running sum (3, ..., n) of the rotation vectors from each unit quaternion to the next.
 
-    A steady spin becomes a straight line, and there is no pole however far the rotation goes. From Lee and
-    Shin, General Construction of Time-Domain Filters for Orientation Data (2002).
+    A steady spin becomes a straight line, and there is no pole however far the rotation goes. Filtering this
+    sum is the usual construction of time-domain filters for orientations.
     """
     inverses = -quaternions[..., :-1]
     inverses[0] *= -1

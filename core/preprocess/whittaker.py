@@ -49,9 +49,9 @@ def smooth(
         cuts: Steps (curves, n - 1) that no difference reaches across.
         coupled: The curves (curves,) that share one penalty, and so pass through the same linear filter.
 
-    The smoother is that of Eilers, A Perfect Smoother (2003). The likeliest penalty is the noise's variance
-    over the derivative's. MacKay's update (Bayesian Interpolation, 1992) estimates the latter as the fit's
-    roughness per degree of freedom; here that is done in a sliding window.
+    This is the Whittaker smoother: least squares with a penalty on differences. The likeliest penalty is
+    the noise's variance over the derivative's. The evidence update of Bayesian regression estimates the
+    latter as the fit's roughness per degree of freedom; here that is done in a sliding window.
     """
     spans = (times[order:] - times[:-order]) / order
     weights = stencils(times, order) * np.sqrt(spans)

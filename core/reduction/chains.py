@@ -34,8 +34,8 @@ def fit_chains(packed: PackedBand, chains: Chains, reweightings: int) -> tuple[n
     Returns the end values and slopes (4, chains, dimensions, pieces), and each chain's largest error
     (chains,), which is at most 1 inside the band. Neighbouring pieces must agree on the pins they share.
 
-    Least squares comes first. Fits that narrowly fail get up to `reweightings` rounds of Lawson's iteration
-    (C. L. Lawson, 1961), which multiplies each weight by its residual to approach the minimax fit. A fit
+    Least squares comes first. Fits that narrowly fail get up to `reweightings` rounds of Lawson's iteration,
+    which multiplies each weight by its residual to approach the minimax fit. A fit
     stops as soon as it is inside the band.
     """
     points = (chains.keys[:, -1] - chains.keys[:, 0]).cumsum() * len(packed.centre)

@@ -66,11 +66,11 @@ def own_transforms(nodes: list[Node], values: np.ndarray, nudged: np.ndarray | N
     bases = np.empty((len(nodes), 3, 4, values.shape[1]))
     kinds = [(node.transform.rotation.kind, node.delta is not None, node.connected) for node in nodes]
     for kind in dict.fromkeys(kinds):
-        alike = [index for index, own in enumerate(kinds) if own == kind]
-        own_nudged = None if nudged is None else nudged[alike]
-        location, rotation, scale = _parts([nodes[index].transform for index in alike], values, own_nudged)
+        alike = [index for index, other in enumerate(kinds) if other == kind]
+        rows = None if nudged is None else nudged[alike]
+        location, rotation, scale = _parts([nodes[index].transform for index in alike], values, rows)
         if deltas := [delta for index in alike if (delta := nodes[index].delta)]:
-            shift, turn, stretch = _parts(deltas, values, own_nudged)
+            shift, turn, stretch = _parts(deltas, values, rows)
             location, scale = location + shift, scale * stretch
             rotation = np.einsum("ijnf,jknf->iknf", turn, rotation)
         axes = rotation * np.where(np.abs(scale) < LEAST_SCALE, LEAST_SCALE, scale)
@@ -85,15 +85,15 @@ def _parts(
     """Locations, rotation matrices and scales, with transforms and frames on the last two axes."""
 
     def gather(properties: list[Property]) -> np.ndarray:
-        rows = np.array([each.rows for each in properties]).T
-        defaults = np.array([each.defaults for each in properties]).T[..., None]
+        rows = np.array([prop.rows for prop in properties]).T
+        defaults = np.array([prop.defaults for prop in properties]).T[..., None]
         if (rows == ABSENT).all():
             return defaults
         gathered = np.where(rows[..., None] == ABSENT, defaults, values[rows])
         return gathered if nudged is None else gathered + NUDGE * (rows == nudged)[..., None]
 
     return (
-        gather([each.location for each in transforms]),
-        to_matrices(transforms[0].rotation.kind, gather([each.rotation for each in transforms])),
-        gather([each.scale for each in transforms]),
+        gather([transform.location for transform in transforms]),
+        to_matrices(transforms[0].rotation.kind, gather([transform.rotation for transform in transforms])),
+        gather([transform.scale for transform in transforms]),
     )

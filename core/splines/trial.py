@@ -40,8 +40,7 @@ class Trial:
         """The matrix and right-hand side of the Gauss-Newton step for the interior knots.
 
         Moving a knot changes the spline by its jump times a B-spline with that knot doubled, plus
-        something that a refit absorbs. This is variable projection (Golub and Pereyra, 1973) with the
-        simplified Jacobian of Kaufman (1975).
+        something that a refit absorbs. This is variable projection, with Kaufman's simplified Jacobian.
         """
         neighbours = np.delete(np.arange(self.degree + 1), (self.degree + 1) // 2) - (self.degree + 1) // 2
         knots = self._equations.knots

@@ -1,9 +1,13 @@
 """A take goes from arrays to keys and a report, with no Blender."""
 
+import re
+from pathlib import Path
+
 import numpy as np
 import pytest
 
 from keyspline.core import pipeline
+from keyspline.core.metrics.selection import bounding_metrics
 from keyspline.core.settings import BSplineSettings, InterpolateSettings, SimplifySettings
 from support.skeletons import chain, played, swaying, tails
 
@@ -40,3 +44,19 @@ def test_raw_values_are_kept_apart_from_the_reference():
     prepared = pipeline.Pipeline(SimplifySettings(), pipeline.Notes()).add(take, rig).prepared
     assert np.array_equal(prepared.raw.values, angles[0].astype(np.float32))
     assert np.abs(np.diff(prepared.take.values)).max() < 0.1
+
+
+def test_the_manuals_metric_is_solved_for_and_reported(monkeypatch):
+    manual, names = (Path(__file__).parents[2] / "docs/contributing.md").read_text(encoding="utf-8"), {}
+    exec(re.search("```python\n(.*?)```", manual, re.DOTALL)[1], names)
+
+    def with_sum(take, *arguments, **settings):
+        added = names["SumMetric"](take, list(take.properties), 1e-4)
+        return [*bounding_metrics(take, *arguments, **settings), added]
+
+    monkeypatch.setattr("keyspline.core.methods.bounding_metrics", with_sum)
+    take, rig = chain(swaying(4, 120))
+    edits, report = pipeline.run(take, rig, SimplifySettings())
+    changes = (played(take, edits) - take.values).reshape(4, 3, -1)
+    assert 5e-5 < np.abs(changes.sum(axis=1)).max() <= 1e-4 and report.keys_after < report.keys_before / 3
+    assert report.errors[-1].kind == "SUM" and "of 0.0001 units allowed" in report.summary()

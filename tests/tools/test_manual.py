@@ -49,8 +49,8 @@ def test_the_demo_saves_a_sparse_take_and_a_plot(tmp_path):
     script = "import demo, pathlib, sys; demo.OUTPUT = pathlib.Path('out'); sys.exit(demo.demo([]))"
     environment = os.environ | {"PYTHONPATH": os.pathsep.join([str(tmp_path), str(ROOT / "tools")])}
     subprocess.run([sys.executable, "-c", script], cwd=tmp_path, env=environment, timeout=120, check=True)
-    assert (tmp_path / "out/walk-simplified.png").read_bytes().startswith(b"\x89PNG")
-    bpy.ops.wm.open_mainfile(filepath=str(tmp_path / "out/walk-simplified.blend"))
+    assert (tmp_path / "out/walk-editable.png").read_bytes().startswith(b"\x89PNG")
+    bpy.ops.wm.open_mainfile(filepath=str(tmp_path / "out/walk-editable.blend"))
     curves = curves_of(bpy.data.objects["walk"])
     assert len(curves) < count_keys(curves) < len(curves) * 150 / 4
 
