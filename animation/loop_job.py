@@ -89,12 +89,18 @@ class LoopJob:
             raise CannotRun(". ".join(f"No loop was found in {name}: {why}" for name, why in refusals[:3]))
         for name, why in refusals:
             self._notes.add(f"no loop was found ({why})", name)
-        keys = 0
+        keys, cycles = 0, []
         for subject, loop in loops.items():
             copies = self._write(subject, loop)
-            keys += sum(len(curve.keyframe_points) for copy in copies for curve in copy.curves())
+            keys += sum(len(curve.keyframe_points) for copy in copies.values() for curve in copy.curves())
+            names = {take.action.name: copy.action.name for take, copy in copies.items()}
+            cycles.append(replace(loop.cycle, actions=names))
             scene = bpy.context.scene
-            if any(active_channels(obj) in copies for obj in subject.objects if obj.name in scene.objects):
+            if any(
+                active_channels(obj) in copies.values()
+                for obj in subject.objects
+                if obj.name in scene.objects
+            ):
                 checking = unrepeated_places(scene, subject.objects, loop.cycle, loop.size)
                 if places := (yield from within(checking, LOOPING_SHARE, 1)):
                     self._notes.add(NOT_REPEATED, *places)
@@ -105,7 +111,7 @@ class LoopJob:
             combine_contacts(loop.contacts for loop in loops.values()),
             self._notes.lines(),
             footfalls=[footfall for loop in loops.values() for footfall in loop.footfalls],
-            cycles=[loop.cycle for loop in loops.values()],
+            cycles=cycles,
         )
 
     def ghosts(self, scale: float) -> Ghosts:
@@ -123,9 +129,9 @@ class LoopJob:
         reading = reader.read([prop for channels in together for prop in reader.properties_in(channels)])
         take, curves = reading.take, []
         every = np.arange(len(take.times))
-        for source, curve in zip(reading.sources, take.curves, strict=True):
+        for source, described in zip(reading.sources, take.curves, strict=True):
             key_range = KeyRange(every, take.times.searchsorted(source.current().times), whole=True)
-            curves.append(replace(curve, ranges=() if _is_stepped(source) else (key_range,)))
+            curves.append(replace(described, ranges=() if _is_stepped(source) else (key_range,)))
         return replace(reading, take=replace(take, curves=tuple(curves)))
 
     def _allowed(self, subject: _Subject) -> np.ndarray:
@@ -141,7 +147,8 @@ class LoopJob:
         frames = np.concatenate(chosen)
         return (times >= frames.min(initial=np.inf)) & (times <= frames.max(initial=-np.inf))
 
-    def _write(self, subject: _Subject, loop: Loop) -> list[Channels]:
+    def _write(self, subject: _Subject, loop: Loop) -> dict[Channels, Channels]:
+        """Returns the loop of each slot."""
         sources, times = subject.reading.sources, loop.take.times
         copies = self._copy(list(dict.fromkeys(source.channels for source in sources)), times)
         for row, source in enumerate(sources):
@@ -160,11 +167,11 @@ class LoopJob:
                 self._transaction.set(channels.action, "use_fake_user", True)
             if not copy.action.users:
                 copy.action.use_fake_user = True
-        return list(copies.values())
+        return copies
 
     def _copy(self, slots: list[Channels], times: np.ndarray) -> dict[Channels, Channels]:
         """Each slot in a copy of its action that has no other slots, and repeats on these times."""
-        copies = {}
+        copies: dict[Channels, Channels] = {}
         for take in dict.fromkeys(channels.action for channels in slots):
             copy: Any = take.copy()
             self._transaction.on_rollback(partial(bpy.data.actions.remove, copy))

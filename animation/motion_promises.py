@@ -1,4 +1,4 @@
-"""What Make Loop and Lock Feet promise, checked on the real scene. Neither bounds a distance from the take."""
+"""What Make Loop and Lock Feet promise, checked on the real scene."""
 
 from itertools import compress
 
@@ -24,7 +24,7 @@ def unrepeated_places(scene: Scene, objects: list[Object], cycle: Cycle, size: f
     times = cycle.start + (cycle.end - cycle.start) * (np.arange(3)[:, None] + LOOP_PHASES)
     with playing(scene, objects):
         snapshot = yield from take_snapshot(scene, probes, times.ravel())
-    names = []
+    names: list[str] = []
     for probe in probes:
         assert isinstance(probe, PointsProbe)
         places = list(dict.fromkeys(probe.places))

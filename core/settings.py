@@ -204,7 +204,10 @@ class CleanSettings(Settings):
         "Choose where Lock Feet takes a foot to be planted",
         choices={
             "AUTO": ("Automatic", "Where it finds a contact"),
-            "RANGE": ("Whole Range", "All through the chosen keys of each chosen leg, but a few frames at each end"),
+            "RANGE": (
+                "Whole Range",
+                "All through the chosen keys of each chosen leg, but a few frames at each end",
+            ),
         },
         kw_only=True,
     )

@@ -12,6 +12,7 @@ from gpu_extras.batch import batch_for_shader
 from ..core.report import Footfall
 from ..operators import results
 from ..operators.stored import stored_in
+from .ghost import ghost_color
 
 # In pixels at a scale of one. The lowest lane is above the markers and the scroll bar.
 BOTTOM, LANE, BAR, TEXT_SIZE, TEXT_MARGIN = 46, 16, 12, 10, 32
@@ -72,7 +73,8 @@ def draw() -> None:
                 shader.uniform_float("color", color)
                 batch_for_shader(shader, "TRIS", {"pos": corners}).draw(shader)
         blf.size(0, TEXT_SIZE * scale)
-        blf.color(0, *context.preferences.themes[0].graph_editor.space.text_hi[:3], 1)
+        red, green, blue = ghost_color(context)
+        blf.color(0, red, green, blue, 1)
         blf.position(0, TEXT_MARGIN * scale, low + 2 * scale, 0)
         blf.draw(0, lane.name)
     gpu.state.blend_set("NONE")

@@ -29,7 +29,8 @@ EDGE_SHARE = 0.06
 LEVEL_EDGE_SHARE, LEVEL_SHARE = 0.2, 0.015
 # Or slower than this many times its median, as in keys by hand, unless it rises or sinks at that share.
 EDGE_SPREAD, LIFT_SHARE = 2.0, 0.15
-# The ball of the foot is the pivot unless another point is stiller by EDGE_SHARE, or by this many times its own speed.
+# The ball of the foot is the pivot, unless another point is stiller by EDGE_SHARE or by this many times
+# its own speed.
 BALL_PREFERENCE = 3.0
 # A twitch that leaves the foot within this share of the rig's size does not end a contact.
 TWITCH = 0.025
@@ -231,7 +232,7 @@ class _Search:
         return found
 
     def _pivots(self, leg: Leg, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
-        """The point that stands on each step of a contact, and its velocity less the contact's usual slide."""
+        """The point that stands on each step of a contact, and its velocity less the usual slide."""
         velocities, steps = self._velocities[leg.sole, :, start:stop], np.arange(stop - start)
         # The ball is the first point after the ankle.
         is_ball = (np.arange(len(leg.sole)) == 1)[:, None]

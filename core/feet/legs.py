@@ -146,7 +146,7 @@ def _trios(points: list[int]) -> list[tuple[int, int, int]]:
 
 
 def _with_real_tails(nodes: list[Node]) -> list[Node]:
-    """Where an importer's bones do not point at their children, tails shrink until they only give a direction."""
+    """Where an importer's bones do not point at their children, tails shrink to a mere direction."""
     is_body = [node.armature != NO_NODE and len(node.points) > 0 and not node.is_control for node in nodes]
     offsets = [node.offset[:3, ORIGIN] for node in compress(nodes, is_body) if is_body[node.parent]]
     if not offsets or np.abs(offsets)[:, 1].sum() > np.linalg.norm(offsets, axis=1).sum() / 3:

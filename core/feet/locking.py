@@ -21,7 +21,8 @@ from .unknowns import choose_unknowns, controls_of, editable_samples
 FEWEST_SAMPLES = 4
 # A foot is held if it slides by less than this share of the rig's size.
 HELD = 0.01
-# A point stands with the pivot while they part by less than this share of the size in a time scale. Empirical.
+# Empirical: a point stands with the pivot while they part by less than this share of the size in a
+# time scale.
 FLAT_FOOT = 1e-3
 # A take is a closed cycle if its last pose is its first within this share of the rig's size.
 SAME_POSE = 1e-4
@@ -161,11 +162,11 @@ def lock_feet(footing: Footing, tolerated: np.ndarray | None = None) -> Work[tup
 
 
 def _editable(body: Body, samples: np.ndarray) -> list[np.ndarray]:
-    """For each leg, the samples on which some curve of its own may change. Those of its foot cannot place it."""
-    found = []
+    """For each leg, the samples on which one of its curves above the foot may change."""
+    found: list[np.ndarray] = []
     for leg in body.legs:
         foot = [body.rig.nodes[node].transform.rotation for node in leg.nodes[leg.nodes.index(leg.foot) :]]
         controls = [prop for prop in controls_of(body, leg) if prop not in foot]
         rows = np.array([row for prop in controls for row in prop.keyed], np.intp)
-        found.append(editable_samples(body.take, rows)[:, samples].any(axis=0))
+        found.append(editable_samples(body.take, rows)[:, samples].sum(axis=0) > 0)
     return found

@@ -28,8 +28,8 @@ def find_offsets(
 ) -> np.ndarray:
     """The least and smoothest offsets (3, samples) whose steps cancel the slips of a planted foot.
 
-    `positions` (points, 3, samples) and `slips` (3, steps) are in units of the rig's size. The whole foot gets
-    one offset, so it rolls and pivots as in the take. If `closed`, the last sample is the next cycle's first.
+    `positions` (points, 3, samples) and `slips` (3, steps) are in units of the rig's size. The whole foot
+    gets one offset, so it rolls and pivots as in the take. If `closed`, the last sample repeats the first.
     """
     count = len(editable)
     samples = np.arange(count)

@@ -68,7 +68,7 @@ def continuation(cycle: Take) -> tuple[np.ndarray, np.ndarray]:
 def _closed(
     times: np.ndarray, source: np.ndarray, first: int, last: int, signs: np.ndarray, offsets: np.ndarray
 ) -> np.ndarray:
-    """A gap in value is spread evenly, which changes no acceleration. One in slope is mended near the seam."""
+    """A gap in value is spread evenly, which adds no acceleration. One in slope is mended near the seam."""
     inside, values = times[first : last + 1], source[:, first : last + 1]
     period, gaps = np.ptp(inside), values[:, -1] - signs * values[:, 0] - offsets
     slopes = np.gradient(source, times, axis=1, edge_order=2) - gaps[:, None] / period

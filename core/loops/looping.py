@@ -82,7 +82,8 @@ def make_loop(take: Take, rig: Rig | None, settings: LoopSettings, allowed: np.n
         carriers = Carriers(straight, rig, body_travel(positions[..., inside], size))
         offsets[carriers.rows], travel = carriers.offsets, carriers.travel
     closed = replace(source, values=close_cycle(wide, first, last, offsets).astype(np.float32))
-    contacts, footfalls, ground = None, [], np.zeros(3)
+    footfalls: list[Footfall] = []
+    contacts, ground = None, np.zeros(3)
     if footing := find_footing(closed, rig):
         before, ground = footing.locate(straight.values), footing.gait.ground
         if np.abs(footing.positions - before).max() > UNMOVED * size or turn:
@@ -162,7 +163,7 @@ def _lengths(times: np.ndarray, allowed: np.ndarray, settings: LoopSettings) -> 
 
 
 def _body_positions(take: Take, rig: Rig) -> tuple[np.ndarray, float]:
-    """(points, 3, samples) and the rig's size. Root bones, and whatever stands still, are no part of a pose."""
+    """(points, 3, samples) and the rig's size. Root bones and still points are no part of a pose."""
     playback, count = Playback(take, rig), len(take.times)
     size = rig_size(rig.nodes, playback.source_worlds(np.arange(0, count, 1 + count // SURVEY_SAMPLES)))
     points, below = Points(rig.nodes, SKIN_PER_SIZE * size, 0.0), descendants(rig.nodes)

@@ -45,8 +45,8 @@ def find_cycle(
     """The cycle with the least seam for its motion, among those of some lengths that lie in `allowed`.
 
     `poses` (features, samples) should return to their values, and the path `centre` (axes, samples) to its
-    velocity; the length of a difference is a distance. Motion below `still` is none, and a seam above `widest` is
-    too wide for any motion. At most LONGEST pairs are compared for each sample, so the time is linear.
+    velocity; the length of a difference is a distance. Motion below `still` is none, and a seam above
+    `widest` is too wide for any motion. At most LONGEST pairs are compared for each sample.
     """
     motion = _Motion(poses, centre)
     barred = np.append(0, np.cumsum(~allowed))

@@ -17,13 +17,13 @@ FLAT = 1e-6
 
 
 def body_travel(positions: np.ndarray, size: float) -> np.ndarray:
-    """From positions (points, 3, samples) in one cycle. A level walk gets no climb, however it was captured."""
+    """From positions (points, 3, samples) in one cycle. A level walk gets no climb from a tilted floor."""
     centre = positions.mean(axis=0)
     travel = centre[:, -1] - centre[:, 0]
     lowest = positions[:, UP].min(axis=0)
     climb = min(abs(travel[UP]), abs(lowest[-1] - lowest[0]))
     travel[UP] *= climb > LEAST_CLIMB * size
-    least = max(LEAST_TRAVEL * size, TRAVEL_SHARE * np.linalg.norm(np.ptp(centre, axis=1)))
+    least = max(LEAST_TRAVEL * size, TRAVEL_SHARE * float(np.linalg.norm(np.ptp(centre, axis=1))))
     return travel * (np.linalg.norm(travel) > least)
 
 
@@ -36,7 +36,7 @@ class Carriers:
         changes = values[:, -1] - values[:, 0]
         start = playback.worlds(values, first)[:, :, ORIGIN, 0]
 
-        def moved_by(rows: np.ndarray, amounts: np.ndarray) -> np.ndarray:
+        def moved_by(rows: np.ndarray, amounts: np.ndarray | float) -> np.ndarray:
             """How far (nodes, 3) every node goes."""
             nudged = values[:, :1].copy()
             nudged[rows, 0] += amounts
@@ -47,7 +47,7 @@ class Carriers:
         for index, node in enumerate(rig.nodes if travel.any() else ()):
             for location in (transform.location for transform in (node.transform, node.delta) if transform):
                 moving = location.keyed[np.ptp(values[location.keyed], axis=1) > FLAT]
-                length = np.linalg.norm(changes[moving])
+                length = float(np.linalg.norm(changes[moving]))
                 if length <= TRAVEL_SHARE * np.linalg.norm(np.ptp(values[moving], axis=1)):
                     continue
                 distances = np.linalg.norm(moved_by(moving, changes[moving]), axis=1)

@@ -1,4 +1,4 @@
-"""Generated walks and runs, whose contacts are known exactly. The figure faces +Y, and is about 1.7 m tall."""
+"""Generated walks and runs, whose contacts are known exactly. The figure is 1.7 m tall, and faces +Y."""
 
 from dataclasses import dataclass
 
