@@ -7,6 +7,7 @@ import numpy as np
 from bpy.types import FCurve, Scene
 
 from ..core.checks import CannotRun
+from ..core.limits import MOST_FRAMES, MOST_SAMPLES
 from ..core.report import Notes
 from ..core.take import ABSENT, OTHER, ChannelPath, Property, Take
 from . import originals, paths
@@ -15,11 +16,6 @@ from .scope import Scope
 from .sources import CurveSampler, ReadOptions, Source, flaw_of
 from .users import Users, strip_of, time_map
 from .versions import Channels
-
-# Limits that bound the memory. This one is over an hour at 120 fps.
-MOST_FRAMES = 500_000
-# Curves times samples, over all takes of one run.
-MOST_SAMPLES = 50_000_000
 
 
 @dataclass(frozen=True, eq=False)

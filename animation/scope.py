@@ -2,12 +2,12 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from fnmatch import fnmatchcase
 
 import bpy
 from bpy.types import ID, Action, Context, FCurve, Object
 
 from ..core.checks import CannotRun
+from ..core.patterns import Patterns, matches
 from .originals import has_original, is_stash
 from .paths import split_bone
 from .users import active_channels, ids_of, played_by
@@ -20,19 +20,6 @@ EDITORS = ("GRAPH_EDITOR", "DOPESHEET_EDITOR")
 class Scope:
     curves: dict[Channels, set[FCurve]]
     selected_keys_only: bool = False
-
-
-@dataclass(frozen=True)
-class Patterns:
-    """Names with * and ?. Where there are none, every name matches."""
-
-    objects: tuple[str, ...] = ()
-    bones: tuple[str, ...] = ()
-    actions: tuple[str, ...] = ()
-
-
-def matches(name: str, patterns: tuple[str, ...]) -> bool:
-    return not patterns or any(name == pattern or fnmatchcase(name, pattern) for pattern in patterns)
 
 
 def find_scope(context: Context, scope: str) -> Scope:

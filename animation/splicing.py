@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ..core.keys import BezierKeys
+from ..core.keys import BezierKeys, LinearKeys
 from ..core.take import Edit
-from .keyframes import ALIGNED, AUTO, BEZIER, CONSTANT, FREE, KEYFRAME, SELECTION, Keyframes
+from .keyframes import ALIGNED, AUTO, BEZIER, CONSTANT, FREE, KEYFRAME, LINEAR, SELECTION, Keyframes
 
 
 def spliced(source: Keyframes, parts: list[Keyframes]) -> Keyframes:
@@ -65,8 +65,9 @@ def _nearest_before(source: Keyframes, times: np.ndarray) -> np.ndarray:
 
 
 def _bezier_keyframes(keys: BezierKeys, source: Keyframes, free_handles: bool) -> Keyframes:
+    interpolation = LINEAR if isinstance(keys, LinearKeys) else BEZIER
     smoothing = "CONT_ACCEL" if keys.automatic.any() else source.smoothing
-    result = Keyframes.through(keys.times, keys.values + 0.0, BEZIER, smoothing)  # no minus zero
+    result = Keyframes.through(keys.times, keys.values + 0.0, interpolation, smoothing)  # no minus zero
     left, right = keys.handle_times
     for name, times, slopes in (
         ("handle_left", left, keys.slopes_in),

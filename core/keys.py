@@ -79,6 +79,43 @@ class BezierKeys:
         return array[..., None] if self.values.ndim == 2 else array
 
 
+@dataclass(frozen=True, eq=False)
+class LinearKeys(BezierKeys):
+    """Straight pieces, whose slopes are their chords. The dimensions in `slerped` are quaternions."""
+
+    slerped: tuple[tuple[int, ...], ...] = ()
+
+    @classmethod
+    def through(
+        cls, times: np.ndarray, values: np.ndarray, slerped: tuple[tuple[int, ...], ...] = ()
+    ) -> "LinearKeys":
+        slopes = np.zeros((len(times) + 1, *values.shape[1:]))
+        slopes[1:-1] = (np.diff(values, axis=0).T / np.diff(times)).T
+        return cls(times, values, slopes[:-1], slopes[1:], np.zeros(len(times), bool), slerped)
+
+    def __call__(self, t: ArrayLike, nu: int = 0) -> np.ndarray:
+        if nu or len(self) == 1:
+            return super().__call__(t, nu)
+        t = np.clip(np.asarray(t, dtype=np.float64), self.times[0], self.times[-1])
+        key = np.minimum(self.times.searchsorted(t, side="right") - 1, len(self) - 2)
+        share = self._per_key((t - self.times[key]) / (self.times[key + 1] - self.times[key]))
+        start, end = self.values[key], self.values[key + 1]
+        result = np.where(share == 1, end, start + share * (end - start))
+        for group in map(list, self.slerped):
+            first, second = slerp_weights(start[..., group], end[..., group], share)
+            result[..., group] = first * start[..., group] + second * end[..., group]
+        return result
+
+    def component(self, index: int) -> BezierKeys:
+        return LinearKeys.through(self.times, self.values[:, index])
+
+
+def slerp_weights(start: np.ndarray, end: np.ndarray, share: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Of two unit quaternions (..., 4), for the point `share` (..., 1) of the way along their arc."""
+    angle = 2 * np.arcsin(np.clip(np.linalg.norm(end - start, axis=-1, keepdims=True) / 2, 1e-9, 1 - 1e-9))
+    return np.sin(angle * (1 - share)) / np.sin(angle), np.sin(angle * share) / np.sin(angle)
+
+
 def flat_keys(times: ArrayLike, value: ArrayLike) -> BezierKeys:
     """Keys that hold one value, a number or a vector."""
     times = np.asarray(times, dtype=np.float64)

@@ -20,6 +20,10 @@ class Notes:
         """Names of a larger `size` are shown first."""
         self._names.setdefault(note, {}).update(dict.fromkeys(names, size))
 
+    def extend(self, other: "Notes") -> None:
+        for note, sizes in other._names.items():
+            self._names.setdefault(note, {}).update(sizes)
+
     def lines(self) -> list[str]:
         lines = []
         for note, sizes in self._names.items():

@@ -176,6 +176,13 @@ class SimplifySettings(Settings):
     keep_extremes: bool = _option(True, "Keep Extremes", "Keep keys of the type Extreme")
     keep_markers: bool = _option(False, "Keep Markers", "Put a key on every frame that has a marker")
     key_peaks: bool = _option(False, "Key Peaks", "Put keys on each curve's major peaks and valleys")
+    interpolation: str = _choice(
+        "Interpolation",
+        "Choose the kind of keys",
+        AUTO=("Automatic", "Bezier in Blender, and linear in glTF and FBX files"),
+        BEZIER=("Bezier", "The fewest keys; many programs that read glTF or FBX ignore their tangents"),
+        LINEAR=("Linear", "Straight lines between the keys, which every program plays alike"),
+    )
 
 
 @dataclass(frozen=True)

@@ -58,6 +58,8 @@ class KeyRange:
     end_slopes: tuple[float, float] = (np.nan, np.nan)  # to join what lies beyond; NaN is free
     kept: tuple[int, ...] = ()  # samples that must stay or become keys
     key_slopes: np.ndarray | None = None  # from the handles, where they are read; NaN if not Bezier
+    most_keys: int | None = None  # with more new keys than this, a file would be no smaller
+    is_linear: bool = False  # its keys are known to be linear now
 
     @property
     def signature(self) -> tuple[bool, int]:
@@ -75,6 +77,15 @@ class Curve:
     added: np.ndarray | None = None  # what its modifiers add to the take's values
 
 
+@dataclass(frozen=True)
+class KeyFormat:
+    """How the keys are stored and played. The defaults are those of Blender's F-curves."""
+
+    vector_keys: bool = False  # a key has all components of its property, and linear quaternions slerp
+    rotation_step: float = 0.0  # linear quaternions take less room if they are multiples of this
+    has_frames: bool = True  # if not, errors count on every sample
+
+
 @dataclass(frozen=True, eq=False)
 class Take:
     """Curves that are measured together, sampled at every whole frame and at all their keys."""
@@ -83,6 +94,7 @@ class Take:
     values: np.ndarray  # (curves, samples), float32
     curves: tuple[Curve, ...]
     properties: tuple[Property, ...]
+    key_format: KeyFormat = KeyFormat()
 
     @cached_property
     def property_of(self) -> dict[int, Property]:

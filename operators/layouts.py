@@ -37,7 +37,8 @@ def draw_simplify_options(layout: UILayout, simplify: Any) -> None:
     if simplify.measure in ("AUTO", "WORLD"):
         error += ["skin_distance", "hold_contacts", *["contact_factor"] * simplify.hold_contacts]
     _fold(layout, "Error", simplify, error)
-    keys = ["handles", "key_times", "cyclic", "effort", "keep_extremes", "keep_markers", "key_peaks"]
+    keys = ["interpolation", *["handles"] * (simplify.interpolation != "LINEAR")]
+    keys += ["key_times", "cyclic", "effort", "keep_extremes", "keep_markers", "key_peaks"]
     _fold(layout, "Keys", simplify, keys)
     _fold(layout, "Input", simplify, ["scope", "source"])
 

@@ -30,7 +30,7 @@ def reduce_tracks(tracks: list[Track], bands: list[Band], style: Style) -> Work[
     `place_automatic` for automatic handles. The method is this project's own, and a heuristic: the key
     count is small but not minimal.
     """
-    fits = {number: fit for number, fit in enumerate(map(_still, tracks, bands)) if fit}
+    fits = {number: fit for number, fit in enumerate(map(still_fit, tracks, bands)) if fit}
     stacks = stack_up((number for number in range(len(tracks)) if number not in fits), tracks, bands)
     stacks = [replace(stack, values=level_rests(stack.values, stack.band.half_width)) for stack in stacks]
     found = {stack: find_features(stack.times, stack.values, stack.band.half_width) for stack in stacks}
@@ -73,7 +73,7 @@ def _fit_stacks(stacks: dict[Stack, Features], style: Style) -> Work[dict[int, F
     return fits
 
 
-def _still(track: Track, band: Band) -> Fit | None:
+def still_fit(track: Track, band: Band) -> Fit | None:
     """One flat piece, at the first value if the band allows it, or None if no constant fits."""
     low, high = band.low.max(axis=1), band.high.min(axis=1)
     sloped = track.end_slopes is not None and np.nan_to_num(track.end_slopes).any()

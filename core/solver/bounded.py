@@ -2,12 +2,14 @@
 
 from collections.abc import Callable
 from contextlib import ExitStack
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from ..blocks import batches
 from ..progress import Work, within
+from ..reduction.band import Band
 from ..reduction.efforts import BY_NAME, STARTING
 from ..reduction.fit import Fit
+from ..reduction.polyline import reduce_to_polylines
 from ..reduction.reducer import reduce_tracks
 from ..reduction.refit import refit_locally
 from ..reduction.track import Style
@@ -41,6 +43,8 @@ def simplify_within(
     are narrowed around any violation that is left.
     """
     result = Simplified()
+    if settings.interpolation == "LINEAR":
+        settings = replace(settings, handles="FREE")
     for batch, start, end in batches([problem.prepared.take.values.size for problem in problems]):
         with ExitStack() as stack:
             for metric in (metric for problem in problems[batch] for metric in problem.metrics):
@@ -65,12 +69,14 @@ def _solve(solvers: list[TakeSolver], style: Style) -> Work[list[ChannelPath]]:
 
     def reduce(groups: list[GroupFit]) -> Work[list[Fit]]:
         bands = [owners[group].first_band(group) for group in groups]
-        return reduce_tracks([group.track for group in groups], bands, first_style)
+        return _reduce(groups, bands, first_style)
 
     def restart(groups: list[GroupFit]) -> Work[list[Fit]]:
-        return reduce_tracks([group.track for group in groups], [group.band() for group in groups], style)
+        return _reduce(groups, [group.band() for group in groups], style)
 
     def refit(groups: list[GroupFit]) -> Work[list[Fit]]:
+        if groups[0].track.is_linear:
+            return restart(groups)
         fits, bands = [group.fit for group in groups if group.fit], [group.band() for group in groups]
         return refit_locally(fits, bands, [violated[group] for group in groups], style)
 
@@ -95,6 +101,11 @@ def _solve(solvers: list[TakeSolver], style: Style) -> Work[list[ChannelPath]]:
                 group.fit = None
                 unsolved += group.places
     return unsolved
+
+
+def _reduce(groups: list[GroupFit], bands: list[Band], style: Style) -> Work[list[Fit]]:
+    tracks = [group.track for group in groups]
+    return reduce_to_polylines(tracks, bands) if tracks[0].is_linear else reduce_tracks(tracks, bands, style)
 
 
 def _in_batches(groups: list[GroupFit], fit: Callable[[list[GroupFit]], Work[list[Fit]]]) -> Work[None]:

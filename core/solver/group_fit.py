@@ -12,6 +12,7 @@ from ..reduction.band import Band
 from ..reduction.features import find_major_peaks
 from ..reduction.fit import Fit
 from ..reduction.handles import keys_of
+from ..reduction.polyline import ROUNDING_SHARE, linear_keys, through_samples
 from ..reduction.track import Track
 from ..settings import SimplifySettings
 from ..take import OTHER, ChannelPath, Property
@@ -86,6 +87,13 @@ class GroupFit:
         self.track = Track(
             times, values, None if np.isnan(slopes).all() else slopes, kept, standalone, smooth_at, units
         )
+        if settings.interpolation == "LINEAR":
+            step = take.key_format.rotation_step
+            step *= bool(units) and step <= ROUNDING_SHARE * self.widths.min()
+            self.track = replace(
+                self.track, is_linear=True, slerps=take.key_format.vector_keys, rotation_step=step
+            )
+        self.on_source_keys: Fit | None = None  # see keep_source_times
         self.must_be_written = any(row in prepared.gaps for row in channels.rows) or (
             settings.cyclic == "ON" and channels.whole
         )
@@ -132,6 +140,22 @@ class GroupFit:
         return max(len(key_range.keys) for key_range in self.channels.ranges)
 
     @property
+    def outgrows_source(self) -> bool:
+        """Whether its keys would take more room in a file than the source's."""
+        limits = [
+            key_range.most_keys for key_range in self.channels.ranges if key_range.most_keys is not None
+        ]
+        return bool(self.fit and limits and len(self.fit) > max(limits))
+
+    def keep_source_times(self) -> None:
+        """Give up the fit. Linear quaternions are still rounded, unless that has broken a bound before."""
+        source, self.fit = self.channels.ranges[0], None
+        alike = all(other.is_linear and other.signature == source.signature for other in self.channels.ranges)
+        if alike and self.track.rotation_step and self.on_source_keys is None:
+            samples = self.channels.samples.searchsorted(source.keys)
+            self.fit = self.on_source_keys = through_samples(self.track, samples)
+
+    @property
     def covered(self) -> tuple[np.ndarray, np.ndarray]:
         """A mask of the take's samples that its keys control, and the time in its range that each plays."""
         first, last = self.channels.samples[[0, -1]]
@@ -175,7 +199,9 @@ def update_keys(groups: list[GroupFit], handles: str) -> None:
     changed = [group for group in groups if group.keyed_fit is not group.fit]
     for group in changed:
         group.keyed_fit, group.keys = group.fit, None
-    fitted = [(group, group.fit) for group in changed if group.fit]
+        if group.fit and group.track.is_linear:
+            group.keys = linear_keys(group.fit)
+    fitted = [(group, group.fit) for group in changed if group.fit and not group.track.is_linear]
     for batch, _, _ in batches([group.track.values.size for group, _ in fitted]):
         members, fits = zip(*fitted[batch], strict=True)
         for group, keys in zip(

@@ -111,8 +111,12 @@ def key_gains(
     )
     rising = at <= sample[owner]
     start = times[np.where(rising, first[owner], sample[owner])]
-    basis = hermite_basis(times[at] - start, times[np.where(rising, sample[owner], last[owner])] - start)
-    functions = np.where(rising, basis[[END_VALUE, END_SLOPE]], basis[[START_VALUE, START_SLOPE]])
+    elapsed, length = times[at] - start, times[np.where(rising, sample[owner], last[owner])] - start
+    if keys.blocks.is_linear:
+        functions = np.where(rising, elapsed / length, 1 - elapsed / length)[None]
+    else:
+        basis = hermite_basis(elapsed, length)
+        functions = np.where(rising, basis[[END_VALUE, END_SLOPE]], basis[[START_VALUE, START_SLOPE]])
     free = ~keys.blocks.held[block, :, sample]
     loads = (
         np.add.reduceat(functions[..., None] * landscape.gradient[block[owner], :, at], starts, axis=1) * free

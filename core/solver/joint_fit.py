@@ -154,6 +154,9 @@ def _joint_keys(take: Take, members: list[_Member], samples: np.ndarray, free_ha
     blocks = Blocks(
         samples, take.times[samples], rows, group, reference, may_key, held, is_unit, True, free_handles
     )
+    if (track := members[0].fit.track).is_linear:
+        steps = np.array([member.fit.track.rotation_step for member in members])[group] * is_unit
+        blocks = replace(blocks, is_linear=True, slerps=track.slerps, rotation_steps=steps)
     return JointKeys(blocks, *map(np.concatenate, zip(*parts, strict=True)))
 
 

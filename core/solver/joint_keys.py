@@ -31,6 +31,9 @@ class Blocks:
     is_unit: np.ndarray  # (blocks,): a quaternion, whose keys have unit length
     straight_steps: bool  # a piece with no sample inside is a straight line, and breaks its keys' handles
     free_handles: bool = False
+    is_linear: bool = False  # every piece is straight; the two fields below apply only then
+    slerps: bool = False
+    rotation_steps: np.ndarray | None = None  # (blocks,): what a quaternion is rounded to, or zero
 
     @cached_property
     def rank(self) -> np.ndarray:
@@ -67,7 +70,9 @@ class JointKeys:
 
     @cached_property
     def opens_step(self) -> np.ndarray:
-        """Which keys begin a straight piece with no sample inside."""
+        """Which keys begin a straight piece with no sample inside, or any piece among linear keys."""
+        if self.blocks.is_linear:
+            return self.opens_piece
         rank = self.blocks.rank.take(self.position)
         adjacent = self.opens_piece & (np.roll(rank, -1) - rank == 1)
         return adjacent & (self.blocks.straight_steps | self.corner & np.roll(self.corner, -1))
@@ -102,6 +107,9 @@ class JointKeys:
         length = times[self.sample[end]] - start
         ends = np.concatenate([self.numbers[piece, VALUE:], self.numbers[end, :SLOPE_OUT]], axis=1)
         u = (at - start) / length
+        if self.blocks.is_linear:
+            chord = (ends[:, -1] - ends[:, 0]) / length[:, None]
+            return np.stack([chord, ends[:, 0] + chord * (at - start)[:, None], chord], axis=1)
         rise = 6 * u * (1 - u) / length
         slope_basis = np.array([-rise, (1 - u) * (1 - 3 * u), u * (3 * u - 2), rise])
         value = np.einsum("kn,nkd->nd", hermite_basis(u * length, length)[PIECE_ORDER], ends)
@@ -134,6 +142,10 @@ class JointKeys:
         # Where the free components are all near zero, the fixed ones have the length already.
         factor = np.sqrt(np.where(np.minimum(moving, wanted) > 0.01, wanted / np.maximum(moving, 0.01), 1))
         self.numbers[keys] = np.where(free, numbers * factor[:, None, None], numbers)
+        if self.blocks.rotation_steps is not None:
+            steps = self.blocks.rotation_steps[self.block, None]
+            keys = np.flatnonzero(steps)
+            self.numbers[keys, VALUE] = np.rint(self.numbers[keys, VALUE] / steps[keys]) * steps[keys]
 
     def stop_at_holds(self) -> None:
         """Keep a curve that eases into or out of a hold on its reference's side of the held value.

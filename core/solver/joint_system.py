@@ -6,6 +6,7 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.linalg import LinearOperator, cg
 
+from ..keys import slerp_weights
 from ..metrics.jacobians import Jacobian
 from ..reduction.segments import hermite_basis
 from .joint_keys import PIECE_ORDER, VALUE, JointKeys
@@ -149,4 +150,10 @@ def _basis_functions(
     share = elapsed[straight] / length[straight]
     functions[:, :, straight] = 0
     functions[0, 0, straight], functions[3, 0, straight] = 1 - share, share
+    if keys.blocks.slerps:
+        # A solve hardly changes the angle between two keys, so the slerp's weights can stand for a basis.
+        arc = keys.blocks.is_unit[:, None] & inside
+        first, second = (keys.numbers[piece[arc] + side, VALUE] for side in (0, 1))
+        weights = slerp_weights(first, second, (elapsed / length)[arc][:, None])
+        functions[0, 0, arc], functions[3, 0, arc] = (weight[:, 0] for weight in weights)
     return functions * inside

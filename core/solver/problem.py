@@ -61,7 +61,7 @@ class Problem:
         Between its own keys a dense curve is only interpolated, and following that would keep every key.
         """
         take = self.prepared.take
-        between = np.flatnonzero(take.times % 1)
+        between = np.flatnonzero(take.times % 1 * take.key_format.has_frames)
         interpolated = np.zeros((len(take.curves), len(between)), np.float32)
         for row in np.flatnonzero(np.ptp(take.values, axis=1)) if len(between) else ():
             if ranges := take.curves[row].ranges:

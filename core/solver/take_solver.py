@@ -23,6 +23,8 @@ MOST_ROUNDING = 0.5
 # Many curves can hold one planted foot together, so its tighter bound counts less in the starting keys:
 # by its factor to one minus this power. Empirical, on CMU takes.
 CONTACT_EASING = 0.15
+# Linear keys start from this share of the width that cubic ones do. Empirical, on CMU takes.
+LINEAR_WIDTH = 1.0
 # With fewer moving curves than this, the joint solve saves too little for its fixed cost.
 FEWEST_JOINT_CURVES = 7
 
@@ -40,7 +42,9 @@ class TakeSolver:
                 tolerances.alone[channels.rows] * scale * tolerances.shares[channels.rows],
                 settings,
             )
-            for channels in channel_groups(take, settings.key_times, flat, problem.limbs)
+            for channels in channel_groups(
+                take, settings.key_times, None if take.key_format.vector_keys else flat, problem.limbs
+            )
         ]
         # Where each curve is judged alone on its own samples, its band is the whole of the bound.
         self._skips_samples = any(group.skips_samples for group in self.groups)
@@ -66,6 +70,7 @@ class TakeSolver:
         width = (
             effort.starting_width_per_curve if self._settings.key_times == "CURVE" else effort.starting_width
         )
+        width *= LINEAR_WIDTH if group.track.is_linear else 1
         index = np.ix_(group.channels.rows, group.channels.samples)
         eased = (self._tolerances.between[index] / self._tolerances.alone[index]) ** CONTACT_EASING
         return group.band(width * np.nan_to_num(eased, nan=1) / self._tolerances.shares[group.channels.rows])
@@ -73,7 +78,10 @@ class TakeSolver:
     def solve_jointly(self) -> Work[None]:
         """From the separate fits of the groups that move a rig."""
         self._leave_what_saves_nothing()
-        self._play([group for group in self.groups if group not in self._joint])
+        self._joint = {group: None for group in self._joint if not group.on_source_keys}
+        self._play([group for group in self.groups if group not in self._joint or group.fit is None])
+        if not self._joint:
+            return
         rows = np.concatenate([group.channels.rows for group in self._joint])
         bounds = [self._bound(metric) for metric in self._problem.metrics if np.isin(metric.rows, rows).any()]
         satisfied = yield from fit_jointly(
@@ -86,7 +94,12 @@ class TakeSolver:
             self._result,
             self._settings,
         )
-        if (
+        if any(group.outgrows_source and not group.must_be_written for group in self._joint):
+            # The other curves may rely on the errors of one that now goes back to its source.
+            self._play(list(self._joint))
+            for _ in self.solve_jointly():
+                yield 1.0
+        elif (
             satisfied
             and {bound.metric for bound in bounds}.issuperset(self.checked)
             and not self._skips_samples
@@ -158,8 +171,10 @@ class TakeSolver:
         renotated = {int(row): prop for prop in self._problem.prepared.renotated for row in prop.keyed}
         for group in self.groups:
             needed = group.channels.rows[0] in renotated
-            if group.fit and not group.must_be_written and len(group.fit) >= group.source_keys + needed:
-                group.fit = None
+            if not group.fit or group.must_be_written or group.fit is group.on_source_keys:
+                continue
+            if group.outgrows_source or len(group.fit) >= group.source_keys + needed:
+                group.keep_source_times()
         left = {
             renotated.get(row) for group in self.groups if group.fit is None for row in group.channels.rows
         }
