@@ -31,12 +31,12 @@ def open_job(
     return job
 
 
-def work(context: Context, settings: Settings, patterns: Patterns | None = None) -> Work[Report]:
+def work(context: Context, settings: Settings, patterns: Patterns | None = None, scale: float = 1.0) -> Work[Report]:
     """All of a job, or none of it if it fails or is closed early."""
     transaction = Transaction()
     try:
         job = yield from within(open_job(context, settings, transaction, patterns), 0, READING_SHARE)
-        report = yield from within(job.write(), READING_SHARE, 1)
+        report = yield from within(job.write(scale), READING_SHARE, 1)
         job.keep_originals()
     except BaseException:
         transaction.rollback()

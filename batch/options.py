@@ -15,7 +15,8 @@ COMMANDS: dict[str, type[Settings]] = {
     "interpolate": InterpolateSettings,
 }
 INPUT_SUFFIXES = (".blend", ".bvh", ".fbx", ".glb", ".gltf")
-OUTPUT_FORMATS = ("blend", "glb")
+OUTPUT_FORMATS = ("blend", "glb", "gltf", "fbx")
+SAME = "same"  # each file keeps its type, but for BVH, which becomes a .blend
 
 
 def command_of(settings: Settings) -> str:
@@ -45,14 +46,16 @@ class Options:
     scheduler: str | None = None
     report: PathLike | None = None
     plot: PathLike | None = None
+    allow_outside_files: bool = False
+    tolerance_scale: float = 1.0
 
     def __post_init__(self) -> None:
         for name in ("objects", "bones", "actions"):
             patterns = getattr(self, name)
             object.__setattr__(self, name, (patterns,) if isinstance(patterns, str) else tuple(patterns))
-        if self.format not in (None, *OUTPUT_FORMATS):
-            raise UsageError(f"format must be 'blend' or 'glb', not {self.format!r}")
-        for name in ("scale", "timeout"):
+        if self.format not in (None, *OUTPUT_FORMATS, SAME):
+            raise UsageError(f"format must be one of {', '.join(OUTPUT_FORMATS)} or {SAME}, not {self.format!r}")
+        for name in ("scale", "timeout", "tolerance_scale"):
             value = getattr(self, name)
             if not isinstance(value, int | float) or not 0 < value < math.inf:
                 raise UsageError(f"{name} must be a finite number above 0, not {value!r}")

@@ -8,11 +8,11 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from .errors import UsageError
-from .options import INPUT_SUFFIXES, OUTPUT_FORMATS
+from .options import INPUT_SUFFIXES, OUTPUT_FORMATS, SAME
 from .records import read_record
 
 # A path with one of these was meant as a file, not as a folder.
-_NOT_FOLDERS = (".bvh", ".fbx", ".gltf", ".json", ".usd", ".abc", ".dae", ".obj")
+_NOT_FOLDERS = (".bvh", ".json", ".usd", ".abc", ".dae", ".obj")
 
 
 @dataclass(frozen=True)
@@ -24,11 +24,10 @@ class Item:
 
 def output_format(output: Path, wanted: str | None) -> str:
     implied = _format_of_file(output)
-    if implied and wanted not in (None, implied):
+    if implied and wanted not in (None, SAME, implied):
         raise UsageError(f"the format is {wanted}, but the output {output} is a .{implied} file")
     if not implied and not output.is_dir() and (output.exists() or output.suffix.lower() in _NOT_FOLDERS):
-        why = " (FBX cannot hold sparse keys)" if output.suffix.lower() == ".fbx" else ""
-        raise UsageError(f"the output must be a .blend file, a .glb file or a folder, not {output}{why}")
+        raise UsageError(f"the output must be a .blend, .glb, .gltf or .fbx file, or a folder, not {output}")
     return implied or wanted or OUTPUT_FORMATS[0]
 
 
@@ -93,28 +92,32 @@ def _is_derived(path: Path) -> bool:
 def _with_distinct_outputs(items: list[Item], format: str) -> list[Item]:
     """Inputs that share a stem add their type to it, then their folder's name, and at last a number."""
 
-    def key(folder: Path, stem: str) -> str:
+    def path_for(item: Item, stem: str) -> Path:
+        kept = item.source.suffix.lower()[1:].replace("bvh", "blend")
+        return folders[item] / f"{stem}.{kept if format == SAME else format}"
+
+    def key(item: Item, stem: str) -> str:
         # Windows and macOS do not tell these forms of a name apart.
-        return unicodedata.normalize("NFC", str(folder / stem)).casefold()
+        return unicodedata.normalize("NFC", str(path_for(item, stem))).casefold()
 
     folders = {item: item.output.parent for item in items if item.output}
     stems = {item: item.source.stem for item in folders}
     for addition in (lambda path: path.suffix[1:].lower(), lambda path: path.absolute().parent.name):
         added = {item: addition(item.source) for item in stems}
-        groups = Counter(key(folders[item], stem) for item, stem in stems.items())
-        alike = Counter((key(folders[item], stem), added[item]) for item, stem in stems.items())
+        groups = Counter(key(item, stem) for item, stem in stems.items())
+        alike = Counter((key(item, stem), added[item]) for item, stem in stems.items())
         for item, stem in stems.items():
-            group = key(folders[item], stem)
+            group = key(item, stem)
             if groups[group] > alike[group, added[item]]:
                 stems[item] = f"{stem}_{added[item]}"
     taken: set[str] = set()
     for item, stem in stems.items():
         number = 1
-        while key(folders[item], stems[item]) in taken:
+        while key(item, stems[item]) in taken:
             number += 1
             stems[item] = f"{stem}_{number}"
-        taken.add(key(folders[item], stems[item]))
+        taken.add(key(item, stems[item]))
     return [
-        replace(item, output=folders[item] / f"{stems[item]}.{format}") if item in stems else item
+        replace(item, output=path_for(item, stems[item])) if item in stems else item
         for item in items
     ]

@@ -1,93 +1,104 @@
-"""One file inside a worker: open it, run the operators' code, and write the draft."""
+"""One file inside a worker: read it, fit its keys, and write the draft. Blender loads only if it is needed."""
 
-import os
-from contextlib import suppress
-from dataclasses import asdict
+import hashlib
+import tempfile
+from dataclasses import asdict, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-import bpy
-
-from ..animation import session
-from ..animation.scope import Patterns
-from ..core.checks import CannotRun
+from ..core.patterns import Patterns
 from ..core.progress import Work, within
-from ..core.report import Error, Report
-from ..core.settings import Settings
-from ..formats.comparison import Comparison
+from ..core.report import Error, Notes, Report
+from ..formats.clips import Request
 from ..formats.errors import FileError
-from ..formats.gltf.exporting import export_glb
-from ..formats.loading import all_curves, cause_of, current_scene, frame_rate, load
+from ..formats.fbx.rewriting import FbxRewriter
+from ..formats.fbx.tree import read_fbx
+from ..formats.gltf.document import Document
+from ..formats.gltf.rewriting import GltfRewriter
+from ..formats.reducing import Reduced
+from ..formats.routes import needs_blender
+from .drafts import writing
 from .options import COMMANDS
 from .task import Answer, Task
 
-# A rough estimate of the share of a file's time that opening it takes, for the progress bar.
-LOADED = 0.3
-NO_ANIMATION = "There is no animation, so the file was only converted"
+# Rough estimates of the share of a file's time that has passed once it is open, and once it is exported.
+LOADED, EXPORTED = 0.3, 0.45
 
 
 def process(task: Task) -> Work[Answer]:
     recipe, source, draft = task.recipe, Path(task.source), Path(task.draft)
-    settings = COMMANDS[recipe.command](**recipe.settings)
     patterns = Patterns(**{name: tuple(globs) for name, globs in recipe.patterns.items()})
-    for_gltf, visual = recipe.format == "glb", settings.source == "VISUAL"
-    notes = load(source, scale=recipe.scale, encoding=recipe.encoding, for_gltf=for_gltf, visual=visual)
-    yield LOADED
-    scene = current_scene()
-    answer: Answer = {
-        "status": "done",
-        "fps": round(frame_rate(), 4),
-        "frames": [scene.frame_start, scene.frame_end],
-        "blender": ".".join(map(str, bpy.app.version)),
-    }
-    if for_gltf:
-        work = export_glb(draft, source.suffix.lower(), settings, patterns, task.wants_curves)
-        export = yield from within(work, LOADED, 1)
-        report, answer["curves"] = export.report, export.curves
-        answer["clips"] = [asdict(clip) | {"joints": _error(clip.joints)} for clip in export.clips]
-        notes += [] if export.clips else [NO_ANIMATION]
+    request = Request(COMMANDS[recipe.command](**recipe.settings), patterns, recipe.tolerance_scale, task.wants_curves)
+    if needs_blender(source, draft, request.settings.source == "VISUAL"):
+        return (yield from _through_blender(task, request))
+    return _answer((yield from _rewrite(source, task, request, Notes())))
+
+
+def _rewrite(source: Path, task: Task, request: Request, notes: Notes) -> Work[Reduced]:
+    draft = Path(task.draft)
+    if draft.suffix == ".fbx":
+        fbx = FbxRewriter(read_fbx(source), request, notes)
+        reduced = yield from fbx.reduce()
+        data = fbx.file.encode()
     else:
-        comparison = Comparison() if task.wants_curves else None
-        report = yield from within(_fit(settings, patterns), LOADED, 1)
-        answer["curves"] = comparison.ranked() if comparison else []
-        _save_blend(draft)
-    return answer | {
+        gltf = GltfRewriter(Document(source, task.allow_outside_files), request, notes)
+        reduced = yield from gltf.reduce()
+        save = partial(_save_beside, draft.parent)
+        data = gltf.packer.glb(notes) if draft.suffix == ".glb" else gltf.packer.gltf(task.stem, save, notes)
+    draft.write_bytes(data)
+    return replace(reduced, report=replace(reduced.report, notes=notes.lines()))
+
+
+def _save_beside(folder: Path, name: str, data: bytes) -> str:
+    """No file is replaced, since an input or an earlier output may need it. The name then gets a digest."""
+    wanted = Path(name)
+    for path in (wanted, wanted.with_stem(f"{wanted.stem}.{hashlib.sha256(data).hexdigest()[:8]}")):
+        if not (folder / path).exists():
+            with writing(folder / path) as draft:
+                draft.write_bytes(data)
+        if (folder / path).is_file() and (folder / path).read_bytes() == data:
+            return path.as_posix()
+    raise FileError(f"{folder / name} cannot be written, because something else has its name")
+
+
+def _through_blender(task: Task, request: Request) -> Work[Answer]:
+    from ..formats.scene import blend, exporting, loading
+
+    recipe, source, draft, notes = task.recipe, Path(task.source), Path(task.draft), Notes()
+    is_export, visual = draft.suffix != ".blend", request.settings.source == "VISUAL"
+    options = loading.LoadOptions(recipe.scale, recipe.encoding, is_export, visual, task.allow_outside_files)
+    loading.load(source, options, notes)
+    yield LOADED
+    scene = loading.describe_scene()
+    if not is_export:
+        reduced = yield from within(blend.reduce_and_save(draft, request, notes), LOADED, 1)
+        return _answer(reduced) | scene
+    with tempfile.TemporaryDirectory() as folder:
+        dense = Path(folder, "dense.fbx" if draft.suffix == ".fbx" else "dense.glb")
+        export = yield from within(exporting.export_dense(dense, source.suffix.lower(), request, notes), LOADED, EXPORTED)
+        reduced = yield from within(_rewrite(dense, task, export.request, notes), EXPORTED, 1)
+    report = replace(reduced.report, keys_before=export.source_keys)
+    if first := export.interpolated:
+        report = replace(first, keys_after=report.keys_after, notes=first.notes + report.notes)
+    return _answer(replace(reduced, report=report)) | scene
+
+
+def _answer(reduced: Reduced) -> Answer:
+    report: Report = reduced.report
+    longest = max((clip.duration for clip in reduced.clips), default=0)
+    return {
+        "status": "done",
         "keys_before": report.keys_before,
         "keys_after": report.keys_after,
         "errors": [_error(error) for error in report.errors],
         "contacts": report.contacts and asdict(report.contacts),
-        "notes": notes + report.notes,
+        "clips": [asdict(clip) | {"joints": _error(clip.joints)} for clip in reduced.clips],
+        "notes": report.notes,
+        "curves": reduced.curves,
+        "fps": reduced.fps and round(reduced.fps, 4),
+        "frames": reduced.fps and [0, round(longest * reduced.fps)],
     }
-
-
-def _fit(settings: Settings, patterns: Patterns) -> Work[Report]:
-    try:
-        return (yield from session.work(bpy.context, settings, patterns))
-    except CannotRun:
-        if any(len(curve.keyframe_points) or len(curve.sampled_points) for curve in all_curves()):
-            raise
-        return Report(0, 0, notes=[NO_ANIMATION])
-
-
-def _save_blend(path: Path) -> None:
-    for action in bpy.data.actions:
-        if not action.users and not action.library:
-            action.use_fake_user = True
-    imported = not bpy.data.filepath
-    if imported:
-        _make_paths_relative(path.parent)
-    try:
-        bpy.ops.wm.save_as_mainfile(filepath=str(path), copy=True, relative_remap=not imported)
-    except RuntimeError as error:
-        raise FileError(f"the output cannot be written: {cause_of(error)}") from None
-
-
-def _make_paths_relative(folder: Path) -> None:
-    """Importers give textures absolute paths, which would break when the library moves."""
-    for image in bpy.data.images:
-        if os.path.isabs(image.filepath_raw) and not image.filepath_raw.startswith("//"):
-            with suppress(ValueError):  # on another drive
-                image.filepath_raw = "//" + os.path.relpath(image.filepath_raw, folder)
 
 
 def _error(error: Error) -> dict[str, Any]:

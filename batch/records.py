@@ -22,11 +22,19 @@ class Record:
     result: FileResult
 
 
-def digest(path: Path) -> str:
-    """The SHA-256 of a file, joined with those of the buffers and images that a .gltf refers to."""
-    paths = [path, *(companions_of(path) if path.suffix.lower() == ".gltf" else ())]
+def parts_of(path: Path, allow_outside: bool = False) -> list[Path]:
+    """A file, with the buffers and images that it refers to if it is a .gltf."""
+    return [path, *(companions_of(path, allow_outside) if path.suffix.lower() == ".gltf" else ())]
+
+
+def size(path: Path, allow_outside: bool = False) -> int:
+    return sum(part.stat().st_size for part in set(parts_of(path, allow_outside)))
+
+
+def digest(path: Path, allow_outside: bool = False) -> str:
+    """The SHA-256 of each of a file's parts, joined."""
     digests = []
-    for part in paths:
+    for part in parts_of(path, allow_outside):
         with part.open("rb") as file:
             digests.append(hashlib.file_digest(file, "sha256").hexdigest())
     return "+".join(digests)

@@ -19,12 +19,14 @@ class FileResult:
     keys_after: int | None = None
     errors: list[dict[str, Any]] = field(default_factory=list)
     contacts: dict[str, float] | None = None
-    clips: list[dict[str, Any]] = field(default_factory=list)  # of a .glb
+    clips: list[dict[str, Any]] = field(default_factory=list)  # of a glTF or FBX output
     notes: list[str] = field(default_factory=list)
     fps: float | None = None
     frames: list[float] | None = None
     blender: str | None = None
     seconds: float = 0.0
+    bytes_before: int | None = None
+    bytes_after: int | None = None
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,8 @@ class BatchReport:
         return counts | {
             "keys_before": sum(file.keys_before or 0 for file in self.files),
             "keys_after": sum(file.keys_after or 0 for file in self.files),
+            "bytes_before": sum(file.bytes_before or 0 for file in self.files),
+            "bytes_after": sum(file.bytes_after or 0 for file in self.files),
         }
 
     def to_json(self) -> dict[str, Any]:

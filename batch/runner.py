@@ -11,6 +11,7 @@ from typing import Any
 
 from ..core.settings import Settings, SimplifySettings
 from ..formats.errors import FileError
+from ..formats.routes import missing_blender, needs_blender, refuse_early
 from . import drafts, plot, records
 from .cluster import run_on_cluster
 from .errors import UsageError
@@ -18,7 +19,7 @@ from .options import COMMANDS, Options, PathLike, command_of
 from .planning import Item, output_format, plan
 from .results import REPORT_FORMAT, BatchReport, FileResult
 from .task import Answer, Recipe, Task
-from .workers import require_blender, run_here
+from .workers import run_here
 
 # Called now and then with the finished files, the number of files, and the share of the work that is done.
 Progress = Callable[[list[FileResult], int, float], None]
@@ -76,9 +77,11 @@ def _recipe(settings: Settings, options: Options, format: str) -> Recipe:
     patterns = {name: list(getattr(options, name)) for name in ("objects", "bones", "actions")}
     if options.actions and settings.source == "VISUAL":
         raise UsageError("actions cannot be chosen with the visual source, which bakes what the scene plays")
-    if settings.keep_original and format == "glb":
-        raise UsageError("keep_original needs a .blend output: a .glb has no place for the original")
-    return Recipe(command, values, patterns, format, options.scale, options.encoding)
+    if settings.keep_original and format != "blend":
+        raise UsageError("keep_original needs a .blend output: other files have no place for the original")
+    if options.tolerance_scale != 1 and getattr(settings, "target", None) != "ERROR":
+        raise UsageError("tolerance_scale needs simplify with an error as its target")
+    return Recipe(command, values, patterns, format, options.scale, options.encoding, options.tolerance_scale)
 
 
 def _check_side_files(options: Options, items: list[Item]) -> None:
@@ -149,7 +152,8 @@ class _Batch:
         options, output = self._options, item.output
         if output is None:
             raise FileError(item.problem)
-        input_digest, exists = records.digest(item.source), os.path.lexists(output)
+        refuse_early(item.source)
+        input_digest, exists = records.digest(item.source, options.allow_outside_files), os.path.lexists(output)
         if exists and (earlier := self._finished_earlier(item, output, input_digest)):
             self._results[item] = replace(
                 earlier, input=str(item.source), output=str(output), status="skipped"
@@ -165,9 +169,9 @@ class _Batch:
         drafts.discard_stale(output)
         draft = drafts.draft_for(output.absolute())
         task = Task(
-            str(item.source.absolute()), str(draft), self._recipe, options.timeout, bool(options.plot)
+            str(item.source.absolute()), str(draft), self._recipe, options.timeout, bool(options.plot), output.stem, options.allow_outside_files
         )
-        return [_Job(item, output, task, input_digest, item.source.stat().st_size + 1, exists)]
+        return [_Job(item, output, task, input_digest, records.size(item.source, options.allow_outside_files), exists)]
 
     def _finished_earlier(self, item: Item, output: Path, input_digest: str) -> FileResult | None:
         """For an output that exists: its result if it can stay, None if it may be replaced."""
@@ -198,16 +202,23 @@ class _Batch:
     def _is_same_recipe(self, earlier: dict[str, Any]) -> bool:
         """An earlier release did not record the settings that came later, and ran as their defaults do."""
         defaults = _recipe(COMMANDS[self._recipe.command](), Options(), self._recipe.format).settings
-        return earlier | {"settings": defaults | earlier.get("settings", {})} == asdict(self._recipe)
+        settings = defaults | earlier.get("settings", {})
+        return {"tolerance_scale": 1.0} | earlier | {"settings": settings} == asdict(self._recipe)
 
     def _dispatch(self, jobs: list[_Job]) -> None:
-        options, tasks = self._options, [job.task for job in jobs]
-        if not options.scheduler:
-            require_blender()
+        options, visual = self._options, self._recipe.settings["source"] == "VISUAL"
+        if not options.scheduler and (cause := missing_blender()):
+            stuck = [job for job in jobs if needs_blender(job.item.source, job.output, visual)]
+            if stuck == jobs:
+                raise UsageError(cause)
+            for job in stuck:
+                self._settle(job.item, "failed", message=cause)
+            jobs = [job for job in jobs if job not in stuck]
+        tasks = [job.task for job in jobs]
         events = (
             run_on_cluster(tasks, options.scheduler) if options.scheduler else run_here(tasks, options.jobs)
         )
-        total, finished = sum(job.size for job in jobs), 0
+        total, finished = sum(job.size for job in jobs) or 1, 0
         with closing(events):
             for answers, shares in events:
                 for index, answer in answers.items():
@@ -223,6 +234,7 @@ class _Batch:
             if result.status == "done":
                 if not job.replaces and os.path.lexists(job.output):
                     raise FileError(f"something else wrote {job.output} in the meantime")
+                result = replace(result, bytes_before=job.size, bytes_after=records.size(draft))
                 # The record goes first: without its output it is harmless, and the reverse blocks a resume.
                 record = records.Record(asdict(self._recipe), job.input_digest, records.digest(draft), result)
                 records.write_record(job.output, record)

@@ -14,6 +14,7 @@ class Recipe:
     format: str
     scale: float
     encoding: str | None
+    tolerance_scale: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,8 @@ class Task:
     recipe: Recipe
     timeout: float
     wants_curves: bool
+    stem: str = ""  # of the output, for the files beside a .gltf
+    allow_outside_files: bool = False
 
     @classmethod
     def from_json(cls, data: dict[str, Any]) -> "Task":

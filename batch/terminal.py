@@ -50,16 +50,17 @@ def closing_lines(report: BatchReport) -> list[str]:
         planned = [f"{file.status:8} {file.input} -> {file.output or 'nothing'}" for file in report.files]
         return [*planned, f"{counts}. Nothing was written."]
     names = _short_names([file.input for file in report.files])
-    rows = [("File", "Status", "Keys", "After", "Kept", "Seconds", "Largest error")]
+    rows = [("File", "Status", "Keys", "After", "Kept", "Bytes", "After", "Seconds", "Largest error")]
     for name, file in zip(names, report.files, strict=True):
         seconds = f"{file.seconds:.1f}" if file.status == "done" else ""
         errors = ", ".join(map(_error, file.errors))
-        rows.append((name, file.status, *_keys(file.keys_before, file.keys_after), seconds, errors))
+        rows.append((name, file.status, *_keys(file.keys_before, file.keys_after), *_bytes(file.bytes_before, file.bytes_after), seconds, errors))
     if len(report.files) > 1:
-        rows.append(("Total", "", *_keys(totals["keys_before"], totals["keys_after"]), "", ""))
+        sizes = _bytes(totals["bytes_before"], totals["bytes_after"])
+        rows.append(("Total", "", *_keys(totals["keys_before"], totals["keys_after"]), *sizes, "", ""))
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     table = [
-        "  ".join(f"{cell:{side}{width}}" for cell, side, width in zip(row, "<<>>>><", widths, strict=True))
+        "  ".join(f"{cell:{side}{width}}" for cell, side, width in zip(row, "<<>>>>>><", widths, strict=True))
         for row in rows
     ]
     notes = [f"{name}: {note}" for name, file in zip(names, report.files, strict=True) for note in file.notes]
@@ -84,6 +85,10 @@ def _keys(before: int | None, after: int | None) -> tuple[str, str, str]:
     if before is None or after is None:
         return "", "", ""
     return f"{before:,}", f"{after:,}", f"{after / before:.1%}" if before else ""
+
+
+def _bytes(before: int | None, after: int | None) -> tuple[str, str]:
+    return (f"{before:,}", f"{after:,}") if before and after else ("", "")
 
 
 def _error(error: dict[str, Any]) -> str:

@@ -1,4 +1,4 @@
-"""Blender processes that do one file after another, and can crash without ending the run.
+"""Processes that do one file after another, and can crash without ending the run.
 
 A task goes to a worker as a line on its standard input, and the answer comes back as a file. Looking
 for that file needs neither threads nor `select`, which Windows does not have for pipes.
@@ -20,7 +20,6 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-from .errors import UsageError
 from .task import Answer, Task, failure
 
 # The answers that have just come in, and how far the running tasks are, both by the task's index.
@@ -30,14 +29,6 @@ ANSWER_FILE, PROGRESS_FILE, LOG_FILE = "answer.json", "progress", "log"
 POLL_SECONDS = 0.02
 # Jobs are the unit of parallel work, and threads inside a job would only compete for the cores.
 _ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
-
-
-def require_blender() -> None:
-    if "bpy" not in sys.modules and find_spec("bpy") is None:
-        raise UsageError(
-            "Blender's Python module is not installed. Install KeySpline with its extra, "
-            'pip install ".[blender]", or run blender --background --command keyspline'
-        )
 
 
 class Worker:

@@ -15,7 +15,7 @@ BLENDERS = {(3, 11): ("4.5", "4.2"), (3, 13): ("5.2",)}
 SCIPY = {(3, 11): "scipy==1.15.3", (3, 13): "scipy==1.16.3"}
 # The NumPy of Blender's own builds, where it is older than what pip would choose.
 NUMPY = {(3, 11): ["numpy==1.26.*"], (3, 13): []}
-TESTING = ["pytest", "pytest-xdist", "hypothesis", "matplotlib"]
+TESTING = ["pytest", "pytest-xdist", "hypothesis", "matplotlib", "ufbx==0.0.5"]
 LINTING = ["ruff==0.14.*", "mypy==1.18.*", "fake-bpy-module-4.5", "numpy==2.3.*"]
 
 

@@ -1,7 +1,8 @@
-"""A .gltf or .glb file as its JSON and its bytes. Needs no bpy."""
+"""A .gltf or .glb file as its JSON and its bytes. Sizes are checked before memory is taken."""
 
 import base64
 import json
+import re
 import struct
 from pathlib import Path
 from typing import Any
@@ -9,125 +10,193 @@ from urllib.parse import unquote
 
 import numpy as np
 
-from ..errors import FileError
+from ...core.limits import MOST_SAMPLES
+from ..errors import FileError, check_start, well_formed
 
 FLOAT = 5126
-_COMPONENTS = {5120: "i1", 5121: "u1", 5122: "<i2", 5123: "<u2", 5125: "<u4", FLOAT: "<f4"}
-_WIDTHS = {"SCALAR": 1, "VEC2": 2, "VEC3": 3, "VEC4": 4}
-_MAGIC, _JSON, _BINARY = b"glTF", b"JSON", b"BIN\0"
+COMPONENTS = {5120: "i1", 5121: "u1", 5122: "<i2", 5123: "<u2", 5125: "<u4", FLOAT: "<f4"}
+WIDTHS = {"SCALAR": 1, "VEC2": 2, "VEC3": 3, "VEC4": 4, "MAT2": 4, "MAT3": 9, "MAT4": 16}
+MAGIC, JSON_CHUNK, BINARY_CHUNK = b"glTF", b"JSON", b"BIN\0"
+MESHOPT = ("EXT_meshopt_compression", "KHR_meshopt_compression")
+DRACO = "KHR_draco_mesh_compression"
+# Accessors may overlap or be sparse, and so give more numbers than the file has bytes: this many times more.
+MOST_EXPANSION = 16
+
+Entry = dict[str, Any]
 
 
 class Document:
-    def __init__(self, path: Path) -> None:
-        self._folder = path.parent
-        chunks = _chunks(path.read_bytes())
+    def __init__(self, path: Path, allow_outside: bool = False) -> None:
+        """`allow_outside` lets it refer to files that are not in its folder or below."""
+        check_start(path)
+        self.folder, self._allow_outside = path.parent, allow_outside
+        data = path.read_bytes()
+        self.is_binary, self.chunks = data.startswith(MAGIC), _chunks(data)
         try:
-            self.json: dict[str, Any] = json.loads(chunks[_JSON])
-        except (ValueError, KeyError) as error:
+            self.json: Entry = json.loads(self.chunks.pop(JSON_CHUNK))
+        except (ValueError, KeyError, RecursionError) as error:
             raise FileError(
                 f"it is not a glTF file, or it is cut off: its JSON is broken ({error})"
             ) from None
-        if not isinstance(self.json, dict) or "asset" not in self.json:
+        if not isinstance(self.json, dict) or not isinstance(self.json.get("asset"), dict):
             raise FileError("it is not a glTF file: it has no asset")
-        self._binary = bytearray(chunks.get(_BINARY, b""))
-        self._buffers: dict[int, bytes | bytearray] = {}
-        self._added: dict[tuple[bytes, int], int] = {}
-        # Only the first buffer can be the file's own chunk.
-        buffers = self.json.get("buffers", [])
-        self._chunk_index = 0 if not buffers or "uri" not in buffers[0] else len(buffers)
+        if not str(version := self.json["asset"].get("version")).startswith("2."):
+            raise FileError(f"it is glTF {version}, and only version 2 can be read")
+        self._buffers: dict[int, bytes] = {}
+        self._numbers_left = MOST_SAMPLES + MOST_EXPANSION * len(data)
 
-    def files(self) -> list[tuple[dict[str, Any], Path]]:
-        """The buffers and images that are files of their own."""
-        entries = [*self.json.get("buffers", []), *self.json.get("images", [])]
-        linked = [entry for entry in entries if not entry.get("uri", "data:").startswith("data:")]
-        return [(entry, self._folder / unquote(entry["uri"])) for entry in linked]
+    def entries(self, kind: str) -> list[Entry]:
+        found = self.json.get(kind, [])
+        if not isinstance(found, list) or not all(isinstance(entry, dict) for entry in found):
+            raise FileError(f"it is not valid glTF: its {kind} are not a list of objects")
+        return found
+
+    def entry(self, kind: str, index: Any) -> Entry:
+        found = self.json.get(kind, [])
+        if type(index) is not int or not 0 <= index < len(found):
+            raise FileError(f"it refers to {kind}[{str(index)[:20]}], and has {len(found)} {kind}")
+        return found[index]
+
+    def file_of(self, entry: Entry) -> Path | None:
+        """Of a buffer or an image. None if its data is inside the document."""
+        uri = entry.get("uri", "data:")
+        if uri.startswith("data:"):
+            return None
+        if re.match(r"[a-zA-Z][\w+.-]+:|[/\\]{2}", unquote(uri)):
+            raise FileError(f"it refers to {uri[:80]}, which is not a local file")
+        path = self.folder / unquote(uri)
+        if not self._allow_outside and not path.resolve().is_relative_to(self.folder.resolve()):
+            raise FileError(
+                f"it refers to {uri[:80]}, outside its folder; --allow-outside-files permits that"
+            )
+        return path
+
+    def files(self) -> list[tuple[Entry, Path]]:
+        entries = [*self.entries("buffers"), *self.entries("images")]
+        return [(entry, path) for entry in entries if (path := self.file_of(entry))]
+
+    def has_data(self, index: int) -> bool:
+        """Whether a buffer holds bytes. One that does not is where meshopt data would be unpacked."""
+        return "uri" in self.entry("buffers", index) or (index == 0 and BINARY_CHUNK in self.chunks)
+
+    def buffer(self, index: int) -> bytes:
+        entry = self.entry("buffers", index)
+        if index not in self._buffers:
+            length, name = whole(entry, "byteLength"), index
+            if not self.has_data(index):
+                raise FileError(f"its buffer {index} has no data")
+            if path := self.file_of(entry):
+                name = entry["uri"]
+                if not is_file(path):
+                    raise FileError(f"its buffer {name} is missing")
+                with path.open("rb") as file:
+                    data = file.read(min(length, path.stat().st_size))
+                self._numbers_left += MOST_EXPANSION * len(data)
+            else:
+                data = decoded(entry["uri"]) if "uri" in entry else self.chunks[BINARY_CHUNK]
+            if len(data) < length:
+                raise FileError(f"its buffer {name} is cut off: it has {len(data):,} of {length:,} bytes")
+            self._buffers[index] = data[:length]
+        return self._buffers[index]
+
+    def is_compressed(self, index: int) -> bool:
+        """Whether an accessor's data exists only in meshopt's encoding."""
+        accessor = self.entry("accessors", index)
+        view = self.entry("bufferViews", accessor["bufferView"]) if "bufferView" in accessor else {}
+        return any(name in view.get("extensions", {}) for name in MESHOPT) and not self.has_data(
+            view["buffer"]
+        )
+
+    def stored(self, index: int) -> np.ndarray:
+        """An accessor's numbers (count, components), in their own type."""
+        accessor = self.entry("accessors", index)
+        kind, count = np.dtype(COMPONENTS[accessor["componentType"]]), whole(accessor, "count", 1)
+        shape = count, WIDTHS[accessor["type"]]
+        values = self._view(index, accessor, kind, shape) if "bufferView" in accessor else None
+        self._numbers_left -= count * shape[1]
+        if self._numbers_left < 0:
+            raise FileError(f"accessor {index} has {count:,} elements, far more than the file can hold")
+        values = np.zeros(shape, kind) if values is None else values.copy()
+        if sparse := accessor.get("sparse"):
+            index_kind, count = (
+                np.dtype(COMPONENTS[sparse["indices"]["componentType"]]),
+                whole(sparse, "count"),
+            )
+            where = self._view(index, sparse["indices"], index_kind, (count, 1))[:, 0]
+            if where.max(initial=0) >= len(values):
+                raise FileError(f"accessor {index} has a sparse index beyond its end")
+            values[where] = self._view(index, sparse["values"], kind, (count, shape[1]))
+        return values
 
     def read(self, index: int) -> np.ndarray:
         """An accessor's values (count, components)."""
-        accessor = self.json["accessors"][index]
-        kind, width = np.dtype(_COMPONENTS[accessor["componentType"]]), _WIDTHS[accessor["type"]]
-        values = np.zeros((accessor["count"], width))
-        if "bufferView" in accessor:
-            values[:] = self._view(accessor, kind, values.shape)
-        if sparse := accessor.get("sparse"):
-            index_kind = np.dtype(_COMPONENTS[sparse["indices"]["componentType"]])
-            where = self._view(sparse["indices"], index_kind, (sparse["count"], 1))[:, 0]
-            values[where] = self._view(sparse["values"], kind, (sparse["count"], width))
+        stored = self.stored(index)
+        if not np.isfinite(stored).all():
+            raise FileError(f"accessor {index} has a value that is not a finite number")
+        return self.as_floats(index, stored)
+
+    def as_floats(self, index: int, numbers: np.ndarray) -> np.ndarray:
+        accessor, values = self.entry("accessors", index), numbers.astype(np.float64)
+        kind = np.dtype(COMPONENTS[accessor["componentType"]])
         return np.maximum(values / np.iinfo(kind).max, -1) if accessor.get("normalized") else values
 
-    def add(self, values: np.ndarray, with_range: bool = False) -> int:
-        """An accessor for values (count, components). Equal ones are stored once."""
-        values = np.ascontiguousarray(values, "<f4")
-        key = values.tobytes(), values.shape[1]
-        accessors, views = self.json.setdefault("accessors", []), self.json.setdefault("bufferViews", [])
-        if key not in self._added:
-            self._binary += bytes(-len(self._binary) % 4)
-            views.append(
-                {"buffer": self._chunk_index, "byteOffset": len(self._binary), "byteLength": values.nbytes}
-            )
-            self._binary += key[0]
-            kind = next(name for name, width in _WIDTHS.items() if width == values.shape[1])
-            self._added[key] = len(accessors)
-            accessors.append(
-                {"bufferView": len(views) - 1, "componentType": FLOAT, "count": len(values), "type": kind}
-            )
-        if with_range:
-            accessors[self._added[key]] |= {"min": values.min(0).tolist(), "max": values.max(0).tolist()}
-        return self._added[key]
-
-    def write_glb(self, path: Path) -> None:
-        binary = bytes(self._binary)
-        if binary:
-            buffer: dict[str, Any] = {"byteLength": len(binary)}
-            if self._chunk_index:
-                buffer["uri"] = "data:application/octet-stream;base64," + base64.b64encode(binary).decode()
-                binary = b""
-            self.json.setdefault("buffers", [])[self._chunk_index : self._chunk_index + 1] = [buffer]
-        text = json.dumps(self.json, separators=(",", ":")).encode()
-        chunks = {_JSON: text + b" " * (-len(text) % 4), _BINARY: binary + bytes(-len(binary) % 4)}
-        body = b"".join(struct.pack("<I4s", len(data), kind) + data for kind, data in chunks.items() if data)
-        path.write_bytes(struct.pack("<4sII", _MAGIC, 2, 12 + len(body)) + body)
-
-    def _view(self, holder: dict[str, Any], kind: np.dtype, shape: tuple[int, ...]) -> np.ndarray:
-        view = self.json["bufferViews"][holder["bufferView"]]
-        offset = view.get("byteOffset", 0) + holder.get("byteOffset", 0)
-        strides = view.get("byteStride", kind.itemsize * shape[1]), kind.itemsize
-        try:
-            return np.ndarray(shape, kind, self._buffer(view["buffer"]), offset, strides).copy()
-        except (TypeError, ValueError):
-            raise FileError("a buffer is cut off: it is shorter than its animation") from None
-
-    def _buffer(self, index: int) -> bytes | bytearray:
-        if index == self._chunk_index:
-            return self._binary
-        if index not in self._buffers:
-            uri = self.json["buffers"][index]["uri"]
-            embedded = uri.startswith("data:")
-            self._buffers[index] = (
-                base64.b64decode(uri.partition(",")[2])
-                if embedded
-                else (self._folder / unquote(uri)).read_bytes()
-            )
-        return self._buffers[index]
+    def _view(self, index: int, holder: Entry, kind: np.dtype, shape: tuple[int, int]) -> np.ndarray:
+        view = self.entry("bufferViews", holder["bufferView"])
+        data, size = self.buffer(view["buffer"]), kind.itemsize * shape[1]
+        start, offset = whole(view, "byteOffset"), whole(holder, "byteOffset")
+        stride, length = whole(view, "byteStride") or size, whole(view, "byteLength")
+        if offset + stride * (shape[0] - 1) + size > length or start + length > len(data):
+            raise FileError(f"accessor {index} has {shape[0]:,} elements, which reach beyond its buffer view")
+        return np.ndarray(shape, kind, data, start + offset, (stride, kind.itemsize))
 
 
-def companions_of(path: Path) -> list[Path]:
-    """The files that a .gltf needs, as far as they exist."""
+def whole(entry: Entry, name: str, least: int = 0) -> int:
+    """A count or an offset. Zero if it is absent."""
+    value = entry.get(name, 0)
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    if type(value) is not int or value < least:
+        raise FileError(f"it is not valid glTF: a {name} is {str(value)[:20]}")
+    return value
+
+
+def decoded(uri: str) -> bytes:
     try:
-        return [file for _, file in Document(path).files() if file.is_file()]
-    except (FileError, TypeError, AttributeError, KeyError):
+        return base64.b64decode(uri.partition(",")[2])
+    except ValueError:
+        raise FileError("a data URI is cut off, or is not base64") from None
+
+
+def is_file(path: Path) -> bool:
+    try:
+        return path.is_file()
+    except OSError:  # the name is too long
+        return False
+
+
+def companions_of(path: Path, allow_outside: bool = False) -> list[Path]:
+    """The files that a .gltf needs, as far as they exist and may be read."""
+    try:
+        with well_formed("glTF"):
+            return [file for _, file in Document(path, allow_outside).files() if is_file(file)]
+    except FileError:
         return []  # the worker says what is wrong with it
 
 
 def _chunks(data: bytes) -> dict[bytes, bytes]:
-    if not data.startswith(_MAGIC):
-        return {_JSON: data}
-    length = int.from_bytes(data[8:12], "little")
+    if not data.startswith(MAGIC):
+        return {JSON_CHUNK: data}
+    version, length = (int.from_bytes(data[at : at + 4], "little") for at in (4, 8))
     if len(data) < max(length, 20):
         raise FileError(f"the file is cut off after {len(data):,} bytes")
-    chunks, offset = {}, 12
+    if version != 2:
+        raise FileError(f"it is a version {version} .glb, and only version 2 can be read")
+    chunks: dict[bytes, bytes] = {}
+    offset = 12
     while offset + 8 <= length:
         size, kind = struct.unpack_from("<I4s", data, offset)
-        chunks[kind] = data[offset + 8 : offset + 8 + size]
+        if offset + 8 + size > length:
+            raise FileError(f"a chunk of {size:,} bytes reaches beyond the end of the file")
+        chunks.setdefault(kind, data[offset + 8 : offset + 8 + size])
         offset += 8 + size
     return chunks

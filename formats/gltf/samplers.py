@@ -1,14 +1,20 @@
 """Animation samplers, stored and evaluated as the glTF 2.0 specification says (its Appendix C)."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .document import Document
+from ...core.keys import slerp_weights
+from ..errors import FileError, check_size
+from .document import COMPONENTS, Document, Entry, whole
+from .packing import Packer
 
 TRANSLATION, ROTATION, SCALE, WEIGHTS = "translation", "rotation", "scale", "weights"
 STEP, LINEAR, CUBIC = "STEP", "LINEAR", "CUBICSPLINE"
+WIDTH_OF = {TRANSLATION: 3, ROTATION: 4, SCALE: 3}
+SHORT_ONE = 32767  # the normalised 16-bit integer that stands for one
+USUAL_RATES = (24, 25, 30, 48, 50, 60, 72, 90, 100, 120, 240)
+ON_FRAME = 0.01  # frames
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,46 +24,116 @@ class Sampler:
     times: np.ndarray  # (keys,), in seconds
     values: np.ndarray  # (keys, components); a rotation is x, y, z, w
     tangents: np.ndarray | None = None  # (2, keys, components): in and out, per second
+    component: np.dtype = np.dtype("<f4")  # noqa: RUF009  (it is immutable)
 
     @classmethod
-    def read(cls, document: Document, entry: dict[str, Any], path: str) -> "Sampler":
-        times, output = document.read(entry["input"])[:, 0], document.read(entry["output"])
+    def read(cls, document: Document, entry: Entry, path: str) -> "Sampler":
+        check_readable(document, entry)
+        times, output = document.read(entry["input"]), document.read(entry["output"])
         interpolation = entry.get("interpolation", LINEAR)
-        if interpolation != CUBIC:
-            return cls(path, interpolation, times, output.reshape(len(times), -1))
-        triples = output.reshape(len(times), 3, -1).swapaxes(0, 1)
-        return cls(path, CUBIC, times, triples[1], triples[::2])
+        if interpolation not in (STEP, LINEAR, CUBIC):
+            raise FileError(f"a sampler has the unknown interpolation {str(interpolation)[:20]}")
+        if times.shape[1] != 1 or (np.diff(times[:, 0]) < 0).any():
+            raise FileError(f"the key times in accessor {entry['input']} are not in rising order")
+        parts = 3 if interpolation == CUBIC else 1
+        width, rest = divmod(output.size, parts * len(times))
+        if rest or width != WIDTH_OF.get(path, width):
+            raise FileError(
+                f"a sampler has {len(times):,} key times, and {output.size:,} numbers for its {path}"
+            )
+        triples = output.reshape(len(times), parts, width).swapaxes(0, 1)
+        if path == ROTATION and not triples[parts // 2].any(axis=1).all():
+            raise FileError(f"a rotation in accessor {entry['output']} has a length of zero")
+        accessor = document.entry("accessors", entry["output"])
+        component = np.dtype(COMPONENTS[accessor["componentType"]] if accessor.get("normalized") else "<f4")
+        tangents = triples[::2] if interpolation == CUBIC else None
+        return cls(path, interpolation, times[:, 0], triples[parts // 2], tangents, component)
 
-    def write(self, document: Document) -> dict[str, Any]:
+    def write(self, packer: Packer, width: int = 0) -> Entry:
+        """`width` is that of the output accessor, if the path does not tell it."""
         output = self.values
         if self.tangents is not None:
             output = np.stack([self.tangents[0], self.values, self.tangents[1]], axis=1)
-        return {
-            "input": document.add(self.times[:, None], with_range=True),
-            "output": document.add(output.reshape(-1, 1 if self.path == WEIGHTS else output.shape[-1])),
-            "interpolation": self.interpolation,
+        output = self._numbers(output).reshape(-1, width or WIDTH_OF.get(self.path, 1))
+        entry: Entry = {
+            "input": packer.add(self.times[:, None].astype("<f4"), True),
+            "output": packer.add(output),
         }
+        return entry if self.interpolation == LINEAR else entry | {"interpolation": self.interpolation}
+
+    @property
+    def output_bytes(self) -> int:
+        return self.values.size * self.component.itemsize * (1 if self.tangents is None else 3)
+
+    def as_stored(self) -> "Sampler":
+        """With the digits that the file keeps."""
+        one = 1.0 if self.component.kind == "f" else float(np.iinfo(self.component).max)
+        tangents = None if self.tangents is None else self._numbers(self.tangents).astype(np.float64) / one
+        values = self._numbers(self.values).astype(np.float64) / one
+        return replace(
+            self, times=self.times.astype("<f4").astype(np.float64), values=values, tangents=tangents
+        )
+
+    def only(self, keys: np.ndarray) -> "Sampler":
+        """Some of its keys, without their tangents."""
+        interpolation = STEP if self.interpolation == STEP and len(keys) > 1 else LINEAR
+        return replace(
+            self, interpolation=interpolation, times=self.times[keys], values=self.values[keys], tangents=None
+        )
+
+    def _numbers(self, values: np.ndarray) -> np.ndarray:
+        if self.component.kind == "f":
+            return values.astype(self.component)
+        limits = np.iinfo(self.component)
+        return np.rint(values * limits.max).clip(limits.min, limits.max).astype(self.component)
 
     def __call__(self, times: np.ndarray) -> np.ndarray:
-        """Values (len(times), components)."""
+        """Values (len(times), components). Rotations have unit length."""
         key = np.clip(np.searchsorted(self.times, times, side="right") - 1, 0, None)
-        if self.interpolation == STEP or len(self.times) == 1:
-            return self.values[key]
-        key = np.minimum(key, len(self.times) - 2)
-        length = np.maximum(self.times[key + 1] - self.times[key], 1e-30)[:, None]
-        t = np.clip((times - self.times[key])[:, None] / length, 0, 1)
-        start, end = self.values[key], self.values[key + 1]
-        if self.tangents is not None:
-            leaving, arriving = length * self.tangents[1, key], length * self.tangents[0, key + 1]
-            result = (
-                start + t * t * (3 - 2 * t) * (end - start) + t * (1 - t) * ((1 - t) * leaving - t * arriving)
-            )
-        elif self.path == ROTATION:
-            dot = (start * end).sum(axis=1, keepdims=True)
-            angle = np.maximum(np.arccos(np.minimum(np.abs(dot), 1)), 1e-9)
-            result = (np.sin(angle * (1 - t)) * start + np.copysign(np.sin(angle * t), dot) * end) / np.sin(
-                angle
-            )
-        else:
-            result = start + t * (end - start)
-        return result / np.linalg.norm(result, axis=1, keepdims=True) if self.path == ROTATION else result
+        result = start = self.values[key]
+        if self.interpolation != STEP and len(self.times) > 1:
+            following = np.minimum(key + 1, len(self.times) - 1)
+            length, end = (self.times[following] - self.times[key])[:, None], self.values[following]
+            t = np.clip((times - self.times[key])[:, None] / np.where(length > 0, length, np.inf), 0, 1)
+            if self.tangents is not None:
+                leaving, arriving = length * self.tangents[1, key], length * self.tangents[0, following]
+                result = (
+                    start
+                    + t * t * (3 - 2 * t) * (end - start)
+                    + t * (1 - t) * ((1 - t) * leaving - t * arriving)
+                )
+            elif self.path == ROTATION:
+                start, end = unit(start), unit(end)
+                end *= np.where((start * end).sum(axis=1, keepdims=True) < 0, -1, 1)
+                first, second = slerp_weights(start, end, t)
+                result = first * start + second * end
+            else:
+                result = start + t * (end - start)
+        return unit(result) if self.path == ROTATION else result
+
+
+def unit(quaternions: np.ndarray) -> np.ndarray:
+    return quaternions / np.maximum(np.linalg.norm(quaternions, axis=-1, keepdims=True), 1e-30)
+
+
+def check_readable(document: Document, sampler: Entry) -> None:
+    """From the JSON alone."""
+    if document.is_compressed(sampler["input"]) or document.is_compressed(sampler["output"]):
+        raise FileError("its animation is compressed with meshopt; simplify the file before compressing it")
+    check_size("a sampler", whole(document.entry("accessors", sampler["input"]), "count"))
+
+
+def frame_rate_of(times: list[np.ndarray]) -> int:
+    """glTF has only seconds. Take the lowest usual rate with every key on a frame, or else the keys' own."""
+    steps = np.concatenate([np.empty(0), *map(np.diff, times)])
+    if not (steps > 0).any():
+        return USUAL_RATES[0]
+    keys = np.unique(np.concatenate(times))
+    key_rate = round(1 / np.median(steps[steps > 0]))
+    for rate in USUAL_RATES:
+        # A rate far above the keys' own fits by chance, and only multiplies the samples.
+        if np.abs(keys * rate - np.rint(keys * rate)).max() < ON_FRAME and (
+            key_rate < USUAL_RATES[0] or rate < 2 * key_rate
+        ):
+            return rate
+    return int(np.clip(key_rate, USUAL_RATES[0], USUAL_RATES[-1]))

@@ -7,28 +7,21 @@ import numpy as np
 from mathutils import Matrix
 
 from ...core.take import ChannelPath
-from ..loading import current_scene
-from .document import Document
-from .samplers import ROTATION, SCALE, TRANSLATION, WEIGHTS
+from .loading import current_scene
+from ..gltf.document import Document
+from ..gltf.samplers import ROTATION, SCALE, TRANSLATION, WEIGHTS
+from ..gltf.skeleton import DEFAULTS
 from .transforms import Y_UP, Pose
-
-_DEFAULTS = {TRANSLATION: [0, 0, 0], ROTATION: [0, 0, 0, 1], SCALE: [1, 1, 1]}
 
 
 @dataclass(frozen=True, eq=False)
 class GltfNode:
-    """Holds no Blender data, so it outlives the file."""
-
     index: int  # in the document
     parent: "GltfNode | None"
     rest: Pose
     place: ChannelPath | None = None  # None for what the exporter made up, such as instances
-    type: str = "EMPTY"  # the object's, or "BONE"
     skinned: bool = False  # glTF ignores the transform of such a node
     axes: np.ndarray | None = None  # its world matrix is Y_UP @ Blender's @ axes
-    corners: np.ndarray | None = None  # of an object's bounding box, in the node's space
-    bone_matrix: np.ndarray | None = None
-    bone_length: float = 0.0
     shapes: tuple[str, ...] = ()  # the shape key behind each weight
 
     @property
@@ -41,20 +34,21 @@ def find_nodes(document: Document) -> list[GltfNode]:
     entries, found = document.json.get("nodes", []), []
     claimed: set[ChannelPath] = set()
     objects = {obj.name: obj for obj in current_scene().objects}
+    # An object may have the name of a bone.
+    joints = {joint for skin in document.entries("skins") for joint in skin["joints"]}
     scenes = document.json.get("scenes") or [{}]
     waiting: list[tuple[int, GltfNode | None]] = [(index, None) for index in scenes[0].get("nodes", [])]
     while waiting:
         index, parent = waiting.pop(0)
         entry = entries[index]
-        rest = {path: np.array([entry.get(path, default)], float) for path, default in _DEFAULTS.items()}
+        rest = {path: np.array([entry.get(path, default)], float) for path, default in DEFAULTS.items()}
         above = parent.place if parent else None
         name, holder = entry.get("name", ""), objects[above.owner] if above else None
-        bone = holder.data.bones.get(name) if holder and holder.pose and "mesh" not in entry else None
-        obj = objects.get(name)
+        bone = holder.data.bones.get(name) if holder and holder.pose and index in joints else None
+        obj = None if index in joints else objects.get(name)
         if above and bone and getattr(bone.parent, "name", "") == above.bone:
             place = ChannelPath(above.owner, name)
-            more = {"bone_matrix": np.array(bone.matrix_local), "bone_length": bone.length}
-            node = GltfNode(index, parent, rest, place, "BONE", axes=np.eye(4), **more)
+            node = GltfNode(index, parent, rest, place, axes=np.eye(4))
         elif obj and (parent is None or (holder and obj.parent == holder)):
             node = _object_node(index, parent, rest, obj, document)
         else:
@@ -79,7 +73,4 @@ def _object_node(index: int, parent: GltfNode | None, rest: Pose, obj: Any, docu
     shapes = tuple(mesh.get("extras", {}).get("targetNames", ()))
     if shapes:
         rest[WEIGHTS] = np.array([mesh.get("weights", [0] * len(shapes))], float)
-    corners = np.array(obj.bound_box) @ axes[:3, :3]
-    return GltfNode(
-        index, parent, rest, ChannelPath(obj.name), obj.type, "skin" in entry, axes, corners, shapes=shapes
-    )
+    return GltfNode(index, parent, rest, ChannelPath(obj.name), "skin" in entry, axes, shapes)

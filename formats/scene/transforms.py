@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from .samplers import ROTATION, SCALE, TRANSLATION
+from ..gltf.samplers import ROTATION, SCALE, TRANSLATION
 
 # Values (samples or 1, components) for each of a node's paths.
 Pose = dict[str, np.ndarray]
@@ -45,12 +45,6 @@ def relative_pose(parents: np.ndarray, worlds: np.ndarray, rest: Pose) -> Pose:
     previous = np.concatenate([rest[ROTATION], rotations[:-1]])
     flips = np.cumprod(np.where((rotations * previous).sum(axis=1) < 0, -1, 1))
     return {TRANSLATION: local[:, :3, 3], ROTATION: rotations * flips[:, None], SCALE: scale}
-
-
-def left_product(quaternion: np.ndarray) -> np.ndarray:
-    """The matrix that takes q, as Blender's w, x, y, z, to `quaternion` times q, as x, y, z, w."""
-    x, y, z, w = quaternion
-    return np.array([[x, w, -z, y], [y, z, w, -x], [z, -y, x, w], [w, -x, -y, -z]])
 
 
 def _nearest(valid: np.ndarray) -> np.ndarray:

@@ -1,22 +1,21 @@
-"""Which curves play together as one glTF animation, and on which frames they are sampled."""
+"""Which curves play together as one animation of a file, and on which frames they are sampled."""
 
 from dataclasses import dataclass
 from typing import Any
 
 import bpy
 import numpy as np
-from bpy.types import ID, FCurve, Key, Object
+from bpy.types import ID, Action, FCurve, Key, Object
 
 from ...animation.dependency_groups import find_dependency_groups
 from ...animation.keyframes import CONSTANT, Keyframes
 from ...animation.originals import is_stash
 from ...animation.paths import transform_name
-from ...animation.reading import MOST_FRAMES
 from ...animation.users import Users, active_channels, every_id, played_by
 from ...animation.versions import Channels, channels_in, channels_of
 from ...core.report import Notes
-from ..errors import FileError
-from ..loading import current_scene
+from ..errors import check_size
+from .loading import FBX_TAKE, current_scene
 
 # A jump is sampled this many frames before it too, so that it stays a jump.
 BEFORE_STEP = 1 / 32
@@ -25,7 +24,7 @@ SAME_FRAME = 0.01
 
 
 @dataclass(frozen=True, eq=False)
-class Clip:
+class SceneClip:
     name: str
     roles: dict[ID, Channels]
     whole_scene: bool = False  # everything plays as it does in the scene, over its frame range
@@ -44,13 +43,8 @@ class Clip:
             curve.times[1:][(curve["interpolation"][:-1] == CONSTANT) & (np.diff(curve.values) != 0)]
             for curve in keys
         ]
-        scene = current_scene()
-        ends = [scene.frame_start, scene.frame_end] if self.whole_scene else self._ends()
-        first, last = min(ends), max(ends)
-        if not last - first <= MOST_FRAMES:
-            raise FileError(
-                f'"{self.name}" spans {last - first:,.0f} frames, and the limit is {MOST_FRAMES:,}'
-            )
+        first, last = self.frame_range()
+        check_size(f'"{self.name}"', last - first)
         early = np.unique(np.concatenate([np.empty(0), *jumps])) - BEFORE_STEP
         exact = np.union1d(times[(first <= times) & (times <= last)], [first, last])
         whole = np.setdiff1d(np.arange(np.ceil(first), last), np.rint(exact[_on_frame(exact)]))
@@ -65,16 +59,18 @@ class Clip:
         cyclic = any(role.action.use_frame_range and role.action.use_cyclic for role in self.roles.values())
         return cyclic or any(mod.type == "CYCLES" for curve in self.curves() for mod in curve.modifiers)
 
-    def _ends(self) -> list[float]:
-        return [channels.action.frame_range[end] for channels in self.roles.values() for end in (0, 1)]
+    def frame_range(self) -> tuple[float, float]:
+        ends = [channels.action.frame_range[end] for channels in self.roles.values() for end in (0, 1)]
+        ends = [current_scene().frame_start, current_scene().frame_end] if self.whole_scene else ends
+        return min(ends), max(ends)
 
 
-def scene_clip() -> Clip:
+def scene_clip() -> SceneClip:
     roles = {owner: played[0] for owner in every_id() if (played := played_by(owner)) and _is_carried(owner)}
-    return Clip(current_scene().name, roles, whole_scene=True)
+    return SceneClip(current_scene().name, roles, whole_scene=True)
 
 
-def find_clips(suffix: str, notes: Notes) -> list[Clip]:
+def find_clips(suffix: str, notes: Notes) -> list[SceneClip]:
     """One for each action, or for each clip of an imported file. Actions that move each other are joined."""
     users, tracks = Users(), _track_names() if suffix in (".glb", ".gltf") else {}
     owners: dict[Channels, list[ID]] = {}
@@ -86,28 +82,28 @@ def find_clips(suffix: str, notes: Notes) -> list[Clip]:
                 owners[channels] = found
             if not found or not all(map(_is_exported, channels.curves())):
                 notes.add(
-                    "a .glb gets only the transforms and shape keys of the scene, so it lacks curves of",
+                    "only the transforms and shape keys of the scene are exported, so curves are missing from",
                     f'"{action.name}"',
                 )
-    names = {channels: tracks.get(channels) or _name(channels, suffix) for channels in owners}
+    names = {channels: tracks.get(channels) or _name(channels.action, suffix) for channels in owners}
     if suffix == ".blend":
         for dependents in find_dependency_groups(list(owners), users, armatures_only=False):
             lead = max(dependents.roles, key=lambda obj: obj.pose is not None)
             joined = {names[channels] for channels in dependents.channels}
             name = names[dependents.roles[lead]]
             names = {channels: name if old in joined else old for channels, old in names.items()}
-    clips: dict[str, Clip] = {}
+    clips: dict[str, SceneClip] = {}
     for channels, players in owners.items():
         name = names[channels]
         while name in clips and not clips[name].roles.keys().isdisjoint(players):
             name = f"{name} {channels.slot.name_display if channels.slot else channels.action.name}"
-        clips.setdefault(name, Clip(name, {})).roles.update(dict.fromkeys(players, channels))
+        clips.setdefault(name, SceneClip(name, {})).roles.update(dict.fromkeys(players, channels))
     # Players start with the first clip, and engines address clips by their number.
     order = {name: number for number, name in enumerate(dict.fromkeys(tracks.values()))}
     return sorted(clips.values(), key=lambda clip: (not _plays_now(clip), order.get(clip.name, 0)))
 
 
-def _plays_now(clip: Clip) -> bool:
+def _plays_now(clip: SceneClip) -> bool:
     return any(active_channels(owner) == channels for owner, channels in clip.roles.items())
 
 
@@ -129,13 +125,8 @@ def _is_exported(curve: FCurve) -> bool:
     return bool(transform_name(path)) or path.startswith(("key_blocks", "pose.", "constraints", "["))
 
 
-def _name(channels: Channels, suffix: str) -> str:
-    """The FBX importer names an action "object|take", or "object|take|layer"."""
-    name = channels.action.name
-    if suffix != ".fbx":
-        return name
-    owner = next((block.name for block in _fbx_owners(channels)), name.partition("|")[0])
-    return name.removeprefix(f"{owner}|").rsplit("|", 1)[0]
+def _name(action: Action, suffix: str) -> str:
+    return action.get(FBX_TAKE, action.name) if suffix == ".fbx" else action.name
 
 
 def _fbx_owners(channels: Channels) -> list[ID]:

@@ -15,10 +15,10 @@ from ...animation.versions import assign
 from ...core.progress import Work
 from ...core.report import Notes
 from ..errors import FileError
-from ..loading import current_scene
-from .clips import Clip
-from .nodes import GltfNode
-from .samplers import ROTATION, SCALE, TRANSLATION, WEIGHTS
+from .loading import current_scene
+from .clips import SceneClip
+from .gltf_nodes import GltfNode
+from ..gltf.samplers import ROTATION, SCALE, TRANSLATION, WEIGHTS
 from .transforms import VANISHED, Y_UP, Pose, compose, relative_pose
 
 # What float32 matrices leave on a value that does not change, as a share of its size.
@@ -29,25 +29,19 @@ SHEAR = 1e-4
 
 @dataclass(frozen=True, eq=False)
 class SampledClip:
-    """A clip as arrays, which outlive the Blender file."""
+    """A path that never changes has one sample, which is the node's own `rest` if it equals that."""
 
     name: str
     frames: np.ndarray
     before_jump: np.ndarray
-    poses: dict[
-        GltfNode, Pose
-    ]  # a path that never changes has one sample, and is the node's own `rest` if equal
-    worlds: dict[GltfNode, np.ndarray]  # (frames, 4, 4), in glTF's axes
-    actions: list[str]
+    poses: dict[GltfNode, Pose]
     owners: set[str]  # the objects that its curves belong to
-    source_keys: int
-    loops: bool
 
 
-def reveal(nodes: list[GltfNode]) -> None:
+def reveal(objects: set[str]) -> None:
     """Blender does not move what is hidden."""
     scene = current_scene()
-    for name in {node.place.owner for node in nodes if node.place}:
+    for name in objects:
         obj = scene.objects[name]
         obj.hide_viewport = False
         if name not in scene.collection.objects:
@@ -72,9 +66,9 @@ def stop_playing() -> None:
         assign(owner, None)
 
 
-def sample(clip: Clip, nodes: list[GltfNode], notes: Notes) -> Work[SampledClip]:
+def sample(clip: SceneClip, nodes: list[GltfNode], notes: Notes) -> Work[SampledClip]:
     frames, before_jump = clip.frames()
-    with _playing(clip):
+    with playing(clip):
         matrices, weights = yield from _record(nodes, frames)
     poses: dict[GltfNode, Pose] = {}
     worlds: dict[GltfNode, np.ndarray] = {}
@@ -104,9 +98,7 @@ def sample(clip: Clip, nodes: list[GltfNode], notes: Notes) -> Work[SampledClip]
         worlds[node] = true
     objects = current_scene().objects
     owners = {obj.name for obj in objects if {obj, getattr(obj.data, "shape_keys", None)} & clip.roles.keys()}
-    keys = sum(len(curve.keyframe_points) or len(curve.sampled_points) for curve in clip.curves())
-    actions = [clip.name, *(channels.action.name for channels in clip.roles.values())]
-    return SampledClip(clip.name, frames, before_jump, poses, worlds, actions, owners, keys, clip.loops())
+    return SampledClip(clip.name, frames, before_jump, poses, owners)
 
 
 def _settled(values: np.ndarray, rest: np.ndarray, noise: float) -> np.ndarray:
@@ -117,7 +109,7 @@ def _settled(values: np.ndarray, rest: np.ndarray, noise: float) -> np.ndarray:
 
 
 @contextmanager
-def _playing(clip: Clip) -> Iterator[None]:
+def playing(clip: SceneClip) -> Iterator[None]:
     """Afterwards the keyed properties are as before, so that no clip leaks into the next."""
     roles = {} if clip.whole_scene else clip.roles
     before: list[tuple[Any, str, Any]] = []

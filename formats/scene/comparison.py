@@ -7,14 +7,12 @@ import bpy
 import numpy as np
 from bpy.types import Action, FCurve
 
-from ..animation.keyframes import Keyframes, evaluate
-from ..animation.paths import split_bone, transform_name
-from ..animation.reading import MOST_FRAMES
-from ..animation.versions import channels_in
+from ...animation.keyframes import Keyframes, evaluate
+from ...animation.paths import split_bone, transform_name
+from ...core.limits import MOST_FRAMES
+from ..plotting import LEAST_LOCATION_RANGE, MOST_CURVES
+from ...animation.versions import channels_in
 
-MOST_CURVES = 4
-# Empirical, in local units: the smallest range that a change in location is compared with.
-LEAST_LOCATION_RANGE = 0.01
 # The factor and the name of the unit in which a transform is shown.
 _UNITS = {"location": (1.0, "local units"), "rotation_euler": (float(np.degrees(1)), "degrees")}
 

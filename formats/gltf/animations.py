@@ -1,0 +1,195 @@
+"""One glTF animation as a take, and the take's edits as samplers."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...core.keys import BezierKeys, LinearKeys
+from ...core.patterns import matches
+from ...core.preprocess.groups import spaced_out
+from ...core.skeleton.playback import Rig
+from ...core.take import Curve, Edit, KeyFormat, KeyRange, Property, Take
+from ..clips import ClipFacts, FileClip, Request, with_sizes
+from ..errors import FileError, check_size
+from ..hierarchy import constant
+from .document import Entry
+from .samplers import CUBIC, LINEAR, ROTATION, SHORT_ONE, STEP, WEIGHTS, Sampler, unit
+from .skeleton import KINDS, LARGEST_VALUE, Skeleton, take_order
+from .timing import Timing
+
+KEY_FORMAT = KeyFormat(vector_keys=True, rotation_step=1 / SHORT_ONE, has_frames=False)
+# Values that differ by less than this share of their size differ by float32 rounding.
+NOISE = 2e-6
+# About what an accessor of key times takes in the JSON.
+INPUT_JSON_BYTES = 110
+
+
+@dataclass(eq=False)
+class Channel:
+    entry: Entry
+    node: int
+    source: Sampler
+    is_free: bool  # it has its sampler to itself, so that it can be changed
+    result: Sampler | None = None  # None once it is dropped
+
+    @property
+    def target(self) -> tuple[int, str]:
+        return self.node, self.source.path
+
+
+class GltfClip(FileClip):
+    def __init__(
+        self, name: str, channels: list[Channel], skeleton: Skeleton, request: Request, rate: float
+    ) -> None:
+        self.name, self.channels, self._rate = name, channels, rate
+        times = np.concatenate([channel.source.times[[0, -1]] for channel in channels] or [[0.0]])
+        self.start, self.end = times.min(), times.max()
+        self.duration = float(self.end - self.start)
+        self.keys_before = sum(channel.source.values.size for channel in channels)
+        self._facts = request.facts.get(name, ClipFacts())
+        is_named = any(matches(alias, request.patterns.actions) for alias in (name, *self._facts.actions))
+        self.chosen = {
+            c for c in channels if is_named and c.is_free and request.patterns.choose(skeleton.places[c.node])
+        }
+        self.is_chosen = bool(self.chosen)
+        for channel in channels:
+            if np.abs(channel.source.values).max() > LARGEST_VALUE:
+                raise FileError(
+                    f'in "{name}", {skeleton.places[channel.node]} has a value above {LARGEST_VALUE:g}'
+                )
+            channel.result = _without_repeats(channel.source) if channel in self.chosen else channel.source
+        self._unfitted = {channel: channel.result for channel in channels}
+        self._moving = [channel for channel in channels if not is_constant(channel.source)]
+        if self.chosen.intersection(self._moving) and self.duration:
+            self._read_take(skeleton, request)
+
+    @property
+    def keys_after(self) -> int:
+        return sum(channel.result.values.size for channel in self.channels if channel.result)
+
+    def play(self, times: np.ndarray, *, source: bool) -> np.ndarray:
+        seconds, parts = self._timing.seconds_at(times), []
+        for channel in self._moving:
+            values = take_order(
+                channel.source.path, (channel.source if source else channel.result)(seconds)
+            ).T
+            if channel.source.path == ROTATION and self.take:
+                # With the take's signs, so that components can be compared.
+                nearest = self.take.times.searchsorted(times).clip(0, len(self.take.times) - 1)
+                reference = self.take.values[self._rows[channel][:, None], nearest]
+                values = values * np.where((values * reference).sum(axis=0) < 0, -1, 1)
+            parts.append(values)
+        return np.concatenate(parts)
+
+    def apply(self, edits: list[Edit], *, as_samples: bool = False) -> None:
+        by_row = {edit.row: edit.keys for edit in edits}
+        for channel in self._moving:
+            keys = [by_row[row] for row in self._rows[channel].tolist() if row in by_row]
+            channel.result = (
+                self._sampler(channel.source, keys, as_samples) if keys else self._unfitted[channel]
+            )
+
+    def _sampler(self, source: Sampler, keys: list[BezierKeys], as_samples: bool) -> Sampler:
+        """From the keys of each component, which share their times."""
+        parts = [[k.values for k in keys], [k.slopes_in for k in keys], [k.slopes_out for k in keys]]
+        numbers, path = np.array(parts).swapaxes(1, 2), source.path
+        seconds = self._timing.seconds_at(keys[0].times).astype("<f4").astype(np.float64)
+        distinct = np.append(np.diff(seconds) > 0, True)
+        seconds, numbers, component = seconds[distinct], numbers[:, distinct], np.dtype("<f4")
+        is_linear = as_samples or isinstance(keys[0], LinearKeys) or len(seconds) == 1
+        if path == ROTATION:
+            numbers = np.roll(numbers, -1, axis=2)
+            steps = numbers[0] * SHORT_ONE
+            if is_linear and np.abs(steps - np.rint(steps)).max() < 1e-6:
+                component = np.dtype("<i2")
+            else:
+                # Keys must have unit length. Dividing the tangents alike keeps the turn at each key.
+                numbers /= np.linalg.norm(numbers[0], axis=1, keepdims=True)
+        if is_linear:
+            return Sampler(path, LINEAR, seconds, numbers[0], component=component).as_stored()
+        return Sampler(path, CUBIC, seconds, numbers[0], numbers[1:] * self._rate).as_stored()
+
+    def _read_take(self, skeleton: Skeleton, request: Request) -> None:
+        sources = [channel.source for channel in self._moving]
+        is_cubic = getattr(request.settings, "interpolation", None) == "BEZIER"
+        timing = self._timing = Timing(f'"{self.name}"', sources, self._rate, halve_steps=is_cubic)
+        check_size(f'"{self.name}"', len(timing.frames), sum(source.values.shape[1] for source in sources))
+        self.checked_times = timing.checked_frames()
+        values = self.play(timing.frames, source=True)
+        properties = {
+            c.target: constant(
+                KINDS[c.source.path], take_order(c.source.path, c.source(c.source.times[:1])[0])
+            )
+            for c in self.channels
+        }
+        curves: list[Curve] = []
+        self._rows: dict[Channel, np.ndarray] = {}
+        for channel in self._moving:
+            path, width = channel.source.path, channel.source.values.shape[1]
+            rows = self._rows[channel] = len(curves) + np.arange(width)
+            place = replace(skeleton.places[channel.node], path=path)
+            properties[channel.target] = Property(place, KINDS[path], rows, np.zeros(width))
+            if path == ROTATION:
+                flips = (values[rows, 1:] * values[rows, :-1]).sum(axis=0) < 0
+                values[rows, 1:] *= np.cumprod(np.where(flips, -1, 1))
+            curves += [self._curve(channel, is_cubic)] * width
+        keyed = tuple(properties[channel.target] for channel in self._moving)
+        self.take = Take(timing.frames, values.astype(np.float32), tuple(curves), keyed, KEY_FORMAT)
+        nodes, self.rig_nodes, self.surfaces = skeleton.build(properties)
+        self.rig = Rig(with_sizes(nodes, values))
+
+    def _curve(self, channel: Channel, is_cubic: bool) -> Curve:
+        source, timing = channel.source, self._timing
+        keys = timing.seconds.searchsorted(source.times)
+        extent = int(keys[0]), int(keys[-1])
+        # Two keys at one time are a jump, which only the sampler's own keys can make.
+        if channel not in self.chosen or source.interpolation == STEP or (np.diff(keys) == 0).any():
+            return Curve((), extent)
+        others = np.flatnonzero(timing.may_key[keys[0] : keys[-1]]) + keys[0]
+        samples = spaced_out(timing.frames, keys, others)
+        markers = [time for time in self._facts.markers if source.times[0] < time < source.times[-1]]
+        kept = tuple(int(samples[np.abs(timing.seconds[samples] - time).argmin()]) for time in markers)
+        key_range = KeyRange(
+            samples,
+            keys,
+            True,
+            kept=kept,
+            most_keys=self._most_keys(source, is_cubic),
+            is_linear=source.interpolation == LINEAR,
+        )
+        return Curve((key_range,), extent, in_cyclic_action=self._facts.loops)
+
+    def _most_keys(self, source: Sampler, is_cubic: bool) -> int:
+        """How many keys with times of their own take no more room than the source's values."""
+        count, width = source.values.shape
+        key_bytes = width * (12 if is_cubic else 2 if source.path == ROTATION else 4)
+        room = (
+            source.output_bytes
+            if is_cubic or source.tangents is not None
+            else min(source.output_bytes, count * key_bytes)
+        )
+        shares_times = sum(np.array_equal(c.source.times, source.times) for c in self._moving) > 1
+        room += -min(INPUT_JSON_BYTES, room // 4) if shares_times else 4 * count
+        most_floats = source.output_bytes // max(key_bytes, 4 * width)
+        return max(1, min(count, room // (key_bytes + 4), most_floats))
+
+
+def is_constant(sampler: Sampler, value: np.ndarray | None = None) -> bool:
+    """Whether it holds one value, or that one, but for rounding."""
+    values = unit(sampler.values) if sampler.path == ROTATION else sampler.values
+    value = values[0] if value is None else value
+    if sampler.path == ROTATION:
+        values = values * np.where(values @ value < 0, -1, 1)[:, None]
+    noise = NOISE * max(np.abs(value).max(initial=0), sampler.path == WEIGHTS)
+    sloped = sampler.tangents is not None and np.abs(sampler.tangents).max() * np.ptp(sampler.times) > noise
+    return not sloped and np.abs(values - value).max() <= noise
+
+
+def _without_repeats(sampler: Sampler) -> Sampler:
+    if is_constant(sampler):
+        return sampler.only(np.array([0]))
+    if sampler.interpolation != STEP:
+        return sampler
+    changes = np.append(True, (sampler.values[1:] != sampler.values[:-1]).any(axis=1))
+    changes[-1] = True
+    return sampler.only(np.flatnonzero(changes))
