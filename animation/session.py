@@ -31,7 +31,9 @@ def open_job(
     return job
 
 
-def work(context: Context, settings: Settings, patterns: Patterns | None = None, scale: float = 1.0) -> Work[Report]:
+def work(
+    context: Context, settings: Settings, patterns: Patterns | None = None, scale: float = 1.0
+) -> Work[Report]:
     """All of a job, or none of it if it fails or is closed early."""
     transaction = Transaction()
     try:

@@ -4,13 +4,22 @@ import math
 import os
 from dataclasses import dataclass
 
-from ..core.settings import BSplineSettings, InterpolateSettings, Settings, SimplifySettings
+from ..core.settings import (
+    BSplineSettings,
+    CleanSettings,
+    EditableSettings,
+    InterpolateSettings,
+    Settings,
+    SimplifySettings,
+)
 from .errors import UsageError
 
 PathLike = str | os.PathLike[str]
 
 COMMANDS: dict[str, type[Settings]] = {
     "simplify": SimplifySettings,
+    "make-editable": EditableSettings,
+    "clean": CleanSettings,
     "fit-bspline": BSplineSettings,
     "interpolate": InterpolateSettings,
 }
@@ -54,7 +63,9 @@ class Options:
             patterns = getattr(self, name)
             object.__setattr__(self, name, (patterns,) if isinstance(patterns, str) else tuple(patterns))
         if self.format not in (None, *OUTPUT_FORMATS, SAME):
-            raise UsageError(f"format must be one of {', '.join(OUTPUT_FORMATS)} or {SAME}, not {self.format!r}")
+            raise UsageError(
+                f"format must be one of {', '.join(OUTPUT_FORMATS)} or {SAME}, not {self.format!r}"
+            )
         for name in ("scale", "timeout", "tolerance_scale"):
             value = getattr(self, name)
             if not isinstance(value, int | float) or not 0 < value < math.inf:

@@ -117,7 +117,4 @@ def _with_distinct_outputs(items: list[Item], format: str) -> list[Item]:
             number += 1
             stems[item] = f"{stem}_{number}"
         taken.add(key(item, stems[item]))
-    return [
-        replace(item, output=path_for(item, stems[item])) if item in stems else item
-        for item in items
-    ]
+    return [replace(item, output=path_for(item, stems[item])) if item in stems else item for item in items]

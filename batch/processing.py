@@ -29,7 +29,9 @@ LOADED, EXPORTED = 0.3, 0.45
 def process(task: Task) -> Work[Answer]:
     recipe, source, draft = task.recipe, Path(task.source), Path(task.draft)
     patterns = Patterns(**{name: tuple(globs) for name, globs in recipe.patterns.items()})
-    request = Request(COMMANDS[recipe.command](**recipe.settings), patterns, recipe.tolerance_scale, task.wants_curves)
+    request = Request(
+        COMMANDS[recipe.command](**recipe.settings), patterns, recipe.tolerance_scale, task.wants_curves
+    )
     if needs_blender(source, draft, request.settings.source == "VISUAL"):
         return (yield from _through_blender(task, request))
     return _answer((yield from _rewrite(source, task, request, Notes())))
@@ -76,7 +78,9 @@ def _through_blender(task: Task, request: Request) -> Work[Answer]:
         return _answer(reduced) | scene
     with tempfile.TemporaryDirectory() as folder:
         dense = Path(folder, "dense.fbx" if draft.suffix == ".fbx" else "dense.glb")
-        export = yield from within(exporting.export_dense(dense, source.suffix.lower(), request, notes), LOADED, EXPORTED)
+        export = yield from within(
+            exporting.export_dense(dense, source.suffix.lower(), request, notes), LOADED, EXPORTED
+        )
         reduced = yield from within(_rewrite(dense, task, export.request, notes), EXPORTED, 1)
     report = replace(reduced.report, keys_before=export.source_keys)
     if first := export.interpolated:
@@ -94,7 +98,7 @@ def _answer(reduced: Reduced) -> Answer:
         "errors": [_error(error) for error in report.errors],
         "contacts": report.contacts and asdict(report.contacts),
         "clips": [asdict(clip) | {"joints": _error(clip.joints)} for clip in reduced.clips],
-        "notes": report.notes,
+        "notes": report.notes + report.remarks,
         "curves": reduced.curves,
         "fps": reduced.fps and round(reduced.fps, 4),
         "frames": reduced.fps and [0, round(longest * reduced.fps)],
@@ -107,6 +111,7 @@ def _error(error: Error) -> dict[str, Any]:
         "largest": float(error.largest),
         "mean": float(error.mean),
         "rms": float(error.rms),
+        "p99": float(error.p99) if error.tail else None,
         "bound": error.bound and float(error.bound),
         "object": error.place.owner,
         "bone": error.place.bone,

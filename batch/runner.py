@@ -153,7 +153,10 @@ class _Batch:
         if output is None:
             raise FileError(item.problem)
         refuse_early(item.source)
-        input_digest, exists = records.digest(item.source, options.allow_outside_files), os.path.lexists(output)
+        input_digest, exists = (
+            records.digest(item.source, options.allow_outside_files),
+            os.path.lexists(output),
+        )
         if exists and (earlier := self._finished_earlier(item, output, input_digest)):
             self._results[item] = replace(
                 earlier, input=str(item.source), output=str(output), status="skipped"
@@ -169,9 +172,24 @@ class _Batch:
         drafts.discard_stale(output)
         draft = drafts.draft_for(output.absolute())
         task = Task(
-            str(item.source.absolute()), str(draft), self._recipe, options.timeout, bool(options.plot), output.stem, options.allow_outside_files
+            str(item.source.absolute()),
+            str(draft),
+            self._recipe,
+            options.timeout,
+            bool(options.plot),
+            output.stem,
+            options.allow_outside_files,
         )
-        return [_Job(item, output, task, input_digest, records.size(item.source, options.allow_outside_files), exists)]
+        return [
+            _Job(
+                item,
+                output,
+                task,
+                input_digest,
+                records.size(item.source, options.allow_outside_files),
+                exists,
+            )
+        ]
 
     def _finished_earlier(self, item: Item, output: Path, input_digest: str) -> FileResult | None:
         """For an output that exists: its result if it can stay, None if it may be replaced."""

@@ -54,7 +54,16 @@ def closing_lines(report: BatchReport) -> list[str]:
     for name, file in zip(names, report.files, strict=True):
         seconds = f"{file.seconds:.1f}" if file.status == "done" else ""
         errors = ", ".join(map(_error, file.errors))
-        rows.append((name, file.status, *_keys(file.keys_before, file.keys_after), *_bytes(file.bytes_before, file.bytes_after), seconds, errors))
+        rows.append(
+            (
+                name,
+                file.status,
+                *_keys(file.keys_before, file.keys_after),
+                *_bytes(file.bytes_before, file.bytes_after),
+                seconds,
+                errors,
+            )
+        )
     if len(report.files) > 1:
         sizes = _bytes(totals["bytes_before"], totals["bytes_after"])
         rows.append(("Total", "", *_keys(totals["keys_before"], totals["keys_after"]), *sizes, "", ""))

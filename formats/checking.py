@@ -60,7 +60,7 @@ def morph_metrics(
         return [], world
     survey = np.unique(np.linspace(0, len(take.times) - 1, 50).astype(np.intp))
     worlds = clip.worlds(take.values[:, survey].astype(np.float64), take.times[survey])
-    reaches: dict[Property, np.ndarray] = {}
+    reaches = np.zeros(len(take.values))
     size = 0.0
     for surface in morphed:
         maps = np.einsum("jkcf,jcd->jkdf", worlds[[clip.rig_nodes[n] for n in surface.joints]], surface.binds)
@@ -72,11 +72,8 @@ def morph_metrics(
         longest = lengths.max(axis=1)
         # Targets that move one vertex share its distance.
         overlap = (lengths / np.maximum(longest, 1e-30)[:, None]).sum(axis=0)
-        weights = take.property_of[int(surface.rows[0])]
-        reaches[weights] = np.maximum(
-            reaches.get(weights, 0), longest * ((lengths > 0) * overlap).max(axis=1)
-        )
+        np.maximum.at(reaches, surface.rows, longest * ((lengths > 0) * overlap).max(axis=1))
     distance = world or getattr(settings, "max_distance", 0) or DISTANCE_PER_SIZE * float(size)
     share = MORPH_SHARE if world else 1
-    editable = [weights for weights in reaches if distance and weights in take.editable_properties]
-    return [MorphMetric(take, weights, share * distance, reaches[weights]) for weights in editable], distance
+    editable = [prop for prop in take.editable_properties if distance and reaches[prop.keyed].any()]
+    return [MorphMetric(take, prop, share * distance, reaches[prop.keyed]) for prop in editable], distance

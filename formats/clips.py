@@ -13,7 +13,7 @@ from ..core.skeleton.nodes import NO_NODE, Node, Transform
 from ..core.skeleton.playback import Rig
 from ..core.take import LOCATION, SCALE, ChannelPath, Edit, Take
 from .hierarchy import constant
-from .surfaces import Surface
+from .surfaces import MOST_POINTS, Surface
 
 
 @dataclass(frozen=True)
@@ -36,6 +36,10 @@ class Request:
     facts: dict[str, ClipFacts] = field(default_factory=dict)  # by the clip's name
     bone_lengths: dict[tuple[str, str], float] = field(default_factory=dict)  # by object and bone
 
+    @property
+    def is_from_scene(self) -> bool:
+        return self.fps is not None
+
 
 class FileClip(ABC):
     """One animation of a file. Times are in frames, and values are (curves, times) in the take's notation."""
@@ -55,8 +59,8 @@ class FileClip(ABC):
         """As a player evaluates the keys that the file had, or those that it will store."""
 
     @abstractmethod
-    def apply(self, edits: list[Edit], *, as_samples: bool = False) -> None:
-        """Use these edits in place of any earlier ones. With `as_samples`, their slopes mean nothing."""
+    def apply(self, edits: list[Edit], tolerances: np.ndarray | None = None) -> None:
+        """Use these edits in place of any earlier ones. `tolerances` (curves, samples) come with a bound."""
 
     @property
     @abstractmethod
@@ -64,9 +68,18 @@ class FileClip(ABC):
 
     def worlds(self, values: np.ndarray, times: np.ndarray) -> np.ndarray:
         """Affine maps (nodes, 3, 4, times)."""
-        if self.rig.evaluate:
-            return np.moveaxis(self.rig.evaluate(values, times)[..., :3, :], 1, -1)
         return world_matrices(self.rig.nodes, values)
+
+
+def rounding_noise(size: float) -> float:
+    """What float32 arithmetic leaves on a constant of this size: many last places of a small one, few else."""
+    return max(2.4e-7 * size, 2e-6 * min(size, 1))
+
+
+def measured_points(bone_length: float | None, extremes: np.ndarray | None) -> np.ndarray:
+    """A node's origin, its bone's tail where that is known, and some of its vertices."""
+    tail = [[0, bone_length, 0]] if bone_length else []
+    return np.array([[0, 0, 0], *tail, *(() if extremes is None else extremes)], float)[:MOST_POINTS]
 
 
 def root_node(offset: np.ndarray) -> Node:

@@ -6,6 +6,9 @@ from pathlib import Path
 
 from ..core.limits import MOST_FRAMES, MOST_SAMPLES
 
+# Beyond this, products of a few values would leave the range of float32.
+LARGEST_VALUE = 1e15
+
 
 class FileError(ValueError):
     """One file cannot be done. The message gives the cause, without the file's name."""
@@ -23,6 +26,7 @@ def check_start(path: Path) -> bytes:
 
 
 def check_size(what: str, frames: float, curves: int = 1) -> None:
+    frames = min(frames, 1e18)  # an integer in a file can be too long to print
     if not frames <= MOST_FRAMES:
         raise FileError(f"{what} has {frames:,.0f} frames, and the limit is {MOST_FRAMES:,}")
     if frames * curves > MOST_SAMPLES:

@@ -78,6 +78,7 @@ def summarise_clips(fitted: list["FittedClip"], notes: Notes, fps: float | None)
         combine_errors([error for fit in fitted for error in fit.measurement.errors]),
         combine_contacts(fit.measurement.contacts for fit in fitted),
         notes.lines(),
+        list(dict.fromkeys(notes.remarks)),
     )
     clips = [ClipResult(fit.clip.name, fit.clip.duration, fit.clip.keys_after, fit.moved) for fit in fitted]
     return Reduced(report, clips, [curve for fit in fitted for curve in fit.curves], fps)
@@ -134,7 +135,8 @@ class FittedClip:
     def _try(self, edits: list[Edit]) -> float:
         """Store and measure. Gives the factor by which a bound is exceeded, if one is."""
         clip, reference = self.clip, self._problem.prepared.take
-        clip.apply(edits)
+        is_bounded = self._pipeline.method.is_bounded
+        clip.apply(edits, self._request.scale * self._problem.tolerances.between if is_bounded else None)
         played = reference.values.astype(np.float64)
         rows = [edit.row for edit in edits]
         played[rows] = clip.play(reference.times, source=False)[rows]

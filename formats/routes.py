@@ -5,7 +5,8 @@ from importlib.util import find_spec
 from pathlib import Path
 
 from .bvh import HEADER_BYTES, check_header
-from .fbx.tree import is_readable
+from .fbx.tree import needs_importer
+from .gltf.document import check_glb_header
 
 _GLTF = (".glb", ".gltf")
 
@@ -16,7 +17,7 @@ def needs_blender(source: Path, output: Path, visual: bool) -> bool:
     if visual:
         return True
     if suffixes == (".fbx", ".fbx"):
-        return not is_readable(source)
+        return needs_importer(source)
     return not all(suffix in _GLTF for suffix in suffixes)
 
 
@@ -37,3 +38,5 @@ def refuse_early(source: Path) -> None:
     if source.suffix.lower() == ".bvh":
         with source.open("rb") as file:
             check_header(file.read(HEADER_BYTES), source.stat().st_size)
+    elif source.suffix.lower() == ".glb":
+        check_glb_header(source)

@@ -36,6 +36,14 @@ class Surface:
         weights = csr_array(np.ones((len(positions), 1)))
         return cls(place, positions, np.array([node]), np.eye(4)[None], weights)
 
+    def morphed(self, rests: np.ndarray, targets: np.ndarray, rows: np.ndarray) -> "Surface":
+        """In one clip: all targets at constant weights `rests`, plus `targets` by the curves in `rows`."""
+        assert self.offsets is not None
+        positions = self.positions + np.tensordot(rests, self.offsets, 1)
+        return replace(
+            self, positions=positions, offsets=self.offsets[targets] if len(rows) else None, rows=rows
+        )
+
     def simplified(self) -> "Surface":
         """An affine map moves no point further than the corners of its convex hull."""
         if self.offsets is None and len(self.joints) == 1 and np.ptp(self.weights.toarray()) == 0:

@@ -5,11 +5,13 @@ from typing import Any
 import bpy
 from bpy.app import handlers
 
-from . import fitting, jump, originals, presets, results, slider, stored
+from . import export, fitting, jump, originals, presets, results, slider, stored
 from .modal import close_live_run
 
 CLASSES: tuple[Any, ...] = (
     stored.KEYSPLINE_PG_simplify,
+    stored.KEYSPLINE_PG_make_editable,
+    stored.KEYSPLINE_PG_clean,
     stored.KEYSPLINE_PG_fit_bspline,
     stored.KEYSPLINE_PG_interpolate,
     stored.KEYSPLINE_PG_scene,
@@ -17,9 +19,13 @@ CLASSES: tuple[Any, ...] = (
     originals.KEYSPLINE_OT_restore_original,
     originals.KEYSPLINE_OT_discard_original,
     fitting.KEYSPLINE_OT_simplify,
+    fitting.KEYSPLINE_OT_make_editable,
+    fitting.KEYSPLINE_OT_clean,
     fitting.KEYSPLINE_OT_fit_bspline,
     fitting.KEYSPLINE_OT_interpolate,
     slider.KEYSPLINE_OT_simplify_slider,
+    export.KEYSPLINE_OT_export_glb,
+    export.KEYSPLINE_OT_export_fbx,
     jump.KEYSPLINE_OT_jump_to_error,
     presets.KEYSPLINE_OT_apply_preset,
     presets.KEYSPLINE_OT_save_preset,

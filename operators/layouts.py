@@ -29,18 +29,42 @@ def draw_tolerance(layout: UILayout, context: Context, simplify: Any) -> None:
         _hint(column, f"Together: {wording.size(context.scene, quantity, allowed)}")
 
 
-def draw_simplify_options(layout: UILayout, simplify: Any) -> None:
-    _form(layout).prop(simplify, "keep_original")
+def draw_simplify_options(layout: UILayout, simplify: Any, for_file: bool = False) -> None:
+    if not for_file:
+        _form(layout).prop(simplify, "keep_original")
     error = ["target", "measure"]
     if simplify.measure != "CURVE" and simplify.target == "ERROR":
         error += ["max_angle", "max_percent"]
     if simplify.measure in ("AUTO", "WORLD"):
         error += ["skin_distance", "hold_contacts", *["contact_factor"] * simplify.hold_contacts]
     _fold(layout, "Error", simplify, error)
-    keys = ["interpolation", *["handles"] * (simplify.interpolation != "LINEAR")]
-    keys += ["key_times", "cyclic", "effort", "keep_extremes", "keep_markers", "key_peaks"]
+    keys = [
+        "interpolation",
+        *["handles"]
+        * (simplify.interpolation == "BEZIER" or (simplify.interpolation == "AUTO" and not for_file)),
+    ]
+    keys += [
+        "key_times",
+        "cyclic",
+        "effort",
+        *["keep_extremes"] * (not for_file),
+        "keep_markers",
+        "key_peaks",
+    ]
     _fold(layout, "Keys", simplify, keys)
     _fold(layout, "Input", simplify, ["scope", "source"])
+
+
+def draw_editable(layout: UILayout, editable: Any) -> None:
+    _fields(layout, editable, ["detail", "keep_original"])
+    _fold(layout, "Keys", editable, ["key_times", "min_gap"])
+    _fold(layout, "Cleaning", editable, ["jitter", "spikes"])
+    _fold(layout, "Input", editable, ["scope", "source"])
+
+
+def draw_clean(layout: UILayout, clean: Any) -> None:
+    _fields(layout, clean, ["jitter", "spikes", "keep_original"])
+    _fold(layout, "Input", clean, ["scope", "source"])
 
 
 def draw_bspline(layout: UILayout, bspline: Any) -> None:

@@ -7,19 +7,12 @@ from typing import Any, TypeVar
 
 from bpy.props import BoolProperty, EnumProperty, FloatProperty, IntProperty
 
-from ..core.checks import InputError
+from ..core.presets import TOLERANCE_SCALE
 from ..core.settings import InterpolateSettings, Option, Settings, SimplifySettings, options_of
 
 Chosen = TypeVar("Chosen", bound=Settings)
 Class = TypeVar("Class", bound=type)
 
-# Automatic bounds differ from rig to rig, so the slider and the presets need a relative number.
-TOLERANCE_SCALE = Option(
-    "Tolerance Scale",
-    "Multiply every allowed error, automatic ones too; higher gives fewer keys",
-    low=0.001,
-    high=1000,
-)
 ODD_DEGREE = options_of(InterpolateSettings)["degree"][1]
 
 
@@ -48,13 +41,6 @@ def values_from(holder: Any, settings: type[Settings]) -> dict[str, Any]:
     return {name: getattr(holder, name) for name in options_in(settings)}
 
 
-def checked_scale(scale: Any) -> float:
-    low, high = TOLERANCE_SCALE.low, TOLERANCE_SCALE.high
-    if not isinstance(scale, int | float) or not low <= scale <= high:
-        raise InputError(f"tolerance_scale must be from {low:g} to {high:g}, not {scale!r}")
-    return scale
-
-
 def _property(default: Any, option: Option) -> Any:
     # Never remembered by Blender: scripts get the defaults, and menus get the scene's settings.
     common: dict[str, Any] = {"name": option.label, "description": option.description, "default": default}
@@ -73,6 +59,6 @@ def _property(default: Any, option: Option) -> Any:
     limits: dict[str, Any] = {
         name: limit for name, limit in (("soft_min", low), ("soft_max", option.high)) if math.isfinite(limit)
     }
-    fine = option.unit in ("NONE", "DISTANCE") and option is not TOLERANCE_SCALE
+    fine = option.unit in ("NONE", "DISTANCE") and not 1 < option.high < math.inf
     common |= {"subtype": option.unit, "precision": 4 if fine else 2, "step": 0.01 if fine else 5}
     return FloatProperty(**limits, **common)

@@ -11,7 +11,7 @@ MAY_IMPORT = {
     "animation": {"core"},
     "formats": {"animation", "core"},
     "batch": {"formats", "animation", "core"},
-    "operators": {"animation", "core"},
+    "operators": {"batch", "animation", "core"},
     "ui": {"operators", "animation", "core"},
 }
 

@@ -13,9 +13,11 @@ from ..reduction.band import Band
 from ..settings import SimplifySettings
 from .group_fit import GroupFit, float32_noise, update_keys
 from .joint_fit import fit_jointly, window_borders
+from .joint_keys import JointKeys
+from .joint_system import Priors
 from .pops import Bound, find_pops
 from .problem import Problem
-from .refinement import JOINT_EFFORTS
+from .refinement import JOINT_EFFORTS, Refinement
 from .scaling import narrow, shrink_factors
 
 # Rounding takes no more than this share of a bound; past that, Blender's own evaluation decides.
@@ -43,7 +45,10 @@ class TakeSolver:
                 settings,
             )
             for channels in channel_groups(
-                take, settings.key_times, None if take.key_format.vector_keys else flat, problem.limbs
+                take,
+                settings.key_times,
+                None if take.key_format.vector_keys else flat,
+                problem.limbs if settings.key_times == "LIMB" else None,
             )
         ]
         # Where each curve is judged alone on its own samples, its band is the whole of the bound.
@@ -84,15 +89,23 @@ class TakeSolver:
             return
         rows = np.concatenate([group.channels.rows for group in self._joint])
         bounds = [self._bound(metric) for metric in self._problem.metrics if np.isin(metric.rows, rows).any()]
-        satisfied = yield from fit_jointly(
+        satisfied = []
+
+        def solve(keys: JointKeys, priors: Priors) -> Work[JointKeys]:
+            effort = JOINT_EFFORTS[self._settings.effort]
+            refinement = Refinement(keys, bounds, priors, self._result, self._tolerances.between, effort)
+            satisfied.append((yield from refinement.satisfy()))
+            return refinement.keys
+
+        free_handles = self._settings.handles == "FREE"
+        yield from fit_jointly(
             self._take,
             list(self._joint),
             self._borders,
-            bounds,
+            solve,
             self._tolerances,
             self._scale,
-            self._result,
-            self._settings,
+            free_handles=free_handles,
         )
         if any(group.outgrows_source and not group.must_be_written for group in self._joint):
             # The other curves may rely on the errors of one that now goes back to its source.
@@ -100,7 +113,7 @@ class TakeSolver:
             for _ in self.solve_jointly():
                 yield 1.0
         elif (
-            satisfied
+            all(satisfied)
             and {bound.metric for bound in bounds}.issuperset(self.checked)
             and not self._skips_samples
         ):
@@ -151,7 +164,7 @@ class TakeSolver:
                     inside = slice(*at.searchsorted(group.keys.times[[0, -1]]))
                     values[group.channels.rows, inside] = group.keys(at[inside]).T
 
-        if metric.measures_pops:
+        if metric.sees_rig:
             steps = np.union1d(samples - 1, samples)
             steps = steps[(steps >= 0) & (steps < len(times) - 1)]
             for pops in find_pops(self._bound(metric), steps, self._result, play, self._tolerances.between):

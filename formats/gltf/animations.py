@@ -4,24 +4,24 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...core.keys import BezierKeys, LinearKeys
+from ...core.keys import BezierKeys, LinearKeys, flat_keys
 from ...core.patterns import matches
 from ...core.preprocess.groups import spaced_out
 from ...core.skeleton.playback import Rig
 from ...core.take import Curve, Edit, KeyFormat, KeyRange, Property, Take
-from ..clips import ClipFacts, FileClip, Request, with_sizes
-from ..errors import FileError, check_size
+from ..clips import ClipFacts, FileClip, Request, rounding_noise, with_sizes
+from ..errors import LARGEST_VALUE, FileError, check_size
 from ..hierarchy import constant
 from .document import Entry
 from .samplers import CUBIC, LINEAR, ROTATION, SHORT_ONE, STEP, WEIGHTS, Sampler, unit
-from .skeleton import KINDS, LARGEST_VALUE, Skeleton, take_order
+from .skeleton import KINDS, Skeleton, take_order
 from .timing import Timing
 
 KEY_FORMAT = KeyFormat(vector_keys=True, rotation_step=1 / SHORT_ONE, has_frames=False)
-# Values that differ by less than this share of their size differ by float32 rounding.
-NOISE = 2e-6
 # About what an accessor of key times takes in the JSON.
 INPUT_JSON_BYTES = 110
+# Keys that are usually fewer frames apart are samples. Their sampler stays linear if cubics take more room.
+DENSE_GAP = 1.5
 
 
 @dataclass(eq=False)
@@ -81,22 +81,40 @@ class GltfClip(FileClip):
             parts.append(values)
         return np.concatenate(parts)
 
-    def apply(self, edits: list[Edit], *, as_samples: bool = False) -> None:
-        by_row = {edit.row: edit.keys for edit in edits}
+    def apply(self, edits: list[Edit], tolerances: np.ndarray | None = None) -> None:
+        by_row = {edit.row: edit for edit in edits}
         for channel in self._moving:
-            keys = [by_row[row] for row in self._rows[channel].tolist() if row in by_row]
-            channel.result = (
-                self._sampler(channel.source, keys, as_samples) if keys else self._unfitted[channel]
-            )
+            rows, source = self._rows[channel].tolist(), channel.source
+            found = [by_row[row] for row in rows if row in by_row]
+            if not found:
+                channel.result = self._unfitted[channel]
+                continue
+            keys = [by_row[row].keys if row in by_row else self._source_keys(row, found[0]) for row in rows]
+            as_samples = found[0].values_only and source.interpolation == LINEAR
+            result = self._sampler(source, _on_shared_times(keys), as_samples)
+            is_dense = np.median(np.diff(source.times)) * self._rate < DENSE_GAP
+            if result.tangents is not None and result.output_bytes > source.output_bytes and is_dense:
+                result = Sampler(source.path, LINEAR, source.times, result(source.times)).as_stored()
+            channel.result = result
+
+    def _source_keys(self, row: int, neighbour: Edit) -> BezierKeys:
+        """For a component that was not edited, while others of its sampler were."""
+        assert self.take
+        at = neighbour.key_range.keys
+        times, values = self.take.times[at], self.take.values[row, at].astype(np.float64)
+        if not np.ptp(values):
+            return flat_keys(times[:1], values[0])
+        slopes = np.gradient(values, times)
+        return BezierKeys(times, values, slopes, slopes, np.zeros(len(times), bool))
 
     def _sampler(self, source: Sampler, keys: list[BezierKeys], as_samples: bool) -> Sampler:
-        """From the keys of each component, which share their times."""
+        """From the keys of each component. With `as_samples`, their slopes mean nothing."""
         parts = [[k.values for k in keys], [k.slopes_in for k in keys], [k.slopes_out for k in keys]]
         numbers, path = np.array(parts).swapaxes(1, 2), source.path
         seconds = self._timing.seconds_at(keys[0].times).astype("<f4").astype(np.float64)
         distinct = np.append(np.diff(seconds) > 0, True)
         seconds, numbers, component = seconds[distinct], numbers[:, distinct], np.dtype("<f4")
-        is_linear = as_samples or isinstance(keys[0], LinearKeys) or len(seconds) == 1
+        is_linear = as_samples or all(isinstance(k, LinearKeys) for k in keys) or len(seconds) == 1
         if path == ROTATION:
             numbers = np.roll(numbers, -1, axis=2)
             steps = numbers[0] * SHORT_ONE
@@ -134,7 +152,9 @@ class GltfClip(FileClip):
                 values[rows, 1:] *= np.cumprod(np.where(flips, -1, 1))
             curves += [self._curve(channel, is_cubic)] * width
         keyed = tuple(properties[channel.target] for channel in self._moving)
-        self.take = Take(timing.frames, values.astype(np.float32), tuple(curves), keyed, KEY_FORMAT)
+        self.take = Take(
+            timing.frames, values.astype(np.float32), tuple(curves), keyed, self._rate, KEY_FORMAT
+        )
         nodes, self.rig_nodes, self.surfaces = skeleton.build(properties)
         self.rig = Rig(with_sizes(nodes, values))
 
@@ -174,13 +194,26 @@ class GltfClip(FileClip):
         return max(1, min(count, room // (key_bytes + 4), most_floats))
 
 
+def _on_shared_times(components: list[BezierKeys]) -> list[BezierKeys]:
+    """The same curves, each with the keys of all."""
+    times = np.unique(np.concatenate([keys.times for keys in components]))
+    shared = []
+    for keys in components:
+        if len(keys) < len(times):
+            slopes, at = np.tile(keys(times, 1), (2, 1)), times.searchsorted(keys.times)
+            slopes[:, at] = keys.slopes_in, keys.slopes_out
+            keys = replace(keys, times=times, values=keys(times), slopes_in=slopes[0], slopes_out=slopes[1])
+        shared.append(keys)
+    return shared
+
+
 def is_constant(sampler: Sampler, value: np.ndarray | None = None) -> bool:
     """Whether it holds one value, or that one, but for rounding."""
     values = unit(sampler.values) if sampler.path == ROTATION else sampler.values
     value = values[0] if value is None else value
     if sampler.path == ROTATION:
         values = values * np.where(values @ value < 0, -1, 1)[:, None]
-    noise = NOISE * max(np.abs(value).max(initial=0), sampler.path == WEIGHTS)
+    noise = rounding_noise(max(np.abs(value).max(initial=0), sampler.path == WEIGHTS))
     sloped = sampler.tangents is not None and np.abs(sampler.tangents).max() * np.ptp(sampler.times) > noise
     return not sloped and np.abs(values - value).max() <= noise
 

@@ -11,7 +11,7 @@ from urllib.parse import unquote
 import numpy as np
 
 from ...core.limits import MOST_SAMPLES
-from ..errors import FileError, check_start, well_formed
+from ..errors import FileError, check_size, check_start, well_formed
 
 FLOAT = 5126
 COMPONENTS = {5120: "i1", 5121: "u1", 5122: "<i2", 5123: "<u2", 5125: "<u4", FLOAT: "<f4"}
@@ -181,6 +181,21 @@ def companions_of(path: Path, allow_outside: bool = False) -> list[Path]:
             return [file for _, file in Document(path, allow_outside).files() if is_file(file)]
     except FileError:
         return []  # the worker says what is wrong with it
+
+
+def check_glb_header(path: Path) -> None:
+    """Refuse a sampler that is too long, from the JSON alone. Other faults are left to the reader."""
+    with path.open("rb") as file:
+        start = file.read(20)
+        size = int.from_bytes(start[12:16], "little") if start.startswith(MAGIC) else 0
+        text = file.read(min(size, path.stat().st_size))
+    try:
+        content = json.loads(text)
+        samplers = [sampler for animation in content["animations"] for sampler in animation["samplers"]]
+        longest = max(int(content["accessors"][sampler["input"]]["count"]) for sampler in samplers)
+    except (ValueError, LookupError, TypeError, OverflowError, RecursionError):
+        return
+    check_size("a sampler", longest)
 
 
 def _chunks(data: bytes) -> dict[bytes, bytes]:

@@ -9,10 +9,10 @@ from scipy.sparse import csr_array
 from ...core.report import Notes
 from ...core.skeleton.nodes import NO_NODE, Node, Transform
 from ...core.take import LOCATION, OTHER, Property
-from ..clips import root_node
-from ..errors import FileError, check_size
+from ..clips import measured_points, root_node
+from ..errors import LARGEST_VALUE, FileError, check_size
 from ..hierarchy import NO_PARENT, Z_UP, Hierarchy, constant
-from ..surfaces import MOST_POINTS, Surface, extreme_vertices
+from ..surfaces import Surface, extreme_vertices
 from .document import DRACO, Document, Entry
 from .samplers import ROTATION, SCALE, TRANSLATION, WEIGHTS, unit
 
@@ -20,8 +20,6 @@ Target = tuple[int, str]  # a node and a path
 
 DEFAULTS = {TRANSLATION: [0, 0, 0], ROTATION: [0, 0, 0, 1], SCALE: [1, 1, 1]}
 KINDS = {TRANSLATION: LOCATION, ROTATION: "QUATERNION", SCALE: "SCALE", WEIGHTS: OTHER}
-# Beyond this, products of a few values would leave the range of float32.
-LARGEST_VALUE = 1e15
 
 
 def take_order(path: str, values: np.ndarray) -> np.ndarray:
@@ -78,11 +76,7 @@ class Skeleton:
                 or constant(KINDS[path], take_order(path, self.rest(index, path)))
                 for path in DEFAULTS
             ]
-            points = [
-                np.zeros((1, 3)),
-                *[np.array([[0, length, 0]])] * bool(length),
-                *extremes.get(index, ()),
-            ]
+            points = measured_points(length, extremes.get(index))
             rig_nodes[index] = len(nodes)
             nodes.append(
                 Node(
@@ -91,7 +85,7 @@ class Skeleton:
                     _numbers(entry, "matrix", np.eye(4).ravel().tolist()).reshape(4, 4).T,
                     Transform(*parts),
                     armature=0 if self.hierarchy.is_bone[index] else NO_NODE,
-                    points=np.vstack(points)[: MOST_POINTS if index in moving else 0],
+                    points=points if index in moving else points[:0],
                     aims="camera" in entry and index in moving,
                 )
             )
@@ -122,17 +116,8 @@ class Skeleton:
                 )
             if is_skinned:
                 return None
-            corners = np.array(
-                list(
-                    product(
-                        *zip(
-                            _numbers(position, "min", [0] * 3),
-                            _numbers(position, "max", [0] * 3),
-                            strict=True,
-                        )
-                    )
-                )
-            )
+            ends = np.array([_numbers(position, end, [0] * 3) for end in ("min", "max")])
+            corners = np.array(list(product(*ends.T)))
             return Surface.rigid(place, document.as_floats(attributes["POSITION"], corners), node)
 
         def vectors(index: int | None) -> np.ndarray:
@@ -179,13 +164,7 @@ def _with_weights(surface: Surface, weights: Property) -> Surface:
         raise FileError(
             f"{surface.place} has {len(surface.offsets)} morph targets, and {len(weights.rows)} weights"
         )
-    if len(weights.keyed):
-        return replace(surface, rows=weights.rows)
-    return replace(
-        surface,
-        positions=surface.positions + np.tensordot(weights.defaults, surface.offsets, 1),
-        offsets=None,
-    )
+    return surface.morphed(weights.defaults, np.arange(len(weights.keyed)), weights.keyed)
 
 
 def _numbers(entry: Entry, name: str, default: list) -> np.ndarray:

@@ -50,5 +50,3 @@ def _make_paths_relative(folder: Path) -> None:
         if os.path.isabs(image.filepath_raw) and not image.filepath_raw.startswith("//"):
             with suppress(ValueError):  # on another drive
                 image.filepath_raw = "//" + os.path.relpath(image.filepath_raw, folder)
-
-

@@ -9,9 +9,9 @@ from bpy.types import Action, FCurve
 
 from ...animation.keyframes import Keyframes, evaluate
 from ...animation.paths import split_bone, transform_name
+from ...animation.versions import channels_in
 from ...core.limits import MOST_FRAMES
 from ..plotting import LEAST_LOCATION_RANGE, MOST_CURVES
-from ...animation.versions import channels_in
 
 # The factor and the name of the unit in which a transform is shown.
 _UNITS = {"location": (1.0, "local units"), "rotation_euler": (float(np.degrees(1)), "degrees")}

@@ -36,7 +36,9 @@ def export_dense(path: Path, suffix: str, request: Request, notes: Notes) -> Wor
     settings, scene = request.settings, current_scene()
     _remove_time_stretching()
     clips = [scene_clip()] if settings.source == "VISUAL" else find_clips(suffix, notes)
-    source_keys = sum(len(c.keyframe_points) or len(c.sampled_points) for clip in clips for c in clip.curves())
+    source_keys = sum(
+        len(c.keyframe_points) or len(c.sampled_points) for clip in clips for c in clip.curves()
+    )
     interpolated = None
     if isinstance(settings, InterpolateSettings) and settings.source == "CURVES" and clips:
         interpolated = session.run(bpy.context, settings, request.patterns)
@@ -47,7 +49,9 @@ def export_dense(path: Path, suffix: str, request: Request, notes: Notes) -> Wor
     yield from export(path, clips, _can_apply_modifiers(notes), notes)
     if bpy.app.autoexec_fail and clips:
         notes.add("scripts in the file were not run, so drivers that need Python stand still")
-    lengths = {(obj.name, bone.name): bone.length for obj in scene.objects if obj.pose for bone in obj.data.bones}
+    lengths = {
+        (obj.name, bone.name): bone.length for obj in scene.objects if obj.pose for bone in obj.data.bones
+    }
     facts = {clip.name: _facts(clip) for clip in clips}
     request = replace(request, fps=frame_rate(), facts=facts, bone_lengths=lengths)
     return DenseExport(request, source_keys, interpolated)
@@ -56,7 +60,9 @@ def export_dense(path: Path, suffix: str, request: Request, notes: Notes) -> Wor
 def _facts(clip: SceneClip) -> ClipFacts:
     start, markers = clip.frame_range()[0], current_scene().timeline_markers
     actions = tuple(channels.action.name for channels in clip.roles.values())
-    return ClipFacts(actions, clip.loops(), tuple((marker.frame - start) / frame_rate() for marker in markers))
+    return ClipFacts(
+        actions, clip.loops(), tuple((marker.frame - start) / frame_rate() for marker in markers)
+    )
 
 
 def _remove_time_stretching() -> None:

@@ -82,5 +82,3 @@ def _is_misread(sampler: Sampler) -> bool:
         return sampler.interpolation == CUBIC
     cosines = np.abs((sampler.values[1:] * sampler.values[:-1]).sum(axis=1))
     return bool((cosines < np.cos(SMALL_TURN / 2)).any())
-
-

@@ -1,35 +1,20 @@
 """The nodes of an exported scene, each with the object or bone that it stands for."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from mathutils import Matrix
 
 from ...core.take import ChannelPath
-from .loading import current_scene
 from ..gltf.document import Document
-from ..gltf.samplers import ROTATION, SCALE, TRANSLATION, WEIGHTS
+from ..gltf.samplers import WEIGHTS
 from ..gltf.skeleton import DEFAULTS
+from .loading import current_scene
+from .sampling import SceneNode
 from .transforms import Y_UP, Pose
 
 
-@dataclass(frozen=True, eq=False)
-class GltfNode:
-    index: int  # in the document
-    parent: "GltfNode | None"
-    rest: Pose
-    place: ChannelPath | None = None  # None for what the exporter made up, such as instances
-    skinned: bool = False  # glTF ignores the transform of such a node
-    axes: np.ndarray | None = None  # its world matrix is Y_UP @ Blender's @ axes
-    shapes: tuple[str, ...] = ()  # the shape key behind each weight
-
-    @property
-    def movable(self) -> bool:
-        return self.place is not None and not self.skinned
-
-
-def find_nodes(document: Document) -> list[GltfNode]:
+def find_nodes(document: Document) -> list[SceneNode]:
     """Parents come before their children."""
     entries, found = document.json.get("nodes", []), []
     claimed: set[ChannelPath] = set()
@@ -37,7 +22,7 @@ def find_nodes(document: Document) -> list[GltfNode]:
     # An object may have the name of a bone.
     joints = {joint for skin in document.entries("skins") for joint in skin["joints"]}
     scenes = document.json.get("scenes") or [{}]
-    waiting: list[tuple[int, GltfNode | None]] = [(index, None) for index in scenes[0].get("nodes", [])]
+    waiting: list[tuple[int, SceneNode | None]] = [(index, None) for index in scenes[0].get("nodes", [])]
     while waiting:
         index, parent = waiting.pop(0)
         entry = entries[index]
@@ -48,13 +33,13 @@ def find_nodes(document: Document) -> list[GltfNode]:
         obj = None if index in joints else objects.get(name)
         if above and bone and getattr(bone.parent, "name", "") == above.bone:
             place = ChannelPath(above.owner, name)
-            node = GltfNode(index, parent, rest, place, axes=np.eye(4))
+            node = SceneNode(index, parent, rest, place, axes=np.eye(4))
         elif obj and (parent is None or (holder and obj.parent == holder)):
             node = _object_node(index, parent, rest, obj, document)
         else:
-            node = GltfNode(index, parent, rest)
+            node = SceneNode(index, parent, rest)
         if node.place in claimed:
-            node = GltfNode(index, parent, rest)
+            node = SceneNode(index, parent, rest)
         elif node.place:
             claimed.add(node.place)
         found.append(node)
@@ -62,7 +47,7 @@ def find_nodes(document: Document) -> list[GltfNode]:
     return found
 
 
-def _object_node(index: int, parent: GltfNode | None, rest: Pose, obj: Any, document: Document) -> GltfNode:
+def _object_node(index: int, parent: SceneNode | None, rest: Pose, obj: Any, document: Document) -> SceneNode:
     entry = document.json["nodes"][index]
     # Cameras and lights look down their own -Z in both programs.
     aims = "camera" in entry or "KHR_lights_punctual" in entry.get("extensions", {})
@@ -73,4 +58,4 @@ def _object_node(index: int, parent: GltfNode | None, rest: Pose, obj: Any, docu
     shapes = tuple(mesh.get("extras", {}).get("targetNames", ()))
     if shapes:
         rest[WEIGHTS] = np.array([mesh.get("weights", [0] * len(shapes))], float)
-    return GltfNode(index, parent, rest, ChannelPath(obj.name), "skin" in entry, axes, shapes)
+    return SceneNode(index, parent, rest, ChannelPath(obj.name), "skin" in entry, axes, shapes)

@@ -15,9 +15,9 @@ from ...animation.versions import channels_in
 from ...core.report import Notes
 from ..bvh import read_bvh
 from ..errors import FileError, check_start
-from ..fbx.tree import is_readable
+from ..fbx.tree import needs_importer
 from ..gltf.document import Document
-from .fbx_import import prepare_fbx, take_of
+from .fbx_import import prepare_fbx
 from .gltf_import import has_draco, prepare_import
 
 _BLEND_SIGNATURES = (b"BLENDER", b"\x1f\x8b", b"\x28\xb5\x2f\xfd")  # plain, gzip and Zstandard
@@ -48,7 +48,9 @@ def load(path: Path, options: LoadOptions, notes: Notes) -> None:
             importer = {".bvh": _import_bvh, ".fbx": _import_fbx}.get(suffix, _import_gltf)
             importer(path, Path(folder), options, notes)
     except RuntimeError as error:
-        raise FileError(f"Blender cannot read it, so it may be cut off or damaged: {cause_of(error)}") from None
+        raise FileError(
+            f"Blender cannot read it, so it may be cut off or damaged: {cause_of(error)}"
+        ) from None
     _fit_scene_range()
 
 
@@ -117,7 +119,7 @@ def _import_bvh(path: Path, folder: Path, options: LoadOptions, notes: Notes) ->
 
 
 def _import_fbx(path: Path, folder: Path, options: LoadOptions, notes: Notes) -> None:
-    if not is_readable(path):
+    if needs_importer(path):
         if "fbx_import" not in dir(bpy.ops.wm):
             raise FileError("it is an ASCII or a version 6 FBX file, which needs Blender 4.5 or later")
         call(bpy.ops.wm.fbx_import, filepath=str(path), anim_offset=1.0)
@@ -125,16 +127,18 @@ def _import_fbx(path: Path, folder: Path, options: LoadOptions, notes: Notes) ->
             raise FileError("Blender found nothing in it, so it may be cut off or damaged")
         notes.add("from an ASCII or version 6 FBX file, Blender reads no tangents, layers or ranges of takes")
         return
-    takes = prepare_fbx(path, folder / path.name, notes)
+    takes = prepare_fbx(path, folder / path.name, options.is_export, notes)
     call(bpy.ops.import_scene.fbx, filepath=str(folder / path.name), anim_offset=1.0, use_image_search=False)
     # The importer lays the keys out at the rounded rate, 30 for 29.97, and plays them at the true one.
     _retime(1 / current_scene().render.fps_base, about=1)
     for action in bpy.data.actions:
-        if (name := take_of(action.name, [*takes], [block.name for block in (*bpy.data.objects, *bpy.data.shape_keys)])) is None:
+        owner, _, label = action.name.rpartition("|")
+        if not (take := takes.get(label)):
             continue
+        action.name = "|".join([owner, *dict.fromkeys([take.name, take.layer])])
         if options.is_export:
-            action[FBX_TAKE] = name
-        first, last = np.round(1 + np.array(takes[name]) * frame_rate(), 3)
+            action[FBX_TAKE] = take.name
+        first, last = np.round(1 + np.array(take.seconds) * frame_rate(), 3)
         if first < last and not np.allclose(action.frame_range, (first, last), atol=FRAME_ROUNDING):
             action.use_frame_range, action.frame_range = True, (first, last)
 
@@ -148,7 +152,9 @@ def _import_gltf(path: Path, folder: Path, options: LoadOptions, notes: Notes) -
         call(bpy.ops.import_scene.gltf, filepath=str(prepared), disable_bone_shape=options.is_export)
     except RuntimeError as error:
         if has_draco(document):
-            raise FileError(f"its meshes are compressed with Draco, which this Blender cannot decode: {cause_of(error)}") from None
+            raise FileError(
+                f"its meshes are compressed with Draco, which this Blender cannot decode: {cause_of(error)}"
+            ) from None
         raise
     _retime(1, about=0)
 
