@@ -1,4 +1,4 @@
-"""One file inside a worker: read it, fit its keys, and write the draft. Blender loads only if it is needed."""
+"""One file inside a worker: read it, fit its keys, and write the draft. Blender loads only if needed."""
 
 import hashlib
 import tempfile

@@ -237,7 +237,7 @@ class _Hierarchy:
                     raise FileError(f"line {self._line} has {name!r} where a channel's name should be")
                 if name.lower() in columns:
                     raise FileError(
-                        f'at line {self._line}, the joint "{joint[:60]}" has {name} twice, which Blender cannot play'
+                        f'at line {self._line}, the joint "{joint[:60]}" has {name} twice; no axis may repeat'
                     )
                 if name.lower().endswith("scale"):
                     self.has_scale = True

@@ -72,7 +72,7 @@ class FileClip(ABC):
 
 
 def rounding_noise(size: float) -> float:
-    """What float32 arithmetic leaves on a constant of this size: many last places of a small one, few else."""
+    """What float32 arithmetic leaves on a constant of this size: 2 last places, or more if it is small."""
     return max(2.4e-7 * size, 2e-6 * min(size, 1))
 
 

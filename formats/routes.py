@@ -26,8 +26,8 @@ def missing_blender() -> str:
     if "bpy" in sys.modules or find_spec("bpy"):
         return ""
     return (
-        "Blender's Python module is not installed, and only glTF to glTF and binary FBX to FBX work without it. "
-        "It exists for Python 3.11 (Blender 4.2 and 4.5) and 3.13 (Blender 5.2), "
+        "Blender's Python module is not installed, and only glTF to glTF and binary FBX to FBX work "
+        "without it. It exists for Python 3.11 (Blender 4.2 and 4.5) and 3.13 (Blender 5.2), "
         f"and this is Python {sys.version_info[0]}.{sys.version_info[1]}. "
         'With one of those, pip install ".[blender]", or run blender --background --command keyspline'
     )

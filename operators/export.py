@@ -13,6 +13,7 @@ from bpy.types import Context, Event, Operator
 from bpy_extras.io_utils import ExportHelper
 
 from .. import batch
+from ..animation.versions import is_selected
 from ..core.checks import CannotRun, InputError
 from ..core.presets import checked_scale
 from ..core.settings import SimplifySettings
@@ -93,7 +94,7 @@ def _patterns(context: Context, scope: str) -> dict[str, Any]:
     names = {"objects": [obj.name for obj in objects]}
     if scope == "SELECTED_BONES":
         names["bones"] = [
-            bone.name for obj in objects if obj.pose for bone in obj.pose.bones if is_bone_selected(bone)
+            bone.name for obj in objects if obj.pose for bone in obj.pose.bones if is_selected(bone)
         ]
     if not all(names.values()):
         raise CannotRun("Nothing is selected")

@@ -187,15 +187,21 @@ class FbxClip(FileClip):
             self._properties[node] = Property(
                 replace(self._skeleton.place_of(owner), path=label),
                 kinds.get(path, OTHER),
-                np.array([rows[curve] if curve in rows else ABSENT for curve in node.curves]),
+                np.array([rows.get(curve, ABSENT) for curve in node.curves]),
                 np.array(defaults) * self._unit(node),
+                keeps_notation=len(self._stack.nodes[node.target]) > 1,
             )
         properties = tuple(self._properties[node] for node in dict.fromkeys(self._moving.values()))
         values = self.play(times, source=True).astype(np.float32)
         # Some importers take the times of a whole vector from one of its components.
         key_format = KeyFormat(vector_keys=True, has_frames=False)
         self.take = Take(
-            times, values, tuple(map(self._curve, self._moving)), properties, self._rate, key_format
+            times,
+            values,
+            tuple(map(self._curve, self._moving)),
+            properties,
+            self._rate,
+            key_format=key_format,
         )
 
     def _curve(self, curve: FbxObject) -> Curve:

@@ -50,9 +50,7 @@ class Meshes:
         for cluster in skin.connected("Deformer", "Cluster"):
             vertices, weights = self._indices(cluster, count), self._numbers(cluster, "Weights")
             if len(vertices) != len(weights):
-                raise FileError(
-                    f'the cluster "{cluster.name}" has {len(vertices):,} vertices and {len(weights):,} weights'
-                )
+                raise FileError(f'the cluster "{cluster.name}" does not have one weight for each vertex')
             for bone in cluster.connected("Model")[: len(vertices) > 0]:
                 bind = self._numbers(cluster, "Transform").reshape(4, 4).T.copy()
                 bind[:3, 3] *= self._skeleton.metres

@@ -153,7 +153,7 @@ class GltfClip(FileClip):
             curves += [self._curve(channel, is_cubic)] * width
         keyed = tuple(properties[channel.target] for channel in self._moving)
         self.take = Take(
-            timing.frames, values.astype(np.float32), tuple(curves), keyed, self._rate, KEY_FORMAT
+            timing.frames, values.astype(np.float32), tuple(curves), keyed, self._rate, key_format=KEY_FORMAT
         )
         nodes, self.rig_nodes, self.surfaces = skeleton.build(properties)
         self.rig = Rig(with_sizes(nodes, values))

@@ -82,7 +82,7 @@ def find_clips(suffix: str, notes: Notes) -> list[SceneClip]:
                 owners[channels] = found
             if not found or not all(map(_is_exported, channels.curves())):
                 notes.add(
-                    "only the transforms and shape keys of the scene are exported, so curves are missing from",
+                    "only transforms and shape keys are exported, so curves are missing from",
                     f'"{action.name}"',
                 )
     names = {channels: tracks.get(channels) or _name(channels.action, suffix) for channels in owners}

@@ -9,9 +9,9 @@ import bpy
 import numpy as np
 import pytest
 from batch_takes import keys_in, save, write_bvh
-from gltf_player import Player, y_up
 
 from support import scenes
+from support.gltf_player import Player, y_up
 
 FRAMES = np.arange(1, 81)
 SECONDS = (FRAMES - 1) / 24
