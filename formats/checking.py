@@ -7,6 +7,7 @@ from ..core.metrics.base import Metric
 from ..core.metrics.curve import ValueMetric
 from ..core.metrics.units import DISTANCE
 from ..core.metrics.world import DISTANCE_PER_SIZE
+from ..core.preprocess.reference import PreparedTake
 from ..core.report import Error
 from ..core.settings import Settings
 from ..core.skeleton.affine import ORIGIN, axis_lengths
@@ -18,14 +19,22 @@ from .clips import FileClip
 MORPH_SHARE = 0.4
 
 
-def world_error(clip: FileClip) -> Error:
+def world_error(clip: FileClip, prepared: PreparedTake) -> Error:
     """On all of the clip's checked times. It states no bound."""
+    # Where Euler angles wrap, the source swings the long way round between two keys. That is mended.
+    unwrapped = [
+        row for prop in prepared.renotated if len(prop.rows) == 3 and not prepared.gaps for row in prop.keyed
+    ]
     nodes, times = clip.rig.nodes, clip.checked_times
     measured = [index for index, node in enumerate(nodes) if len(node.points)]
     parts = [nodes[index].place for index in measured] + [surface.place for surface in clip.surfaces]
     sizes = np.zeros((max(len(parts), 1), len(times)), np.float32)
     for where, block in in_blocks(times, len(nodes)):
         values = np.array([clip.play(block, source=source) for source in (True, False)])
+        for row in unwrapped:
+            mended = np.interp(block, prepared.take.times, prepared.take.values[row])
+            is_unchanged = np.array_equal(*values[:, row])
+            values[: 1 + is_unchanged, row] = mended
         worlds = np.array([clip.worlds(played, block) for played in values])
         for part, index in enumerate(measured):
             change = worlds[1, index] - worlds[0, index]

@@ -12,6 +12,7 @@ from ..core.skeleton.kinematics import world_matrices
 from ..core.skeleton.nodes import NO_NODE, Node, Transform
 from ..core.skeleton.playback import Rig
 from ..core.take import LOCATION, SCALE, ChannelPath, Edit, Take
+from .errors import LARGEST_VALUE, FileError
 from .hierarchy import constant
 from .surfaces import MOST_POINTS, Surface
 
@@ -95,7 +96,11 @@ def still_transform(**parts: object) -> Transform:
 
 def with_sizes(nodes: list[Node], values: np.ndarray) -> list[Node]:
     """Give objects the size of their points, and the root that of the largest skeleton in the first pose."""
-    worlds = world_matrices(nodes, values[:, :1])[..., 0]
+    survey = world_matrices(nodes, values[:, :: 1 + values.shape[1] // 50])
+    for node, world in zip(nodes, survey, strict=True):
+        if not np.abs(world).max() * max(1, np.abs(node.points).max(initial=0)) <= LARGEST_VALUE:
+            raise FileError(f"{node.place} gets further than {LARGEST_VALUE:g} from the origin")
+    worlds = survey[..., 0]
     skeletons: dict[str, list[np.ndarray]] = {}
     for node, world in zip(nodes, worlds, strict=True):
         if node.armature != NO_NODE:

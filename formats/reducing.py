@@ -141,7 +141,10 @@ class FittedClip:
         rows = [edit.row for edit in edits]
         played[rows] = clip.play(reference.times, source=False)[rows]
         measurement = self._pipeline.measure(self._problem, played, self._request.scale)
-        self.moved, errors = replace(world_error(clip), bound=self._bound), measurement.errors
+        self.moved, errors = (
+            replace(world_error(clip, self._problem.prepared), bound=self._bound),
+            measurement.errors,
+        )
         if self._bound:
             distances = [error for error in errors if error.quantity == DISTANCE]
             worst = max([self.moved, *distances], key=lambda error: error.largest)

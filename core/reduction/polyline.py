@@ -58,8 +58,8 @@ def _reduce(track: Track, band: Band) -> Fit:
         if not band.excludes(level.T).any():
             still.pieces.ends[[START_VALUE, END_VALUE]] = level
         return still
-    # A curve that moves nothing has no limit.
-    widths = np.minimum(widths, 1e6 * (1 + np.abs(track.values).max()))
+    # A curve that moves nothing has no limit, and a band can be too narrow to have a width in floats.
+    widths = widths.clip(*np.array([1e-15, 1e6]) * (1 + np.abs(track.values).max()))
     held, hold_ends = _find_holds(track.values)
     required = np.unique(np.concatenate([[0, len(track.times) - 1], track.kept, hold_ends])).astype(np.intp)
     samples = _key_samples(track, widths, required)

@@ -22,11 +22,9 @@ from .skeleton import TRANSFORM_PROPERTIES, FbxSkeleton
 from .stacks import DEFORM_PERCENT, ROTATION, SCALING, TRANSLATION, CurveNode, Stack, euler_order
 from .turns import split_wide_turns
 
-# A curve is sampled, and not keyed by hand, if it has this many keys that are usually a frame apart at most,
-# or the second number of them at even distances.
-FEWEST_ON_ONES, FEWEST_EVEN = 6, 24
-# Frames that are nearer than this to a key are not sampled too.
-NEAR_KEY = 0.75
+# A curve is sampled, and not keyed by hand, if it has this many keys that are usually one frame apart, or two
+# frames as 3ds Max writes them, or that are evenly spaced. Empirical.
+FEWEST_ON_ONES, FEWEST_ON_TWOS, FEWEST_EVEN = 6, 10, 24
 # The plain rig stands for the file's if its matrices are within this share of their size.
 SAME_MATRIX = 2e-5
 
@@ -168,8 +166,6 @@ class FbxClip(FileClip):
         keyed = _as_frames(ticks, self._rate / self._second)
         check_size(f'"{self.name}"', max(len(keyed), np.ptp(keyed)), len(self._moving))
         whole = np.arange(np.ceil(keyed[0]), keyed[-1])
-        after = keyed.searchsorted(whole).clip(1)
-        whole = whole[np.minimum(keyed[after] - whole, whole - keyed[after - 1]) >= NEAR_KEY]
         # Programs round a frame's ticks in their own ways, so keys a few ticks apart are one sample.
         self._frames, first = np.unique(np.append(keyed, whole), return_index=True)
         self._ticks = np.append(ticks, np.rint(whole * self._second / self._rate).astype(np.int64))[first]
@@ -276,12 +272,11 @@ class FbxClip(FileClip):
 
 
 def is_sampled_at(frames: np.ndarray) -> bool:
-    gaps = np.diff(frames)
     if len(frames) < FEWEST_ON_ONES:
         return False
-    return bool(
-        np.median(gaps) < 1.01 or (len(frames) >= FEWEST_EVEN and gaps[1:-1].max() < 1.01 * gaps[1:-1].min())
-    )
+    gaps = np.diff(frames)
+    is_even = len(frames) >= FEWEST_EVEN and gaps[1:-1].max() < 1.01 * gaps[1:-1].min()
+    return bool(is_even or np.median(gaps) < (2.01 if len(frames) >= FEWEST_ON_TWOS else 1.01))
 
 
 def _as_frames(ticks: np.ndarray, frames_per_tick: float) -> np.ndarray:

@@ -19,8 +19,8 @@ DEEPEST = 64
 MOST_DEFLATION = 1032
 # Arrays of fewer bytes gain nothing from compression.
 LEAST_COMPRESSED = 64
-# The footer has an identifier of this size, then zeros up to a multiple of 16, and then its last bytes.
-FOOTER_START, FOOTER_END = 16, 140
+# The footer has an identifier of this size, then some zeros for alignment, and then its last bytes.
+FOOTER_START, MOST_FOOTER_ZEROS, FOOTER_END = 16, 20, 140
 
 _SCALARS = {"B": "<?", "C": "<B", "Z": "<b", "Y": "<h", "I": "<i", "L": "<q", "F": "<f", "D": "<d"}
 _ARRAYS = {"b": "i1", "c": "u1", "i": "<i4", "l": "<i8", "f": "<f4", "d": "<f8"}
@@ -112,7 +112,7 @@ class FbxFile:
             raise FileError("it is not a binary FBX file")
         self.version = int.from_bytes(data[len(MAGIC) : len(MAGIC) + 4], "little")
         self._head = struct.Struct("<QQQB" if self.version >= WIDE_VERSION else "<IIIB")
-        self.root = Record("")
+        self.root, self._length = Record(""), len(data)
         self._footer = data[self._read_children(self.root, data, len(MAGIC) + 4, len(data), 0) :]
         if not self.root.is_closed:
             raise FileError(f"the file is cut off after {len(data):,} bytes")
@@ -137,8 +137,11 @@ class FbxFile:
         self._write_children(self.root, data)
         if len(self._footer) < FOOTER_START + FOOTER_END:
             return bytes(data + self._footer)
-        data += self._footer[:FOOTER_START] + bytes(4)
-        return bytes(data + bytes(16 - len(data) % 16) + self._footer[-FOOTER_END:])
+        # Programs align different parts of it, so the file's length keeps its remainder.
+        zeros = len(self._footer) - FOOTER_START - FOOTER_END
+        shift = (self._length - len(data) - len(self._footer)) % 16
+        zeros += shift - 16 * (shift > 0 and zeros + shift > MOST_FOOTER_ZEROS)
+        return bytes(data + self._footer[:FOOTER_START] + bytes(zeros) + self._footer[-FOOTER_END:])
 
     def _read_children(self, parent: Record, data: bytes, at: int, limit: int, depth: int) -> int:
         if depth > DEEPEST:

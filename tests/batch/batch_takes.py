@@ -8,28 +8,7 @@ import numpy as np
 import psutil
 
 from support import scenes
-
-HIERARCHY = """HIERARCHY
-ROOT Hips
-{
-	OFFSET 0.0 0.0 0.0
-	CHANNELS 6 Xposition Yposition Zposition Zrotation Xrotation Yrotation
-	JOINT Spine
-	{
-		OFFSET 0.0 0.4 0.1
-		CHANNELS 3 Zrotation Xrotation Yrotation
-		JOINT Head
-		{
-			OFFSET 0.1 0.5 0.0
-			CHANNELS 3 Zrotation Xrotation Yrotation
-			End Site
-			{
-				OFFSET 0.0 0.3 0.0
-			}
-		}
-	}
-}
-"""
+from support.game_files import HIERARCHY
 
 
 def bvh_text(frames=60, seed=0, frame_time="0.0166667", spin=0.0):

@@ -1,14 +1,14 @@
 """FBX files as ufbx plays them. It shares no code with KeySpline."""
 
+import ctypes
+
 import numpy as np
 import ufbx
 
-# Its Python objects crash the interpreter if they are freed in the wrong order.
-_ALIVE = []
-
 
 def keep(thing):
-    _ALIVE.append(thing)
+    """For ever: the bindings crash if their objects are freed in the wrong order, even at exit."""
+    ctypes.pythonapi.Py_IncRef(ctypes.py_object(thing))
     return thing
 
 

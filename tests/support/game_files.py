@@ -26,6 +26,27 @@ POINTS = np.array(
     [(x, BONE * (level + 0.5), z) for level in range(3) for x, z in ((0.9, 0), (-0.2, 0.7), (0, -0.4))]
 )
 LEVELS = np.arange(9) // 3
+HIERARCHY = """HIERARCHY
+ROOT Hips
+{
+	OFFSET 0.0 0.0 0.0
+	CHANNELS 6 Xposition Yposition Zposition Zrotation Xrotation Yrotation
+	JOINT Spine
+	{
+		OFFSET 0.0 0.4 0.1
+		CHANNELS 3 Zrotation Xrotation Yrotation
+		JOINT Head
+		{
+			OFFSET 0.1 0.5 0.0
+			CHANNELS 3 Zrotation Xrotation Yrotation
+			End Site
+			{
+				OFFSET 0.0 0.3 0.0
+			}
+		}
+	}
+}
+"""
 
 
 def wave(seconds, seed, size, count=3):

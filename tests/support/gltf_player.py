@@ -143,7 +143,7 @@ class Player:
 
 
 def largest_move(before, after, parts=3):
-    """Of any node or vertex between two players, on the first one's key times and at `parts` times between."""
+    """Of any node or vertex between two players, with `parts` steps between the first one's keys."""
     largest = 0.0
     for clip in before.clips:
         keys = before.key_times(clip)
