@@ -4,7 +4,10 @@ The importer ignores tangents, steps, layers and whole turns between keys. In a 
 becomes one layer, and the curves that would be misread get a key on every frame.
 """
 
+import glob
+import os
 from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -105,9 +108,10 @@ def _is_misread(keys: FbxKeys, path: str, per_frame: float) -> bool:
 def _anchor_textures(objects: FbxObjects, folder: Path) -> None:
     """The copy is in another folder. The importer takes the full name where there is no relative one."""
     for record in (found.record for kind in ("Texture", "Video") for found in objects.all(kind)):
-        if relative := record.value("RelativeFilename", ""):
-            full = str(folder / relative.replace("\\", "/").lstrip("/"))
-            if is_file(Path(full)):
-                record.put(Record.of("RelativeFilename", ""))
-                record.put(Record.of("FileName", full))
-                record.put(Record.of("Filename", full))
+        names = [record.value(name, "").replace("\\", "/") for name in ("RelativeFilename", "FileName", "Filename")]
+        paths = [folder / name for name in names if Path(name).name]
+        if paths:
+            below = folder.rglob(glob.escape(paths[0].name))
+            full = os.path.normpath(next(filter(is_file, chain(paths, below)), paths[0]))
+            for name, value in (("RelativeFilename", ""), ("FileName", full), ("Filename", full)):
+                record.put(Record.of(name, value))

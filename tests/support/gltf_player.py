@@ -142,19 +142,17 @@ class Player:
         return np.concatenate(found, axis=1)
 
 
-def largest_move(before, after, parts=3):
+def largest_move(before, after, parts=3, vertices=True):
     """Of any node or vertex between two players, with `parts` steps between the first one's keys."""
     largest = 0.0
     for clip in before.clips:
         keys = before.key_times(clip)
         times = np.interp(np.arange((len(keys) - 1) * parts + 1) / parts, np.arange(len(keys)), keys)
         for block in np.array_split(times, 1 + len(times) // 50):
-            points = [
-                np.concatenate(
-                    [player.positions(clip, before.names, block), player.vertices(clip, block)], axis=1
-                )
-                for player in (before, after)
-            ]
+            names = [name for name in before.names if name in after.names]
+            points = [player.positions(clip, names, block) for player in (before, after)]
+            if vertices:
+                points = [np.hstack([found, p.vertices(clip, block)]) for found, p in zip(points, (before, after), strict=True)]
             largest = max(largest, np.linalg.norm(points[0] - points[1], axis=-1).max())
     return largest
 
