@@ -39,6 +39,11 @@ def has_original(action: Action) -> bool:
     return action.get(RECORD, {}).get("action") is not None
 
 
+def is_readable(action: Action) -> bool:
+    """Whether it has an original in a format that this version knows."""
+    return has_original(action) and action[RECORD]["version"] <= FORMAT_VERSION
+
+
 def shows_original(action: Action) -> bool:
     return has_original(action) and bool(action[RECORD]["showing_original"])
 
@@ -68,6 +73,13 @@ def pairs_of(action: Action) -> list[Pair]:
             if curve and address in stashed:
                 pairs.append(Pair(channels, curve, stashed[address], entry["checksum"]))
     return pairs
+
+
+def unedited_pairs(channels: Channels) -> list[Pair]:
+    """Those of properties that are as the last run left them. A hand edit has replaced the original."""
+    pairs = [pair for pair in pairs_of(channels.action) if pair.channels == channels]
+    edited = {pair.curve.data_path for pair in pairs if Keyframes.of(pair.curve).checksum() != pair.checksum}
+    return [pair for pair in pairs if pair.curve.data_path not in edited]
 
 
 def _by_address(curves: list[FCurve]) -> dict[tuple[str, int], FCurve]:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from bpy.types import ID, Constraint, FCurve, Object, PoseBone
+from bpy.types import ID, Constraint, FCurve, Object, PoseBone, Scene
 
 from .paths import split_bone, transform_name
 from .users import curves_on, played_by
@@ -13,6 +13,7 @@ from .users import curves_on, played_by
 Part = tuple[Object, str]
 _CHAINS = ("IK", "SPLINE_IK")
 _MOVING_PATHS = ("pose.", "constraints", "[", "rotation_mode")
+_BONE_SETTINGS = ("use_inherit_rotation", "inherit_scale", "use_local_location", "use_relative_parent")
 
 
 def constraints_of(obj: Object) -> Iterator[tuple[str, Constraint]]:
@@ -117,11 +118,29 @@ def is_simulated(obj: Object) -> bool:
     )
 
 
+def simulated_bodies(scene: Scene) -> list[Object]:
+    """The rigid bodies that are simulated anew whenever the scene plays."""
+    world = scene.rigidbody_world
+    if not world or not world.enabled or world.point_cache.is_baked:
+        return []
+    return list(filter(is_simulated, scene.objects))
+
+
 def has_plain_motion(obj: Object) -> bool:
     """Whether its own transforms and its parent's matrix alone place it and its bones."""
     if any(constraints_of(obj)) or drivers_of(obj) or has_keyed_rotation_mode(obj):
         return False
-    return has_plain_parent(obj)
+    return has_plain_parent(obj) and not _has_animated_bone_settings(obj)
+
+
+def _has_animated_bone_settings(obj: Any) -> bool:
+    """How a bone inherits from its parent is a setting of the armature's data, and can be animated there."""
+    if not obj.pose or not obj.data.animation_data:
+        return False
+    curves = [curve for channels in played_by(obj.data) for curve in channels.curves()]
+    return any(
+        curve.data_path.endswith(_BONE_SETTINGS) for curve in (*curves, *obj.data.animation_data.drivers)
+    )
 
 
 def has_plain_parent(obj: Object) -> bool:

@@ -24,7 +24,7 @@ from .layers import playing_strips
 from .poses import sample_poses
 from .reading import MOST_FRAMES, MOST_SAMPLES
 from .relations import Part, has_plain_parent, with_sources
-from .scene_state import reveal, stop_time_stretching, temporary_changes
+from .scene_state import reveal, stop_time_stretching, stretch_of, temporary_changes
 from .scope import Scope
 from .transaction import Transaction
 from .users import active_channels
@@ -61,6 +61,9 @@ def bake_visual(
     watched = [part for obj in (*objects, *bystanders(scene, objects, notes)) for part in parts_of(obj)]
     samples = {part: _Samples(np.empty((len(frames), 4, 4), np.float32)) for part in parts}
     evaluated = with_sources(list(dict.fromkeys(obj for obj, _ in watched)))
+    for obj in with_sources(objects):
+        if obj.pose and getattr(obj.data, "is_editmode", False):
+            raise CannotRun(f'Leave Edit Mode on "{obj.name}" before baking: Blender does not pose it there')
     with _all_evaluated(scene, evaluated):
         world = yield from sample_poses(scene, watched, frames, lambda sample: _record(samples, sample))
 
@@ -92,7 +95,7 @@ def _frames(scene: Scene, objects: list[Object], part_count: int) -> np.ndarray:
     """The scene's range, and as much more as the objects' actions and strips need."""
     if not objects:
         raise CannotRun("Nothing in the scene moves")
-    stretch = scene.render.frame_map_old / scene.render.frame_map_new
+    stretch = stretch_of(scene)
     ends = [scene.frame_start * stretch, scene.frame_end * stretch]
     for obj in objects:
         if obj.library:

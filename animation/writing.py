@@ -2,8 +2,10 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from functools import cached_property
 
+import bpy
 import numpy as np
 from bpy.types import Action, FCurve
 
@@ -13,7 +15,7 @@ from .keyframes import Keyframes
 from .sources import Source
 from .splicing import with_edits
 from .transaction import Transaction
-from .versions import Channels
+from .versions import Channels, channels_in
 
 Plan = dict[Source, list[Edit]]
 
@@ -26,10 +28,21 @@ def count_keys(source: Source, edits: list[Edit]) -> int:
 
 class Writer:
     def __init__(self, transaction: Transaction, selected_keys_only: bool, free_handles: bool) -> None:
-        self._transaction, self._selected_keys_only = transaction, selected_keys_only
+        self._transaction, self.selected_keys_only = transaction, selected_keys_only
         self._free_handles = free_handles
         self._backups: dict[FCurve, Keyframes] = {}
         self._written: dict[Source, Keyframes] = {}
+
+    @cached_property
+    def kept(self) -> list[originals.Pair]:
+        """The file's kept originals. Read this before writing, which makes them look edited."""
+        actions = [action for action in bpy.data.actions if originals.is_readable(action)]
+        return [
+            pair
+            for action in actions
+            for slot in channels_in(action)
+            for pair in originals.unedited_pairs(slot)
+        ]
 
     def write(self, plan: Plan, *, steps: bool = True) -> None:
         """Curves that have no edits get the keys that they started from, less repeated `steps`."""
@@ -44,16 +57,26 @@ class Writer:
         self._keep_ranges(plan)
 
     @contextmanager
-    def old_keys(self, wanted: Callable[[Channels], bool] = bool) -> Iterator[None]:
-        """For a while, give the written curves in the wanted slots the keys that they started from."""
-        written = {source: keys for source, keys in self._written.items() if wanted(source.channels)}
-        try:
-            for source in written:
-                self._start(source).write_playable(source.curve)
+    def old_keys(self, wanted: Callable[[Source], bool] = bool) -> Iterator[None]:
+        """For a while, give the wanted curves that were written the keys that they started from."""
+        with ExitStack() as stack:
+            for source, keys in self._written.items():
+                if wanted(source):
+                    stack.callback(self._start(source).swap_in(source.curve, keys))
             yield
-        finally:
-            for source, keys in written.items():
-                keys.write_to(source.curve)
+
+    @contextmanager
+    def first_keys(self, wanted: Callable[[Channels], bool] = bool) -> Iterator[None]:
+        """Like `old_keys`, but a curve whose original an earlier run kept plays that."""
+        pairs = [pair for pair in self.kept if wanted(pair.channels)]
+        kept = {pair.curve for pair in pairs}
+        with ExitStack() as stack:
+            stack.enter_context(self.old_keys(lambda old: wanted(old.channels) and old.curve not in kept))
+            for pair in pairs:
+                stack.callback(
+                    Keyframes.of(pair.stashed).swap_in(pair.curve, Keyframes.of(pair.curve).detached())
+                )
+            yield
 
     def keep_originals(self, sources: list[Source], always: bool) -> None:
         """Stash the earlier keys of the written curves: always, or only in actions that have a stash."""
@@ -70,7 +93,7 @@ class Writer:
         if curve not in self._backups:
             backup = self._backups[curve] = source.current().detached()
             self._transaction.on_rollback(lambda: backup.write_to(curve))
-        return source.keyframes(self._backups[curve], self._selected_keys_only)
+        return source.keyframes(self._backups[curve], self.selected_keys_only)
 
     def _keep_ranges(self, plan: Plan) -> None:
         """Give a one-key curve a second key if its slot's frame range would otherwise shrink."""

@@ -41,7 +41,9 @@ def best_of(ladders: Iterator[list[list]], source: Player, output: Path, bound: 
 
     def measure(command: list) -> tuple[int, float]:
         subprocess.run(list(map(str, command)), check=True, capture_output=True)
-        return Player(output).animation_bytes(with_json=True), largest_move(source, Player(output), vertices=False)
+        return Player(output).animation_bytes(with_json=True), largest_move(
+            source, Player(output), vertices=False
+        )
 
     found = []
     for ladder in ladders:
@@ -63,12 +65,18 @@ def dense_copy(path: Path, folder: Path) -> Path:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     parser.add_argument("peers", type=Path)
     parser.add_argument("files", nargs="+", type=Path)
     options = parser.parse_args()
     programs = options.peers.absolute() / "node_modules" / ".bin"
-    print("| File | Source | KeySpline | Joints only | gltfpack | glTF-Transform | Ratios |\n" + "|---" * 7 + "|")
+    print(
+        "| File | Source | KeySpline | Joints only | gltfpack | glTF-Transform | Ratios |\n"
+        + "|---" * 7
+        + "|"
+    )
     for path in options.files:
         with tempfile.TemporaryDirectory() as folder:
             dense, output = dense_copy(path, Path(folder)), Path(folder, "output.glb")
@@ -83,7 +91,10 @@ def main() -> None:
         cells = [f"{size / 1000:.1f} ({error / bound:.2f})" for size, error in results]
         rival = min((size for size, error in results[2:] if error <= bound), default=np.nan)
         ratios = ", ".join(f"{size / rival:.2f}" for size, _ in results[:2])
-        print(f"| {path.name} | {source.animation_bytes(True) / 1000:.1f} | {' | '.join(cells)} | {ratios} |", flush=True)
+        print(
+            f"| {path.name} | {source.animation_bytes(True) / 1000:.1f} | {' | '.join(cells)} | {ratios} |",
+            flush=True,
+        )
 
 
 if __name__ == "__main__":

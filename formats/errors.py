@@ -6,8 +6,8 @@ from pathlib import Path
 
 from ..core.limits import MOST_FRAMES, MOST_SAMPLES
 
-# Beyond this, products of a few values would leave the range of float32.
-LARGEST_VALUE = 1e15
+# Beyond this, the solver's squared errors would leave the range of float32.
+LARGEST_VALUE = 1e10
 
 
 class FileError(ValueError):

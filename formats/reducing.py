@@ -138,7 +138,7 @@ class FittedClip:
         is_bounded = self._pipeline.method.is_bounded
         clip.apply(edits, self._request.scale * self._problem.tolerances.between if is_bounded else None)
         played = reference.values.astype(np.float64)
-        rows = [edit.row for edit in edits]
+        rows = [*(edit.row for edit in edits), *reference.originals]
         played[rows] = clip.play(reference.times, source=False)[rows]
         measurement = self._pipeline.measure(self._problem, played, self._request.scale)
         self.moved, errors = (

@@ -62,7 +62,8 @@ class FbxObject:
         return self.template | properties_of(self.record)
 
     def numbers(self, name: str, default: list[float]) -> np.ndarray:
-        values = np.array(self.properties.get(name) or default, float)
+        found = self.properties.get(name) or default
+        values = np.array([value if isinstance(value, int | float) else np.nan for value in found], float)
         if values.shape != (len(default),) or not (np.abs(values) <= LARGEST_VALUE).all():
             raise FileError(f'the {name} of "{self.name}" is not {len(default)} numbers of a usable size')
         return values

@@ -14,7 +14,7 @@ from ..errors import LARGEST_VALUE, FileError, check_size
 from ..hierarchy import constant
 from .document import Entry
 from .samplers import CUBIC, LINEAR, ROTATION, SHORT_ONE, STEP, WEIGHTS, Sampler, unit
-from .skeleton import KINDS, Skeleton, take_order
+from .skeleton import KINDS, Skeleton, Target, take_order
 from .timing import Timing
 
 KEY_FORMAT = KeyFormat(vector_keys=True, rotation_step=1 / SHORT_ONE, has_frames=False)
@@ -22,6 +22,8 @@ KEY_FORMAT = KeyFormat(vector_keys=True, rotation_step=1 / SHORT_ONE, has_frames
 INPUT_JSON_BYTES = 110
 # Keys that are usually fewer frames apart are samples. Their sampler stays linear if cubics take more room.
 DENSE_GAP = 1.5
+# Two quaternions whose dot product is below this are about half a turn apart, or more.
+HALF_TURN_DOT = 1e-3
 
 
 @dataclass(eq=False)
@@ -39,8 +41,15 @@ class Channel:
 
 class GltfClip(FileClip):
     def __init__(
-        self, name: str, channels: list[Channel], skeleton: Skeleton, request: Request, rate: float
+        self,
+        name: str,
+        channels: list[Channel],
+        skeleton: Skeleton,
+        request: Request,
+        rate: float,
+        near_rest: set[Target],
     ) -> None:
+        """The targets `near_rest` are put at rest, and the fit makes up for that."""
         self.name, self.channels, self._rate = name, channels, rate
         times = np.concatenate([channel.source.times[[0, -1]] for channel in channels] or [[0.0]])
         self.start, self.end = times.min(), times.max()
@@ -59,7 +68,14 @@ class GltfClip(FileClip):
                 )
             channel.result = _without_repeats(channel.source) if channel in self.chosen else channel.source
         self._unfitted = {channel: channel.result for channel in channels}
-        self._moving = [channel for channel in channels if not is_constant(channel.source)]
+        self._rested = {
+            c: replace(
+                c.source.only(np.array([0])), values=skeleton.rest(*c.target)[None], component=np.dtype("<f4")
+            )
+            for c in self.chosen
+            if c.target in near_rest and not is_constant(c.source, skeleton.rest(*c.target))
+        }
+        self._moving = [c for c in channels if c in self._rested or not is_constant(c.source)]
         if self.chosen.intersection(self._moving) and self.duration:
             self._read_take(skeleton, request)
 
@@ -87,7 +103,8 @@ class GltfClip(FileClip):
             rows, source = self._rows[channel].tolist(), channel.source
             found = [by_row[row] for row in rows if row in by_row]
             if not found:
-                channel.result = self._unfitted[channel]
+                # Without edits, the clip is left alone.
+                channel.result = (edits and self._rested.get(channel)) or self._unfitted[channel]
                 continue
             keys = [by_row[row].keys if row in by_row else self._source_keys(row, found[0]) for row in rows]
             as_samples = found[0].values_only and source.interpolation == LINEAR
@@ -95,6 +112,8 @@ class GltfClip(FileClip):
             is_dense = np.median(np.diff(source.times)) * self._rate < DENSE_GAP
             if result.tangents is not None and result.output_bytes > source.output_bytes and is_dense:
                 result = Sampler(source.path, LINEAR, source.times, result(source.times)).as_stored()
+            elif result.output_bytes > source.output_bytes and tolerances is not None:
+                result = self._unfitted[channel]
             channel.result = result
 
     def _source_keys(self, row: int, neighbour: Edit) -> BezierKeys:
@@ -118,7 +137,13 @@ class GltfClip(FileClip):
         if path == ROTATION:
             numbers = np.roll(numbers, -1, axis=2)
             steps = numbers[0] * SHORT_ONE
-            if is_linear and np.abs(steps - np.rint(steps)).max() < 1e-6:
+            is_rounded = np.abs(steps - np.rint(steps)).max() < 1e-6
+            # Players take the shorter way, and at half a turn that can be the other one.
+            wide = np.flatnonzero((numbers[0, 1:] * numbers[0, :-1]).sum(axis=1) < HALF_TURN_DOT)
+            if is_linear and len(wide):
+                seconds = np.insert(seconds, wide + 1, (seconds[wide] + seconds[wide + 1]) / 2)
+                numbers = np.insert(numbers, wide + 1, unit(numbers[:, wide] + numbers[:, wide + 1]), axis=1)
+            if is_linear and is_rounded:
                 component = np.dtype("<i2")
             else:
                 # Keys must have unit length. Dividing the tangents alike keeps the turn at each key.
@@ -152,8 +177,19 @@ class GltfClip(FileClip):
                 values[rows, 1:] *= np.cumprod(np.where(flips, -1, 1))
             curves += [self._curve(channel, is_cubic)] * width
         keyed = tuple(properties[channel.target] for channel in self._moving)
+        originals = {}
+        for channel, rested in self._rested.items():
+            rows = self._rows[channel]
+            originals |= dict(zip(rows.tolist(), values[rows].astype(np.float32), strict=True))
+            values[rows] = rested.values.T
         self.take = Take(
-            timing.frames, values.astype(np.float32), tuple(curves), keyed, self._rate, key_format=KEY_FORMAT
+            timing.frames,
+            values.astype(np.float32),
+            tuple(curves),
+            keyed,
+            self._rate,
+            originals=originals,
+            key_format=KEY_FORMAT,
         )
         nodes, self.rig_nodes, self.surfaces = skeleton.build(properties)
         self.rig = Rig(with_sizes(nodes, values))
@@ -163,7 +199,8 @@ class GltfClip(FileClip):
         keys = timing.seconds.searchsorted(source.times)
         extent = int(keys[0]), int(keys[-1])
         # Two keys at one time are a jump, which only the sampler's own keys can make.
-        if channel not in self.chosen or source.interpolation == STEP or (np.diff(keys) == 0).any():
+        steps = source.interpolation == STEP or (np.diff(keys) == 0).any()
+        if channel not in self.chosen or channel in self._rested or steps:
             return Curve((), extent)
         others = np.flatnonzero(timing.may_key[keys[0] : keys[-1]]) + keys[0]
         samples = spaced_out(timing.frames, keys, others)

@@ -13,6 +13,7 @@ from ..reducing import Reduced, fit_clips, settings_for_files, summarise_clips
 from .animations import Channel, GltfClip, is_constant
 from .document import Document, Entry
 from .packing import Packer
+from .resting import near_rest
 from .samplers import CUBIC, WEIGHTS, Sampler, check_readable, frame_rate_of
 from .skeleton import KINDS, Skeleton
 
@@ -30,6 +31,9 @@ class GltfRewriter:
             self._skeleton = Skeleton(document, request.bone_lengths, notes)
             channels = [self._channels(animation) for animation in animations]
             self._rate = request.fps or frame_rate_of([c.source.times for found in channels for c in found])
+            resting = near_rest(
+                self._skeleton, [(c.target, c.source) for found in channels for c in found], request
+            )
             self._clips = [
                 GltfClip(
                     str(animation.get("name", f"animation {number}")),
@@ -37,6 +41,7 @@ class GltfRewriter:
                     self._skeleton,
                     request,
                     self._rate,
+                    resting,
                 )
                 for number, (animation, found) in enumerate(zip(animations, channels, strict=True))
             ]

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ...core.report import Notes
+from ...core.skeleton.kinematics import world_matrices
 from ...core.skeleton.nodes import NO_NODE, Node, Transform
 from ...core.take import LOCATION, OTHER, Property
 from ..clips import measured_points, root_node
@@ -68,8 +69,24 @@ class Skeleton:
             if "mesh" in entry and (len(weights.keyed) or moving.intersection(joints)):
                 surfaces += [_with_weights(surface, weights) for surface in self._surfaces_of(index)]
         extremes = extreme_vertices(surfaces)
+        needed = self.hierarchy.above(moving.union(*(surface.joints.tolist() for surface in surfaces)))
+        return *self._rig(needed, moving, properties, extremes), surfaces
+
+    def rest_worlds(self) -> dict[int, np.ndarray]:
+        """Each node's affine map (3, 4)."""
+        nodes, rig_nodes = self._rig(self.hierarchy.order(), set(), {}, {})
+        worlds = world_matrices(nodes, np.zeros((0, 1)))[..., 0]
+        return {node: worlds[index] for node, index in rig_nodes.items()}
+
+    def _rig(
+        self,
+        needed: list[int],
+        moving: set[int],
+        properties: dict[Target, Property],
+        extremes: dict[int, np.ndarray],
+    ) -> tuple[list[Node], dict[int, int]]:
         nodes, rig_nodes = [root_node(Z_UP[1])], {NO_PARENT: 0}
-        for index in self.hierarchy.above(moving.union(*(surface.joints.tolist() for surface in surfaces))):
+        for index in needed:
             entry, length = self._entries[index], self._lengths[index]
             parts = [
                 properties.get((index, path))
@@ -89,7 +106,7 @@ class Skeleton:
                     aims="camera" in entry and index in moving,
                 )
             )
-        return nodes, rig_nodes, surfaces
+        return nodes, rig_nodes
 
     def _surfaces_of(self, node: int) -> list[Surface]:
         if node not in self._surfaces:

@@ -108,7 +108,9 @@ def _is_misread(keys: FbxKeys, path: str, per_frame: float) -> bool:
 def _anchor_textures(objects: FbxObjects, folder: Path) -> None:
     """The copy is in another folder. The importer takes the full name where there is no relative one."""
     for record in (found.record for kind in ("Texture", "Video") for found in objects.all(kind)):
-        names = [record.value(name, "").replace("\\", "/") for name in ("RelativeFilename", "FileName", "Filename")]
+        names = [
+            record.value(name, "").replace("\\", "/") for name in ("RelativeFilename", "FileName", "Filename")
+        ]
         paths = [folder / name for name in names if Path(name).name]
         if paths:
             below = folder.rglob(glob.escape(paths[0].name))

@@ -152,7 +152,10 @@ def largest_move(before, after, parts=3, vertices=True):
             names = [name for name in before.names if name in after.names]
             points = [player.positions(clip, names, block) for player in (before, after)]
             if vertices:
-                points = [np.hstack([found, p.vertices(clip, block)]) for found, p in zip(points, (before, after), strict=True)]
+                points = [
+                    np.hstack([found, p.vertices(clip, block)])
+                    for found, p in zip(points, (before, after), strict=True)
+                ]
             largest = max(largest, np.linalg.norm(points[0] - points[1], axis=-1).max())
     return largest
 
