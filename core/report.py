@@ -2,12 +2,15 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .metrics.base import Contacts
 from .metrics.units import Quantity
 from .take import ChannelPath
+
+if TYPE_CHECKING:  # it imports SciPy, which enabling the add-on must not
+    from .metrics.base import Contacts
 
 NAMES_SHOWN = 3
 TAIL_SHARE = 0.1
@@ -70,7 +73,7 @@ class Report:
     keys_before: int
     keys_after: int
     errors: list[Error] = field(default_factory=list)  # one for each quantity that was measured
-    contacts: Contacts | None = None
+    contacts: "Contacts | None" = None
     notes: list[str] = field(default_factory=list)
     remarks: list[str] = field(default_factory=list)
 

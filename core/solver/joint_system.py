@@ -96,7 +96,11 @@ class JointSystem:
         normal, inverse = (
             LinearOperator((len(right),) * 2, apply, dtype=float) for apply in (multiply, banded.solve)
         )
-        step = banded.spread(cg(normal, right, rtol=CONVERGED, maxiter=iterations, M=inverse)[0])
+        # Where a scale passes through zero, the system can be too ill-conditioned for float32.
+        with np.errstate(over="ignore", invalid="ignore"):
+            step = banded.spread(cg(normal, right, rtol=CONVERGED, maxiter=iterations, M=inverse)[0])
+        if not np.isfinite(step).all():
+            return
         self.keys.numbers[:] += step
         changes = self._sample(step)[0].astype(np.float32)
         for term in terms:
