@@ -188,9 +188,9 @@ class FbxKeys:
 
         is_cubic, is_tcb = self._has(CUBIC), self._has(CUBIC) & self._has(TCB)
         tension, continuity, bias = np.nan_to_num(np.where(is_tcb, self.attributes[:, :3].T, 0)).astype(float)
-        toward, away = (1 - tension) * (1 + bias) * before * left, (1 - tension) * (1 - bias) * after * right
-        tcb_in = (toward * (1 - continuity) + away * (1 + continuity)) / (left + right)
-        tcb_out = (toward * (1 + continuity) + away * (1 - continuity)) / (left + right)
+        shares = np.array([left > 0, right > 0]) / np.where(left * right > 0, 2, 1)
+        toward, away = (1 - tension) * shares * [(1 + bias) * before, (1 - bias) * after]
+        tcb_in, tcb_out = (toward + away + sign * continuity * (toward - away) for sign in (-1, 1))
 
         given = np.where(is_cubic, self.attributes[:, :2].T, 0).astype(np.float64)
         leaving = np.where(is_tcb, tcb_out, np.where(self._has(USER), given[0], automatic))[:-1]

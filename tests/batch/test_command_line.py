@@ -216,7 +216,8 @@ def test_a_stored_record_of_version_1_is_still_read(tmp_path):
     ("arguments", "cause"),
     [
         ("a.bvh b.bvh -o one.blend", "give a folder"),
-        ("a.bvh -o a.fbx", "FBX cannot hold sparse keys"),
+        ("a.bvh -o a.usd", "must be a .blend, .glb, .gltf or .fbx file"),
+        ("a.bvh -o a.fbx --keep-original", "keep_original needs a .blend"),
         ("a.bvh -o a.glb --format blend", "is a .glb file"),
         ("a.bvh -o out --jobs 0", "jobs must be"),
         ("a.bvh -o out --max-distance -1", "max_distance must be"),

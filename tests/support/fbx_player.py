@@ -38,7 +38,7 @@ class FbxPlayer:
         first, last = self.ranges()[take]
         return first + np.arange(round((last - first) * self.fps) + 1) / self.fps
 
-    def keys(self):
+    def keyframes(self):
         """For each curve, its keys' times, values, interpolations and tangents."""
         return [items(curve.keyframes) for curve in self.curves]
 

@@ -1,0 +1,174 @@
+"""Files that pass through a scene: File > Export, FBX output, and FBX input."""
+
+import json
+from pathlib import Path
+
+import bpy
+import numpy as np
+import pytest
+from batch_takes import save, write_bvh
+
+from support import scenes
+from support.fbx_player import FbxPlayer
+from support.game_files import FbxCharacter, wave
+from support.gltf_player import Player, y_up
+
+FRAMES = np.arange(1, 61)
+
+
+def heads(obj, frames):
+    return y_up(scenes.matrices(obj, frames)[..., :3, 3])
+
+
+def notes():
+    return " ".join(json.loads(Path("r.json").read_text(encoding="utf-8"))["files"][0]["notes"])
+
+
+def state():
+    curves = {action.name: scenes.snapshot(scenes.curves_in(action)) for action in bpy.data.actions}
+    playing = {obj.name: obj.animation_data and obj.animation_data.action for obj in bpy.data.objects}
+    return curves, playing, bpy.data.filepath, bpy.context.scene.frame_current
+
+
+@pytest.mark.parametrize("kind", ["glb", "fbx"])
+def test_file_export(tmp_path, validate, kind):
+    rig, prop = scenes.add_chain(), scenes.add_mesh("Prop", 0.2)
+    camera = scenes.add_object("Camera", bpy.data.cameras.new("Camera"))
+    rig.location, rig.rotation_euler = (1, 2, 0), (0.3, 0, 1)
+    prop.parent, prop.parent_type, prop.parent_bone = rig, "BONE", rig.pose.bones[-1].name
+    scenes.animate_bones(rig, FRAMES - 100)
+    early = rig.animation_data.action
+    early.name, early.use_fake_user = "Early", True
+    expected = {"Early": np.hstack([heads(rig, FRAMES - 100), heads(prop, FRAMES - 100)])}
+    rig.animation_data.action = None
+    scenes.animate_bones(rig, FRAMES)
+    rig.animation_data.action.name = "Walk"
+    scenes.select_only(rig)
+    bpy.ops.keyspline.simplify(keep_original=True)
+    expected["Walk"] = np.hstack([heads(rig, FRAMES), heads(prop, FRAMES)])
+    scenes.key(camera, "rotation_euler", FRAMES, scenes.wobble(FRAMES))
+    camera.animation_data.action.name = "Shot"
+    sight = -y_up(scenes.matrices(camera, FRAMES)[:, 0, :3, 2])
+    before, path = state(), tmp_path / f"scene.{kind}"
+
+    assert getattr(bpy.ops.keyspline, f"export_{kind}")(filepath=str(path), max_distance=0.004) == {
+        "FINISHED"
+    }
+
+    np.testing.assert_equal(state(), before)
+    assert list(tmp_path.iterdir()) == [path]
+    player, seconds = (Player if kind == "glb" else FbxPlayer)(path), (FRAMES - 1) / 24
+    for clip, points in expected.items():
+        played = player.positions(clip, [*rig.pose.bones.keys(), "Prop"], seconds)
+        assert 1e-4 < scenes.distances(played, points).max() <= 0.004
+    if kind == "glb":
+        ranges = {clip: tuple(player.key_times(clip)[[0, -1]]) for clip in player.clips}
+        looks = -player.worlds("Shot", seconds)["Camera"][:, :3, 2]
+        assert not validate(path)
+    else:
+        ranges, looks = player.ranges(), player.worlds("Shot", seconds)[:, player.names.index("Camera"), :, 0]
+    assert ranges == dict.fromkeys(["Early", "Walk", "Shot"], pytest.approx((0, 59 / 24)))
+    assert scenes.distances(looks, sight).max() <= np.radians(0.62)
+
+
+def test_a_refused_export_writes_nothing(tmp_path):
+    with pytest.raises(RuntimeError, match="cannot be Selected Keys"):
+        bpy.ops.keyspline.export_glb(filepath=str(tmp_path / "a.glb"), scope="SELECTED_KEYS")
+    assert not list(tmp_path.iterdir())
+
+
+def test_shape_keys_steps_and_modifiers_in_an_fbx(cli):
+    face, half = scenes.add_mesh("Face"), scenes.add_mesh("Half")
+    face.shape_key_add(name="Basis")
+    smile = face.shape_key_add(name="Smile")
+    smile.data[0].co.x += 1
+    scenes.key(smile, "value", FRAMES, weights := 0.5 + scenes.wobble(FRAMES, 3, components=1))
+    scenes.key(half, "location", [1, 20, 50, 60], [[0, 1, -1, 2]], interpolation="CONSTANT")
+    half.modifiers.new("Copies", "ARRAY").count = 3
+    face.data.shape_keys.animation_data.action.name, half.animation_data.action.name = "Talk", "Hop"
+    save("scene.blend")
+    assert cli("simplify", "scene.blend", "-o", "scene.fbx", "--report", "r.json")[0] == 0
+    player, between = FbxPlayer("scene.fbx"), np.arange(1.25, 60, 0.5)
+    moved = player.vertices("Talk", (FRAMES - 1) / 24)
+    assert moved.shape[1] == 4 * len(face.data.vertices) and "odifiers were applied" in notes()
+    np.testing.assert_allclose(moved[:, 0, 0] - moved[0, 0, 0], weights[0] - weights[0, 0], atol=0.005)
+    assert (
+        scenes.distances(player.positions("Hop", ["Half"], (between - 1) / 24), heads(half, between)).max()
+        < 1e-5
+    )
+
+
+@pytest.mark.parametrize("kind", ["glb", "fbx"])
+def test_blenders_importers_play_the_keys(cli, tmp_path, kind):
+    """They blend quaternions straight, for which a third more than the bound is allowed."""
+    source = write_bvh(tmp_path / "take.bvh", frames=120, frame_time="0.0416667", spin=500)
+    assert cli("simplify", source, "-o", f"take.{kind}", "--max-distance", "5mm")[0] == 0
+    played = []
+    for load, path in (
+        (bpy.ops.import_anim.bvh, source),
+        (getattr(bpy.ops.import_scene, kind.replace("glb", "gltf")), tmp_path / f"take.{kind}"),
+    ):
+        bpy.ops.wm.read_homefile(use_empty=True)
+        load(filepath=str(path))
+        rig = next(obj for obj in bpy.data.objects if obj.pose)
+        played.append(heads(rig, np.arange(120) + (path.suffix != ".glb")))
+    assert 0.001 < scenes.distances(*played).max() <= 0.005 * 4 / 3
+
+
+def test_fbx_takes_with_layers_and_tangents_reach_a_glb(cli):
+    character, poses = FbxCharacter(PreRotation=(10, 20, 0)), np.array([0, 1, 2, 89 / 30])
+    character.add_take(
+        "A later take with a name that is longer than Blender lets an action have",
+        5 + np.arange(30) / 30,
+        seed=9,
+    )
+    tweak = character.add("AnimationLayer", "Tweak", "", {"Weight": 60.0}, character.stack)
+    character.key(
+        tweak, character.bones[1], "Lcl Rotation", poses, wave(poses, 9, 80), flags=np.full(4, 0x408)
+    )
+    source = FbxPlayer(character.save("in.fbx"))
+    assert cli("simplify", "in.fbx", "-o", "out.glb", "--max-distance", "3mm", "--report", "r.json")[0] == 0
+    player, names = Player("out.glb"), ["hips", "spine", "head"]
+    assert list(player.clips) == list(source.takes)
+    for take, (first, last) in source.ranges().items():
+        times = source.frames(take)
+        assert player.key_times(take)[[0, -1]] == pytest.approx([0, last - first])
+        assert (
+            scenes.distances(
+                player.positions(take, names, times - first), source.positions(take, names, times)
+            ).max()
+            <= 0.003
+        )
+    assert "layers were merged" in notes() and "keyed by hand" in notes()
+
+
+def test_time_stretching_and_an_empty_named_like_a_bone(cli):
+    rig, scene = scenes.add_chain(), bpy.context.scene
+    scenes.animate_bones(rig, FRAMES)
+    expected, first = heads(rig, FRAMES), rig.pose.bones[0].name
+    scenes.add_object(first).parent = rig
+    scene.render.frame_map_new = 200
+    save("in.blend")
+    assert cli("simplify", "in.blend", "-o", "out.glb", "--max-distance", "3mm")[0] == 0
+    player = Player("out.glb")
+    (clip,), tip = player.clips, rig.pose.bones[-1].name
+    assert scenes.distances(player.positions(clip, [tip], (FRAMES - 1) / 12), expected[:, -1:]).max() <= 0.003
+
+
+def test_ascii_fbx(cli, shared):
+    source = shared / "data/fbx/maya_game_sausage_7500_ascii_wiggle.fbx"
+    status, _, err = cli("simplify", source, "-o", "out.fbx", "--report", "r.json")
+    if bpy.app.version < (4, 5):
+        assert status == 1 and "needs Blender 4.5" in err
+        return
+    assert status == 0 and "ASCII" in notes()
+    before, after = FbxPlayer(source), FbxPlayer("out.fbx")
+    (take,), names = before.takes, ["joint1", "joint2", "joint3"]
+    times = before.frames(take)
+    assert after.ranges() == {take: pytest.approx((0, np.ptp(times)))}
+    assert (
+        scenes.distances(
+            before.positions(take, names, times), after.positions(take, names, times - times[0])
+        ).max()
+        < 1e-4
+    )
