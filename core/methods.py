@@ -48,7 +48,7 @@ class Method:
     is_bounded: bool = False  # a result that breaks a metric's bound is not kept
     for_capture: bool = True  # it has nothing to do on keys that were set by hand
     # Reading
-    rigs: str = "NONE"  # what is read with its skeleton: "NONE", "ARMATURES" or "ALL" objects
+    rigs: str = "NONE"  # "ALL" reads objects with their skeletons, meshes and cameras
     whole_poses: bool = False  # an action's other curves are one take, instead of one for each property
     keep_extremes: bool = False
     keep_markers: bool = False
@@ -82,7 +82,7 @@ def _simplify(settings: SimplifySettings) -> Method:
         fit,
         partial(bounding_metrics, settings=settings),
         is_bounded=settings.target == "ERROR",
-        rigs={"AUTO": "ARMATURES", "WORLD": "ALL"}.get(settings.measure, "ALL" if by_limb else "NONE"),
+        rigs="ALL" if by_limb or settings.measure in ("AUTO", "WORLD") else "NONE",
         whole_poses=settings.key_times == "POSE",
         keep_extremes=settings.keep_extremes,
         keep_markers=settings.keep_markers,

@@ -4,15 +4,16 @@ import numpy as np
 
 from ..core.blocks import in_blocks
 from ..core.metrics.base import Metric
-from ..core.metrics.curve import ValueMetric
+from ..core.metrics.indirect import MorphMetric
 from ..core.metrics.units import DISTANCE
 from ..core.metrics.world import DISTANCE_PER_SIZE
 from ..core.preprocess.reference import PreparedTake
 from ..core.report import Error
 from ..core.settings import Settings
 from ..core.skeleton.affine import ORIGIN, axis_lengths
+from ..core.skeleton.rig import Morphs
 from ..core.statistics import summarise
-from ..core.take import ChannelPath, Property, Take
+from ..core.take import ChannelPath, Take
 from .clips import FileClip
 
 # Where nodes move too, morph targets get this share of the distance. Their errors seldom peak together.
@@ -27,7 +28,7 @@ def world_error(clip: FileClip, prepared: PreparedTake) -> Error:
     ]
     nodes, times = clip.rig.nodes, clip.checked_times
     measured = [index for index, node in enumerate(nodes) if len(node.points)]
-    parts = [nodes[index].place for index in measured] + [surface.place for surface in clip.surfaces]
+    parts = [nodes[index].place for index in measured] + [surface.place for surface in clip.meshes]
     sizes = np.zeros((max(len(parts), 1), len(times)), np.float32)
     for where, block in in_blocks(times, len(nodes)):
         values = np.array([clip.play(block, source=source) for source in (True, False)])
@@ -40,49 +41,27 @@ def world_error(clip: FileClip, prepared: PreparedTake) -> Error:
             change = worlds[1, index] - worlds[0, index]
             moves = nodes[index].points @ change[:, :ORIGIN] + change[:, None, ORIGIN]
             sizes[part, where] = np.linalg.norm(moves, axis=0).max(axis=0)
-        for part, surface in enumerate(clip.surfaces, len(measured)):
-            joints = [clip.rig_nodes[node] for node in surface.joints]
-            sizes[part, where] = surface.largest_moves(worlds[:, joints], values)
+        for part, surface in enumerate(clip.meshes, len(measured)):
+            sizes[part, where] = surface.largest_moves(worlds[:, surface.joints], values)
     return summarise(DISTANCE, sizes, parts or [ChannelPath("")], times, None)
-
-
-class MorphMetric(ValueMetric):
-    """Holds each weight so close that together they keep every vertex within a distance."""
-
-    quantity = DISTANCE
-
-    def __init__(self, take: Take, weights: Property, distance: float, reach: np.ndarray) -> None:
-        """`reach` is how far vertices could move for each unit by which a weight is off."""
-        super().__init__(take, weights, distance)
-        self._tolerances = distance / np.maximum(reach, distance)[:, None]
-
-    def tolerances(self) -> np.ndarray:
-        return self._tolerances
 
 
 def morph_metrics(
     clip: FileClip, take: Take, world: float | None, settings: Settings
 ) -> tuple[list[Metric], float | None]:
     """Also the clip's distance: `world` where its nodes have that bound, or else one for its meshes."""
-    morphed = [surface for surface in clip.surfaces if surface.offsets is not None]
+    morphed = [surface for surface in clip.meshes if surface.offsets is not None]
     if not morphed:
         return [], world
     survey = np.unique(np.linspace(0, len(take.times) - 1, 50).astype(np.intp))
     worlds = clip.worlds(take.values[:, survey].astype(np.float64), take.times[survey])
-    reaches = np.zeros(len(take.values))
-    size = 0.0
-    for surface in morphed:
-        maps = np.einsum("jkcf,jcd->jkdf", worlds[[clip.rig_nodes[n] for n in surface.joints]], surface.binds)
-        scale = axis_lengths(maps).max()
-        size = max(size, scale * np.ptp(surface.positions, axis=0).max())
-        lengths = (
-            scale * np.linalg.norm(surface.offsets, axis=2) * take.values[surface.rows].any(axis=1)[:, None]
-        )
-        longest = lengths.max(axis=1)
-        # Targets that move one vertex share its distance.
-        overlap = (lengths / np.maximum(longest, 1e-30)[:, None]).sum(axis=0)
-        np.maximum.at(reaches, surface.rows, longest * ((lengths > 0) * overlap).max(axis=1))
-    distance = world or getattr(settings, "max_distance", 0) or DISTANCE_PER_SIZE * float(size)
-    share = MORPH_SHARE if world else 1
-    editable = [prop for prop in take.editable_properties if distance and reaches[prop.keyed].any()]
-    return [MorphMetric(take, prop, share * distance, reaches[prop.keyed]) for prop in editable], distance
+    editable, found = {row for prop in take.editable_properties for row in prop.keyed}, []
+    for mesh in morphed:
+        scale = axis_lengths(np.einsum("jkcf,jcd->jkdf", worlds[mesh.joints], mesh.binds)).max()
+        offsets = scale * mesh.offsets
+        moves = offsets.any(axis=(1, 2)) & np.isin(mesh.rows, list(editable))
+        size = scale * np.ptp(mesh.positions, axis=0).max() or np.abs(offsets).max()
+        found += [Morphs(mesh.rows[moves], offsets[moves], float(size))] * bool(moves.any())
+    size = max((morphs.size for morphs in found), default=0)
+    distance = world or getattr(settings, "max_distance", 0) or DISTANCE_PER_SIZE * size
+    return [MorphMetric(take, morphs, distance * (MORPH_SHARE if world else 1)) for morphs in found], distance

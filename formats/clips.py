@@ -11,10 +11,11 @@ from ..core.skeleton.affine import ORIGIN
 from ..core.skeleton.kinematics import world_matrices
 from ..core.skeleton.nodes import NO_NODE, Node, Transform
 from ..core.skeleton.playback import Rig
+from ..core.skeleton.skin import extreme_vertices, outline
 from ..core.take import LOCATION, SCALE, ChannelPath, Edit, Take
 from .errors import LARGEST_VALUE, FileError
 from .hierarchy import constant
-from .surfaces import MOST_POINTS, Surface
+from .meshes import Mesh
 
 
 @dataclass(frozen=True)
@@ -50,8 +51,7 @@ class FileClip(ABC):
     take: Take | None = None  # None if nothing in it can be fitted
     is_chosen = False  # the patterns match some of its curves
     rig: Rig
-    surfaces: list[Surface]
-    rig_nodes: dict[int, int]  # the rig's node for each of the file's that it has
+    meshes: list[Mesh]  # those that it moves, on its rig
     checked_times: np.ndarray  # where the bound is confirmed
     keys_before: int
 
@@ -77,10 +77,9 @@ def rounding_noise(size: float) -> float:
     return max(2.4e-7 * size, 2e-6 * min(size, 1))
 
 
-def measured_points(bone_length: float | None, extremes: np.ndarray | None) -> np.ndarray:
-    """A node's origin, its bone's tail where that is known, and some of its vertices."""
-    tail = [[0, bone_length, 0]] if bone_length else []
-    return np.array([[0, 0, 0], *tail, *(() if extremes is None else extremes)], float)[:MOST_POINTS]
+def measured_points(bone_length: float | None) -> np.ndarray:
+    """A node's origin, and its bone's tail where that is known."""
+    return np.array([[0, 0, 0], [0, bone_length, 0]] if bone_length else [[0, 0, 0]], float)
 
 
 def root_node(offset: np.ndarray) -> Node:
@@ -94,21 +93,26 @@ def still_transform(**parts: object) -> Transform:
     return replace(Transform(*still), **parts)  # type: ignore[arg-type]
 
 
-def with_sizes(nodes: list[Node], values: np.ndarray) -> list[Node]:
-    """Give objects the size of their points, and the root that of the largest skeleton in the first pose."""
+def rig_of(nodes: list[Node], meshes: list[Mesh], values: np.ndarray) -> Rig:
+    """Objects get the size of their meshes, and the root that of the largest character in the first pose."""
+    nodes, regions = list(nodes), [region for mesh in meshes for region in mesh.regions]
+    outlines: dict[int, np.ndarray] = {}
+    for index in {region.node for region in regions}:
+        node, following = nodes[index], [region for region in regions if region.node == index]
+        outlines[index] = outline(np.concatenate([region.points for region in following]))
+        points = node.points if len(node.points) else measured_points(None)
+        if node.armature == NO_NODE:
+            points = np.vstack([points, extreme_vertices(following, points, 0)])
+        nodes[index] = replace(node, points=points, size=float(np.ptp(outlines[index], axis=0).max()))
     survey = world_matrices(nodes, values[:, :: 1 + values.shape[1] // 50])
-    for node, world in zip(nodes, survey, strict=True):
-        if not np.abs(world).max() * max(1, np.abs(node.points).max(initial=0)) <= LARGEST_VALUE:
+    characters: dict[str, list[np.ndarray]] = {}
+    for index, (node, world) in enumerate(zip(nodes, survey, strict=True)):
+        points = np.vstack([np.zeros((1, 3)), node.points, outlines.get(index, node.points)])
+        if not np.abs(world).max() * max(1, np.abs(points).max()) <= LARGEST_VALUE:
             raise FileError(f"{node.place} gets further than {LARGEST_VALUE:g} from the origin")
-    worlds = survey[..., 0]
-    skeletons: dict[str, list[np.ndarray]] = {}
-    for node, world in zip(nodes, worlds, strict=True):
         if node.armature != NO_NODE:
-            points = node.points @ world[:, :ORIGIN].T + world[:, ORIGIN]
-            skeletons.setdefault(node.place.owner, []).extend([world[None, :, ORIGIN], points])
-    size = max((np.ptp(np.concatenate(points), axis=0).max() for points in skeletons.values()), default=0)
-    root = replace(nodes[0], size=float(size / np.linalg.norm(worlds[0, :, 0])))
-    return [
-        root,
-        *(replace(n, size=float(np.ptp(n.points, axis=0).max())) if len(n.points) else n for n in nodes[1:]),
-    ]
+            characters.setdefault(node.place.owner, []).append(
+                points @ world[:, :ORIGIN, 0].T + world[:, ORIGIN, 0]
+            )
+    size = max((np.ptp(np.concatenate(points), axis=0).max() for points in characters.values()), default=0)
+    return Rig([replace(nodes[0], size=float(size)), *nodes[1:]], surfaces=tuple(meshes))

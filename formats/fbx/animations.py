@@ -10,11 +10,9 @@ from ...core.patterns import matches
 from ...core.preprocess.groups import spaced_out
 from ...core.report import Notes
 from ...core.skeleton.kinematics import world_matrices
-from ...core.skeleton.playback import Rig
 from ...core.take import ABSENT, LOCATION, OTHER, SCALE, Curve, Edit, KeyFormat, KeyRange, Property, Take
-from ..clips import ClipFacts, FileClip, Request, rounding_noise, with_sizes
+from ..clips import ClipFacts, FileClip, Request, rig_of, rounding_noise
 from ..errors import check_size
-from ..surfaces import extreme_vertices
 from .curves import FbxKeys
 from .meshes import Meshes
 from .objects import FbxObject
@@ -221,7 +219,7 @@ class FbxClip(FileClip):
             if node.target[0] in skeleton.index and node.target[1] in TRANSFORM_PROPERTIES
         ]
         moving = skeleton.hierarchy.below({model for model, _ in movers})
-        self.surfaces = []
+        surfaces = []
         for surface, channels in meshes.surfaces:
             weights = [
                 [properties[node] for node in self._stack.nodes.get((c, DEFORM_PERCENT), [])]
@@ -242,19 +240,18 @@ class FbxClip(FileClip):
                 ]
                 surface = surface.morphed(np.array(rests), *np.array(keyed, np.intp).reshape(-1, 2).T)
             if len(surface.rows) or moving.intersection(surface.joints.tolist()):
-                self.surfaces.append(surface)
-        models = skeleton.hierarchy.above(
-            moving.union(*(surface.joints.tolist() for surface in self.surfaces))
-        )
+                surfaces.append(surface)
+        models = skeleton.hierarchy.above(moving.union(*(surface.joints.tolist() for surface in surfaces)))
         lowest = {target: properties[nodes[0]] for target, nodes in self._stack.nodes.items()}
-        nodes, self._models = skeleton.build(models, moving, lowest, extreme_vertices(self.surfaces))
-        self.rig_nodes = {model: node for node, model in enumerate(self._models)}
-        self.rig = Rig(with_sizes(nodes, self.take.values))
+        nodes, self._models = skeleton.build(models, moving, lowest)
+        self._rig_nodes = {model: node for node, model in enumerate(self._models)}
+        self.meshes = [surface.on_rig(self._rig_nodes) for surface in surfaces]
+        self.rig = rig_of(nodes, self.meshes, self.take.values)
         if not self._is_plain(sum(len(rows) for _, rows in movers)):
             moves = np.zeros((len(self._moving), len(nodes)), bool)
             for model, rows in movers:
                 moves[rows] |= np.isin(self._models, list(skeleton.hierarchy.below({model})))
-            self.rig = Rig(self.rig.nodes, self._matrices, moves)
+            self.rig = replace(self.rig, evaluate=self._matrices, moves=moves)
 
     def _is_plain(self, moving_rows: int) -> bool:
         """Whether the rig's own kinematics, which the joint solve needs, give the file's matrices."""
@@ -263,7 +260,7 @@ class FbxClip(FileClip):
         if not len(driven) == len(set(driven.tolist())) == moving_rows:
             return False
         survey = np.unique(np.linspace(0, len(self._frames) - 1, 100).astype(np.intp))
-        values, ends = self.take.values[:, survey].astype(np.float64), list(self.rig_nodes.values())
+        values, ends = self.take.values[:, survey].astype(np.float64), list(self._rig_nodes.values())
         plain, exact = (
             world_matrices(self.rig.nodes, values)[ends],
             self.worlds(values, self._frames[survey])[ends],

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ..errors import LARGEST_VALUE, FileError, check_size
-from ..surfaces import Surface
+from ..meshes import Mesh
 from .objects import FbxObject
 from .skeleton import FbxSkeleton, shifted, turned
 from .tree import FbxFile
@@ -17,7 +17,7 @@ class Meshes:
 
     def __init__(self, file: FbxFile, skeleton: FbxSkeleton) -> None:
         self._file, self._skeleton = file, skeleton
-        self.surfaces: list[tuple[Surface, list[FbxObject]]] = []
+        self.surfaces: list[tuple[Mesh, list[FbxObject]]] = []
         for index, model in enumerate(skeleton.models):
             for geometry in model.connected("Geometry", "Mesh"):
                 if len(positions := self._vectors(geometry)):
@@ -31,7 +31,7 @@ class Meshes:
             @ turned(model.numbers("GeometricRotation", [0, 0, 0])[:, None])
             @ np.diag([*model.numbers("GeometricScaling", [1, 1, 1]), 1])
         )
-        surface = replace(Surface.rigid(self._skeleton.places[index], positions, index), binds=inside)
+        surface = replace(Mesh.rigid(self._skeleton.places[index], positions, index), binds=inside)
         for skin in geometry.connected("Deformer", "Skin")[:1]:
             surface = self._skinned(surface, skin)
         channels = [
@@ -44,7 +44,7 @@ class Meshes:
             surface = replace(surface, offsets=np.array([self._offsets(c, len(positions)) for c in channels]))
         self.surfaces.append((surface.simplified(), channels))
 
-    def _skinned(self, surface: Surface, skin: FbxObject) -> Surface:
+    def _skinned(self, surface: Mesh, skin: FbxObject) -> Mesh:
         """Weights are normalised, and a vertex that has none follows its model."""
         count, joints, binds, columns = len(surface.positions), [surface.joints[0]], [surface.binds[0]], []
         for cluster in skin.connected("Deformer", "Cluster"):

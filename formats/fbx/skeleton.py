@@ -107,7 +107,6 @@ class FbxSkeleton:
         models: list[int],
         moving: set[int],
         keyed: dict[tuple[FbxObject, str], Property],
-        extremes: dict[int, np.ndarray],
     ) -> tuple[list[Node], list[int]]:
         """The rig's nodes, and the model of each. A model with pivots has up to three, and is the last.
 
@@ -121,7 +120,7 @@ class FbxSkeleton:
                 owners.append(index)
                 parent = last[index] = len(nodes) - 1
             if index in moving:
-                points = measured_points(self._lengths[index], extremes.get(index))
+                points = measured_points(self._lengths[index])
                 nodes[-1] = replace(nodes[-1], points=points, aims=self.models[index].subtype == "Camera")
         return nodes, owners
 

@@ -7,9 +7,8 @@ import numpy as np
 from ...core.keys import BezierKeys, LinearKeys, flat_keys
 from ...core.patterns import matches
 from ...core.preprocess.groups import spaced_out
-from ...core.skeleton.playback import Rig
 from ...core.take import Curve, Edit, KeyFormat, KeyRange, Property, Take
-from ..clips import ClipFacts, FileClip, Request, rounding_noise, with_sizes
+from ..clips import ClipFacts, FileClip, Request, rig_of, rounding_noise
 from ..errors import LARGEST_VALUE, FileError, check_size
 from ..hierarchy import constant
 from .document import Entry
@@ -191,8 +190,8 @@ class GltfClip(FileClip):
             originals=originals,
             key_format=KEY_FORMAT,
         )
-        nodes, self.rig_nodes, self.surfaces = skeleton.build(properties)
-        self.rig = Rig(with_sizes(nodes, values))
+        nodes, self.meshes = skeleton.build(properties)
+        self.rig = rig_of(nodes, self.meshes, values)
 
     def _curve(self, channel: Channel, is_cubic: bool) -> Curve:
         source, timing = channel.source, self._timing

@@ -13,7 +13,7 @@ from ...core.take import LOCATION, OTHER, Property
 from ..clips import measured_points, root_node
 from ..errors import LARGEST_VALUE, FileError, check_size
 from ..hierarchy import NO_PARENT, Z_UP, Hierarchy, constant
-from ..surfaces import Surface, extreme_vertices
+from ..meshes import Mesh
 from .document import DRACO, Document, Entry
 from .samplers import ROTATION, SCALE, TRANSLATION, WEIGHTS, unit
 
@@ -46,7 +46,7 @@ class Skeleton:
         self.hierarchy = Hierarchy(names, parents, is_bone)
         self.places = self.hierarchy.places()
         self._lengths = [bone_lengths.get((place.owner, place.bone)) for place in self.places]
-        self._surfaces: dict[int, list[Surface]] = {}
+        self._surfaces: dict[int, list[Mesh]] = {}
 
     def rest(self, node: int, path: str) -> np.ndarray:
         entry = self._entries[node]
@@ -57,8 +57,8 @@ class Skeleton:
         zeros = [0] * len(mesh["primitives"][0].get("targets", []))
         return _numbers(entry if WEIGHTS in entry else mesh, WEIGHTS, zeros)
 
-    def build(self, properties: dict[Target, Property]) -> tuple[list[Node], dict[int, int], list[Surface]]:
-        """The nodes and the surfaces that a clip moves, with the rig's node for each of the document's."""
+    def build(self, properties: dict[Target, Property]) -> tuple[list[Node], list[Mesh]]:
+        """The nodes and the surfaces that a clip moves."""
         moving = self.hierarchy.below(
             {n for (n, path), p in properties.items() if path != WEIGHTS and len(p.keyed)}
         )
@@ -68,13 +68,13 @@ class Skeleton:
             weights = properties.get((index, WEIGHTS)) or constant(OTHER, self.rest(index, WEIGHTS))
             if "mesh" in entry and (len(weights.keyed) or moving.intersection(joints)):
                 surfaces += [_with_weights(surface, weights) for surface in self._surfaces_of(index)]
-        extremes = extreme_vertices(surfaces)
         needed = self.hierarchy.above(moving.union(*(surface.joints.tolist() for surface in surfaces)))
-        return *self._rig(needed, moving, properties, extremes), surfaces
+        nodes, rig_nodes = self._rig(needed, moving, properties)
+        return nodes, [surface.on_rig(rig_nodes) for surface in surfaces]
 
     def rest_worlds(self) -> dict[int, np.ndarray]:
         """Each node's affine map (3, 4)."""
-        nodes, rig_nodes = self._rig(self.hierarchy.order(), set(), {}, {})
+        nodes, rig_nodes = self._rig(self.hierarchy.order(), set(), {})
         worlds = world_matrices(nodes, np.zeros((0, 1)))[..., 0]
         return {node: worlds[index] for node, index in rig_nodes.items()}
 
@@ -83,7 +83,6 @@ class Skeleton:
         needed: list[int],
         moving: set[int],
         properties: dict[Target, Property],
-        extremes: dict[int, np.ndarray],
     ) -> tuple[list[Node], dict[int, int]]:
         nodes, rig_nodes = [root_node(Z_UP[1])], {NO_PARENT: 0}
         for index in needed:
@@ -93,7 +92,7 @@ class Skeleton:
                 or constant(KINDS[path], take_order(path, self.rest(index, path)))
                 for path in DEFAULTS
             ]
-            points = measured_points(length, extremes.get(index))
+            points = measured_points(length)
             rig_nodes[index] = len(nodes)
             nodes.append(
                 Node(
@@ -108,7 +107,7 @@ class Skeleton:
             )
         return nodes, rig_nodes
 
-    def _surfaces_of(self, node: int) -> list[Surface]:
+    def _surfaces_of(self, node: int) -> list[Mesh]:
         if node not in self._surfaces:
             primitives = self._document.entry("meshes", self._entries[node]["mesh"])["primitives"]
             # Primitives often differ only in their indices and materials.
@@ -119,7 +118,7 @@ class Skeleton:
             self._surfaces[node] = [surface for surface in found if surface]
         return self._surfaces[node]
 
-    def _surface(self, node: int, primitive: Entry) -> Surface | None:
+    def _surface(self, node: int, primitive: Entry) -> Mesh | None:
         document, place, attributes = self._document, self.places[node], primitive["attributes"]
         is_skinned = "skin" in self._entries[node] and "JOINTS_0" in attributes
         targets = [target.get("POSITION") for target in primitive.get("targets", [])]
@@ -135,7 +134,7 @@ class Skeleton:
                 return None
             ends = np.array([_numbers(position, end, [0] * 3) for end in ("min", "max")])
             corners = np.array(list(product(*ends.T)))
-            return Surface.rigid(place, document.as_floats(attributes["POSITION"], corners), node)
+            return Mesh.rigid(place, document.as_floats(attributes["POSITION"], corners), node)
 
         def vectors(index: int | None) -> np.ndarray:
             values = np.zeros((position["count"], 3)) if index is None else document.read(index)
@@ -143,13 +142,13 @@ class Skeleton:
                 raise FileError(f"accessor {index} does not hold the positions of {place}")
             return values
 
-        surface = Surface.rigid(place, vectors(attributes["POSITION"]), node)
+        surface = Mesh.rigid(place, vectors(attributes["POSITION"]), node)
         if targets:
             check_size(f"the morph targets of {place}", 1, len(targets) * len(surface.positions))
             surface = replace(surface, offsets=np.array([vectors(target) for target in targets]))
         return self._skinned(surface, node, attributes) if is_skinned else surface.simplified()
 
-    def _skinned(self, surface: Surface, node: int, attributes: Entry) -> Surface:
+    def _skinned(self, surface: Mesh, node: int, attributes: Entry) -> Mesh:
         document, skin = self._document, self._document.entry("skins", self._entries[node]["skin"])
         joints, binds = np.array(skin["joints"]), np.tile(np.eye(4), (len(skin["joints"]), 1, 1))
         if "inverseBindMatrices" in skin:
@@ -168,13 +167,21 @@ class Skeleton:
             or columns[used].max(initial=0) >= len(joints)
         ):
             raise FileError(f"the vertices of {surface.place} name joints that its skin does not have")
+        # Players give a vertex without weights to its first joint.
+        loose = ~used.any(axis=1)
+        used[loose, 0], weights[loose, 0], columns[loose, 0] = (
+            True,
+            1,
+            columns[loose, 0].clip(0, len(joints) - 1),
+        )
+        shares = (weights / (weights * used).sum(axis=1, keepdims=True))[used]
         matrix = csr_array(
-            (weights[used], (used.nonzero()[0], columns[used].astype(np.intp))), (len(used), len(joints))
+            (shares, (used.nonzero()[0], columns[used].astype(np.intp))), (len(used), len(joints))
         )
         return replace(surface, joints=joints, binds=binds, weights=matrix)
 
 
-def _with_weights(surface: Surface, weights: Property) -> Surface:
+def _with_weights(surface: Mesh, weights: Property) -> Mesh:
     if surface.offsets is None:
         return surface
     if len(surface.offsets) != len(weights.rows):
