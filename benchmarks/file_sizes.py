@@ -4,7 +4,7 @@
     python tools/dev.py run benchmarks/file_sizes.py PEERS FILE...
 
 The bound is 1/600 of the skeleton's size, which is 3 mm on a human of 1.8 m. Each peer gets the smallest of
-its results that keeps it. A .bvh is first exported with a key on every frame.
+its results that keeps it. Other formats are first exported with a key on every frame.
 """
 
 import argparse
@@ -57,7 +57,7 @@ def best_of(ladders: Iterator[list[list]], source: Player, output: Path, bound: 
 
 
 def dense_copy(path: Path, folder: Path) -> Path:
-    if path.suffix != ".bvh":
+    if path.suffix in (".glb", ".gltf"):
         return path
     # No key is within so small an error, but for those of constants.
     report = batch.run(path, folder / f"{path.stem}.glb", SimplifySettings(measure="CURVE", max_error=1e-9))

@@ -51,7 +51,7 @@ class Playback:
         # Two rigs that play one action share curves, and a curve's motion is that of one node.
         driven = np.concatenate([node.rows for node in nodes])
         self.is_linearised = len(driven) == len(np.unique(driven))
-        self.source_worlds = SampleCache(lambda at: self._evaluate(take.values.take(at, axis=1), at), count)
+        self.source_worlds = SampleCache(lambda at: self._evaluate(take.original_values.take(at, axis=1), at), count)
         self.source_motions = SampleCache(self._source_motions, count)
         self._latest: tuple[np.ndarray, np.ndarray] | None = None  # values and their worlds, where costly
         self.cache(whole=False)
@@ -93,7 +93,7 @@ class Playback:
         if not self.is_costly:
             return self._evaluate(values, samples)
         every = np.arange(len(self._take.times))
-        self._latest = self._latest or (self._take.values.copy(), self.source_worlds(every).copy())
+        self._latest = self._latest or (self._take.original_values.copy(), self.source_worlds(every).copy())
         known, worlds = self._latest
         changed = (np.abs(values - known[:, samples]) > SAME_VALUE * np.maximum(1, np.abs(values))).any(
             axis=0

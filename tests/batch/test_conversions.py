@@ -82,7 +82,7 @@ def test_shape_keys_steps_and_modifiers_in_an_fbx(cli):
     face.shape_key_add(name="Basis")
     smile = face.shape_key_add(name="Smile")
     smile.data[0].co.x += 1
-    scenes.key(smile, "value", FRAMES, weights := 0.5 + scenes.wobble(FRAMES, 3, components=1))
+    scenes.key(smile, "value", FRAMES, weights := 0.5 + scenes.wobble(FRAMES, 3, components=1)[0])
     scenes.key(half, "location", [1, 20, 50, 60], [[0, 1, -1, 2]], interpolation="CONSTANT")
     half.modifiers.new("Copies", "ARRAY").count = 3
     face.data.shape_keys.animation_data.action.name, half.animation_data.action.name = "Talk", "Hop"
@@ -91,7 +91,7 @@ def test_shape_keys_steps_and_modifiers_in_an_fbx(cli):
     player, between = FbxPlayer("scene.fbx"), np.arange(1.25, 60, 0.5)
     moved = player.vertices("Talk", (FRAMES - 1) / 24)
     assert moved.shape[1] == 4 * len(face.data.vertices) and "odifiers were applied" in notes()
-    np.testing.assert_allclose(moved[:, 0, 0] - moved[0, 0, 0], weights[0] - weights[0, 0], atol=0.005)
+    np.testing.assert_allclose(moved[:, 0, 0] - moved[0, 0, 0], weights - weights[0], atol=0.005)
     assert (
         scenes.distances(player.positions("Hop", ["Half"], (between - 1) / 24), heads(half, between)).max()
         < 1e-5

@@ -54,7 +54,7 @@ class FbxPlayer:
         return found
 
     def positions(self, take, names, times):
-        return self.worlds(take, times)[:, [self.names.index(name) for name in names], :, 3]
+        return self.worlds(take, times)[..., 3][:, [self.names.index(name) for name in names]]
 
     def vertices(self, take, times):
         """(times, vertices, 3), with skins and blend shapes."""

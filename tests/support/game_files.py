@@ -156,9 +156,11 @@ class GltfCharacter:
 
 def _properties(values):
     def entry(name, value):
-        kind = "KTime" if isinstance(value, np.int64) else "enum" if isinstance(value, int) else "Number"
-        numbers = [float(number) for number in value] if np.ndim(value) else [value]
-        return Record.of("P", name, "Vector3D" if np.ndim(value) else kind, "", "A", *numbers)
+        if np.ndim(value):
+            kinds = (name, "", "A") if name.startswith("Lcl") else ("Vector3D", "Vector", "")
+            return Record.of("P", name, *kinds, *map(float, value))
+        kinds = {np.int64: ("KTime", "Time", ""), int: ("enum", "", "")}.get(type(value), ("Number", "", "A"))
+        return Record.of("P", name, *("bool", "", "") if name == "RotationActive" else kinds, value)
 
     return Record.of("Properties70", children=[entry(*pair) for pair in values.items()])
 
