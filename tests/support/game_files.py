@@ -25,6 +25,8 @@ BONE = 0.5  # metres; three of them stand on one another
 POINTS = np.array(
     [(x, BONE * (level + 0.5), z) for level in range(3) for x, z in ((0.9, 0), (-0.2, 0.7), (0, -0.4))]
 )
+FBX_SETTINGS = {"UnitScaleFactor": 1.0, "TimeMode": 6, "UpAxis": 1, "FrontAxis": 2, "CoordAxis": 0}
+FBX_SETTINGS |= dict.fromkeys(("UpAxisSign", "FrontAxisSign", "CoordAxisSign"), 1)
 LEVELS = np.arange(9) // 3
 HIERARCHY = """HIERARCHY
 ROOT Hips
@@ -160,6 +162,7 @@ def _properties(values):
             kinds = (name, "", "A") if name.startswith("Lcl") else ("Vector3D", "Vector", "")
             return Record.of("P", name, *kinds, *map(float, value))
         kinds = {np.int64: ("KTime", "Time", ""), int: ("enum", "", "")}.get(type(value), ("Number", "", "A"))
+        kinds = ("int", "Integer", "") if "Axis" in name else kinds
         return Record.of("P", name, *("bool", "", "") if name == "RotationActive" else kinds, value)
 
     return Record.of("Properties70", children=[entry(*pair) for pair in values.items()])
@@ -271,7 +274,7 @@ class FbxCharacter:
         file = FbxFile(MAGIC + struct.pack("<I", self.version) + bytes(25))
         file.root.children = [
             Record.of("FBXHeaderExtension", children=[Record.of("FBXVersion", self.version)]),
-            Record.of("GlobalSettings", children=[_properties({"UnitScaleFactor": 1.0, "TimeMode": 6})]),
+            Record.of("GlobalSettings", children=[_properties(FBX_SETTINGS)]),
             Record.of("Objects", children=self.objects),
             Record.of("Connections", children=self.connections),
         ]
