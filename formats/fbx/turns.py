@@ -12,7 +12,7 @@ from ...core.rotations import to_quaternions, turns_between
 from ...core.take import Edit, Property, Take
 
 # How far the two paths may part, as a share of the angle that the rotation may be off if no other is.
-# Empirical: CMU takes then play within about a third more than their bound in Blender.
+# Empirical: the joints of three CMU takes then keep their bound in Blender.
 PATH_SHARE = 0.25
 
 

@@ -12,10 +12,12 @@ from pathlib import Path
 
 import numpy as np
 
+from ...core.metrics.selection import LEAST_SCALING
 from ...core.report import Notes
 from ..errors import check_size, well_formed
 from ..fbx.curves import FbxKeys
 from ..fbx.objects import FbxObjects
+from ..fbx.skeleton import COMPENSATES, SCALES_BY_AXIS
 from ..fbx.stacks import ROTATION, SCALING, TRANSLATION, CurveNode, FbxTarget, Stack, add_stack, read_stacks
 from ..fbx.tree import Record, read_fbx
 from ..gltf.document import is_file
@@ -68,6 +70,7 @@ def prepare_fbx(source: Path, path: Path, whole_poses: bool, notes: Notes) -> di
             notes.add(LOST, "vertex tangents")
         if objects.all("Constraint"):
             notes.add(LOST, "FBX constraints")
+        _note_inheritance(objects, flat, notes)
         _anchor_textures(objects, source.absolute().parent)
     path.write_bytes(objects.file.encode())
     return takes
@@ -103,6 +106,21 @@ def _is_misread(keys: FbxKeys, path: str, per_frame: float) -> bool:
     is_straight = not (keys.is_cubic or keys.jumps.any() or path == ROTATION)
     has_gaps = (np.diff(keys.ticks) > DENSE_GAP * per_frame).any()
     return bool(keys.swing() and (keys.is_extrapolated or (has_gaps and not is_straight)))
+
+
+def _note_inheritance(objects: FbxObjects, takes: list[dict[FbxTarget, list[FbxKeys]]], notes: Notes) -> None:
+    """The importer lets every model inherit all of its parent's scale."""
+    for parent in objects.all("Model"):
+        keyed = [
+            [keys.values for keys in take[parent, SCALING]] for take in takes if (parent, SCALING) in take
+        ]
+        scales = np.hstack([parent.numbers(SCALING, [1, 1, 1])[:, None], *keyed])
+        changes = {COMPENSATES: np.abs(scales - 1).max(), SCALES_BY_AXIS: np.ptp(scales, axis=0).max()}
+        for model in parent.connected("Model"):
+            if changes.get(int(model.number("InheritType")), 0) > LEAST_SCALING:
+                notes.add(
+                    "Blender ignores segment scale compensation, so these move differently", f'"{model.name}"'
+                )
 
 
 def _anchor_textures(objects: FbxObjects, folder: Path) -> None:

@@ -10,7 +10,7 @@ from batch_takes import save, write_bvh
 
 from support import scenes
 from support.fbx_player import FbxPlayer
-from support.game_files import FbxCharacter, wave
+from support.game_files import FbxCharacter, GltfCharacter, wave
 from support.gltf_player import Player, y_up
 
 FRAMES = np.arange(1, 61)
@@ -21,7 +21,8 @@ def heads(obj, frames):
 
 
 def notes():
-    return " ".join(json.loads(Path("r.json").read_text(encoding="utf-8"))["files"][0]["notes"])
+    files = json.loads(Path("r.json").read_text(encoding="utf-8"))["files"]
+    return " ".join(note for file in files for note in file["notes"])
 
 
 def state():
@@ -100,7 +101,7 @@ def test_shape_keys_steps_and_modifiers_in_an_fbx(cli):
 
 @pytest.mark.parametrize("kind", ["glb", "fbx"])
 def test_blenders_importers_play_the_keys(cli, tmp_path, kind):
-    """They blend quaternions straight, for which a third more than the bound is allowed."""
+    """They blend quaternions straight, for which a fifth more than the bound is allowed."""
     source = write_bvh(tmp_path / "take.bvh", frames=120, frame_time="0.0416667", spin=500)
     assert cli("simplify", source, "-o", f"take.{kind}", "--max-distance", "5mm")[0] == 0
     played = []
@@ -112,7 +113,7 @@ def test_blenders_importers_play_the_keys(cli, tmp_path, kind):
         load(filepath=str(path))
         rig = next(obj for obj in bpy.data.objects if obj.pose)
         played.append(heads(rig, np.arange(120) + (path.suffix != ".glb")))
-    assert 0.001 < scenes.distances(*played).max() <= 0.005 * 4 / 3
+    assert 0.001 < scenes.distances(*played).max() <= 0.006
 
 
 def test_fbx_takes_with_layers_and_tangents_reach_a_glb(cli):
@@ -172,3 +173,13 @@ def test_ascii_fbx(cli, shared):
         ).max()
         < 1e-4
     )
+
+
+def test_what_a_scene_cannot_carry_is_named(cli):
+    FbxCharacter(np.arange(10) / 30, InheritType=2, **{"Lcl Scaling": (2, 2, 2)}).save("in.fbx")
+    character = GltfCharacter(np.arange(10) / 30)
+    character.json["meshes"][0]["primitives"][0]["attributes"]["TANGENT"] = character.add(np.eye(4)[[0] * 9])
+    character.save("in.glb")
+    assert cli("simplify", "in.fbx", "in.glb", "-o", "out", "--report", "r.json")[0] == 0
+    assert 'segment scale compensation, so these move differently: "spine", "head"' in notes()
+    assert "does not carry: vertex tangents" in notes()
