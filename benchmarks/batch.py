@@ -18,7 +18,7 @@ def keys_in(path: str) -> list[bytes]:
     import bpy
 
     from keyspline.animation.keyframes import POINTS, Keyframes
-    from keyspline.formats.loading import all_curves
+    from keyspline.formats.scene.loading import all_curves
 
     bpy.ops.wm.open_mainfile(filepath=path, use_scripts=False)
     return [Keyframes.of(curve)[name].tobytes() for curve in all_curves() for name in POINTS]

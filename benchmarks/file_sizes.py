@@ -11,6 +11,7 @@ import argparse
 import subprocess
 import tempfile
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -61,7 +62,7 @@ def dense_copy(path: Path, folder: Path) -> Path:
         return path
     # No key is within so small an error, but for those of constants.
     report = batch.run(path, folder / f"{path.stem}.glb", SimplifySettings(measure="CURVE", max_error=1e-9))
-    return Path(report.files[0].output)
+    return Path(str(report.files[0].output))
 
 
 def main() -> None:
@@ -73,7 +74,7 @@ def main() -> None:
     options = parser.parse_args()
     programs = options.peers.absolute() / "node_modules" / ".bin"
     print(
-        "| File | Source | KeySpline | Joints only | gltfpack | glTF-Transform | Ratios |\n"
+        "| File | Source | KeySpline | Distance only | gltfpack | glTF-Transform | Ratios |\n"
         + "|---" * 7
         + "|"
     )
@@ -83,8 +84,9 @@ def main() -> None:
             source, results = Player(dense), []
             bound = rewrite(dense, output).errors[0].bound
             # The second holds nothing that the peers are not held to, but for the vertices.
-            for settings in ({}, {"hold_contacts": False, "max_angle": np.pi, "skin_distance": 1e-9}):
-                rewrite(dense, output, SimplifySettings(max_distance=bound, **settings))
+            usual = SimplifySettings(max_distance=bound)
+            for settings in (usual, replace(usual, hold_contacts=False, max_angle=np.pi, skin_distance=1e-9)):
+                rewrite(dense, output, settings)
                 results.append((Player(output).animation_bytes(True), largest_move(source, Player(output))))
             for ladders, name in ((gltfpack_ladders, "gltfpack"), (transform_ladders, "gltf-transform")):
                 results.append(best_of(ladders(programs / name, dense, output), source, output, bound))

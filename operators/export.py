@@ -23,7 +23,7 @@ from .properties import settings_from, values_from, with_properties
 from .stored import stored_in
 
 
-class ExportOperator(Operator, ExportHelper):
+class ExportOperator(Operator, ExportHelper):  # type: ignore[misc]
     filename_ext: str
 
     def invoke(self, context: Context, event: Event) -> Any:
@@ -51,8 +51,8 @@ class ExportOperator(Operator, ExportHelper):
         summary = (
             f"Exported {result.keys_before:,} keys as {result.keys_after:,}, in {result.bytes_after:,} bytes"
         )
-        for error in (error for error in result.errors if error["kind"] == "distance"):
-            summary += f". Largest error {wording.length(context.scene, error['largest'])}"
+        for distance in (found["largest"] for found in result.errors if found["kind"] == "distance"):
+            summary += f". Largest error {wording.length(context.scene, distance)}"
         self.report({"INFO"}, summary)
         return {"FINISHED"}
 

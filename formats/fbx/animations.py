@@ -1,6 +1,7 @@
 """One FBX stack as a take, and the take's edits as curves."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -105,7 +106,7 @@ class FbxClip(FileClip):
             return (prop.gather(values) if len(prop.keyed) else prop.defaults[:, None]) / self._unit(node)
 
         models = list(dict.fromkeys(self._models[1:]))
-        worlds = self._skeleton.worlds(models, lambda *asked: self._stack.blended(*asked, play), len(times))
+        worlds = self._skeleton.worlds(models, partial(self._stack.blended, play=play), len(times))
         return np.array([worlds[model] for model in self._models])
 
     def _unit(self, node: CurveNode) -> float:

@@ -50,7 +50,7 @@ class GltfClip(FileClip):
     ) -> None:
         """The targets `near_rest` are put at rest, and the fit makes up for that."""
         self.name, self.channels, self._rate = name, channels, rate
-        times = np.concatenate([channel.source.times[[0, -1]] for channel in channels] or [[0.0]])
+        times = np.concatenate([channel.source.times[[0, -1]] for channel in channels] or [np.zeros(1)])
         self.start, self.end = times.min(), times.max()
         self.duration = float(self.end - self.start)
         self.keys_before = sum(channel.source.values.size for channel in channels)
@@ -131,7 +131,8 @@ class GltfClip(FileClip):
         numbers, path = np.array(parts).swapaxes(1, 2), source.path
         seconds = self._timing.seconds_at(keys[0].times).astype("<f4").astype(np.float64)
         distinct = np.append(np.diff(seconds) > 0, True)
-        seconds, numbers, component = seconds[distinct], numbers[:, distinct], np.dtype("<f4")
+        seconds, numbers = seconds[distinct], numbers[:, distinct]
+        component: np.dtype = np.dtype("<f4")
         is_linear = as_samples or all(isinstance(k, LinearKeys) for k in keys) or len(seconds) == 1
         if path == ROTATION:
             numbers = np.roll(numbers, -1, axis=2)
@@ -176,7 +177,7 @@ class GltfClip(FileClip):
                 values[rows, 1:] *= np.cumprod(np.where(flips, -1, 1))
             curves += [self._curve(channel, is_cubic)] * width
         keyed = tuple(properties[channel.target] for channel in self._moving)
-        originals = {}
+        originals: dict[int, np.ndarray] = {}
         for channel, rested in self._rested.items():
             rows = self._rows[channel]
             originals |= dict(zip(rows.tolist(), values[rows].astype(np.float32), strict=True))

@@ -110,7 +110,7 @@ class GltfRewriter:
 
     def _write(self, clip: GltfClip, animation: Entry) -> None:
         channels = {channel.entry["sampler"]: channel for channel in clip.channels}
-        samplers, numbers = [], {}
+        samplers, numbers = list[Entry](), {}
         for number, entry in enumerate(animation["samplers"]):
             channel = channels.get(number)
             if channel and not channel.result:

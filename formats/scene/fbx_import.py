@@ -41,7 +41,7 @@ def prepare_fbx(source: Path, path: Path, whole_poses: bool, notes: Notes) -> di
     """
     with well_formed("FBX"):
         objects = FbxObjects(read_fbx(source))
-        stacks, takes = [stack for stack in read_stacks(objects) if stack.keys], {}
+        stacks, takes = [stack for stack in read_stacks(objects) if stack.keys], dict[str, ImportedTake]()
         moved = [
             target
             for stack in stacks
@@ -82,7 +82,9 @@ def _flattened(stack: Stack, target: FbxTarget, objects: FbxObjects, notes: Note
     if not curves and target[1] not in (TRANSLATION, ROTATION, SCALING):
         return []
     per_frame = objects.ticks / objects.rate
-    ticks = np.unique(np.concatenate([keys.ticks for keys in curves] or [[stack.start, stack.stop]]))
+    ticks = np.unique(
+        np.concatenate([keys.ticks for keys in curves] or [np.array([stack.start, stack.stop])])
+    )
     is_layered = any(node.layer is not stack.layers[0] for node in nodes)
     is_misread = any(_is_misread(keys, target[1], per_frame) for keys in curves)
     if is_layered or is_misread:

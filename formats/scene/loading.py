@@ -139,7 +139,7 @@ def _import_fbx(path: Path, folder: Path, options: LoadOptions, notes: Notes) ->
         if options.is_export:
             action[FBX_TAKE] = take.name
         first, last = np.round(1 + np.array(take.seconds) * frame_rate(), 3)
-        if first < last and not np.allclose(action.frame_range, (first, last), atol=FRAME_ROUNDING):
+        if first < last and not np.allclose(action.frame_range[:], (first, last), atol=FRAME_ROUNDING):
             action.use_frame_range, action.frame_range = True, (first, last)
 
 
