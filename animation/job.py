@@ -19,10 +19,12 @@ from ..core.solver.problem import Problem
 from ..core.take import Edits, Property
 from . import originals
 from .dependency_groups import DependencyGroup, find_dependency_groups
-from .findings import EARLIER_ERROR, STILL_SIMULATED, Finding, note_findings, with_findings
+from .findings import EARLIER_ERROR, STILL_SIMULATED, UNPLANTED, Finding, note_findings, with_findings
+from .ghosts import Ghosts, ghosts_of_job
 from .keyframes import Keyframes, evaluate
 from .last_check import LastCheck
 from .layers import strips_playing
+from .motion_promises import unplanted_footfalls
 from .no_saving import explain_no_saving
 from .reading import Reader, Reading
 from .relations import rest_size, simulated_bodies, with_sources
@@ -127,9 +129,16 @@ class Job:
         if not (self.method.is_bounded and notes.lines()):
             explain_no_saving(self._plan, before - after, self._scope.selected_keys_only, self.method, notes)
         note_findings(findings, notes)
+        for take in (take for take in self.takes if self._measurements[take].footfalls):
+            checking = unplanted_footfalls(bpy.context.scene, take, self._measurements[take].footfalls)
+            for footfall in (yield from within(checking, 1, 1)):
+                notes.add(UNPLANTED, str(footfall))
         measurements = [self._measure_from_original(take, scale) for take in self.takes]
         report = self._pipeline.report(before, after, measurements, notes)
         return replace(report, errors=with_findings(report.errors, findings))
+
+    def ghosts(self, scale: float) -> Ghosts:
+        return ghosts_of_job(self, scale if self.method.is_bounded else None)
 
     def keep_originals(self) -> None:
         """Call this once, after the last result is written."""

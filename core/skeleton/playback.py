@@ -1,6 +1,6 @@
 """Play a take on its rig, without computing the source's kinematics more often than memory demands."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property, partial
 
 import numpy as np
@@ -130,11 +130,19 @@ class Playback:
 
     def motions_of(self, node: int, rows: np.ndarray, samples: np.ndarray) -> np.ndarray:
         """(rows, 3, 4, samples): per unit of each curve, the map from a point on a node to its change."""
-        found = self.source_motions(samples) * self.responses.follows[:, node, None, None, None]
-        for link, link_motions in self.link_motions(rows, samples):
-            if node in link.nodes:
-                found[link.prop.keyed] = link_motions
-        return found[rows]
+        return next(self.motions_of_nodes([node], rows, samples))
+
+    def motions_of_nodes(
+        self, nodes: list[int], rows: np.ndarray, samples: np.ndarray
+    ) -> Iterator[np.ndarray]:
+        rigid, links = self.source_motions(samples)[rows], self.link_motions(rows, samples)
+        for node in nodes:
+            found = rigid * self.responses.follows[rows, node, None, None, None]
+            for link, link_motions in links:
+                if node in link.nodes:
+                    wanted, component = (rows[:, None] == link.prop.keyed).nonzero()
+                    found[wanted] = link_motions[component]
+            yield found
 
     def as_played(self, values: np.ndarray, samples: np.ndarray) -> np.ndarray:
         """Values (curves, samples) with what the curves' modifiers add."""

@@ -25,10 +25,8 @@ MOST_ROUNDING = 0.5
 # Many curves can hold one planted foot together, so its tighter bound counts less in the starting keys:
 # by its factor to one minus this power. Empirical, on CMU takes.
 CONTACT_EASING = 0.15
-# Linear keys start from this share of the width that cubic ones do. Empirical, on CMU takes.
-LINEAR_WIDTH = 1.0
-# With fewer moving curves than this, the joint solve saves too little for its fixed cost.
-FEWEST_JOINT_CURVES = 7
+# With fewer moving curves than this, as of one rigid body, the joint solve saves too little for its cost.
+FEWEST_JOINT_CURVES = 8
 
 
 class TakeSolver:
@@ -76,7 +74,6 @@ class TakeSolver:
         width = (
             effort.starting_width_per_curve if self._settings.key_times == "CURVE" else effort.starting_width
         )
-        width *= LINEAR_WIDTH if group.track.is_linear else 1
         index = np.ix_(group.channels.rows, group.channels.samples)
         eased = (self._tolerances.between[index] / self._tolerances.alone[index]) ** CONTACT_EASING
         return group.band(width * np.nan_to_num(eased, nan=1) / self._tolerances.shares[group.channels.rows])

@@ -1,0 +1,171 @@
+"""Lock the feet of a take, and measure how far they slide."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..masks import stretches
+from ..metrics.base import Contacts
+from ..preprocess.timeline import even_samples
+from ..progress import Work, within
+from ..report import Footfall
+from ..skeleton.nodes import NO_NODE
+from ..skeleton.playback import Rig
+from ..take import Take
+from .footfalls import Gait, Stance, excursion, find_gait
+from .legs import Body
+from .solve import FootSolver, Target
+from .targets import find_offsets, on_samples
+from .unknowns import choose_unknowns, controls_of, editable_samples
+
+FEWEST_SAMPLES = 4
+# A foot is held if it slides by less than this share of the rig's size.
+HELD = 0.01
+# A point stands with the pivot while they part by less than this share of the size in a time scale. Empirical.
+FLAT_FOOT = 1e-3
+# A take is a closed cycle if its last pose is its first within this share of the rig's size.
+SAME_POSE = 1e-4
+
+
+@dataclass(frozen=True, eq=False)
+class Footing:
+    """Where the feet of a take stand."""
+
+    body: Body
+    samples: np.ndarray  # of the take; evenly spaced
+    positions: np.ndarray  # (points, 3, samples)
+    gait: Gait
+    closed: bool  # the last sample is the first of the next cycle
+
+    @property
+    def times(self) -> np.ndarray:
+        return self.body.take.times[self.samples]
+
+    def over_ground(self, positions: np.ndarray) -> np.ndarray:
+        return positions - self.gait.ground[:, None] * self.times
+
+    def locate(self, values: np.ndarray) -> np.ndarray:
+        return self.body.locate(self.body.posed(values), self.samples)
+
+    def footfalls(self, positions: np.ndarray) -> list[Footfall]:
+        """With how far each slides at these positions."""
+        found, times = [], self.times.tolist()
+        paths, allowed = self.over_ground(positions), HELD * self.body.size
+        for leg, stance in zip(self.body.legs, self.gait.stances, strict=True):
+            slips, ankle = stance.slips(paths), positions[2 * self.body.nodes.index(leg.foot)]
+            for mask, is_skid in ((stance.planted, False), (stance.skids, True)):
+                for start, stop in stretches(mask):
+                    slide, travel = (
+                        excursion(slips[:, start:stop]),
+                        np.linalg.norm(ankle[:, stop] - ankle[:, start]),
+                    )
+                    found.append(
+                        Footfall(leg.place, times[start], times[stop], slide, is_skid, allowed, float(travel))
+                    )
+        return found
+
+    def measure(self, before: np.ndarray, after: np.ndarray) -> tuple[Contacts | None, list[Footfall]]:
+        """From two sets of values for the take."""
+        positions = self.locate(before), self.locate(after)
+        footfalls = [self.footfalls(paths) for paths in positions]
+        slides = [[footfall.slide for footfall in found if not footfall.is_skid] for found in footfalls]
+        if not slides[0]:
+            return None, footfalls[1]
+        return Contacts(max(slides[0]), max(slides[1]), self.drift(*positions)), footfalls[1]
+
+    def drift(self, before: np.ndarray, after: np.ndarray) -> float:
+        """The furthest that a planted point is from where it was."""
+        moved, steps = np.linalg.norm(after - before, axis=1), np.arange(len(self.samples) - 1)
+        stances = self.gait.stances
+        return max(
+            float(moved[stance.pivots, steps].max(where=stance.planted, initial=0)) for stance in stances
+        )
+
+
+def find_footing(take: Take, rig: Rig | None, *, whole_ranges: bool = False) -> Footing | None:
+    """The contacts of the legs whose curves may change, where they may. None if the rig has no legs.
+
+    With `whole_ranges` those feet count as planted throughout, and so do hands if no foot may change.
+    """
+    samples = even_samples(take)
+    if (
+        not rig
+        or not any(node.armature != NO_NODE for node in rig.nodes)
+        or len(samples) < FEWEST_SAMPLES
+        or not (body := Body(take, rig)).legs
+    ):
+        return None
+    positions = body.locate(body.posed(take.values), samples)
+    shift = positions[..., -1] - positions[..., 0]
+    closed = bool(np.ptp(shift, axis=0).max() < SAME_POSE * body.size)
+    forced = None
+    if whole_ranges:
+        chosen = _editable(body, samples)
+        any_foot = any(leg.is_foot and mask.any() for leg, mask in zip(body.legs, chosen, strict=True))
+        forced = [
+            (mask[1:] | mask[:-1]) & (leg.is_foot or not any_foot)
+            for leg, mask in zip(body.legs, chosen, strict=True)
+        ]
+    times, steps = take.times[samples], len(samples) - 1
+    if not closed or forced:
+        gait = find_gait(times, positions, body.legs, body.size, take.fps, forced)
+        return Footing(body, samples, positions, gait, closed)
+    # A contact can lie across the seam, so the cycles before and after are searched too.
+    laps, sources = np.divmod(np.arange(-steps, 2 * steps + 1), steps)
+    repeated = positions[..., sources] + shift[..., None] * laps
+    gait = find_gait(times[sources] + np.ptp(times) * laps, repeated, body.legs, body.size, take.fps)
+    stances = [Stance(*(mask[steps:-steps] for mask in vars(stance).values())) for stance in gait.stances]
+    # A body that drifts away on feet that never lift has no cycle.
+    closed = np.abs(shift).max() < SAME_POSE * body.size or not any(
+        stance.planted.all() for stance in stances
+    )
+    return Footing(body, samples, positions, replace(gait, stances=stances), bool(closed))
+
+
+def lock_feet(footing: Footing, tolerated: np.ndarray | None = None) -> Work[tuple[Take, Footing]]:
+    """The take with its feet locked, and the footing reduced to the contacts that could be changed.
+
+    The feet go on sliding as they do at the positions `tolerated`, if those are given.
+    """
+    body, gait = footing.body, footing.gait
+    paths, targets, controls, stances = footing.over_ground(footing.positions), [], [], []
+    excess = (paths if tolerated is None else footing.positions - tolerated) / body.size
+    for leg, stance, editable in zip(body.legs, gait.stances, _editable(body, footing.samples), strict=True):
+        chosen = editable[1:] | editable[:-1]
+        stances.append(replace(stance, planted=stance.planted & chosen, skids=stance.skids & chosen))
+        # A foot that may not change is still a target, so that the hips do not drag it along.
+        if leg.is_foot or stance.planted.any():
+            offsets = find_offsets(
+                leg,
+                stances[-1],
+                paths / body.size,
+                stance.slips(excess),
+                editable,
+                gait.time_scale,
+                footing.closed,
+            )
+            rolling = np.linalg.norm(np.diff(paths[leg.sole]) - stance.slips(paths), axis=1)
+            down = (stance.planted | stance.skids) & (rolling < FLAT_FOOT * body.size / gait.time_scale)
+            standing = np.array([on_samples(steps) for steps in down])
+            targets.append(Target(leg, offsets * body.size, standing))
+            controls += controls_of(body, leg) if editable.any() else []
+    footing = replace(footing, gait=replace(gait, stances=stances))
+    if not any(stance.planted.any() for stance in stances):
+        return body.take, footing
+    unknowns = choose_unknowns(body, controls)
+    solver = FootSolver(
+        body, footing.samples, footing.positions, unknowns, targets, gait.time_scale, footing.closed
+    )
+    values = yield from within(solver.solve(), 0, 1)
+    return replace(body.take, values=values), footing
+
+
+def _editable(body: Body, samples: np.ndarray) -> list[np.ndarray]:
+    """For each leg, the samples on which some curve of its own may change. Those of its foot cannot place it."""
+    found = []
+    for leg in body.legs:
+        foot = [body.rig.nodes[node].transform.rotation for node in leg.nodes[leg.nodes.index(leg.foot) :]]
+        controls = [prop for prop in controls_of(body, leg) if prop not in foot]
+        rows = np.array([row for prop in controls for row in prop.keyed], np.intp)
+        found.append(editable_samples(body.take, rows)[:, samples].any(axis=0))
+    return found
