@@ -25,7 +25,7 @@ from .users import Users
 from .writing import Writer
 
 # One frame in this many is played, within these limits, which keeps the check below a tenth of a run.
-FRAME_STRIDE, FEWEST_FRAMES, MOST_SAMPLED_FRAMES = 40, 4, 48
+FRAME_STRIDE, FEWEST_FRAMES, MOST_SAMPLED_FRAMES = 64, 4, 48
 # With more skinned vertices than this, each frame is slow, and the fewest are played.
 HEAVY_SKIN = 20_000
 # Of the frames with the largest predicted errors, this many are played too.
@@ -136,7 +136,8 @@ class LastCheck:
         count = int(np.clip(len(keyed) // FRAME_STRIDE, FEWEST_FRAMES, MOST_SAMPLED_FRAMES))
         count = FEWEST_FRAMES if self._vertices > HEAVY_SKIN else count
         spread = keyed[(2 * np.arange(count) + 1) * len(keyed) // (2 * count)] if len(keyed) else []
-        return np.unique([*worst, *spread, self._times[0], self._times[-1]])
+        # Beyond the keys, extrapolation errs most at the scene's ends.
+        return np.unique([*worst, *spread, *np.setdiff1d(self._times[[0, -1]], keyed)])
 
     def _compare(
         self, times: np.ndarray, measurements: dict[SceneTake, Measurement], scale: float | None

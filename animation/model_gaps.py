@@ -62,7 +62,7 @@ def misplaces_points(take: SceneTake, promises: list[Promise], shown: Snapshot, 
     sampled = np.abs(raw.times[samples] - action_times) <= SAME_FRAME
     if rig is None or not rig.nodes or not sampled.any():
         return False
-    worlds = Playback(raw, rig).evaluate(raw.values[:, samples[sampled]], samples[sampled])
+    worlds = Playback(raw, rig).evaluate(raw.original_values[:, samples[sampled]], samples[sampled])
     nodes = {node.place: index for index, node in enumerate(rig.nodes)}
     for promise in promises:
         probe = promise.probe

@@ -17,7 +17,7 @@ from support import scenes
 
 CURVES = 200
 REPEATS = 3
-SCENES = {"objects": "Objects, TRANSFORM", "rig": "One rig, WORLD"}
+SCENES = {"objects": "Objects", "rig": "One rig"}
 
 
 def megabytes(field: str) -> float:
@@ -72,7 +72,7 @@ def per_key(path: Path) -> list[str]:
         )
         for measure in ("CURVE", "WORLD")
     ]
-    return [path.stem, f"{keys:,}", *(f"{1e6 * each / keys:.1f}" for each in seconds)]
+    return [path.stem, f"{keys:,}", *(f"{1e6 * time / keys:.1f}" for time in seconds)]
 
 
 def main() -> None:

@@ -114,7 +114,7 @@ def report_fitpack(mocap: Path) -> bool:
             print(f"{name} is not measured: there are no BVH files in {mocap}")
             continue
         ratios = np.array([row for curve in curves for row in fitpack_ratios(curve)]).T
-        cells = [f"{np.median(each):.2f} / {each.max():.2f} ({np.mean(each < 1):.0%})" for each in ratios]
+        cells = [f"{np.median(row):.2f} / {row.max():.2f} ({np.mean(row < 1):.0%})" for row in ratios]
         print(f"| {name} | {ratios.shape[1]} | {' | '.join(cells)} |")
         met &= ratios[0].max() < 1
     return met

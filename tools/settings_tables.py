@@ -7,7 +7,10 @@ from typing import Any
 
 from keyspline.core.settings import (
     BSplineSettings,
+    CleanSettings,
+    EditableSettings,
     InterpolateSettings,
+    LoopSettings,
     Option,
     Settings,
     SimplifySettings,
@@ -16,8 +19,11 @@ from keyspline.core.settings import (
 
 PAGE = Path(__file__).resolve().parent.parent / "docs" / "settings.md"
 SECTIONS = {
-    "All three operators": Settings,
+    "All operators": Settings,
+    "Make Editable": EditableSettings,
+    "Clean Capture": CleanSettings,
     "Simplify Keyframes": SimplifySettings,
+    "Make Loop": LoopSettings,
     "Fit B-Spline": BSplineSettings,
     "Interpolate with Spline": InterpolateSettings,
 }
@@ -32,12 +38,8 @@ def _row(name: str, default: Any, option: Option) -> str:
 def with_tables(page: str) -> str:
     """The page with the first table of each section made afresh."""
     for heading, settings in SECTIONS.items():
-        own = options_of(settings).items()
-        rows = [
-            _row(name, *each)
-            for name, each in own
-            if settings is Settings or name not in options_of(Settings)
-        ]
+        shared = {} if settings is Settings else options_of(Settings)
+        rows = [_row(name, *option) for name, option in options_of(settings).items() if name not in shared]
         table = "| Label | Property | Default | Meaning |\n|---|---|---|---|\n" + "".join(rows)
         start, end = (
             re.compile(r"(^\|.*\n)+", re.MULTILINE).search(page, page.index(f"## {heading}\n")).span()

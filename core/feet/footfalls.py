@@ -37,6 +37,8 @@ TWITCH = 0.025
 FLOOR_MARGIN, LEAST_LIFT = 0.025, 0.012
 # Of the rig's size: a foot skids if it goes this far along the ground at speed, or that far in one contact.
 SKID, LONGEST_SLIDE = 0.06, 0.25
+# The time scales at each end of a chosen range in which the foot is not held.
+EASING = 5
 # On the spot, the body travels at less than this share of the speed at which the ground passes under it,
 # and the lowest foot is within this share of that speed most of the time.
 SPOT_TRAVEL, SPOT_SPREAD = 0.25, 0.5
@@ -98,6 +100,15 @@ def excursion(slips: np.ndarray) -> float:
     return float(np.linalg.norm(slips.cumsum(axis=1), axis=0).max(initial=0))
 
 
+def _with_room_to_ease(planted: np.ndarray, time_scale: float) -> np.ndarray:
+    """The keys at the ends of a chosen range stay, so a foot needs some samples to get from them and back."""
+    inner = planted.copy()
+    for start, stop in stretches(planted):
+        room = min(round(EASING * time_scale), (stop - start) // 4)
+        inner[start : start + room * (start > 0)] = inner[stop - room * (stop < len(inner)) : stop] = False
+    return inner
+
+
 def _velocities(times: np.ndarray, positions: np.ndarray, smoothing: float) -> np.ndarray:
     return gaussian_filter1d(np.diff(positions) / np.diff(times), smoothing, mode="nearest")
 
@@ -141,7 +152,7 @@ class _Search:
         self._creep = CREEP * size / fps if fps else 0.0
 
     def stance(self, leg: Leg, time_scale: float, forced: np.ndarray | None) -> Stance:
-        planted = self._slow(leg, time_scale) if forced is None else forced.copy()
+        planted = self._slow(leg, time_scale) if forced is None else _with_room_to_ease(forced, time_scale)
         skids, pivots = np.zeros_like(planted), np.full(len(planted), leg.sole[-1])
         shortest = max(2, time_scale)
         if forced is None:

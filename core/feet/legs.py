@@ -22,6 +22,8 @@ SAME_POINT = 0.02
 # Both bones at a knee have at least this share of the leg's length. A joint that never bends by this sine
 # only splits a bone for twisting.
 KNEE_BONE, LEAST_BEND = 0.2, 0.05
+# A shin has at least this share of the length of the bone above it, and a foot has less.
+SHIN_SHARE = 0.65
 # The share of its length that a made-up tail keeps.
 STUB = 0.08
 # A foot is the lowest limb, or nearly so, for this percentage of the time at least. Empirical, on gallops.
@@ -126,14 +128,15 @@ class Body:
             area = np.linalg.norm(np.cross(*bones, axis=0), axis=0).max()
             return bool(area > LEAST_BEND * length(above, joint) * length(joint, below))
 
-        # A leg may end in its shin, whose tail then is all of its foot.
-        ankle += length(points[ankle], points[-1]) > 2 * GROUND_HEIGHT * self.size and ankle == len(chain) - 1
         line = spaced(points)
         line = [line[0], *(trio[1] for trio in _trios(line) if bends(*trio)), line[-1]]
-        joints = spaced(points[: ankle + 1])
         shortest = KNEE_BONE * sum(length(*pair) for pair in pairwise(line))
         knees = [trio for trio in _trios(line) if min(length(*trio[:2]), length(*trio[1:])) > shortest]
-        sole = spaced(points[ankle:])
+        # No part of a shin or a forearm belongs to the foot, even where the limb ends in one.
+        for above, knee, below in knees:
+            if length(knee, below) > SHIN_SHARE * length(above, knee):
+                ankle = max(ankle, points.index(below))
+        joints, sole = spaced(points[: ankle + 1]), spaced(points[ankle:])
         foot = chain[min(ankle, len(chain) - 1)]
         return Leg(self.rig.nodes[foot].place, chain, foot, joints, sole, points[-1], knees, False)
 

@@ -3,13 +3,17 @@
 from abc import ABC, abstractmethod
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..blocks import in_blocks
 from ..take import ChannelPath, Take
-from .jacobians import Jacobian
 from .units import Quantity
+
+# Reports import this module, and enabling the add-on must not load SciPy.
+if TYPE_CHECKING:
+    from .jacobians import Jacobian
 
 
 @dataclass(frozen=True)
@@ -60,7 +64,7 @@ class Metric(ABC):
         """(residuals, components, len(samples)), given other values (curves, samples) for the whole take."""
 
     @abstractmethod
-    def jacobian(self, rows: np.ndarray, samples: np.ndarray) -> Jacobian:
+    def jacobian(self, rows: np.ndarray, samples: np.ndarray) -> "Jacobian":
         """Of the residuals at the take's own values, for blocks of curves (blocks, dimensions)."""
 
     @abstractmethod

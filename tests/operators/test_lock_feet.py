@@ -126,12 +126,12 @@ def test_a_skid_is_left_and_named():
 def test_a_chosen_range_can_be_held_whole():
     walk = skidder()
     others = [curve for curve in curves_of(walk.rig) if ".L" not in curve.data_path]
-    untouched, outside = scenes.sample(others, walk.frames), walk.heads("toe.L", frames=[20, 35, 60])
-    select_keys(walk.rig, 35, 47, lambda path: ".L" in path)
+    untouched, outside = scenes.sample(others, walk.frames), walk.heads("toe.L", frames=[20, 29, 53, 60])
+    select_keys(walk.rig, 29, 53, lambda path: ".L" in path)
     report = report_of("clean", scope="SELECTED_KEYS", contacts="RANGE", **ONLY_LOCK)
-    assert [str(footfall) for footfall in report.footfalls] == ['"foot.L" on frames 35 to 47']
+    assert [str(footfall) for footfall in report.footfalls] == ['"foot.L" on frames 34 to 48']
     assert scenes.distances(*walk.heads("toe.L", frames=[35, 47])[0]) < 0.01
-    assert (walk.heads("toe.L", frames=[20, 35, 60]) == outside).all()
+    assert (walk.heads("toe.L", frames=[20, 29, 53, 60]) == outside).all()
     assert (scenes.sample(others, walk.frames) == untouched).all()
 
 
@@ -167,7 +167,12 @@ def test_what_cannot_be_locked_is_said():
 
 def test_feet_that_another_layer_moves_are_named():
     walk = walker(travel=1.15)
-    walk.rig.animation_data.action_influence = 0.8
+    data, take = walk.rig.animation_data, walk.rig.animation_data.action
+    data.action = None
+    scenes.key(walk.rig, "location", [1, COUNT], [0, 1], index=0, interpolation="LINEAR")
+    data.nla_tracks.new().strips.new("Drift", 1, data.action)
+    scenes.play(walk.rig, take)
+    data.action_influence = 0.8
     assert "other layers" in "".join(report_of("clean", **ONLY_LOCK).notes)
 
 

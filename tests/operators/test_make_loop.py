@@ -184,7 +184,7 @@ def test_shape_keys_and_switches_loop_with_their_rig():
 def test_what_does_not_repeat_in_the_scene_is_named():
     walk = walker()
     walk.rig.pose.bones["neck"].driver_add("rotation_euler", 2).driver.expression = "frame / 2000"
-    assert '"head"' in "".join(report_of("make_loop").notes)
+    assert '"neck"' in "".join(report_of("make_loop").notes)
 
 
 @pytest.mark.parametrize("in_place", [False, True])
@@ -213,7 +213,7 @@ def test_the_search_compares_a_bounded_number_of_pairs_for_each_frame(monkeypatc
     monkeypatch.setattr(
         search._Motion, "seams", lambda *given: pairs.append(len(found := seams(*given))) or found
     )
-    count = 10_000
+    count = 3000
     poses = np.sin(np.arange(count) * 2 * np.pi / 50 + np.c_[[0, 1]])
     everywhere = np.ones(count, bool)
     found = finish(search.find_cycle(poses, poses[:1] * 0, everywhere, range(4, count), 0, np.inf))

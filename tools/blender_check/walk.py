@@ -34,7 +34,7 @@ def _skeleton() -> Joint:
     return "Hips", (0, 0, 0), (2, 2, 0), [("Spine", (0, 0.1, 0), (2, 2, 0.5), [chest]), *legs]
 
 
-def walk_bvh() -> str:
+def walk_bvh(noise: float = NOISE) -> str:
     random = np.random.default_rng(1)
     turn = 2 * np.pi * np.arange(FRAMES) / FRAMES_PER_STRIDE
     lines = ["HIERARCHY"]
@@ -49,7 +49,7 @@ def walk_bvh() -> str:
             # No two strides are the same.
             drift = np.sin(turn * random.uniform(0.2, 0.4) + random.uniform(0, 6))
             wave = np.sin(turn + phase) * (1 + 0.2 * drift) + 0.25 * np.sin(2 * turn + random.uniform(0, 6))
-            columns.append(centre + reach * wave + random.normal(0, NOISE, FRAMES))
+            columns.append(centre + reach * wave + random.normal(0, noise, FRAMES))
         for child in children:
             add(child)
         if not children:
