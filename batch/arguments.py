@@ -20,6 +20,7 @@ _SUMMARIES = {
     "simplify": "the fewest keys that stay within an error",
     "make-editable": "a few keys for each limb, as an animator would set them",
     "clean": "the same keys, without jitter and spikes",
+    "make-loop": "the best cycle of each take, closed",
     "fit-bspline": "a least-squares B-spline of a chosen size, baked to keys",
     "interpolate": "a natural spline through the keys, or through a few of them",
 }
@@ -34,6 +35,7 @@ _EXAMPLES = {
     ],
     "make-editable": ["takes -o out --detail 1.5", "take.fbx -o editable.fbx"],
     "clean": ["video_take.bvh -o clean.blend"],
+    "make-loop": ["walk.bvh -o cycle.glb --in-place"],
     "fit-bspline": ["camera.fbx -o camera.blend --control-points 30 --knots adaptive"],
     "interpolate": ["takes -o out --keep every-nth --step 6 --degree 5"],
 }

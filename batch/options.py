@@ -9,6 +9,7 @@ from ..core.settings import (
     CleanSettings,
     EditableSettings,
     InterpolateSettings,
+    LoopSettings,
     Settings,
     SimplifySettings,
 )
@@ -20,6 +21,7 @@ COMMANDS: dict[str, type[Settings]] = {
     "simplify": SimplifySettings,
     "make-editable": EditableSettings,
     "clean": CleanSettings,
+    "make-loop": LoopSettings,
     "fit-bspline": BSplineSettings,
     "interpolate": InterpolateSettings,
 }

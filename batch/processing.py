@@ -32,7 +32,7 @@ def process(task: Task) -> Work[Answer]:
     request = Request(
         COMMANDS[recipe.command](**recipe.settings), patterns, recipe.tolerance_scale, task.wants_curves
     )
-    if needs_blender(source, draft, request.settings.source == "VISUAL"):
+    if needs_blender(source, draft, request.settings):
         return (yield from _through_blender(task, request))
     return _answer((yield from _rewrite(source, task, request, Notes())))
 
@@ -83,7 +83,7 @@ def _through_blender(task: Task, request: Request) -> Work[Answer]:
         )
         reduced = yield from within(_rewrite(dense, task, export.request, notes), EXPORTED, 1)
     report = replace(reduced.report, keys_before=export.source_keys)
-    if first := export.interpolated:
+    if first := export.in_scene:
         report = replace(first, keys_after=report.keys_after, notes=first.notes + report.notes)
     return _answer(replace(reduced, report=report)) | scene
 

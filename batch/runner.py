@@ -9,7 +9,7 @@ from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from ..core.settings import Settings, SimplifySettings
+from ..core.settings import Settings, SimplifySettings, options_of
 from ..formats.errors import FileError
 from ..formats.routes import missing_blender, needs_blender, refuse_early
 from . import drafts, plot, records
@@ -77,7 +77,7 @@ def _recipe(settings: Settings, options: Options, format: str) -> Recipe:
     patterns = {name: list(getattr(options, name)) for name in ("objects", "bones", "actions")}
     if options.actions and settings.source == "VISUAL":
         raise UsageError("actions cannot be chosen with the visual source, which bakes what the scene plays")
-    if settings.keep_original and format != "blend":
+    if settings.keep_original and "keep_original" in options_of(settings) and format != "blend":
         raise UsageError("keep_original needs a .blend output: other files have no place for the original")
     if options.tolerance_scale != 1 and getattr(settings, "target", None) != "ERROR":
         raise UsageError("tolerance_scale needs simplify with an error as its target")
@@ -224,9 +224,9 @@ class _Batch:
         return {"tolerance_scale": 1.0} | earlier | {"settings": settings} == asdict(self._recipe)
 
     def _dispatch(self, jobs: list[_Job]) -> None:
-        options, visual = self._options, self._recipe.settings["source"] == "VISUAL"
+        options, settings = self._options, COMMANDS[self._recipe.command](**self._recipe.settings)
         if not options.scheduler and (cause := missing_blender()):
-            stuck = [job for job in jobs if needs_blender(job.item.source, job.output, visual)]
+            stuck = [job for job in jobs if needs_blender(job.item.source, job.output, settings)]
             if stuck == jobs:
                 raise UsageError(cause)
             for job in stuck:

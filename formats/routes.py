@@ -4,6 +4,7 @@ import sys
 from importlib.util import find_spec
 from pathlib import Path
 
+from ..core.settings import LoopSettings, Settings
 from .bvh import HEADER_BYTES, check_header
 from .fbx.tree import needs_importer
 from .gltf.document import check_glb_header
@@ -11,10 +12,10 @@ from .gltf.document import check_glb_header
 _GLTF = (".glb", ".gltf")
 
 
-def needs_blender(source: Path, output: Path, visual: bool) -> bool:
-    """glTF to glTF does not, nor does binary FBX to FBX."""
+def needs_blender(source: Path, output: Path, settings: Settings) -> bool:
+    """glTF to glTF does not, nor does binary FBX to FBX, unless a scene must play or make new clips."""
     suffixes = source.suffix.lower(), output.suffix.lower()
-    if visual:
+    if settings.source == "VISUAL" or isinstance(settings, LoopSettings):
         return True
     if suffixes == (".fbx", ".fbx"):
         return needs_importer(source)

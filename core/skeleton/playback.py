@@ -145,11 +145,13 @@ class Playback:
             yield found
 
     def as_played(self, values: np.ndarray, samples: np.ndarray) -> np.ndarray:
-        """Values (curves, samples) with what the curves' modifiers add."""
+        """Values (curves, samples) with what the curves' modifiers and the layers beneath them add."""
         played = values.astype(np.float64)
         for row, curve in enumerate(self._take.curves):
             if curve.added is not None:
                 played[row] += curve.added[samples]
+        for row, offset in self._take.offsets.items():
+            played[row] += offset[samples]
         return played
 
     def evaluate(self, values: np.ndarray, samples: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ from ...animation import session
 from ...core.patterns import Patterns
 from ...core.progress import Work
 from ...core.report import Notes, Report
-from ...core.settings import InterpolateSettings, SimplifySettings
+from ...core.settings import InterpolateSettings, LoopSettings, SimplifySettings
 from ..clips import ClipFacts, Request
 from .clips import SceneClip, find_clips, scene_clip
 from .fbx_export import export_dense_fbx
@@ -28,7 +28,7 @@ _FOLLOW_CLOSELY = SimplifySettings(
 class DenseExport:
     request: Request  # for the dense file
     source_keys: int
-    interpolated: Report | None
+    in_scene: Report | None  # of a method that ran before the export
 
 
 def export_dense(path: Path, suffix: str, request: Request, notes: Notes) -> Work[DenseExport]:
@@ -39,11 +39,18 @@ def export_dense(path: Path, suffix: str, request: Request, notes: Notes) -> Wor
     source_keys = sum(
         len(c.keyframe_points) or len(c.sampled_points) for clip in clips for c in clip.curves()
     )
-    interpolated = None
+    in_scene = None
     if isinstance(settings, InterpolateSettings) and settings.source == "CURVES" and clips:
-        interpolated = session.run(bpy.context, settings, request.patterns)
+        in_scene = session.run(bpy.context, settings, request.patterns)
         request = replace(request, settings=_FOLLOW_CLOSELY, patterns=Patterns())
-    if settings.source == "CURVES":
+    if isinstance(settings, LoopSettings) and clips:
+        takes = set(bpy.data.actions)
+        in_scene = session.run(bpy.context, settings, request.patterns)
+        for take in takes:
+            bpy.data.actions.remove(take)
+        clips = [clip for clip in find_clips(suffix, notes) if clip.loops()]
+        request = replace(request, settings=SimplifySettings(), patterns=Patterns())
+    if request.settings.source == "CURVES":
         stop_playing()
     export = export_dense_fbx if path.suffix == ".fbx" else export_dense_glb
     yield from export(path, clips, _can_apply_modifiers(notes), notes)
@@ -54,7 +61,7 @@ def export_dense(path: Path, suffix: str, request: Request, notes: Notes) -> Wor
     }
     facts = {clip.name: _facts(clip) for clip in clips}
     request = replace(request, fps=frame_rate(), facts=facts, bone_lengths=lengths)
-    return DenseExport(request, source_keys, interpolated)
+    return DenseExport(request, source_keys, in_scene)
 
 
 def _facts(clip: SceneClip) -> ClipFacts:
