@@ -9,6 +9,7 @@ import numpy as np
 from bpy.types import FCurve, Object, Scene
 
 from ..core.checks import CannotRun
+from ..core.limits import MOST_FRAMES, MOST_SAMPLES
 from ..core.report import Notes
 from ..core.take import ABSENT, LOCATION, OTHER, SCALE, ChannelPath, Property, Take
 from . import originals, paths
@@ -20,10 +21,6 @@ from .sources import CurveSampler, ReadOptions, Source, cycle_of, flaw_of
 from .users import Users, curves_on, strip_of, time_map
 from .versions import Channels
 
-# Limits that bound the memory. This one is over an hour at 120 fps.
-MOST_FRAMES = 500_000
-# Curves times samples, over all takes of one run.
-MOST_SAMPLES = 50_000_000
 # Empirical: a rotation's curve that a run moved by this share of its size was negated, scaled or unwrapped.
 RENOTATED_SHARE = 0.25
 

@@ -48,6 +48,7 @@ class Method:
     fit: Callable[[FitRequest], Work[Edits]]
     metrics: Callable[[Take, Rig | None, SizeOf], list[Metric]] = lambda take, *_: plain_metrics(take)
     is_bounded: bool = False  # a result that breaks a metric's bound is not kept
+    for_capture: bool = True  # it has nothing to do on keys that were set by hand
     # Reading
     rigs: str = "NONE"  # "ALL" reads objects with their skeletons, meshes and cameras
     whole_poses: bool = False  # an action's other curves are one take, instead of one for each property
@@ -138,7 +139,7 @@ def _spline_method(fitter: SplineFitter, degree: int, closed: bool, key_slopes: 
         takes = [problem.prepared for problem in request.problems]
         return fit_each_property(takes, fitter, degree, closed, request.notes)
 
-    return Method(fit, close_loops=closed, key_slopes=key_slopes)
+    return Method(fit, for_capture=False, close_loops=closed, key_slopes=key_slopes)
 
 
 def _bspline(settings: BSplineSettings) -> Method:

@@ -2,12 +2,15 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .metrics.base import Contacts
 from .metrics.units import Quantity
 from .take import ChannelPath
+
+if TYPE_CHECKING:  # it imports SciPy, which enabling the add-on must not
+    from .metrics.base import Contacts
 
 NAMES_SHOWN = 3
 TAIL_SHARE = 0.1
@@ -23,6 +26,11 @@ class Notes:
     def add(self, note: str, *names: str, size: float = 0.0) -> None:
         """Names of a larger `size` are shown first."""
         self._names.setdefault(note, {}).update(dict.fromkeys(names, size))
+
+    def extend(self, other: "Notes") -> None:
+        for note, sizes in other._names.items():
+            self._names.setdefault(note, {}).update(sizes)
+        self.remarks += other.remarks
 
     def lines(self) -> list[str]:
         lines = []
@@ -113,7 +121,7 @@ class Report:
     keys_before: int
     keys_after: int
     errors: list[Error] = field(default_factory=list)  # one for each quantity that was measured
-    contacts: Contacts | None = None
+    contacts: "Contacts | None" = None
     notes: list[str] = field(default_factory=list)
     remarks: list[str] = field(default_factory=list)
     footfalls: list[Footfall] = field(default_factory=list)  # where feet were locked

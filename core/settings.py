@@ -184,6 +184,13 @@ class SimplifySettings(Settings):
         low=0,
         low_excluded=True,
     )
+    interpolation: str = _choice(
+        "Interpolation",
+        "Choose the kind of keys",
+        AUTO=("Automatic", "Bezier in Blender, and linear in glTF and FBX files"),
+        BEZIER=("Bezier", "The fewest keys; many programs that read glTF or FBX ignore their tangents"),
+        LINEAR=("Linear", "Straight lines between the keys, which every program plays alike"),
+    )
 
 
 @dataclass(frozen=True)

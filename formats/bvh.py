@@ -2,11 +2,12 @@
 
 import codecs
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
-from .errors import FileError
+from .errors import FileError, check_size
 
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -18,6 +19,7 @@ _BYTE_ORDER_MARKS = {
 # The bytes of accented letters in cp1252. Japanese text has lead bytes outside them.
 _WESTERN = frozenset([*range(0xC0, 0x100), *"ŠšŽžŒœªº°".encode("cp1252")])
 _ROTATIONS = ("zrotation", "xrotation", "yrotation")
+_POSITIONS = ("xposition", "yposition", "zposition")
 _CHANNEL = re.compile(r"[xyz](position|rotation|scale)")
 _LINE_END = re.compile(r"\r\n|\r|\n")
 _MOTION = re.compile(r"\bmotion\s+frames\s*:?\s*(\S+)\s+frame\s*time\s*:?\s*(\S+)", re.IGNORECASE)
@@ -26,6 +28,12 @@ _MOTION = re.compile(r"\bmotion\s+frames\s*:?\s*(\S+)\s+frame\s*time\s*:?\s*(\S+
 RATE_ROUNDING = 5e-4
 # What Blender's scene can be set to.
 LOWEST_RATE, HIGHEST_RATE = 0.01, 32767
+# The joints and the frame count are within this many bytes of nearly any file's start.
+HEADER_BYTES = 1 << 18
+# Joints below one another. Blender's importer recurses for each.
+DEEPEST = 400
+# The sizes that a human's skeleton has in some units, with the metres in each unit.
+_HUMAN_SIZES = {"inches": (45, 90, 0.0254), "centimetres": (90, 300, 0.01), "millimetres": (900, 3000, 0.001)}
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,14 +42,37 @@ class Motion:
     rows: np.ndarray  # (frames, channels)
     fps: float
     notes: list[str]
+    size: float  # of the skeleton at rest, along its longest axis
+
+    def unit_hint(self, scale: float) -> str:
+        for unit, (least, most, metres) in _HUMAN_SIZES.items():
+            if scale == 1 and least <= self.size < most:
+                return (
+                    f"The skeleton is {self.size:.0f} units in size, which suggests {unit}; "
+                    f"--scale {metres:g} makes it {self.size * metres:.2f} m"
+                )
+        return ""
 
     def clean_text(self) -> str:
         header = [*self.hierarchy, "MOTION", f"Frames: {len(self.rows)}", f"Frame Time: {1 / self.fps!r}"]
         return "\n".join([*header, *(" ".join(map(repr, row)) for row in self.rows.tolist()), ""])
 
 
-def read_bvh(data: bytes, encoding: str | None = None) -> Motion:
-    notes: list[str] = []
+def check_header(start: bytes, size: int) -> None:
+    """Refuse a file of `size` bytes that is too long, from its start. Other faults are left to the reader."""
+    frames = channels = 0.0
+    with suppress(FileError):
+        # Names play no part here, so any encoding will do.
+        _, hierarchy, motion = _read_header(start, "latin-1", [])
+        # A count that the file is too short for is a mistake, which the reader forgives.
+        if 2 * hierarchy.width * _number(motion[1], 0) <= size:
+            frames, channels = _number(motion[1], 0), hierarchy.width
+    check_size("it", frames, int(channels))
+
+
+def _read_header(
+    data: bytes, encoding: str | None, notes: list[str]
+) -> tuple[str, "_Hierarchy", re.Match[str]]:
     text = "\n".join(_LINE_END.split(_decode(data, encoding, notes)))
     # Comments, invisible marks, and the end-of-file character of old Windows tools.
     text = re.sub(r"(?m)^[ \t]*(#|//).*|[\ufeff\u200b\x1a]|\x00+\Z", "", text).replace("\u2212", "-")
@@ -54,6 +85,16 @@ def read_bvh(data: bytes, encoding: str | None = None) -> Motion:
     hierarchy = _Hierarchy(text[: motion.start() if motion else len(text)], start.end())
     if not motion:
         raise FileError("the file is cut off, or has no MOTION section with Frames and Frame Time")
+    return text, hierarchy, motion
+
+
+def read_bvh(data: bytes, encoding: str | None = None) -> Motion:
+    check_header(data[:HEADER_BYTES], len(data))
+    notes: list[str] = []
+    text, hierarchy, motion = _read_header(data, encoding, notes)
+    # The header may understate the count. A line at a time, the words take little memory.
+    words = sum(len(line[0].split()) for line in re.compile(".+").finditer(text, motion.end()))
+    check_size("it", words // hierarchy.width, hierarchy.width)
     first_line = text.count("\n", 0, motion.end()) + 1
     declared = _number(motion[1], text.count("\n", 0, motion.start(1)) + 1)
     rows = _rows(text[motion.end() :], first_line, hierarchy.width, declared)
@@ -61,8 +102,9 @@ def read_bvh(data: bytes, encoding: str | None = None) -> Motion:
         notes.append(f"The header says {motion[1]} frames, and the file has {len(rows)}; those were read")
     if hierarchy.has_scale:
         notes.append("Scale channels were left out, because Blender does not read them")
-    padded = np.column_stack([rows, np.zeros(len(rows))])[:, hierarchy.columns]
-    return Motion(hierarchy.lines, padded, _rate(motion[2], first_line), notes)
+    padded = np.where(np.array(hierarchy.columns) < 0, hierarchy.fillers, rows[:, hierarchy.columns])
+    size = max(max(axis) - min(axis) for axis in zip(*hierarchy.places, strict=True))
+    return Motion(hierarchy.lines, padded, _rate(motion[2], first_line), notes, size)
 
 
 def _decode(data: bytes, encoding: str | None, notes: list[str]) -> str:
@@ -132,7 +174,7 @@ def _ends_short(column: list[str]) -> bool:
 
 
 class _Hierarchy:
-    """Blender wants one statement on each line, and three rotation channels or none."""
+    """Blender wants one statement on each line, and three channels of each kind or none."""
 
     def __init__(self, text: str, start: int) -> None:
         first = text.count("\n", 0, start) + 1
@@ -144,57 +186,71 @@ class _Hierarchy:
         self._line = first
         self.lines = ["HIERARCHY"]
         self.columns: list[int] = []  # of the file, for each channel that is written; -1 for an added one
+        self.fillers: list[float] = []  # the value of each, if it is an added one
+        self.places: list[list[float]] = []  # of the joints and end sites at rest
         self.width, self.has_scale = 0, False
-        self._joint("root")
+        self._joint("root", [0, 0, 0], 0)
         while self._words and self._peek() != "motion":
-            self._joint("root")
+            self._joint("root", [0, 0, 0], 0)
         if not self.columns:
             raise FileError("no joint has a position or rotation channel")
 
-    def _joint(self, keyword: str) -> None:
+    def _joint(self, keyword: str, origin: list[float], depth: int) -> None:
         self._expect(keyword)
+        if depth > DEEPEST:
+            raise FileError(f"at line {self._line}, the joints are nested more than {DEEPEST} deep")
         name, line = list[str](), self._line
         while self._peek() != "{" and (not name or self._words[-1][1] == line):
             name.append(self._take())
         self._expect("{")
-        self.lines += [
-            f"{keyword.upper()} {'_'.join(name) or 'Joint'}",
-            "{",
-            self._offset(),
-            self._channels(),
-        ]
+        label = "_".join(name) or "Joint"
+        self.lines += [f"{keyword.upper()} {label}", "{"]
+        self._channels(label, self._offset(origin))
+        place = self.places[-1]
         while self._peek() != "}":
             if self._peek() != "end":
-                self._joint("joint")
+                self._joint("joint", place, depth + 1)
                 continue
             line = self._words[-1][1]
             while self._peek() != "{" and self._words[-1][1] == line:
                 self._take()
             self._expect("{")
-            self.lines += ["End Site", "{", self._offset(), self._expect("}")]
+            self.lines += ["End Site", "{"]
+            self._offset(place)
+            self.lines.append(self._expect("}"))
         self.lines.append(self._take())
 
-    def _offset(self) -> str:
+    def _offset(self, origin: list[float]) -> list[float]:
         self._expect("offset")
-        return " ".join(["OFFSET", *(repr(_number(self._take(), self._line)) for _ in range(3))])
+        offset = [_number(self._take(), self._line) for _ in range(3)]
+        self.lines.append(" ".join(["OFFSET", *map(repr, offset)]))
+        self.places.append([start + step for start, step in zip(origin, offset, strict=True)])
+        return offset
 
-    def _channels(self) -> str:
-        columns = {}
+    def _channels(self, joint: str, offset: list[float]) -> None:
+        columns: dict[str, int] = {}
         if self._peek() == "channels":
             self._take()
             for _ in range(int(_number(self._take(), self._line))):
                 name = self._take()
                 if not _CHANNEL.fullmatch(name.lower()):
                     raise FileError(f"line {self._line} has {name!r} where a channel's name should be")
+                if name.lower() in columns:
+                    raise FileError(
+                        f'at line {self._line}, the joint "{joint[:60]}" has {name} twice; no axis may repeat'
+                    )
                 if name.lower().endswith("scale"):
                     self.has_scale = True
                 else:
                     columns[name.lower()] = self.width
                 self.width += 1
-        if columns.keys() & _ROTATIONS:
-            columns |= {name: -1 for name in _ROTATIONS if name not in columns}
+        for kind in (_POSITIONS, _ROTATIONS):
+            if columns.keys() & kind:
+                columns |= {name: -1 for name in kind if name not in columns}
         self.columns += columns.values()
-        return " ".join(["CHANNELS", str(len(columns)), *columns])
+        # Position channels replace the offset, so along an axis that has none the offset stays.
+        self.fillers += [offset[_POSITIONS.index(name)] if name in _POSITIONS else 0.0 for name in columns]
+        self.lines.append(" ".join(["CHANNELS", str(len(columns)), *columns]))
 
     def _peek(self) -> str:
         if not self._words:

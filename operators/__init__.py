@@ -5,7 +5,7 @@ from typing import Any
 import bpy
 from bpy.app import handlers
 
-from . import fitting, jump, originals, presets, results, slider, stored
+from . import export, fitting, jump, originals, presets, results, slider, stored
 from .modal import close_live_run
 
 CLASSES: tuple[Any, ...] = (
@@ -26,6 +26,8 @@ CLASSES: tuple[Any, ...] = (
     fitting.KEYSPLINE_OT_fit_bspline,
     fitting.KEYSPLINE_OT_interpolate,
     slider.KEYSPLINE_OT_simplify_slider,
+    export.KEYSPLINE_OT_export_glb,
+    export.KEYSPLINE_OT_export_fbx,
     jump.KEYSPLINE_OT_jump_to_error,
     presets.KEYSPLINE_OT_apply_preset,
     presets.KEYSPLINE_OT_save_preset,

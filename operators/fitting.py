@@ -4,6 +4,7 @@ from typing import Any
 
 from bpy.types import Context, UILayout
 
+from ..core.presets import checked_scale
 from ..core.settings import (
     BSplineSettings,
     CleanSettings,
@@ -14,7 +15,7 @@ from ..core.settings import (
 )
 from . import layouts
 from .base import FittingOperator
-from .properties import checked_scale, settings_from, with_properties
+from .properties import settings_from, with_properties
 from .runs import Run
 
 

@@ -29,8 +29,9 @@ def draw_tolerance(layout: UILayout, context: Context, simplify: Any) -> None:
         _hint(column, f"Together: {wording.size(context.scene, quantity, allowed)}")
 
 
-def draw_simplify_options(layout: UILayout, simplify: Any) -> None:
-    _form(layout).prop(simplify, "keep_original")
+def draw_simplify_options(layout: UILayout, simplify: Any, for_file: bool = False) -> None:
+    if not for_file:
+        _form(layout).prop(simplify, "keep_original")
     error = ["target", "measure"]
     if simplify.measure != "CURVE" and simplify.target == "ERROR":
         error += ["max_angle", "max_percent"]
@@ -42,7 +43,19 @@ def draw_simplify_options(layout: UILayout, simplify: Any) -> None:
             *["contact_factor"] * simplify.hold_contacts,
         ]
     _fold(layout, "Error", simplify, error)
-    keys = ["handles", "key_times", "cyclic", "effort", "keep_extremes", "keep_markers", "key_peaks"]
+    keys = [
+        "interpolation",
+        *["handles"]
+        * (simplify.interpolation == "BEZIER" or (simplify.interpolation == "AUTO" and not for_file)),
+    ]
+    keys += [
+        "key_times",
+        "cyclic",
+        "effort",
+        *["keep_extremes"] * (not for_file),
+        "keep_markers",
+        "key_peaks",
+    ]
     _fold(layout, "Keys", simplify, keys)
     _fold(layout, "Input", simplify, ["scope", "source"])
 

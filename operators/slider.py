@@ -4,11 +4,12 @@ from typing import Any
 
 from bpy.types import Context, Event
 
+from ..core.presets import TOLERANCE_SCALE
 from ..core.settings import SimplifySettings
 from . import wording
 from .fitting import SimplifyingOperator
 from .modal import LiveRun
-from .properties import TOLERANCE_SCALE, with_properties
+from .properties import with_properties
 
 PIXELS_PER_DOUBLING = 120
 PRECISION = 0.1  # of the speed, with Shift

@@ -12,13 +12,13 @@ from ...animation.paths import TRANSFORMS, resolve, split_bone
 from ...animation.poses import sample_poses
 from ...animation.users import active_channels, played_by
 from ...animation.versions import assign
-from ...core.progress import Work
+from ...core.progress import Work, within
 from ...core.report import Notes
+from ...core.take import ChannelPath
 from ..errors import FileError
-from ..loading import current_scene
-from .clips import Clip
-from .nodes import GltfNode
-from .samplers import ROTATION, SCALE, TRANSLATION, WEIGHTS
+from ..gltf.samplers import LINEAR, ROTATION, SCALE, STEP, TRANSLATION, WEIGHTS, Sampler
+from .clips import SceneClip
+from .loading import current_scene, frame_rate
 from .transforms import VANISHED, Y_UP, Pose, compose, relative_pose
 
 # What float32 matrices leave on a value that does not change, as a share of its size.
@@ -28,26 +28,82 @@ SHEAR = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
+class SceneNode:
+    """A node of an exported file, with the object or bone that it stands for."""
+
+    index: int  # in the file
+    parent: "SceneNode | None"
+    rest: Pose
+    place: ChannelPath | None = None  # None for what the exporter made up, such as instances
+    skinned: bool = False  # its joints move it, and its own transform is left alone
+    axes: np.ndarray | None = None  # its world matrix is Y_UP @ Blender's @ axes
+    shapes: tuple[str, ...] = ()  # the shape key behind each weight
+
+    @property
+    def movable(self) -> bool:
+        return self.place is not None and not self.skinned
+
+
+@dataclass(frozen=True, eq=False)
 class SampledClip:
-    """A clip as arrays, which outlive the Blender file."""
+    """A path that never changes has one sample, which is the node's own `rest` if it equals that."""
 
     name: str
     frames: np.ndarray
     before_jump: np.ndarray
-    poses: dict[
-        GltfNode, Pose
-    ]  # a path that never changes has one sample, and is the node's own `rest` if equal
-    worlds: dict[GltfNode, np.ndarray]  # (frames, 4, 4), in glTF's axes
-    actions: list[str]
+    poses: dict[SceneNode, Pose]
     owners: set[str]  # the objects that its curves belong to
-    source_keys: int
-    loops: bool
 
 
-def reveal(nodes: list[GltfNode]) -> None:
+def dense_clips(
+    clips: list[SceneClip], nodes: list[SceneNode], notes: Notes
+) -> Work[dict[str, list[tuple[SceneNode, Sampler]]]]:
+    """The channels of each clip, by its name. Time starts at zero in each."""
+    _reveal({node.place.owner for node in nodes if node.place})
+    takes = []
+    for number, clip in enumerate(clips):
+        take = yield from within(_sample(clip, nodes, notes), number / len(clips), (number + 1) / len(clips))
+        moves = any(len(values) > 1 for pose in take.poses.values() for values in pose.values())
+        if moves or any(node.movable for node in _owned(take)):
+            takes.append(take)
+        elif not clip.whole_scene:
+            notes.add("left out, because they move nothing that is in the file", f'"{clip.name}"')
+    animated = {target for take in takes for target in _posed(take)}
+    return {take.name: list(_channels(take, animated)) for take in takes}
+
+
+def _owned(take: SampledClip) -> list[SceneNode]:
+    return [node for node in take.poses if node.place and node.place.owner in take.owners]
+
+
+def _posed(take: SampledClip) -> list[tuple[SceneNode, str]]:
+    """What is not at rest."""
+    return [
+        (node, path)
+        for node, pose in take.poses.items()
+        for path in pose
+        if pose[path] is not node.rest[path]
+    ]
+
+
+def _channels(take: SampledClip, animated: set[tuple[SceneNode, str]]) -> Iterator[tuple[SceneNode, Sampler]]:
+    # Players leave alone what a clip does not mention, so it resets what its object's other clips move.
+    reset = [(node, path) for node in _owned(take) for path in node.rest if (node, path) in animated]
+    targets = list(dict.fromkeys(_posed(take) + reset))
+    seconds = (take.frames - take.frames[0]) / frame_rate()
+    for node, path in targets or [(node, TRANSLATION) for node in _owned(take) if node.movable][:1]:
+        values = take.poses[node][path]
+        times = np.unique(seconds[[0, -1]]) if len(values) == 1 else seconds
+        values = np.broadcast_to(values, (len(times), values.shape[1]))
+        changes = np.flatnonzero((values[1:] != values[:-1]).any(axis=1))
+        mode = STEP if len(changes) and take.before_jump[changes].all() else LINEAR
+        yield node, Sampler(path, mode, times, values)
+
+
+def _reveal(objects: set[str]) -> None:
     """Blender does not move what is hidden."""
     scene = current_scene()
-    for name in {node.place.owner for node in nodes if node.place}:
+    for name in objects:
         obj = scene.objects[name]
         obj.hide_viewport = False
         if name not in scene.collection.objects:
@@ -72,12 +128,12 @@ def stop_playing() -> None:
         assign(owner, None)
 
 
-def sample(clip: Clip, nodes: list[GltfNode], notes: Notes) -> Work[SampledClip]:
+def _sample(clip: SceneClip, nodes: list[SceneNode], notes: Notes) -> Work[SampledClip]:
     frames, before_jump = clip.frames()
-    with _playing(clip):
+    with playing(clip):
         matrices, weights = yield from _record(nodes, frames)
-    poses: dict[GltfNode, Pose] = {}
-    worlds: dict[GltfNode, np.ndarray] = {}
+    poses: dict[SceneNode, Pose] = {}
+    worlds: dict[SceneNode, np.ndarray] = {}
     for node in nodes:
         parents = worlds[node.parent] if node.parent else np.broadcast_to(np.eye(4), (len(frames), 4, 4))
         poses[node] = dict(node.rest)
@@ -98,15 +154,13 @@ def sample(clip: Clip, nodes: list[GltfNode], notes: Notes) -> Work[SampledClip]
         axes = (parents @ compose(poses[node]))[:, :3, :3]
         if np.abs(axes - true[:, :3, :3]).max() > SHEAR * np.abs(axes).max():
             notes.add(
-                "glTF cannot hold shear, so these keep their place but not their shape", str(node.place)
+                "the file cannot hold shear, so these keep their place but not their shape", str(node.place)
             )
             true[:, :3, :3] = axes
         worlds[node] = true
     objects = current_scene().objects
     owners = {obj.name for obj in objects if {obj, getattr(obj.data, "shape_keys", None)} & clip.roles.keys()}
-    keys = sum(len(curve.keyframe_points) or len(curve.sampled_points) for curve in clip.curves())
-    actions = [clip.name, *(channels.action.name for channels in clip.roles.values())]
-    return SampledClip(clip.name, frames, before_jump, poses, worlds, actions, owners, keys, clip.loops())
+    return SampledClip(clip.name, frames, before_jump, poses, owners)
 
 
 def _settled(values: np.ndarray, rest: np.ndarray, noise: float) -> np.ndarray:
@@ -117,7 +171,7 @@ def _settled(values: np.ndarray, rest: np.ndarray, noise: float) -> np.ndarray:
 
 
 @contextmanager
-def _playing(clip: Clip) -> Iterator[None]:
+def playing(clip: SceneClip) -> Iterator[None]:
     """Afterwards the keyed properties are as before, so that no clip leaks into the next."""
     roles = {} if clip.whole_scene else clip.roles
     before: list[tuple[Any, str, Any]] = []
@@ -146,8 +200,8 @@ def _set(owner: Any, path: str, value: Any) -> None:
 
 
 def _record(
-    nodes: list[GltfNode], frames: np.ndarray
-) -> Work[tuple[dict[GltfNode, np.ndarray], dict[GltfNode, np.ndarray]]]:
+    nodes: list[SceneNode], frames: np.ndarray
+) -> Work[tuple[dict[SceneNode, np.ndarray], dict[SceneNode, np.ndarray]]]:
     """Blender's world matrices of the movable nodes, and the weights of those with shapes."""
     scene, count = current_scene(), len(frames)
     objects = {node: scene.objects[node.place.owner] for node in nodes if node.place}

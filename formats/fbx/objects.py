@@ -1,0 +1,163 @@
+"""The objects of an FBX file, with their properties and the connections between them."""
+
+from collections import defaultdict
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import count
+from typing import Any
+
+import numpy as np
+
+from ..errors import LARGEST_VALUE, FileError
+from .tree import FbxFile, Record
+
+# Ticks in a second. Files since FBX 2019.5 can ask for the second.
+OLD_TICKS, NEW_TICKS = 46_186_158_000, 141_120_000
+# Frames in a second, by TimeMode. Zero stands for CustomFrameRate.
+_RATES = (
+    30,
+    120,
+    100,
+    60,
+    50,
+    48,
+    30,
+    30,
+    30 / 1.001,
+    30 / 1.001,
+    25,
+    24,
+    1000,
+    24 / 1.001,
+    0,
+    96,
+    72,
+    60 / 1.001,
+)
+_NAME_END = "\0\1"
+
+
+@dataclass(eq=False)
+class FbxObject:
+    record: Record
+    template: dict[str, list[Any]]  # the properties that its kind has by default
+    # What is connected to it, and what it is connected to, each with the property's name or "".
+    sources: list[tuple["FbxObject", str]] = field(default_factory=list, repr=False)
+    targets: list[tuple["FbxObject", str]] = field(default_factory=list, repr=False)
+
+    @property
+    def id(self) -> np.int64:
+        return np.int64(self.record.values[0])
+
+    @property
+    def name(self) -> str:
+        return self.record.values[1].partition(_NAME_END)[0]
+
+    @property
+    def subtype(self) -> str:
+        return self.record.values[2]
+
+    @cached_property
+    def properties(self) -> dict[str, list[Any]]:
+        return self.template | properties_of(self.record)
+
+    def numbers(self, name: str, default: list[float]) -> np.ndarray:
+        found = self.properties.get(name) or default
+        values = np.array([value if isinstance(value, int | float) else np.nan for value in found], float)
+        if values.shape != (len(default),) or not (np.abs(values) <= LARGEST_VALUE).all():
+            raise FileError(f'the {name} of "{self.name}" is not {len(default)} numbers of a usable size')
+        return values
+
+    def number(self, name: str, default: float = 0) -> float:
+        return float(self.numbers(name, [default])[0])
+
+    def connected(self, kind: str, subtype: str | None = None) -> list["FbxObject"]:
+        """Its sources of one kind, such as a model's "Geometry"."""
+        found = dict.fromkeys(source for source, _ in self.sources if source.record.name == kind)
+        return [source for source in found if subtype in (None, source.subtype)]
+
+
+class FbxObjects:
+    def __init__(self, file: FbxFile) -> None:
+        self.file, root = file, file.root
+        if not root.all("Objects"):
+            raise FileError("it is not valid FBX: it has no Objects")
+        templates = {
+            kind.values[0]: properties_of(kind.child("PropertyTemplate"))
+            for kind in root.child("Definitions").all("ObjectType")
+        }
+        self._by_id = {
+            record.values[0]: FbxObject(record, templates.get(record.name, {}))
+            for record in root.child("Objects").children
+            if record.count >= 3
+        }
+        self._free_ids = (number for number in count(1_000_000) if number not in self._by_id)
+        for connection in root.child("Connections").all("C"):
+            kind, source_id, target_id, *name = connection.values
+            source, target = self._by_id.get(source_id), self._by_id.get(target_id)
+            if source and target and kind in ("OO", "OP"):
+                _link(source, target, name[0] if name else "")
+
+        settings = FbxObject(
+            Record.of("", 0, "GlobalSettings", ""), properties_of(root.child("GlobalSettings"))
+        )
+        self.metres = settings.number("UnitScaleFactor", 1) / 100  # in one of the file's units
+        self.up_axis, mode = int(settings.number("UpAxis", 1)), int(settings.number("TimeMode"))
+        self.rate = (0 <= mode < len(_RATES) and _RATES[mode]) or settings.number("CustomFrameRate", 30)
+        if not 1e-9 < self.metres < 1e9 or self.up_axis not in range(3) or not 0.01 <= self.rate <= 1e4:
+            raise FileError("its unit, its up axis or its frame rate cannot be used")
+        is_new = root.child("FBXHeaderExtension").child("OtherFlags").value("TCDefinition", 127) != 127
+        self.ticks = NEW_TICKS if is_new else OLD_TICKS
+
+    def all(self, kind: str) -> list[FbxObject]:
+        return [found for found in self._by_id.values() if found.record.name == kind]
+
+    def add(self, kind: str, name: str, children: list[Record]) -> FbxObject:
+        """An animation object."""
+        number, full = next(self._free_ids), name + _NAME_END + kind.replace("Animation", "Anim")
+        record = Record.of(kind, np.int64(number), full, "", children=children)
+        self.file.root.child("Objects").children.append(record)
+        self._by_id[number] = FbxObject(record, {})
+        return self._by_id[number]
+
+    def connect(self, source: FbxObject, target: FbxObject, name: str = "") -> None:
+        values = ("OP", source.id, target.id, name) if name else ("OO", source.id, target.id)
+        self.file.root.child("Connections").children.append(Record.of("C", *values))
+        _link(source, target, name)
+
+    def remove(self, *kinds: str) -> None:
+        """All objects of these kinds, and their connections."""
+        gone = {number for number, found in self._by_id.items() if found.record.name in kinds}
+        objects, connections = map(self.file.root.child, ("Objects", "Connections"))
+        objects.children = [record for record in objects.children if record.name not in kinds]
+        connections.children = [
+            record for record in connections.children if gone.isdisjoint(record.values[1:3])
+        ]
+        self._by_id = {number: found for number, found in self._by_id.items() if number not in gone}
+        for found in self._by_id.values():
+            found.sources = [link for link in found.sources if link[0].record.name not in kinds]
+            found.targets = [link for link in found.targets if link[0].record.name not in kinds]
+
+    def recount(self) -> None:
+        """Bring the Definitions up to date, after objects were added or removed."""
+        counts: dict[str, int] = defaultdict(int, GlobalSettings=1)
+        for found in self._by_id.values():
+            counts[found.record.name] += 1
+        definitions = self.file.root.child("Definitions")
+        known = {record.values[0]: record for record in definitions.all("ObjectType")}
+        for kind in counts:
+            if kind not in known:
+                definitions.children.append(known.setdefault(kind, Record.of("ObjectType", kind)))
+        for kind, record in known.items():
+            record.put(Record.of("Count", counts[kind]))
+        definitions.put(Record.of("Count", sum(counts.values())))
+
+
+def properties_of(record: Record) -> dict[str, list[Any]]:
+    """Each has a name, a type, a label and flags before its values."""
+    return {entry.values[0]: entry.values[4:] for entry in record.child("Properties70").all("P")}
+
+
+def _link(source: FbxObject, target: FbxObject, name: str) -> None:
+    target.sources.append((source, name))
+    source.targets.append((target, name))
