@@ -39,7 +39,13 @@ def draw_all(menu: Any, context: Context) -> None:
     _add_entries(menu.layout, JOBS + SPLINES)
 
 
+def draw_exports(menu: Any, context: Context) -> None:
+    menu.layout.operator("keyspline.export_glb", text="glTF with Few Keys (.glb)")
+    menu.layout.operator("keyspline.export_fbx", text="FBX with Few Keys (.fbx)")
+
+
 ENTRIES = {
+    "TOPBAR_MT_file_export": draw_exports,
     "GRAPH_MT_key_density": draw_simplify,
     "GRAPH_MT_key": draw_splines,
     "DOPESHEET_MT_key": draw_all,

@@ -1,0 +1,200 @@
+"""A binary FBX file as a tree of records. What is not replaced is written back byte for byte."""
+
+import struct
+import zlib
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...core.limits import MOST_SAMPLES
+from ..errors import FileError, check_start
+
+MAGIC = b"Kaydara FBX Binary  \0\x1a\0"
+FIRST_VERSION, WIDE_VERSION = 7000, 7500  # from the second on, offsets have 64 bits
+DEEPEST = 64
+# Deflate cannot shrink data by more than this factor.
+MOST_DEFLATION = 1032
+# Arrays of fewer bytes gain nothing from compression.
+LEAST_COMPRESSED = 64
+# The footer has an identifier of this size, then some zeros for alignment, and then its last bytes.
+FOOTER_START, MOST_FOOTER_ZEROS, FOOTER_END = 16, 20, 140
+
+_SCALARS = {"B": "<?", "C": "<B", "Z": "<b", "Y": "<h", "I": "<i", "L": "<q", "F": "<f", "D": "<d"}
+_ARRAYS = {"b": "i1", "c": "u1", "i": "<i4", "l": "<i8", "f": "<f4", "d": "<f8"}
+
+
+@dataclass(frozen=True)
+class PackedArray:
+    kind: np.dtype
+    count: int
+    is_compressed: bool
+    data: bytes
+
+    def unpack(self) -> np.ndarray:
+        size, data = self.count * self.kind.itemsize, self.data
+        if size > len(data) * (MOST_DEFLATION if self.is_compressed else 1):
+            raise FileError(
+                f"an array claims {self.count:,} numbers, which its {len(data):,} bytes cannot hold"
+            )
+        if self.is_compressed and size:
+            try:
+                data = zlib.decompressobj().decompress(data, size)
+            except zlib.error as error:
+                raise FileError(f"a compressed array is damaged ({error})") from None
+        if len(data) < size:
+            raise FileError(f"a compressed array has fewer than the {self.count:,} numbers that it claims")
+        return np.frombuffer(data, self.kind, self.count)
+
+
+@dataclass(eq=False)
+class Record:
+    name: str
+    count: int = 0  # of the values in `data`
+    data: bytes = b""
+    children: list["Record"] = field(default_factory=list)
+    is_closed: bool = False  # an empty record follows its children
+
+    @classmethod
+    def of(cls, name: str, *values: Any, children: list["Record"] | None = None) -> "Record":
+        """Integers get 32 bits, unless they are np.int64."""
+        return cls(name, len(values), b"".join(map(_packed, values)), children or [], children is not None)
+
+    @cached_property
+    def values(self) -> list[Any]:
+        """Numbers, strings, bytes and PackedArrays."""
+        values, data, at = list[Any](), self.data, 0
+        try:
+            for _ in range(self.count):
+                code, at = chr(data[at]), at + 1
+                if code in _SCALARS:
+                    values += struct.unpack_from(_SCALARS[code], data, at)
+                    at += struct.calcsize(_SCALARS[code])
+                elif code in "SR":
+                    (size,), at = struct.unpack_from("<I", data, at), at + 4
+                    raw, at = data[at : at + size], at + size
+                    values.append(raw.decode(errors="replace") if code == "S" else raw)
+                else:
+                    (count, encoding, size), at = struct.unpack_from("<III", data, at), at + 12
+                    raw, at = data[at : at + size], at + size
+                    values.append(PackedArray(np.dtype(_ARRAYS[code]), count, bool(encoding), raw))
+        except (IndexError, KeyError, struct.error):
+            at = len(data) + 1
+        if at > len(data):
+            raise FileError(f"the values of a {self.name[:40]} record are damaged")
+        return values
+
+    def all(self, name: str) -> list["Record"]:
+        return [child for child in self.children if child.name == name]
+
+    def child(self, name: str) -> "Record":
+        """An empty record if there is none."""
+        return next((child for child in self.children if child.name == name), None) or Record(name)
+
+    def value(self, name: str, default: Any = None) -> Any:
+        """The first value of a child."""
+        return next(iter(self.child(name).values), default)
+
+    def put(self, record: "Record") -> None:
+        """In place of the child of its name, or else last."""
+        index = next(
+            (i for i, old in enumerate(self.children) if old.name == record.name), len(self.children)
+        )
+        self.children[index : index + 1] = [record]
+        self.is_closed = True
+
+
+class FbxFile:
+    def __init__(self, data: bytes) -> None:
+        if not data.startswith(MAGIC):
+            raise FileError("it is not a binary FBX file")
+        self.version = int.from_bytes(data[len(MAGIC) : len(MAGIC) + 4], "little")
+        self._head = struct.Struct("<QQQB" if self.version >= WIDE_VERSION else "<IIIB")
+        self.root, self._length = Record(""), len(data)
+        self._footer = data[self._read_children(self.root, data, len(MAGIC) + 4, len(data), 0) :]
+        if not self.root.is_closed:
+            raise FileError(f"the file is cut off after {len(data):,} bytes")
+        self._numbers_left = 2 * MOST_SAMPLES + len(data)
+
+    def array(self, record: Record, name: str, kinds: str = "if") -> np.ndarray:
+        """The array in a child, or an empty one. `kinds` are NumPy's letters for those that it may be of."""
+        packed = record.value(name)
+        if packed is None:
+            return np.empty(0, np.int64)
+        if not isinstance(packed, PackedArray) or packed.kind.kind not in kinds:
+            raise FileError(f"it is not valid FBX: {name} is not an array of the right type")
+        self._numbers_left -= packed.count
+        if self._numbers_left < 0:
+            raise FileError(
+                f"with the {packed.count:,} numbers in {name}, its arrays are too large to unpack"
+            )
+        return packed.unpack()
+
+    def encode(self) -> bytes:
+        data = bytearray(MAGIC + struct.pack("<I", self.version))
+        self._write_children(self.root, data)
+        if len(self._footer) < FOOTER_START + FOOTER_END:
+            return bytes(data + self._footer)
+        # Programs align different parts of it, so the file's length keeps its remainder.
+        zeros = len(self._footer) - FOOTER_START - FOOTER_END
+        shift = (self._length - len(data) - len(self._footer)) % 16
+        zeros += shift - 16 * (shift > 0 and zeros + shift > MOST_FOOTER_ZEROS)
+        return bytes(data + self._footer[:FOOTER_START] + bytes(zeros) + self._footer[-FOOTER_END:])
+
+    def _read_children(self, parent: Record, data: bytes, at: int, limit: int, depth: int) -> int:
+        if depth > DEEPEST:
+            raise FileError(f"its records are nested more than {DEEPEST} deep")
+        while at + self._head.size <= limit:
+            end, count, size, letters = self._head.unpack_from(data, at)
+            name_at = at + self._head.size
+            if not end:
+                parent.is_closed = True
+                return name_at
+            start = name_at + letters
+            if end > len(data) and not depth:
+                raise FileError(f"the file is cut off after {len(data):,} bytes")
+            if not start + size <= end <= limit or count > size:
+                raise FileError(f"the record at byte {at:,} is damaged: its sizes do not fit")
+            record = Record(data[name_at:start].decode("latin-1"), count, data[start : start + size])
+            if self._read_children(record, data, start + size, end, depth + 1) != end:
+                raise FileError(f"the record at byte {at:,} is damaged: its children do not fill it")
+            parent.children.append(record)
+            at = end
+        return at
+
+    def _write_children(self, parent: Record, data: bytearray) -> None:
+        for record in parent.children:
+            at = len(data)
+            data += bytes(self._head.size) + record.name.encode("latin-1") + record.data
+            self._write_children(record, data)
+            self._head.pack_into(data, at, len(data), record.count, len(record.data), len(record.name))
+        data += bytes(self._head.size * parent.is_closed)
+
+
+def read_fbx(path: Path) -> FbxFile:
+    check_start(path)
+    return FbxFile(path.read_bytes())
+
+
+def needs_importer(path: Path) -> bool:
+    """Whether it is an ASCII or a version 6 file, which only Blender reads."""
+    with path.open("rb") as file:
+        start = file.read(1024)
+    if not start.startswith(MAGIC):
+        return b"; FBX" in start or b"FBXHeaderExtension:" in start
+    version = start[len(MAGIC) : len(MAGIC) + 4]
+    return len(version) == 4 and int.from_bytes(version, "little") < FIRST_VERSION
+
+
+def _packed(value: Any) -> bytes:
+    if isinstance(value, str):
+        return b"S" + struct.pack("<I", len(value.encode())) + value.encode()
+    if isinstance(value, np.ndarray):
+        code = next(code for code, kind in _ARRAYS.items() if value.dtype == kind)
+        is_compressed = value.nbytes >= LEAST_COMPRESSED
+        data = zlib.compress(value.tobytes(), 9) if is_compressed else value.tobytes()
+        return code.encode() + struct.pack("<III", value.size, is_compressed, len(data)) + data
+    code = "D" if isinstance(value, float) else "L" if isinstance(value, np.int64) else "I"
+    return code.encode() + struct.pack(_SCALARS[code], value)
