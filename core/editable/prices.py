@@ -135,7 +135,7 @@ def _limbs(
             moved = np.ones(len(take.curves))
             moved[metric.rows] = metric.moves.sum(axis=1).clip(1)
             curves *= moved[rows, None] ** PARTS_POWER
-    tightening = np.nan_to_num(tolerances.between[index] / tolerances.alone[index], nan=1)
+    tightening = tolerances.tightening(index)
     emphasis = emphasis[:, samples] * np.maximum.reduceat(tightening, starts) ** CONTACT_EMPHASIS
 
     # A limb is at an extreme where it moves slowest, and much slower than around there.

@@ -26,7 +26,7 @@ def keys_of(fits: list[Fit], tolerances: list[np.ndarray], handles: str) -> list
         if handles != "AUTO":
             times = np.concatenate([fit.track.times for fit in group])
             tolerance = np.concatenate(
-                [tolerances[n] * (not fits[n].has_step_slopes) for n in numbers], axis=1
+                [np.where(fits[n].has_step_slopes, 0, tolerances[n]) for n in numbers], axis=1
             )
             spans = join_segments([fit.spans for fit in group], offsets)
             alone = np.repeat([fit.track.smooth_at is None for fit in group], np.diff(offsets))

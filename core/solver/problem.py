@@ -24,6 +24,11 @@ class Tolerances(NamedTuple):
     loosest: np.ndarray  # (curves, 1): under the most lenient metric
     shares: np.ndarray  # (curves, 1): how much of `alone` it gets when it is fitted on its own
 
+    def tightening(self, index: tuple[np.ndarray, ...]) -> np.ndarray:
+        """How many times tighter contacts hold some curves."""
+        alone = self.alone[index]
+        return np.divide(self.between[index], alone, out=np.ones_like(alone), where=np.isfinite(alone))
+
 
 @dataclass(frozen=True, eq=False)
 class Problem:

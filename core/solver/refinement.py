@@ -19,7 +19,7 @@ from .twins import near, spare_twins, without
 # Each round multiplies a residual's weight by its error over AIM, clipped to these factors, to this power.
 AIM, LEAST_FACTOR, LARGEST_FACTOR, POWER = 0.9, 0.6, 3.0, 2.5
 LARGEST_WEIGHT = 1e5  # beyond which float32 Jacobians lose their digits
-MOST_PASSES = 60
+MOST_PASSES, MOST_IDLE_PASSES = 60, 5  # an idle pass finds no place for a key
 # From this pass on, the curves behind a violation get this much stiffer each time, and weights are capped.
 PATIENT_PASSES, STALL_STIFFENING, STALL_WEIGHT = 4, 4, 100
 # A later pass solves this many mean piece lengths to each side of a violation, up to this many samples.
@@ -76,6 +76,7 @@ class Refinement:
         self._step_tolerances = (
             STEP_OFFSET * bounds[0].scale * tolerances[keys.blocks.rows[..., None], keys.blocks.samples]
         )
+        self._stiffest = priors.value_weights * LARGEST_WEIGHT
         self._residuals: list[np.ndarray] = []
         blocks = keys.blocks
         self._jacobians = [bound.metric.jacobian(blocks.rows, blocks.samples) for bound in bounds]
@@ -117,6 +118,7 @@ class Refinement:
         """Gives whether every bound now holds."""
         samples = np.arange(len(self._keys.blocks.times))
         unchecked, unconfirmed = np.ones((2, len(samples)), bool)
+        idle = 0
         for number in range(MOST_PASSES):
             self._solve(samples, self._effort.rounds * (2 if number else 3) // 2)
             unchecked[samples] = unconfirmed[samples] = True
@@ -127,6 +129,9 @@ class Refinement:
                 self._keys = self._keys.with_keys_at(block, sample)
                 if number >= PATIENT_PASSES:
                     self._pull_to_reference(violations)
+                idle = 0 if len(block) else idle + 1
+                if idle > MOST_IDLE_PASSES:  # curves outside the solve are the cause
+                    break
             else:
                 steps, pieces = self._damp_pops(np.flatnonzero(unchecked[:-1] | unchecked[1:]))
                 unchecked[:] = False
@@ -161,7 +166,9 @@ class Refinement:
     def _pull_to_reference(self, violations: Violations) -> None:
         """Large weights stall conjugate gradients. Stiffer priors lead to the feasible reference."""
         violation, block = violations.moved_by[:, self._keys.blocks.group].nonzero()
-        self._priors.value_weights[block, :, violations.sample[violation]] *= STALL_STIFFENING
+        index = block, slice(None), violations.sample[violation]
+        stiffer = self._priors.value_weights[index] * STALL_STIFFENING
+        self._priors.value_weights[index] = np.minimum(stiffer, self._stiffest[index])
         for weights in self._weights:
             np.minimum(weights, STALL_WEIGHT, out=weights)
 

@@ -75,8 +75,8 @@ class TakeSolver:
             effort.starting_width_per_curve if self._settings.key_times == "CURVE" else effort.starting_width
         )
         index = np.ix_(group.channels.rows, group.channels.samples)
-        eased = (self._tolerances.between[index] / self._tolerances.alone[index]) ** CONTACT_EASING
-        return group.band(width * np.nan_to_num(eased, nan=1) / self._tolerances.shares[group.channels.rows])
+        eased = self._tolerances.tightening(index) ** CONTACT_EASING
+        return group.band(width * eased / self._tolerances.shares[group.channels.rows])
 
     def solve_jointly(self) -> Work[None]:
         """From the separate fits of the groups that move a rig."""

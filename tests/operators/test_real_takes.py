@@ -154,6 +154,8 @@ def path_of(obj):
 
 def default_distance(rig):
     ends = [rig.matrix_world @ end for bone in rig.data.bones for end in (bone.head_local, bone.tail_local)]
+    skins = [obj for obj in bpy.data.objects if obj.find_armature() == rig]
+    ends += [obj.matrix_world @ vertex.co for obj in skins for vertex in obj.data.vertices]
     return np.linalg.norm(np.ptp(ends, axis=0)) / 600
 
 
@@ -171,6 +173,7 @@ def default_tolerances_used(path, before, after):
         )
     else:
         size = np.abs(before) if path == "scale" else np.ptp(before, axis=1, keepdims=True)
+        size = np.maximum(size, path.startswith("key_blocks"))  # the slider's range
         return (np.abs(after - before) / np.maximum(0.005 * size, noise)).max()
     return (first.inv() * second).magnitude().max() / np.radians(0.5)
 

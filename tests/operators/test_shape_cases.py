@@ -261,7 +261,7 @@ def test_any_animated_property():
     mesh = add_mesh()
     mesh.data.materials.append(material)
     holders = [
-        (add_object("Camera", bpy.data.cameras.new("Camera")).data, "lens"),
+        (add_object("Camera", bpy.data.cameras.new("Camera")).data, "clip_start"),
         (add_object("Lamp", bpy.data.lights.new("Lamp", "POINT")).data, "energy"),
         (material, "roughness"),
         (material.node_tree.nodes["Principled BSDF"].inputs["Metallic"], "default_value"),
@@ -269,5 +269,6 @@ def test_any_animated_property():
     values = 0.5 + 0.4 * np.sin(FRAMES / 14)
     curves = [key(holder, name, FRAMES, values) for holder, name in holders]
     simplify(max_percent=1)
-    assert np.abs(sample(curves, FRAMES) - values).max() <= 0.008
+    # The last two are factors, whose usable range is 0 to 1.
+    assert (np.abs(sample(curves, FRAMES) - values).max(axis=1) <= [0.008, 0.008, 0.01, 0.01]).all()
     assert all(len(key_frames(curve)) < 10 for curve in curves)
