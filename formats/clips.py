@@ -78,8 +78,8 @@ def rounding_noise(size: float) -> float:
 
 
 def measured_points(bone_length: float | None) -> np.ndarray:
-    """A node's origin, and its bone's tail where that is known."""
-    return np.array([[0, 0, 0], [0, bone_length, 0]] if bone_length else [[0, 0, 0]], float)
+    """A head and a tail. Files give bones no length, so the tail is at the head unless a scene gave one."""
+    return np.array([[0, 0, 0], [0, bone_length or 0, 0]], float)
 
 
 def root_node(offset: np.ndarray) -> Node:
@@ -111,6 +111,7 @@ def rig_of(nodes: list[Node], meshes: list[Mesh], values: np.ndarray) -> Rig:
         if not np.abs(world).max() * max(1, np.abs(points).max()) <= LARGEST_VALUE:
             raise FileError(f"{node.place} gets further than {LARGEST_VALUE:g} from the origin")
         if node.armature != NO_NODE:
+            nodes[index] = replace(node, rest=np.vstack([world[..., 0], [0, 0, 0, 1]]))
             characters.setdefault(node.place.owner, []).append(
                 points @ world[:, :ORIGIN, 0].T + world[:, ORIGIN, 0]
             )

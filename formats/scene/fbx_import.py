@@ -98,7 +98,9 @@ def _flattened(stack: Stack, target: FbxTarget, objects: FbxObjects, notes: Note
         )
         ticks = np.union1d(ticks, np.rint(whole * per_frame).astype(np.int64))
     if is_misread:
-        notes.add("curves that were keyed by hand were sampled on every frame in", f'"{stack.name}"')
+        notes.add(
+            "curves that were keyed by hand or reduced were sampled on every frame in", f'"{stack.name}"'
+        )
     default = nodes[0].defaults.tolist() if nodes else [float(target[1] == SCALING)] * 3
     values = stack.blended(target, default, stack.player(ticks / objects.ticks))
     return [FbxKeys.linear(ticks, np.broadcast_to(row, ticks.shape), objects.ticks) for row in values]

@@ -10,6 +10,7 @@ from batch_takes import save, write_bvh
 
 from support import scenes
 from support.fbx_player import FbxPlayer
+from support.gaits import figure
 from support.game_files import FbxCharacter, GltfCharacter, wave
 from support.gltf_player import Player, y_up
 
@@ -183,3 +184,32 @@ def test_what_a_scene_cannot_carry_is_named(cli):
     assert cli("simplify", "in.fbx", "in.glb", "-o", "out", "--report", "r.json")[0] == 0
     assert 'segment scale compensation, so these move differently: "spine", "head"' in notes()
     assert "does not carry: vertex tangents" in notes()
+
+
+@pytest.mark.parametrize("kind", ["glb", "fbx"])
+def test_feet_are_locked_in_a_file(cli, kind):
+    walk = figure(count=70, travel=1.1)
+    save("walk.blend")
+    assert (
+        cli("simplify", "walk.blend", "-o", f"walk.{kind}", "--measure", "curve", "--max-error", 1e-7)[0] == 0
+    )
+    assert cli("clean", f"walk.{kind}", "-o", f"locked.{kind}", "--lock-feet")[0] == 0
+    slides = []
+    for name in ("walk", "locked"):
+        player = (Player if kind == "glb" else FbxPlayer)(f"{name}.{kind}")
+        (clip,) = player.clips if kind == "glb" else player.takes
+        toe = player.positions(clip, ["toe.L"], np.arange(70) / walk.rig.users_scene[0].render.fps)[:, 0]
+        slides.append(np.quantile(np.linalg.norm(np.diff(toe, axis=0), axis=1), 0.25))
+    assert slides[1] < slides[0] / 3
+
+
+def test_make_loop_gives_a_closed_clip(cli):
+    figure(count=110, period=31.6, uneven=0.04)
+    save("walk.blend")
+    assert cli("make-loop", "walk.blend", "-o", "loop.glb", "--in-place")[0] == 0
+    player = Player("loop.glb")
+    (clip,) = player.clips
+    duration = player.key_times(clip)[-1]
+    first, middle, last = player.positions(clip, ["hips", "toe.L", "head"], [0, duration / 4, duration])
+    assert duration < 100 / bpy.context.scene.render.fps
+    assert scenes.distances(first, last).max() < 1e-3 and scenes.distances(first, middle).max() > 0.05
