@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from support import scenes
-from support.running import SETTINGS, THINNING, call, notes_of, report_of, simplify
+from support.running import THINNING, call, notes_of, report_of, simplify
 from support.scenes import add_object, count_keys, curves_of, key, sample, snapshot, wobble
 
 FRAMES = np.arange(1.0, 81)
@@ -118,7 +118,7 @@ def test_a_run_that_saves_nothing_says_why(cause, advice):
     assert re.search(f"Nothing was saved.*{advice}", notes)
 
 
-@pytest.mark.parametrize("name", SETTINGS)
+@pytest.mark.parametrize("name", [*THINNING, "clean", "make_editable"])
 @pytest.mark.parametrize(
     ("cause", "advice"), [("steps", "Constant.*Linear"), ("one key", "Select a longer run")]
 )

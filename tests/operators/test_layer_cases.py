@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from support import scenes
-from support.running import SETTINGS, THINNING, call, notes_of, report_of, simplify
+from support.running import THINNING, call, notes_of, report_of, simplify
 from support.scenes import add_mesh, count_keys, curves_of, distances, key, played_points, sample, wobble
 
 FRAMES = np.arange(1.0, 61)
@@ -179,7 +179,7 @@ def add_reader(path, start=None):
     return needle
 
 
-@pytest.mark.parametrize("name", SETTINGS)
+@pytest.mark.parametrize("name", [*THINNING, "clean", "make_editable"])
 def test_every_operator_follows_a_wrap_that_has_to_stay(name):
     dial = add_mesh("Dial")
     curve = key(dial, "rotation_euler", FRAMES, WRAPPED, 2, "LINEAR")
