@@ -7,6 +7,7 @@ import numpy as np
 from ...core.keys import BezierKeys, LinearKeys, flat_keys
 from ...core.patterns import matches
 from ...core.preprocess.groups import spaced_out
+from ...core.settings import SimplifySettings
 from ...core.take import Curve, Edit, KeyFormat, KeyRange, Property, Take
 from ..clips import ClipFacts, FileClip, Request, rig_of, rounding_noise
 from ..errors import LARGEST_VALUE, FileError, check_size
@@ -155,7 +156,13 @@ class GltfClip(FileClip):
     def _read_take(self, skeleton: Skeleton, request: Request) -> None:
         sources = [channel.source for channel in self._moving]
         is_cubic = getattr(request.settings, "interpolation", None) == "BEZIER"
-        timing = self._timing = Timing(f'"{self.name}"', sources, self._rate, halve_steps=is_cubic)
+        timing = self._timing = Timing(
+            f'"{self.name}"',
+            sources,
+            self._rate,
+            halve_steps=is_cubic,
+            on_frames=not isinstance(request.settings, SimplifySettings),
+        )
         check_size(f'"{self.name}"', len(timing.frames), sum(source.values.shape[1] for source in sources))
         self.checked_times = timing.checked_frames()
         values = self.play(timing.frames, source=True)

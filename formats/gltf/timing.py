@@ -18,9 +18,14 @@ CHECKED_SHARES = np.array([0, 0.25, 0.5, 0.75])
 
 
 class Timing:
-    """`seconds` and `frames` are the same samples. With `halve_steps` there is one between any two keys."""
+    """`seconds` and `frames` are the same samples. With `halve_steps` there is one between any two keys.
 
-    def __init__(self, name: str, samplers: list[Sampler], rate: float, halve_steps: bool) -> None:
+    With `on_frames`, steps are split into frames alone, so that a method for capture sees a cut as one step.
+    """
+
+    def __init__(
+        self, name: str, samplers: list[Sampler], rate: float, *, halve_steps: bool, on_frames: bool
+    ) -> None:
         keys = np.unique(np.concatenate([sampler.times for sampler in samplers]))
         check_size(name, len(keys))
         steps, parts, early = np.diff(keys), np.ones(len(keys) - 1), [np.empty(0)]
@@ -42,9 +47,11 @@ class Timing:
             jumps = sampler.times[1:][changes & ((lengths == 0) | (sampler.interpolation == STEP))]
             after = keys.searchsorted(jumps[jumps > keys[0]])
             early.append(keys[after] - BEFORE_JUMP * steps[after - 1])
+        self._checked_shares = CHECKED_SHARES[:1] if on_frames else CHECKED_SHARES
+        parts = np.maximum(np.rint(steps * rate), 1) if on_frames else parts
         check_size(name, parts.sum() * (1 + halve_steps))
         is_curved = any(sampler.interpolation == CUBIC for sampler in samplers)
-        candidates = _split(keys, parts) if is_curved else keys
+        candidates = _split(keys, parts) if is_curved or on_frames else keys
         seconds = np.concatenate([_split(keys, parts * (1 + halve_steps)), candidates, *early])
         self.seconds = np.unique(seconds.astype("<f4")).astype(np.float64)
         frames = self.seconds * rate
@@ -59,7 +66,7 @@ class Timing:
         return np.interp(frames, self.frames, self.seconds)
 
     def checked_frames(self) -> np.ndarray:
-        inside = self.frames[:-1, None] + np.diff(self.frames)[:, None] * CHECKED_SHARES
+        inside = self.frames[:-1, None] + np.diff(self.frames)[:, None] * self._checked_shares
         return np.append(inside, self.frames[-1])
 
 
