@@ -10,6 +10,7 @@ if TYPE_CHECKING:
         CleanSettings,
         EditableSettings,
         InterpolateSettings,
+        LoopSettings,
         SimplifySettings,
     )
     from .errors import UsageError
@@ -24,6 +25,7 @@ __all__ = [
     "EditableSettings",
     "FileResult",
     "InterpolateSettings",
+    "LoopSettings",
     "Options",
     "SimplifySettings",
     "UsageError",
@@ -39,6 +41,7 @@ __getattr__ = lazy_names(
             "CleanSettings",
             "EditableSettings",
             "InterpolateSettings",
+            "LoopSettings",
             "SimplifySettings",
         ),
         ".results": ("BatchReport", "FileResult"),

@@ -61,6 +61,8 @@ class KeyRange:
     end_slopes: tuple[float, float] = (np.nan, np.nan)  # to join what lies beyond; NaN is free
     kept: tuple[int, ...] = ()  # samples that must stay or become keys
     key_slopes: np.ndarray | None = None  # from the handles, where they are read; NaN if not Bezier
+    most_keys: int | None = None  # with more new keys than this, a file would be no smaller
+    is_linear: bool = False  # its keys are known to be linear now
 
     @property
     def signature(self) -> tuple[bool, int]:
@@ -78,6 +80,15 @@ class Curve:
     added: np.ndarray | None = None  # what its modifiers add to the take's values
 
 
+@dataclass(frozen=True)
+class KeyFormat:
+    """How the keys are stored and played. The defaults are those of Blender's F-curves."""
+
+    vector_keys: bool = False  # a key has all components of its property, and linear quaternions slerp
+    rotation_step: float = 0.0  # linear quaternions take less room if they are multiples of this
+    has_frames: bool = True  # if not, errors count on every sample
+
+
 @dataclass(frozen=True, eq=False)
 class Take:
     """Curves that are measured together, sampled at every whole frame and at all their keys."""
@@ -91,6 +102,7 @@ class Take:
     offsets: dict[int, np.ndarray] = field(default_factory=dict)
     # By row. For curves that an earlier run changed, the values that errors are measured from.
     originals: dict[int, np.ndarray] = field(default_factory=dict)
+    key_format: KeyFormat = KeyFormat()
 
     @property
     def original_values(self) -> np.ndarray:

@@ -7,19 +7,12 @@ from typing import Any, TypeVar
 
 from bpy.props import BoolProperty, EnumProperty, FloatProperty, IntProperty
 
-from ..core.checks import InputError
+from ..core.presets import TOLERANCE_SCALE
 from ..core.settings import InterpolateSettings, Option, Settings, SimplifySettings, options_of
 
 Chosen = TypeVar("Chosen", bound=Settings)
 Class = TypeVar("Class", bound=type)
 
-# Automatic bounds differ from rig to rig, so the slider and the presets need a relative number.
-TOLERANCE_SCALE = Option(
-    "Tolerance Scale",
-    "Multiply every allowed error, automatic ones too; higher gives fewer keys",
-    low=0.001,
-    high=1000,
-)
 ODD_DEGREE = options_of(InterpolateSettings)["degree"][1]
 
 
@@ -46,13 +39,6 @@ def settings_from(holder: Any, settings: type[Chosen]) -> Chosen:
 
 def values_from(holder: Any, settings: type[Settings]) -> dict[str, Any]:
     return {name: getattr(holder, name) for name in options_in(settings)}
-
-
-def checked_scale(scale: Any) -> float:
-    low, high = TOLERANCE_SCALE.low, TOLERANCE_SCALE.high
-    if not isinstance(scale, int | float) or not low <= scale <= high:
-        raise InputError(f"tolerance_scale must be from {low:g} to {high:g}, not {scale!r}")
-    return scale
 
 
 def _property(default: Any, option: Option) -> Any:

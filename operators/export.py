@@ -1,0 +1,121 @@
+"""File > Export. A worker process converts a copy of the open file, which therefore stays as it is."""
+
+import glob
+import shutil
+import tempfile
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import bpy
+from bpy.props import StringProperty
+from bpy.types import Context, Event, Operator
+from bpy_extras.io_utils import ExportHelper
+
+from .. import batch
+from ..animation.versions import is_selected
+from ..core.checks import CannotRun, InputError
+from ..core.presets import checked_scale
+from ..core.settings import SimplifySettings
+from . import layouts, wording
+from .modal import close_live_run
+from .properties import settings_from, values_from, with_properties
+from .stored import stored_in
+
+
+class ExportOperator(Operator, ExportHelper):  # type: ignore[misc]
+    filename_ext: str
+
+    def invoke(self, context: Context, event: Event) -> Any:
+        for name, value in values_from(stored_in(context.scene).simplify, SimplifySettings).items():
+            if name not in ("scope", "keep_original") and not self.properties.is_property_set(name):
+                setattr(self, name, value)
+        return ExportHelper.invoke(self, context, event)
+
+    def draw(self, context: Context) -> None:
+        layouts.draw_tolerance(self.layout, context, self.properties)
+        layouts.draw_simplify_options(self.layout, self.properties, for_file=True)
+
+    def execute(self, context: Context) -> Any:
+        try:
+            result = self._export(context)
+        except (CannotRun, InputError, batch.UsageError, OSError) as error:
+            self.report({"ERROR"}, str(error))
+            return {"CANCELLED"}
+        if unsaved := [image.name for image in bpy.data.images if image.is_dirty]:
+            self.report(
+                {"WARNING"}, f"Images were exported without their unsaved changes: {', '.join(unsaved)}"
+            )
+        for note in result.notes:
+            self.report({"WARNING"}, note)
+        summary = (
+            f"Exported {result.keys_before:,} keys as {result.keys_after:,}, in {result.bytes_after:,} bytes"
+        )
+        for distance in (found["largest"] for found in result.errors if found["kind"] == "distance"):
+            summary += f". Largest error {wording.length(context.scene, distance)}"
+        self.report({"INFO"}, summary)
+        return {"FINISHED"}
+
+    def _export(self, context: Context) -> "batch.FileResult":
+        from ..batch.drafts import writing
+
+        chosen: Any = self.properties
+        if not Path(chosen.filepath).name:
+            raise CannotRun("Choose a file to export to")
+        path = Path(bpy.path.ensure_ext(bpy.path.abspath(chosen.filepath), self.filename_ext))
+        settings = replace(settings_from(chosen, SimplifySettings), keep_original=False)
+        scale = checked_scale(chosen.tolerance_scale) if settings.target == "ERROR" else 1.0
+        options = batch.Options(**_patterns(context, settings.scope), tolerance_scale=scale)
+        close_live_run()
+        manager = context.window_manager
+        with tempfile.TemporaryDirectory() as folder, writing(path) as draft:
+            source, output = Path(folder, "scene.blend"), Path(folder, "scene" + self.filename_ext)
+            bpy.ops.wm.save_as_mainfile(filepath=str(source), copy=True, compress=False)
+            manager.progress_begin(0, 1)
+            try:
+                report = batch.run(
+                    source, output, settings, options, lambda _, __, share: manager.progress_update(share)
+                )
+            finally:
+                manager.progress_end()
+            if not report.ok:
+                raise CannotRun(f"Nothing was exported: {report.files[0].message}")
+            shutil.copyfile(output, draft)
+        return report.files[0]
+
+
+def _patterns(context: Context, scope: str) -> dict[str, Any]:
+    """The whole scene is exported. What is outside the scope gets a key on every frame."""
+    if scope == "SELECTED_KEYS":
+        raise CannotRun("Whole clips are exported, so the scope cannot be Selected Keys")
+    if scope not in ("SELECTED_OBJECTS", "SELECTED_BONES"):
+        return {}
+    objects = context.view_layer.objects.selected
+    names = {"objects": [obj.name for obj in objects]}
+    if scope == "SELECTED_BONES":
+        names["bones"] = [
+            bone.name for obj in objects if obj.pose for bone in obj.pose.bones if is_selected(bone)
+        ]
+    if not all(names.values()):
+        raise CannotRun("Nothing is selected")
+    return {kind: tuple(map(glob.escape, found)) for kind, found in names.items()}
+
+
+@with_properties(SimplifySettings)
+class KEYSPLINE_OT_export_glb(ExportOperator):
+    """Export the scene as a .glb file, with few keys that stay within an error"""
+
+    bl_idname = "keyspline.export_glb"
+    bl_label = "Export glTF"
+    filename_ext = ".glb"
+    filter_glob: StringProperty(default="*.glb", options={"HIDDEN"})  # type: ignore[valid-type]
+
+
+@with_properties(SimplifySettings)
+class KEYSPLINE_OT_export_fbx(ExportOperator):
+    """Export the scene as an .fbx file, with few keys that stay within an error"""
+
+    bl_idname = "keyspline.export_fbx"
+    bl_label = "Export FBX"
+    filename_ext = ".fbx"
+    filter_glob: StringProperty(default="*.fbx", options={"HIDDEN"})  # type: ignore[valid-type]
