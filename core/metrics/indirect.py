@@ -54,7 +54,7 @@ class IndirectMetric(Metric):
 
     def _deviations(self, values: np.ndarray, samples: np.ndarray) -> np.ndarray:
         index = np.ix_(self.rows, samples)
-        return values[index] - self.take.values[index].astype(np.float64)
+        return values[index] - self.take.original_values[index].astype(np.float64)
 
 
 class MorphMetric(IndirectMetric):

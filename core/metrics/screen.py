@@ -72,7 +72,7 @@ class ScreenMetric(Metric):
     def _slopes(self, rows: np.ndarray, samples: np.ndarray) -> np.ndarray:
         """(residuals, 2, rows, samples)"""
         worlds = self._playback.source_worlds(samples).astype(np.float64)
-        values, reference = self.take.values[:, samples].astype(np.float64), worlds[self._nodes]
+        values, reference = self.take.original_values[:, samples].astype(np.float64), worlds[self._nodes]
         motions = np.stack([self._playback.motions_of(node, rows, samples) for node in self._nodes], axis=1)
         slopes = np.zeros((len(self.part_of), 2, len(rows), len(samples)), np.float32)
         for index, row in enumerate(rows):
@@ -86,7 +86,7 @@ class ScreenMetric(Metric):
         views = camera.view(sources), camera.view(worlds)
         states = [
             camera.state(self._playback.as_played(curves, samples), samples)
-            for curves in (self.take.values[:, samples], values)
+            for curves in (self.take.original_values[:, samples], values)
         ]
         focus = [camera.focus(*pose) for pose in zip(views, states, (sources, worlds), strict=True)]
         return picture_changes(camera, views, states, focus, samples, side) / self.bound

@@ -14,6 +14,8 @@ SAMPLED_GAP = 3
 FEWEST_EVEN_KEYS, EVEN_GAPS = 12, 1.6
 # A step that mending shortens by more than this, in radians or quaternion units, was a jump.
 LEAST_JUMP = 0.2
+# No other notation of Euler angles is nearer than a step below this, in radians.
+SMALL_STEP = 1.0
 
 
 def mended(mode: str, times: np.ndarray, values: np.ndarray, keys: np.ndarray) -> np.ndarray:
@@ -22,6 +24,8 @@ def mended(mode: str, times: np.ndarray, values: np.ndarray, keys: np.ndarray) -
     Between two keys with a jump, Blender swings the long way round. The samples there are put on the
     straight line between the mended keys; all others keep their orientation.
     """
+    if sorted(mode) == list("XYZ") and np.abs(np.diff(values[:, keys])).max(initial=0) < SMALL_STEP:
+        return values
     at_keys, jumping = _mended_keys(mode, times[keys], values[:, keys])
     if len(keys) == len(times):
         return at_keys

@@ -12,13 +12,28 @@ from .nodes import NO_NODE, Node, Transform
 LEAST_SCALE = 1e-9
 # The step of the finite differences that give slopes.
 NUDGE = 1e-5
+FEW_FRAMES = 300
 
 
 def world_matrices(nodes: list[Node], values: np.ndarray) -> np.ndarray:
     """Each node's matrix in the world, from the take's values (curves, frames)."""
     worlds = own_transforms(nodes, values)
-    for index, basis in enumerate(worlds):
-        worlds[index] = _placed(nodes, index, basis, worlds)
+    if worlds.shape[-1] > FEW_FRAMES or not all(map(inherits_fully, nodes)):
+        for index, basis in enumerate(worlds):
+            worlds[index] = _placed(nodes, index, basis, worlds)
+        return worlds
+    # On few frames the calls cost more than the arithmetic, so each level of the hierarchy is one call.
+    offsets, parents = np.array([node.offset[:3] for node in nodes]), np.array([node.parent for node in nodes])
+    worlds = (offsets[..., :3] @ worlds.reshape(len(nodes), 3, -1)).reshape(worlds.shape)
+    worlds[:, :, affine.ORIGIN] += offsets[..., 3:]
+    levels: list[list[int]] = [[]]
+    depths = {NO_NODE: -1}
+    for index, node in enumerate(nodes):
+        depths[index] = depth = depths[node.parent] + 1
+        levels += [[]] * (depth == len(levels))
+        levels[depth].append(index)
+    for level in levels[1:]:
+        worlds[level] = affine.compose(worlds[parents[level]], worlds[level])
     return worlds
 
 

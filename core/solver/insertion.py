@@ -27,13 +27,13 @@ class Landscape(NamedTuple):
 
 
 def choose_insertions(
-    keys: JointKeys, violations: Violations, landscape: Landscape
+    keys: JointKeys, violations: Violations, landscape: Landscape, offers: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The blocks and samples of new keys: about one key for each cluster of violations.
+    """The blocks and samples of new keys: about `offers` keys for each cluster of violations.
 
     Each piece that can move a violation offers its best key. Offers are taken greedily by how much they
     lower the objective for each key that they cost, as in matching pursuit. A piece whose worst violation
-    a better offer covers already is skipped.
+    enough better offers cover already is skipped.
     """
     blocks = keys.blocks
     _, leader, sizes = np.unique(blocks.group, return_index=True, return_counts=True)
@@ -70,16 +70,16 @@ def choose_insertions(
     cost = np.bincount(blocks.group, (blocks.rows >= 0).sum(axis=1))[group]
     sample, gain = tried[gains.argmax(axis=0), np.arange(len(piece))], gains.max(axis=0) / cost
 
-    taken, covered = np.zeros(len(piece), bool), np.zeros(len(violations.sample), bool)
+    taken, covered = np.zeros(len(piece), bool), np.zeros(len(violations.sample), np.intp)
     starts, stops = violations.sample.searchsorted(first), violations.sample.searchsorted(last, side="right")
     order = np.argsort(-gain)
     moves = np.ascontiguousarray(violations.moved_by.T)
     for index, peak, mover, start, stop in np.stack(
         [order, *(a[order] for a in (worst, group, starts, stops))], 1
     ).tolist():
-        if not covered[peak]:
+        if covered[peak] < offers:
             taken[index] = True
-            covered[start:stop] |= moves[mover, start:stop]
+            covered[start:stop] += moves[mover, start:stop]
     return member[taken[offer]], sample[offer][taken[offer]]
 
 

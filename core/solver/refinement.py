@@ -22,6 +22,7 @@ LARGEST_WEIGHT = 1e5  # beyond which float32 Jacobians lose their digits
 MOST_PASSES, MOST_IDLE_PASSES = 60, 5  # an idle pass finds no place for a key
 # From this pass on, the curves behind a violation get this much stiffer each time, and weights are capped.
 PATIENT_PASSES, STALL_STIFFENING, STALL_WEIGHT = 4, 4, 100
+MOST_OFFERS = 3  # the most keys that one violation gets in a pass
 # A later pass solves this many mean piece lengths to each side of a violation, up to this many samples.
 MARGIN, LARGEST_MARGIN = 2.0, 16
 # The prior against ringing starts this weak, and is reweighted like a residual.
@@ -34,7 +35,7 @@ PREDICTED_SHARE = 0.95
 # at most this factor, over this many samples.
 STEERING_MARGIN, LARGEST_TIGHTENING, TIGHTENED_SAMPLES = 1.04, 4, 5
 # At a pop, the curves that deviate at least this share of the worst are held this much more stiffly.
-POP_SUSPECT, POP_DAMPING = 0.3, 4
+POP_SUSPECT, POP_DAMPING = 0.3, 8
 
 
 @dataclass(frozen=True)
@@ -45,9 +46,10 @@ class JointEffort:
     starting_width_per_curve: float
     rounds: int  # of reweighting in each pass; the first has half as many again
     iterations: int  # of conjugate gradients in each round
+    patience: int  # after each this many passes, a violation gets one more key at a time
 
 
-JOINT_EFFORTS = {"FAST": JointEffort(0.95, 0.53, 2, 6), "BEST": JointEffort(1.2, 0.85, 4, 8)}
+JOINT_EFFORTS = {"FAST": JointEffort(0.95, 0.53, 2, 6, 2), "BEST": JointEffort(1.2, 0.85, 4, 8, 8)}
 
 
 class Refinement:
@@ -124,8 +126,14 @@ class Refinement:
             unchecked[samples] = unconfirmed[samples] = True
             violations = self._violations()
             if len(violations.sample):
-                block, sample = choose_insertions(self._keys, violations, self._landscape)
-                samples = self._around(violations.sample, self._keys.piece_at(block, sample)[0])
+                offers = 1 + min(number // self._effort.patience, MOST_OFFERS - 1)
+                block, sample = choose_insertions(self._keys, violations, self._landscape, offers)
+                steps, pieces = violations.sample, self._keys.piece_at(block, sample)[0]
+                if not number:  # most pops show already, and later passes can deal with both at once
+                    popping = self._damp_pops(np.flatnonzero(unchecked[:-1]))
+                    steps, pieces = np.append(steps, popping[0]), np.append(pieces, popping[1])
+                    unchecked[:] = False
+                samples = self._around(steps, pieces)
                 self._keys = self._keys.with_keys_at(block, sample)
                 if number >= PATIENT_PASSES:
                     self._pull_to_reference(violations)
