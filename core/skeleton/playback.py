@@ -164,7 +164,8 @@ class Playback:
         return world_matrices(self.rig.nodes, played)
 
     def _source_motions(self, samples: np.ndarray) -> np.ndarray:
-        played = self.as_played(self._take.values.take(samples, axis=1), samples)
+        # Finite differences need the very values that gave the worlds.
+        played = self.as_played(self._take.original_values.take(samples, axis=1), samples)
         return motions(self.rig.nodes, played, self.source_worlds(samples), self.is_costly)
 
     def _motions_of_link(self, link: Link, samples: np.ndarray) -> np.ndarray:

@@ -140,7 +140,7 @@ def _probe(
     reference, rigid = worlds(samples), motions(samples)
     found: dict[Property, list[tuple[np.ndarray, ...]]] = {prop: [] for prop in reach}
     for number in range(passes):
-        values, nudges = take.values[:, samples].astype(np.float64), {}
+        values, nudges = take.original_values[:, samples].astype(np.float64), {}
         for prop, first in first_colour.items():
             direction = (samples + number * colours // passes) % colours - first
             at = np.flatnonzero((direction >= 0) & (direction < _directions(prop)))

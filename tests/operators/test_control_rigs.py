@@ -1,8 +1,14 @@
 """Rigs with constraints: judged by their deforming bones, with Jacobians from Blender."""
 
+import bpy
 import numpy as np
 import pytest
 
+from keyspline.animation.session import open_job
+from keyspline.animation.transaction import Transaction
+from keyspline.core.progress import finish
+from keyspline.core.settings import SimplifySettings
+from keyspline.core.skeleton.playback import Playback
 from support import scenes
 from support.running import call, report_of
 from support.scenes import count_keys, curves_of, distances, key, key_frames, rig_points, wobble
@@ -110,3 +116,20 @@ def test_capture_tools_work_on_controls(operator):
         }
         assert [len(found) for found in columns.values()] == [1, 1, 1]
         assert len(set().union(*columns.values())) == 3 and count_keys(curves_of(rig)) < 39 * 15
+
+
+def test_responses_are_probed_around_the_kept_original():
+    """An earlier run's error is no response to a nudge."""
+    slopes = []
+    for simplified_before in (False, True):
+        rig = biped()
+        if simplified_before:
+            scenes.select_bones(rig, "torso")
+            call("simplify", scope="SELECTED_BONES", keep_original=True, max_distance=0.003)
+        scenes.select_bones(rig, "ikL", "ikR")
+        job = finish(open_job(bpy.context, SimplifySettings(scope="SELECTED_BONES"), Transaction()))
+        (problem,) = (take.problem for take in job.takes)
+        assert bool(problem.prepared.take.originals) == simplified_before
+        slopes.append(Playback(problem.prepared.take, problem.rig).responses.slopes)
+    assert slopes[0].max() > 0.5
+    assert np.abs(slopes[1] - slopes[0]).max() < 0.01

@@ -189,3 +189,15 @@ def test_a_visual_bake_starts_from_the_kept_original(rig):
     simplify(keep_original=True, max_distance=0.05, max_angle=0.1)
     simplify(keep_original=True, source="VISUAL", max_distance=0.003)
     assert scenes.distances(scenes.played_points(rig, FRAMES), before).max() <= 0.003
+
+
+def test_a_kept_original_of_other_frames_costs_no_keys():
+    counts = []
+    for keep_original in (False, True):
+        rig = add_chain()
+        animate_bones(rig, FRAMES)
+        for first, last in ((1, 50), (50, 100)):
+            scenes.select_keys(rig, first, last)
+            simplify(scope="SELECTED_KEYS", keep_original=keep_original)
+        counts.append(sum(frame > 50 for curve in curves_of(rig) for frame in scenes.key_frames(curve)))
+    assert counts[1] <= 1.15 * counts[0]
