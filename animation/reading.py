@@ -17,7 +17,7 @@ from .keyframes import LONG_CURVE, Keyframes, evaluate, scratch_curve
 from .layers import is_mixed_by_value, is_pose
 from .scope import Scope
 from .snapshots import stacked_values
-from .sources import CurveSampler, ReadOptions, Source, cycle_of, flaw_of
+from .sources import CurveSampler, Layouts, ReadOptions, Source, cycle_of, flaw_of
 from .users import Users, curves_on, strip_of, time_map
 from .versions import Channels
 
@@ -43,7 +43,7 @@ class Reader:
     ) -> None:
         self._scope, self._users, self._options = scope, users, options
         self._markers, self._notes = markers, notes
-        self._layouts: dict[bytes, tuple[np.ndarray, np.ndarray]] = {}
+        self._layouts: dict[bytes, Layouts] = defaultdict(dict)  # by a take's times
         self._grids: dict[bytes, np.ndarray] = {}
         self._originals: dict[FCurve, FCurve] = {}
         self._samples = 0
@@ -79,7 +79,7 @@ class Reader:
     def read(self, properties: list[list[Source]]) -> Reading:
         sources = [source for group in properties for source in group]
         times = self._times(sources)
-        sampler = CurveSampler(times, self._options, self._layouts)
+        sampler = CurveSampler(times, self._options, self._layouts[times.tobytes()])
         values, curves = np.empty((len(sources), len(times)), np.float32), []
         for row, source in enumerate(sources):
             values[row], curve = sampler.sample(

@@ -30,6 +30,9 @@ BORDER_SHARE = 0.1
 # whole; the second is the number of segments probed.
 LARGEST_ROUNDED, ROUNDING_PROBES = 1e3, 8
 
+# By a curve's key times: the samples of a take that are keys, and those that may become keys.
+Layouts = dict[bytes, tuple[np.ndarray, np.ndarray]]
+
 
 @dataclass(frozen=True)
 class ReadOptions:
@@ -106,9 +109,8 @@ def cycle_of(curve: Any) -> str:
 class CurveSampler:
     """Samples curves on the times of one take. Curves with the same key times share their index arrays."""
 
-    def __init__(
-        self, times: np.ndarray, options: ReadOptions, layouts: dict[bytes, tuple[np.ndarray, np.ndarray]]
-    ) -> None:
+    def __init__(self, times: np.ndarray, options: ReadOptions, layouts: Layouts) -> None:
+        """`layouts` is a cache for these times, and no others."""
         self._times, self._options, self._layouts = times, options, layouts
 
     def sample(self, source: Source, keys: Keyframes, kept_frames: np.ndarray) -> tuple[np.ndarray, Curve]:
@@ -168,10 +170,7 @@ class CurveSampler:
         )
 
     def _layout(self, key_times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The samples that are keys, and those that may become keys."""
-        label = (
-            np.array([len(self._times), self._times[0], self._times.sum()]).tobytes() + key_times.tobytes()
-        )
+        label = key_times.tobytes()
         if label not in self._layouts:
             key_samples = candidates = np.searchsorted(self._times, key_times)
             between = np.arange(key_samples[0], key_samples[-1])

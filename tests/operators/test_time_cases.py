@@ -144,3 +144,20 @@ def test_a_budget_that_cannot_be_met_says_so():
     curves = key(add_object(), "location", frames, wobble(frames))
     assert "cannot do with 0 keys" in report_of(target="RATIO", keep_ratio=0.0).notes[0]
     assert 3 <= count_keys(curves) <= 6
+
+
+def test_rigs_whose_sub_frames_differ_but_sum_alike():
+    frames, curves = np.arange(1.0, 61), []
+    for sub_frames in ([5.25, 55.75], [30.25, 30.75]):
+        obj, uneven = add_object(), np.union1d(frames, sub_frames)
+        curves += [
+            key(obj, "location", frames, np.sin(frames / 7), 0),
+            key(obj, "location", uneven, np.sin(uneven / 9), 1),
+        ]
+    before = sample(curves, frames)
+    for curve in curves[::2]:
+        for point in curve.keyframe_points:
+            point.type = "EXTREME" if point.co[0] == 20 else "KEYFRAME"
+    simplify(scope="ALL_ACTIONS", max_distance=ERROR)
+    assert np.abs(sample(curves, frames) - before).max() <= ERROR
+    assert all(20 in key_frames(curve) and len(key_frames(curve)) < 20 for curve in curves[::2])
