@@ -9,7 +9,7 @@ from bpy.types import ID, FCurve, Object, Scene
 
 from ..core.progress import finish
 from .dependency_groups import DependencyGroup, plays_alone
-from .keyframes import LINEAR, Keyframes
+from .keyframes import write_samples
 from .layers import strips_show_through
 from .poses import sample_poses
 from .reading import is_muted
@@ -50,7 +50,7 @@ def evaluate_copies(
             for source, row in zip(sources, values, strict=True):
                 if source.channels == channels and not is_muted(source.curve):
                     curve = scratch.ensure_curve(source.curve.data_path, source.curve.array_index)
-                    Keyframes.through(times, row, LINEAR).write_to(curve)
+                    write_samples(curve, times, row)
             for obj in (obj for obj, role in group.roles.items() if role == channels):
                 data = copies[obj].animation_data_create()
                 data.use_tweak_mode, data.use_nla = False, strips_show_through(obj, channels)

@@ -151,6 +151,15 @@ class Keyframes:
         curve.id_data.update_tag()
 
 
+def write_samples(curve: FCurve, times: np.ndarray, values: np.ndarray) -> None:
+    """Give a new curve linear keys, and nothing that they do not need in order to play."""
+    count = 1 if (values == values[0]).all() else len(times)
+    points = curve.keyframe_points
+    points.add(count)
+    points.foreach_set("co", np.stack([times[:count], values[:count]], axis=1).astype(np.float32).ravel())
+    points.foreach_set("interpolation", np.full(count, LINEAR, np.int32))
+
+
 def evaluate(curve: FCurve, times: np.ndarray) -> np.ndarray:
     """What Blender plays, modifiers included."""
     return np.fromiter(map(curve.evaluate, times.tolist()), np.float32, len(times))

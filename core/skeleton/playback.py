@@ -9,7 +9,7 @@ from ..take import Take
 from . import affine
 from .kinematics import motions, world_matrices
 from .nodes import descendants
-from .responses import Link, Responses, find_responses
+from .responses import LEAST_RANGE, Link, Responses, find_responses
 from .rig import Evaluator, Rig
 
 __all__ = ["Evaluator", "Playback", "Rig", "SampleCache"]
@@ -96,6 +96,14 @@ class Playback:
             self._take, self.moves, unknown, self.evaluate, self.source_worlds, self.source_motions
         )
         return found
+
+    @property
+    def seen_moves(self) -> np.ndarray:
+        """Like `moves`, without what a switch has turned off, and without curves that stay as they are."""
+        moves = self.responses.follows & (np.ptp(self._take.values, axis=1, keepdims=True) > LEAST_RANGE)
+        for link in self.responses.links:
+            moves[np.ix_(link.prop.keyed, link.nodes)] = True
+        return moves
 
     def worlds(self, values: np.ndarray, samples: np.ndarray) -> np.ndarray:
         """On some samples, given values for the whole take."""

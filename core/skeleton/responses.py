@@ -22,7 +22,7 @@ TURN_NUDGE, SHIFT_NUDGE, VALUE_NUDGE = 0.004, 0.002, 0.01
 LEVER = 0.05
 # Two responses are the same within this share of the largest one.
 SAME_RESPONSE = 0.02
-# Each direction is probed at least this often, and once in this many samples up to this often. A small rig is
+# Each direction is probed this often if the take is long enough, or once in this many samples up to this often. A small rig is
 # probed more, up to this many nodes times frames.
 FEWEST_PROBES, PROBE_STRIDE, MOST_PROBES, CHEAP_WORK = 3, 64, 60, 50_000
 # A curve with a smaller range holds only rounding.
@@ -135,7 +135,7 @@ def _probe(
     cycles = -(-count // colours)
     chosen = (2 * np.arange(probes) + 1) * cycles // (2 * probes)
     samples = np.flatnonzero(np.isin(np.arange(count) // colours, chosen))
-    passes = min(max(1, round(probes * colours / len(samples))), colours)
+    passes = min(-(-2 * colours // len(samples)), colours)  # a short take is probed in several passes
 
     reference, rigid = worlds(samples), motions(samples)
     found: dict[Property, list[tuple[np.ndarray, ...]]] = {prop: [] for prop in reach}

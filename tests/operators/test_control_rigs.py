@@ -48,6 +48,7 @@ def biped():
     for side in "LR":
         solver = constrain(f"shin{side}", "IK", f"ik{side}")
         solver.chain_count, solver.pole_target, solver.pole_subtarget = 2, rig, f"pole{side}"
+        constrain(f"ik{side}", "COPY_LOCATION", "fk2").influence = 0  # a parent switch that is off
         constrain(f"foot{side}", "COPY_ROTATION", f"ik{side}")
     for seed, bone in enumerate(bone for bone in pose if not bone.bone.use_deform):
         if not bone.name.startswith("pole"):
