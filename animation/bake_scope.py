@@ -3,8 +3,9 @@
 from bpy.types import Context, Object, Scene
 
 from ..core.checks import CannotRun
+from ..core.patterns import Patterns, matches
 from .relations import Part, chain_of, constraints_of, has_plain_motion, is_simulated
-from .scope import Patterns, matches, selected_bones, selected_objects, works_on_bones
+from .scope import selected_bones, selected_objects, works_on_bones
 from .users import played_by
 
 

@@ -13,7 +13,7 @@ from ..core.pipeline import Measurement, Pipeline
 from ..core.progress import Work, within
 from ..core.report import Notes, Report
 from ..core.settings import Settings
-from ..core.skeleton.playback import Evaluator, Rig
+from ..core.skeleton.rig import Evaluator, Rig
 from ..core.solver.budget import KeyCounts
 from ..core.solver.problem import Problem
 from ..core.take import Edits, Property

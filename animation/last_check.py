@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 from bpy.types import Scene
 
+from ..core.limits import MOST_FRAMES
 from ..core.metrics.units import Quantity
 from ..core.pipeline import Measurement
 from ..core.progress import Work, finish, within
 from .findings import BETWEEN_FRAMES, EARLIER_ERROR, Finding
 from .model_gaps import is_beyond_model, misplaces_points
 from .promises import MeshPromise, differences_of, promises_of
-from .reading import MOST_FRAMES
 from .relations import constraints_of
 from .scene_state import go_to, stretch_of
 from .scene_takes import SceneTake

@@ -13,7 +13,7 @@ from ..core.loops.looping import Loop, make_loop
 from ..core.progress import Work, within
 from ..core.report import Notes, Report
 from ..core.settings import LoopSettings
-from ..core.skeleton.playback import Rig
+from ..core.skeleton.rig import Rig
 from ..core.statistics import combine_contacts, combine_errors
 from ..core.take import KeyRange
 from . import originals, paths

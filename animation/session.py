@@ -2,13 +2,14 @@
 
 from bpy.types import Context
 
+from ..core.patterns import Patterns
 from ..core.progress import READING_SHARE, Work, finish, within
 from ..core.report import Notes, Report
 from ..core.settings import LoopSettings, Settings
 from .bake_scope import parts_by_name, parts_in_scope
 from .job import Job
 from .loop_job import LoopJob, only_playing
-from .scope import Patterns, find_scope, refuse_drivers_editor, scope_by_name
+from .scope import find_scope, refuse_drivers_editor, scope_by_name
 from .transaction import Transaction
 from .visual import bake_visual
 

@@ -11,6 +11,7 @@ from bpy.types import FCurve, Object, Scene
 from mathutils import Matrix
 
 from ..core.checks import CannotRun
+from ..core.limits import MOST_FRAMES, MOST_SAMPLES
 from ..core.preprocess.groups import CLOSEST_KEYS
 from ..core.progress import Work
 from ..core.report import Notes
@@ -22,7 +23,6 @@ from .bake_scope import parts_of
 from .keyframes import LINEAR, Keyframes
 from .layers import playing_strips
 from .poses import sample_poses
-from .reading import MOST_FRAMES, MOST_SAMPLES
 from .relations import Part, has_plain_parent, with_sources
 from .scene_state import reveal, stop_time_stretching, stretch_of, temporary_changes
 from .scope import Scope

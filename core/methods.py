@@ -21,7 +21,7 @@ from .settings import (
     Settings,
     SimplifySettings,
 )
-from .skeleton.playback import Rig
+from .skeleton.rig import Rig
 from .solver.bounded import simplify_within
 from .solver.budget import KeyCounts, simplify_to_budget
 from .solver.noise_advice import is_noise_bound

@@ -17,7 +17,7 @@ from .progress import Work, finish
 from .report import Error, Footfall, Notes, Report
 from .rotations import to_quaternions, turns_between
 from .settings import Settings
-from .skeleton.playback import Rig
+from .skeleton.rig import Rig
 from .solver.budget import KeyCounts
 from .solver.problem import Problem
 from .statistics import combine_contacts, combine_errors, summarise

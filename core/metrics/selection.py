@@ -5,7 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from ..settings import SimplifySettings
-from ..skeleton.playback import Playback, Rig
+from ..skeleton.playback import Playback
+from ..skeleton.rig import Rig
 from ..skeleton.size import usual_travel
 from ..take import LOCATION, SCALE, Property, Take
 from .base import Metric

@@ -10,8 +10,9 @@ from ..blocks import in_blocks
 from ..preprocess.contacts import find_contacts, largest_slide
 from ..skeleton.affine import ORIGIN, axis_lengths
 from ..skeleton.nodes import Node
-from ..skeleton.playback import Playback, Rig, SampleCache
+from ..skeleton.playback import Playback, SampleCache
 from ..skeleton.points import CLUSTER, Points, distances
+from ..skeleton.rig import Rig
 from ..skeleton.size import rig_size
 from ..skeleton.skin import extreme_vertices
 from ..take import ABSENT, Take

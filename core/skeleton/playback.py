@@ -10,9 +10,7 @@ from . import affine
 from .kinematics import motions, world_matrices
 from .nodes import descendants
 from .responses import LEAST_RANGE, Link, Responses, find_responses
-from .rig import Evaluator, Rig
-
-__all__ = ["Evaluator", "Playback", "Rig", "SampleCache"]
+from .rig import Rig
 
 # Up to this many nodes times samples, the reference's kinematics stay cached; each takes about 400 bytes.
 # In a control rig few nodes have curves, and each takes less.

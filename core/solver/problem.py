@@ -10,7 +10,8 @@ from ..metrics.base import Assessment, Metric
 from ..metrics.selection import SizeOf
 from ..preprocess.reference import PreparedTake
 from ..skeleton.limbs import find_limbs
-from ..skeleton.playback import Playback, Rig
+from ..skeleton.playback import Playback
+from ..skeleton.rig import Rig
 
 # A curve that no metric holds tightly is still kept near its reference, at this many of its tolerances.
 LOOSEST_FACTOR = 10
@@ -43,7 +44,9 @@ class Problem:
         if not (self.rig and self.rig.nodes):
             return {}
         has_controls = any(node.is_control for node in self.rig.nodes)
-        return find_limbs(self.rig.nodes, Playback(self.prepared.take, self.rig).seen_moves if has_controls else None)
+        return find_limbs(
+            self.rig.nodes, Playback(self.prepared.take, self.rig).seen_moves if has_controls else None
+        )
 
     @cached_property
     def tolerances(self) -> Tolerances:

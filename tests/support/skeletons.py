@@ -4,7 +4,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from keyspline.core.skeleton.nodes import NO_NODE, Node, Transform
-from keyspline.core.skeleton.playback import Rig
+from keyspline.core.skeleton.rig import Rig
 from keyspline.core.take import ABSENT, ChannelPath, Curve, KeyRange, Property, Take
 
 LENGTH = 0.3
