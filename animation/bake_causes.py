@@ -13,7 +13,7 @@ from .layers import has_solo_track, playing_strips
 from .relations import constraints_of, drivers_of, is_simulated, switches_of
 from .transaction import Transaction
 from .users import active_channels, curves_on
-from .versions import HAS_SLOTS, Channels, assign, channels_in, forget_property, new_channels
+from .versions import HAS_SLOTS, Channels, assign, channels_in, new_channels
 
 # How an action must be set up for its keys to be exactly what plays.
 PLAIN_ACTION = {"action_blend_type": "REPLACE", "action_influence": 1.0, "action_extrapolation": "HOLD"}
@@ -35,8 +35,7 @@ def baked_action(obj: Object, bones: list[str], transaction: Transaction) -> Cha
     if previous:
         transaction.set(previous.action, "use_fake_user", True)
     action: Any = channels.action
-    for mark in (originals.RECORD, originals.STASH_MARK):
-        forget_property(action, mark)
+    originals.unmark(action)
     action.name, action.use_frame_range = f"{previous.action.name if previous else obj.name} Baked", False
     for other in channels_in(action):
         if other != channels:

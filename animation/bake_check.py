@@ -3,6 +3,7 @@
 import numpy as np
 from bpy.types import Object, Scene
 
+from ..core.blocks import spread_samples
 from ..core.checks import CannotRun
 from ..core.metrics.world import DISTANCE_PER_SIZE
 from ..core.progress import finish
@@ -53,7 +54,7 @@ def check_bake(
     objects = dict.fromkeys(obj for obj, _ in local)
     allowed = max_distance or DISTANCE_PER_SIZE * max(_size(obj, world[obj, ""]) for obj in objects)
     sheared = any(map(is_sheared, local.values()))
-    samples = np.unique(np.linspace(0, len(frames) - 1, CHECKED_FRAMES).astype(int))
+    samples = spread_samples(len(frames), CHECKED_FRAMES)
     # A driver that reads a baked channel can differ on any single frame.
     is_read = any(drivers_of(obj) for obj, bone in world if not bone)
     if (

@@ -9,7 +9,7 @@ import bpy
 from bpy.types import Object
 
 from .cameras import focus_part
-from .relations import armature_of, sources_of
+from .relations import armature_of, has_armature_modifier, sources_of
 from .users import Users, active_channels
 from .versions import Channels
 
@@ -93,7 +93,7 @@ def plays_alone(obj: Object) -> bool:
 
 def _shows_motion(obj: Object) -> bool:
     """False for a childless skinned mesh: it moves with its bones, and its bounding box says nothing."""
-    return bool(obj.children) or not any(modifier.type == "ARMATURE" for modifier in obj.modifiers)
+    return bool(obj.children) or not has_armature_modifier(obj)
 
 
 def _closure(

@@ -1,6 +1,5 @@
 """Which curves can change which nodes and driven values, through parents, constraints and drivers."""
 
-import re
 from typing import Any
 
 import numpy as np
@@ -66,7 +65,7 @@ def rows_feeding(
         obj, is_property = target.id, variable.type == "SINGLE_PROP"
         if (obj, "") not in index:
             continue
-        path = re.sub(r"(\[\d+\]|\.[wxyz])$", "", target.data_path)
+        path = paths.without_component(target.data_path)
         is_keyable = is_property and (paths.transform_name(path) or path.endswith('"]'))
         if is_keyable and not any(other.data_path == path for other in drivers_of(obj)):
             role = group.roles.get(obj)

@@ -87,7 +87,7 @@ class Job:
         reader = Reader(scope, self._users, options, markers, self._notes)
 
         unread = dict.fromkeys(scope.curves)
-        if method.rigs != "NONE":
+        if method.rigs:
             for group in find_dependency_groups(list(unread), self._users):
                 properties = [prop for channels in group.channels for prop in reader.properties_in(channels)]
                 if _any_editable(properties):
@@ -99,7 +99,7 @@ class Job:
         for number, channels in enumerate(unread):
             properties = [prop for prop in reader.properties_in(channels) if _any_editable([prop])]
             key = next((user for user in self._users.of(channels) if isinstance(user, Key)), None)
-            is_face = key and method.rigs != "NONE"
+            is_face = key and method.rigs
             for together in (
                 [properties] if properties and (method.whole_poses or is_face) else [[p] for p in properties]
             ):
@@ -247,7 +247,7 @@ class Job:
         scene = bpy.context.scene
         if bodies := simulated_bodies(scene):
             colliders = with_sources([obj for obj in scene.objects if obj.rigid_body])
-            players = {owner for take in self.takes for found in take.players.values() for owner in found}
+            players = {owner for take in self.takes for owner in take.all_players}
             if players.intersection(colliders):
                 self._notes.add(STILL_SIMULATED, *(f'"{obj.name}"' for obj in bodies))
 

@@ -42,7 +42,7 @@ LOPSIDED_EXCESS, BLAMED_SHARE = 3, 0.2
 class LastCheck:
     def __init__(self, scene: Scene, takes: list[SceneTake], users: Users, writer: Writer) -> None:
         self._scene, self._writer = scene, writer
-        self._takes = [take for take in takes if any(take.players.values())]
+        self._takes = [take for take in takes if take.all_players]
         self._promises = promises_of(scene, self._takes)
         self._objects = list(dict.fromkeys(obj for take in self._takes for obj in take.objects))
         self._skins: list[Any] = [
@@ -116,7 +116,7 @@ class LastCheck:
     def _shows_earlier_results(self, takes: list[SceneTake], users: Users) -> bool:
         """Whether curves play a part that have a kept original, and that this run does not start from it."""
         owners = {*self._objects, *users.read_by_drivers()}
-        owners |= {owner for take in self._takes for found in take.players.values() for owner in found}
+        owners |= {owner for take in self._takes for owner in take.all_players}
         restarted = {source.curve for take in takes for source in take.sources if source.original}
         return any(
             not owners.isdisjoint(users.of(pair.channels))
@@ -183,8 +183,8 @@ class LastCheck:
         """For each take and data-block, which of the times show whole frames of all that moves it."""
         bounded: dict[object, np.ndarray] = {}
         for take in self._takes:
-            mask, players = take.is_bounded_at(times), take.players.values()
-            for block in {take, *take.objects, *(owner for owners in players for owner in owners)}:
+            mask = take.is_bounded_at(times)
+            for block in {take, *take.objects, *take.all_players}:
                 bounded[block] = bounded.get(block, True) & mask
         return bounded
 

@@ -38,7 +38,7 @@ def playing_strips(owner: ID) -> Iterator[NlaStrip]:
 
 def is_playing(owner: ID, channels: Channels) -> bool:
     is_active = active_channels(owner) == channels and not has_solo_track(owner)
-    return is_active or any(channels_of(strip) == channels for strip in playing_strips(owner))
+    return is_active or bool(strips_playing(owner, channels))
 
 
 def is_blended(owner: ID) -> bool:

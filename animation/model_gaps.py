@@ -23,7 +23,7 @@ LARGEST_GAP = 0.5
 def is_beyond_model(takes: list[SceneTake]) -> bool:
     """Whether the scene is known to combine curves in a way that the fit did not measure."""
     groups = [take.group for take in takes if take.group]
-    players = {owner for take in takes for owners in take.players.values() for owner in owners}
+    players = {owner for take in takes for owner in take.all_players}
     objects = {obj for group in groups for obj in group.objects}
     return (
         any(is_blended(owner) or has_keyed_rotation_mode(owner) for owner in players | objects)

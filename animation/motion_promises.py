@@ -36,7 +36,7 @@ def unrepeated_places(scene: Scene, objects: list[Object], cycle: Cycle, size: f
 
 def unplanted_footfalls(scene: Scene, take: SceneTake, footfalls: list[Footfall]) -> Work[list[Footfall]]:
     """During a contact, an ankle goes as far in the scene as it does in the action alone."""
-    probes = {obj.name: PointsProbe(obj) for obj in take.objects if obj.pose and any(take.players.values())}
+    probes = {obj.name: PointsProbe(obj) for obj in take.objects if obj.pose and take.all_players}
     held = [footfall for footfall in footfalls if not footfall.is_skid and footfall.place.owner in probes]
     broken = []
     with playing(scene, take.objects):

@@ -176,6 +176,12 @@ def _toggle(action: Action, transaction: Transaction) -> None:
     transaction.set(action[RECORD]["action"], "name", f"{action.name} {'Result' if showing else 'Original'}")
 
 
+def unmark(copy: Action) -> None:
+    """Make a copy of an action an ordinary one, which neither has a stash nor is one."""
+    for mark in (RECORD, STASH_MARK):
+        forget_property(copy, mark)
+
+
 def discard_hidden(actions: list[Action]) -> None:
     """Keep the version that is showing, and delete the other."""
     for action in actions:

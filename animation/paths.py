@@ -34,6 +34,11 @@ def join_bone(bone: str, name: str) -> str:
     return f'pose.bones["{bpy.utils.escape_identifier(bone)}"].{name}' if bone else name
 
 
+def without_component(path: str) -> str:
+    """A driver's variable may name one component, as location[0] or location.x."""
+    return re.sub(r"(\[\d+\]|\.[wxyz])$", "", path)
+
+
 def transform_name(path: str) -> str | None:
     name = split_bone(path)[1].removeprefix("delta_")
     return name if name in TRANSFORMS else None

@@ -6,7 +6,7 @@ from functools import cache
 from typing import Any, cast
 
 import numpy as np
-from bpy.types import Object, Scene
+from bpy.types import Scene
 
 from ..core.metrics.base import Metric
 from ..core.metrics.curve import ValueMetric
@@ -20,7 +20,7 @@ from ..core.skeleton.camera import FOCUS, Camera
 from ..core.take import OTHER, ChannelPath, Property
 from .layers import is_blended
 from .paths import is_discrete
-from .relations import has_keyed_rotation_mode, with_sources
+from .relations import has_armature_modifier, has_keyed_rotation_mode, with_sources
 from .scene_takes import SceneTake
 from .snapshots import (
     CameraProbe,
@@ -136,14 +136,10 @@ def promises_of(scene: Scene, takes: list[SceneTake]) -> list[Promise]:
         judged = [take for take in takes if _world_metrics(take) or not take.objects]
         judged.sort(key=lambda take: not take.objects)
         for obj in (obj for obj in scene.objects if obj not in found and can_move(obj)):
-            if not _is_skinned(obj) and not (loose and loose.intersection(with_sources([obj]))):
+            if not has_armature_modifier(obj) and not (loose and loose.intersection(with_sources([obj]))):
                 probe = PointsProbe(obj)
                 promises.append(Promise(probe, probe.places, DISTANCE, max(bounds), list(judged)))
     return promises
-
-
-def _is_skinned(obj: Object) -> bool:
-    return any(modifier.type == "ARMATURE" for modifier in obj.modifiers)
 
 
 def _world_metrics(take: SceneTake) -> list[Metric]:
@@ -158,10 +154,7 @@ def _points_stay(take: SceneTake, metric: Metric) -> Iterator[Promise]:
             lengths = {
                 node.place.bone: float(node.points[1, 1])
                 for node in rig.nodes
-                if node.place.owner == obj.name
-                and node.place.bone
-                and len(node.points)
-                and not node.is_control
+                if node.place.owner == obj.name and node.is_body_bone
             }
             points = PointsProbe(obj, lengths)
             yield Promise(points, points.places, metric.quantity, bounds[obj.name])

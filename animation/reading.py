@@ -11,7 +11,7 @@ from bpy.types import FCurve, Object, Scene
 from ..core.checks import CannotRun
 from ..core.limits import MOST_FRAMES, MOST_SAMPLES
 from ..core.report import Notes
-from ..core.take import ABSENT, LOCATION, OTHER, SCALE, ChannelPath, Property, Take
+from ..core.take import ABSENT, OTHER, ChannelPath, Property, Take, is_rotation
 from . import originals, paths
 from .keyframes import LONG_CURVE, Keyframes, evaluate, scratch_curve
 from .layers import is_mixed_by_value, is_pose
@@ -165,7 +165,7 @@ class Reader:
             else:
                 kind = OTHER
         is_read = any(path in self._users.read_paths(owner) for owner in owners)
-        keeps_notation = kind not in (LOCATION, SCALE, OTHER) and (
+        keeps_notation = is_rotation(kind) and (
             is_read
             or any(
                 is_mixed_by_value(owner, kind) or curves_on(owner, paths.mode_path(path)) for owner in owners

@@ -94,6 +94,11 @@ def rest_size(obj: Any) -> float:
     return body_extent(heads, heads + (tails - heads) * shares[:, None])
 
 
+def has_armature_modifier(obj: Object) -> bool:
+    """Whether or not it is on, or has an armature."""
+    return any(modifier.type == "ARMATURE" for modifier in obj.modifiers)
+
+
 def first_armature_modifier(obj: Object) -> Any:
     modifiers: Any = obj.modifiers
     skinning = (found for found in modifiers if found.type in ("ARMATURE", "GREASE_PENCIL_ARMATURE"))

@@ -27,9 +27,13 @@ class SceneTake:
         return time_map(strip_of(self.owners[0], self.sources[0].channels) if self.owners else None)
 
     @property
+    def all_players(self) -> list[ID]:
+        return [owner for owners in self.players.values() for owner in owners]
+
+    @property
     def objects(self) -> list[Object]:
         """Those that Blender has to evaluate to show the take."""
-        players = [owner for owners in self.players.values() for owner in owners if isinstance(owner, Object)]
+        players = [owner for owner in self.all_players if isinstance(owner, Object)]
         return self.group.objects if self.group else players
 
     @property

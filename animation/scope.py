@@ -52,7 +52,7 @@ def scope_by_name(patterns: Patterns) -> Scope:
     curves = _all_curves(channels for channels in found if matches(channels.action.name, patterns.actions))
     if patterns.bones:
         for kept in curves.values():
-            kept -= {curve for curve in kept if not _is_named_bone(split_bone(curve.data_path)[0], patterns)}
+            kept -= {curve for curve in kept if not patterns.choose_bone(split_bone(curve.data_path)[0])}
     reason = (
         "The file has no action with keys" if patterns == Patterns() else "No curve matches the name patterns"
     )
@@ -63,10 +63,6 @@ def actions_with_originals(context: Context, scope: str) -> list[Action]:
     found = _every_channels() if scope == "ALL_ACTIONS" else _channels_under(selected_objects(context))
     actions = dict.fromkeys(channels.action for channels in found)
     return [action for action in actions if has_original(action) and not action.library]
-
-
-def _is_named_bone(bone: str, patterns: Patterns) -> bool:
-    return bool(bone) and matches(bone, patterns.bones)
 
 
 def works_on_bones(context: Context, scope: str) -> bool:

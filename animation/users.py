@@ -1,6 +1,5 @@
 """Find the data-blocks that play each set of curves."""
 
-import re
 from collections import defaultdict
 from collections.abc import Iterator
 from functools import cached_property
@@ -9,7 +8,7 @@ from typing import Any
 import bpy
 from bpy.types import ID, FCurve, NlaStrip, Object
 
-from .paths import ROTATIONS, join_bone, split_bone
+from .paths import ROTATIONS, join_bone, split_bone, without_component
 from .versions import Channels, channels_of
 
 
@@ -156,7 +155,7 @@ def _read_by(curve: Any, owner: ID) -> Iterator[tuple[ID, str]]:
 
 def _property_at(start: Any, path: str) -> tuple[ID, str]:
     """The owner and usual path of a property, which a driver may reach by index or through other blocks."""
-    path = re.sub(r"(\[\d+\]|\.[wxyz])$", "", path)
+    path = without_component(path)
     try:
         found = start.path_resolve(path, False)
         return found.id_data, found.path_from_id()

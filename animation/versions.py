@@ -51,7 +51,7 @@ class Channels:
         ):
             for slot in filter(same, copy.slots):
                 return Channels(copy, slot)
-        return add_slot(copy, self.slot.target_id_type, self.slot.name_display)
+        return _add_slot(copy, self.slot.target_id_type, self.slot.name_display)
 
     def _container(self, create: bool) -> Any:
         if not HAS_SLOTS:
@@ -74,13 +74,13 @@ def channels_of(user: Any) -> Channels | None:
     return Channels(user.action, user.action_slot if HAS_SLOTS else None)
 
 
-def add_slot(action: Action, id_type: Any, name: str) -> Channels:
+def _add_slot(action: Action, id_type: Any, name: str) -> Channels:
     return Channels(action, action.slots.new(id_type, name) if HAS_SLOTS else None)
 
 
-def new_channels(name: str, id_type: str = "OBJECT") -> Channels:
-    """A new action with one slot."""
-    return add_slot(bpy.data.actions.new(name), id_type, name)
+def new_channels(name: str) -> Channels:
+    """A new action with one slot, for an object."""
+    return _add_slot(bpy.data.actions.new(name), "OBJECT", name)
 
 
 def assign(owner: ID, channels: Channels | None) -> None:

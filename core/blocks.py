@@ -18,6 +18,11 @@ def in_blocks(samples: np.ndarray, vectors: int) -> Iterator[tuple[slice, np.nda
         yield slice(start, start + step), samples[start : start + step]
 
 
+def spread_samples(count: int, most: int) -> np.ndarray:
+    """Up to `most` of `count` samples, evenly spread, with the first and the last."""
+    return np.unique(np.linspace(0, count - 1, most).astype(np.intp))
+
+
 def batches(sizes: list[int]) -> Iterator[tuple[slice, float, float]]:
     """Consecutive items of bounded size, with the share of all work before and after them."""
     totals = np.append(0, np.cumsum(sizes))

@@ -50,7 +50,7 @@ class Method:
     is_bounded: bool = False  # a result that breaks a metric's bound is not kept
     for_capture: bool = True  # it has nothing to do on keys that were set by hand
     # Reading
-    rigs: str = "NONE"  # "ALL" reads objects with their skeletons, meshes and cameras
+    rigs: bool = False  # objects are read with their skeletons, meshes and cameras
     whole_poses: bool = False  # an action's other curves are one take, instead of one for each property
     keep_extremes: bool = False
     keep_markers: bool = False
@@ -86,7 +86,7 @@ def _simplify(settings: SimplifySettings) -> Method:
         fit,
         partial(bounding_metrics, settings=settings),
         is_bounded=settings.target == "ERROR",
-        rigs="ALL" if by_limb or settings.measure in ("AUTO", "WORLD") else "NONE",
+        rigs=by_limb or settings.measure in ("AUTO", "WORLD"),
         whole_poses=settings.key_times == "POSE",
         keep_extremes=settings.keep_extremes,
         keep_markers=settings.keep_markers,
@@ -118,7 +118,7 @@ def _capture_method(settings: CleanSettings, fit_take: Callable[[Problem, Take],
             describe_footings(list(footings.values()), request.notes)
         return edits
 
-    return Method(fit, reporting_metrics, rigs="ALL", footings=footings)
+    return Method(fit, reporting_metrics, rigs=True, footings=footings)
 
 
 def _clean(settings: CleanSettings) -> Method:

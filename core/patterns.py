@@ -15,8 +15,11 @@ class Patterns:
     actions: tuple[str, ...] = ()
 
     def choose(self, place: ChannelPath) -> bool:
-        is_bone_chosen = not self.bones or (bool(place.bone) and matches(place.bone, self.bones))
-        return is_bone_chosen and matches(place.owner, self.objects)
+        return self.choose_bone(place.bone) and matches(place.owner, self.objects)
+
+    def choose_bone(self, bone: str) -> bool:
+        """Bone patterns leave out what belongs to no bone, whose name is "", even if one is *."""
+        return not self.bones or (bool(bone) and matches(bone, self.bones))
 
 
 def matches(name: str, patterns: tuple[str, ...]) -> bool:

@@ -8,7 +8,16 @@ import numpy as np
 from .keys import BezierKeys
 
 LOCATION, SCALE, OTHER = "LOCATION", "SCALE", "OTHER"
-ABSENT = -1
+ABSENT = -1  # in place of a row, for a component that has no curve
+
+
+def is_rotation(kind: str) -> bool:
+    """Every other kind of property is a mode of `core.rotations`."""
+    return kind not in (LOCATION, SCALE, OTHER)
+
+
+def is_euler(kind: str) -> bool:
+    return sorted(kind) == list("XYZ")
 
 
 @dataclass(frozen=True)
@@ -37,7 +46,7 @@ class Property:
 
     @property
     def is_rotation(self) -> bool:
-        return self.kind not in (LOCATION, SCALE, OTHER)
+        return is_rotation(self.kind)
 
     @cached_property
     def keyed(self) -> np.ndarray:

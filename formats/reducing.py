@@ -100,11 +100,11 @@ class FittedClip:
         pipeline = self._pipeline = Pipeline(request.settings, self._notes)
         has_points = any(len(node.points) for node in clip.rig.nodes)
         problem = self._problem = pipeline.add(
-            take, clip.rig if pipeline.method.rigs != "NONE" and has_points else None
+            take, clip.rig if pipeline.method.rigs and has_points else None
         )
         world = next((metric.bound for metric in problem.metrics if isinstance(metric, WorldMetric)), None)
         self._bound = None
-        if pipeline.method.is_bounded and pipeline.method.rigs != "NONE":
+        if pipeline.method.is_bounded and pipeline.method.rigs:
             morphs, distance = morph_metrics(clip, problem.prepared.take, world, request.settings)
             problem.metrics.extend(morphs)
             # Closing a loop changes the take on purpose, before the bound applies.

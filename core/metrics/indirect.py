@@ -66,11 +66,11 @@ class MorphMetric(IndirectMetric):
         sizes = np.linalg.norm(morphs.offsets, axis=2)
         vertices = np.flatnonzero(sizes.any(axis=0))
         vertices = vertices[np.argsort(sizes.argmax(axis=0)[vertices], kind="stable")]
-        leaders, self._starts = np.unique(sizes.argmax(axis=0)[vertices], return_index=True)
-        slopes = np.maximum.reduceat(sizes[:, vertices], self._starts, axis=1) / bound
+        leaders, starts = np.unique(sizes.argmax(axis=0)[vertices], return_index=True)
+        slopes = np.maximum.reduceat(sizes[:, vertices], starts, axis=1) / bound
         super().__init__(take, morphs.rows, slopes, slopes > LEAST_OFFSET * slopes.max(axis=1, keepdims=True))
         self.bound, self.parts = bound, [take.property_of[row].place for row in morphs.rows[leaders].tolist()]
-        self._offsets = np.split(morphs.offsets[:, vertices] / np.float32(bound), self._starts[1:], axis=1)
+        self._offsets = np.split(morphs.offsets[:, vertices] / np.float32(bound), starts[1:], axis=1)
 
     def errors(self, values: np.ndarray, samples: np.ndarray, least: float = 0.0) -> np.ndarray:
         deviations = self._deviations(values, samples).astype(np.float32)

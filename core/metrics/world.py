@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..blocks import in_blocks
+from ..blocks import in_blocks, spread_samples
 from ..preprocess.contacts import find_contacts, largest_slide
 from ..skeleton.affine import ORIGIN, axis_lengths
 from ..skeleton.nodes import Node
@@ -75,7 +75,7 @@ class WorldMetric(Metric):
         self.couples_properties, self.is_costly = playback.is_linearised, playback.is_costly
         self._cache(whole=self._fits_in_memory)
 
-        survey = np.unique(np.linspace(0, count - 1, SURVEY_SAMPLES).astype(np.intp))
+        survey = spread_samples(count, SURVEY_SAMPLES)
         worlds = playback.source_worlds(survey)
         self.size = rig_size(nodes, worlds, max((camera.near.max() for camera in rig.cameras), default=0))
         self.bound = max_distance or DISTANCE_PER_SIZE * self.size

@@ -5,9 +5,10 @@ from scipy.ndimage import maximum_filter1d, minimum_filter1d
 
 from ..masks import padded, stretches
 from ..rotations import to_matrices, to_quaternions
+from ..take import is_rotation
 from .coupling import coupled_glitches, find_coupled, without_compensated
 from .glitches import LONGEST_GLITCH, bridged, score_glitches, score_jumps
-from .orientations import is_rotation, unrolled
+from .orientations import unrolled
 from .timeline import Timeline
 
 # A smaller change is the rounding of Blender's float32 values.

@@ -3,9 +3,10 @@
 import numpy as np
 
 from ..rotations import continuous, to_quaternions
+from ..take import is_rotation
 from .events import FLAT, find_holds
 from .glitches import bridged
-from .orientations import from_quaternions, is_rotation, turned, unrolled, without_false_wraps
+from .orientations import from_quaternions, turned, unrolled, without_false_wraps
 from .timeline import Timeline
 
 

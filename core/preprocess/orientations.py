@@ -8,10 +8,6 @@ import numpy as np
 from ..rotations import TURN, continuous
 
 
-def is_rotation(kind: str) -> bool:
-    return kind not in ("LOCATION", "SCALE", "OTHER")
-
-
 def unrolled(quaternions: np.ndarray) -> np.ndarray:
     """The running sum (3, ..., n) of the rotation vectors from each unit quaternion to the next.
 

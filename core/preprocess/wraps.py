@@ -6,7 +6,7 @@ import numpy as np
 
 from ..masks import stretches
 from ..rotations import continuous, to_quaternions
-from ..take import KeyRange, Take
+from ..take import KeyRange, Take, is_euler
 
 # Keys up to this many frames apart are samples of a motion. A turn between sparser ones is authored,
 SAMPLED_GAP = 3
@@ -24,7 +24,7 @@ def mended(mode: str, times: np.ndarray, values: np.ndarray, keys: np.ndarray) -
     Between two keys with a jump, Blender swings the long way round. The samples there are put on the
     straight line between the mended keys; all others keep their orientation.
     """
-    if sorted(mode) == list("XYZ") and np.abs(np.diff(values[:, keys])).max(initial=0) < SMALL_STEP:
+    if is_euler(mode) and np.abs(np.diff(values[:, keys])).max(initial=0) < SMALL_STEP:
         return values
     at_keys, jumping = _mended_keys(mode, times[keys], values[:, keys])
     if len(keys) == len(times):

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.linalg import solveh_banded
 
 from ..keys import LinearKeys
+from ..masks import stretches
 from ..progress import Work
 from .band import Band
 from .fit import Fit
@@ -84,7 +85,7 @@ def _find_holds(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """A mask (dimensions, steps) of holds and constant dimensions, and the samples at the holds' ends."""
     same = values[:, 1:] == values[:, :-1]
     held = same & same.all(axis=1, keepdims=True)
-    ends = np.flatnonzero(np.diff(same.all(axis=0), prepend=False, append=False)).reshape(-1, 2)
+    ends = stretches(same.all(axis=0))
     ends = ends[ends[:, 1] - ends[:, 0] >= SHORTEST_HOLD]
     for first, last in ends:
         held[:, first:last] = True

@@ -18,7 +18,7 @@ def find_limbs(nodes: list[Node], moves: np.ndarray | None = None) -> dict[int, 
     nodes = body_hierarchy(nodes)
     below = descendants(nodes)
     is_bone = np.array([node.armature != NO_NODE for node in nodes])
-    is_body = is_bone & [len(node.points) > 0 and not node.is_control for node in nodes]
+    is_body = np.array([node.is_body_bone for node in nodes])
     counted = is_body if is_body.any() else is_bone
     is_long = counted & ((below & counted).sum(axis=1) >= SHORTEST_LIMB)
     branches = np.bincount(

@@ -40,6 +40,11 @@ class Node:
     deforms: bool = False  # a bone that skin may follow
     is_control: bool = False  # a bone that only steers others; it is held loosely, and not reported
 
+    @property
+    def is_body_bone(self) -> bool:
+        """A bone that is measured and seen: neither a control nor a helper."""
+        return self.armature != NO_NODE and len(self.points) > 0 and not self.is_control
+
     @cached_property
     def rows(self) -> np.ndarray:
         """The rows of the take that animate this node."""
@@ -64,11 +69,7 @@ def body_hierarchy(nodes: list[Node]) -> list[Node]:
     A control rig parents its deforming bones to helpers. A helper stands for the deforming bone that rests
     where it does. Parents may come after their children in the result.
     """
-    body = [
-        i
-        for i, node in enumerate(nodes)
-        if node.armature != NO_NODE and len(node.points) and not node.is_control
-    ]
+    body = [index for index, node in enumerate(nodes) if node.is_body_bone]
     parents, is_body = [node.parent for node in nodes], set(body)
     rests = np.array([nodes[index].rest[:3] for index in body])
 

@@ -15,7 +15,7 @@ from ..reduction.handles import keys_of
 from ..reduction.polyline import ROUNDING_SHARE, linear_keys, through_samples
 from ..reduction.track import Track
 from ..settings import SimplifySettings
-from ..take import OTHER, ChannelPath, Property
+from ..take import OTHER, ChannelPath, Property, is_euler
 
 # Blender evaluates in float32. Its result is off by up to this many last places of the value,
 VALUE_PLACES = 6
@@ -102,7 +102,7 @@ class GroupFit:
         """Near gimbal lock two angles cancel only if both run straight between the frames."""
         transforms = [prop for prop in properties if prop.kind != OTHER]
         smooth_at = np.ones(len(self.channels.samples), bool)
-        for euler in (prop for prop in transforms if sorted(prop.kind) == list("XYZ")):
+        for euler in (prop for prop in transforms if is_euler(prop.kind)):
             middle = euler.gather(self._take.values)["XYZ".index(euler.kind[1]), self.channels.samples]
             smooth_at &= np.abs(np.cos(middle)) > GIMBAL_LOCK
         return smooth_at if transforms else None

@@ -63,7 +63,7 @@ def choose_insertions(
     member = ranges(leader[group], sizes[group])
     gains = np.array(
         [
-            np.bincount(offer, key_gains(keys, landscape, member, first[offer], samples[offer], last[offer]))
+            np.bincount(offer, _key_gains(keys, landscape, member, first[offer], samples[offer], last[offer]))
             for samples in tried
         ]
     )
@@ -91,7 +91,7 @@ def _allowed_inside(keys: JointKeys, piece: np.ndarray, samples: np.ndarray) -> 
     return allowed[allowed.searchsorted(origin + samples).clip(low + 1, high - 1)] - origin
 
 
-def key_gains(
+def _key_gains(
     keys: JointKeys,
     landscape: Landscape,
     block: np.ndarray,

@@ -97,12 +97,9 @@ class JointKeys:
         )
         return np.where(self.opens_piece[key], key, np.maximum(key - 1, 0)), inside
 
-    def spline_at(self, piece: np.ndarray, at: np.ndarray, end: np.ndarray | None = None) -> np.ndarray:
-        """The numbers (n, 3, dimensions) of keys at the times `at` that would leave these pieces as they are.
-
-        With `end`, the cubics go from the keys `piece` to those keys, and skip any between.
-        """
-        times, end = self.blocks.times, piece + 1 if end is None else end
+    def spline_at(self, piece: np.ndarray, at: np.ndarray) -> np.ndarray:
+        """The numbers (n, 3, dimensions) of keys at the times `at` that would not change these pieces."""
+        times, end = self.blocks.times, piece + 1
         start = times[self.sample[piece]]
         length = times[self.sample[end]] - start
         ends = np.concatenate([self.numbers[piece, VALUE:], self.numbers[end, :SLOPE_OUT]], axis=1)
@@ -118,12 +115,8 @@ class JointKeys:
 
     def with_keys_at(self, block: np.ndarray, sample: np.ndarray) -> "JointKeys":
         """With more keys inside its pieces. The curves stay as they are, apart from new straight steps."""
-        return self.joined(
-            block, sample, self.spline_at(self.piece_at(block, sample)[0], self.blocks.times[sample])
-        )
-
-    def joined(self, block: np.ndarray, sample: np.ndarray, numbers: np.ndarray) -> "JointKeys":
         blocks, no = self.blocks, np.zeros(len(block), bool)
+        numbers = self.spline_at(self.piece_at(block, sample)[0], blocks.times[sample])
         fixed = (blocks.held[block, :, sample] | (blocks.rows[block] == ABSENT))[:, None].repeat(3, axis=1)
         added = (block, sample, numbers, fixed, no, no)
         keys = JointKeys(blocks, *map(np.concatenate, zip(self._arrays, added, strict=True)))
