@@ -14,8 +14,9 @@ from ..core.metrics.units import Quantity
 from ..core.pipeline import Measurement
 from ..core.progress import Work, finish, within
 from .findings import BETWEEN_FRAMES, EARLIER_ERROR, Finding
+from .metric_promises import promises_of
 from .model_gaps import is_beyond_model, misplaces_points
-from .promises import MeshPromise, differences_of, promises_of
+from .promises import MeshPromise, differences_of
 from .relations import constraints_of
 from .scene_state import go_to, stretch_of
 from .scene_takes import SceneTake

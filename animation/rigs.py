@@ -1,6 +1,5 @@
-"""Describe a dependency group as a skeleton of arrays."""
+"""Describe a dependency group as a rig: its nodes, skins, cameras and driven values."""
 
-import typing
 from collections import defaultdict
 from dataclasses import replace
 from functools import partial
@@ -8,21 +7,22 @@ from itertools import compress
 from typing import Any
 
 import numpy as np
-from bpy.types import FCurve, Key, Object, PoseBone
+from bpy.types import FCurve, Key, Object
 
 from ..core.report import Notes
-from ..core.skeleton.nodes import NO_NODE, Node, Transform
+from ..core.skeleton.nodes import NO_NODE, Node
 from ..core.skeleton.rig import DrivenValue, Rig
 from ..core.skeleton.skin import Surface
-from ..core.take import ABSENT, ChannelPath, Property
+from ..core.take import ChannelPath
 from . import paths
 from .cameras import read_camera
 from .dependency_groups import DependencyGroup
 from .evaluation_copies import evaluate_copies
 from .influence import find_influence, rows_feeding, value_drivers
 from .layers import strips_show_through
+from .nodes import Rows, bone_node, object_node, read_transform
 from .reading import Reading, is_muted
-from .relations import Part, armature_of, bone_lengths, constraints_of, has_plain_motion, rest_size
+from .relations import Part, armature_of, bone_lengths, constraints_of, has_plain_motion
 from .skins import note_unmeasured, read_morphs, read_surface
 from .users import Users, played_by, strip_of, time_map
 from .versions import Channels
@@ -32,20 +32,20 @@ SIZING_VERTICES, STRAY_PERCENT = 5000, 0.2
 
 
 def build_rig(group: DependencyGroup, reading: Reading, users: Users, notes: Notes) -> Rig:
-    rows: dict[Channels | None, dict[tuple[str, int], int]] = defaultdict(dict)
+    rows: dict[Channels | None, Rows] = defaultdict(dict)
     for row, source in enumerate(reading.sources):
         if not is_muted(source.curve):
             rows[source.channels][source.curve.data_path, source.curve.array_index] = row
     nodes: list[Node] = []
     index: dict[Part, int] = {}
     for obj in group.objects:
-        parts = [((obj, ""), partial(_object_node, obj))]
+        parts = [((obj, ""), partial(object_node, obj))]
         if obj.pose:
             bones, lengths = (
                 sorted(obj.pose.bones, key=lambda bone: len(bone.parent_recursive)),
                 bone_lengths(obj),
             )
-            parts += [((obj, bone.name), partial(_bone_node, bone, lengths[bone.name])) for bone in bones]
+            parts += [((obj, bone.name), partial(bone_node, bone, lengths[bone.name])) for bone in bones]
         for part, describe in parts:
             node = describe(rows[group.roles.get(obj)], index)
             index[part] = len(nodes)
@@ -103,7 +103,7 @@ def _with_constraints(
             continue
         span = paths.usable_range(owner, curve.data_path)
         driven.append(DrivenValue(place, len(nodes), span, *_vertex_reach(owner, curve), (owner, curve)))
-        nodes.append(Node(place, NO_NODE, np.eye(4), _transform(None, place, {})))
+        nodes.append(Node(place, NO_NODE, np.eye(4), read_transform(None, place, {})))
         moves, constrained = np.c_[moves, feeding], np.append(constrained, True)
         curves.append(curve)
     if is_plain and not driven:
@@ -161,73 +161,3 @@ def _vertex_reach(owner: Any, curve: FCurve) -> tuple[float, float]:
     """For a driven shape key, how far it moves a vertex and how large its mesh is."""
     morphs = read_morphs(owner, {0: curve.data_path}) if isinstance(owner, Key) else None
     return (float(np.linalg.norm(morphs.offsets, axis=2).max()), morphs.size) if morphs else (0.0, 0.0)
-
-
-def _transform(
-    holder: Any, place: ChannelPath, rows: dict[tuple[str, int], int], prefix: str = ""
-) -> Transform:
-    def describe(name: str, kind: str) -> Property:
-        # Blender has no delta for axis and angle.
-        defaults = np.nan_to_num(
-            np.array(getattr(holder, prefix + name, paths.TRANSFORMS[name][1]), dtype=np.float64)
-        )
-        path = paths.join_bone(place.bone, prefix + name)
-        return Property(
-            place, kind, np.array([rows.get((path, i), ABSENT) for i in range(len(defaults))]), defaults
-        )
-
-    mode = getattr(holder, "rotation_mode", "XYZ")
-    return Transform(
-        describe("location", "LOCATION"),
-        describe(paths.rotation_name(mode), mode),
-        describe("scale", "SCALE"),
-    )
-
-
-def _changes_anything(delta: Transform) -> bool:
-    names = "location", paths.rotation_name(delta.rotation.kind), "scale"
-    return any(
-        len(prop.keyed) or tuple(prop.defaults) != paths.TRANSFORMS[name][1]
-        for name, prop in zip(names, vars(delta).values(), strict=True)
-    )
-
-
-def _object_node(obj: Object, rows: dict[tuple[str, int], int], index: dict[Part, int]) -> Node:
-    place, parent, offset = ChannelPath(obj.name), NO_NODE, np.eye(4)
-    if obj.parent:
-        parent, offset = index[obj.parent, ""], np.array(obj.matrix_parent_inverse)
-        if obj.parent_type == "BONE" and (obj.parent, obj.parent_bone) in index and obj.parent_bone:
-            parent = index[obj.parent, obj.parent_bone]
-            offset[1, 3] += obj.parent.pose.bones[obj.parent_bone].bone.length  # it hangs from the tail
-    delta = _transform(obj, place, rows, "delta_")
-    points = np.unique(np.vstack([np.zeros(3), np.array(obj.bound_box)]), axis=0)
-    return Node(
-        place,
-        parent,
-        offset,
-        _transform(obj, place, rows),
-        delta if _changes_anything(delta) else None,
-        points=points[:0] if obj.pose and obj.pose.bones else points,
-        size=rest_size(obj),
-    )
-
-
-def _bone_node(
-    pose_bone: PoseBone, length: float, rows: dict[tuple[str, int], int], index: dict[Part, int]
-) -> Node:
-    obj, bone = typing.cast(Object, pose_bone.id_data), pose_bone.bone
-    place, rest = ChannelPath(obj.name, bone.name), np.array(bone.matrix_local)
-    return Node(
-        place,
-        index[obj, bone.parent.name if bone.parent else ""],
-        np.array(bone.parent.matrix_local.inverted()) @ rest if bone.parent else rest,
-        _transform(pose_bone, place, rows),
-        armature=index[obj, ""],
-        connected=bone.use_connect,
-        inherit_rotation=bone.use_inherit_rotation,
-        inherit_scale=bone.inherit_scale,
-        local_location=bone.use_local_location,
-        rest=rest,
-        points=np.array([[0, 0, 0], [0, length, 0]]),
-        deforms=bone.use_deform,
-    )

@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 
 from keyspline.animation.findings import Finding
-from keyspline.animation.promises import PROMISES, Promise
+from keyspline.animation.metric_promises import PROMISES
+from keyspline.animation.promises import Promise
 from keyspline.animation.snapshots import PropertyProbe
 from keyspline.core.checks import CannotRun
 from keyspline.core.metrics.base import Metric
