@@ -17,9 +17,9 @@ from .skins import positions_of
 
 # In metres: everything from this depth on counts, even in an empty scene.
 USUAL_DEPTH = 2.0
-# The scene is looked at on no more than this many frames, with this many rays along each side of the
+# The scene is surveyed on no more than this many frames, with this many rays along each side of the
 # picture, and this many vertices of each near object.
-MOST_LOOKS, RAYS, MOST_VERTICES = 300, 4, 2000
+MOST_SURVEYED_FRAMES, RAYS, MOST_VERTICES = 300, 4, 2000
 _SHAPES = ("MESH", "CURVE", "SURFACE", "FONT", "META")
 
 
@@ -71,11 +71,11 @@ def read_camera(obj: Any, rows: dict[str, int], index: dict[Part, int], times: n
         blurs=data.dof.use_dof,
         focus_node=index[focus] if focus else NO_NODE,
     )
-    looks = np.unique(times[:: -(-len(times) // MOST_LOOKS)])
+    surveyed = np.unique(times[:: -(-len(times) // MOST_SURVEYED_FRAMES)])
     shapes = _Shapes(scene, obj)
     states, near = [], []
     with playing(scene, [obj]):
-        for time in looks.tolist():
+        for time in surveyed.tolist():
             if shapes.objects or data.animation_data or focus:
                 go_to(scene, time)
             states.append(shown_state(obj))
@@ -84,8 +84,8 @@ def read_camera(obj: Any, rows: dict[str, int], index: dict[Part, int], times: n
             near.append(max(shapes.nearest(camera, states[-1], depth), min(data.clip_start, depth), 1e-3))
     return replace(
         camera,
-        settings=np.array([np.interp(times, looks, row) for row in np.transpose(states)]),
-        near=np.interp(times, looks, minimum_filter1d(near, 3)),
+        settings=np.array([np.interp(times, surveyed, row) for row in np.transpose(states)]),
+        near=np.interp(times, surveyed, minimum_filter1d(near, 3)),
     )
 
 

@@ -115,7 +115,7 @@ class LastCheck:
         ]
 
     def _shows_earlier_results(self, takes: list[SceneTake], users: Users) -> bool:
-        """Whether curves play a part that have a kept original, and that this run does not start from it."""
+        """Whether the scene plays curves that have a kept original which this run does not start from."""
         owners = {*self._objects, *users.read_by_drivers()}
         owners |= {owner for take in self._takes for owner in take.all_players}
         restarted = {source.curve for take in takes for source in take.sources if source.original}

@@ -72,7 +72,7 @@ def pointers_of(obj: Object) -> Iterator[tuple[str, Any, str, str]]:
 
 
 def bone_lengths(armature: Any) -> dict[str, float]:
-    """By name, and mended where an importer has made them up."""
+    """By name, and corrected where an importer has made them up."""
     bones = armature.data.bones
     numbers = {bone.name: number for number, bone in enumerate(bones)}
     lengths = plausible_lengths(

@@ -36,7 +36,7 @@ Layouts = dict[bytes, tuple[np.ndarray, np.ndarray]]
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """What to note while reading."""
+    """Which keys may be replaced, and what else the method needs to know of them."""
 
     selected_keys_only: bool = False
     keep_extremes: bool = False
@@ -48,7 +48,7 @@ class Source:
     channels: Channels
     curve: FCurve
     editable: bool
-    remembered: Keyframes | None  # its keys as they were, unless they are too many to hold
+    cached_keys: Keyframes | None  # its keys as they were, unless they are too many to hold
     discrete: bool = False
     original: FCurve | None = None  # the kept dense curve to start from
     key_count: int = 0
@@ -57,7 +57,7 @@ class Source:
     steps: list[Keyframes] = field(default_factory=list)  # stepped key ranges, without repeated values
 
     def current(self) -> Keyframes:
-        return self.remembered or Keyframes.of(self.curve)
+        return self.cached_keys or Keyframes.of(self.curve)
 
     def keyframes(self, current: Keyframes, selected_keys_only: bool) -> Keyframes:
         """The keys to fit: the kept original if there is one, or else `current`.

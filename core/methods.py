@@ -48,7 +48,7 @@ class Method:
     fit: Callable[[FitRequest], Work[Edits]]
     metrics: Callable[[Take, Rig | None, SizeOf], list[Metric]] = lambda take, *_: plain_metrics(take)
     is_bounded: bool = False  # a result that breaks a metric's bound is not kept
-    for_capture: bool = True  # it has nothing to do on keys that were set by hand
+    for_capture: bool = True  # it is for dense keys, and skips a file's sparse ones
     # Reading
     rigs: bool = False  # objects are read with their skeletons, meshes and cameras
     whole_poses: bool = False  # an action's other curves are one take, instead of one for each property

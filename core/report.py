@@ -13,6 +13,7 @@ if TYPE_CHECKING:  # it imports SciPy, which enabling the add-on must not
     from .metrics.base import Contacts
 
 NAMES_SHOWN = 3
+# This share of the errors, the largest ones, is kept to give percentiles.
 TAIL_SHARE = 0.1
 
 

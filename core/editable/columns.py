@@ -59,7 +59,7 @@ def segment_costs(limbs: Limbs) -> SegmentCosts:
             projected = np.einsum("jk,kcf->jcf", _orthonormaliser(size), moments)
             residual -= np.add.reduceat(np.einsum("jcf,jcf->cf", projected, projected), starts)
         crosses = forced_before[:, size - 1 : -1] > forced_before[:, 1 : count - size + 2]
-        # A cubic absorbs four samples, which would flatter short segments and so low frame rates.
+        # A cubic takes four degrees of freedom. Uncorrected, that favours short segments and low frame rates.
         total = (
             np.maximum(residual, 0)
             * (size > 4)

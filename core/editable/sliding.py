@@ -42,7 +42,7 @@ def slide_columns(limbs: Limbs, keyed: np.ndarray, error_price: float, gap: int)
                     np.where(after - here - step >= gap, here + step, here),
                 ]
             )
-            # Each trial answers for the samples that are nearer to it than to the next.
+            # Each trial is scored on the samples that are nearer to it than to the next.
             regions = np.append(0, (here[1:] + here[:-1]) // 2)
             costs = [np.add.reduceat(errors, regions) + prices[here]]
             for option in options[1:]:

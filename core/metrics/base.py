@@ -50,10 +50,10 @@ class Metric(ABC):
     couples_properties = False
     sees_rig = False  # its parts are placed by a skeleton, and it has `pops`
     bounds_each_curve = False  # no curve leaves its tolerance, which can then be drawn as a band
-    is_costly = False  # `residuals` needs Blender, so a solver goes by the Jacobian; it has `steers`
+    is_costly = False  # `residuals` needs Blender, so a solver goes by the Jacobian; it has `proxies`
     # Where `errors` measures more than the residuals, as all vertices of a mesh: which residuals stand in
     # for each part (parts, residuals). A solver holds those tighter wherever the part's error is too large.
-    steers: np.ndarray | None = None
+    proxies: np.ndarray | None = None
     rounding = 0.0  # of Blender's own arithmetic, in units of the bound
 
     def __init__(self, take: Take) -> None:

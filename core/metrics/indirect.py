@@ -23,12 +23,12 @@ LEAST_OFFSET = 0.01
 
 
 class IndirectMetric(Metric):
-    """Its errors are exact. Its residuals only steer: one for each curve, times its largest effect."""
+    """Its errors are exact. Its residuals are only proxies: one for each curve, times its largest effect."""
 
     def __init__(self, take: Take, rows: np.ndarray, slopes: np.ndarray, moves: np.ndarray) -> None:
         """`slopes` (rows, parts) are the largest errors that a unit of each curve causes."""
         super().__init__(take)
-        self.rows, self._slopes, self.moves, self.steers = rows, slopes, moves, moves.T
+        self.rows, self._slopes, self.moves, self.proxies = rows, slopes, moves, moves.T
         self._steepest = slopes.max(axis=1, keepdims=True)
         self.share = float(
             np.clip((slopes > 0).sum(axis=0).max(initial=1) ** -0.5, LEAST_SHARE, LARGEST_SHARE)

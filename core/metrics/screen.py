@@ -37,7 +37,7 @@ class ScreenMetric(Metric):
         moving[seen_settings(camera)] = 1
         self.rows, self.parts = np.flatnonzero(moving), [playback.rig.nodes[camera.node].place]
         self.moves = np.ones((len(self.rows), 1), bool)
-        self.steers = np.ones((1, len(self.part_of)), bool)
+        self.proxies = np.ones((1, len(self.part_of)), bool)
         self.couples_properties, self.is_costly = playback.is_linearised, playback.is_costly
 
     @property

@@ -89,7 +89,7 @@ class WorldMetric(Metric):
         self.parts = [nodes[index].place for index in self._points.nodes]
         self._slack = np.where([nodes[index].is_control for index in self._points.node], CONTROL_SLACK, 1.0)
         if self._regions or self.is_costly:
-            self.steers = self.part_of == np.arange(len(self.parts))[:, None]
+            self.proxies = self.part_of == np.arange(len(self.parts))[:, None]
 
         self.rows = np.flatnonzero(playback.moves.any(axis=1))
         self.moves = playback.moves[np.ix_(self.rows, self._points.nodes)]

@@ -6,7 +6,7 @@ from ..rotations import continuous, to_quaternions
 from ..take import is_rotation
 from .events import FLAT, find_holds
 from .glitches import bridged
-from .orientations import from_quaternions, turned, unrolled, without_false_wraps
+from .orientations import nearest_notation, turned, unrolled, without_false_wraps
 from .timeline import Timeline
 
 
@@ -93,7 +93,7 @@ class FilterCurves:
             result = _with_held(result, to_quaternions("QUATERNION", self._values), self._held)
             unit = np.abs(np.linalg.norm(self._values, axis=0) - 1) < 1e-6
             return np.where((unchanged | self._held.all(axis=0)) & unit, self._values, result)
-        result = from_quaternions(self._kind, result, self._values)
+        result = nearest_notation(self._kind, result, self._values)
         # Part of an axis cannot be held without changing the axis's length.
         held = self._held.all(axis=0) if self._kind == "AXIS_ANGLE" else self._held
         flat = self._held.all(axis=1, keepdims=True)

@@ -30,7 +30,7 @@ def turned(quaternions: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     return _product(quaternions, np.concatenate([[np.cos(angles / 2)], vectors * np.sinc(angles / TURN) / 2]))
 
 
-def from_quaternions(mode: str, quaternions: np.ndarray, near: np.ndarray) -> np.ndarray:
+def nearest_notation(mode: str, quaternions: np.ndarray, near: np.ndarray) -> np.ndarray:
     """Euler angles or axis and angle for unit quaternions (4, n), in the notation nearest to `near`."""
     if mode == "AXIS_ANGLE":
         sines = np.linalg.norm(quaternions[1:], axis=0)

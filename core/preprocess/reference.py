@@ -6,7 +6,7 @@ import numpy as np
 
 from ..rotations import TURN
 from ..take import ABSENT, LOCATION, Property, Take
-from .wraps import mended
+from .wraps import without_wraps
 
 # Changes below this are float32 rounding, in values of about one.
 ROUNDING = 1e-5
@@ -58,7 +58,7 @@ def _continuous_values(take: Take, rotation: Property) -> np.ndarray | None:
     fixed = ~np.isin(rotation.rows, editable)
     for key_range in take.curves[editable[0]].ranges:
         inside = slice(key_range.samples[0], key_range.samples[-1] + 1)
-        unwrapped = mended(
+        unwrapped = without_wraps(
             rotation.kind, take.times[inside], source[:, inside], key_range.keys - inside.start
         )
         # Where at most the sign changes, keep the exact source values rather than normalised ones.

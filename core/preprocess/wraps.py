@@ -1,4 +1,4 @@
-"""Tell a jump in a rotation's notation from a fast turn, and mend the jumps at any key rate."""
+"""Tell a jump in a rotation's notation from a fast turn, and remove the jumps at any key rate."""
 
 from dataclasses import replace
 
@@ -12,21 +12,21 @@ from ..take import KeyRange, Take, is_euler
 SAMPLED_GAP = 3
 # unless there are this many of them, and no gap is this many times the usual one. All empirical.
 FEWEST_EVEN_KEYS, EVEN_GAPS = 12, 1.6
-# A step that mending shortens by more than this, in radians or quaternion units, was a jump.
+# A step that unwrapping shortens by more than this, in radians or quaternion units, was a jump.
 LEAST_JUMP = 0.2
 # No other notation of Euler angles is nearer than a step below this, in radians.
 SMALL_STEP = 1.0
 
 
-def mended(mode: str, times: np.ndarray, values: np.ndarray, keys: np.ndarray) -> np.ndarray:
+def without_wraps(mode: str, times: np.ndarray, values: np.ndarray, keys: np.ndarray) -> np.ndarray:
     """The rotation (components, samples) without sign flips and wraps. `keys` are indices of samples.
 
     Between two keys with a jump, Blender swings the long way round. The samples there are put on the
-    straight line between the mended keys; all others keep their orientation.
+    straight line between the unwrapped keys; all others keep their orientation.
     """
     if is_euler(mode) and np.abs(np.diff(values[:, keys])).max(initial=0) < SMALL_STEP:
         return values
-    at_keys, jumping = _mended_keys(mode, times[keys], values[:, keys])
+    at_keys, jumping = _unwrapped_keys(mode, times[keys], values[:, keys])
     if len(keys) == len(times):
         return at_keys
     jumps = np.repeat(jumping, np.diff(keys))
@@ -44,7 +44,7 @@ def cut_at_jumps(take: Take) -> Take:
         for row in rotation.keyed:
             ranges = []
             for part in curves[row].ranges:
-                _, jumping = _mended_keys(rotation.kind, take.times[part.keys], values[:, part.keys])
+                _, jumping = _unwrapped_keys(rotation.kind, take.times[part.keys], values[:, part.keys])
                 ranges += [_piece(part, *ends) for ends in stretches(~jumping)] if jumping.any() else [part]
             curves[row] = replace(curves[row], ranges=tuple(ranges))
     return replace(take, curves=tuple(curves))
@@ -61,7 +61,7 @@ def _piece(part: KeyRange, first: int, last: int) -> KeyRange:
     )
 
 
-def _mended_keys(mode: str, times: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _unwrapped_keys(mode: str, times: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Continuous values for keys (components, keys), and which steps between them were jumps."""
     gaps = np.diff(times)
     is_even = len(times) >= FEWEST_EVEN_KEYS and gaps.max() <= EVEN_GAPS * np.median(gaps)

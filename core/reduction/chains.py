@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from .band import PackedBand
-from .normal_equations import Unknowns, solve, sum_products
+from .normal_equations import ChainUnknowns, solve, sum_products
 from .segments import hermite_basis
 
 # These constants are empirical.
@@ -52,7 +52,7 @@ def _fit_batch(packed: PackedBand, chains: Chains, reweightings: int) -> tuple[n
     # From here on each dimension of a chain is a problem of its own.
     keys = chains.keys.repeat(dimensions, axis=0)
     system, counts = _scaled_system(packed, keys)
-    unknowns = Unknowns.of(chains.pins.reshape(4, -1, pieces), chains.broken.repeat(dimensions, axis=0))
+    unknowns = ChainUnknowns.of(chains.pins.reshape(4, -1, pieces), chains.broken.repeat(dimensions, axis=0))
     best, error = np.empty((4, len(keys), pieces)), np.empty(len(keys))
     active, weights = np.arange(len(keys)), None
     for round_ in range(reweightings + 1):

@@ -19,7 +19,7 @@ RIDGES = (0.0, 1e-12, 1e-6, 1.0)
 
 
 @dataclass(frozen=True)
-class Unknowns:
+class ChainUnknowns:
     """Which end values and slopes of each piece are solved for, as arrays (4, chains, pieces)."""
 
     known: np.ndarray  # zero where a number is free
@@ -27,7 +27,7 @@ class Unknowns:
     rank: np.ndarray  # index among its chain's unknowns, from one; equal where two pieces share one
 
     @classmethod
-    def of(cls, pins: np.ndarray, broken: np.ndarray) -> "Unknowns":
+    def of(cls, pins: np.ndarray, broken: np.ndarray) -> "ChainUnknowns":
         """A pin of NaN is free. Each chain's first value must be pinned."""
         free = np.isnan(pins)
         new = free[_BANDED_ORDER].transpose(1, 2, 0).copy()
@@ -38,8 +38,10 @@ class Unknowns:
         np.copyto(rank[START_SLOPE, :, 1:], rank[END_SLOPE, :, :-1], where=~broken)
         return cls(np.where(free, 0, pins), free, rank)
 
-    def __getitem__(self, chains: np.ndarray) -> "Unknowns":
-        return Unknowns(*(array.compress(chains, axis=1) for array in (self.known, self.free, self.rank)))
+    def __getitem__(self, chains: np.ndarray) -> "ChainUnknowns":
+        return ChainUnknowns(
+            *(array.compress(chains, axis=1) for array in (self.known, self.free, self.rank))
+        )
 
 
 def sum_products(system: np.ndarray, weights: np.ndarray | None, starts: np.ndarray) -> np.ndarray:
@@ -55,7 +57,7 @@ def sum_products(system: np.ndarray, weights: np.ndarray | None, starts: np.ndar
     return np.add.reduceat(products, starts, axis=1)
 
 
-def solve(sums: np.ndarray, unknowns: Unknowns) -> np.ndarray:
+def solve(sums: np.ndarray, unknowns: ChainUnknowns) -> np.ndarray:
     """The end values and slopes (4, chains, pieces), from the result of `sum_products`."""
     counts = unknowns.rank[END_VALUE, :, -1]
     totals = counts.cumsum()

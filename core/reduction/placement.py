@@ -11,7 +11,7 @@ from .automatic import place_automatic
 from .band import PackedBand, halfway_band, join_bands, pack_band
 from .filling import fill_spans
 from .segments import END_SLOPE, END_VALUE, START_SLOPE, START_VALUE, Segments, join_segments, ranges
-from .stack import Stack, end_to_end
+from .stack import TrackStack, end_to_end
 from .track import Style
 
 # Values searched together. Empirical: more take more memory, fewer take more NumPy calls.
@@ -19,8 +19,10 @@ CHUNK_VALUES = 1 << 18
 
 
 @dataclass(frozen=True)
-class Request:
-    stack: Stack
+class SpanRequest:
+    """Some spans of a stack, to be filled with keys."""
+
+    stack: TrackStack
     spans: Segments
     second_derivatives: np.ndarray | None = None  # of a C2 spline to join; see place_automatic
 
@@ -36,7 +38,7 @@ class _Part:
     second_derivatives: np.ndarray | None
 
 
-def place_keys(requests: list[Request], style: Style) -> Work[list[Segments]]:
+def place_keys(requests: list[SpanRequest], style: Style) -> Work[list[Segments]]:
     """The pieces that fill each request's spans."""
     found: list[list[Segments]] = [[] for _ in requests]
     wanted = []
@@ -75,7 +77,7 @@ def _size(spans: Segments) -> np.ndarray:
     return (spans.last - spans.first + 1) * spans.ends.shape[2]
 
 
-def _needs_no_fit(request: Request) -> np.ndarray:
+def _needs_no_fit(request: SpanRequest) -> np.ndarray:
     """Single steps and exact holds."""
     spans, values = request.spans, end_to_end(request.stack.values)
     moves = np.append(0, np.cumsum((values[:, 1:] != values[:, :-1]).any(axis=0)))
@@ -85,7 +87,7 @@ def _needs_no_fit(request: Request) -> np.ndarray:
     return spans.are_steps | (level & (moves[spans.first] == moves[spans.last]))
 
 
-def _chunks(requests: list[Request], wanted: list[Segments]) -> Iterator[list[_Part]]:
+def _chunks(requests: list[SpanRequest], wanted: list[Segments]) -> Iterator[list[_Part]]:
     waiting: dict[tuple[int, bool], list[_Part]] = defaultdict(list)
     sizes: dict[tuple[int, bool], int] = defaultdict(int)
     for index, spans in enumerate(wanted):
@@ -101,7 +103,7 @@ def _chunks(requests: list[Request], wanted: list[Segments]) -> Iterator[list[_P
     yield from waiting.values()
 
 
-def _copy_out(index: int, request: Request, spans: Segments) -> _Part:
+def _copy_out(index: int, request: SpanRequest, spans: Segments) -> _Part:
     counts = spans.last - spans.first + 1
     samples, first = ranges(spans.first, counts), np.cumsum(counts) - counts
     stack, smooth_at = request.stack, request.stack.smooth_at
@@ -122,7 +124,7 @@ def _copy_out(index: int, request: Request, spans: Segments) -> _Part:
     )
 
 
-def _with_straight_steps(request: Request, pieces: Segments, style: Style) -> Segments:
+def _with_straight_steps(request: SpanRequest, pieces: Segments, style: Style) -> Segments:
     times, spans = request.stack.times, request.spans
     # Under automatic handles a step inside a span is a piece of its C2 spline like any other.
     whole = spans[spans.containing(pieces.first)] if style.handles == "AUTO" else pieces

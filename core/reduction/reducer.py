@@ -8,11 +8,11 @@ from ..progress import Work, within
 from .band import Band, halfway_band
 from .features import Features, band_without_overshoot, find_features
 from .fit import Fit
-from .placement import Request, place_keys
+from .placement import SpanRequest, place_keys
 from .rests import level_rests
 from .segments import Segments
 from .spans import cut_into_spans
-from .stack import Stack, stack_up
+from .stack import TrackStack, stack_up
 from .track import Style, Track
 
 # The share of a curve's keys that breaking the handles at its corners must save. Empirical: it trades keys
@@ -50,12 +50,14 @@ def reduce_tracks(tracks: list[Track], bands: list[Band], style: Style) -> Work[
     return [fits[number].with_unit_keys(style) for number in range(len(tracks))]
 
 
-def _fit_stacks(stacks: dict[Stack, Features], style: Style) -> Work[dict[int, Fit]]:
+def _fit_stacks(stacks: dict[TrackStack, Features], style: Style) -> Work[dict[int, Fit]]:
     fits: dict[int, Fit] = {}
     start, end = 0.0, FIRST_PASS_SHARE
     while stacks:
         requests = [
-            Request(_without_overshoot(stack, features.held), cut_into_spans(stack, features, style.handles))
+            SpanRequest(
+                _without_overshoot(stack, features.held), cut_into_spans(stack, features, style.handles)
+            )
             for stack, features in stacks.items()
         ]
         placed = yield from within(place_keys(requests, style), start, end)
@@ -89,11 +91,11 @@ def still_fit(track: Track, band: Band) -> Fit | None:
     return Fit(track, None, piece, piece)
 
 
-def _without_overshoot(stack: Stack, held: np.ndarray) -> Stack:
+def _without_overshoot(stack: TrackStack, held: np.ndarray) -> TrackStack:
     return replace(stack, band=band_without_overshoot(stack.values, stack.band, held))
 
 
-def steps_outside_band(stack: Stack, fits: list[Fit]) -> np.ndarray:
+def steps_outside_band(stack: TrackStack, fits: list[Fit]) -> np.ndarray:
     """A mask (tracks, steps) of where C2 splines leave the band, ignoring spans of a single step."""
     times = stack.times
     on, between = (

@@ -9,10 +9,10 @@ from .automatic import second_derivatives_on_keys
 from .band import Band
 from .features import band_without_overshoot
 from .fit import Fit
-from .placement import Request, place_keys
+from .placement import SpanRequest, place_keys
 from .reducer import FIRST_PASS_SHARE, reduce_tracks, steps_outside_band
 from .segments import END_VALUE, START_VALUE
-from .stack import Stack
+from .stack import TrackStack
 from .track import Style
 
 
@@ -48,7 +48,7 @@ def refit_locally(
     return list(refitted.values())
 
 
-def _request(fit: Fit, band: Band, violated: np.ndarray, style: Style) -> Request:
+def _request(fit: Fit, band: Band, violated: np.ndarray, style: Style) -> SpanRequest:
     assert fit.held is not None
     track, windows = fit.track, fit.spans_around(violated, style)
     # A window's ends come from the old fit, which need not lie in the new band.
@@ -58,10 +58,10 @@ def _request(fit: Fit, band: Band, violated: np.ndarray, style: Style) -> Reques
     second_derivatives = (
         second_derivatives_on_keys(track.times, fit.spans, fit.pieces) if style.handles == "AUTO" else None
     )
-    return Request(Stack.of([0], [track], [band]), windows, second_derivatives)
+    return SpanRequest(TrackStack.of([0], [track], [band]), windows, second_derivatives)
 
 
-def _missing_corners(fit: Fit, request: Request) -> np.ndarray:
+def _missing_corners(fit: Fit, request: SpanRequest) -> np.ndarray:
     """A mask of the keys beside which a refitted C2 spline still leaves the band, within its windows."""
     steps, windows = np.flatnonzero(steps_outside_band(request.stack, [fit])), request.spans
     window = windows.containing(steps)

@@ -5,14 +5,14 @@ import numpy as np
 from ..masks import padded
 from .features import Features
 from .segments import Segments
-from .stack import Stack, end_to_end
+from .stack import TrackStack, end_to_end
 
 # Bounds the solver's memory: a span with more values is split evenly, unless it has at most NEVER_CUT
 # steps. Empirical: each split forces a key.
 MOST_VALUES_IN_A_SPAN, NEVER_CUT = 1 << 16, 256
 
 
-def cut_into_spans(stack: Stack, features: Features, handles: str) -> Segments:
+def cut_into_spans(stack: TrackStack, features: Features, handles: str) -> Segments:
     """Spans that start and end on the source's values, smoothly except at corners."""
     times, values = stack.times, end_to_end(stack.values)
     anchored = np.logical_or.reduce(features.corners)

@@ -16,7 +16,7 @@ STACK_VALUES = 1 << 16
 
 
 @dataclass(frozen=True, eq=False)
-class Stack:
+class TrackStack:
     """Arrays are (dimensions, tracks, samples). Segments index the tracks as if they were concatenated."""
 
     numbers: list[int]  # the index of each of its tracks in the caller's list
@@ -25,7 +25,7 @@ class Stack:
     band: Band
 
     @classmethod
-    def of(cls, numbers: list[int], tracks: list[Track], bands: list[Band]) -> "Stack":
+    def of(cls, numbers: list[int], tracks: list[Track], bands: list[Band]) -> "TrackStack":
         def stacked(arrays: list[np.ndarray]) -> np.ndarray:
             joined = arrays[0][:, None] if len(arrays) == 1 else np.stack(arrays, axis=1)
             return np.ascontiguousarray(joined, np.float64)
@@ -44,9 +44,9 @@ class Stack:
         masks = [track.smooth_at for track in self.tracks]
         return None if masks[0] is None else np.array(masks)
 
-    def __getitem__(self, which: np.ndarray) -> "Stack":
+    def __getitem__(self, which: np.ndarray) -> "TrackStack":
         """Some of the tracks, by index."""
-        return Stack(
+        return TrackStack(
             [self.numbers[index] for index in which],
             [self.tracks[index] for index in which],
             self.values.take(which, axis=1),
@@ -66,7 +66,7 @@ def end_to_end(array: np.ndarray) -> np.ndarray:
     return array.reshape(len(array), -1)
 
 
-def stack_up(numbers: Iterable[int], tracks: list[Track], bands: list[Band]) -> list[Stack]:
+def stack_up(numbers: Iterable[int], tracks: list[Track], bands: list[Band]) -> list[TrackStack]:
     """Group the tracks with these indices into stacks of equal times and dimensions."""
     alike: dict[Hashable, list[int]] = defaultdict(list)
     for number in numbers:
@@ -76,6 +76,7 @@ def stack_up(numbers: Iterable[int], tracks: list[Track], bands: list[Band]) -> 
     for group in alike.values():
         height = max(1, STACK_VALUES // tracks[group[0]].values.size)
         stacks += [
-            Stack.of(group[start : start + height], tracks, bands) for start in range(0, len(group), height)
+            TrackStack.of(group[start : start + height], tracks, bands)
+            for start in range(0, len(group), height)
         ]
     return stacks

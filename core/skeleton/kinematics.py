@@ -12,6 +12,7 @@ from .nodes import NO_NODE, Node, Transform
 LEAST_SCALE = 1e-9
 # The step of the finite differences that give slopes.
 NUDGE = 1e-5
+# Up to this many frames, a whole level of the hierarchy is composed at once.
 FEW_FRAMES = 300
 
 
@@ -43,9 +44,10 @@ def world_matrices(nodes: list[Node], values: np.ndarray) -> np.ndarray:
 def motions(
     nodes: list[Node], values: np.ndarray, worlds: np.ndarray, constrained: bool = False
 ) -> np.ndarray:
-    """Per unit of each curve, the map from a point below it to that point's change.
+    """(curves, 3, 4, frames): the affine map from a point below each curve's node to its derivative.
 
-    If the worlds are `constrained`, it is that of the curve's node before its own constraints.
+    `worlds` must come from the same `values`. If they are `constrained`, the map is that of the node before
+    its own constraints.
     """
     result = np.zeros((len(values), *worlds.shape[1:]), np.float32)
     owners = np.repeat(np.arange(len(nodes)), [len(node.rows) for node in nodes])

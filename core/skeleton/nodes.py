@@ -1,4 +1,4 @@
-"""What a skeleton is made of."""
+"""The nodes of a skeleton, objects and bones alike, and their hierarchy."""
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -35,7 +35,7 @@ class Node:
     local_location: bool = True
     rest: np.ndarray = field(default_factory=lambda: np.eye(4))  # for a bone, in its armature's space
     points: np.ndarray = field(default_factory=lambda: np.empty((0, 3)))  # measured, in its local space
-    aims: bool = False  # its direction is measured too, as for a camera
+    aims: bool = False  # its direction is measured too, as for a file's camera, which has no ScreenMetric
     size: float = 0.0  # of an object at rest, in its local space
     deforms: bool = False  # a bone that skin may follow
     is_control: bool = False  # a bone that only steers others; it is held loosely, and not reported
@@ -64,7 +64,7 @@ def descendants(nodes: list[Node]) -> np.ndarray:
 
 
 def body_hierarchy(nodes: list[Node]) -> list[Node]:
-    """The nodes, with each bone of the body parented to the one that it hangs from to the eye.
+    """The nodes, with each bone of the body parented to the one that it appears to hang from.
 
     A control rig parents its deforming bones to helpers. A helper stands for the deforming bone that rests
     where it does. Parents may come after their children in the result.
@@ -82,9 +82,11 @@ def body_hierarchy(nodes: list[Node]) -> list[Node]:
             rest = nodes[helper].rest[:3]
             gaps = np.linalg.norm(rests[:, :, 3] - rest[:, 3], axis=1)
             same_head = SAME_HEAD * np.ptp(rests[:, :, 3], axis=0).max()
-            twins = [body[k] for k in np.argsort(-rests[:, :, 1] @ rest[:, 1]) if gaps[k] <= same_head]
-            twins = [twin for twin in twins if nodes[twin].armature == node.armature]
-            helper = twins[0] if twins and not hangs_from(twins[0], index) else nodes[helper].parent
+            coincident = [body[k] for k in np.argsort(-rests[:, :, 1] @ rest[:, 1]) if gaps[k] <= same_head]
+            coincident = [bone for bone in coincident if nodes[bone].armature == node.armature]
+            helper = (
+                coincident[0] if coincident and not hangs_from(coincident[0], index) else nodes[helper].parent
+            )
         parents[index] = node.armature if hangs_from(helper, index) else helper
     return [
         node if node.parent == parent else replace(node, parent=parent)

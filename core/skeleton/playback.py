@@ -49,9 +49,9 @@ class Playback:
     def __init__(self, take: Take, rig: Rig) -> None:
         self._take, self.rig = take, rig
         count, nodes = len(take.times), rig.nodes
-        self.is_costly = rig.evaluate is not None
+        self.is_costly = rig.evaluate is not None  # every pose needs Blender
         self.is_small = count * len(nodes) <= LASTING_MATRICES * (COSTLY_FACTOR if self.is_costly else 1)
-        # Two rigs that play one action share curves, and a curve's motion is that of one node.
+        # The Jacobian gives each curve one node, which fails where two rigs play one action.
         driven = np.concatenate([node.rows for node in nodes])
         self.is_linearised = len(driven) == len(np.unique(driven))
         self.source_worlds = SampleCache(

@@ -10,7 +10,7 @@ CLUSTER = 5
 
 
 class Points:
-    """Each node's own points, three skin points, a camera's three directions, then its extreme vertices."""
+    """Each node's own points, three skin points, three directions if it aims, then its extreme vertices."""
 
     def __init__(
         self,

@@ -19,7 +19,7 @@ from .affine import ORIGIN
 # All empirical, on Rigify humans. A nudge in radians, in the rig's extent, and in another curve's range.
 TURN_NUDGE, SHIFT_NUDGE, VALUE_NUDGE = 0.004, 0.002, 0.01
 # A node's turn counts as the motion of a point this share of the rig's extent away.
-LEVER = 0.05
+LEVER_ARM = 0.05
 # Two responses are the same within this share of the largest one.
 SAME_RESPONSE = 0.02
 # Each direction is probed this often if the take is long enough, or once in this many samples up to this often. A small rig is
@@ -27,6 +27,9 @@ SAME_RESPONSE = 0.02
 FEWEST_PROBES, PROBE_STRIDE, MOST_PROBES, CHEAP_WORK = 3, 64, 60, 50_000
 # A curve with a smaller range holds only rounding.
 LEAST_RANGE = 1e-5
+
+# In place of a node, in the result of `_bodies`.
+_STAYS, _FOLLOWS = -2, -1
 
 Worlds = Callable[[np.ndarray], np.ndarray]  # (nodes or curves, 3, 4, samples) on some samples
 
@@ -95,9 +98,11 @@ def find_responses(
             seen = probes.components == component
             changes = probes.changes[..., ORIGIN, seen if seen.any() else slice(None)]
             responses.slopes[row, nodes] = np.linalg.norm(changes, axis=1).max(axis=1)
-        own_motion = rigid[prop.keyed[probes.components], :, :, np.arange(len(probes.samples))]
-        bodies = _bodies(reference[nodes], probes.changes, np.moveaxis(own_motion, 0, -1), LEVER * extent)
-        responses.follows[np.ix_(prop.keyed, nodes)] = bodies == -1
+        bone_motion = rigid[prop.keyed[probes.components], :, :, np.arange(len(probes.samples))]
+        bodies = _bodies(
+            reference[nodes], probes.changes, np.moveaxis(bone_motion, 0, -1), LEVER_ARM * extent
+        )
+        responses.follows[np.ix_(prop.keyed, nodes)] = bodies == _FOLLOWS
         for first in np.unique(bodies[bodies >= 0]):
             inverse = affine.invert(reference[nodes[first]])
             inputs = _inputs(prop, rigid[prop.keyed], inverse)[
@@ -172,7 +177,7 @@ def _nudge(take: Take, prop: Property, shifts: np.ndarray, extent: float) -> np.
 
 
 def _bodies(worlds: np.ndarray, changes: np.ndarray, rigid: np.ndarray, lever: float) -> np.ndarray:
-    """For each node -2 if it stays, -1 if it follows `rigid`, or the first node that moves like it."""
+    """Group nodes into rigid bodies. Each gets _STAYS, _FOLLOWS (`rigid`), or the first node of its body."""
     weights = np.ones((len(worlds), 1, 4, worlds.shape[-1]))
     weights[:, 0, :ORIGIN] = lever / np.maximum(affine.axis_lengths(worlds), 1e-30)
 
@@ -183,7 +188,7 @@ def _bodies(worlds: np.ndarray, changes: np.ndarray, rigid: np.ndarray, lever: f
     every = np.arange(len(worlds))
     sizes = misfit(0 * rigid, every)
     limit = SAME_RESPONSE * sizes.max()
-    bodies = np.where(sizes <= limit, -2, np.where(misfit(rigid, every) <= limit, -1, len(worlds)))
+    bodies = np.where(sizes <= limit, _STAYS, np.where(misfit(rigid, every) <= limit, _FOLLOWS, len(worlds)))
     while len(left := np.flatnonzero(bodies == len(worlds))):
         motion = affine.compose(changes[left[0]], affine.invert(worlds[left[0]]))
         bodies[left[misfit(motion, left) <= limit]] = bodies[left[0]] = left[0]

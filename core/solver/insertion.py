@@ -19,15 +19,15 @@ class Violations(NamedTuple):
     moved_by: np.ndarray  # (violations, groups)
 
 
-class Landscape(NamedTuple):
-    """The objective around the present keys, on all of the blocks' samples."""
+class QuadraticModel(NamedTuple):
+    """The objective to second order around the present keys, on all of the blocks' samples."""
 
     gradient: np.ndarray  # (blocks, dimensions, samples)
-    stiffness: np.ndarray  # (blocks, dimensions, dimensions, samples)
+    stiffness: np.ndarray  # (blocks, dimensions, dimensions, samples): each block's Hessian
 
 
 def choose_insertions(
-    keys: JointKeys, violations: Violations, landscape: Landscape, offers: int
+    keys: JointKeys, violations: Violations, model: QuadraticModel, offers: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """The blocks and samples of new keys: about `offers` keys for each cluster of violations.
 
@@ -63,7 +63,7 @@ def choose_insertions(
     member = ranges(leader[group], sizes[group])
     gains = np.array(
         [
-            np.bincount(offer, _key_gains(keys, landscape, member, first[offer], samples[offer], last[offer]))
+            np.bincount(offer, _key_gains(keys, model, member, first[offer], samples[offer], last[offer]))
             for samples in tried
         ]
     )
@@ -93,7 +93,7 @@ def _allowed_inside(keys: JointKeys, piece: np.ndarray, samples: np.ndarray) -> 
 
 def _key_gains(
     keys: JointKeys,
-    landscape: Landscape,
+    model: QuadraticModel,
     block: np.ndarray,
     first: np.ndarray,
     sample: np.ndarray,
@@ -118,11 +118,9 @@ def _key_gains(
         basis = hermite_basis(elapsed, length)
         functions = np.where(rising, basis[[END_VALUE, END_SLOPE]], basis[[START_VALUE, START_SLOPE]])
     free = ~keys.blocks.held[block, :, sample]
-    loads = (
-        np.add.reduceat(functions[..., None] * landscape.gradient[block[owner], :, at], starts, axis=1) * free
-    )
+    loads = np.add.reduceat(functions[..., None] * model.gradient[block[owner], :, at], starts, axis=1) * free
     grams = np.add.reduceat(
-        functions[..., None, None] ** 2 * landscape.stiffness[block[owner], :, :, at], starts, axis=1
+        functions[..., None, None] ** 2 * model.stiffness[block[owner], :, :, at], starts, axis=1
     )
     diagonal = np.arange(free.shape[1])
     grams[..., diagonal, diagonal] = grams[..., diagonal, diagonal] * (1 + 1e-4) + 1e-30

@@ -51,7 +51,7 @@ class JointKeys:
     numbers: np.ndarray  # (keys, 3, dimensions); a solve changes them in place
     fixed: np.ndarray  # like numbers
     corner: np.ndarray  # (keys,): its two slopes may differ
-    required: np.ndarray  # (keys,): it may not be removed or moved
+    required: np.ndarray  # (keys,): it may not be removed
 
     def __len__(self) -> int:
         return len(self.block)

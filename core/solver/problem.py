@@ -94,7 +94,7 @@ class Problem:
                     between, np.concatenate([key_range.keys for key_range in ranges])
                 )
             elif row in take.originals:
-                interpolated[row] = 1  # the run that changed it did not answer for this take's sub-frames
+                interpolated[row] = 1  # the run that changed it did not bound it on this take's sub-frames
         judged = {metric: np.ones((len(metric.parts), len(take.times)), bool) for metric in self.metrics}
         for metric, mask in judged.items():
             mask[:, between] = metric.moves.T @ interpolated[metric.rows] == 0

@@ -9,11 +9,11 @@ from scipy.ndimage import maximum_filter1d
 from ..metrics.base import lengths
 from ..progress import Work
 from ..take import ABSENT
-from .insertion import Landscape, Violations, choose_insertions
+from .adjacent_keys import keys_near, spare_adjacent_keys, without_keys
+from .insertion import QuadraticModel, Violations, choose_insertions
 from .joint_keys import VALUE, JointKeys
 from .joint_system import JointSystem, Priors, Term
 from .pops import Bound, find_pops
-from .twins import near, spare_twins, without
 
 # The numbers here are empirical, on CMU takes at 30 and 120 fps; key counts change little with any of them.
 # Each round multiplies a residual's weight by its error over AIM, clipped to these factors, to this power.
@@ -31,7 +31,7 @@ OFFSET_WEIGHT = 0.3
 STEP_OFFSET = 0.14
 # Residuals that only the Jacobian has predicted must stay within this share of the limit.
 PREDICTED_SHARE = 0.95
-# Where a part's error exceeds the residuals that steer it, they are tightened by that and this margin, by
+# Where a part's error exceeds its proxy residuals, they are tightened by that and this margin, by
 # at most this factor, over this many samples.
 STEERING_MARGIN, LARGEST_TIGHTENING, TIGHTENED_SAMPLES = 1.04, 4, 5
 # At a pop, the curves that deviate at least this share of the worst are held this much more stiffly.
@@ -82,15 +82,15 @@ class Refinement:
         self._residuals: list[np.ndarray] = []
         blocks = keys.blocks
         self._jacobians = [bound.metric.jacobian(blocks.rows, blocks.samples) for bound in bounds]
-        # Zero where a residual does not count, and above one where it has been tightened.
-        self._judged = [
+        # Multiply the residuals: zero where one does not count, and above one where it has been tightened.
+        self._error_scales = [
             bound.judged[:, blocks.samples][bound.metric.part_of].astype(np.float32) for bound in bounds
         ]
-        self._weights = [np.ones(judged.shape, np.float32) for judged in self._judged]
-        self._errors = [np.zeros(judged.shape, np.float32) for judged in self._judged]
+        self._weights = [np.ones(scales.shape, np.float32) for scales in self._error_scales]
+        self._errors = [np.zeros(scales.shape, np.float32) for scales in self._error_scales]
         self._offset_factors = np.ones(blocks.reference.shape)
         _, dimensions, count = shape = blocks.reference.shape
-        self._landscape = Landscape(
+        self._model = QuadraticModel(
             np.zeros(shape), np.zeros((len(blocks.rows), dimensions, dimensions, count))
         )
         member = blocks.group == np.arange(blocks.group.max() + 1)[:, None]
@@ -100,19 +100,19 @@ class Refinement:
     def keys(self) -> JointKeys:
         return self._keys.with_step_slopes(self._step_tolerances)
 
-    def drop_twins(self, side: int) -> Work[bool]:
+    def drop_adjacent_keys(self, side: int) -> Work[bool]:
         """Try to drop the first (0) or second (1) of neighbouring keys. Gives whether bounds hold."""
         before, count = self._keys, len(self._keys.blocks.times)
-        spare = spare_twins(before, side, self._priors, self._step_tolerances / STEP_OFFSET)
+        spare = spare_adjacent_keys(before, side, self._priors, self._step_tolerances / STEP_OFFSET)
         if not spare.any():
             return True
         weights = deepcopy((self._weights, self._offset_factors))
-        self._keys = without(before, spare)
+        self._keys = without_keys(before, spare)
         self._solve(np.arange(count), self._effort.rounds)
         violations = self._violations()
         violated = np.zeros((count, violations.moved_by.shape[1]), bool)
         np.logical_or.at(violated, violations.sample, violations.moved_by)
-        self._keys = without(before, spare & ~near(before, spare, violated.T))
+        self._keys = without_keys(before, spare & ~keys_near(before, spare, violated.T))
         self._weights, self._offset_factors = weights
         return (yield from self.satisfy())
 
@@ -127,7 +127,7 @@ class Refinement:
             violations = self._violations()
             if len(violations.sample):
                 offers = 1 + min(number // self._effort.patience, MOST_OFFERS - 1)
-                block, sample = choose_insertions(self._keys, violations, self._landscape, offers)
+                block, sample = choose_insertions(self._keys, violations, self._model, offers)
                 steps, pieces = violations.sample, self._keys.piece_at(block, sample)[0]
                 if not number:  # most pops show already, and later passes can deal with both at once
                     popping = self._damp_pops(np.flatnonzero(unchecked[:-1]))
@@ -157,17 +157,17 @@ class Refinement:
         at = self._keys.blocks.samples[samples]
         for index, bound in enumerate(self._bounds):
             metric, errors = bound.metric, self._errors[index]
-            if metric.steers is not None:
+            if metric.proxies is not None:
                 excess = metric.errors(self._values, at, bound.limit) * bound.judged[:, at] / bound.limit
                 factors = np.ones_like(errors)
                 for part in np.flatnonzero((excess > 1).any(axis=1)):
-                    inside = np.ix_(metric.steers[part], samples[excess[part] > 1])
+                    inside = np.ix_(metric.proxies[part], samples[excess[part] > 1])
                     wanted = STEERING_MARGIN * excess[part, excess[part] > 1]
                     needed = wanted / np.maximum(errors[inside].max(axis=0), wanted / LARGEST_TIGHTENING)
                     factors[inside] = np.maximum(factors[inside], needed)
                     errors[inside] = np.maximum(errors[inside], 1.001 / factors[inside])
                 factors = maximum_filter1d(factors, TIGHTENED_SAMPLES)
-                self._judged[index] *= factors
+                self._error_scales[index] *= factors
                 errors *= factors
         return self._violations().sample
 
@@ -241,9 +241,9 @@ class Refinement:
         for _ in range(rounds):
             priors.offset_weights = offset_weights * factors * OFFSET_WEIGHT
             system.solve(terms, priors, self._effort.iterations)
-            for term, bound, judged in zip(terms, self._bounds, self._judged, strict=True):
+            for term, bound, scales in zip(terms, self._bounds, self._error_scales, strict=True):
                 term.weights = _reweighted(
-                    term.weights, lengths(term.residuals) * judged.take(samples, axis=1) / bound.limit
+                    term.weights, lengths(term.residuals) * scales.take(samples, axis=1) / bound.limit
                 )
             factors = _reweighted(
                 factors, np.abs(system.evaluate()[1] - priors.offsets) * np.sqrt(offset_weights)
@@ -262,10 +262,10 @@ class Refinement:
             self._residuals[index][..., samples] = term.residuals
             limit = bound.limit * (PREDICTED_SHARE if bound.metric.is_costly else 1)
             self._errors[index][:, samples] = (
-                lengths(term.residuals) * self._judged[index][:, samples] / limit
+                lengths(term.residuals) * self._error_scales[index][:, samples] / limit
             )
-        self._landscape.gradient[..., samples] = system.gradient(terms, priors)[0]
-        self._landscape.stiffness[..., samples] = system.stiffness
+        self._model.gradient[..., samples] = system.gradient(terms, priors)[0]
+        self._model.stiffness[..., samples] = system.stiffness
 
     def _play(self, system: JointSystem) -> np.ndarray:
         """Bring the take's values up to date, and give the blocks'."""

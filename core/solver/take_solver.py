@@ -59,8 +59,8 @@ class TakeSolver:
             # With its first key required, it cannot become one constant, which the solve could not change.
             group.keep_samples(np.append(self._borders, group.channels.samples[0]))
         self._result = take.values.copy() if self.checked else take.values
-        self._played: dict[GroupFit, object] = {}
-        self._unchecked = np.ones(len(take.times), bool)
+        self._played: dict[GroupFit, object] = {}  # the keys that `_result` has for each group
+        self._unchecked = np.ones(len(take.times), bool)  # samples that changed since they were measured
         self._unmeasured: set[Metric] = set()  # to be checked on all samples
 
     @property
@@ -96,7 +96,9 @@ class TakeSolver:
             satisfied.append((yield from within(refinement.satisfy(), 0, 0.4 if for_editing else 1)))
             keys = refinement.keys
             for side in (1, 0) if for_editing and satisfied[-1] else ():
-                holds = yield from within(refinement.drop_twins(side), 0.7 - 0.3 * side, 1 - 0.3 * side)
+                holds = yield from within(
+                    refinement.drop_adjacent_keys(side), 0.7 - 0.3 * side, 1 - 0.3 * side
+                )
                 if not holds or refinement.keys.count > keys.count:
                     break
                 keys = refinement.keys
@@ -184,7 +186,10 @@ class TakeSolver:
         return dict.fromkeys(groups if coupled.sum() >= FEWEST_JOINT_CURVES else [])
 
     def _leave_what_saves_nothing(self) -> None:
-        """A renotated rotation is written whole or not at all, and so may keep as many keys as it had."""
+        """Drop the fits that have no fewer keys than their source.
+
+        A renotated rotation is written whole or not at all, and so may keep as many keys as it had.
+        """
         renotated = {int(row): prop for prop in self._problem.prepared.renotated for row in prop.keyed}
         for group in self.groups:
             needed = group.channels.rows[0] in renotated

@@ -6,7 +6,7 @@ import pytest
 from keyspline.core.progress import finish
 from keyspline.core.reduction.band import Band
 from keyspline.core.reduction.efforts import FAST
-from keyspline.core.reduction.normal_equations import Unknowns, solve, sum_products
+from keyspline.core.reduction.normal_equations import ChainUnknowns, solve, sum_products
 from keyspline.core.reduction.reducer import reduce_tracks
 from keyspline.core.reduction.refit import refit_locally
 from keyspline.core.reduction.segments import END_SLOPE, END_VALUE, START_SLOPE, START_VALUE, hermite_basis
@@ -59,7 +59,7 @@ def test_a_chain_is_fitted_by_least_squares(broken):
     pins = np.full((4, 1, 2), np.nan)
     pins[START_VALUE, 0, 0] = start
     sums = sum_products(np.vstack([np.tile(basis, 2), targets]), None, np.array([0, count]))
-    found = solve(sums, Unknowns.of(pins, np.array([[broken]])))[:, 0]
+    found = solve(sums, ChainUnknowns.of(pins, np.array([[broken]])))[:, 0]
 
     # Unknown 0 is the pinned value.
     numbers = np.array([[1, 0, 2, 3], [6 if broken else 3, 2, 4, 5]])

@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial.transform import Rotation
 
 from keyspline.core.preprocess.cleaning import clean_properties
-from keyspline.core.preprocess.orientations import from_quaternions
+from keyspline.core.preprocess.orientations import nearest_notation
 from keyspline.core.rotations import continuous, to_quaternions, turns_between
 
 FRAMES = np.arange(241.0)
@@ -43,7 +43,7 @@ def test_notation_survives_a_round_trip(mode):
     values = continuous(mode, np.random.default_rng(0).uniform(-9, 9, (3 if mode in ORDERS else 4, 50)))
     if mode in ORDERS:
         values["XYZ".index(mode[1]), :2] = np.pi / 2, -np.pi / 2
-    assert_allclose(from_quaternions(mode, to_quaternions(mode, values), values), values, atol=1e-6)
+    assert_allclose(nearest_notation(mode, to_quaternions(mode, values), values), values, atol=1e-6)
 
 
 @pytest.mark.parametrize("mode", MODES)

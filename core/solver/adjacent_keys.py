@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from .joint_keys import JointKeys
+from .joint_keys import SLOPE_IN, SLOPE_OUT, JointKeys
 from .joint_system import JointSystem, Priors
 
 # Without the key, each curve fitted alone must stay within this many tolerances. Empirical, on CMU takes.
 LARGEST_DEVIATION = 1.5
 
 
-def spare_twins(keys: JointKeys, side: int, priors: Priors, tolerances: np.ndarray) -> np.ndarray:
+def spare_adjacent_keys(keys: JointKeys, side: int, priors: Priors, tolerances: np.ndarray) -> np.ndarray:
     """A mask of the first (`side` 0) or second (1) keys of pairs, where their curves can do without them.
 
     `tolerances` are (blocks, dimensions, samples). The blocks of a group get the same answer.
@@ -21,27 +21,29 @@ def spare_twins(keys: JointKeys, side: int, priors: Priors, tolerances: np.ndarr
     if not spare.any():
         return spare
     blocks, samples = keys.blocks, np.arange(len(keys.blocks.times))
-    system = JointSystem(without(keys, spare), samples)
+    system = JointSystem(without_keys(keys, spare), samples)
     system.solve([], priors, 1)
     deviations = (np.abs(system.evaluate()[0] - blocks.reference) / tolerances).max(axis=1)
     too_far = np.zeros((blocks.group.max() + 1, len(samples)), bool)
     np.logical_or.at(too_far, blocks.group, deviations > LARGEST_DEVIATION)
-    return spare & ~near(keys, spare, too_far)
+    return spare & ~keys_near(keys, spare, too_far)
 
 
-def without(keys: JointKeys, spare: np.ndarray) -> JointKeys:
+def without_keys(keys: JointKeys, spare: np.ndarray) -> JointKeys:
     """A key that no longer ends a straight step gets the slope of its other side."""
     fewer = keys[~spare]
-    mended = np.flatnonzero(keys.broken[~spare] & ~fewer.broken)
-    side = np.where(np.roll(spare, 1)[~spare][mended], 2, 0)
+    aligned = np.flatnonzero(keys.broken[~spare] & ~fewer.broken)
+    follows_removed = np.roll(spare, 1)[~spare][aligned]
+    inner = np.where(follows_removed, SLOPE_IN, SLOPE_OUT)
+    outer = np.where(follows_removed, SLOPE_OUT, SLOPE_IN)
     slopes = np.where(
-        fewer.fixed[mended, 2 - side], fewer.numbers[mended, 2 - side], fewer.numbers[mended, side]
+        fewer.fixed[aligned, inner], fewer.numbers[aligned, inner], fewer.numbers[aligned, outer]
     )
-    fewer.numbers[mended, 0] = fewer.numbers[mended, 2] = slopes
+    fewer.numbers[aligned, SLOPE_IN] = fewer.numbers[aligned, SLOPE_OUT] = slopes
     return fewer
 
 
-def near(keys: JointKeys, chosen: np.ndarray, marked: np.ndarray) -> np.ndarray:
+def keys_near(keys: JointKeys, chosen: np.ndarray, marked: np.ndarray) -> np.ndarray:
     """Which chosen keys have a sample that is `marked` (groups, samples) between their neighbours."""
     index, found = np.flatnonzero(chosen), np.zeros(len(keys), bool)
     counts, group = np.pad(marked.cumsum(axis=1), ((0, 0), (1, 0))), keys.blocks.group[keys.block[index]]
