@@ -57,8 +57,7 @@ def value_drivers(group: DependencyGroup, users: Users) -> list[tuple[ID, FCurve
 
 
 def rows_feeding(
-    driver: FCurve, group: DependencyGroup, reading: Reading, index: dict[Part, int], moves: np.ndarray
-) -> np.ndarray:
+    driver: FCurve, group: DependencyGroup, reading: Reading, index: dict[Part, int], moves: np.ndarray, constrained: np.ndarray) -> np.ndarray:
     """A mask of the curves that a driver's value can depend on."""
     feeding = np.zeros(len(moves), bool)
     variables: Any = driver.driver.variables
@@ -67,13 +66,16 @@ def rows_feeding(
         if (obj, "") not in index:
             continue
         path = re.sub(r"(\[\d+\]|\.[wxyz])$", "", target.data_path)
-        is_keyable = is_property and (paths.transform_name(path) or path.endswith('"]'))
-        if is_keyable and not any(other.data_path == path for other in drivers_of(obj)):
+        bone = paths.split_bone(path)[0] if is_property else target.bone_target
+        read = None  # the keyed properties that it reads, if nothing else can change them
+        if is_property and (paths.transform_name(path) or path.endswith('"]')):
+            read = {path}
+        elif variable.type == "TRANSFORMS" and target.transform_space != "WORLD_SPACE":
+            is_free = (obj, bone) in index and not constrained[index[obj, bone]]
+            read = {paths.join_bone(bone, name) for name in paths.TRANSFORMS} if is_free and bone else None
+        if read and read.isdisjoint(other.data_path for other in drivers_of(obj)):
             role = group.roles.get(obj)
-            feeding |= [
-                source.channels == role and source.curve.data_path == path for source in reading.sources
-            ]
+            feeding |= [source.channels == role and source.curve.data_path in read for source in reading.sources]
         else:
-            bone = paths.split_bone(path)[0] if is_property else target.bone_target
             feeding |= moves[:, index.get((obj, bone), index[obj, ""])]
     return feeding

@@ -94,7 +94,7 @@ def _with_constraints(
     nodes = _without_helpers(nodes, index, moves)
     driven, curves = [], []
     for owner, curve in drivers:
-        feeding = rows_feeding(curve, group, reading, index, moves)
+        feeding = rows_feeding(curve, group, reading, index, moves, constrained)
         place = ChannelPath(owner.name, *paths.split_bone(curve.data_path))
         if not any(source.editable for source in compress(reading.sources, feeding)):
             continue

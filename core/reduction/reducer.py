@@ -9,7 +9,7 @@ from .band import Band, halfway_band
 from .features import Features, band_without_overshoot, find_features
 from .fit import Fit
 from .placement import Request, place_keys
-from .rests import level_rests
+from .rests import with_level_rests
 from .segments import Segments
 from .spans import cut_into_spans
 from .stack import Stack, stack_up
@@ -32,7 +32,7 @@ def reduce_tracks(tracks: list[Track], bands: list[Band], style: Style) -> Work[
     """
     fits = {number: fit for number, fit in enumerate(map(still_fit, tracks, bands)) if fit}
     stacks = stack_up((number for number in range(len(tracks)) if number not in fits), tracks, bands)
-    stacks = [replace(stack, values=level_rests(stack.values, stack.band.half_width)) for stack in stacks]
+    stacks = list(map(with_level_rests, stacks))
     found = {stack: find_features(stack.times, stack.values, stack.band.half_width) for stack in stacks}
     smooth = {stack: features.without_kinks(style.handles) for stack, features in found.items()}
     fits |= yield from within(_fit_stacks(smooth, style), 0, FIRST_PASS_SHARE)

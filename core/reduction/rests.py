@@ -1,10 +1,13 @@
 """Turn stretches that are at rest within noise, such as a settled rigid body's, into exact holds."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.ndimage import maximum_filter1d, minimum_filter1d, uniform_filter1d
 
-from ..masks import stretches
+from ..masks import padded, stretches
 from .features import HOLD_CONTRAST
+from .stack import Stack
 
 # The numbers are empirical, on damped oscillations with added noise. A rest lasts this many samples or more.
 SHORTEST_REST = 13
@@ -14,6 +17,17 @@ QUIET_RANGE, NOISY_RANGE = 0.05, 0.4
 RANGE_PER_ROUGHNESS = 2.5
 # A whole rest may have this many times the range of its shortest stretch.
 WHOLE_RANGE = 2
+
+
+def with_level_rests(stack: Stack) -> Stack:
+    """A quaternion rests only as a whole. With one component held, its unit length would bend the others."""
+    levelled = level_rests(stack.values, stack.band.half_width)
+    for number, track in enumerate(stack.tracks):
+        for group in map(list, track.unit_groups):
+            is_level = padded((np.diff(levelled[group, number]) == 0).all(axis=0))
+            at_rest = is_level[1:] | is_level[:-1]
+            levelled[group, number] = np.where(at_rest, levelled[group, number], stack.values[group, number])
+    return replace(stack, values=levelled)
 
 
 def level_rests(values: np.ndarray, tolerance: np.ndarray) -> np.ndarray:

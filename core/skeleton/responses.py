@@ -22,9 +22,9 @@ TURN_NUDGE, SHIFT_NUDGE, VALUE_NUDGE = 0.004, 0.002, 0.01
 LEVER = 0.05
 # Two responses are the same within this share of the largest one.
 SAME_RESPONSE = 0.02
-# Each direction is probed this often if the take is long enough, or once in this many samples up to this often. A small rig is
-# probed more, up to this many nodes times frames.
-FEWEST_PROBES, PROBE_STRIDE, MOST_PROBES, CHEAP_WORK = 3, 64, 60, 50_000
+# Each direction is probed once in this many samples, within these limits. A small rig is probed more, up to
+# this many nodes times frames.
+PROBE_STRIDE, FEWEST_PROBES, MOST_PROBES, CHEAP_WORK = 64, 3, 60, 50_000
 # A curve with a smaller range holds only rounding.
 LEAST_RANGE = 1e-5
 

@@ -249,13 +249,12 @@ class Refinement:
                 factors, np.abs(system.evaluate()[1] - priors.offsets) * np.sqrt(offset_weights)
             )
         self._offset_factors[..., samples] = factors
-        solved = system.evaluate()[0] if any(bound.metric.is_costly for bound in self._bounds) else 0
         self._keys.stop_at_holds()
         self._keys.normalise()
         played = self._play(system)
         for index, (term, bound) in enumerate(zip(terms, self._bounds, strict=True)):
             if bound.metric.is_costly:
-                term.residuals += term.jacobian.apply((played - solved).astype(np.float32))
+                term.residuals = term.jacobian.apply((played - system.reference).astype(np.float32))
             else:
                 term.residuals = self._measure(bound, samples)
             self._weights[index][:, samples] = term.weights

@@ -120,3 +120,14 @@ def test_only_a_foot_is_planted(still):
             0.3 * np.array([np.sin(FRAMES / 5), 0 * FRAMES, np.cos(FRAMES / 5)]),
         )
     assert (report_of().contacts is not None) == (still == "foot")
+
+
+def test_a_quaternions_nearly_constant_w_is_not_taken_for_a_rest():
+    """It circles at one angle for a while, so W is level though the bone moves."""
+    rig = scenes.add_chain(3, mode="QUATERNION")
+    scenes.animate_bones(rig, FRAMES)
+    radius = 0.1 + 0.7 * np.clip(np.abs(FRAMES - 60) / 8 - 2.5, 0, 1) + 0.0005 * np.sin(2 * FRAMES)
+    turn = [np.sqrt(1 - radius**2), radius * np.cos(FRAMES / 9), 0 * FRAMES, radius * np.sin(FRAMES / 9)]
+    curves = key(rig.pose.bones[0], "rotation_quaternion", FRAMES, turn)
+    call("simplify", max_distance=0.003)
+    assert np.diff(sample(curves[0], FRAMES[46:72])).all()
