@@ -88,7 +88,8 @@ def find_footing(take: Take, rig: Rig | None, *, whole_ranges: bool = False) -> 
 
     With `whole_ranges` those feet count as planted throughout, and so do hands if no foot may change.
     """
-    samples = even_samples(take)
+    # Feet are locked as they will play. A kept original would hide every change to its curves.
+    take, samples = replace(take, originals={}), even_samples(take)
     if (
         not rig
         or not any(node.armature != NO_NODE for node in rig.nodes)

@@ -146,6 +146,16 @@ def test_only_the_chosen_frames_change():
     assert scenes.distances(toe, toe[0]).max() < 0.001
 
 
+def test_chosen_frames_are_locked_after_a_run_that_kept_its_original():
+    walk = walker(travel=1.15)
+    select_keys(walk.rig, 1, 20)
+    call("simplify", scope="SELECTED_KEYS", keep_original=True)
+    select_keys(walk.rig, 25, 60)
+    call("clean", scope="SELECTED_KEYS", **ONLY_LOCK)
+    toe = walk.heads("toe.L", frames=np.arange(33, 53))[0]
+    assert scenes.distances(toe, toe[0]).max() < 0.001
+
+
 def test_the_hips_do_not_drag_a_foot_that_is_not_chosen():
     walk = walker(travel=1.15)
     before = walk.heads("toe.R")[0]
