@@ -72,7 +72,7 @@ def pointers_of(obj: Object) -> Iterator[tuple[str, Any, str, str]]:
 
 
 def bone_lengths(armature: Any) -> dict[str, float]:
-    """By name, and mended where an importer has made them up."""
+    """By name, and corrected where an importer has made them up."""
     bones = armature.data.bones
     numbers = {bone.name: number for number, bone in enumerate(bones)}
     lengths = plausible_lengths(
@@ -92,6 +92,11 @@ def rest_size(obj: Any) -> float:
     heads, tails = np.array([(bone.head_local, bone.tail_local) for bone in bones]).swapaxes(0, 1)
     shares = np.array([lengths[bone.name] / (bone.length or 1) for bone in bones])
     return body_extent(heads, heads + (tails - heads) * shares[:, None])
+
+
+def has_armature_modifier(obj: Object) -> bool:
+    """Whether or not it is on, or has an armature."""
+    return any(modifier.type == "ARMATURE" for modifier in obj.modifiers)
 
 
 def first_armature_modifier(obj: Object) -> Any:

@@ -30,10 +30,13 @@ BORDER_SHARE = 0.1
 # whole; the second is the number of segments probed.
 LARGEST_ROUNDED, ROUNDING_PROBES = 1e3, 8
 
+# By a curve's key times: the samples of a take that are keys, and those that may become keys.
+Layouts = dict[bytes, tuple[np.ndarray, np.ndarray]]
+
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """What to note while reading."""
+    """Which keys may be replaced, and what else the method needs to know of them."""
 
     selected_keys_only: bool = False
     keep_extremes: bool = False
@@ -45,7 +48,7 @@ class Source:
     channels: Channels
     curve: FCurve
     editable: bool
-    remembered: Keyframes | None  # its keys as they were, unless they are too many to hold
+    cached_keys: Keyframes | None  # its keys as they were, unless they are too many to hold
     discrete: bool = False
     original: FCurve | None = None  # the kept dense curve to start from
     key_count: int = 0
@@ -54,7 +57,7 @@ class Source:
     steps: list[Keyframes] = field(default_factory=list)  # stepped key ranges, without repeated values
 
     def current(self) -> Keyframes:
-        return self.remembered or Keyframes.of(self.curve)
+        return self.cached_keys or Keyframes.of(self.curve)
 
     def keyframes(self, current: Keyframes, selected_keys_only: bool) -> Keyframes:
         """The keys to fit: the kept original if there is one, or else `current`.
@@ -106,9 +109,8 @@ def cycle_of(curve: Any) -> str:
 class CurveSampler:
     """Samples curves on the times of one take. Curves with the same key times share their index arrays."""
 
-    def __init__(
-        self, times: np.ndarray, options: ReadOptions, layouts: dict[bytes, tuple[np.ndarray, np.ndarray]]
-    ) -> None:
+    def __init__(self, times: np.ndarray, options: ReadOptions, layouts: Layouts) -> None:
+        """`layouts` is a cache for these times, and no others."""
         self._times, self._options, self._layouts = times, options, layouts
 
     def sample(self, source: Source, keys: Keyframes, kept_frames: np.ndarray) -> tuple[np.ndarray, Curve]:
@@ -168,10 +170,7 @@ class CurveSampler:
         )
 
     def _layout(self, key_times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The samples that are keys, and those that may become keys."""
-        label = (
-            np.array([len(self._times), self._times[0], self._times.sum()]).tobytes() + key_times.tobytes()
-        )
+        label = key_times.tobytes()
         if label not in self._layouts:
             key_samples = candidates = np.searchsorted(self._times, key_times)
             between = np.arange(key_samples[0], key_samples[-1])

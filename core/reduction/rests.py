@@ -7,7 +7,7 @@ from scipy.ndimage import maximum_filter1d, minimum_filter1d, uniform_filter1d
 
 from ..masks import padded, stretches
 from .features import HOLD_CONTRAST
-from .stack import Stack
+from .stack import TrackStack
 
 # The numbers are empirical, on damped oscillations with added noise. A rest lasts this many samples or more.
 SHORTEST_REST = 13
@@ -19,7 +19,7 @@ RANGE_PER_ROUGHNESS = 2.5
 WHOLE_RANGE = 2
 
 
-def with_level_rests(stack: Stack) -> Stack:
+def with_level_rests(stack: TrackStack) -> TrackStack:
     """A quaternion rests only as a whole. With one component held, its unit length would bend the others."""
     levelled = level_rests(stack.values, stack.band.half_width)
     for number, track in enumerate(stack.tracks):
