@@ -113,7 +113,7 @@ def main() -> None:
     )
     add_takes_argument(parser)
     with registered_with(parser.parse_args().takes) as paths:
-        cases = [(path.stem, partial(character, path)) for path in paths if path.suffix != ".bvh"]
+        cases: list[tuple[Any, ...]] = [(path.stem, partial(character, path)) for path in paths if path.suffix != ".bvh"]
         cases += [
             ("Hand-held camera", hand_held_camera, "max_pixels"),
             (f"{BODIES} rigid bodies", rigid_bodies),
