@@ -89,18 +89,12 @@ class LoopJob:
             raise CannotRun(". ".join(f"No loop was found in {name}: {why}" for name, why in refusals[:3]))
         for name, why in refusals:
             self._notes.add(f"no loop was found ({why})", name)
-        keys, cycles = 0, []
+        keys = 0
         for subject, loop in loops.items():
             copies = self._write(subject, loop)
-            keys += sum(len(curve.keyframe_points) for copy in copies.values() for curve in copy.curves())
-            names = {take.action.name: copy.action.name for take, copy in copies.items()}
-            cycles.append(replace(loop.cycle, actions=names))
+            keys += sum(len(curve.keyframe_points) for copy in copies for curve in copy.curves())
             scene = bpy.context.scene
-            if any(
-                active_channels(obj) in copies.values()
-                for obj in subject.objects
-                if obj.name in scene.objects
-            ):
+            if any(active_channels(obj) in copies for obj in subject.objects if obj.name in scene.objects):
                 checking = unrepeated_places(scene, subject.objects, loop.cycle, loop.size)
                 if places := (yield from within(checking, LOOPING_SHARE, 1)):
                     self._notes.add(NOT_REPEATED, *places)
@@ -111,7 +105,7 @@ class LoopJob:
             combine_contacts(loop.contacts for loop in loops.values()),
             self._notes.lines(),
             footfalls=[footfall for loop in loops.values() for footfall in loop.footfalls],
-            cycles=cycles,
+            cycles=[loop.cycle for loop in loops.values()],
         )
 
     def ghosts(self, scale: float) -> Ghosts:
@@ -147,8 +141,7 @@ class LoopJob:
         frames = np.concatenate(chosen)
         return (times >= frames.min(initial=np.inf)) & (times <= frames.max(initial=-np.inf))
 
-    def _write(self, subject: _Subject, loop: Loop) -> dict[Channels, Channels]:
-        """Returns the loop of each slot."""
+    def _write(self, subject: _Subject, loop: Loop) -> list[Channels]:
         sources, times = subject.reading.sources, loop.take.times
         copies = self._copy(list(dict.fromkeys(source.channels for source in sources)), times)
         for row, source in enumerate(sources):
@@ -167,7 +160,7 @@ class LoopJob:
                 self._transaction.set(channels.action, "use_fake_user", True)
             if not copy.action.users:
                 copy.action.use_fake_user = True
-        return copies
+        return list(copies.values())
 
     def _copy(self, slots: list[Channels], times: np.ndarray) -> dict[Channels, Channels]:
         """Each slot in a copy of its action that has no other slots, and repeats on these times."""
@@ -201,6 +194,16 @@ def only_playing(scope: Scope) -> Scope:
         if any(active_channels(owner) == channels for owner in users.of(channels))
     }
     return replace(scope, curves=active or scope.curves)
+
+
+def only_characters(scope: Scope) -> Scope:
+    """For whole files, whose cameras and props would each get a cycle of another length."""
+    posing = {
+        channels: curves
+        for channels, curves in scope.curves.items()
+        if any(paths.split_bone(curve.data_path)[0] for curve in curves)
+    }
+    return replace(scope, curves=posing or scope.curves)
 
 
 def _is_stepped(source: Source) -> bool:

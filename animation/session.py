@@ -7,7 +7,7 @@ from ..core.report import Notes, Report
 from ..core.settings import LoopSettings, Settings
 from .bake_scope import parts_by_name, parts_in_scope
 from .job import Job
-from .loop_job import LoopJob, only_playing
+from .loop_job import LoopJob, only_characters, only_playing
 from .scope import Patterns, find_scope, refuse_drivers_editor, scope_by_name
 from .transaction import Transaction
 from .visual import bake_visual
@@ -33,7 +33,10 @@ def open_job(
         scope = scope_by_name(patterns) if patterns else find_scope(context, settings.scope)
     job: Job | LoopJob
     if isinstance(settings, LoopSettings):
-        scope = scope if patterns or settings.scope == "ALL_ACTIONS" else only_playing(scope)
+        if patterns is None and settings.scope != "ALL_ACTIONS":
+            scope = only_playing(scope)
+        elif patterns and not patterns.objects:
+            scope = only_characters(scope)
         job = LoopJob(scope, settings, transaction, notes)
     else:
         job = Job(scope, settings, transaction, notes, used_share)

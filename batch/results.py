@@ -27,6 +27,7 @@ class FileResult:
     seconds: float = 0.0
     bytes_before: int | None = None
     bytes_after: int | None = None
+    loops: list[dict[str, Any]] = field(default_factory=list)  # of make-loop
 
 
 @dataclass(frozen=True)

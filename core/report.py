@@ -98,7 +98,6 @@ class Cycle:
     velocity: tuple[float, ...]  # of the body over the ground, in the world's units a second
     travel: str  # "KEPT" or "REMOVED"; "NONE" if the take has none
     turn: float = 0.0  # in radians: how far the take turns in this cycle, and the loop does not
-    actions: dict[str, str] = field(default_factory=dict)  # by the name of each take, that of its loop
 
     @property
     def speed(self) -> float:

@@ -146,15 +146,19 @@ def _trios(points: list[int]) -> list[tuple[int, int, int]]:
 
 
 def _with_real_tails(nodes: list[Node]) -> list[Node]:
-    """Where an importer's bones do not point at their children, tails shrink to a mere direction."""
+    """A tail that only gives a direction is short. A file's joints have none, and importers make them up."""
     is_body = [node.armature != NO_NODE and len(node.points) > 0 and not node.is_control for node in nodes]
     offsets = [node.offset[:3, ORIGIN] for node in compress(nodes, is_body) if is_body[node.parent]]
-    if not offsets or np.abs(offsets)[:, 1].sum() > np.linalg.norm(offsets, axis=1).sum() / 3:
-        return nodes
-    return [
-        replace(node, points=STUB * node.points) if body else node
-        for node, body in zip(nodes, is_body, strict=True)
-    ]
+    aims_at_children = not offsets or np.abs(offsets)[:, 1].sum() >= np.linalg.norm(offsets, axis=1).sum() / 3
+    found = []
+    for node, body in zip(nodes, is_body, strict=True):
+        if body and len(node.points) < 2:
+            gap = np.linalg.norm(node.offset[:3, ORIGIN] + node.transform.location.defaults)
+            node = replace(node, points=np.outer([0, STUB * gap], [0, 1, 0]))
+        elif body:
+            node = replace(node, points=node.points[:2] * (1 if aims_at_children else STUB))
+        found.append(node)
+    return found
 
 
 def _find_chains(

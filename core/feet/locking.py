@@ -12,9 +12,10 @@ from ..report import Footfall
 from ..skeleton.nodes import NO_NODE
 from ..skeleton.playback import Rig
 from ..take import Take
-from .footfalls import Gait, Stance, excursion, find_gait
+from .gait import Gait, find_gait
 from .legs import Body
 from .solve import FootSolver, Target
+from .stances import Stance, excursion
 from .targets import find_offsets, on_samples
 from .unknowns import choose_unknowns, controls_of, editable_samples
 

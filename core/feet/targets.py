@@ -4,8 +4,8 @@ import numpy as np
 from scipy.sparse import bsr_array, csr_array, diags_array, eye_array, kron
 from scipy.sparse.linalg import splu
 
-from .footfalls import Stance
 from .legs import Leg
+from .stances import Stance
 
 # Weights of squared lengths, with time in units of the gait's time scale. Empirical, on CMU takes.
 # The slip of a planted foot; then the offset along each axis, its velocity and its acceleration.

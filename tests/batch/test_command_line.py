@@ -18,6 +18,7 @@ from keyspline import batch
 from keyspline.batch.arguments import build_parser, settings_from
 from keyspline.batch.options import COMMANDS
 from support import scenes
+from support.gaits import figure
 
 FRAMES = np.arange(1, 61)
 
@@ -259,3 +260,16 @@ def test_a_terminal_gets_a_bar_and_the_parent_needs_no_bpy(tmp_path, environment
     assert b"] 100%  1/1 files" in os.read(screen, 1 << 16)
     os.close(screen)
     os.close(terminal)
+
+
+def test_make_loop_reports_the_speed_that_it_removed(cli, tmp_path):
+    figure(count=70)
+    bpy.ops.wm.save_as_mainfile(filepath=str(tmp_path / "walk.blend"), copy=True)
+    status, out, _ = cli("make-loop", "walk.blend", "-o", "loop.blend", "--in-place", "--report", "r.json")
+    assert status == 0
+    assert "Speed removed: 1.125" in out
+    (loop,) = json.loads(Path("r.json").read_text())["files"][0]["loops"]
+    assert loop["velocity"] == pytest.approx([0, 1.125, 0], abs=1e-3)
+    bpy.ops.wm.open_mainfile(filepath=str(tmp_path / "loop.blend"))
+    poses = scenes.rig_points(bpy.data.objects["Rig"], [3, 3 + 5 * 32])
+    assert scenes.distances(*poses).max() < 1e-5

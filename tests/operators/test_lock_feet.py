@@ -15,13 +15,14 @@ COUNT = 78
 GAITS = {
     "walk": {"travel": 1.15},
     "short steps, diagonally": {"travel": 0.75, "heading": 2.0, "mode": "QUATERNION"},
-    "walk at 120 fps": {"travel": 1.15, "period": 128, "count": 230},
+    "walk at 120 fps": {"travel": 1.15, "period": 128, "count": 160},
     "run": RUN | {"travel": 1.15},
     "run on a root bone": RUN | {"travel": 0.85, "carrier": "root"},
     "upstairs": {"rise": 0.34, "stride": 0.6, "travel": 1.2},
     "downstairs": {"rise": -0.34, "stride": 0.6, "travel": 0.8},
     "four legs": {"legs": QUADRUPED, "travel": 1.15, "carrier": "object"},
     "four legs on stairs": {"legs": QUADRUPED, "travel": 1.2, "rise": 0.3, "stride": 0.6},
+    "IK controls": {"ik": True, "travel": 1.15},
     "standing and drifting": {"clock": np.full(COUNT, 2), "glide": 0.05 * np.sin(np.arange(COUNT) / 15)},
 }
 
@@ -121,6 +122,13 @@ def test_a_skid_is_left_and_named():
     assert '"foot.L" on frames 35 to 47' in "".join(report.notes)
     assert scenes.distances(*walk.heads("toe.L", frames=[35, 47])[0]) == pytest.approx(0.24, abs=0.005)
     assert walk.slide(frames=walk.frames[:34]) < 0.001
+
+
+def test_one_long_slide_among_good_steps_is_a_skid():
+    walk = walker(glide=0.3 * np.clip((np.arange(COUNT) - 32) / 19, 0, 1))
+    before = walk.heads("toe.L", frames=[33, 52])
+    assert '"foot.L" on frames 33 to 52' in "".join(report_of("clean", **ONLY_LOCK).notes)
+    assert np.abs(walk.heads("toe.L", frames=[33, 52]) - before).max() < 0.01
 
 
 def test_a_chosen_range_can_be_held_whole():

@@ -10,15 +10,12 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
-from scipy.ndimage import gaussian_filter1d, minimum_filter1d
+from scipy.ndimage import minimum_filter1d
 
 from ..masks import stretches
 from ..preprocess.contacts import GROUND_HEIGHT, UP
 from .legs import Leg
 
-# The pace is this percentile of the feet's speeds under their hips. The time in which it covers this share of
-# the rig's size is the time scale, within these numbers of samples.
-PACE_PERCENTILE, PACE_STRETCH, TIME_SCALES = 90, 0.05, (1.0, 8.0)
 # A foot may be planted below this share of its speed under the hip, of the pace, or of the size in a second.
 SLIDE_SHARE, PACE_SHARE, CREEP = 0.45, 0.12, 0.03
 # The first share is larger for a foot that is as low as it gets within this many time scales.
@@ -38,11 +35,10 @@ TWITCH = 0.025
 FLOOR_MARGIN, LEAST_LIFT = 0.025, 0.012
 # Of the rig's size: a foot skids if it goes this far along the ground at speed, or that far in one contact.
 SKID, LONGEST_SLIDE = 0.06, 0.25
+# It also skids if it goes this far, and that many times as far as in the take's median contact.
+UNUSUAL_SLIDE, SLIDE_CONTRAST = 0.1, 3.0
 # The time scales at each end of a chosen range in which the foot is not held.
 EASING = 5
-# On the spot, the body travels at less than this share of the speed at which the ground passes under it,
-# and the lowest foot is within this share of that speed most of the time.
-SPOT_TRAVEL, SPOT_SPREAD = 0.25, 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,81 +55,7 @@ class Stance:
         return (positions[self.pivots, :, steps + 1] - positions[self.pivots, :, steps]).T
 
 
-@dataclass(frozen=True, eq=False)
-class Gait:
-    stances: list[Stance]  # for each leg
-    ground: np.ndarray  # (3,): the ground's velocity per frame, which is zero except on the spot
-    time_scale: float  # in samples
-
-
-def find_gait(
-    times: np.ndarray,
-    positions: np.ndarray,
-    legs: list[Leg],
-    size: float,
-    fps: float,
-    forced: list[np.ndarray] | None = None,
-) -> Gait:
-    """From positions (points, 3, samples). `forced` gives each leg's planted steps, instead of the search."""
-    feet = [leg for leg in legs if leg.is_foot] or legs
-    rough = _velocities(times, positions, 1.0)
-    swings = [np.linalg.norm(rough[leg.sole] - rough[leg.joints[0]], axis=1).ravel() for leg in feet]
-    pace = float(np.percentile(np.concatenate(swings), PACE_PERCENTILE))
-    step = float(np.median(np.diff(times)))
-    time_scale = float(np.clip(PACE_STRETCH * size / max(pace * step, 1e-30), *TIME_SCALES))
-    velocities = _velocities(times, positions, time_scale / 3)
-    ground = _ground_velocity(times, positions, velocities, feet, size)
-    search = _Search(times, positions, velocities, ground, legs, size=size, pace=pace, fps=fps)
-    stances = [
-        search.stance(leg, time_scale, None if forced is None else forced[number])
-        for number, leg in enumerate(legs)
-    ]
-    if ground.any():
-        # The mean over the contacts leaves the least to correct.
-        slips = np.hstack([stance.slips(positions)[:, stance.planted] for stance in stances])
-        duration = sum(np.diff(times)[stance.planted].sum() for stance in stances)
-        ground = slips.sum(axis=1) / duration * (ground != 0) if duration else ground
-    return Gait(stances, ground, time_scale)
-
-
-def excursion(slips: np.ndarray) -> float:
-    """The furthest that some steps (3, steps) lead from their start."""
-    return float(np.linalg.norm(slips.cumsum(axis=1), axis=0).max(initial=0))
-
-
-def _with_room_to_ease(planted: np.ndarray, time_scale: float) -> np.ndarray:
-    """The keys at the ends of a chosen range stay, so a foot needs some samples to get from them and back."""
-    inner = planted.copy()
-    for start, stop in stretches(planted):
-        room = min(round(EASING * time_scale), (stop - start) // 4)
-        inner[start : start + room * (start > 0)] = inner[stop - room * (stop < len(inner)) : stop] = False
-    return inner
-
-
-def _velocities(times: np.ndarray, positions: np.ndarray, smoothing: float) -> np.ndarray:
-    return gaussian_filter1d(np.diff(positions) / np.diff(times), smoothing, mode="nearest")
-
-
-def _ground_velocity(
-    times: np.ndarray, positions: np.ndarray, velocities: np.ndarray, feet: list[Leg], size: float
-) -> np.ndarray:
-    """That of the lowest foot, if it is steady while the body stays where it is."""
-    points = np.concatenate([leg.sole for leg in feet])
-    heights = positions[points, UP, 1:] + positions[points, UP, :-1]
-    lowest = heights.min(axis=0)
-    # In a run, the lowest foot is in the air for half of the time.
-    steps = np.flatnonzero(lowest <= np.percentile(lowest, 35) + 1e-3 * size)
-    found = velocities[points[heights.argmin(axis=0)[steps]], :, steps]
-    ground = np.median(found, axis=0)
-    ground[UP] *= abs(ground[UP]) > SPOT_TRAVEL * np.linalg.norm(ground)
-    speed, duration = np.linalg.norm(ground), np.ptp(times)
-    hips = positions[[leg.joints[0] for leg in feet]].mean(axis=0)
-    stays = np.linalg.norm(hips[:, -1] - hips[:, 0]) < SPOT_TRAVEL * speed * duration
-    is_steady = np.median(np.linalg.norm(found - ground, axis=1)) < SPOT_SPREAD * speed
-    return ground if stays and is_steady and speed * duration > LONGEST_SLIDE * size else np.zeros(3)
-
-
-class _Search:
+class StanceSearch:
     def __init__(
         self,
         times: np.ndarray,
@@ -166,11 +88,23 @@ class _Search:
             pivots[start:stop], velocities = self._pivots(leg, start, stop)
             if forced is None:
                 planted[start:stop] = self._settled(velocities, 1.5 * shortest)
-        slips = stance.slips(self._positions)
-        for start, stop in stretches(planted) if forced is None else ():
-            if excursion(slips[:, start:stop]) > LONGEST_SLIDE * self._size:
-                planted[start:stop], skids[start:stop] = False, True
         return stance
+
+    def mark_long_slides(self, stances: list[Stance]) -> None:
+        """In place. A contact is a skid if it slides very far, or fast and much further than the others."""
+        contacts = []
+        for stance in stances:
+            slips = stance.slips(self._positions)
+            contacts += [
+                (stance, slice(*ends), excursion(slips[:, slice(*ends)]))
+                for ends in stretches(stance.planted)
+            ]
+        usual = np.median([slide for *_, slide in contacts]) if contacts else 0
+        for stance, steps, slide in contacts:
+            is_fast = slide > 2 * self._creep * self._step * (steps.stop - steps.start)
+            is_unusual = is_fast and slide > max(UNUSUAL_SLIDE * self._size, SLIDE_CONTRAST * usual)
+            if is_unusual or slide > LONGEST_SLIDE * self._size:
+                stance.planted[steps], stance.skids[steps] = False, True
 
     def _low(self, leg: Leg, start: int = 0, stop: int | None = None) -> np.ndarray:
         """Which points of a foot (points, steps) are low enough to stand on. An elbow is not."""
@@ -263,3 +197,17 @@ class _Search:
             is_level = np.abs(path[UP]).max() < LEAST_LIFT / 4
             settled[start:stop] = np.linalg.norm(path[:, -1]) < (SKID if is_level else TWITCH)
         return settled
+
+
+def excursion(slips: np.ndarray) -> float:
+    """The furthest that some steps (3, steps) lead from their start."""
+    return float(np.linalg.norm(slips.cumsum(axis=1), axis=0).max(initial=0))
+
+
+def _with_room_to_ease(planted: np.ndarray, time_scale: float) -> np.ndarray:
+    """The keys at the ends of a chosen range stay, so a foot needs some samples to get from them and back."""
+    inner = planted.copy()
+    for start, stop in stretches(planted):
+        room = min(round(EASING * time_scale), (stop - start) // 4)
+        inner[start : start + room * (start > 0)] = inner[stop - room * (stop < len(inner)) : stop] = False
+    return inner
