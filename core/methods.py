@@ -96,7 +96,9 @@ def _simplify(settings: SimplifySettings) -> Method:
     )
 
 
-def _capture_method(settings: CleanSettings, fit_take: Callable[[Problem, Take], Work[list[Edit]]]) -> Method:
+def _capture_method(
+    settings: CleanSettings, fit_take: Callable[[Problem, Take, Footing | None], Work[list[Edit]]]
+) -> Method:
     """Cleans each take before it fits. Errors are measured from the take as it was."""
     footings: dict[Problem, Footing] = {}
 
@@ -110,7 +112,7 @@ def _capture_method(settings: CleanSettings, fit_take: Callable[[Problem, Take],
             if settings.lock_feet and (footing := find_footing(take, problem.rig, whole_ranges=whole_ranges)):
                 locking = within(lock_feet(footing), middle, middle := (middle + end) / 2)
                 take, footings[problem] = yield from locking
-            edits.append((yield from within(fit_take(problem, take), middle, end)))
+            edits.append((yield from within(fit_take(problem, take, footings.get(problem)), middle, end)))
             glitches += cleaned.glitches
         if settings.spikes:
             request.notes.remarks.append(f"Repaired {glitches:,} glitch{'es' * (glitches != 1)}")
@@ -122,7 +124,7 @@ def _capture_method(settings: CleanSettings, fit_take: Callable[[Problem, Take],
 
 
 def _clean(settings: CleanSettings) -> Method:
-    def fit_take(problem: Problem, cleaned: Take) -> Work[list[Edit]]:
+    def fit_take(problem: Problem, cleaned: Take, _: Footing | None) -> Work[list[Edit]]:
         yield 1.0
         return moved_keys(problem.prepared.raw, cleaned)
 

@@ -5,7 +5,9 @@ from functools import partial
 
 import numpy as np
 
+from ..feet.locking import Footing
 from ..metrics.selection import bounding_metrics
+from ..metrics.world import WorldMetric
 from ..preprocess.groups import channel_groups, find_flat
 from ..progress import Work, within
 from ..settings import EditableSettings, SimplifySettings
@@ -24,9 +26,14 @@ WEIGHING = SimplifySettings(contact_factor=0.13)
 STRAIN, SHORTEST_STRAIN, STRAINED_EMPHASIS = 25, 16, 30
 
 
-def make_editable(source: Problem, take: Take, settings: EditableSettings) -> Work[list[Edit]]:
+def make_editable(
+    source: Problem, take: Take, footing: Footing | None, settings: EditableSettings
+) -> Work[list[Edit]]:
     """Edits that follow `take`, the source after cleaning. The largest error has no bound."""
     metrics = bounding_metrics(take, source.rig, source.size_of, WEIGHING)
+    for metric in metrics:
+        if footing and isinstance(metric, WorldMetric):
+            metric.hold(*footing.standing_points())
     problem = replace(source, prepared=replace(source.prepared, take=take), metrics=metrics)
     tolerances = problem.tolerances
     flat = find_flat(take, tolerances.between.min(axis=1))

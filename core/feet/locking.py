@@ -66,6 +66,16 @@ class Footing:
                     )
         return found
 
+    def standing_points(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The node and the end of each point, and the samples of the take on which a foot stands on it."""
+        points, times = np.arange(len(self.positions)), self.body.take.times
+        planted = np.zeros((len(points), len(times)), bool)
+        for leg, stance in zip(self.body.legs, self.gait.stances, strict=True):
+            for point in leg.sole:
+                standing = on_samples(stance.planted & (stance.pivots == point))
+                planted[point] = np.interp(times, self.times, standing) == 1
+        return np.array(self.body.nodes)[points // 2], points % 2, planted
+
     def measure(self, before: np.ndarray, after: np.ndarray) -> tuple[Contacts | None, list[Footfall]]:
         """From two sets of values for the take."""
         positions = self.locate(before), self.locate(after)

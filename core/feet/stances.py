@@ -29,6 +29,8 @@ EDGE_SPREAD, LIFT_SHARE = 2.0, 0.15
 # The ball of the foot is the pivot, unless another point is stiller by EDGE_SHARE or by this many times
 # its own speed.
 BALL_PREFERENCE = 3.0
+# This many times the jitter of the foot's velocity is added to the first of those.
+JITTER_MARGIN = 2.0
 # A twitch that leaves the foot within this share of the rig's size does not end a contact.
 TWITCH = 0.025
 # Of the rig's size: how far a foot on the ground may be above the lowest limb, and the least lift of a step.
@@ -174,8 +176,11 @@ class StanceSearch:
         slide = np.zeros((3, 1))
         for _ in range(2):
             speeds = np.linalg.norm(velocities - slide, axis=1)
-            handicap = np.minimum(BALL_PREFERENCE * speeds, EDGE_SHARE * self._pace) * ~is_ball
-            chosen = (speeds + handicap + barred).argmin(axis=0)
+            # Jitter must not move the pivot from point to point, or the foot would wander.
+            jitter = np.median(np.linalg.norm(np.diff(velocities), axis=1)) if len(steps) > 1 else 0
+            speeds = np.hypot(speeds, jitter / 2)
+            handicap = np.minimum(BALL_PREFERENCE * speeds, EDGE_SHARE * self._pace + JITTER_MARGIN * jitter)
+            chosen = (speeds + handicap * ~is_ball + barred).argmin(axis=0)
             slide[:UP, 0] = np.median(velocities[chosen, :UP, steps], axis=0)
         return np.array(leg.sole)[chosen], velocities[chosen, :, steps].T - slide
 

@@ -5,7 +5,7 @@ from collections import Counter
 from ..report import Footfall, Notes
 from .locking import Footing
 
-NO_LEGS = "no feet were locked (nothing in scope is a rig with legs)"
+NO_LEGS = "no feet were locked (nothing in scope is a take of a rig with legs)"
 NO_CONTACTS = "no feet were locked (no contact was found on the chosen frames, or no whole leg is chosen)"
 SKIDS = "left sliding (it looks like a skid; to hold it, select its keys and set Contacts to Whole Range)"
 LOOSE = "still sliding (the leg cannot reach, the hips are not chosen, or there are too few keys)"

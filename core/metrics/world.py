@@ -117,6 +117,14 @@ class WorldMetric(Metric):
         finally:
             self._cache(whole=False)
 
+    def hold(self, nodes: np.ndarray, ends: np.ndarray, planted: np.ndarray) -> None:
+        """Add known contacts (points, samples) of the heads (end 0) or tails (end 1) of some nodes."""
+        mask = np.zeros((len(self._points), planted.shape[1]), bool)
+        mask[self._feet] = self._planted
+        mask[self._points.node.searchsorted(nodes) + ends] |= planted
+        self._feet = np.flatnonzero(mask.any(axis=1))
+        self._planted = mask[self._feet]
+
     def residuals(self, values: np.ndarray, samples: np.ndarray) -> np.ndarray:
         return (self._positions(values, samples) - self._reference(samples)) / self._bounds(samples)[:, None]
 
