@@ -12,6 +12,8 @@ from .stances import LONGEST_SLIDE, Stance, StanceSearch
 # The pace is this percentile of the feet's speeds under their hips. The time in which it covers this share of
 # the rig's size is the time scale, within these numbers of samples.
 PACE_PERCENTILE, PACE_STRETCH, TIME_SCALES = 90, 0.05, (1.0, 8.0)
+# Velocities are smoothed until their noise is this share of the pace.
+NOISE_SHARE = 0.03
 # On the spot, the body travels at less than this share of the speed at which the ground passes under it,
 # and the lowest foot goes the ground's way at more than that share of its speed, three times out of four.
 SPOT_TRAVEL, SPOT_FOLLOWING = 0.25, 0.3
@@ -39,7 +41,8 @@ def find_gait(
     pace = float(np.percentile(np.concatenate(swings), PACE_PERCENTILE))
     step = float(np.median(np.diff(times)))
     time_scale = float(np.clip(PACE_STRETCH * size / max(pace * step, 1e-30), *TIME_SCALES))
-    velocities = _velocities(times, positions, time_scale / 3)
+    smoothing = _smoothing_for_noise(positions[np.concatenate([leg.sole for leg in feet])], pace * step)
+    velocities = _velocities(times, positions, np.clip(smoothing, time_scale / 3, time_scale))
     ground = _ground_velocity(times, positions, velocities, feet, size)
     search = StanceSearch(times, positions, velocities, ground, legs, size=size, pace=pace, fps=fps)
     stances = [
@@ -54,6 +57,15 @@ def find_gait(
         duration = sum(np.diff(times)[stance.planted].sum() for stance in stances)
         ground = slips.sum(axis=1) / duration * (ground != 0) if duration else ground
     return Gait(stances, ground, time_scale)
+
+
+def _smoothing_for_noise(paths: np.ndarray, stride: float) -> float:
+    """The width of the Gaussian that leaves NOISE_SHARE of `stride` in the steps of some noisy paths."""
+    if paths.shape[-1] < 5 or not stride:
+        return 0.0
+    # Fourth differences multiply white noise by the root of 70. Their lower quartile ignores real motion.
+    noise = np.percentile(np.linalg.norm(np.diff(paths, 4), axis=1), 25) / np.sqrt(70)
+    return float((0.376 * noise / (NOISE_SHARE * stride)) ** (2 / 3))
 
 
 def _velocities(times: np.ndarray, positions: np.ndarray, smoothing: float) -> np.ndarray:

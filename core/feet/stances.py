@@ -25,7 +25,7 @@ EDGE_SHARE = 0.06
 # Or slower than this share, while it rises or sinks at less than that one.
 LEVEL_EDGE_SHARE, LEVEL_SHARE = 0.2, 0.015
 # Or slower than this many times its median, as in keys by hand, unless it rises or sinks at that share.
-EDGE_SPREAD, LIFT_SHARE = 2.0, 0.15
+EDGE_SPREAD, LIFT_SHARE = 3.0, 0.15
 # The ball of the foot is the pivot, unless another point is stiller by EDGE_SHARE or by this many times
 # its own speed.
 BALL_PREFERENCE = 3.0
