@@ -50,7 +50,11 @@ def find_gait(
         for number, leg in enumerate(legs)
     ]
     if forced is None:
-        search.mark_long_slides(stances)
+        # Captured hands slide much more than feet, so each is compared with its own kind.
+        for are_feet in (True, False):
+            search.mark_long_slides(
+                [stance for leg, stance in zip(legs, stances, strict=True) if leg.is_foot == are_feet]
+            )
     if ground.any():
         # The mean over the contacts leaves the least to correct.
         slips = np.hstack([stance.slips(positions)[:, stance.planted] for stance in stances])

@@ -28,6 +28,8 @@ SHIN_SHARE = 0.65
 STUB = 0.08
 # A foot is the lowest limb, or nearly so, for this percentage of the time at least. Empirical, on gallops.
 FOOT_PERCENTILE = 20
+# It is usually within this share of the rig's size of the lowest, which a hand between cartwheels is not.
+HIGHEST_FOOT = 0.2
 # Poses from which the limbs are found.
 SURVEY_SAMPLES = 60
 
@@ -191,5 +193,6 @@ def _are_feet(legs: list[Leg], positions: np.ndarray, size: float) -> list[bool]
     found = np.zeros(len(legs), bool)
     for normal in (np.array([0, 0, 1.0]), np.append(-uphill, 1)):
         heights = np.array([(normal @ positions[leg.sole]).min(axis=0) for leg in legs])
-        found |= np.percentile(heights - heights.min(axis=0), FOOT_PERCENTILE, axis=1) < GROUND_HEIGHT * size
+        low, usual = np.percentile(heights - heights.min(axis=0), [FOOT_PERCENTILE, 50], axis=1) / size
+        found |= (low < GROUND_HEIGHT) & (usual < HIGHEST_FOOT)
     return found.tolist()
