@@ -135,7 +135,9 @@ def _probe(
     cycles = -(-count // colours)
     chosen = (2 * np.arange(probes) + 1) * cycles // (2 * probes)
     samples = np.flatnonzero(np.isin(np.arange(count) // colours, chosen))
-    passes = min(-(-2 * colours // len(samples)), colours)  # a short take is probed in several passes
+    # A short take is probed in several passes, and so is a small rig, whose knees Lock Feet has to follow.
+    cheap_passes = min(round(probes * colours / len(samples)), CHEAP_WORK // (node_count * len(samples)))
+    passes = min(max(-(-2 * colours // len(samples)), cheap_passes), colours)
 
     reference, rigid = worlds(samples), motions(samples)
     found: dict[Property, list[tuple[np.ndarray, ...]]] = {prop: [] for prop in reach}
