@@ -187,6 +187,7 @@ def test_what_a_scene_cannot_carry_is_named(cli):
 
 
 @pytest.mark.parametrize("kind", ["glb", "fbx"])
+@pytest.mark.matrix
 def test_feet_are_locked_in_a_file(cli, kind):
     walk = figure(count=70, travel=1.1)
     save("walk.blend")
@@ -203,6 +204,7 @@ def test_feet_are_locked_in_a_file(cli, kind):
     assert slides[1] < slides[0] / 3
 
 
+@pytest.mark.matrix
 def test_make_loop_gives_a_closed_clip(cli):
     figure(count=110, period=31.6, uneven=0.04)
     save("walk.blend")
