@@ -6,7 +6,6 @@ import os
 import shlex
 import subprocess
 import sys
-from dataclasses import fields
 from pathlib import Path
 
 import bpy
@@ -17,6 +16,7 @@ from batch_takes import files_in, keys_in, save, write_bvh
 from keyspline import batch
 from keyspline.batch.arguments import build_parser, settings_from
 from keyspline.batch.options import COMMANDS
+from keyspline.core.settings import options_of
 from support import scenes
 
 FRAMES = np.arange(1, 61)
@@ -237,7 +237,7 @@ def test_wrong_usage(cli, arguments, cause):
 def test_every_setting_is_an_option_and_the_examples_parse(cli, command):
     status, out, _ = cli(command, "--help")
     assert status == 0
-    assert all(f"--{each.name.replace('_', '-')}" in out for each in fields(COMMANDS[command])[1:])
+    assert all(f"--{name.replace('_', '-')}" in out for name in list(options_of(COMMANDS[command]))[1:])
     examples = [shlex.split(line)[1:] for line in out.splitlines() if line.startswith("  keyspline")]
     assert examples
     for example in examples:

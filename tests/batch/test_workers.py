@@ -105,8 +105,7 @@ def test_a_hanging_worker_is_ended_and_the_rest_go_on(library, tmp_path):
 def test_an_interruption_leaves_no_partial_file_and_no_process(library, start, tmp_path, number):
     arguments = ["simplify", library / "in", "-o", "out", "--format", "glb", "--report", "r.json"]
     run = start("keyspline", *arguments, stderr=subprocess.PIPE, start_new_session=True)
-    # A .glb is drafted before its keys are fitted.
-    wait_for(lambda: list(tmp_path.glob("out/.long*partial*")))
+    wait_for(lambda: busy_worker(run.pid))
     workers = psutil.Process(run.pid).children(recursive=True)
     scratch = Path(workers[0].cmdline()[-1])
     os.killpg(run.pid, number)
