@@ -28,7 +28,7 @@ from .scope import Scope
 from .sources import ReadOptions, Source, flaw_of
 from .transaction import Transaction
 from .users import Users, active_channels, ids_of
-from .versions import Channels, assign, channels_in, forget_property
+from .versions import Channels, assign, channels_in
 
 # Of the progress of writing. The rest is for checking the result.
 LOOPING_SHARE = 0.95
@@ -171,8 +171,7 @@ class LoopJob:
             copies |= {channels: channels.in_copy(copy) for channels in slots if channels.action == take}
             for other in (other for other in channels_in(copy) if other not in copies.values()):
                 copy.slots.remove(other.slot)
-            for mark in (originals.RECORD, originals.STASH_MARK):
-                forget_property(copy, mark)
+            originals.unmark(copy)
             copy.name, copy.use_fake_user = f"{take.name} Loop", False
             copy.use_frame_range = copy.use_cyclic = True
             copy.frame_range = times[0], times[-1]

@@ -111,14 +111,10 @@ def run(take: Take, rig: Rig | None, settings: Settings) -> tuple[list[Edit], Re
     """New keys for the take's key ranges, and their errors. A range without an edit keeps its keys."""
     pipeline, notes = Pipeline(settings, Notes()), Notes()
     problem = pipeline.add(take, rig)
-    before = sum(len(key_range.keys) for curve in take.curves for key_range in curve.ranges)
-
-    def count(edits: Edits) -> int:
-        return before + sum(len(edit.keys) - len(edit.key_range.keys) for edit in edits[0])
-
-    (edits,) = finish(pipeline.fit(1.0, KeyCounts(before, 0, count), notes))
+    counts = KeyCounts.of(take)
+    (edits,) = finish(pipeline.fit(1.0, counts, notes))
     measurement = pipeline.measure(problem, take.with_edits(edits), 1.0)
     if measurement.violations:
         notes.add("left alone (the bound could not be kept)", *measurement.violations)
         edits, measurement = [], pipeline.measure(problem, take.values, 1.0)
-    return edits, pipeline.report(before, count([edits]), [measurement], notes)
+    return edits, pipeline.report(counts.in_scope, counts.after([edits]), [measurement], notes)

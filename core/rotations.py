@@ -4,8 +4,12 @@ A mode is "QUATERNION" (w, x, y, z), "AXIS_ANGLE" (angle, x, y, z) or an Euler o
 """
 
 import warnings
+from typing import TYPE_CHECKING
 
 import numpy as np
+
+if TYPE_CHECKING:
+    from scipy.spatial.transform import Rotation
 
 TURN = 2 * np.pi
 
@@ -32,11 +36,22 @@ def to_quaternions(mode: str, values: np.ndarray) -> np.ndarray:
 
 def from_quaternions(mode: str, quaternions: np.ndarray) -> np.ndarray:
     """Values (components, samples) without jumps, for a sequence of orientations."""
-    from scipy.spatial.transform import Rotation
-
     if mode == "QUATERNION":
         return continuous(mode, quaternions)
-    turns = Rotation.from_quat(np.roll(quaternions, -1, axis=0).T)
+    return from_scipy(mode, to_scipy(quaternions))
+
+
+def to_scipy(quaternions: np.ndarray) -> "Rotation":
+    """From quaternions (4, samples). SciPy has w last."""
+    from scipy.spatial.transform import Rotation
+
+    return Rotation.from_quat(np.roll(quaternions, -1, axis=0).T)
+
+
+def from_scipy(mode: str, turns: "Rotation") -> np.ndarray:
+    """Like `from_quaternions`."""
+    if mode == "QUATERNION":
+        return continuous(mode, np.roll(turns.as_quat().T, 1, axis=0))
     if mode == "AXIS_ANGLE":
         vectors = turns.as_rotvec().T
         return continuous(mode, np.vstack([np.linalg.norm(vectors, axis=0), vectors]))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..core.blocks import in_blocks
+from ..core.blocks import in_blocks, spread_samples
 from ..core.metrics.base import Metric
 from ..core.metrics.indirect import MorphMetric
 from ..core.metrics.units import DISTANCE
@@ -22,7 +22,7 @@ MORPH_SHARE = 0.4
 
 def world_error(clip: FileClip, prepared: PreparedTake) -> Error:
     """On all of the clip's checked times. It states no bound."""
-    # Where Euler angles wrap, the source swings the long way round between two keys. That is mended.
+    # Where Euler angles wrap, the source swings the long way round between two keys. The reference does not.
     unwrapped = [
         row for prop in prepared.renotated if len(prop.rows) == 3 and not prepared.gaps for row in prop.keyed
     ]
@@ -33,9 +33,9 @@ def world_error(clip: FileClip, prepared: PreparedTake) -> Error:
     for where, block in in_blocks(times, len(nodes)):
         values = np.array([clip.play(block, source=source) for source in (True, False)])
         for row in unwrapped:
-            mended = np.interp(block, prepared.take.times, prepared.take.values[row])
+            reference = np.interp(block, prepared.take.times, prepared.take.values[row])
             is_unchanged = np.array_equal(*values[:, row])
-            values[: 1 + is_unchanged, row] = mended
+            values[: 1 + is_unchanged, row] = reference
         worlds = np.array([clip.worlds(played, block) for played in values])
         for part, index in enumerate(measured):
             change = worlds[1, index] - worlds[0, index]
@@ -53,7 +53,7 @@ def morph_metrics(
     morphed = [surface for surface in clip.meshes if surface.offsets is not None]
     if not morphed:
         return [], world
-    survey = np.unique(np.linspace(0, len(take.times) - 1, 50).astype(np.intp))
+    survey = spread_samples(len(take.times), 50)
     worlds = clip.worlds(take.values[:, survey].astype(np.float64), take.times[survey])
     editable, found = {row for prop in take.editable_properties for row in prop.keyed}, []
     for mesh in morphed:

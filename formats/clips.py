@@ -10,7 +10,7 @@ from ..core.settings import Settings
 from ..core.skeleton.affine import ORIGIN
 from ..core.skeleton.kinematics import world_matrices
 from ..core.skeleton.nodes import NO_NODE, Node, Transform
-from ..core.skeleton.playback import Rig
+from ..core.skeleton.rig import Rig
 from ..core.skeleton.skin import extreme_vertices, outline
 from ..core.take import LOCATION, SCALE, ChannelPath, Edit, Take
 from .errors import LARGEST_VALUE, FileError

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core.take import LOCATION, Edit
+from ..core.take import LOCATION, Edit, is_euler
 from .clips import FileClip
 
 MOST_CURVES = 4
@@ -30,7 +30,7 @@ def changed_curves(clip: FileClip, edits: list[Edit]) -> list[dict[str, Any]]:
     curves = []
     for edit in filter(change, sorted(edits, key=change, reverse=True)[:MOST_CURVES]):
         prop = take.property_of[edit.row]
-        factor, unit = (np.degrees(1), "degrees") if sorted(prop.kind) == list("XYZ") else (1, "")
+        factor, unit = (np.degrees(1), "degrees") if is_euler(prop.kind) else (1, "")
         path = f"{prop.place.path}[{prop.rows.tolist().index(edit.row)}]"
         curves.append(
             {

@@ -14,7 +14,7 @@ from ..core.report import Error, Notes, Report
 from ..core.settings import Settings, SimplifySettings
 from ..core.solver.budget import KeyCounts
 from ..core.statistics import combine_contacts, combine_errors
-from ..core.take import ChannelPath, Edit, Edits
+from ..core.take import ChannelPath, Edit
 from .checking import morph_metrics, world_error
 from .clips import FileClip, Request
 from .errors import FileError
@@ -88,9 +88,8 @@ class FittedClip:
     def __init__(self, clip: FileClip, request: Request, notes: Notes) -> None:
         self.clip, self._request, self._notes = clip, request, notes
         self.measurement = Measurement([], None, [])
-        self.moved = Error(
-            DISTANCE, 0, 0, 0, None, ChannelPath(""), 0, 0
-        )  # joints and vertices, in the world
+        # Of its joints and vertices, in the world.
+        self.moved = Error(DISTANCE, 0, 0, 0, None, ChannelPath(""), 0, 0)
         self.curves: list[dict[str, Any]] = []
 
     def fit(self) -> Work[None]:
@@ -110,30 +109,25 @@ class FittedClip:
             # Closing a loop changes the take on purpose, before the bound applies.
             self._bound = distance * request.scale if distance and not pipeline.method.close_loops else None
 
-        before = sum(len(key_range.keys) for curve in take.curves for key_range in curve.ranges)
-
-        def count(edits: Edits) -> int:
-            return before + sum(len(edit.keys) - len(edit.key_range.keys) for edit in edits[0])
-
         scale = request.scale * FIRST_SHARE if pipeline.method.is_bounded else 1.0
         for attempt in range(ATTEMPTS):
             notes = Notes()
             try:
-                work = pipeline.fit(scale, KeyCounts(before, 0, count), notes)
+                work = pipeline.fit(scale, KeyCounts.of(take), notes)
                 (edits,) = yield from within(work, 1 - 0.2**attempt, 1 - 0.2 ** (attempt + 1))
             except CannotRun as error:
                 self._notes.add(f"left alone ({error})", f'"{clip.name}"')
                 return
-            if (excess := self._try(edits)) <= 1:
+            if (excess := self._store_and_measure(edits)) <= 1:
                 self._notes.extend(notes)
                 self.curves = changed_curves(clip, edits) if request.wants_curves else []
                 return
             scale *= RETREAT ** (2**attempt) / min(excess, 2)
         self._notes.add("left alone (as the file stores it, the bound could not be kept)", f'"{clip.name}"')
-        self._try([])
+        self._store_and_measure([])
 
-    def _try(self, edits: list[Edit]) -> float:
-        """Store and measure. Gives the factor by which a bound is exceeded, if one is."""
+    def _store_and_measure(self, edits: list[Edit]) -> float:
+        """Gives the factor by which a bound is exceeded, if one is."""
         clip, reference = self.clip, self._problem.prepared.take
         is_bounded = self._pipeline.method.is_bounded
         clip.apply(edits, self._request.scale * self._problem.tolerances.between if is_bounded else None)

@@ -6,25 +6,25 @@ from scipy.linalg import solveh_banded
 PINNED = 1e14
 
 # A Jacobian (samples, rows, curves) with its residuals (samples, rows).
-Term = tuple[np.ndarray, np.ndarray]
+LinearTerm = tuple[np.ndarray, np.ndarray]
 
 
-def weighted(costs: np.ndarray, slopes: np.ndarray, residuals: np.ndarray) -> Term:
+def weighted(costs: np.ndarray, slopes: np.ndarray, residuals: np.ndarray) -> LinearTerm:
     return costs[:, None, None] * slopes, costs[:, None] * residuals
 
 
-def stacked(terms: list[Term]) -> Term:
+def stacked(terms: list[LinearTerm]) -> LinearTerm:
     slopes, residuals = zip(*terms, strict=True)
     return np.concatenate(slopes, axis=1), np.concatenate(residuals, axis=1)
 
 
-def cost_of(exact: Term, smooth: Term, bending: float) -> np.ndarray:
+def cost_of(exact: LinearTerm, smooth: LinearTerm, bending: float) -> np.ndarray:
     """What each sample adds to the objective of `least_squares` at zero."""
     bends = np.square(np.diff(smooth[1], 2, axis=0)).sum(axis=1)
     return np.square(exact[1]).sum(axis=1) + np.square(smooth[1]).sum(axis=1) + bending * np.pad(bends, 1)
 
 
-def least_squares(exact: Term, smooth: Term, bending: float, pinned: np.ndarray) -> np.ndarray:
+def least_squares(exact: LinearTerm, smooth: LinearTerm, bending: float, pinned: np.ndarray) -> np.ndarray:
     """The x (samples, curves) that minimises |A x + a|² + |S x + s|² + bending |D (S x + s)|².
 
     `exact` is (A, a), `smooth` is (S, s), and D takes second differences in time. Where `pinned`, x is zero.

@@ -6,14 +6,15 @@ from itertools import compress, pairwise
 
 import numpy as np
 
-from ..blocks import in_blocks
+from ..blocks import in_blocks, spread_samples
 from ..metrics.world import SKIN_PER_SIZE
 from ..preprocess.contacts import GROUND_HEIGHT, UP, find_extremities
 from ..skeleton.affine import ORIGIN
-from ..skeleton.nodes import NO_NODE, Node, body_hierarchy
-from ..skeleton.playback import Playback, Rig
+from ..skeleton.nodes import Node, body_hierarchy
+from ..skeleton.playback import Playback
 from ..skeleton.points import Points
 from ..skeleton.responses import LEAST_RANGE
+from ..skeleton.rig import Rig
 from ..skeleton.size import rig_size
 from ..take import ChannelPath, Take
 
@@ -58,7 +59,7 @@ class Body:
 
     def __init__(self, take: Take, rig: Rig) -> None:
         self.take, self.rig, self._playback = take, rig, Playback(take, rig)
-        survey = np.unique(np.linspace(0, len(take.times) - 1, SURVEY_SAMPLES).astype(np.intp))
+        survey = spread_samples(len(take.times), SURVEY_SAMPLES)
         nodes, worlds = _with_real_tails(rig.nodes), self._playback.source_worlds(survey)
         self.size = rig_size(rig.nodes, worlds)
         points = Points(nodes, SKIN_PER_SIZE * self.size, 0.0)
@@ -149,7 +150,7 @@ def _trios(points: list[int]) -> list[tuple[int, int, int]]:
 
 def _with_real_tails(nodes: list[Node]) -> list[Node]:
     """A tail that only gives a direction is short. A file's joints have none, and importers make them up."""
-    is_body = [node.armature != NO_NODE and len(node.points) > 0 and not node.is_control for node in nodes]
+    is_body = [node.is_body_bone for node in nodes]
     offsets = [node.offset[:3, ORIGIN] for node in compress(nodes, is_body) if is_body[node.parent]]
     aims_at_children = not offsets or np.abs(offsets)[:, 1].sum() >= np.linalg.norm(offsets, axis=1).sum() / 3
     found = []

@@ -10,11 +10,11 @@ from ..preprocess.timeline import even_samples
 from ..progress import Work, within
 from ..report import Footfall
 from ..skeleton.nodes import NO_NODE
-from ..skeleton.playback import Rig
+from ..skeleton.rig import Rig
 from ..take import Take
 from .gait import Gait, find_gait
 from .legs import Body
-from .solve import FootSolver, Target
+from .solve import FootSolver, FootTarget
 from .stances import Stance, excursion
 from .targets import find_offsets, on_samples
 from .unknowns import choose_unknowns, controls_of, editable_samples
@@ -160,7 +160,7 @@ def lock_feet(footing: Footing, tolerated: np.ndarray | None = None) -> Work[tup
             rolling = np.linalg.norm(np.diff(paths[leg.sole]) - stance.slips(paths), axis=1)
             down = (stance.planted | stance.skids) & (rolling < FLAT_FOOT * body.size / gait.time_scale)
             standing = np.array([on_samples(steps) for steps in down])
-            targets.append(Target(leg, offsets * body.size, standing))
+            targets.append(FootTarget(leg, offsets * body.size, standing))
             controls += controls_of(body, leg) if editable.any() else []
     footing = replace(footing, gait=replace(gait, stances=stances))
     if not any(stance.planted.any() for stance in stances):

@@ -13,9 +13,9 @@ from scipy.ndimage import gaussian_filter1d
 
 from ..progress import Work, within
 from ..take import ABSENT, LOCATION
-from .banded import Term, cost_of, least_squares, stacked, weighted
+from .banded import LinearTerm, cost_of, least_squares, stacked, weighted
 from .legs import Body, Leg
-from .unknowns import FLAT, Unknowns, editable_samples, turn_costs
+from .unknowns import FLAT, FootUnknowns, editable_samples, turn_costs
 
 # What one unit of each residual costs, with lengths in units of the rig's size. Empirical, on CMU takes.
 PLANTED, SWINGING, BONE_LENGTH, HIPS, KNEE, TURN, CONTROL = 300.0, 3.0, 100.0, 12.0, 3.5, 0.15, 0.3
@@ -37,7 +37,7 @@ WINDOW, OVERLAP = 600, 10
 
 
 @dataclass(frozen=True, eq=False)
-class Target:
+class FootTarget:
     leg: Leg
     offsets: np.ndarray  # (3, samples)
     standing: np.ndarray  # (points of the sole, samples): where each bears the foot
@@ -49,8 +49,8 @@ class FootSolver:
         body: Body,
         samples: np.ndarray,
         positions: np.ndarray,
-        unknowns: Unknowns,
-        targets: list[Target],
+        unknowns: FootUnknowns,
+        targets: list[FootTarget],
         time_scale: float,
         closed: bool,
     ) -> None:
@@ -129,7 +129,7 @@ class FootSolver:
 
     def _terms(
         self, window: np.ndarray, positions: np.ndarray, slopes: np.ndarray, changes: np.ndarray
-    ) -> tuple[Term, Term]:
+    ) -> tuple[LinearTerm, LinearTerm]:
         """The residuals that should be small, and those that should be smooth too."""
         size = self._body.size
         source, now = (paths.transpose(2, 0, 1) / size for paths in (self._source[..., window], positions))
@@ -162,7 +162,7 @@ class FootSolver:
                 smooth.append((KNEE * slopes[:, knee[1]], KNEE * moved[:, knee[1]]))
         return stacked(exact), stacked(smooth)
 
-    def _priors(self, window: np.ndarray, slopes: np.ndarray, changes: np.ndarray) -> Term:
+    def _priors(self, window: np.ndarray, slopes: np.ndarray, changes: np.ndarray) -> LinearTerm:
         """What the change of each property costs by itself."""
         unknowns, rows, column = self._unknowns, [], 0
         for prop, block in zip(unknowns.properties, unknowns.blocks, strict=True):

@@ -20,7 +20,7 @@ NUDGE = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
-class Unknowns:
+class FootUnknowns:
     properties: list[Property]
     blocks: np.ndarray  # (properties, 4): the row of each component that may change, or ABSENT
     hips: Property | None  # the location that carries the body
@@ -59,7 +59,7 @@ def controls_of(body: Body, leg: Leg) -> list[Property]:
     return _moving(take, found) or found
 
 
-def choose_unknowns(body: Body, controls: list[Property]) -> Unknowns:
+def choose_unknowns(body: Body, controls: list[Property]) -> FootUnknowns:
     """With the hips: the last location that moves every limb, so that a root bone's path stays as it is."""
     take, nodes, roots = body.take, body.rig.nodes, [leg.nodes[0] for leg in body.legs]
     carriers = [
@@ -77,7 +77,7 @@ def choose_unknowns(body: Body, controls: list[Property]) -> Unknowns:
         allowed = _changeable(take, prop) & (moving if prop in knees and moving.any() else True)
         block[: len(prop.rows)] = np.where(allowed, prop.rows, ABSENT)
     used = (blocks != ABSENT).any(axis=1)
-    return Unknowns(list(compress(properties, used)), blocks[used], next(iter(hips), None))
+    return FootUnknowns(list(compress(properties, used)), blocks[used], next(iter(hips), None))
 
 
 def turn_costs(prop: Property, values: np.ndarray) -> np.ndarray:

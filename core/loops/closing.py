@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..preprocess.reference import ends_negated
 from ..rotations import TURN, continuous, from_quaternions, to_quaternions, turns_between
 from ..take import ABSENT, Property, Take
 
@@ -68,7 +69,7 @@ def continuation(cycle: Take) -> tuple[np.ndarray, np.ndarray]:
 def _closed(
     times: np.ndarray, source: np.ndarray, first: int, last: int, signs: np.ndarray, offsets: np.ndarray
 ) -> np.ndarray:
-    """A gap in value is spread evenly, which adds no acceleration. One in slope is mended near the seam."""
+    """A gap in value is spread evenly, which adds no acceleration. One in slope is eased near the seam."""
     inside, values = times[first : last + 1], source[:, first : last + 1]
     period, gaps = np.ptp(inside), values[:, -1] - signs * values[:, 0] - offsets
     slopes = np.gradient(source, times, axis=1, edge_order=2) - gaps[:, None] / period
@@ -94,7 +95,7 @@ def _bump(distances: np.ndarray, width: float) -> np.ndarray:
 
 
 def _end_sign(ends: np.ndarray) -> float:
-    return -1.0 if ends[:, 0] @ ends[:, 1] < 0 else 1.0
+    return -1.0 if ends_negated(ends) else 1.0
 
 
 def _is_near_gimbal_lock(prop: Property, values: np.ndarray, offsets: np.ndarray) -> bool:

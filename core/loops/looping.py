@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from ..blocks import in_blocks
+from ..blocks import in_blocks, spread_samples
 from ..checks import CannotRun
 from ..feet.locking import find_footing, lock_feet
 from ..masks import stretches
@@ -21,15 +21,16 @@ from ..report import Cycle, Error, Footfall
 from ..settings import LoopSettings
 from ..skeleton.affine import ORIGIN
 from ..skeleton.nodes import NO_NODE, descendants
-from ..skeleton.playback import Playback, Rig
+from ..skeleton.playback import Playback
 from ..skeleton.points import Points
+from ..skeleton.rig import Rig
 from ..skeleton.size import rig_size
 from ..statistics import combine_errors, summarise
 from ..take import Curve, KeyRange, Take
 from .closing import close_cycle, continuation
 from .search import LONGEST, SHORTEST, Candidate, find_cycle
 from .travel import FLAT, Carriers, body_travel
-from .turning import headings, straightened, turned, turned_path
+from .turning import headings, straightened, yawed, yawed_path
 
 # Poses are described by at most this many points.
 MOST_POINTS = 150
@@ -77,7 +78,7 @@ def make_loop(take: Take, rig: Rig | None, settings: LoopSettings, allowed: np.n
         if turn:
             angles = turn * (source.times.mean() - wide.times) / np.ptp(source.times)
             wide = straightened(wide, rig, centre, angles)
-            positions = turned(positions - centre, angles) + (centre := turned_path(centre, angles))
+            positions = yawed(positions - centre, angles) + (centre := yawed_path(centre, angles))
             straight = _cut(wide, inside)
         carriers = Carriers(straight, rig, body_travel(positions[..., inside], size))
         offsets[carriers.rows], travel = carriers.offsets, carriers.travel
@@ -126,9 +127,9 @@ def _search(
     search = partial(find_cycle, allowed=allowed, lengths=lengths, still=STILL * size, widest=widest)
     if is_body and np.ptp(centre[:UP], axis=1).max() > size:
         angles = headings(poses)
-        facing = np.vstack([turned(poses, -angles).reshape(-1, count), TURN_COST * size * angles])
+        facing = np.vstack([yawed(poses, -angles).reshape(-1, count), TURN_COST * size * angles])
         with suppress(CannotRun):
-            found = yield from search(facing, turned_path(centre, -angles))
+            found = yield from search(facing, yawed_path(centre, -angles))
             turn = float(angles[found.last] - angles[found.first])
             if abs(turn) < LARGEST_TURN:
                 return found, turn * (abs(turn) > LEAST_TURN)
@@ -173,7 +174,7 @@ def _body_positions(take: Take, rig: Rig) -> tuple[np.ndarray, float]:
         if moves and below[index, points.node][wanted].mean() > 0.5:
             wanted &= ~below[points.node, index] | (points.node == index)
     chosen = np.flatnonzero(wanted)
-    chosen = chosen[np.unique(np.linspace(0, len(chosen) - 1, MOST_POINTS).astype(np.intp))]
+    chosen = chosen[spread_samples(len(chosen), MOST_POINTS)]
     blocks = in_blocks(np.arange(count), len(points))
     positions = np.concatenate(
         [points.locate(playback.source_worlds(at))[chosen] for _, at in blocks], axis=-1

@@ -35,7 +35,6 @@ RESTING_SPEED, RESTING_COST = 0.25, 4.0
 class Candidate:
     first: int
     last: int
-    seam: float  # as a share of the motion
     cost: float
 
 
@@ -74,7 +73,7 @@ def find_cycle(
             pick, nearest = int(costs.argmin()), min(nearest, excess.min())
             if costs[pick] < (best.cost if best else np.inf):
                 first = int(starts[pick])
-                best = Candidate(first, first + length, seams[pick] / amounts[pick], costs[pick])
+                best = Candidate(first, first + length, costs[pick])
         yield number / len(lengths)
     if best is None:
         raise CannotRun(

@@ -6,7 +6,8 @@ from ..preprocess.contacts import UP
 from ..preprocess.reference import TRAVEL_SHARE
 from ..skeleton.affine import ORIGIN
 from ..skeleton.nodes import NO_NODE
-from ..skeleton.playback import Playback, Rig
+from ..skeleton.playback import Playback
+from ..skeleton.rig import Rig
 from ..take import Take
 
 # Of the rig's size: less travel than this in a cycle is drift, and so is less of a climb. Empirical.

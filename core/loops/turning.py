@@ -9,11 +9,12 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from ..preprocess.contacts import UP
-from ..rotations import from_quaternions, to_quaternions
+from ..rotations import from_scipy, to_quaternions, to_scipy
 from ..skeleton.affine import ORIGIN, to_matrices
-from ..skeleton.kinematics import own_transforms
+from ..skeleton.kinematics import local_transforms
 from ..skeleton.nodes import NO_NODE
-from ..skeleton.playback import Playback, Rig
+from ..skeleton.playback import Playback
+from ..skeleton.rig import Rig
 from ..take import ABSENT, Property, Take
 from .travel import FLAT
 
@@ -29,15 +30,15 @@ def headings(poses: np.ndarray) -> np.ndarray:
     return angles - angles[0]
 
 
-def turned(vectors: np.ndarray, angles: np.ndarray) -> np.ndarray:
+def yawed(vectors: np.ndarray, angles: np.ndarray) -> np.ndarray:
     """Vectors (..., 3, samples), each sample's turned about the vertical."""
     plan = (vectors[..., 0, :] + 1j * vectors[..., 1, :]) * np.exp(1j * angles)
     return np.stack([plan.real, plan.imag, vectors[..., UP, :]], axis=-2)
 
 
-def turned_path(path: np.ndarray, angles: np.ndarray) -> np.ndarray:
+def yawed_path(path: np.ndarray, angles: np.ndarray) -> np.ndarray:
     """A path (3, samples) from the same start, whose steps are turned."""
-    steps = turned(np.diff(path), (angles[1:] + angles[:-1]) / 2)
+    steps = yawed(np.diff(path), (angles[1:] + angles[:-1]) / 2)
     return np.column_stack([path[:, 0], steps]).cumsum(axis=1)
 
 
@@ -48,10 +49,10 @@ def straightened(take: Take, rig: Rig, centre: np.ndarray, angles: np.ndarray) -
     """
     samples, values = np.arange(len(take.times)), take.values.astype(np.float64)
     worlds = to_matrices(Playback(take, rig).source_worlds(samples))
-    bases = to_matrices(own_transforms(rig.nodes, values))
+    bases = to_matrices(local_transforms(rig.nodes, values))
     wanted = np.tile(np.eye(4), (len(samples), 1, 1))
     wanted[:, :3, :3] = Rotation.from_rotvec(angles[:, None] * np.eye(3)[UP]).as_matrix()
-    wanted[:, :3, ORIGIN] = (turned_path(centre, angles) - turned(centre, angles)).T
+    wanted[:, :3, ORIGIN] = (yawed_path(centre, angles) - yawed(centre, angles)).T
     # By node: the map from where it was in the world to where it is now.
     changes = {NO_NODE: np.tile(np.eye(4), (len(samples), 1, 1))}
     for index, node in enumerate(rig.nodes):
@@ -69,12 +70,9 @@ def straightened(take: Take, rig: Rig, centre: np.ndarray, angles: np.ndarray) -
             and _turn_of(world) * np.sign(angles[0] - angles[-1]) > np.ptp(angles) / 4
         ):
             local = Rotation.from_matrix(np.linalg.pinv(bases[index][:, :3, :3]) @ missing[:, :3, :3])
-            before = Rotation.from_quat(
-                np.roll(to_quaternions(rotation.kind, rotation.gather(values)), -1, 0).T
-            )
-            after = np.roll((before * local).as_quat().T, 1, axis=0)
-            _assign(values, rotation, from_quaternions(rotation.kind, after))
-        changes[index] = parent @ to_matrices(own_transforms([node], values))[0] @ np.linalg.pinv(world)
+            before = to_scipy(to_quaternions(rotation.kind, rotation.gather(values)))
+            _assign(values, rotation, from_scipy(rotation.kind, before * local))
+        changes[index] = parent @ to_matrices(local_transforms([node], values))[0] @ np.linalg.pinv(world)
     return replace(take, values=values.astype(np.float32))
 
 

@@ -18,7 +18,7 @@ FEW_FRAMES = 300
 
 def world_matrices(nodes: list[Node], values: np.ndarray) -> np.ndarray:
     """Each node's matrix in the world, from the take's values (curves, frames)."""
-    worlds = own_transforms(nodes, values)
+    worlds = local_transforms(nodes, values)
     if worlds.shape[-1] > FEW_FRAMES or not all(map(inherits_fully, nodes)):
         for index, basis in enumerate(worlds):
             worlds[index] = _placed(nodes, index, basis, worlds)
@@ -55,11 +55,11 @@ def motions(
     if not len(keyed):
         return result
     if constrained:
-        bases = own_transforms([nodes[index] for index in keyed], values)
+        bases = local_transforms([nodes[index] for index in keyed], values)
         placed = np.array([_placed(nodes, *pair, worlds) for pair in zip(keyed, bases, strict=True)])
     else:
         placed = worlds[keyed]
-    nudged = own_transforms(
+    nudged = local_transforms(
         [nodes[index] for index in owners], values, np.concatenate([node.rows for node in nodes])
     )
     for index, world, inverse in zip(keyed, placed, affine.invert(placed), strict=True):
@@ -81,7 +81,7 @@ def _placed(nodes: list[Node], index: int, basis: np.ndarray, worlds: np.ndarray
     return affine.compose(armature, affine.from_matrices(pose))
 
 
-def own_transforms(nodes: list[Node], values: np.ndarray, nudged: np.ndarray | None = None) -> np.ndarray:
+def local_transforms(nodes: list[Node], values: np.ndarray, nudged: np.ndarray | None = None) -> np.ndarray:
     """The nodes' own transforms, each with its curve in `nudged` raised a little."""
     bases = np.empty((len(nodes), 3, 4, values.shape[1]))
     kinds = [(node.transform.rotation.kind, node.delta is not None, node.connected) for node in nodes]

@@ -8,7 +8,7 @@ import numpy as np
 from ..progress import Work, within
 from ..report import Notes
 from ..settings import SimplifySettings
-from ..take import Edits
+from ..take import Edits, Take
 from .bounded import Simplified, simplify_within
 from .problem import Problem
 
@@ -33,6 +33,16 @@ class KeyCounts(NamedTuple):
     in_scope: int
     fixed: int  # on the same curves, outside the scope
     after: Callable[[Edits], int]  # of both kinds, once some edits are written
+
+    @classmethod
+    def of(cls, take: Take) -> "KeyCounts":
+        """For a run on one take, counting only the keys in its ranges."""
+        before = sum(len(key_range.keys) for curve in take.curves for key_range in curve.ranges)
+
+        def after(edits: Edits) -> int:
+            return before + sum(len(edit.keys) - len(edit.key_range.keys) for edit in edits[0])
+
+        return cls(before, 0, after)
 
 
 class _Try(NamedTuple):

@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from ...core.blocks import spread_samples
 from ...core.keys import LinearKeys
 from ...core.methods import method_for
 from ...core.patterns import matches
@@ -260,7 +261,7 @@ class FbxClip(FileClip):
         driven = np.concatenate([node.rows for node in self.rig.nodes])
         if not len(driven) == len(set(driven.tolist())) == moving_rows:
             return False
-        survey = np.unique(np.linspace(0, len(self._frames) - 1, 100).astype(np.intp))
+        survey = spread_samples(len(self._frames), 100)
         values, ends = self.take.values[:, survey].astype(np.float64), list(self._rig_nodes.values())
         plain, exact = (
             world_matrices(self.rig.nodes, values)[ends],

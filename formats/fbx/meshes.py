@@ -8,7 +8,7 @@ from scipy.sparse import csr_array
 from ..errors import LARGEST_VALUE, FileError, check_size
 from ..meshes import Mesh
 from .objects import FbxObject
-from .skeleton import FbxSkeleton, shifted, turned
+from .skeleton import FbxSkeleton, rotation_matrices, translation_matrices
 from .tree import FbxFile
 
 
@@ -27,8 +27,8 @@ class Meshes:
         model, metres = self._skeleton.models[index], self._skeleton.metres
         # The geometric transform moves the mesh, and not the model's children.
         inside = (
-            shifted(metres * model.numbers("GeometricTranslation", [0, 0, 0])[None])
-            @ turned(model.numbers("GeometricRotation", [0, 0, 0])[:, None])
+            translation_matrices(metres * model.numbers("GeometricTranslation", [0, 0, 0])[None])
+            @ rotation_matrices(model.numbers("GeometricRotation", [0, 0, 0])[:, None])
             @ np.diag([*model.numbers("GeometricScaling", [1, 1, 1]), 1])
         )
         surface = replace(Mesh.rigid(self._skeleton.places[index], positions, index), binds=inside)

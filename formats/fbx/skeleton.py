@@ -93,14 +93,17 @@ class FbxSkeleton:
             self.metres * lookup((model, name), [0, 0, 0]).T for name in (TRANSLATION, *PIVOTS)
         )
         scale = lookup((model, SCALING), [1, 1, 1]).T
-        turn = turned(lookup((model, ROTATION), [0, 0, 0]), euler_order(model))
+        turn = rotation_matrices(lookup((model, ROTATION), [0, 0, 0]), euler_order(model))
         if has_rotation_space(model):
             before, after = (
-                turned(lookup((model, name), [0, 0, 0])) for name in ("PreRotation", "PostRotation")
+                rotation_matrices(lookup((model, name), [0, 0, 0]))
+                for name in ("PreRotation", "PostRotation")
             )
             turn = before @ turn @ after.swapaxes(1, 2)
         inner = scaling_offset + scaling_pivot * (1 - scale) - rotation_pivot
-        return shifted(moved + rotation_offset + rotation_pivot) @ turn @ shifted(inner), scale
+        return translation_matrices(moved + rotation_offset + rotation_pivot) @ turn @ translation_matrices(
+            inner
+        ), scale
 
     def build(
         self,
@@ -146,8 +149,8 @@ class FbxSkeleton:
         armature = 0 if self.hierarchy.is_bone[index] else NO_NODE
         plain = Node(self.places[index], NO_NODE, np.eye(4), still_transform(), armature=armature)
         inner = (
-            turned(after[:, None]).swapaxes(1, 2)
-            @ shifted((scaling_offset + scaling_pivot - rotation_pivot)[None])
+            rotation_matrices(after[:, None]).swapaxes(1, 2)
+            @ translation_matrices((scaling_offset + scaling_pivot - rotation_pivot)[None])
         )[0]
         if (inner == np.eye(4)).all():
             chain = [
@@ -162,17 +165,19 @@ class FbxSkeleton:
                 replace(plain, transform=still_transform(location=location, rotation=rotation), delta=delta),
                 replace(plain, offset=inner, transform=still_transform(scale=scale)),
             ]
-        return chain + [replace(plain, offset=shifted(-scaling_pivot[None])[0])] * bool(scaling_pivot.any())
+        return chain + [replace(plain, offset=translation_matrices(-scaling_pivot[None])[0])] * bool(
+            scaling_pivot.any()
+        )
 
 
-def shifted(translations: np.ndarray) -> np.ndarray:
+def translation_matrices(translations: np.ndarray) -> np.ndarray:
     """Matrices (samples, 4, 4) from translations (samples, 3)."""
     matrices = np.tile(np.eye(4), (len(translations), 1, 1))
     matrices[:, :3, 3] = translations
     return matrices
 
 
-def turned(degrees: np.ndarray, order: str = "XYZ") -> np.ndarray:
+def rotation_matrices(degrees: np.ndarray, order: str = "XYZ") -> np.ndarray:
     """Matrices (samples, 4, 4) from Euler angles (3, samples)."""
     matrices = np.tile(np.eye(4), (degrees.shape[1], 1, 1))
     matrices[:, :3, :3] = np.moveaxis(to_matrices(order, np.radians(degrees)), -1, 0)

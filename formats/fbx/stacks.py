@@ -1,13 +1,12 @@
 """An FBX take: a stack of layers, each with curves for some properties of some objects."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from ...core.rotations import continuous, to_quaternions
+from ...core.rotations import from_scipy, to_quaternions, to_scipy
 from .curves import FbxKeys
 from .objects import FbxObject, FbxObjects
 from .tree import Record
@@ -133,14 +132,12 @@ def has_rotation_space(model: FbxObject) -> bool:
 
 def rotations_of(order: str, degrees: np.ndarray) -> Rotation:
     """From angles (3, samples) about X, Y and Z."""
-    return Rotation.from_quat(np.roll(to_quaternions(order, np.radians(degrees)).T, -1, axis=1))
+    return to_scipy(to_quaternions(order, np.radians(degrees)))
 
 
 def angles_of(order: str, rotations: Rotation) -> np.ndarray:
     """Continuous angles (3, samples) about X, Y and Z, in degrees."""
-    with warnings.catch_warnings(action="ignore"):  # in gimbal lock, any split between two angles will do
-        angles = rotations.as_euler(order.lower()).T[[order.index(axis) for axis in "XYZ"]]
-    return np.degrees(continuous(order, angles))
+    return np.degrees(from_scipy(order, rotations))
 
 
 def add_stack(

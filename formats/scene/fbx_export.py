@@ -15,7 +15,7 @@ from ..errors import FileError
 from ..fbx import stacks
 from ..fbx.curves import CONSTANT, FbxKeys
 from ..fbx.objects import FbxObject, FbxObjects
-from ..fbx.skeleton import FbxSkeleton, turned
+from ..fbx.skeleton import FbxSkeleton, rotation_matrices
 from ..fbx.tree import read_fbx
 from ..gltf.samplers import ROTATION, SCALE, STEP, TRANSLATION, WEIGHTS, Sampler
 from .clips import SceneClip
@@ -79,7 +79,7 @@ def _find_nodes(skeleton: FbxSkeleton) -> list[SceneNode]:
                     [[shape.record.value(stacks.DEFORM_PERCENT, 0) / 100 for shape in shapes]]
                 )
             is_skinned = any(mesh.connected("Deformer", "Skin") for mesh in model.connected("Geometry"))
-            axes = turned(np.array(_AIMS.get(obj.type, [0, 0, 0]))[:, None])[0]
+            axes = rotation_matrices(np.array(_AIMS.get(obj.type, [0, 0, 0]))[:, None])[0]
             node = SceneNode(
                 index,
                 parent,
