@@ -30,6 +30,9 @@ def make_editable(
     source: Problem, take: Take, footing: Footing | None, settings: EditableSettings
 ) -> Work[list[Edit]]:
     """Edits that follow `take`, the source after cleaning. The largest error has no bound."""
+    # A kept original would stand in for the cleaned values, and bring their glitches back.
+    out_of_scope = {row: values for row, values in take.originals.items() if not take.curves[row].ranges}
+    take = replace(take, originals=out_of_scope)
     metrics = bounding_metrics(take, source.rig, source.size_of, WEIGHING)
     for metric in metrics:
         if footing and isinstance(metric, WorldMetric):

@@ -201,3 +201,17 @@ def test_a_kept_original_of_other_frames_costs_no_keys():
             simplify(scope="SELECTED_KEYS", keep_original=keep_original)
         counts.append(sum(frame > 50 for curve in curves_of(rig) for frame in scenes.key_frames(curve)))
     assert counts[1] <= 1.15 * counts[0]
+
+
+def test_a_kept_original_of_other_frames_does_not_bring_glitches_back():
+    results = []
+    for keep_original in (False, True):
+        rig = add_chain()
+        animate_bones(rig, FRAMES)
+        curves_of(rig)[0].keyframe_points[74].co[1] += 0.5
+        scenes.select_keys(rig, 1, 40)
+        simplify(scope="SELECTED_KEYS", keep_original=keep_original)
+        scenes.select_keys(rig, 50, 100)
+        call("make_editable", scope="SELECTED_KEYS")
+        results.append(sample(curves_of(rig), FRAMES[50:]))
+    assert np.abs(results[1] - results[0]).max() < 1e-4
