@@ -6,17 +6,20 @@ from itertools import count
 
 import bpy
 import numpy as np
-from bpy.types import ID, Key, Object
+from bpy.types import ID, FCurve, Key, Object
 
 from ..core.checks import CannotRun
+from ..core.methods import method_for
+from ..core.metrics.units import DISTANCE
 from ..core.pipeline import Measurement, Pipeline
 from ..core.progress import Work, within
 from ..core.report import Notes, Report
-from ..core.settings import Settings
+from ..core.settings import BSplineSettings, InterpolateSettings, Settings
 from ..core.skeleton.playback import Evaluator, Rig
 from ..core.solver.budget import KeyCounts
 from ..core.solver.problem import Problem
-from ..core.take import Edits, Property
+from ..core.splines.suiting import suited
+from ..core.take import Edit, Edits, Property
 from . import originals
 from .dependency_groups import DependencyGroup, find_dependency_groups
 from .findings import EARLIER_ERROR, STILL_SIMULATED, UNPLANTED, Finding, note_findings, with_findings
@@ -133,9 +136,48 @@ class Job:
             checking = unplanted_footfalls(bpy.context.scene, take, self._measurements[take].footfalls)
             for footfall in (yield from within(checking, 1, 1)):
                 notes.add(UNPLANTED, str(footfall))
-        measurements = [self._measure_from_original(take, scale) for take in self.takes]
-        report = self._pipeline.report(before, after, measurements, notes)
-        return replace(report, errors=with_findings(report.errors, findings))
+        for take in self.takes:
+            if (problem := self.judging_problem(take)) is not take.problem:
+                self._measurements[take] = self._measure(take, problem, scale)
+        report = self._pipeline.report(before, after, list(map(self.measurement_of, self.takes)), notes)
+        unselected = before - sum(source.keys_in_scope for source in self._plan)
+        return replace(report, errors=with_findings(report.errors, findings), keys_unselected=unselected)
+
+    def change_amount(self, settings: Settings) -> None:
+        """For the next `write`. The settings may differ only in what reading does not depend on."""
+        self.method = self._pipeline.method = method_for(settings)
+
+    def suited(self, settings: BSplineSettings | InterpolateSettings) -> Settings:
+        return suited(settings, self._problems(self.takes))
+
+    def distance_bound(self) -> float | None:
+        """The largest, at a scale of one."""
+        metrics = [metric for take in self.takes for metric in take.problem.metrics]
+        return max((float(metric.bound) for metric in metrics if metric.quantity == DISTANCE), default=None)
+
+    def write_unchecked(self, take: SceneTake, edits: list[Edit]) -> None:
+        """For a draft. The take's other curves stay as they are."""
+        self._writer.write({source: found for source, found in _plan([take], [edits]).items() if found})
+
+    def written(self) -> list[tuple[Channels, FCurve, Keyframes]]:
+        return self._writer.written([source for take in self.takes for source in take.sources])
+
+    def measurement_of(self, take: SceneTake) -> Measurement:
+        return self._measurements[take]
+
+    def judging_problem(self, take: SceneTake) -> Problem:
+        """The report's errors are from the kept original, even where the fit could not aim at it."""
+        return self._references[take][0] if take in self._references else take.problem
+
+    def played(self, entry: SceneTake) -> np.ndarray:
+        """What Blender's evaluation of the take's curves now gives."""
+        take = entry.problem.prepared.take
+        played = take.values.copy()
+        for row, source in enumerate(entry.sources):
+            if self._plan.get(source):
+                added = take.curves[row].added
+                played[row] = evaluate(source.curve, take.times) - (0 if added is None else added)
+        return played
 
     def ghosts(self, scale: float) -> Ghosts:
         return ghosts_of_job(self, scale if self.method.is_bounded else None)
@@ -267,18 +309,7 @@ class Job:
         return [take.problem for take in takes]
 
     def _measure(self, entry: SceneTake, problem: Problem, scale: float) -> Measurement:
-        """Measure what Blender's evaluation of the curves now gives."""
-        take = problem.prepared.take
-        played = take.values.copy()
-        for row, source in enumerate(entry.sources):
-            if self._plan.get(source):
-                added = take.curves[row].added
-                played[row] = evaluate(source.curve, take.times) - (0 if added is None else added)
-        return self._pipeline.measure(problem, played, scale).retimed(*entry.time_map)
-
-    def _measure_from_original(self, take: SceneTake, scale: float) -> Measurement:
-        problem = self._references[take][0] if take in self._references else take.problem
-        return self._measurements[take] if problem is take.problem else self._measure(take, problem, scale)
+        return self._pipeline.measure(problem, self.played(entry), scale).retimed(*entry.time_map)
 
 
 def _plan(takes: list[SceneTake], edits: Edits) -> Plan:

@@ -4,12 +4,11 @@ import numpy as np
 
 from ..core.methods import Method
 from ..core.report import Notes
+from ..core.take import DENSE_GAP
 from .keyframes import CONSTANT
 from .sources import Source
 from .writing import Plan
 
-# Keys that are on average further apart than this many frames are not a dense capture. Empirical.
-DENSE_GAP = 2.5
 # A run that removes no more than this share of its keys has saved almost nothing.
 LEAST_SAVED_SHARE = 0.02
 

@@ -8,8 +8,10 @@ from ..core.settings import LoopSettings, Settings
 from .bake_scope import parts_by_name, parts_in_scope
 from .job import Job
 from .loop_job import LoopJob, only_playing
-from .scope import Patterns, find_scope, refuse_drivers_editor, scope_by_name
+from .recall import Recall
+from .scope import Patterns, find_scope, refuse_drivers_editor, scope_by_name, selected_objects
 from .transaction import Transaction
+from .users import active_channels
 from .visual import bake_visual
 
 # A rough estimate of the share of reading that a visual bake takes, for the progress bar.
@@ -17,7 +19,11 @@ BAKING_SHARE = 0.8
 
 
 def open_job(
-    context: Context, settings: Settings, transaction: Transaction, patterns: Patterns | None = None
+    context: Context,
+    settings: Settings,
+    transaction: Transaction,
+    patterns: Patterns | None = None,
+    recall: Recall | None = None,
 ) -> Work[Job | LoopJob]:
     """Select and read. With `patterns`, names choose the curves instead of `settings.scope`."""
     notes, used_share = Notes(), 0.0
@@ -27,10 +33,14 @@ def open_job(
         parts = (
             parts_by_name(context.scene, patterns) if patterns else parts_in_scope(context, settings.scope)
         )
+        if recall:
+            recall.note_bake(list(filter(None, map(active_channels, selected_objects(context)))))
         baking = bake_visual(context.scene, parts, getattr(settings, "max_distance", 0.0), transaction, notes)
         scope, used_share = yield from within(baking, 0, BAKING_SHARE)
     else:
         scope = scope_by_name(patterns) if patterns else find_scope(context, settings.scope)
+    if recall:
+        recall.lend(scope)
     job: Job | LoopJob
     if isinstance(settings, LoopSettings):
         scope = scope if patterns or settings.scope == "ALL_ACTIONS" else only_playing(scope)

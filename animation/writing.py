@@ -76,13 +76,20 @@ class Writer:
         ):
             yield
 
+    def written(self, sources: list[Source]) -> list[tuple[Channels, FCurve, Keyframes]]:
+        """Those of the curves that were written, each with the keys that it had before."""
+        return [
+            (source.channels, source.curve, self._backups[source.curve])
+            for source in sources
+            if source.curve in self._backups
+        ]
+
     def keep_originals(self, sources: list[Source], always: bool) -> None:
         """Stash the earlier keys of the written curves: always, or only in actions that have a stash."""
         written: dict[Action, list[tuple[Channels, FCurve, Keyframes]]] = defaultdict(list)
-        for source in sources:
-            action = source.channels.action
-            if source.curve in self._backups and (always or originals.has_original(action)):
-                written[action].append((source.channels, source.curve, self._backups[source.curve]))
+        for channels, curve, earlier in self.written(sources):
+            if always or originals.has_original(channels.action):
+                written[channels.action].append((channels, curve, earlier))
         for action, curves in written.items():
             originals.keep(action, curves, self._transaction)
 

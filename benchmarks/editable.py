@@ -32,7 +32,9 @@ def measure(path: Path, fps: int) -> list[float]:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     add_takes_argument(parser)
     with registered_with(parser.parse_args().takes) as paths:
         tables = ((fps, np.transpose([measure(path, fps) for path in paths])) for fps in (120, 30))

@@ -39,9 +39,13 @@ def hand_held_camera() -> Callable[[], np.ndarray]:
     camera, frames = looks.add_camera(), np.arange(1.0, 1201)
     shake = 3 * gaussian_filter1d(np.random.default_rng(0).normal(size=(6, len(frames))), 2.5)
     drift = scenes.wobble(frames / 10, components=6, size=0.1)
-    scenes.key(camera, "rotation_euler", frames, np.radians(0.1) * shake[:3] + drift[:3] + np.c_[[np.pi / 2, 0, 0]])
+    scenes.key(
+        camera, "rotation_euler", frames, np.radians(0.1) * shake[:3] + drift[:3] + np.c_[[np.pi / 2, 0, 0]]
+    )
     scenes.key(camera, "location", frames, 0.004 * shake[3:] + drift[3:])
-    points = [(x * depth, depth, z * depth) for depth in (2.2, 1000) for x in (-0.25, 0.25) for z in (-0.1, 0.1)]
+    points = [
+        (x * depth, depth, z * depth) for depth in (2.2, 1000) for x in (-0.25, 0.25) for z in (-0.1, 0.1)
+    ]
     return lambda: looks.shown(lambda: looks.pixels(camera, points), frames)
 
 
@@ -58,7 +62,9 @@ def rigid_bodies() -> Callable[[], np.ndarray]:
         boxes[-1].location = number % 8, number // 8 % 8, 1 + number // 64 + random.random() / 10
         boxes[-1].rotation_euler = random.uniform(-3, 3, 3)
         bpy.ops.rigidbody.object_add()
-    poses = looks.shown(lambda: [(*box.matrix_world.translation, *box.matrix_world.to_euler()) for box in boxes], frames)
+    poses = looks.shown(
+        lambda: [(*box.matrix_world.translation, *box.matrix_world.to_euler()) for box in boxes], frames
+    )
     bpy.ops.rigidbody.world_remove()
     bpy.data.objects.remove(floor)
     for box, pose in zip(boxes, poses.transpose(1, 2, 0), strict=True):
@@ -80,7 +86,13 @@ def beside_decimate(name: str, scene: Scene, setting: str = "max_distance") -> l
     play = scene()
     seconds = simplify(skin_distance=SKIN_DISTANCE, **{setting: allowed})
     error = scenes.distances(play(), source).max() / allowed
-    return [name, f"{dense:,}", f"{count_keys() / peer_keys:.2f}", f"{peer_seconds / seconds:.1f}x", f"{error:.2f}"]
+    return [
+        name,
+        f"{dense:,}",
+        f"{count_keys() / peer_keys:.2f}",
+        f"{peer_seconds / seconds:.1f}x",
+        f"{error:.2f}",
+    ]
 
 
 def cost_of_skin(path: Path) -> list[str]:
@@ -96,12 +108,19 @@ def cost_of_skin(path: Path) -> list[str]:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     add_takes_argument(parser)
     with registered_with(parser.parse_args().takes) as paths:
         cases = [(path.stem, partial(character, path)) for path in paths if path.suffix != ".bvh"]
-        cases += [("Hand-held camera", hand_held_camera, "max_pixels"), (f"{BODIES} rigid bodies", rigid_bodies)]
-        print_table(["Scene", "Dense keys", "Keys", "Speed", "Error"], (beside_decimate(*case) for case in cases))
+        cases += [
+            ("Hand-held camera", hand_held_camera, "max_pixels"),
+            (f"{BODIES} rigid bodies", rigid_bodies),
+        ]
+        print_table(
+            ["Scene", "Dense keys", "Keys", "Speed", "Error"], (beside_decimate(*case) for case in cases)
+        )
         header = ["Take", "Seconds, bare", f"With {VERTICES:,} vertices", "Ratio"]
         print_table(header, (cost_of_skin(path) for path in paths if path.suffix == ".bvh"))
 

@@ -9,9 +9,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any
 
-import bpy
 import numpy as np
 import rivals
 from common import (
@@ -128,7 +126,10 @@ def print_summary(rows: list[Row]) -> None:
         chosen = [row for row in rows if row.method == method]
         figures = (
             (geometric_mean(relative("keys", method)), "{:.2f}"),
-            (max(row.curve_error / row.margin for row in chosen) if "WORLD" not in method else np.nan, "{:.2f}"),
+            (
+                max(row.curve_error / row.margin for row in chosen) if "WORLD" not in method else np.nan,
+                "{:.2f}",
+            ),
             (max(relative("world_error", method)), "{:.2f}"),
             (1 / geometric_mean(relative("seconds", method)), "{:.1f}x"),
             (np.fmax.reduce([row.megabytes for row in chosen]), "{:.0f}"),
@@ -155,7 +156,8 @@ def plot(rows: list[Row], path: Path) -> None:
             if method == DECIMATE or ("WORLD" in method) == (field == "world_error"):
                 margins = sorted({row.margin for row in rows})
                 groups = [
-                    [row for row in rows if (row.method, row.margin) == (method, margin)] for margin in margins
+                    [row for row in rows if (row.method, row.margin) == (method, margin)]
+                    for margin in margins
                 ]
                 errors, keys = (
                     [geometric_mean(getattr(row, name) for row in chosen) for chosen in groups]

@@ -9,7 +9,7 @@ from .editable.fitting import make_editable
 from .feet.locking import Footing, find_footing, lock_feet
 from .feet.wording import describe_footings
 from .metrics.base import Metric
-from .metrics.selection import SizeOf, bounding_metrics, plain_metrics, reporting_metrics
+from .metrics.selection import SizeOf, bounding_metrics, plain_metrics, reporting_metrics, spline_metrics
 from .preprocess.clean_take import clean_take, moved_keys
 from .progress import Work, within
 from .report import Notes
@@ -138,7 +138,7 @@ def _spline_method(fitter: SplineFitter, degree: int, closed: bool, key_slopes: 
         takes = [problem.prepared for problem in request.problems]
         return fit_each_property(takes, fitter, degree, closed, request.notes)
 
-    return Method(fit, close_loops=closed, key_slopes=key_slopes)
+    return Method(fit, metrics=spline_metrics, rigs="ALL", close_loops=closed, key_slopes=key_slopes)
 
 
 def _bspline(settings: BSplineSettings) -> Method:

@@ -37,6 +37,7 @@ class Measurement:
     contacts: Contacts | None
     violations: list[str]  # where a bound is broken, in words
     footfalls: list[Footfall] = field(default_factory=list)
+    over_time: list[np.ndarray] = field(default_factory=list)  # for each error, the largest on each sample
 
     def retimed(self, scale: float, offset: float) -> "Measurement":
         """For a take whose frame f plays on the scene's frame f * scale + offset."""
@@ -83,20 +84,21 @@ class Pipeline:
 
     def measure(self, problem: Problem, played: np.ndarray, scale: float) -> Measurement:
         """`played` (curves, samples) is what the new keys evaluate to."""
-        errors, contacts, violations = [], [], []
+        errors, contacts, violations, over_time = [], [], [], []
         for metric, found in problem.assess(played):
             worst = int(found.sizes.max(axis=1).argmax())
             bound = scale * metric.bound_of(worst) if self.method.is_bounded else None
             times, judged = problem.prepared.take.times, problem.judged[metric]
             errors.append(summarise(metric.quantity, found.sizes, metric.parts, times, bound, judged))
+            over_time.append(found.sizes.max(axis=0))
             contacts.append(found.contacts)
             if bound and not found.errors.max() <= scale:
                 part = metric.parts[found.errors.max(axis=1).argmax()]
                 violations.append(f"{part} by {found.errors.max():.3g} times the bound")
         if footing := self.method.footings.get(problem):
             slides, footfalls = footing.measure(problem.prepared.raw.values, played)
-            return Measurement(errors, slides, violations, footfalls)
-        return Measurement(errors, combine_contacts(contacts), violations)
+            return Measurement(errors, slides, violations, footfalls, over_time)
+        return Measurement(errors, combine_contacts(contacts), violations, [], over_time)
 
     def report(self, before: int, after: int, measurements: list[Measurement], notes: Notes) -> Report:
         errors = combine_errors([error for measurement in measurements for error in measurement.errors])

@@ -117,6 +117,7 @@ class Report:
     remarks: list[str] = field(default_factory=list)
     footfalls: list[Footfall] = field(default_factory=list)  # where feet were locked
     cycles: list[Cycle] = field(default_factory=list)
+    keys_unselected: int = 0  # of both counts, those beside the selected keys on their curves
 
     def summary(self, length: Callable[[float], str] = "{:.4g}".format) -> str:
         """One line. `length` writes a distance in the scene's units."""

@@ -174,7 +174,9 @@ class SimplifySettings(Settings):
         FAST=("Fast", "Quick enough to adjust live"),
         BEST=("Best", "Search longer for fewer keys"),
     )
-    keep_extremes: bool = _option(True, "Keep Extremes", "Keep keys of the type Extreme")
+    keep_extremes: bool = _option(
+        True, "Keep Marked Keys", "Keep keys that you gave the Keyframe Type Extreme"
+    )
     keep_markers: bool = _option(False, "Keep Markers", "Put a key on every frame that has a marker")
     key_peaks: bool = _option(False, "Key Peaks", "Put keys on each curve's major peaks and valleys")
     max_pixels: float = _option(
@@ -204,7 +206,10 @@ class CleanSettings(Settings):
         "Choose where Lock Feet takes a foot to be planted",
         choices={
             "AUTO": ("Automatic", "Where it finds a contact"),
-            "RANGE": ("Whole Range", "All through the chosen keys of each chosen leg, but a few frames at each end"),
+            "RANGE": (
+                "Whole Range",
+                "All through the chosen keys of each chosen leg, but a few frames at each end",
+            ),
         },
         kw_only=True,
     )

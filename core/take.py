@@ -9,6 +9,8 @@ from .keys import BezierKeys
 
 LOCATION, SCALE, OTHER = "LOCATION", "SCALE", "OTHER"
 ABSENT = -1
+# Keys that are on average further apart than this many frames are not a dense capture. Empirical.
+DENSE_GAP = 2.5
 
 
 @dataclass(frozen=True)

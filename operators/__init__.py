@@ -5,7 +5,8 @@ from typing import Any
 import bpy
 from bpy.app import handlers
 
-from . import fitting, jump, originals, presets, results, slider, stored
+from ..animation import recall
+from . import automatic, fitting, jump, loading, originals, presets, results, slider, stored
 from .modal import close_live_run
 
 CLASSES: tuple[Any, ...] = (
@@ -25,7 +26,9 @@ CLASSES: tuple[Any, ...] = (
     fitting.KEYSPLINE_OT_make_loop,
     fitting.KEYSPLINE_OT_fit_bspline,
     fitting.KEYSPLINE_OT_interpolate,
+    slider.KEYSPLINE_OT_make_editable_slider,
     slider.KEYSPLINE_OT_simplify_slider,
+    slider.KEYSPLINE_OT_clean_slider,
     jump.KEYSPLINE_OT_jump_to_error,
     presets.KEYSPLINE_OT_apply_preset,
     presets.KEYSPLINE_OT_save_preset,
@@ -43,6 +46,8 @@ def _before_undo(*_: object) -> None:
 def _before_load(*_: object) -> None:
     close_live_run()
     results.forget()
+    recall.forget()
+    automatic.forget()
 
 
 HANDLERS = (
@@ -62,6 +67,7 @@ def register() -> None:
 
 def unregister() -> None:
     _before_load()
+    loading.stop_loading()
     for handler_list, handler in HANDLERS:
         handler_list.remove(handler)
     del bpy.types.Scene.keyspline  # type: ignore[attr-defined]

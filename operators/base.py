@@ -6,8 +6,9 @@ from typing import Any
 from bpy.types import Context, Event, Operator, UILayout
 
 from ..core.checks import CannotRun, InputError
-from ..core.settings import Settings
+from ..core.settings import Settings, options_of
 from . import results, wording
+from .loading import is_loaded
 from .modal import LiveRun, cancels, redraw_editors
 from .properties import settings_from, values_from
 from .refusals import allowed, why_not_fit
@@ -23,6 +24,8 @@ class FittingOperator(Operator):
     bl_options = {"REGISTER", "UNDO"}
     settings_type: type[Settings]
     group: str  # the name of its settings in the scene
+    suited: tuple[str, ...] = ()  # the settings that it takes from the take, when it is started by hand
+    _drafts = _suits = False
     _live: LiveRun | None = None
 
     @classmethod
@@ -33,8 +36,16 @@ class FittingOperator(Operator):
         return self._guarded(lambda: self._finish(context, self._new_run(context)))
 
     def invoke(self, context: Context, event: Event) -> Any:
-        stored = values_from(getattr(stored_in(context.scene), self.group), self.settings_type)
-        for name, value in stored.items():
+        stored = stored_in(context.scene)
+        values = values_from(getattr(stored, self.group), self.settings_type)
+        if "keep_original" in values:
+            values["keep_original"] = stored.keep_original
+        self._suits = (
+            stored.suit_splines
+            and bool(self.suited)
+            and not any(map(self.properties.is_property_set, self.suited))
+        )
+        for name, value in values.items():
             if not self.properties.is_property_set(name):
                 setattr(self, name, value)
         return self._guarded(lambda: self._start(context, event))
@@ -53,19 +64,31 @@ class FittingOperator(Operator):
             self._live.close()
 
     def draw(self, context: Context) -> None:
-        self.draw_settings(self.layout, context)
+        self.draw_settings(self.layout)
+        if "keep_original" in options_of(self.settings_type):
+            self.layout.prop(self.properties, "keep_original")
         if result := results.latest(context.scene):
-            draw_report(self.layout.box(), context, result.report, jump_buttons=False)
+            draw_report(self.layout.box(), context, result, jump_buttons=False)
 
-    def draw_settings(self, layout: UILayout, context: Context) -> None:
+    def draw_settings(self, layout: UILayout) -> None:
         raise NotImplementedError
 
-    def _new_run(self, context: Context) -> Run:
-        return Run(context, settings_from(self, self.settings_type))
+    def _is_by_hand(self) -> bool:
+        """From a button, a menu or the redo panel, and not from a script."""
+        return self.options.is_invoke or self.options.is_repeat
+
+    def _request(self) -> tuple[Settings, float]:
+        """The settings, and the scale of their bounds."""
+        return settings_from(self.properties, self.settings_type), 1.0
+
+    def _new_run(self, context: Context, *, live: bool = False) -> Run:
+        drafts, suits = live and self._drafts, live and self._suits
+        return Run(context, *self._request(), by_hand=self._is_by_hand(), drafts=drafts, suits=suits)
 
     def _start(self, context: Context, event: Event) -> set[str]:
-        run = self._new_run(context)
-        run.advance(AT_ONCE)
+        run = self._new_run(context, live=True)
+        # Loading takes long enough to need the status bar.
+        run.advance(AT_ONCE if is_loaded() else 0)
         if run.is_settled:
             return self._finish(context, run)
         return self._go_live(context, run, [("EVENT_ESC", "Cancel")])
@@ -84,11 +107,13 @@ class FittingOperator(Operator):
         result = run.commit()
         results.record(context.scene, result)
         # A script's arguments are its own; what is chosen in the window is kept for next time.
-        if self.options.is_invoke or self.options.is_repeat:
+        if by_hand := self._is_by_hand():
+            for name in self.suited:
+                setattr(self.properties, name, getattr(run.settings, name))
             store(context.scene, self.group, values_from(self, self.settings_type))
         for note in result.report.notes:
             self.report({"WARNING"}, note)
-        self.report({"INFO"}, wording.summary(context.scene, result.report))
+        self.report({"INFO"}, (wording.outcome if by_hand else wording.summary)(context.scene, result.report))
         redraw_editors()
         return {"FINISHED"}
 

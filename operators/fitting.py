@@ -10,9 +10,10 @@ from ..core.settings import (
     EditableSettings,
     InterpolateSettings,
     LoopSettings,
+    Settings,
     SimplifySettings,
 )
-from . import layouts
+from . import automatic, layouts
 from .base import FittingOperator
 from .properties import checked_scale, settings_from, with_properties
 from .runs import Run
@@ -21,14 +22,36 @@ from .runs import Run
 class SimplifyingOperator(FittingOperator):
     settings_type, group = SimplifySettings, "simplify"
 
-    def draw_settings(self, layout: UILayout, context: Context) -> None:
-        layouts.draw_tolerance(layout, context, self.properties)
+    def draw_settings(self, layout: UILayout) -> None:
+        layouts.draw_tolerance(layout, self.properties)
         layouts.draw_simplify_options(layout, self.properties)
 
-    def _new_run(self, context: Context) -> Run:
+    def _request(self) -> tuple[Settings, float]:
         chosen: Any = self.properties
         scale = checked_scale(chosen.tolerance_scale) if chosen.target == "ERROR" else 1.0
-        return Run(context, settings_from(chosen, SimplifySettings), scale)
+        return settings_from(chosen, SimplifySettings), scale
+
+    def _finish(self, context: Context, run: Run) -> set[str]:
+        outcome = super()._finish(context, run)
+        if not self.properties.max_distance and run.distance_bound:  # type: ignore[attr-defined]
+            automatic.record(context, run.distance_bound)
+        return outcome
+
+
+class EditableOperator(FittingOperator):
+    settings_type, group = EditableSettings, "make_editable"
+
+    def draw_settings(self, layout: UILayout) -> None:
+        layout.prop(self.properties, "detail")
+        layouts.draw_editable_options(layout, self.properties)
+
+
+class CleaningOperator(FittingOperator):
+    settings_type, group = CleanSettings, "clean"
+
+    def draw_settings(self, layout: UILayout) -> None:
+        layout.prop(self.properties, "jitter")
+        layouts.draw_clean_options(layout, self.properties)
 
 
 @with_properties(SimplifySettings)
@@ -40,27 +63,19 @@ class KEYSPLINE_OT_simplify(SimplifyingOperator):
 
 
 @with_properties(EditableSettings)
-class KEYSPLINE_OT_make_editable(FittingOperator):
+class KEYSPLINE_OT_make_editable(EditableOperator):
     """Clean a capture, and replace its keys with a few for each limb, as an animator would set them"""
 
     bl_idname = "keyspline.make_editable"
     bl_label = "Make Editable"
-    settings_type, group = EditableSettings, "make_editable"
-
-    def draw_settings(self, layout: UILayout, context: Context) -> None:
-        layouts.draw_editable(layout, self.properties)
 
 
 @with_properties(CleanSettings)
-class KEYSPLINE_OT_clean(FittingOperator):
+class KEYSPLINE_OT_clean(CleaningOperator):
     """Remove jitter and spikes from dense keys, keeping their times"""
 
     bl_idname = "keyspline.clean"
     bl_label = "Clean Capture"
-    settings_type, group = CleanSettings, "clean"
-
-    def draw_settings(self, layout: UILayout, context: Context) -> None:
-        layouts.draw_clean(layout, self.properties)
 
 
 @with_properties(LoopSettings)
@@ -71,8 +86,9 @@ class KEYSPLINE_OT_make_loop(FittingOperator):
     bl_label = "Make Loop"
     settings_type, group = LoopSettings, "make_loop"
 
-    def draw_settings(self, layout: UILayout, context: Context) -> None:
-        layouts.draw_loop(layout, self.properties)
+    def draw_settings(self, layout: UILayout) -> None:
+        layout.prop(self.properties, "in_place")
+        layouts.draw_loop_options(layout, self.properties)
 
     def check(self, context: Context) -> bool:
         """In the redo panel, the longest length follows the shortest."""
@@ -90,8 +106,9 @@ class KEYSPLINE_OT_fit_bspline(FittingOperator):
     bl_idname = "keyspline.fit_bspline"
     bl_label = "Fit B-Spline"
     settings_type, group = BSplineSettings, "fit_bspline"
+    suited = ("control_points",)
 
-    def draw_settings(self, layout: UILayout, context: Context) -> None:
+    def draw_settings(self, layout: UILayout) -> None:
         layouts.draw_bspline(layout, self.properties)
 
     def check(self, context: Context) -> bool:
@@ -110,8 +127,9 @@ class KEYSPLINE_OT_interpolate(FittingOperator):
     bl_idname = "keyspline.interpolate"
     bl_label = "Interpolate with Spline"
     settings_type, group = InterpolateSettings, "interpolate"
+    suited = ("keep", "step")
 
-    def draw_settings(self, layout: UILayout, context: Context) -> None:
+    def draw_settings(self, layout: UILayout) -> None:
         layouts.draw_interpolate(layout, self.properties)
 
     def check(self, context: Context) -> bool:

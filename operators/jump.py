@@ -4,12 +4,13 @@ import math
 from typing import Any
 
 import bpy
-from bpy.props import EnumProperty, StringProperty
-from bpy.types import Context, Operator
+from bpy.props import BoolProperty, EnumProperty, StringProperty
+from bpy.types import Context, Event, Operator
 
-from ..animation.versions import select
+from ..animation.ghosts import Address, address_of
+from ..animation.versions import channels_in, select
 from ..core.take import ChannelPath
-from . import results
+from . import results, wording
 from .refusals import allowed
 
 # Scripts choose by these. The report's buttons pass a label, so a new quantity needs no entry here.
@@ -17,7 +18,7 @@ KINDS = ("DISTANCE", "ANGLE", "VALUE", "PERCENT")
 
 
 class KEYSPLINE_OT_jump_to_error(Operator):
-    """Go to the frame of the largest error, and select its bone or object"""
+    """Go to the frame of the largest error, and select the curve that causes it"""
 
     bl_idname = "keyspline.jump_to_error"
     bl_label = "Jump to Largest Error"
@@ -32,10 +33,20 @@ class KEYSPLINE_OT_jump_to_error(Operator):
     label: StringProperty(  # type: ignore[valid-type]
         name="Label", description="Go to the error that has this label", options={"HIDDEN", "SKIP_SAVE"}
     )
+    to_cause: BoolProperty(  # type: ignore[valid-type]
+        name="To Cause",
+        description="Select the curve that causes the error, instead of the bone on which it shows",
+        options={"SKIP_SAVE"},
+    )
 
     @classmethod
     def poll(cls, context: Context) -> bool:
         return allowed(cls, None if results.latest(context.scene) else "There is no result yet")
+
+    def invoke(self, context: Context, event: Event) -> Any:
+        if not self.properties.is_property_set("to_cause"):
+            self.to_cause = True
+        return self.execute(context)
 
     def execute(self, context: Context) -> Any:
         result = results.latest(context.scene)
@@ -47,7 +58,13 @@ class KEYSPLINE_OT_jump_to_error(Operator):
             return {"CANCELLED"}
         frame = math.floor(error.scene_frame)
         context.scene.frame_set(frame, subframe=error.scene_frame - frame)
-        _select(context, error.place)
+        cause = result.review.causes.get(error.quantity) if result and self.to_cause else None
+        _select(context, cause.place if cause else error.place)
+        if cause:
+            _select_curve(cause.address)
+            self.report(
+                {"INFO"}, f"The error at {wording.where(error)} comes mostly from {wording.curve(cause)}"
+            )
         _bring_frame_into_view(context)
         return {"FINISHED"}
 
@@ -67,6 +84,18 @@ def _select_bone(rig: Any, name: str) -> None:
     for bone in rig.pose.bones:
         select(bone, bone.name == name)
     rig.data.bones.active = rig.data.bones[name]
+
+
+def _select_curve(address: Address) -> None:
+    """Alone in its action, and unfolded in the channel list. The keys stay selected as they are."""
+    for action in (action for action in bpy.data.actions if action.session_uid == address[0]):
+        for channels in channels_in(action):
+            for curve in channels.curves():
+                curve.select = address_of(channels, curve) == address
+                if curve.select:
+                    curve.hide = False
+                    if curve.group:
+                        curve.group.show_expanded = curve.group.show_expanded_graph = True
 
 
 def _bring_frame_into_view(context: Context) -> None:

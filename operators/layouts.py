@@ -1,11 +1,16 @@
-"""The settings as redo panels and the sidebar show them: only those that apply."""
+"""The settings as redo panels and the sidebar show them: only those that apply.
+
+Each job has one amount, which is always in view, and options, which are folded away.
+"""
 
 from typing import Any
 
-from bpy.types import Context, UILayout
+import bpy
+from bpy.types import UILayout
 
-from ..core.metrics.units import DISTANCE, VALUE
-from . import wording
+from .limits import real
+
+INPUT = ["scope", "source"]
 
 
 def main_setting(simplify: Any) -> str:
@@ -14,85 +19,74 @@ def main_setting(simplify: Any) -> str:
     return "max_error" if simplify.measure == "CURVE" else "max_distance"
 
 
-def draw_tolerance(layout: UILayout, context: Context, simplify: Any) -> None:
+def draw_tolerance(layout: UILayout, simplify: Any) -> None:
     main = main_setting(simplify)
-    column = _form(layout).column(align=True)
-    column.prop(simplify, main)
-    if main == "keep_ratio":
-        return
-    column.prop(simplify, "tolerance_scale")
-    allowed = getattr(simplify, main) * simplify.tolerance_scale
-    if main == "max_distance" and not allowed:
-        _hint(column, "At zero, the distance is automatic")
-    elif simplify.tolerance_scale != 1:
-        quantity = DISTANCE if main == "max_distance" else VALUE
-        _hint(column, f"Together: {wording.size(context.scene, quantity, allowed)}")
+    row = layout.row(align=True)
+    row.prop(simplify, real(main))
+    if main == "max_distance":
+        row.prop(simplify, "automatic_distance", text="", icon="AUTO")
 
 
-def draw_simplify_options(layout: UILayout, simplify: Any) -> None:
-    _form(layout).prop(simplify, "keep_original")
+def draw_simplify_options(layout: UILayout, simplify: Any, for_file: bool = False) -> None:
     error = ["target", "measure"]
     if simplify.measure != "CURVE" and simplify.target == "ERROR":
         error += ["max_angle", "max_percent"]
     if simplify.measure in ("AUTO", "WORLD"):
-        error += [
-            "max_pixels",
-            "skin_distance",
-            "hold_contacts",
-            *["contact_factor"] * simplify.hold_contacts,
-        ]
-    _fold(layout, "Error", simplify, error)
-    keys = ["handles", "key_times", "cyclic", "effort", "keep_extremes", "keep_markers", "key_peaks"]
-    _fold(layout, "Keys", simplify, keys)
-    _fold(layout, "Input", simplify, ["scope", "source"])
+        error += ["max_pixels"] * _has_moving_camera()
+        if bpy.data.armatures:
+            error += ["skin_distance", "hold_contacts", *["contact_factor"] * simplify.hold_contacts]
+    _fold(layout, "Error", simplify, list(map(real, error)))
+    keys = ["handles", "key_times", "cyclic", "effort", *["keep_extremes"] * (not for_file)]
+    _fold(layout, "Keys", simplify, [*keys, "keep_markers", "key_peaks"])
+    _fold(layout, "Input", simplify, INPUT)
 
 
-def draw_editable(layout: UILayout, editable: Any) -> None:
-    _fields(layout, editable, ["detail", *_locking(editable), "keep_original"])
+def draw_editable_options(layout: UILayout, editable: Any) -> None:
+    _fields(layout, editable, _locking(editable))
     _fold(layout, "Keys", editable, ["key_times", "min_gap"])
     _fold(layout, "Cleaning", editable, ["jitter", "spikes"])
-    _fold(layout, "Input", editable, ["scope", "source"])
+    _fold(layout, "Input", editable, INPUT)
 
 
-def draw_clean(layout: UILayout, clean: Any) -> None:
-    _fields(layout, clean, ["jitter", "spikes", *_locking(clean), "keep_original"])
-    _fold(layout, "Input", clean, ["scope", "source"])
+def draw_clean_options(layout: UILayout, clean: Any) -> None:
+    _fields(layout, clean, ["spikes", *_locking(clean)])
+    _fold(layout, "Input", clean, INPUT)
 
 
-def draw_loop(layout: UILayout, loop: Any) -> None:
-    _fields(layout, loop, ["in_place", "min_length", "max_length"])
-    _fold(layout, "Input", loop, ["scope", "source"])
+def draw_loop_options(layout: UILayout, loop: Any) -> None:
+    _fields(layout, loop, ["min_length", "max_length"])
+    _fold(layout, "Input", loop, INPUT)
 
 
-def draw_bspline(layout: UILayout, bspline: Any) -> None:
-    names = ["control_points", "degree", "knots", "snap_to_frames"]
-    if bspline.knots != "PERIODIC":
-        names.append("pin_ends")
-    _fields(layout, bspline, [*names, "keep_original"])
-    _fold(layout, "Input", bspline, ["scope", "source"])
+def draw_bspline(layout: UILayout, bspline: Any, with_amount: bool = True) -> None:
+    names = [*["control_points"] * with_amount, "degree", "knots", "snap_to_frames"]
+    _fields(layout, bspline, names + ["pin_ends"] * (bspline.knots != "PERIODIC"))
+    _fold(layout, "Input", bspline, INPUT)
 
 
-def draw_interpolate(layout: UILayout, interpolate: Any) -> None:
-    amount = {"EVERY_NTH": ["step"], "WITHIN_ERROR": ["max_error"]}.get(interpolate.keep, [])
-    names = ["keep", *amount, "degree", "ends"]
+def draw_interpolate(layout: UILayout, interpolate: Any, with_amount: bool = True) -> None:
+    amount = ["keep", *{"EVERY_NTH": ["step"], "WITHIN_ERROR": ["max_error"]}.get(interpolate.keep, [])]
+    names = [*amount * with_amount, "degree", "ends"]
     if interpolate.ends == "CLAMPED":
         names += ["custom_ends", *["start_derivative", "end_derivative"] * interpolate.custom_ends]
-    _fields(layout, interpolate, [*names, "keep_original"])
-    _fold(layout, "Input", interpolate, ["scope", "source"])
+    _fields(layout, interpolate, names)
+    _fold(layout, "Input", interpolate, INPUT)
+
+
+def _has_moving_camera() -> bool:
+    cameras: list[Any] = [obj for obj in bpy.data.objects if obj.type == "CAMERA"] if bpy.data.cameras else []
+    return any(
+        obj.animation_data or obj.data.animation_data or obj.parent or obj.constraints for obj in cameras
+    )
 
 
 def _locking(holder: Any) -> list[str]:
-    return ["lock_feet", *["contacts"] * holder.lock_feet]
-
-
-def _form(layout: UILayout) -> UILayout:
-    column = layout.column()
-    column.use_property_split, column.use_property_decorate = True, False
-    return column
+    return ["lock_feet", *["contacts"] * holder.lock_feet] if bpy.data.armatures or holder.lock_feet else []
 
 
 def _fields(layout: UILayout, holder: Any, names: list[str]) -> None:
-    form = _form(layout)
+    form = layout.column()
+    form.use_property_split, form.use_property_decorate = True, False
     for name in names:
         form.prop(holder, name)
 
@@ -106,9 +100,3 @@ def _fold(layout: UILayout, title: str, holder: Any, names: list[str]) -> None:
     header.label(text=title)
     if body:
         _fields(body, holder, names)
-
-
-def _hint(layout: UILayout, text: str) -> None:
-    row = layout.row()
-    row.active, row.alignment = False, "RIGHT"
-    row.label(text=text)

@@ -6,6 +6,8 @@ import bpy
 from bpy.types import Context, Event
 
 from . import results
+from .amounts import Gauge
+from .loading import is_loaded
 from .runs import Run
 
 # Seconds between two slices of work, and in each.
@@ -26,9 +28,9 @@ class LiveRun:
     def __init__(self, context: Context, run: Run, title: str, hints: list[tuple[Any, str]]) -> None:
         """`hints` are the status bar's icons and their words."""
         self.run, self._title, self._hints = run, title, hints
-        self._area, self._workspace = context.area, context.workspace
+        self.gauge: Gauge | None = None  # of a slider
+        self.area, self._workspace = context.area, context.workspace
         self._timer = context.window_manager.event_timer_add(PAUSE, window=context.window)
-        self._header: str | None = None
         LiveRun.current = self
         self._show_status()
 
@@ -43,17 +45,17 @@ class LiveRun:
     def advance(self) -> None:
         if self.run.is_settled:
             return
-        shown = self.run.result
+        shown = self.run.shown
         self.run.advance(SLICE)
         self._show_status()
-        if self.run.result is not shown:
+        if self.run.shown != shown:
             results.preview(self.run.result)
             redraw_editors()
 
-    def set_header(self, text: str | None) -> None:
-        if text != self._header and self._area in _areas():
-            self._header = text
-            self._area.header_text_set(text)
+    def show_gauge(self, gauge: Gauge) -> None:
+        if gauge != self.gauge and self.area in _areas():
+            self.gauge = gauge
+            self.area.tag_redraw()
 
     def close(self) -> None:
         """Give the window back. What the run has not committed is undone."""
@@ -63,7 +65,6 @@ class LiveRun:
         self.run.cancel()
         results.preview(None)
         bpy.context.window_manager.event_timer_remove(self._timer)
-        self.set_header(None)
         self._workspace.status_text_set(None)
         redraw_editors()
 
@@ -75,7 +76,8 @@ class LiveRun:
             if not self.run.is_settled:
                 row = header.layout.row()
                 row.ui_units_x = 14
-                row.progress(factor=self.run.progress, text=f"{self._title}: {self.run.progress:.0%}")
+                stage = f"{self.run.progress:.0%}" if is_loaded() else "loading SciPy"
+                row.progress(factor=self.run.progress, text=f"{self._title}: {stage}")
 
         self._workspace.status_text_set(draw)
 

@@ -5,7 +5,7 @@ from typing import Any
 from bpy.props import EnumProperty
 from bpy.types import Action, Context, Operator
 
-from ..animation import originals
+from ..animation import originals, recall
 from ..animation.scope import actions_with_originals
 from ..animation.transaction import Transaction
 from ..core.checks import CannotRun
@@ -91,4 +91,5 @@ class KEYSPLINE_OT_discard_original(OriginalsOperator):
     def apply(self, actions: list[Action], transaction: Transaction) -> str:
         originals.show(actions, transaction, original=False)
         originals.discard_hidden(actions)
+        recall.forget(actions)
         return "Discarded the original"

@@ -9,6 +9,7 @@ from bpy.props import BoolProperty, EnumProperty, FloatProperty, IntProperty
 
 from ..core.checks import InputError
 from ..core.settings import InterpolateSettings, Option, Settings, SimplifySettings, options_of
+from .limits import limit_properties
 
 Chosen = TypeVar("Chosen", bound=Settings)
 Class = TypeVar("Class", bound=type)
@@ -34,6 +35,8 @@ def with_properties(settings: type[Settings]) -> Callable[[Class], Class]:
 
     def decorate(cls: Class) -> Class:
         made = {name: _property(default, option) for name, (default, option) in options_in(settings).items()}
+        if settings is SimplifySettings:
+            made |= limit_properties(_float_arguments)
         cls.__annotations__ = made | inspect.get_annotations(cls)
         return cls
 
@@ -69,10 +72,13 @@ def _property(default: Any, option: Option) -> Any:
         return IntProperty(
             soft_min=int(option.low), soft_max=int(min(option.high, 1000)), step=step, **common
         )
+    return FloatProperty(**_float_arguments(option), **common)
+
+
+def _float_arguments(option: Option) -> dict[str, Any]:
     low = option.low + (1e-5 if option.low_excluded else 0)
     limits: dict[str, Any] = {
         name: limit for name, limit in (("soft_min", low), ("soft_max", option.high)) if math.isfinite(limit)
     }
     fine = option.unit in ("NONE", "DISTANCE") and not 1 < option.high < math.inf
-    common |= {"subtype": option.unit, "precision": 4 if fine else 2, "step": 0.01 if fine else 5}
-    return FloatProperty(**limits, **common)
+    return limits | {"subtype": option.unit, "precision": 4 if fine else 2, "step": 0.01 if fine else 5}

@@ -7,25 +7,29 @@ from bpy.types import Context, UILayout
 
 from ..core.report import Error, Report
 from . import wording
+from .results import Result
 
 # In pixels at a scale of one. Blender's labels do not wrap.
 LETTER_WIDTH, MARGINS, USUAL_WIDTH = 6.0, 75, 280
 
 
-def draw_report(layout: UILayout, context: Context, report: Report, *, jump_buttons: bool) -> None:
-    scene = context.scene
+def draw_report(layout: UILayout, context: Context, result: Result, *, jump_buttons: bool) -> None:
+    scene, report = context.scene, result.report
     column = layout.column(align=True)
     column.label(text=wording.keys(report), icon="KEYFRAME_HLT")
     for cycle in report.cycles:
         draw_paragraph(layout, context, cycle.describe(partial(wording.length, scene)))
-    for error in report.errors:
+    for number, error in enumerate(report.errors):
+        _draw_error(column, context, error, in_full=not number)
+        if error.largest and jump_buttons:
+            jump = column.operator("keyspline.jump_to_error", text=wording.where(error), icon="VIEWZOOM")
+            jump.label = error.quantity.label
+        elif error.largest:
+            _pair(column, "At", wording.where(error))
+        if not number and (cause := result.review.causes.get(error.quantity)):
+            _pair(column, "Mostly From", wording.curve(cause))
         column.separator()
-        _draw_error(column, context, error, jump_buttons)
-    if report.contacts:
-        slides = report.contacts.slide_before, report.contacts.slide_after
-        column.separator()
-        _pair(column, "Contacts", f"within {wording.length(scene, report.contacts.drift)}")
-        _pair(column, "Slide", " → ".join(wording.length(scene, slide) for slide in slides))
+    _draw_feet(column, context, report)
     for note in report.remarks + report.notes:
         draw_paragraph(layout, context, note)
 
@@ -40,24 +44,24 @@ def draw_paragraph(layout: UILayout, context: Context, text: str) -> None:
         column.label(text=line, icon="BLANK1" if number else "INFO")
 
 
-def _draw_error(layout: UILayout, context: Context, error: Error, jump_button: bool) -> None:
+def _draw_error(layout: UILayout, context: Context, error: Error, *, in_full: bool) -> None:
     scene, name = context.scene, error.quantity.label
-    if error.bound is None:
+    if error.bound is None and in_full:
         _pair(layout, f"Mean {name}", wording.size(scene, error.quantity, error.mean))
         _pair(layout, "99% Within", wording.size(scene, error.quantity, error.p99))
-        _pair(layout, "RMS", wording.size(scene, error.quantity, error.rms))
-    _pair(layout, "Largest" if error.bound is None else "Largest Error", wording.largest(scene, error))
-    if not error.largest:
-        return
-    if jump_button:
-        jump = layout.operator("keyspline.jump_to_error", text=wording.where(error), icon="VIEWZOOM")
-        jump.label = name
-    else:
-        _pair(layout, "At", wording.where(error))
+    _pair(layout, f"Largest {name}", wording.largest(scene, error))
+
+
+def _draw_feet(layout: UILayout, context: Context, report: Report) -> None:
+    contacts, length = report.contacts, partial(wording.length, context.scene)
+    if contacts and report.footfalls:
+        _pair(layout, "Foot Slide", f"{length(contacts.slide_before)} → {length(contacts.slide_after)}")
+    elif contacts:
+        _pair(layout, "Planted Feet", f"within {length(contacts.drift)}")
 
 
 def _pair(layout: UILayout, name: str, value: str) -> None:
-    split = layout.split(factor=0.4)
+    split = layout.split(factor=0.42)
     left = split.row()
     left.alignment = "RIGHT"
     left.label(text=name)

@@ -1,11 +1,12 @@
 """The latest results, for panels and overlays. They hold no Blender data, and are not saved."""
 
 import uuid
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from bpy.types import Scene
 
 from ..animation.ghosts import Ghosts
+from ..animation.review import Review
 from ..core.report import Report
 
 # How far undo can go back and still find its result. Each holds a copy of the dense values.
@@ -16,6 +17,7 @@ RESULTS_KEPT = 4
 class Result:
     report: Report
     ghosts: Ghosts
+    review: Review = field(default_factory=Review)  # only of a run by hand
 
 
 _results: dict[str, Result] = {}

@@ -1,65 +1,101 @@
 """One run of a fitting operator, done a slice at a time so that a window stays alive."""
 
 import time
-from importlib import import_module
+from dataclasses import replace
+from typing import Any
 
 from bpy.types import Context
 
+from ..animation.recall import ON_TOP, Recall
+from ..animation.review import review_of
 from ..animation.transaction import Transaction
-from ..core.checks import CannotRun
 from ..core.progress import READING_SHARE, Work, within
-from ..core.settings import Settings
+from ..core.settings import CleanSettings, InterpolateSettings, LoopSettings, Settings
+from .loading import load_solver
 from .results import Result
-
-NO_SCIPY = (
-    "KeySpline needs SciPy, which could not be loaded ({error}). Install the KeySpline zip that is made "
-    "for this system with Preferences > Get Extensions > Install from Disk, then restart Blender"
-)
 
 
 class Run:
-    """Reads once, then fits again whenever `scale` has changed. It ends with `commit` or `cancel`."""
+    """Reads once, then fits again whenever `settings` or `scale` has changed, until `commit` or `cancel`.
 
-    def __init__(self, context: Context, settings: Settings, scale: float = 1.0) -> None:
-        self.scale = scale  # multiplies every bound, or the share of keys under a budget
+    Of the settings, only an amount may change, which reading does not depend on.
+    """
+
+    def __init__(
+        self,
+        context: Context,
+        settings: Settings,
+        scale: float = 1.0,
+        *,
+        by_hand: bool = False,
+        drafts: bool = False,
+        suits: bool = False,
+    ) -> None:
+        """A run `by_hand`, unlike a script's, starts from the remembered take and is reviewed.
+
+        With `drafts`, rough keys are shown before each fit. With `suits`, a spline's size goes by the take.
+        """
+        self.settings = settings
+        self.scale = scale  # multiplies every bound
         self.progress = 0.0
         self.result: Result | None = None
-        self.shown_scale: float | None = None  # that of `result`, and of the keys
+        self.shown = 0  # counts the drafts and results that were written
+        self.is_drafted = False  # all curves hold a draft of what is wanted, and the fit has not begun
+        self._drafts, self._suits, self._by_hand = drafts, suits, by_hand
         self._transaction = Transaction()
-        self._work: Work[None] | None = self._read_and_fit(context, settings)
+        self._recall: Recall | None = None
+        self._job: Any = None
+        self._drafting: Any = None
+        self._aim: tuple[Settings, float] | None = None  # of the latest fit, finished or not
+        self._work: Work[None] | None = self._read(context)
 
     @property
     def is_settled(self) -> bool:
-        return self._work is None and self.shown_scale == self.scale
+        return self._work is None and not self.is_outdated
+
+    @property
+    def is_outdated(self) -> bool:
+        return self._aim != (self.settings, self.scale)
+
+    @property
+    def is_read(self) -> bool:
+        return self._job is not None
+
+    @property
+    def distance_bound(self) -> float | None:
+        """What Max Distance is at a scale of one, once the take is read."""
+        return self._job.distance_bound() if self._job else None
 
     def advance(self, seconds: float) -> None:
-        """Do one step, and more until the time is up or there is a new result. A failure cancels the run."""
-        deadline = time.monotonic() + seconds
+        """Do one step, and more until the time is up or there are new keys. A failure cancels the run."""
+        deadline, shown = time.monotonic() + seconds, self.shown
         try:
             while not self.is_settled:
-                if not self._work:
-                    self._work, self.progress = self._fit(), 0.0
-                # A search can revise its estimate, but a bar should not go back.
-                self.progress = max(self.progress, next(self._work))
-                if time.monotonic() >= deadline:
+                if self.is_outdated and (self._aim or not self._work):
+                    self._start_fit()
+                self._step()
+                if time.monotonic() >= deadline or self.shown != shown:
                     break
-        except StopIteration:
-            self._work = None
         except BaseException:
             self.cancel()
             raise
 
     def commit(self) -> Result:
         """Do what is left, and keep it."""
+        self._drafts = False
         while not self.is_settled:
             self.advance(float("inf"))
+        assert self.result
         try:
+            if self._by_hand and not isinstance(self.settings, LoopSettings):
+                self.result = replace(self.result, review=review_of(self._job, self.result.report))
             self._job.keep_originals()
+            if self._recall:
+                self._recall.settle(self._job.written(), keep_original=self.settings.keep_original)
         except BaseException:
             self.cancel()
             raise
         self._transaction = Transaction()
-        assert self.result
         return self.result
 
     def cancel(self) -> None:
@@ -68,24 +104,58 @@ class Run:
             self._work.close()
         self._transaction.rollback()
 
-    def _read_and_fit(self, context: Context, settings: Settings) -> Work[None]:
-        _require_scipy()
+    def _step(self) -> None:
+        assert self._work
+        try:
+            # A search can revise its estimate, but a bar should not go back.
+            self.progress = max(self.progress, next(self._work))
+        except StopIteration:
+            self._work = None
+
+    def _start_fit(self) -> None:
+        """Work on an outdated amount is dropped."""
+        if self._work:
+            self._work.close()
+        self.progress = 0.0 if self._aim else READING_SHARE
+        self._aim, self.is_drafted = (self.settings, self.scale), False
+        self._work = within(self._fit(*self._aim), self.progress, 1)
+
+    def _read(self, context: Context) -> Work[None]:
+        yield from load_solver()
         # Imported here, so that enabling the add-on does not load SciPy.
+        from ..animation.drafting import Drafting
         from ..animation.session import open_job
 
-        self._job = yield from within(open_job(context, settings, self._transaction), 0, READING_SHARE)
-        yield from within(self._fit(), READING_SHARE, 1)
+        in_view = {curve for curve in getattr(context, "visible_fcurves", None) or () if not curve.hide}
+        if self._by_hand and self._starts_from_take():
+            self._recall = Recall(self._transaction, cleans=type(self.settings) is CleanSettings)
+        opening = open_job(context, self.settings, self._transaction, recall=self._recall)
+        self._job = job = yield from within(opening, 0, READING_SHARE)
+        if self._suits:
+            self.settings = self._job.suited(self.settings)
+        if self._drafts:
+            self._drafting = Drafting(job, in_view)  # type: ignore[arg-type]
+            yield from self._drafting.prepare(self.settings)
 
-    def _fit(self) -> Work[None]:
-        scale = self.scale
+    def _starts_from_take(self) -> bool:
+        """A loop, and a spline through all keys, are of the keys that the user sees."""
+        if isinstance(self.settings, InterpolateSettings):
+            return self._suits or self.settings.keep != "ALL"
+        return not isinstance(self.settings, LoopSettings)
+
+    def _fit(self, settings: Settings, scale: float) -> Work[None]:
+        if not isinstance(settings, LoopSettings):
+            self._job.change_amount(settings)
+        if self._drafts:
+            for in_view in (True, False):
+                self._drafting.write(settings, scale, in_view=in_view)
+                self.shown, self.is_drafted = self.shown + 1, not in_view
+                yield 0.0
+            self.is_drafted = False
         report = yield from self._job.write(scale)
+        if self._drafting:
+            self._drafting.learn(settings, scale)
+        if self._recall and self._recall.is_on_top:
+            report = replace(report, remarks=[ON_TOP, *report.remarks])
         self.result = Result(report, self._job.ghosts(scale))
-        self.shown_scale = scale
-
-
-def _require_scipy() -> None:
-    try:
-        import_module("scipy.linalg")
-    # A wheel for another NumPy or processor raises one of the last two.
-    except (ImportError, ValueError, OSError) as error:
-        raise CannotRun(NO_SCIPY.format(error=str(error).strip().partition("\n")[0])) from error
+        self.shown += 1

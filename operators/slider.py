@@ -1,21 +1,28 @@
-"""Simplify while dragging, like Blender's own sliders."""
+"""Run a job while dragging, like Blender's own sliders."""
 
+import time
+from dataclasses import replace
 from typing import Any
 
 from bpy.types import Context, Event
 
-from ..core.settings import SimplifySettings
+from ..core.settings import CleanSettings, EditableSettings, SimplifySettings, options_of
 from . import wording
-from .fitting import SimplifyingOperator
+from .amounts import Amount, Gauge
+from .base import FittingOperator
+from .fitting import CleaningOperator, EditableOperator, SimplifyingOperator
 from .modal import LiveRun
 from .properties import TOLERANCE_SCALE, with_properties
+from .runs import Run
 
 PIXELS_PER_DOUBLING = 120
 PRECISION = 0.1  # of the speed, with Shift
-LEAST_RATIO = 0.001
+LEAST_RATIO, LEAST_JITTER = 0.001, 0.05
+# The real fit has steps too long to follow a hand, so it waits until the amount has rested this many seconds.
+REST = 0.25
 CONFIRM = ("LEFTMOUSE", "RET", "NUMPAD_ENTER", "SPACE")
 HINTS = [
-    ("MOUSE_MOVE", "Fewer keys to the right"),
+    ("MOUSE_MOVE", "Adjust, or type a number"),
     ("MOUSE_LMB", "Confirm"),
     ("EVENT_ESC", "Cancel"),
     ("EVENT_SHIFT", "Precision"),
@@ -23,13 +30,11 @@ HINTS = [
 ]
 
 
-@with_properties(SimplifySettings)
-class KEYSPLINE_OT_simplify_slider(SimplifyingOperator):
-    """Drag to trade keys against error, and watch the curves change"""
+class SliderOperator(FittingOperator):
+    """It moves the operator's own property, so that the redo panel starts from what is shown."""
 
-    bl_idname = "keyspline.simplify_slider"
-    bl_label = "Simplify with Slider"
     bl_options = {"REGISTER", "UNDO", "BLOCKING", "GRAB_CURSOR_X"}
+    _drafts = True
     _mouse_x: int | None = None
 
     def modal(self, context: Context, event: Event) -> Any:
@@ -38,54 +43,123 @@ class KEYSPLINE_OT_simplify_slider(SimplifyingOperator):
             self._mouse_x = None
         return super().modal(context, event)
 
+    def _amount(self, run: Run) -> Amount:
+        raise NotImplementedError
+
     def _start(self, context: Context, event: Event) -> set[str]:
-        chosen: Any = self.properties
-        self._budget = chosen.target == "RATIO"
-        if self._budget:
-            chosen.keep_ratio = max(chosen.keep_ratio, LEAST_RATIO)
-        self._value = chosen.keep_ratio if self._budget else chosen.tolerance_scale
-        # What a scale of one stands for in the run.
-        self._unit = chosen.keep_ratio if self._budget else 1.0
-        self._mouse_x, self._confirmed = event.mouse_x, False
-        run = self._new_run(context)
-        # The first step finds the curves, while the context is still that of the editor.
+        run = self._new_run(context, live=True)
+        amount = self._amount(run)
+        self._first = self._dragged = amount.clamped(getattr(self.properties, amount.name))
+        self._mouse_x, self._typed, self._confirmed, self._changed_at = event.mouse_x, "", False, 0.0
         run.advance(0)
         return self._go_live(context, run, HINTS)
 
     def _handle(self, context: Context, event: Event, live: LiveRun) -> set[str]:
-        if event.type == "MOUSEMOVE" and not self._confirmed:
-            live.run.scale = self._drag(context, event) / self._unit
-        elif event.type in CONFIRM and event.value == "PRESS":
-            self._confirmed = True
-        elif event.type == "TIMER":
-            live.advance()
-        if self._confirmed and live.run.is_settled:
-            return self._finish(context, live.run)
-        live.set_header(self._header(context, live))
+        run = live.run
+        if event.type == "TIMER":
+            if self._confirmed or run.is_outdated or not run.is_drafted or self._has_rested():
+                live.advance()
+        elif not self._confirmed:
+            self._take_input(context, event, run)
+        if self._confirmed and run.is_settled:
+            return self._finish(context, run)
+        live.show_gauge(self._gauge(context, run))
         return {"RUNNING_MODAL"}
 
-    def _drag(self, context: Context, event: Event) -> float:
-        """Move the operator's own property, so that the redo panel starts from what is shown."""
-        pixels = 0 if self._mouse_x is None else event.mouse_x - self._mouse_x
-        self._mouse_x = event.mouse_x
-        doublings = pixels / (PIXELS_PER_DOUBLING * context.preferences.system.ui_scale)
-        doublings *= (PRECISION if event.shift else 1) * (-1 if self._budget else 1)
-        low, high = (LEAST_RATIO, 1) if self._budget else (TOLERANCE_SCALE.low, TOLERANCE_SCALE.high)
-        self._value = min(max(self._value * 2**doublings, low), high)
-        name = "keep_ratio" if self._budget else "tolerance_scale"
-        setattr(self.properties, name, float(f"{self._value:.{1 if event.ctrl else 3}g}"))
-        # Read back, because the property has less precision than Python.
-        return getattr(self.properties, name)
+    def _has_rested(self) -> bool:
+        return time.monotonic() > self._changed_at + REST
 
-    def _header(self, context: Context, live: LiveRun) -> str:
+    def _take_input(self, context: Context, event: Event, run: Run) -> None:
+        amount, value = self._amount(run), None
+        if event.type == "MOUSEMOVE":
+            pixels = 0 if self._mouse_x is None else event.mouse_x - self._mouse_x
+            self._mouse_x = event.mouse_x
+            if pixels and not self._typed:
+                value = self._drag(context, event, amount, pixels)
+        elif event.value != "PRESS":
+            return
+        elif event.type == "BACK_SPACE" and self._typed:
+            self._typed = self._typed[:-1]
+            value = self._typed_value(context, amount) if self._typed else self._dragged
+        elif _is_part_of_number(event.unicode, self._typed):
+            self._typed += event.unicode
+            value = self._typed_value(context, amount)
+        elif event.type in CONFIRM:
+            self._confirmed = not self._typed or self._typed_value(context, amount) is not None
+        if value is not None:
+            setattr(self.properties, amount.name, value)
+            # Read back, because the property has less precision than Python.
+            run.settings, run.scale = self._request()
+            self._changed_at = time.monotonic()
+
+    def _drag(self, context: Context, event: Event, amount: Amount, pixels: int) -> float:
+        doublings = pixels / (PIXELS_PER_DOUBLING * context.preferences.system.ui_scale)
+        self._dragged = amount.clamped(self._dragged * 2 ** (doublings * (PRECISION if event.shift else 1)))
+        return amount.rounded(self._dragged, 1 if event.ctrl else 3, context.scene)
+
+    def _typed_value(self, context: Context, amount: Amount) -> float | None:
+        return amount.parse(self._typed, context.scene, like=self._dragged)
+
+    def _gauge(self, context: Context, run: Run) -> Gauge:
+        amount, scene = self._amount(run), context.scene
+        value = getattr(self.properties, amount.name)
+        text = amount.text(value, scene)
+        if self._typed:
+            is_valid = self._typed_value(context, amount) is not None
+            text = f"[{self._typed}|] = {text if is_valid else 'Invalid'}"
+        if run.is_settled and run.result:
+            outcome = wording.outcome(scene, run.result.report)
+        else:
+            outcome = "Rough preview; the real keys follow…" if run.shown else "Reading the take…"
+        return Gauge(amount.label, text, amount.position(value, self._first), outcome)
+
+
+def _is_part_of_number(letter: str, typed: str) -> bool:
+    """A number starts with a digit or a point, and may end with a unit."""
+    return bool(letter) and (
+        letter in "0123456789.," or (bool(typed) and (letter.isalpha() or letter in " %'\""))
+    )
+
+
+@with_properties(SimplifySettings)
+class KEYSPLINE_OT_simplify_slider(SliderOperator, SimplifyingOperator):
+    """Drag to trade keys against error, and watch the curves change"""
+
+    bl_idname = "keyspline.simplify_slider"
+    bl_label = "Simplify with Slider"
+
+    def _amount(self, run: Run) -> Amount:
         chosen: Any = self.properties
-        parts = [
-            f"Keep: {chosen.keep_ratio:.1%}"
-            if self._budget
-            else f"Tolerance Scale: {chosen.tolerance_scale:.3g}"
-        ]
-        if live.run.result:
-            report = live.run.result.report
-            errors = ", ".join(wording.largest(context.scene, error) for error in report.errors)
-            parts += [wording.keys(report), f"Largest error: {errors or 0}"]
-        return "   |   ".join(parts) + ("" if live.run.is_settled else "   …")
+        if chosen.target == "RATIO":
+            return Amount("keep_ratio", "Keep", LEAST_RATIO, 1, 100, "PERCENT")
+        scale = Amount("tolerance_scale", "Times the Limits", TOLERANCE_SCALE.low, TOLERANCE_SCALE.high)
+        if chosen.measure == "CURVE":
+            return replace(scale, label="Max Error", unit=chosen.max_error)
+        if run.is_read and not run.distance_bound:
+            return scale
+        distance = run.distance_bound or chosen.real_max_distance / chosen.tolerance_scale
+        return replace(scale, label="Max Distance", unit=chosen.max_distance or distance, kind="LENGTH")
+
+
+@with_properties(EditableSettings)
+class KEYSPLINE_OT_make_editable_slider(SliderOperator, EditableOperator):
+    """Drag to choose how many keys Make Editable leaves, and watch the curves change"""
+
+    bl_idname = "keyspline.make_editable_slider"
+    bl_label = "Make Editable with Slider"
+
+    def _amount(self, run: Run) -> Amount:
+        detail = options_of(EditableSettings)["detail"][1]
+        return Amount("detail", detail.label, detail.low, detail.high)
+
+
+@with_properties(CleanSettings)
+class KEYSPLINE_OT_clean_slider(SliderOperator, CleaningOperator):
+    """Drag to choose how much jitter is removed, and watch the curves change"""
+
+    bl_idname = "keyspline.clean_slider"
+    bl_label = "Clean Capture with Slider"
+
+    def _amount(self, run: Run) -> Amount:
+        jitter = options_of(CleanSettings)["jitter"][1]
+        return Amount("jitter", jitter.label, LEAST_JITTER, jitter.high, may_be_zero=True)

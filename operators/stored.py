@@ -1,5 +1,6 @@
 """What a scene stores: the settings that the sidebar shows, and that menu entries start from."""
 
+import inspect
 from typing import Any
 
 from bpy.props import BoolProperty, IntProperty, PointerProperty, StringProperty
@@ -13,10 +14,21 @@ from ..core.settings import (
     LoopSettings,
     SimplifySettings,
 )
-from .properties import with_properties
+from .properties import Class, with_properties
 
 # Blender saves a choice as its position in the list, so reordering choices needs a new version too.
 FORMAT_VERSION = 1
+# Each of these stores a Keep Original, and the sidebar has one for them all.
+KEEPING_GROUPS = ("simplify", "make_editable", "clean", "fit_bspline", "interpolate")
+SWITCHES = {
+    "suit_splines": ("Suit the Take", "Start with as many control points or keys as the take needs", True),
+    "show_ghost": ("Original Curves", "Draw the original curves behind the result", True),
+    "show_band": ("Allowed Error", "Draw it as a band around curves that have a bound of their own", True),
+    "show_error": ("Error over Time", "Draw the largest error of each frame, with the worst in red", True),
+    "show_contacts": ("Contacts", "Draw the contacts that Lock Feet found", True),
+    "show_motion": ("Original Motion", "Draw the original's bones, and the path of the worst in red", True),
+    "motion_beside": ("Beside", "Draw the original to the left of the result, instead of through it", False),
+}
 
 
 @with_properties(SimplifySettings)
@@ -49,6 +61,25 @@ class KEYSPLINE_PG_interpolate(PropertyGroup):
     pass
 
 
+def _keeps_original(stored: Any) -> bool:
+    return any(getattr(stored, group).keep_original for group in KEEPING_GROUPS)
+
+
+def _keep_original(stored: Any, keep: bool) -> None:
+    for group in KEEPING_GROUPS:
+        getattr(stored, group).keep_original = keep
+
+
+def _with_switches(cls: Class) -> Class:
+    switches = {
+        name: BoolProperty(name=label, description=description, default=default, options=set())
+        for name, (label, description, default) in SWITCHES.items()
+    }
+    cls.__annotations__ = inspect.get_annotations(cls) | switches
+    return cls
+
+
+@_with_switches
 class KEYSPLINE_PG_scene(PropertyGroup):
     # Blender saves no value that was never set, so a scene without a version has the first.
     format_version: IntProperty(default=1, options={"HIDDEN"})  # type: ignore[valid-type]
@@ -59,22 +90,11 @@ class KEYSPLINE_PG_scene(PropertyGroup):
     interpolate: PointerProperty(type=KEYSPLINE_PG_interpolate)  # type: ignore[valid-type]
     make_loop: PointerProperty(type=KEYSPLINE_PG_make_loop)  # type: ignore[valid-type]
     result_id: StringProperty(options={"HIDDEN"})  # type: ignore[valid-type]
-    show_ghost: BoolProperty(  # type: ignore[valid-type]
-        name="Ghost",
-        description="Draw the original curves behind the result in the Graph Editor",
-        default=True,
-        options=set(),
-    )
-    show_band: BoolProperty(  # type: ignore[valid-type]
-        name="Band",
-        description="Draw the allowed error around the ghost, on curves that have a bound of their own",
-        default=True,
-        options=set(),
-    )
-    show_contacts: BoolProperty(  # type: ignore[valid-type]
-        name="Contacts",
-        description="Draw the contacts that Lock Feet found in the Dope Sheet and the Graph Editor",
-        default=True,
+    keep_original: BoolProperty(  # type: ignore[valid-type]
+        name="Keep Original",
+        description="Save the dense keys in the file too, to compare and restore at any time",
+        get=_keeps_original,
+        set=_keep_original,
         options=set(),
     )
 
@@ -88,3 +108,5 @@ def store(scene: Scene, group: str, values: dict[str, Any]) -> None:
     stored.format_version = FORMAT_VERSION
     for name, value in values.items():
         setattr(getattr(stored, group), name, value)
+    if "keep_original" in values:
+        stored.keep_original = values["keep_original"]

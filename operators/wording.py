@@ -3,6 +3,7 @@
 import bpy
 from bpy.types import Scene
 
+from ..animation.review import Cause
 from ..core.metrics.units import Quantity
 from ..core.report import Error, Report
 
@@ -22,9 +23,31 @@ def summary(scene: Scene, report: Report) -> str:
     return report.summary(lambda distance: length(scene, distance))
 
 
+def outcome(scene: Scene, report: Report) -> str:
+    """The keys and the main error, in a few words."""
+    parts = [
+        keys(report),
+        *(cycle.describe(lambda distance: length(scene, distance)) for cycle in report.cycles),
+    ]
+    for error in report.errors[: 0 if report.cycles else 1]:
+        mean = "" if error.bound else f", mean {size(scene, error.quantity, error.mean)}"
+        parts.append(f"largest error {largest(scene, error)}{mean}")
+    return ", ".join(parts)
+
+
 def keys(report: Report) -> str:
-    share = report.keys_after / max(report.keys_before, 1)
-    return f"{report.keys_before:,} → {report.keys_after:,} keys ({share:.1%})"
+    """Of the keys that were worked on."""
+    before, after = (count - report.keys_unselected for count in (report.keys_before, report.keys_after))
+    if before == after:
+        return f"{before:,} {'selected ' * bool(report.keys_unselected)}keys"
+    return f"{before:,} → {after:,} keys ({after / max(before, 1):.1%})"
+
+
+def curve(cause: Cause) -> str:
+    path = cause.place.path
+    name = path if "[" in path else path.replace("_", " ").title()
+    name = "Rotation" if path.startswith("rotation_") else name
+    return " ".join(filter(None, [cause.place.bone or cause.place.owner, cause.component, name]))
 
 
 def largest(scene: Scene, error: Error) -> str:

@@ -20,7 +20,9 @@ def demo(arguments: list[str]) -> int:
         take = OUTPUT / "walk.bvh"
         take.write_text(walk_bvh(NOISE), encoding="utf-8")
     blend, plot = (OUTPUT / f"{take.stem}-editable{suffix}" for suffix in (".blend", ".png"))
-    status = main(["make-editable", str(take), "-o", str(blend), "--plot", str(plot), "--overwrite", *arguments])
+    status = main(
+        ["make-editable", str(take), "-o", str(blend), "--plot", str(plot), "--overwrite", *arguments]
+    )
     if status == 0:
         print(*(f"Saved {path}" for path in (blend, plot) if path.exists()), sep="\n")
     return status

@@ -1,17 +1,15 @@
-"""Menus, sidebar panels, and the ghost and contacts in the animation editors."""
+"""Menus, sidebar panels, and what is drawn over the editors."""
 
-from . import contacts, ghost, menus, panels
+from . import menus, overlays, panels
 
 
 def register() -> None:
     menus.register()
     panels.register()
-    ghost.register()
-    contacts.register()
+    overlays.register()
 
 
 def unregister() -> None:
-    contacts.unregister()
-    ghost.unregister()
+    overlays.unregister()
     panels.unregister()
     menus.unregister()

@@ -2,23 +2,18 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
-import blf
 import bpy
-import gpu
-from gpu_extras.batch import batch_for_shader
+from bpy.types import Context
 
 from ..core.report import Footfall
 from ..operators import results
 from ..operators.stored import stored_in
+from . import painting
 
 # In pixels at a scale of one. The lowest lane is above the markers and the scroll bar.
 BOTTOM, LANE, BAR, TEXT_SIZE, TEXT_MARGIN = 46, 16, 12, 10, 32
 COLORS = {"HELD": (0.25, 0.75, 0.35, 0.6), "LOOSE": (0.95, 0.75, 0.15, 0.7), "SKID": (0.95, 0.3, 0.2, 0.7)}
-EDITORS: tuple[Any, ...] = (bpy.types.SpaceDopeSheetEditor, bpy.types.SpaceGraphEditor)
-
-_draw_handles: list[Any] = []
 
 
 @dataclass(frozen=True)
@@ -49,40 +44,18 @@ def draw() -> None:
     lanes = lanes_of(
         result.report.footfalls, lambda frame: (frame - first) * region.width / (last - first), region.width
     )
-    scale, shader = context.preferences.system.ui_scale, gpu.shader.from_builtin("UNIFORM_COLOR")
+    scale = painting.ui_scale()
     for number, lane in enumerate(reversed(lanes)):
         low, high = ((BOTTOM + number * LANE + height) * scale for height in (0, BAR))
-        gpu.state.blend_set("ALPHA")
         for kind, color in COLORS.items():
-            corners: Any = [
-                corner
-                for left, right, its_kind in lane.bars
-                if its_kind == kind
-                for corner in (
-                    (left, low),
-                    (right, low),
-                    (right, high),
-                    (left, low),
-                    (right, high),
-                    (left, high),
-                )
-            ]
-            if corners:
-                shader.bind()
-                shader.uniform_float("color", color)
-                batch_for_shader(shader, "TRIS", {"pos": corners}).draw(shader)
-        blf.size(0, TEXT_SIZE * scale)
-        blf.color(0, *context.preferences.themes[0].graph_editor.space.text_hi[:3], 1)
-        blf.position(0, TEXT_MARGIN * scale, low + 2 * scale, 0)
-        blf.draw(0, lane.name)
-    gpu.state.blend_set("NONE")
+            painting.boxes(
+                [(left, low, right, high) for left, right, found in lane.bars if found == kind], color
+            )
+        painting.text(lane.name, TEXT_MARGIN * scale, low + 2 * scale, TEXT_SIZE, painting.text_color())
 
 
-def register() -> None:
-    _draw_handles[:] = [editor.draw_handler_add(draw, (), "WINDOW", "POST_PIXEL") for editor in EDITORS]
-
-
-def unregister() -> None:
-    for editor, handle in zip(EDITORS, _draw_handles, strict=True):
-        editor.draw_handler_remove(handle, "WINDOW")
-    _draw_handles.clear()
+def height_taken(context: Context) -> float:
+    """From the bottom of the editor, in pixels at a scale of one."""
+    result = results.latest(context.scene)
+    footfalls = result.report.footfalls if result and stored_in(context.scene).show_contacts else []
+    return BOTTOM + LANE * len({footfall.place for footfall in footfalls})

@@ -11,12 +11,16 @@ from ..operators.stored import stored_in
 
 JOBS = (
     "keyspline.make_editable",
+    "keyspline.make_editable_slider",
     "keyspline.simplify",
     "keyspline.simplify_slider",
     "keyspline.clean",
+    "keyspline.clean_slider",
     "keyspline.make_loop",
 )
 SPLINES = ("keyspline.fit_bspline", "keyspline.interpolate")
+# Scripts know it by its name, which next to the Make Editable button would be confusing.
+PRESET_LABELS = {"Editable": "Loose"}
 
 
 def _add_entries(layout: UILayout, operators: tuple[str, ...]) -> None:
@@ -57,7 +61,9 @@ class KEYSPLINE_MT_presets(Menu):
         layout, own = self.layout, preset_files.user_presets()
         for names in filter(None, (list(preset_files.BUILT_IN), own)):
             for name in names:
-                layout.operator("keyspline.apply_preset", text=name, translate=False).name = name
+                layout.operator(
+                    "keyspline.apply_preset", text=PRESET_LABELS.get(name, name), translate=False
+                ).name = name
             layout.separator()
         layout.operator_context = "INVOKE_DEFAULT"
         layout.operator("keyspline.save_preset", text="Save Preset...", icon="ADD")
@@ -79,7 +85,7 @@ def preset_in_use(context: Context) -> str:
     settings = stored_in(context.scene).simplify
     for name in preset_files.BUILT_IN:
         if all(_same(getattr(settings, key), value) for key, value in preset_files.load(name).items()):
-            return name
+            return PRESET_LABELS.get(name, name)
     return "Custom"
 
 

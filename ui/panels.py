@@ -1,56 +1,89 @@
 """The KeySpline tab in the sidebars of the Graph Editor, the Dope Sheet and the 3D Viewport."""
 
+from typing import Any
+
 import bpy
 from bpy.types import Context, Panel, UILayout
 
 from ..animation.originals import shows_original
 from ..animation.scope import actions_with_originals
 from ..operators import layouts, results
+from ..operators.loading import load_in_background
+from ..operators.modal import LiveRun
 from ..operators.report_layout import draw_paragraph, draw_report
+from ..operators.results import Result
 from ..operators.stored import FORMAT_VERSION, stored_in
 from .menus import preset_in_use
 
 EDITORS = ("GRAPH_EDITOR", "DOPESHEET_EDITOR", "VIEW_3D")
-BUTTON_HEIGHT = 1.4
+BUTTON_HEIGHT = 1.3
 
 
 class SidebarPanel(Panel):
     bl_region_type = "UI"
     bl_category = "KeySpline"
+    parent = ""  # its name in PANELS
 
     @classmethod
     def poll(cls, context: Context) -> bool:
         return getattr(context.space_data, "mode", "") != "DRIVERS"
 
 
-class EditablePanel(SidebarPanel):
-    bl_label = "Make Editable"
+class JobsPanel(SidebarPanel):
+    bl_label = "KeySpline"
 
     def draw(self, context: Context) -> None:
-        _button_row(self.layout).operator("keyspline.make_editable", icon="KEYFRAME_HLT")
-        layouts.draw_editable(self.layout, stored_in(context.scene).make_editable)
+        layout, stored = self.layout, stored_in(context.scene)
+        # Whoever opens the tab is about to click.
+        load_in_background()
+        if stored.format_version > FORMAT_VERSION:
+            draw_paragraph(layout, context, "A newer KeySpline saved these settings; check them before use")
+        _job(layout, "make_editable", "Make Editable", "KEYFRAME_HLT").prop(stored.make_editable, "detail")
+        layouts.draw_tolerance(_job(layout, "simplify", "Simplify", "IPO_BEZIER"), stored.simplify)
+        _job(layout, "clean", "Clean Capture", "MOD_SMOOTH").prop(stored.clean, "jitter")
+        loop = _job(layout, "make_loop", "Make Loop", "FILE_REFRESH", has_slider=False)
+        row = loop.row()
+        row.prop(stored.make_loop, "in_place")
+        layout.prop(stored, "keep_original")
 
 
-class CleanPanel(SidebarPanel):
-    bl_label = "Clean Capture"
+class ResultPanel(SidebarPanel):
+    bl_label = "Last Result"
+
+    @classmethod
+    def poll(cls, context: Context) -> bool:
+        return super().poll(context) and bool(results.latest(context.scene) or _kept(context)[1])
+
+    def draw(self, context: Context) -> None:
+        layout, result = self.layout, results.latest(context.scene)
+        scope, kept = _kept(context)
+        if result:
+            draw_report(layout, context, result, jump_buttons=True)
+        _draw_overlays(layout, stored_in(context.scene), self.bl_space_type, result)
+        if kept:
+            _draw_originals(layout, scope, all(map(shows_original, kept)))
+
+
+class FoldedPanel(SidebarPanel):
     bl_options = {"DEFAULT_CLOSED"}
 
     def draw(self, context: Context) -> None:
-        _button_row(self.layout).operator("keyspline.clean", icon="MOD_SMOOTH")
-        layouts.draw_clean(self.layout, stored_in(context.scene).clean)
+        pass
 
 
-class LoopPanel(SidebarPanel):
-    bl_label = "Make Loop"
-    bl_options = {"DEFAULT_CLOSED"}
+class SettingsPanel(FoldedPanel):
+    bl_label = "Settings"
+
+
+class EditablePanel(FoldedPanel):
+    bl_label, parent = "Make Editable", "settings"
 
     def draw(self, context: Context) -> None:
-        _button_row(self.layout).operator("keyspline.make_loop", icon="FILE_REFRESH")
-        layouts.draw_loop(self.layout, stored_in(context.scene).make_loop)
+        layouts.draw_editable_options(self.layout, stored_in(context.scene).make_editable)
 
 
-class SimplifyPanel(SidebarPanel):
-    bl_label = "Simplify"
+class SimplifyPanel(FoldedPanel):
+    bl_label, parent = "Simplify", "settings"
 
     def draw_header_preset(self, context: Context) -> None:
         row = self.layout.row()
@@ -58,63 +91,86 @@ class SimplifyPanel(SidebarPanel):
         row.menu("KEYSPLINE_MT_presets", text=preset_in_use(context), icon="PRESET")
 
     def draw(self, context: Context) -> None:
-        layout, stored = self.layout, stored_in(context.scene)
-        if stored.format_version > FORMAT_VERSION:
-            draw_paragraph(layout, context, "A newer KeySpline saved these settings; check them before use")
-        layouts.draw_tolerance(layout, context, stored.simplify)
-        row = _button_row(layout)
-        row.operator("keyspline.simplify", text="Simplify", icon="IPO_BEZIER")
-        row.operator("keyspline.simplify_slider", text="Slider", icon="ARROW_LEFTRIGHT")
-        layouts.draw_simplify_options(layout, stored.simplify)
+        layouts.draw_simplify_options(self.layout, stored_in(context.scene).simplify)
 
 
-class ResultPanel(SidebarPanel):
-    bl_label = "Last Result"
+class CleanPanel(FoldedPanel):
+    bl_label, parent = "Clean Capture", "settings"
 
     def draw(self, context: Context) -> None:
-        layout, stored = self.layout, stored_in(context.scene)
-        result = results.latest(context.scene)
-        scope = "ALL_ACTIONS" if stored.simplify.scope == "ALL_ACTIONS" else "SELECTED_OBJECTS"
-        kept = actions_with_originals(context, scope)
-        if result:
-            draw_report(layout, context, result.report, jump_buttons=True)
-        elif not kept:
-            layout.label(text="None yet")
-            return
-        if self.bl_space_type == "GRAPH_EDITOR":
-            row = layout.row()
-            row.prop(stored, "show_ghost")
-            band = row.row()
-            band.active = stored.show_ghost
-            band.prop(stored, "show_band")
-        if result and result.report.footfalls and self.bl_space_type != "VIEW_3D":
-            layout.prop(stored, "show_contacts")
-        if kept:
-            _draw_originals(layout, scope, all(map(shows_original, kept)))
+        layouts.draw_clean_options(self.layout, stored_in(context.scene).clean)
 
 
-class BSplinePanel(SidebarPanel):
-    bl_label = "Fit B-Spline"
-    bl_options = {"DEFAULT_CLOSED"}
+class LoopPanel(FoldedPanel):
+    bl_label, parent = "Make Loop", "settings"
 
     def draw(self, context: Context) -> None:
-        _button_row(self.layout).operator("keyspline.fit_bspline")
-        layouts.draw_bspline(self.layout, stored_in(context.scene).fit_bspline)
+        layouts.draw_loop_options(self.layout, stored_in(context.scene).make_loop)
 
 
-class InterpolatePanel(SidebarPanel):
-    bl_label = "Interpolate with Spline"
-    bl_options = {"DEFAULT_CLOSED"}
+class SplinesPanel(FoldedPanel):
+    bl_label = "Spline Tools"
 
     def draw(self, context: Context) -> None:
-        _button_row(self.layout).operator("keyspline.interpolate")
-        layouts.draw_interpolate(self.layout, stored_in(context.scene).interpolate)
+        column = self.layout.column(align=True)
+        column.operator("keyspline.fit_bspline")
+        column.operator("keyspline.interpolate")
+        self.layout.prop(stored_in(context.scene), "suit_splines")
 
 
-def _button_row(layout: UILayout) -> UILayout:
-    row = layout.row(align=True)
+class BSplinePanel(FoldedPanel):
+    bl_label, parent = "Fit B-Spline", "splines"
+
+    def draw(self, context: Context) -> None:
+        stored = stored_in(context.scene)
+        layouts.draw_bspline(self.layout, stored.fit_bspline, not stored.suit_splines)
+
+
+class InterpolatePanel(FoldedPanel):
+    bl_label, parent = "Interpolate with Spline", "splines"
+
+    def draw(self, context: Context) -> None:
+        stored = stored_in(context.scene)
+        layouts.draw_interpolate(self.layout, stored.interpolate, not stored.suit_splines)
+
+
+def _job(layout: UILayout, operator: str, text: str, icon: Any, has_slider: bool = True) -> UILayout:
+    """The job's buttons, and under them the place for its amount."""
+    column = layout.column(align=True)
+    row = column.row(align=True)
     row.scale_y = BUTTON_HEIGHT
-    return row
+    row.operator(f"keyspline.{operator}", text=text, icon=icon)
+    if has_slider:
+        row.operator(f"keyspline.{operator}_slider", text="", icon="ARROW_LEFTRIGHT")
+    return column
+
+
+def _kept(context: Context) -> tuple[str, list[Any]]:
+    """The scope to look in, and its actions with originals. Those that a live run has are only lent."""
+    scope = "ALL_ACTIONS" if stored_in(context.scene).simplify.scope == "ALL_ACTIONS" else "SELECTED_OBJECTS"
+    return scope, [] if LiveRun.current else actions_with_originals(context, scope)
+
+
+def _draw_overlays(layout: UILayout, stored: Any, editor: str, result: Result | None) -> None:
+    """Only the switches that have something to show in this editor."""
+    if editor == "VIEW_3D":
+        if result and result.review.motions:
+            row = layout.row()
+            row.prop(stored, "show_motion")
+            beside = row.row()
+            beside.active = stored.show_motion
+            beside.prop(stored, "motion_beside")
+        return
+    names = ["show_ghost"] * (editor == "GRAPH_EDITOR" and (not result or bool(result.ghosts)))
+    if result:
+        has_band = any(trace.band is not None for traces in result.ghosts.values() for trace in traces)
+        names += ["show_band"] * (editor == "GRAPH_EDITOR" and has_band and stored.show_ghost)
+        names += ["show_error"] * bool(result.review.timeline) + ["show_contacts"] * bool(
+            result.report.footfalls
+        )
+    flow = layout.grid_flow(row_major=True, columns=2)
+    for name in names:
+        flow.prop(stored, name)
 
 
 def _draw_originals(layout: UILayout, scope: str, showing_original: bool) -> None:
@@ -126,21 +182,30 @@ def _draw_originals(layout: UILayout, scope: str, showing_original: bool) -> Non
     row.operator("keyspline.discard_original").scope = scope
 
 
-PANELS = {
+PANELS: dict[str, type[SidebarPanel]] = {
+    "jobs": JobsPanel,
+    "result": ResultPanel,
+    "settings": SettingsPanel,
     "make_editable": EditablePanel,
     "simplify": SimplifyPanel,
     "clean": CleanPanel,
     "make_loop": LoopPanel,
-    "result": ResultPanel,
+    "splines": SplinesPanel,
     "fit_bspline": BSplinePanel,
     "interpolate": InterpolatePanel,
 }
-# A panel class belongs to one editor.
-CLASSES = [
-    type(f"KEYSPLINE_PT_{editor.lower()}_{name}", (panel,), {"bl_space_type": editor})
-    for editor in EDITORS
-    for name, panel in PANELS.items()
-]
+
+
+def _panel_in(editor: str, name: str) -> type:
+    """A panel class belongs to one editor."""
+    panel, prefix = PANELS[name], f"KEYSPLINE_PT_{editor.lower()}_"
+    members = {"bl_space_type": editor, "bl_order": list(PANELS).index(name)}
+    return type(
+        prefix + name, (panel,), members | ({"bl_parent_id": prefix + panel.parent} if panel.parent else {})
+    )
+
+
+CLASSES = [_panel_in(editor, name) for editor in EDITORS for name in PANELS]
 
 
 def register() -> None:
@@ -149,5 +214,5 @@ def register() -> None:
 
 
 def unregister() -> None:
-    for cls in CLASSES:
+    for cls in reversed(CLASSES):
         bpy.utils.unregister_class(cls)

@@ -97,7 +97,9 @@ class FootSolver:
         body, count, margin = self._body, len(changes), int(OVERLAP * self._time_scale)
         posed, steps, cost, furthest = body.posed(self._changed(changes)), np.zeros_like(changes), 0.0, 0.0
         start, stop = np.flatnonzero(self._editable.any(axis=0))[[0, -1]] + np.arange(2)
-        for first, last in pairwise(np.linspace(start, stop, -((start - stop) // WINDOW) + 1).astype(np.intp)):
+        for first, last in pairwise(
+            np.linspace(start, stop, -((start - stop) // WINDOW) + 1).astype(np.intp)
+        ):
             window = np.arange(first - margin, last + margin)
             window = window if self._closed else window[(window >= 0) & (window < count)]
             inner = slice(first - window[0], last - window[0])

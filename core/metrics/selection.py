@@ -87,6 +87,17 @@ def reporting_metrics(take: Take, rig: Rig | None, size_of: SizeOf) -> list[Metr
     return bounding_metrics(take, rig, size_of, SimplifySettings())
 
 
+def spline_metrics(take: Take, rig: Rig | None, size_of: SizeOf) -> list[Metric]:
+    """Each property's own error, and the distance in the world where there is a rig."""
+    in_rig = _rig_metrics(take, rig, SimplifySettings(hold_contacts=False)) if rig and rig.nodes else []
+    world = [metric for metric in in_rig if isinstance(metric, WorldMetric)]
+    return world + [
+        metric
+        for metric in plain_metrics(take)
+        if not (isinstance(metric, DistanceMetric) and world and np.isin(metric.rows, world[0].rows).all())
+    ]
+
+
 def _automatic_distance(take: Take, prop: Property, size_of: SizeOf) -> float:
     """A bone's location goes by its rig's size. An object's goes by its own or its motion's, the smaller."""
     values = take.values[prop.keyed]

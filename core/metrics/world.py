@@ -105,6 +105,14 @@ class WorldMetric(Metric):
         self.rounding = MATRIX_ROUNDING * np.abs(self._reference(survey)).max() / tightest
         self._cache(whole=False)
 
+    @property
+    def playback(self) -> Playback:
+        return self._playback
+
+    @property
+    def points(self) -> Points:
+        return self._points
+
     @cached_property
     def part_of(self) -> np.ndarray:
         return self._points.nodes.searchsorted(self._points.node)

@@ -19,6 +19,8 @@ __all__ = ["Evaluator", "Playback", "Rig", "SampleCache"]
 LASTING_MATRICES, COSTLY_FACTOR = 40_000, 10
 # Values that differ by less than this, relative to their size or to one, differ only by float32 rounding.
 SAME_VALUE = 2e-6
+# Blender still tells keys apart that are this many frames from each other.
+CLOSE_FRAMES = 1 / 64
 
 
 class SampleCache:
@@ -162,6 +164,15 @@ class Playback:
                 self.rig.evaluate(played, self._take.times[samples]).astype(np.float32)
             )
         return world_matrices(self.rig.nodes, played)
+
+    def poses(self, values: np.ndarray, sample: int) -> np.ndarray:
+        """Of several sets of values (curves, sets) on one sample."""
+        played = self.as_played(values, np.full(values.shape[1], sample))
+        if not self.rig.evaluate:
+            return world_matrices(self.rig.nodes, played)
+        # Blender plays one set on each frame, so they follow each other closely.
+        times = self._take.times[sample] + CLOSE_FRAMES * np.arange(values.shape[1])
+        return affine.from_matrices(self.rig.evaluate(played, times).astype(np.float32))
 
     def _source_motions(self, samples: np.ndarray) -> np.ndarray:
         played = self.as_played(self._take.values.take(samples, axis=1), samples)

@@ -1,0 +1,64 @@
+"""Choose the size of a spline from the take that it is to follow."""
+
+from bisect import bisect_left
+from dataclasses import replace
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from ..metrics.selection import reporting_metrics
+from ..settings import BSplineSettings, InterpolateSettings
+from ..solver.problem import Problem
+from ..take import DENSE_GAP
+
+# Frames between two keys, from which the widest that is close enough is taken.
+STEPS = (2, 3, 4, 6, 8, 12, 16, 24, 32, 48)
+# Close enough: this share of the errors of all bones and frames is within this many of Simplify's default bounds, which
+# is 1.5 cm on a human. The others may be glitches. Empirical, on CMU takes.
+CLOSE_SHARE, CLOSE_BOUNDS = 0.95, 5
+TRIED_FRAMES = 61
+
+
+def suited(
+    settings: BSplineSettings | InterpolateSettings, problems: list[Problem]
+) -> BSplineSettings | InterpolateSettings:
+    """The settings with another number of control points, or another choice of keys to keep."""
+    ranges = [
+        (len(key_range.keys) - 1, np.ptp(problem.prepared.take.times[key_range.samples]))
+        for problem in problems
+        for curve in problem.prepared.take.curves
+        for key_range in curve.ranges
+    ]
+    if not ranges:
+        return settings
+    gaps, frames = max(ranges)
+    step = min(map(_widest_step, problems))
+    if isinstance(settings, BSplineSettings):
+        count = min(int(np.ceil(frames / step)) + settings.degree, int(frames + 1) // 2)
+        return replace(settings, control_points=max(count, settings.degree + 1))
+    if frames / gaps > DENSE_GAP:
+        return replace(settings, keep="ALL")
+    return replace(settings, keep="EVERY_NTH", step=max(2, round(step * gaps / frames)))
+
+
+def _widest_step(problem: Problem) -> int:
+    take = problem.prepared.take
+    rows = [row for row, curve in enumerate(take.curves) if curve.ranges]
+    if not rows:
+        return STEPS[-1]
+    ends = [key_range.samples[[0, -1]] for row in rows for key_range in take.curves[row].ranges]
+    first, last = np.min(ends), np.max(ends)
+    # Spread by the golden ratio, so that no step puts its keys on them all.
+    tried = np.unique(first + (np.arange(TRIED_FRAMES) * 0.618034 % 1 * (last - first)).astype(np.intp))
+    metrics = [metric for metric in problem.metrics if metric.sees_rig]
+    metrics = metrics or reporting_metrics(take, None, problem.size_of)
+
+    def is_close(step: int) -> bool:
+        keys = take.times.searchsorted(np.arange(take.times[first], take.times[last], step))
+        keys, values = np.union1d(keys, last), take.values.copy()
+        spline = CubicSpline(take.times[keys], take.values[np.ix_(rows, keys)], axis=1, bc_type="natural")
+        values[np.ix_(rows, tried)] = spline(take.times[tried])
+        errors = np.concatenate([metric.errors(values, tried) for metric in metrics])
+        return bool(np.quantile(errors, CLOSE_SHARE) <= CLOSE_BOUNDS)
+
+    return STEPS[max(bisect_left(STEPS, True, key=lambda step: not is_close(step)) - 1, 0)]

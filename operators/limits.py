@@ -1,0 +1,66 @@
+"""Simplify's limits as they really apply: automatic ones too, and times the scale of a slider or a preset.
+
+Panels show these in place of the settings. They store nothing, and write through to the settings.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import bpy
+from bpy.props import BoolProperty, FloatProperty
+
+from ..core.settings import SimplifySettings, options_of
+from . import automatic
+
+LIMITS = ("max_distance", "max_error", "max_angle", "max_percent", "max_pixels")
+# A field that is dragged down stops here, because zero means automatic or is refused.
+LEAST = 1e-7
+
+
+def real(name: str) -> str:
+    return f"real_{name}" if name in LIMITS else name
+
+
+def limit_properties(arguments_of: Callable[[Any], dict[str, Any]]) -> dict[str, Any]:
+    """`arguments_of` gives a FloatProperty's arguments for an Option."""
+    options = {"HIDDEN", "SKIP_SAVE"}
+    made = {
+        "automatic_distance": BoolProperty(
+            name="Automatic",
+            description="Take Max Distance from the size of what is selected",
+            get=lambda holder: not holder.max_distance,
+            set=_set_automatic,
+            options=options,
+        )
+    }
+    for name in LIMITS:
+        option = options_of(SimplifySettings)[name][1]
+        made[real(name)] = FloatProperty(
+            name=option.label,
+            description=option.description.partition("; zero")[0],
+            min=LEAST,
+            options=options,
+            **_accessors(name),
+            **arguments_of(option),
+        )
+    return made
+
+
+def _accessors(name: str) -> dict[str, Any]:
+    def get(holder: Any) -> float:
+        return (getattr(holder, name) or automatic.distance(bpy.context)) * holder.tolerance_scale
+
+    def set_(holder: Any, value: float) -> None:
+        # Blender also sets a field that was opened and left as it was.
+        if not math.isclose(value, get(holder), rel_tol=1e-4):
+            setattr(holder, name, value / holder.tolerance_scale)
+
+    return {"get": get, "set": set_}
+
+
+def _set_automatic(holder: Any, is_automatic: bool) -> None:
+    if is_automatic and holder.max_distance:
+        holder.max_distance, holder.tolerance_scale = 0, 1
+    elif not is_automatic and not holder.max_distance:
+        holder.max_distance = automatic.distance(bpy.context)
