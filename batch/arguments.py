@@ -2,32 +2,44 @@
 
 import argparse
 import math
+import re
+import sys
 import textwrap
+import tomllib
 from dataclasses import fields
+from importlib import metadata
+from pathlib import Path
 from typing import Any
 
+from ..core.checks import CannotRun
+from ..core.presets import BUILT_IN, USER_FOLDER, read_preset
 from ..core.settings import Option, Settings, options_of
-from .options import COMMANDS, INPUT_SUFFIXES, OUTPUT_FORMATS, Options
+from .options import COMMANDS, INPUT_SUFFIXES, OUTPUT_FORMATS, SAME, Options
 
 _SUMMARIES = {
     "simplify": "the fewest keys that stay within an error",
     "make-editable": "a few keys for each limb, as an animator would set them",
     "clean": "the same keys, without jitter and spikes",
+    "make-loop": "the best cycle of each take, closed",
     "fit-bspline": "a least-squares B-spline of a chosen size, baked to keys",
     "interpolate": "a natural spline through the keys, or through a few of them",
 }
 _EXAMPLES = {
     "simplify": [
         "walk.bvh -o walk.blend",
+        "hero.glb -o light.glb --max-distance 3mm",
+        "takes -o out --format same --preset faithful",
         "takes -o out --max-distance 0.005 --jobs 4 --report report.json",
         "takes -o out --format glb --scale 0.01 --resume",
         "shot.blend -o light.blend --objects 'Hero*' --bones '*Finger*' --plot worst.png",
     ],
-    "make-editable": ["takes -o out --detail 1.5"],
+    "make-editable": ["takes -o out --detail 1.5", "take.fbx -o editable.fbx"],
     "clean": ["video_take.bvh -o clean.blend"],
+    "make-loop": ["walk.bvh -o cycle.glb --in-place"],
     "fit-bspline": ["camera.fbx -o camera.blend --control-points 30 --knots adaptive"],
     "interpolate": ["takes -o out --keep every-nth --step 6 --degree 5"],
 }
+_METRES = {"": 1, "m": 1, "cm": 0.01, "mm": 0.001, "um": 1e-6, "km": 1000, "in": 0.0254, "ft": 0.3048}
 _STATUS = "exit status: 0 all done, 1 some file failed, 2 wrong usage, 130 interrupted"
 
 
@@ -43,10 +55,11 @@ def build_parser(program: str) -> argparse.ArgumentParser:
 
     parser = argparse.ArgumentParser(
         program,
-        description="Turn dense animation into a few clean Bezier keys, for one file or a whole library.",
+        description="Turn dense animation into a few clean keys, for one file or a whole library.",
         epilog=epilog(_EXAMPLES),
         formatter_class=_Formatter,
     )
+    parser.add_argument("--version", action="version", version=f"KeySpline {_version()}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND", prog=program)
     for name, kind in COMMANDS.items():
         command = commands.add_parser(
@@ -61,6 +74,8 @@ def build_parser(program: str) -> argparse.ArgumentParser:
         _add_files(command.add_argument_group("files"))
         _add_patterns(command.add_argument_group("what to work on (names with * and ?; repeat for more)"))
         method = command.add_argument_group("settings")
+        if name == "simplify":
+            _add_preset(method)
         for setting, (default, option) in options_of(kind).items():
             if setting != "scope":
                 _add_setting(method, setting, default, option)
@@ -70,7 +85,8 @@ def build_parser(program: str) -> argparse.ArgumentParser:
 
 def settings_from(arguments: argparse.Namespace) -> Settings:
     kind = COMMANDS[arguments.command]
-    given: dict[str, Any] = {}
+    preset = getattr(arguments, "preset", None) or {}
+    given = {name: value for name, value in preset.items() if name in options_of(kind)}
     for name, (_, option) in options_of(kind).items():
         if (value := getattr(arguments, name, None)) is not None:
             given[name] = math.radians(value) if option.unit == "ANGLE" else value
@@ -80,12 +96,57 @@ def settings_from(arguments: argparse.Namespace) -> Settings:
 
 
 def options_from(arguments: argparse.Namespace) -> Options:
-    given = {each.name: getattr(arguments, each.name) for each in fields(Options)}
+    given = {field.name: getattr(arguments, field.name, None) for field in fields(Options)}
+    if given["tolerance_scale"] is None and getattr(settings_from(arguments), "target", None) == "ERROR":
+        given["tolerance_scale"] = (arguments.preset or {}).get("tolerance_scale")
     return Options(**{name: value for name, value in given.items() if value is not None})
 
 
+def _version() -> str:
+    manifest = Path(__file__).resolve().parent.parent / "blender_manifest.toml"
+    if manifest.is_file():  # a checkout or the extension
+        return tomllib.loads(manifest.read_text(encoding="utf-8"))["version"]
+    return metadata.version("keyspline")
+
+
+def _add_preset(group: Any) -> None:
+    names = ", ".join(_spelled(name) for name in BUILT_IN)
+    text = f"{names}, or a preset's .json file; other settings override it"
+    group.add_argument("--preset", type=_preset, metavar="NAME_OR_FILE", help=text)
+    text = "multiply every allowed error, automatic ones too (default: 1)"
+    group.add_argument("--tolerance-scale", type=float, metavar="N", help=text)
+
+
+def _preset(text: str) -> dict[str, Any]:
+    for name, (_, values) in BUILT_IN.items():
+        if _spelled(name) == _spelled(text):
+            return values
+    paths = [Path(text)]
+    if bpy := sys.modules.get("bpy"):  # inside Blender, those that the user saved there
+        paths.append(Path(bpy.utils.user_resource("SCRIPTS"), *USER_FOLDER, f"{text}.json"))
+    try:
+        for path in filter(Path.is_file, paths):
+            return read_preset(path)
+    except (CannotRun, OSError) as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
+    raise argparse.ArgumentTypeError(
+        f"{text} is no file, and not one of {', '.join(map(_spelled, BUILT_IN))}"
+    )
+
+
+def _length(text: str) -> float:
+    number, unit = re.fullmatch(r"(?s)(.*?)([a-z]*)", text.strip().lower()).groups()  # type: ignore[union-attr]
+    try:
+        return float(number) * _METRES[unit]
+    except (ValueError, KeyError):
+        units = ", ".join(filter(None, _METRES))
+        raise argparse.ArgumentTypeError(
+            f"must be a number, alone or with one of {units}, not {text}"
+        ) from None
+
+
 def _spelled(name: str) -> str:
-    return name.lower().replace("_", "-")
+    return re.sub("[_ ]", "-", name.lower())
 
 
 def _add_setting(group: Any, name: str, default: Any, option: Option) -> None:
@@ -101,9 +162,12 @@ def _add_setting(group: Any, name: str, default: Any, option: Option) -> None:
     elif option.unit == "ANGLE":
         text += f" (default: {math.degrees(default):g})"
         more = {"type": _angle, "metavar": "DEGREES"}
+    elif option.unit == "DISTANCE":
+        text += f"; in metres, or with a unit as in 5mm (default: {default:g})"
+        more = {"type": _length, "metavar": "LENGTH"}
     else:
         text += f" (default: {default:g})"
-        more = {"type": type(default), "metavar": "LENGTH" if option.unit == "DISTANCE" else "N"}
+        more = {"type": type(default), "metavar": "N"}
     group.add_argument(flag, help=text.replace("%", "%%"), **more)
 
 
@@ -120,10 +184,16 @@ def _angle(text: str) -> float:
 def _add_files(group: Any) -> None:
     add = group.add_argument
     add("inputs", nargs="+", metavar="INPUT", help=f"{', '.join(INPUT_SUFFIXES)}, or folders of them")
-    add("-o", "--output", required=True, help="a .blend or .glb file, or a folder")
-    add("--format", type=str.lower, choices=OUTPUT_FORMATS, help="of the files in a folder (default: blend)")
+    add("-o", "--output", required=True, help="a .blend, .glb, .gltf or .fbx file, or a folder")
+    add(
+        "--format",
+        type=str.lower,
+        choices=(*OUTPUT_FORMATS, SAME),
+        help="of the files in a folder (default: blend)",
+    )
     add("--scale", type=float, metavar="N", help="metres per unit of BVH files (default: 1)")
     add("--encoding", metavar="NAME", help="of BVH files that are not Unicode, such as cp1251")
+    add("--allow-outside-files", action="store_true", help="let a glTF file use files outside its folder")
     add("--overwrite", action="store_true", help="replace outputs that exist")
     add("--overwrite-inputs", action="store_true", help="let a file's output replace the file itself")
     add(

@@ -6,7 +6,7 @@ import bpy
 from bpy.app import handlers
 
 from ..animation import recall
-from . import automatic, fitting, jump, loading, originals, presets, results, slider, stored
+from . import automatic, export, fitting, jump, loading, originals, presets, results, slider, stored
 from .modal import close_live_run
 
 CLASSES: tuple[Any, ...] = (
@@ -29,6 +29,8 @@ CLASSES: tuple[Any, ...] = (
     slider.KEYSPLINE_OT_make_editable_slider,
     slider.KEYSPLINE_OT_simplify_slider,
     slider.KEYSPLINE_OT_clean_slider,
+    export.KEYSPLINE_OT_export_glb,
+    export.KEYSPLINE_OT_export_fbx,
     jump.KEYSPLINE_OT_jump_to_error,
     presets.KEYSPLINE_OT_apply_preset,
     presets.KEYSPLINE_OT_save_preset,

@@ -36,7 +36,9 @@ def draw_simplify_options(layout: UILayout, simplify: Any, for_file: bool = Fals
         if bpy.data.armatures:
             error += ["skin_distance", "hold_contacts", *["contact_factor"] * simplify.hold_contacts]
     _fold(layout, "Error", simplify, list(map(real, error)))
-    keys = ["handles", "key_times", "cyclic", "effort", *["keep_extremes"] * (not for_file)]
+    has_handles = simplify.interpolation == "BEZIER" or (simplify.interpolation == "AUTO" and not for_file)
+    keys = ["interpolation", *["handles"] * has_handles, "key_times", "cyclic", "effort"]
+    keys += ["keep_extremes"] * (not for_file)
     _fold(layout, "Keys", simplify, [*keys, "keep_markers", "key_peaks"])
     _fold(layout, "Input", simplify, INPUT)
 

@@ -6,13 +6,14 @@ from typing import Any
 
 from bpy.types import Context, Event
 
+from ..core.presets import TOLERANCE_SCALE
 from ..core.settings import CleanSettings, EditableSettings, SimplifySettings, options_of
 from . import wording
 from .amounts import Amount, Gauge
 from .base import FittingOperator
 from .fitting import CleaningOperator, EditableOperator, SimplifyingOperator
 from .modal import LiveRun
-from .properties import TOLERANCE_SCALE, with_properties
+from .properties import with_properties
 from .runs import Run
 
 PIXELS_PER_DOUBLING = 120

@@ -1,9 +1,13 @@
 """Import the checkout as `keyspline`, whatever its folder's name, and give each Blender test a new file."""
 
 import importlib.util
+import json
 import os
+import shutil
+import subprocess
 import sys
 import tempfile
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
@@ -30,6 +34,13 @@ collect_ignore = [] if importlib.util.find_spec("bpy") else NEED_BLENDER
 if not collect_ignore:
     import bpy  # before any test module, because mathutils exists only afterwards
 
+VALIDATE = """
+const fs = require("fs"), path = require("path"), file = process.argv[1];
+const read = name => new Uint8Array(fs.readFileSync(path.resolve(path.dirname(file), name)));
+const options = {externalResourceFunction: async uri => read(decodeURIComponent(uri)), maxIssues: 0};
+require("gltf-validator").validateBytes(read(file), options).then(r => console.log(JSON.stringify(r.issues)));
+"""
+
 
 @pytest.fixture(scope="session")
 def addon():
@@ -54,3 +65,44 @@ def shared():
         give_up = pytest.fail if os.environ.get("KEYSPLINE_REQUIRE_DATA") else pytest.skip
         give_up("the real takes in ../shared/data are not here")
     return folder
+
+
+@pytest.fixture
+def cli(capsys, tmp_path, monkeypatch):
+    """Run the command in the test's folder. Gives its status, its output and its error output."""
+    from keyspline.batch.cli import main
+
+    monkeypatch.chdir(tmp_path)
+
+    def run(command, *arguments):
+        capsys.readouterr()
+        status = main([command, "--timeout", "120", *map(str, arguments)])
+        return status, *capsys.readouterr()
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def validate():
+    """The errors that the Khronos validator finds in a glTF file."""
+    give_up = pytest.fail if os.environ.get("KEYSPLINE_REQUIRE_DATA") else pytest.skip
+    folder, npm = ROOT / ".venvs" / "gltf-validator", shutil.which("npm")
+    if not npm:
+        give_up("the glTF validator needs npm")
+    if not folder.is_dir():
+        # Test processes may install at the same time, so each has its own folder, and the first rename wins.
+        folder.parent.mkdir(exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=folder.parent) as scratch:
+            draft = Path(scratch, "draft")
+            install = [npm, "install", "--no-save", "--no-package-lock", "--prefix", draft, "gltf-validator"]
+            if subprocess.run(install, timeout=120, check=False).returncode:
+                give_up("npm could not install the glTF validator")
+            with suppress(OSError):
+                draft.rename(folder)
+
+    def errors_in(path):
+        command = ["node", "-e", VALIDATE, Path(path).resolve()]
+        found = json.loads(subprocess.check_output(command, cwd=folder, timeout=60))
+        return [message for message in found["messages"] if message["severity"] == 0]
+
+    return errors_in

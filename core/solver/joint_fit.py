@@ -153,6 +153,9 @@ def _joint_keys(
         straight_steps,
         free_handles,
     )
+    if (track := members[0].fit.track).is_linear:
+        steps = np.array([member.fit.track.rotation_step for member in members])[group] * is_unit
+        blocks = replace(blocks, is_linear=True, slerps=track.slerps, rotation_steps=steps)
     return JointKeys(blocks, *map(np.concatenate, zip(*parts, strict=True)))
 
 

@@ -24,6 +24,11 @@ class Tolerances(NamedTuple):
     loosest: np.ndarray  # (curves, 1): under the most lenient metric
     shares: np.ndarray  # (curves, 1): how much of `alone` it gets when it is fitted on its own
 
+    def tightening(self, index: tuple[np.ndarray, ...]) -> np.ndarray:
+        """How many times tighter contacts hold some curves."""
+        alone = self.alone[index]
+        return np.divide(self.between[index], alone, out=np.ones_like(alone), where=np.isfinite(alone))
+
 
 @dataclass(frozen=True, eq=False)
 class Problem:
@@ -75,7 +80,7 @@ class Problem:
         Between its own keys a dense curve is only interpolated, and following that would keep every key.
         """
         take = self.prepared.take
-        between = np.flatnonzero(take.times % 1)
+        between = np.flatnonzero(take.times % 1 * take.key_format.has_frames)
         interpolated = np.zeros((len(take.curves), len(between)), np.float32)
         for row in np.flatnonzero(np.ptp(take.values, axis=1)) if len(between) else ():
             if ranges := take.curves[row].ranges:

@@ -43,7 +43,10 @@ class TakeSolver:
                 settings,
             )
             for channels in channel_groups(
-                take, settings.key_times, flat, problem.limbs if settings.key_times == "LIMB" else None
+                take,
+                settings.key_times,
+                None if take.key_format.vector_keys else flat,
+                problem.limbs if settings.key_times == "LIMB" else None,
             )
         ]
         # Where each curve is judged alone on its own samples, its band is the whole of the bound.
@@ -72,13 +75,16 @@ class TakeSolver:
             effort.starting_width_per_curve if self._settings.key_times == "CURVE" else effort.starting_width
         )
         index = np.ix_(group.channels.rows, group.channels.samples)
-        eased = (self._tolerances.between[index] / self._tolerances.alone[index]) ** CONTACT_EASING
-        return group.band(width * np.nan_to_num(eased, nan=1) / self._tolerances.shares[group.channels.rows])
+        eased = self._tolerances.tightening(index) ** CONTACT_EASING
+        return group.band(width * eased / self._tolerances.shares[group.channels.rows])
 
     def solve_jointly(self) -> Work[None]:
         """From the separate fits of the groups that move a rig."""
         self._leave_what_saves_nothing()
-        self._play([group for group in self.groups if group not in self._joint])
+        self._joint = {group: None for group in self._joint if not group.on_source_keys}
+        self._play([group for group in self.groups if group not in self._joint or group.fit is None])
+        if not self._joint:
+            return
         rows = np.concatenate([group.channels.rows for group in self._joint])
         bounds = [self._bound(metric) for metric in self._problem.metrics if np.isin(metric.rows, rows).any()]
         satisfied = []
@@ -106,7 +112,12 @@ class TakeSolver:
             self._scale,
             free_handles=free_handles,
         )
-        if all(satisfied) and not self._skips_samples:
+        if any(group.outgrows_source and not group.must_be_written for group in self._joint):
+            # The other curves may rely on the errors of one that now goes back to its source.
+            self._play(list(self._joint))
+            for _ in self.solve_jointly():
+                yield 1.0
+        elif all(satisfied) and not self._skips_samples:
             # The solve has measured these very keys.
             self._play(list(self._joint))
             self._unchecked[:] = False
@@ -177,8 +188,10 @@ class TakeSolver:
         renotated = {int(row): prop for prop in self._problem.prepared.renotated for row in prop.keyed}
         for group in self.groups:
             needed = group.channels.rows[0] in renotated
-            if group.fit and not group.must_be_written and len(group.fit) >= group.source_keys + needed:
-                group.fit = None
+            if not group.fit or group.must_be_written or group.fit is group.on_source_keys:
+                continue
+            if group.outgrows_source or len(group.fit) >= group.source_keys + needed:
+                group.keep_source_times()
         left = {
             renotated.get(row) for group in self.groups if group.fit is None for row in group.channels.rows
         }
