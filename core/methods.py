@@ -139,7 +139,9 @@ def _spline_method(fitter: SplineFitter, degree: int, closed: bool, key_slopes: 
         takes = [problem.prepared for problem in request.problems]
         return fit_each_property(takes, fitter, degree, closed, request.notes)
 
-    return Method(fit, for_capture=False, metrics=spline_metrics, rigs="ALL", close_loops=closed, key_slopes=key_slopes)
+    return Method(
+        fit, for_capture=False, metrics=spline_metrics, rigs="ALL", close_loops=closed, key_slopes=key_slopes
+    )
 
 
 def _bspline(settings: BSplineSettings) -> Method:

@@ -20,7 +20,7 @@ def draw_report(layout: UILayout, context: Context, result: Result, *, jump_butt
     for cycle in report.cycles:
         draw_paragraph(layout, context, cycle.describe(partial(wording.length, scene)))
     for number, error in enumerate(report.errors):
-        _draw_error(column, context, error, in_full=not number)
+        _draw_error(column, context, error, in_full=not number, with_rms=not jump_buttons)
         if error.largest and jump_buttons:
             jump = column.operator("keyspline.jump_to_error", text=wording.where(error), icon="VIEWZOOM")
             jump.label = error.quantity.label
@@ -44,11 +44,13 @@ def draw_paragraph(layout: UILayout, context: Context, text: str) -> None:
         column.label(text=line, icon="BLANK1" if number else "INFO")
 
 
-def _draw_error(layout: UILayout, context: Context, error: Error, *, in_full: bool) -> None:
+def _draw_error(layout: UILayout, context: Context, error: Error, *, in_full: bool, with_rms: bool) -> None:
     scene, name = context.scene, error.quantity.label
     if error.bound is None and in_full:
         _pair(layout, f"Mean {name}", wording.size(scene, error.quantity, error.mean))
         _pair(layout, "99% Within", wording.size(scene, error.quantity, error.p99))
+        if with_rms:
+            _pair(layout, "RMS", wording.size(scene, error.quantity, error.rms))
     _pair(layout, f"Largest {name}", wording.largest(scene, error))
 
 

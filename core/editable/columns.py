@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..progress import Work
+
 # Segment lengths that are tried: every one at first, then about this factor apart, up to this many frames.
 LENGTH_GROWTH, LONGEST_SEGMENT = 1.08, 600
 # The price of a segment that is shorter than the least gap: only forced keys are worth it.
@@ -31,7 +33,7 @@ class SegmentCosts:
     key_prices: np.ndarray  # (frames, limbs)
 
 
-def segment_costs(limbs: Limbs) -> SegmentCosts:
+def segment_costs(limbs: Limbs) -> Work[SegmentCosts]:
     """The squared residuals of one least-squares cubic for each curve, summed over each limb.
 
     A segment's moments come from those of two shorter ones, so a long one costs no more than a short one.
@@ -71,6 +73,7 @@ def segment_costs(limbs: Limbs) -> SegmentCosts:
         error[:, size - 1 :] = np.where(crosses, np.inf, total)
         lengths.append(size - 1)
         errors.append(error)
+        yield min(size / min(count, LONGEST_SEGMENT), 1)
     return SegmentCosts(
         np.array(lengths), np.ascontiguousarray(np.transpose(errors, (2, 1, 0))), key_prices.T
     )

@@ -5,7 +5,7 @@ from itertools import pairwise
 import numpy as np
 from scipy.ndimage import binary_dilation, gaussian_filter1d, minimum_filter1d
 
-from ..progress import Work
+from ..progress import Work, within
 from ..settings import EditableSettings
 from ..solver.group_fit import GroupFit
 from ..solver.problem import Problem
@@ -67,8 +67,8 @@ def columns_for(
         # Forced keys include the cuts, which are not speed.
         beside_forced = binary_dilation(forced[:, window], np.ones((1, 7), bool))
         speeds[:, window] = _speeds(part.curves, part.limb) * ~beside_forced
-        costs.append(segment_costs(part))
-        yield 0.7 * (number + 1) / len(windows)
+        start, end = (0.7 * (number + step) / len(windows) for step in (0, 1))
+        costs.append((yield from within(segment_costs(part), start, end)))
 
     def choose(price: float, gap: int) -> np.ndarray:
         keyed = np.zeros(forced.shape, bool)

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d
 
 from ..metrics.base import lengths
-from ..progress import Work
+from ..progress import Work, within
 from ..take import ABSENT
 from .insertion import Landscape, Violations, choose_insertions
 from .joint_keys import VALUE, JointKeys
@@ -106,7 +106,7 @@ class Refinement:
             return True
         weights = deepcopy((self._weights, self._offset_factors))
         self._keys = without(before, spare)
-        self._solve(np.arange(count), self._effort.rounds)
+        yield from within(self._solve(np.arange(count), self._effort.rounds), 0, 0)
         violations = self._violations()
         violated = np.zeros((count, violations.moved_by.shape[1]), bool)
         np.logical_or.at(violated, violations.sample, violations.moved_by)
@@ -120,7 +120,8 @@ class Refinement:
         unchecked, unconfirmed = np.ones((2, len(samples)), bool)
         idle = 0
         for number in range(MOST_PASSES):
-            self._solve(samples, self._effort.rounds * (2 if number else 3) // 2)
+            rounds, done = self._effort.rounds * (2 if number else 3) // 2, 1 - 0.6**number
+            yield from within(self._solve(samples, rounds), done, done)
             unchecked[samples] = unconfirmed[samples] = True
             violations = self._violations()
             if len(violations.sample):
@@ -201,7 +202,7 @@ class Refinement:
         steps, pieces = np.concatenate(found, axis=1)
         return steps, pieces
 
-    def _solve(self, samples: np.ndarray, rounds: int) -> None:
+    def _solve(self, samples: np.ndarray, rounds: int) -> Work[None]:
         system = JointSystem(self._keys, samples)
         whole = len(samples) == len(self._keys.blocks.times)
         if not self._residuals:
@@ -230,7 +231,8 @@ class Refinement:
             term.residuals += term.jacobian.apply(changes)
         priors = Priors(*(array.take(samples, axis=2) for array in vars(self._priors).values()))
         offset_weights, factors = priors.offset_weights, self._offset_factors.take(samples, axis=2)
-        for _ in range(rounds):
+        for number in range(rounds):
+            yield number / rounds
             priors.offset_weights = offset_weights * factors * OFFSET_WEIGHT
             system.solve(terms, priors, self._effort.iterations)
             for term, bound, judged in zip(terms, self._bounds, self._judged, strict=True):

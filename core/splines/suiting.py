@@ -13,8 +13,8 @@ from ..take import DENSE_GAP
 
 # Frames between two keys, from which the widest that is close enough is taken.
 STEPS = (2, 3, 4, 6, 8, 12, 16, 24, 32, 48)
-# Close enough: this share of the errors of all bones and frames is within this many of Simplify's default bounds, which
-# is 1.5 cm on a human. The others may be glitches. Empirical, on CMU takes.
+# Close enough: this share of the errors, over all bones and frames, is within this many of Simplify's
+# default bounds, which is 1.5 cm on a human. The others may be glitches. Empirical, on CMU takes.
 CLOSE_SHARE, CLOSE_BOUNDS = 0.95, 5
 TRIED_FRAMES = 61
 

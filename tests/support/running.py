@@ -11,6 +11,8 @@ from keyspline.core.settings import (
     LoopSettings,
     SimplifySettings,
 )
+from keyspline.operators import results
+from keyspline.operators.runs import Run
 
 SETTINGS = {
     "simplify": SimplifySettings,
@@ -30,6 +32,13 @@ def call(name, **properties):
 
 def simplify(**properties):
     call("simplify", **properties)
+
+
+def by_hand(name, scale=1.0, suits=False, **settings):
+    """As from a button, which the bpy module cannot press."""
+    result = Run(bpy.context, SETTINGS[name](**settings), scale, by_hand=True, suits=suits).commit()
+    results.record(bpy.context.scene, result)
+    return result
 
 
 def report_of(name="simplify", **settings):

@@ -7,19 +7,27 @@ import bpy
 import numpy as np
 import pytest
 
-from keyspline.operators import results
+from keyspline.operators import results, wording
 from keyspline.operators.fitting import (
+    KEYSPLINE_OT_clean,
     KEYSPLINE_OT_fit_bspline,
     KEYSPLINE_OT_interpolate,
+    KEYSPLINE_OT_make_editable,
+    KEYSPLINE_OT_make_loop,
     KEYSPLINE_OT_simplify,
 )
 from keyspline.operators.properties import options_in
-from keyspline.operators.slider import KEYSPLINE_OT_simplify_slider
+from keyspline.operators.slider import (
+    KEYSPLINE_OT_clean_slider,
+    KEYSPLINE_OT_make_editable_slider,
+    KEYSPLINE_OT_simplify_slider,
+)
 from keyspline.ui import panels
-from support.scenes import add_object, count_keys, curves_of, key, wobble
+from support.running import by_hand
+from support.scenes import add_object, count_keys, curves_of, key, select_keys, wobble
 
 SIMPLIFY = {"keyspline.make_editable", "keyspline.clean", "keyspline.simplify", "keyspline.simplify_slider"}
-SIMPLIFY |= {"keyspline.make_loop"}
+SIMPLIFY |= {"keyspline.make_loop", "keyspline.make_editable_slider", "keyspline.clean_slider"}
 SPLINES = {"keyspline.fit_bspline", "keyspline.interpolate"}
 
 
@@ -29,7 +37,8 @@ class Drawn:
         draw(layout)
         buttons = list(self._buttons(layout.introspect()))
         self.text = "\n".join(button.get("draw_string", "") for button in buttons)
-        self.settings = [b["rna"].split(".")[-1].split("[")[0] for b in buttons if "rna" in b]
+        names = [button["rna"].split(".")[-1].split("[")[0] for button in buttons if "rna" in button]
+        self.settings = [name.removeprefix("real_") for name in names]
         self.operators = {
             b["operator"].removeprefix("bpy.ops.").split("(")[0] for b in buttons if "operator" in b
         }
@@ -54,7 +63,7 @@ def redo_panel(operator, **values):
         setattr(properties, name, values.get(name, default))
 
     def draw(layout):
-        holder = SimpleNamespace(layout=layout, properties=properties)
+        holder = SimpleNamespace(layout=layout, properties=properties, settings_type=operator.settings_type)
         holder.draw_settings = partial(operator.draw_settings, holder)
         operator.draw(holder, bpy.context)
 
@@ -90,11 +99,12 @@ def test_the_pose_menu_has_the_animation_menu(rig, editor):
 @pytest.mark.parametrize("kind", panels.EDITORS)
 def test_every_panel_draws_before_and_after_a_run(rig, editor, kind):
     editor.type = kind
-    assert all(sidebar(name, kind.lower()).text for name in panels.PANELS)
+    filled = set(panels.PANELS) - {"settings"}
+    assert all(sidebar(name, kind.lower()).text for name in filled - {"result"})
     assert "keyspline.jump_to_error" not in sidebar("result", kind.lower()).operators
     curves_of(rig)[0].lock = True
     bpy.ops.keyspline.simplify(scope="SELECTED_OBJECTS", keep_original=True, max_distance=0.004)
-    assert all(sidebar(name, kind.lower()).text for name in panels.PANELS)
+    assert all(sidebar(name, kind.lower()).text for name in filled)
     drawn = sidebar("result", kind.lower())
     assert f"660 → {count_keys(curves_of(rig)[1:])} keys" in drawn.text
     assert "of 4 mm" in drawn.text
@@ -103,9 +113,47 @@ def test_every_panel_draws_before_and_after_a_run(rig, editor, kind):
     assert ("show_ghost" in drawn.settings) == (kind == "GRAPH_EDITOR")
 
 
+def test_the_sidebar_leads_with_the_jobs(rig, editor):
+    drawn = sidebar("jobs")
+    assert drawn.operators == SIMPLIFY
+    assert drawn.settings == [
+        "detail",
+        "max_distance",
+        "automatic_distance",
+        "jitter",
+        "in_place",
+        "keep_original",
+    ]
+    assert not [name for name in set(panels.PANELS) - {"jobs"} if "keep_original" in sidebar(name).settings]
+
+
+def test_settings_for_rigs_are_hidden_without_one(editor):
+    shown = sidebar("simplify").settings + sidebar("clean").settings
+    assert not {"lock_feet", "skin_distance", "hold_contacts"} & set(shown)
+
+
+def test_the_result_offers_only_overlays_that_draw(rig, editor):
+    by_hand("simplify")
+    assert sidebar("result").settings == ["show_ghost", "show_error"]
+    assert sidebar("result", "dopesheet_editor").settings == ["show_error"]
+    assert sidebar("result", "view_3d").settings == ["show_motion", "motion_beside"]
+    assert "Mostly From" in sidebar("result").text
+    by_hand("simplify", measure="CURVE")
+    assert "show_band" in sidebar("result").settings
+
+
+def test_the_share_of_keys_is_of_the_selected_range(rig, editor):
+    select_keys(rig, 21, 40)
+    bpy.ops.keyspline.simplify(scope="SELECTED_KEYS")
+    left = count_keys(curves_of(rig)) - 12 * 40
+    assert f"240 → {left} keys ({left / 240:.1%})" in sidebar("result").text
+
+
 def test_the_header_names_the_preset(editor):
     bpy.ops.keyspline.apply_preset(name="Faithful")
     assert sidebar("simplify", method="draw_header_preset").text == "Faithful"
+    bpy.ops.keyspline.apply_preset(name="Editable")
+    assert sidebar("simplify", method="draw_header_preset").text == "Loose"
     bpy.context.scene.keyspline.simplify.effort = "BEST"
     assert sidebar("simplify", method="draw_header_preset").text == "Custom"
 
@@ -118,12 +166,17 @@ def test_the_header_names_the_preset(editor):
         (KEYSPLINE_OT_simplify, {"measure": "CURVE"}, "max_error", "handles", "max_distance max_angle"),
         (KEYSPLINE_OT_simplify, {"measure": "TRANSFORM"}, "max_distance", "max_percent", "skin_distance"),
         (KEYSPLINE_OT_simplify_slider, {"target": "RATIO"}, "keep_ratio", "measure", "tolerance_scale"),
+        (KEYSPLINE_OT_simplify, {}, "max_distance", "automatic_distance", "max_pixels tolerance_scale"),
+        (KEYSPLINE_OT_make_editable, {}, "detail", "lock_feet jitter", "contacts"),
+        (KEYSPLINE_OT_make_editable_slider, {"lock_feet": True}, "detail", "contacts", ""),
+        (KEYSPLINE_OT_clean_slider, {}, "jitter", "spikes keep_original", "detail"),
+        (KEYSPLINE_OT_make_loop, {}, "in_place", "min_length", "keep_original"),
         (KEYSPLINE_OT_fit_bspline, {"knots": "PERIODIC"}, "control_points", "degree", "pin_ends"),
         (KEYSPLINE_OT_interpolate, {}, "keep", "ends", "step max_error custom_ends"),
         (KEYSPLINE_OT_interpolate, {"ends": "CLAMPED"}, "keep", "custom_ends", "start_derivative"),
     ],
 )
-def test_only_the_options_that_apply(editor, operator, values, first, shown, hidden):
+def test_only_the_options_that_apply(rig, editor, operator, values, first, shown, hidden):
     settings = redo_panel(operator, **values).settings
     assert settings[0] == first
     assert set(shown.split()) <= set(settings)
@@ -134,6 +187,9 @@ def test_only_the_options_that_apply(editor, operator, values, first, shown, hid
     ("operator", "variants"),
     [
         (KEYSPLINE_OT_simplify, [{}, {"measure": "CURVE"}, {"target": "RATIO"}]),
+        (KEYSPLINE_OT_make_editable, [{"lock_feet": True}]),
+        (KEYSPLINE_OT_clean, [{"lock_feet": True}]),
+        (KEYSPLINE_OT_make_loop, [{}]),
         (KEYSPLINE_OT_fit_bspline, [{}]),
         (
             KEYSPLINE_OT_interpolate,
@@ -141,9 +197,11 @@ def test_only_the_options_that_apply(editor, operator, values, first, shown, hid
         ),
     ],
 )
-def test_every_setting_can_be_reached(editor, operator, variants):
+def test_every_setting_can_be_reached(rig, editor, operator, variants):
+    add_object("Camera", bpy.data.cameras.new("Camera"), parent=rig)
     shown = {name for values in variants for name in redo_panel(operator, **values).settings}
-    assert shown == set(options_in(operator.settings_type))
+    # The scale shows in the limits that it multiplies.
+    assert shown - {"automatic_distance"} == set(options_in(operator.settings_type)) - {"tolerance_scale"}
 
 
 @pytest.mark.parametrize(
@@ -154,8 +212,12 @@ def test_spline_redo_panels_show_three_errors(rig, editor, operator, values):
     getattr(bpy.ops.keyspline, operator.group)(**values)
     error = results.latest(bpy.context.scene).report.errors[0]
     lines = redo_panel(operator, **values).text.splitlines()
-    for name, size in (("Mean Angle", error.mean), ("RMS", error.rms), ("Largest", error.largest)):
-        assert lines[lines.index(name) + 1] == f"{np.degrees(size):.3g}°"
+    for name, size in (
+        ("Mean Distance", error.mean),
+        ("RMS", error.rms),
+        ("Largest Distance", error.largest),
+    ):
+        assert lines[lines.index(name) + 1] == wording.length(bpy.context.scene, size)
 
 
 @pytest.mark.parametrize(
@@ -170,6 +232,6 @@ def test_distances_are_in_scene_units(editor, system, scale, bound):
 
 
 def test_settings_from_a_newer_version_are_pointed_out(editor):
-    assert "newer" not in sidebar("simplify").text
+    assert "newer" not in sidebar("jobs").text
     bpy.context.scene.keyspline.format_version += 1
-    assert "newer" in sidebar("simplify").text
+    assert "newer" in sidebar("jobs").text

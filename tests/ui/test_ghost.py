@@ -4,7 +4,8 @@ import bpy
 import numpy as np
 import pytest
 
-from keyspline.ui.ghost import ghost_color, samples_to_draw
+from keyspline.ui.ghost import samples_to_draw
+from keyspline.ui.painting import text_color
 from keyspline.ui.placement import placed_ghosts
 from support.scenes import add_object, key, sample, wobble
 
@@ -99,7 +100,7 @@ def test_after_reopening_only_a_kept_original_has_a_ghost(tmp_path, kept):
 
 
 def test_the_ghost_is_light_in_the_default_theme():
-    red, green, blue = ghost_color(bpy.context)
+    red, green, blue = text_color()
     assert min(red, green, blue) > 0.7
 
 

@@ -25,8 +25,8 @@ def test_disabling_leaves_nothing(addon, rig):
         assert not any(traces().values())
         assert len(handles) == len(overlays.OVERLAYS)
         for space, handle in handles:
-          with pytest.raises(ValueError, match="already removed"):
-            space.draw_handler_remove(handle, "WINDOW")
+            with pytest.raises(ValueError, match="already removed"):
+                space.draw_handler_remove(handle, "WINDOW")
     finally:
         addon.register()
     assert all(enabled.values())

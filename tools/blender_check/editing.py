@@ -9,7 +9,7 @@ import bpy
 import numpy as np
 
 from .stage import LEG, arrange, select_bones, view_all
-from .take import ADDON, expect, keys, moved_from, rig, stored
+from .take import ADDON, curves, expect, keys, moved_from, rig, stored
 from .walk import FRAMES
 from .window import (
     Hands,
@@ -28,6 +28,8 @@ from .window import (
 )
 
 DENSITY = "GRAPH_MT_key_density"
+# Places in the menus, from the end.
+EDITABLE_SLIDER, SIMPLIFY, SIMPLIFY_SLIDER, CLEAN_SLIDER = 6, 5, 4, 2
 SLOW = {"scope": "SELECTED_OBJECTS", "target": "RATIO", "effort": "BEST"}
 LEG_KEYS = len(LEG) * 3 * FRAMES
 STATUS_BAR = SimpleNamespace(x=0, y=0, width=800, height=96)
@@ -40,8 +42,12 @@ def live_run() -> Any:
     return live and live.run
 
 
+def last_result() -> Any:
+    return sys.modules[f"{ADDON}.operators.results"].latest(bpy.context.scene)
+
+
 def last_error() -> Any:
-    return sys.modules[f"{ADDON}.operators.results"].latest(bpy.context.scene).report.errors[0]
+    return last_result().report.errors[0]
 
 
 def last_operator() -> Any:
@@ -57,10 +63,12 @@ class Editing:
         yield from arrange()
         yield from self.menu_and_redo_panel()
         yield from self.slider()
+        yield from self.other_sliders()
         yield from self.long_work()
         yield from self.spline_operators()
         yield from open_sidebar()
         yield from self.presets()
+        yield from self.trying_again()
         yield from self.sidebar()
         yield from self.slider_with_a_budget_on_a_bake()
         yield from self.other_editors()
@@ -84,7 +92,7 @@ class Editing:
         expect(len(self.dense) - len(keys()) > LEG_KEYS * 3 / 4 and moved <= bound + ROUNDING, claim)
 
     def menu_and_redo_panel(self) -> Steps:
-        yield from self.hands.open_menu(DENSITY, from_end=2)
+        yield from self.hands.open_menu(DENSITY, from_end=SIMPLIFY)
         yield from self.shot("menu", editor())
         yield from self.hands.press("RET")
         yield from wait_for_work()
@@ -94,7 +102,7 @@ class Editing:
             yield from self.hands.move_into("HUD", 0.3, 0.5)
             yield from self.hands.press("LEFTMOUSE")
             yield from wait(15)
-        yield from self.hands.type_into("HUD", "max_distance", "0.008")
+        yield from self.hands.type_into("HUD", "real_max_distance", "0.008")
         yield from wait_until(lambda: keys() != first, "the redo panel to run")
         self.expect_within(0.008, "8 mm in the redo panel")
         expect(len(keys()) < len(first), "that is fewer keys")
@@ -113,7 +121,7 @@ class Editing:
         yield from wait_until(lambda: live_run().is_settled, "the slider's result")
 
     def slider(self) -> Steps:
-        yield from self.hands.choose(DENSITY, from_end=1)
+        yield from self.hands.choose(DENSITY, from_end=SIMPLIFY_SLIDER)
         yield from self.drag(0)
         start = len(keys())
         yield from self.drag(200)
@@ -127,20 +135,53 @@ class Editing:
         yield from self.drag(120, shift=True)
         expect(1 < live_run().scale / scale < 1.1, "Shift moves it finely")
         yield from self.drag(8, ctrl=True)
-        expect(round(live_run().scale * 10, 4) % 1 == 0, "Ctrl rounds it")
+        bound = last_error().bound
+        expect(abs(bound - float(f"{bound:.1g}")) < ROUNDING, f"Ctrl rounds it to {bound:.3g}")
+        yield from self.hands.type("7mm", confirm=False)
+        yield from self.drag(0)
+        expect(abs(last_error().bound - 0.007) < ROUNDING, "typing 7mm sets it")
         yield from self.hands.press("ESC")
         expect(not is_busy() and keys() == self.dense, "Esc restores the keys exactly")
 
-        yield from self.hands.choose(DENSITY, from_end=1)
+        yield from self.hands.choose(DENSITY, from_end=SIMPLIFY_SLIDER)
         yield from self.drag(160)
         shown = keys()
         yield from self.hands.press("LEFTMOUSE")
         yield from wait_for_work()
         expect(keys() == shown, "a click keeps what was showing")
         self.expect_within(last_error().bound, "the slider")
-        yield from self.hands.click("HUD", "keep_original", across=0.45)
+        yield from self.hands.click("HUD", "keep_original", across=0.2)
         yield from wait_until(lambda: len(bpy.data.actions) == 2, "the redo panel to keep the original")
         expect(keys() == shown, "the redo panel reproduces the slider's keys")
+        yield from self.back_to_dense()
+
+    def other_sliders(self) -> Steps:
+        for place, name in ((EDITABLE_SLIDER, "detail"), (CLEAN_SLIDER, "jitter")):
+            yield from self.hands.choose(DENSITY, from_end=place)
+            yield from self.drag(0)
+            start = keys()
+            yield from self.hands.type("2")
+            yield from wait_for_work()
+            value = getattr(last_operator().properties, name)
+            expect(value == 2 and (keys() != start or name == "jitter"), f"typing 2 sets the {name}")
+            yield from self.back_to_dense()
+
+    def trying_again(self) -> Steps:
+        select_bones(*rig().pose.bones.keys())
+        shown = stored().simplify.real_max_distance
+        yield from self.hands.hover("UI", "real_max_distance", across=0.4)
+        yield from self.hands.press("WHEELUPMOUSE", ctrl=True)
+        stepped = stored().simplify.real_max_distance
+        expect(
+            shown < stepped < 1.5 * shown, f"one step takes Max Distance from {shown:.3g} to {stepped:.3g}"
+        )
+        yield from self.hands.click("UI", "keyspline.make_editable(", across=0.25)
+        yield from wait_for_work()
+        yield from self.hands.click("UI", "keyspline.simplify(", across=0.25)
+        yield from wait_for_work()
+        self.expect_within(stepped, "Simplify after Make Editable starts from the dense take")
+        expect(len(bpy.data.actions) == 1, "and leaves no other action")
+        yield from self.undo()
         yield from self.back_to_dense()
 
     def long_work(self) -> Steps:
@@ -162,8 +203,12 @@ class Editing:
     def spline_operators(self) -> Steps:
         yield from self.hands.choose("GRAPH_MT_key", from_end=2)
         yield from wait_for_work()
-        first = len(keys())
-        yield from self.hands.type_into("HUD", "control_points", "30")
+        first, count = len(keys()), last_operator().properties.control_points
+        moved, reported = moved_from(self.joints), last_error().largest
+        expect(
+            moved <= reported + ROUNDING < 0.05, f"{count} control points, within {reported:.3g} in the world"
+        )
+        yield from self.hands.type_into("HUD", "control_points", str(count + 10))
         yield from wait_until(lambda: len(keys()) != first, "the redo panel to run")
         expect(first < len(keys()) < len(self.dense), f"more control points: {first} to {len(keys())} keys")
         yield from self.hands.move_into()
@@ -171,9 +216,7 @@ class Editing:
         yield from self.back_to_dense()
         yield from self.hands.choose("GRAPH_MT_key", from_end=1)
         yield from wait_for_work()
-        expect(
-            keys() != self.dense and moved_from(self.joints) < 1e-5, "Interpolate passes through every key"
-        )
+        self.expect_within(last_error().largest, "Interpolate keeps a few keys")
         for wheel, degree in (("WHEELUPMOUSE", 5), ("WHEELDOWNMOUSE", 3)):
             yield from self.hands.hover("HUD", "degree")
             yield from self.hands.press(wheel, ctrl=True)
@@ -197,15 +240,17 @@ class Editing:
 
     def sidebar(self) -> Steps:
         select_bones(*rig().pose.bones.keys())
-        yield from self.hands.click("UI", "keep_original", across=0.45)
+        yield from self.hands.click("UI", "keep_original", across=0.2)
         yield from self.hands.click("UI", "keyspline.simplify(", across=0.25)
         yield from wait_for_work()
         self.expect_within(last_error().bound, "the sidebar's button")
         result, error = keys(), last_error()
         yield from self.hands.click("UI", "keyspline.jump_to_error")
         there = bpy.context.scene.frame_current, rig().data.bones.active.name
-        expect(there == (error.frame, error.place.bone), f"the jump goes to the largest error, {there}")
-        select_bones(error.place.bone)
+        cause = last_result().review.causes[error.quantity]
+        selected = [(curve.data_path, curve.array_index) for curve in curves() if curve.select]
+        expect(there == (error.frame, cause.place.bone), f"the jump goes to the largest error, {there}")
+        expect(selected == [cause.address[2:]], f"and selects its cause, {selected}")
         yield from view_all()
         yield from self.hands.move_into()
         yield from self.shot("sidebar", editor())
@@ -219,10 +264,10 @@ class Editing:
     def slider_with_a_budget_on_a_bake(self) -> Steps:
         settings, action = stored().simplify, rig().animation_data.action.name
         settings.target, settings.source, settings.keep_ratio = "RATIO", "VISUAL", 0.3
-        yield from self.hands.click("UI", "keyspline.simplify_slider")
+        yield from self.hands.click("UI", "keyspline.simplify_slider", across=0.83)
         yield from self.drag(0)
         start = len(keys())
-        yield from self.drag(120)
+        yield from self.drag(-120)
         expect(len(keys()) < start, f"under a budget, the slider goes from {start} to {len(keys())} keys")
         yield from self.hands.press("RIGHTMOUSE")
         restored = keys() == self.dense and bpy.data.actions.keys() == [action]
@@ -234,7 +279,7 @@ class Editing:
             editor().ui_type = kind
             select_bones(*rig().pose.bones.keys())
             yield from open_sidebar()
-            yield from self.hands.choose(menu, from_end=4)
+            yield from self.hands.choose(menu, from_end=SIMPLIFY + 2)
             yield from wait_for_work()
             self.expect_within(last_error().bound, f"from {menu}")
             yield from self.back_to_dense()
@@ -244,7 +289,7 @@ class Editing:
     def disabling(self) -> Steps:
         editor().ui_type = "FCURVES"
         before = keys()
-        yield from self.hands.choose(DENSITY, from_end=1)
+        yield from self.hands.choose(DENSITY, from_end=SIMPLIFY_SLIDER)
         yield from self.drag(200)
         with bpy.context.temp_override(window=window()):
             bpy.ops.preferences.addon_disable(module=ADDON)

@@ -117,10 +117,11 @@ class Hands:
         yield from self.click(kind, name)
         yield from self.type(text)
 
-    def type(self, text: str) -> Steps:
+    def type(self, text: str, confirm: bool = True) -> Steps:
         for letter in text:
             yield from self.press("A", unicode=letter)
-        yield from self.press("RET")
+        if confirm:
+            yield from self.press("RET")
 
     def open_menu(self, menu: str, from_end: int) -> Steps:
         """Open a menu, and go to an entry, counted from its end."""
