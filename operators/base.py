@@ -64,11 +64,12 @@ class FittingOperator(Operator):
             self._live.close()
 
     def draw(self, context: Context) -> None:
+        # The redo panel grows upward, so only with the report on top do the settings stay under the pointer.
+        if result := results.latest(context.scene):
+            draw_report(self.layout.box(), context, result, jump_buttons=False)
         self.draw_settings(self.layout)
         if "keep_original" in options_of(self.settings_type):
             self.layout.prop(self.properties, "keep_original")
-        if result := results.latest(context.scene):
-            draw_report(self.layout.box(), context, result, jump_buttons=False)
 
     def draw_settings(self, layout: UILayout) -> None:
         raise NotImplementedError

@@ -88,7 +88,6 @@ class KEYSPLINE_OT_make_loop(FittingOperator):
     settings_type, group = LoopSettings, "make_loop"
 
     def draw_settings(self, layout: UILayout) -> None:
-        layout.prop(self.properties, "in_place")
         layouts.draw_loop_options(layout, self.properties)
 
     def check(self, context: Context) -> bool:

@@ -24,7 +24,9 @@ def draw_tolerance(layout: UILayout, simplify: Any) -> None:
     row = layout.row(align=True)
     row.prop(simplify, real(main))
     if main == "max_distance":
-        row.prop(simplify, "automatic_distance", text="", icon="AUTO")
+        switch = row.row(align=True)
+        switch.ui_units_x = 2
+        switch.prop(simplify, "automatic_distance", text="Auto", toggle=True)
 
 
 def draw_simplify_options(layout: UILayout, simplify: Any, for_file: bool = False) -> None:
@@ -56,7 +58,7 @@ def draw_clean_options(layout: UILayout, clean: Any) -> None:
 
 
 def draw_loop_options(layout: UILayout, loop: Any) -> None:
-    _fields(layout, loop, ["min_length", "max_length"])
+    _fields(layout, loop, ["in_place", "min_length", "max_length"])
     _fold(layout, "Input", loop, INPUT)
 
 

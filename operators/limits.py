@@ -25,15 +25,7 @@ def real(name: str) -> str:
 def limit_properties(arguments_of: Callable[[Any], dict[str, Any]]) -> dict[str, Any]:
     """`arguments_of` gives a FloatProperty's arguments for an Option."""
     options = {"HIDDEN", "SKIP_SAVE"}
-    made = {
-        "automatic_distance": BoolProperty(
-            name="Automatic",
-            description="Take Max Distance from the size of what is selected",
-            get=lambda holder: not holder.max_distance,
-            set=_set_automatic,
-            options=options,
-        )
-    }
+    made: dict[str, Any] = {}
     for name in LIMITS:
         option = options_of(SimplifySettings)[name][1]
         made[real(name)] = FloatProperty(
@@ -44,6 +36,14 @@ def limit_properties(arguments_of: Callable[[Any], dict[str, Any]]) -> dict[str,
             **_accessors(name),
             **arguments_of(option),
         )
+    # Last, so that a call copied from the Info editor stays automatic on a rig of another size.
+    made["automatic_distance"] = BoolProperty(
+        name="Automatic",
+        description="Use the default distance for the size of what is selected",
+        get=_is_automatic,
+        set=_set_automatic,
+        options=options,
+    )
     return made
 
 
@@ -59,8 +59,12 @@ def _accessors(name: str) -> dict[str, Any]:
     return {"get": get, "set": set_}
 
 
+def _is_automatic(holder: Any) -> bool:
+    return not holder.max_distance and holder.tolerance_scale == 1
+
+
 def _set_automatic(holder: Any, is_automatic: bool) -> None:
-    if is_automatic and holder.max_distance:
+    if is_automatic:
         holder.max_distance, holder.tolerance_scale = 0, 1
-    elif not is_automatic and not holder.max_distance:
+    elif _is_automatic(holder):
         holder.max_distance = automatic.distance(bpy.context)

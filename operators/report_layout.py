@@ -58,7 +58,7 @@ def _draw_feet(layout: UILayout, context: Context, report: Report) -> None:
     contacts, length = report.contacts, partial(wording.length, context.scene)
     if contacts and report.footfalls:
         _pair(layout, "Foot Slide", f"{length(contacts.slide_before)} → {length(contacts.slide_after)}")
-    elif contacts:
+    elif contacts and contacts.drift:
         _pair(layout, "Planted Feet", f"within {length(contacts.drift)}")
 
 

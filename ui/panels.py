@@ -17,6 +17,7 @@ from .menus import preset_in_use
 
 EDITORS = ("GRAPH_EDITOR", "DOPESHEET_EDITOR", "VIEW_3D")
 BUTTON_HEIGHT = 1.3
+NOTHING_SHOWN = "This editor shows no curves. Select some bones, or use this tab in the 3D Viewport"
 
 
 class SidebarPanel(Panel):
@@ -41,10 +42,14 @@ class JobsPanel(SidebarPanel):
         _job(layout, "make_editable", "Make Editable", "KEYFRAME_HLT").prop(stored.make_editable, "detail")
         layouts.draw_tolerance(_job(layout, "simplify", "Simplify", "IPO_BEZIER"), stored.simplify)
         _job(layout, "clean", "Clean Capture", "MOD_SMOOTH").prop(stored.clean, "jitter")
-        loop = _job(layout, "make_loop", "Make Loop", "FILE_REFRESH", has_slider=False)
-        row = loop.row()
-        row.prop(stored.make_loop, "in_place")
+        _job(layout, "make_loop", "Make Loop", "FILE_REFRESH", has_slider=False)
         layout.prop(stored, "keep_original")
+        if (
+            self.bl_space_type != "VIEW_3D"
+            and stored.simplify.scope == "AUTO"
+            and not context.visible_fcurves
+        ):
+            draw_paragraph(layout, context, NOTHING_SHOWN)
 
 
 class ResultPanel(SidebarPanel):

@@ -23,7 +23,10 @@ def world_matrices(nodes: list[Node], values: np.ndarray) -> np.ndarray:
             worlds[index] = _placed(nodes, index, basis, worlds)
         return worlds
     # On few frames the calls cost more than the arithmetic, so each level of the hierarchy is one call.
-    offsets, parents = np.array([node.offset[:3] for node in nodes]), np.array([node.parent for node in nodes])
+    offsets, parents = (
+        np.array([node.offset[:3] for node in nodes]),
+        np.array([node.parent for node in nodes]),
+    )
     worlds = (offsets[..., :3] @ worlds.reshape(len(nodes), 3, -1)).reshape(worlds.shape)
     worlds[:, :, affine.ORIGIN] += offsets[..., 3:]
     levels: list[list[int]] = [[]]

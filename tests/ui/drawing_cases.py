@@ -121,10 +121,16 @@ def test_the_sidebar_leads_with_the_jobs(rig, editor):
         "max_distance",
         "automatic_distance",
         "jitter",
-        "in_place",
         "keep_original",
     ]
     assert not [name for name in set(panels.PANELS) - {"jobs"} if "keep_original" in sidebar(name).settings]
+
+
+def test_an_editor_without_curves_says_what_to_do(rig, editor):
+    assert "no curves" not in sidebar("jobs").text
+    editor.spaces.active.dopesheet.show_only_selected = True
+    rig.select_set(False)
+    assert "no curves" in sidebar("jobs").text
 
 
 def test_settings_for_rigs_are_hidden_without_one(editor):

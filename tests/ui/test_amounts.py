@@ -37,7 +37,7 @@ def test_max_distance_shows_the_bound_before_any_run(rig, preset, size):
     rig.scale = (size,) * 3
     bpy.context.view_layer.update()
     bpy.ops.keyspline.apply_preset(name=preset)
-    assert stored().simplify.automatic_distance
+    assert stored().simplify.automatic_distance == (preset == "Default")
     assert stored().simplify.real_max_distance == pytest.approx(bound_of_a_run(), rel=1e-4)
 
 
@@ -62,6 +62,12 @@ def test_a_typed_distance_applies_as_it_is_under_any_preset(rig):
     assert (simplify.max_distance, simplify.real_max_distance) == (0, automatic)
     simplify.automatic_distance = False
     assert simplify.max_distance == simplify.real_max_distance == automatic
+
+
+def test_a_call_copied_from_the_info_editor_stays_automatic(rig):
+    automatic = stored().simplify.real_max_distance
+    bpy.ops.keyspline.simplify(real_max_distance=0.5, automatic_distance=True)
+    assert results.latest(bpy.context.scene).report.errors[0].bound == pytest.approx(automatic)
 
 
 def test_one_keep_original_stands_for_those_that_were_stored():

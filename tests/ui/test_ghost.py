@@ -24,7 +24,7 @@ def simplified(name="location", **settings):
 
 
 def test_the_ghost_is_the_original_and_the_result_is_in_its_band(editor):
-    curve = simplified(max_distance=0.01, tolerance_scale=2)
+    curve = simplified(measure="TRANSFORM", max_distance=0.01, tolerance_scale=2)
     (ghost,) = ghosts()
     assert np.array_equal(ghost.times, FRAMES)
     assert np.allclose(ghost.values, VALUES)
@@ -48,7 +48,7 @@ def test_angles(editor, units, scale):
 
 
 def test_normalized_by_the_result_with_its_swings_between_keys(editor):
-    curve = simplified(max_distance=0.05)
+    curve = simplified(measure="TRANSFORM", max_distance=0.05)
     editor.spaces.active.use_normalization = True
     played = sample(curve, np.linspace(1, 80, 2000))
     (ghost,) = ghosts()

@@ -30,6 +30,7 @@ from .window import (
 DENSITY = "GRAPH_MT_key_density"
 # Places in the menus, from the end.
 EDITABLE_SLIDER, SIMPLIFY, SIMPLIFY_SLIDER, CLEAN_SLIDER = 6, 5, 4, 2
+RIGHT_ARROW = 0.7  # of Max Distance, as a share of the sidebar's width
 SLOW = {"scope": "SELECTED_OBJECTS", "target": "RATIO", "effort": "BEST"}
 LEG_KEYS = len(LEG) * 3 * FRAMES
 STATUS_BAR = SimpleNamespace(x=0, y=0, width=800, height=96)
@@ -169,8 +170,7 @@ class Editing:
     def trying_again(self) -> Steps:
         select_bones(*rig().pose.bones.keys())
         shown = stored().simplify.real_max_distance
-        yield from self.hands.hover("UI", "real_max_distance", across=0.4)
-        yield from self.hands.press("WHEELUPMOUSE", ctrl=True)
+        yield from self.hands.click("UI", "real_max_distance", across=RIGHT_ARROW)
         stepped = stored().simplify.real_max_distance
         expect(
             shown < stepped < 1.5 * shown, f"one step takes Max Distance from {shown:.3g} to {stepped:.3g}"

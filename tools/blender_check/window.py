@@ -95,7 +95,7 @@ class Hands:
         return self.move(target.x + across * target.width, target.y + up * target.height)
 
     def press(self, key: str, **modifiers: Any) -> Steps:
-        for value in ("PRESS", "RELEASE"):
+        for value in ("PRESS",) if key.startswith("WHEEL") else ("PRESS", "RELEASE"):
             window().event_simulate(key, value, x=self.x, y=self.y, **modifiers)
             modifiers.pop("unicode", None)
             yield from wait(2)
@@ -145,7 +145,7 @@ def _hovered(kind: str) -> str:
             return hovered[1]
         if bpy.ops.ui.copy_python_command_button.poll():  # type: ignore[call-arg]
             bpy.ops.ui.copy_python_command_button()
-            return bpy.context.window_manager.clipboard
+            return bpy.context.window_manager.clipboard.partition("(")[0] + "("
     return ""
 
 
