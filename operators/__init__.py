@@ -5,7 +5,8 @@ from typing import Any
 import bpy
 from bpy.app import handlers
 
-from . import export, fitting, jump, originals, presets, results, slider, stored
+from ..animation import recall
+from . import automatic, export, fitting, jump, loading, originals, presets, results, slider, stored
 from .modal import close_live_run
 
 CLASSES: tuple[Any, ...] = (
@@ -25,7 +26,9 @@ CLASSES: tuple[Any, ...] = (
     fitting.KEYSPLINE_OT_make_loop,
     fitting.KEYSPLINE_OT_fit_bspline,
     fitting.KEYSPLINE_OT_interpolate,
+    slider.KEYSPLINE_OT_make_editable_slider,
     slider.KEYSPLINE_OT_simplify_slider,
+    slider.KEYSPLINE_OT_clean_slider,
     export.KEYSPLINE_OT_export_glb,
     export.KEYSPLINE_OT_export_fbx,
     jump.KEYSPLINE_OT_jump_to_error,
@@ -45,6 +48,8 @@ def _before_undo(*_: object) -> None:
 def _before_load(*_: object) -> None:
     close_live_run()
     results.forget()
+    recall.forget()
+    automatic.forget()
 
 
 HANDLERS = (
@@ -64,6 +69,7 @@ def register() -> None:
 
 def unregister() -> None:
     _before_load()
+    loading.stop_loading()
     for handler_list, handler in HANDLERS:
         handler_list.remove(handler)
     del bpy.types.Scene.keyspline  # type: ignore[attr-defined]

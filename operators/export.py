@@ -33,7 +33,7 @@ class ExportOperator(Operator, ExportHelper):  # type: ignore[misc]
         return ExportHelper.invoke(self, context, event)
 
     def draw(self, context: Context) -> None:
-        layouts.draw_tolerance(self.layout, context, self.properties)
+        layouts.draw_tolerance(self.layout, self.properties)
         layouts.draw_simplify_options(self.layout, self.properties, for_file=True)
 
     def execute(self, context: Context) -> Any:

@@ -3,7 +3,7 @@
 import bpy
 import pytest
 
-from keyspline.ui import ghost, menus
+from keyspline.ui import menus, overlays
 
 
 def traces():
@@ -19,12 +19,14 @@ def traces():
 
 def test_disabling_leaves_nothing(addon, rig):
     bpy.ops.keyspline.simplify()
-    enabled, handle = traces(), ghost._draw_handle
+    enabled, handles = traces(), list(overlays._handles)
     addon.unregister()
     try:
         assert not any(traces().values())
-        with pytest.raises(ValueError, match="already removed"):
-            bpy.types.SpaceGraphEditor.draw_handler_remove(handle, "WINDOW")
+        assert len(handles) == len(overlays.OVERLAYS)
+        for space, handle in handles:
+            with pytest.raises(ValueError, match="already removed"):
+                space.draw_handler_remove(handle, "WINDOW")
     finally:
         addon.register()
     assert all(enabled.values())
