@@ -142,7 +142,7 @@ def _spline_method(fitter: SplineFitter, degree: int, closed: bool, key_slopes: 
         return fit_each_property(takes, fitter, degree, closed, request.notes)
 
     return Method(
-        fit, for_capture=False, metrics=spline_metrics, rigs="ALL", close_loops=closed, key_slopes=key_slopes
+        fit, for_capture=False, metrics=spline_metrics, rigs=True, close_loops=closed, key_slopes=key_slopes
     )
 
 
