@@ -4,7 +4,8 @@ import bpy
 import numpy as np
 import pytest
 
-from keyspline.ui.ghost import ghost_color, samples_to_draw
+from keyspline.ui.ghost import samples_to_draw
+from keyspline.ui.painting import text_color
 from keyspline.ui.placement import placed_ghosts
 from support.scenes import add_object, key, sample, wobble
 
@@ -23,7 +24,7 @@ def simplified(name="location", **settings):
 
 
 def test_the_ghost_is_the_original_and_the_result_is_in_its_band(editor):
-    curve = simplified(max_distance=0.01, tolerance_scale=2)
+    curve = simplified(measure="TRANSFORM", max_distance=0.01, tolerance_scale=2)
     (ghost,) = ghosts()
     assert np.array_equal(ghost.times, FRAMES)
     assert np.allclose(ghost.values, VALUES)
@@ -47,7 +48,7 @@ def test_angles(editor, units, scale):
 
 
 def test_normalized_by_the_result_with_its_swings_between_keys(editor):
-    curve = simplified(max_distance=0.05)
+    curve = simplified(measure="TRANSFORM", max_distance=0.05)
     editor.spaces.active.use_normalization = True
     played = sample(curve, np.linspace(1, 80, 2000))
     (ghost,) = ghosts()
@@ -99,7 +100,7 @@ def test_after_reopening_only_a_kept_original_has_a_ghost(tmp_path, kept):
 
 
 def test_the_ghost_is_light_in_the_default_theme():
-    red, green, blue = ghost_color(bpy.context)
+    red, green, blue = text_color()
     assert min(red, green, blue) > 0.7
 
 
