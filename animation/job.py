@@ -6,7 +6,7 @@ from itertools import count
 
 import bpy
 import numpy as np
-from bpy.types import ID, FCurve, Key, Object
+from bpy.types import FCurve, Object
 
 from ..core.checks import CannotRun
 from ..core.methods import method_for
@@ -19,26 +19,23 @@ from ..core.skeleton.rig import Evaluator, Rig
 from ..core.solver.budget import KeyCounts
 from ..core.solver.problem import Problem
 from ..core.splines.suiting import suited
-from ..core.take import Edit, Edits, Property
+from ..core.take import Edit, Edits
 from . import originals
-from .dependency_groups import DependencyGroup, find_dependency_groups
-from .findings import EARLIER_ERROR, STILL_SIMULATED, UNPLANTED, Finding, note_findings, with_findings
+from .dependency_groups import DependencyGroup
+from .findings import EARLIER_ERROR, UNPLANTED, Finding, note_findings, with_findings
 from .ghosts import Ghosts, ghosts_of_job
 from .keyframes import Keyframes, evaluate
 from .last_check import LastCheck
 from .layers import strips_playing
 from .motion_promises import unplanted_footfalls
 from .no_saving import explain_no_saving
-from .reading import Reader, Reading
-from .relations import rest_size, simulated_bodies, with_sources
-from .rigs import build_face, build_rig
+from .reading import Reading
 from .scene_state import at_first_frame
 from .scene_takes import SceneTake, players_of
 from .scope import Scope
-from .snapshots import played_scales
-from .sources import ReadOptions, Source
+from .take_reading import note_left_alone, read_takes, size_of
 from .transaction import Transaction
-from .users import Users, curves_on
+from .users import Users
 from .versions import Channels
 from .writing import Plan, Writer, count_keys
 
@@ -80,39 +77,11 @@ class Job:
             (channels.action for channels in self._scope.curves), self._transaction, original=False
         )
         with at_first_frame(scene):
-            yield from self._read_takes()
+            yield from read_takes(self._scope, self.method, self._users, self._notes, self._add)
+            note_left_alone(self._scope, self.takes, self._users, self._notes)
+            if not self.takes:
+                raise CannotRun(". ".join(["None of the curves can be changed", *self._notes.lines()]))
             self._check = LastCheck(scene, self.takes, self._users, self._writer)
-
-    def _read_takes(self) -> Work[None]:
-        method, scope = self.method, self._scope
-        options = ReadOptions(scope.selected_keys_only, method.keep_extremes, method.key_slopes)
-        markers = bpy.context.scene if method.keep_markers else None
-        reader = Reader(scope, self._users, options, markers, self._notes)
-
-        unread = dict.fromkeys(scope.curves)
-        if method.rigs:
-            for group in find_dependency_groups(list(unread), self._users):
-                properties = [prop for channels in group.channels for prop in reader.properties_in(channels)]
-                if _any_editable(properties):
-                    reading = reader.read(properties)
-                    self._add(reading, build_rig(group, reading, self._users, self._notes), group)
-                for channels in group.channels:
-                    unread.pop(channels, None)
-                yield 1 - len(unread) / len(scope.curves)
-        for number, channels in enumerate(unread):
-            properties = [prop for prop in reader.properties_in(channels) if _any_editable([prop])]
-            key = next((user for user in self._users.of(channels) if isinstance(user, Key)), None)
-            is_face = key and method.rigs
-            for together in (
-                [properties] if properties and (method.whole_poses or is_face) else [[p] for p in properties]
-            ):
-                reading = reader.read(together)
-                self._add(reading, build_face(key, reading) if key and is_face else None, None)
-                yield 1 - (len(unread) - number) / len(scope.curves)
-        self._note_drivers()
-        self._note_collisions()
-        if not self.takes:
-            raise CannotRun(". ".join(["None of the curves can be changed", *self._notes.lines()]))
 
     def write(self, scale: float = 1.0) -> Work[Report]:
         """Fit and write. `scale` multiplies every bound, or the share of keys under a budget."""
@@ -191,12 +160,12 @@ class Job:
         owners = self._users.of(reading.sources[0].channels)
         if rig and rig.evaluate and group:
             rig = replace(rig, evaluate=partial(self._evaluate_alone, group, rig.evaluate))
-        problem = self._pipeline.add(reading.take, rig, partial(_size_of, owners))
+        problem = self._pipeline.add(reading.take, rig, partial(size_of, owners))
         take = SceneTake(reading.sources, owners, problem, group, players_of(reading.sources, self._users))
         self.takes.append(take)
         if reading.take.originals:
             from_start = self._pipeline.add(
-                replace(reading.take, originals={}), rig, partial(_size_of, owners)
+                replace(reading.take, originals={}), rig, partial(size_of, owners)
             )
             self._references[take] = problem, from_start
 
@@ -277,22 +246,6 @@ class Job:
                     notes.add(BROKEN_IN_SCENE, *map(str, broken))
         return findings
 
-    def _note_drivers(self) -> None:
-        for owner in dict.fromkeys(
-            owner for channels in self._scope.curves for owner in self._users.of(channels)
-        ):
-            drivers = getattr(getattr(owner, "animation_data", None), "drivers", ())
-            if any(not driver.mute for driver in drivers):
-                self._notes.add("drivers are left alone", f'"{owner.name}"')
-
-    def _note_collisions(self) -> None:
-        scene = bpy.context.scene
-        if bodies := simulated_bodies(scene):
-            colliders = with_sources([obj for obj in scene.objects if obj.rigid_body])
-            players = {owner for take in self.takes for owner in take.all_players}
-            if players.intersection(colliders):
-                self._notes.add(STILL_SIMULATED, *(f'"{obj.name}"' for obj in bodies))
-
     def _key_counts(self) -> KeyCounts:
         def after(edits: Edits) -> int:
             counts = {
@@ -319,22 +272,3 @@ def _plan(takes: list[SceneTake], edits: Edits) -> Plan:
         for edit in take_edits:
             plan[take.sources[edit.row]].append(edit)
     return plan
-
-
-def _any_editable(properties: list[list[Source]]) -> bool:
-    return any(source.editable for sources in properties for source in sources)
-
-
-def _size_of(owners: list[ID], prop: Property) -> float:
-    obj = owners[0] if owners else None
-    if not isinstance(obj, Object):
-        return 0.0
-    if prop.place.bone and obj.pose:
-        return rest_size(obj)
-    # An object that grows from nothing is as large as it gets.
-    curves = [curve for axis in range(3) for curve in curves_on(obj, "scale", axis)]
-    found = [np.array(obj.scale), *(Keyframes.of(curve).values for curve in curves if not curve.driver)]
-    if any(curve.driver for curve in curves):
-        found.append(played_scales(obj).ravel())
-    scales = np.abs(np.concatenate(found))
-    return rest_size(obj) * float(scales.max(initial=0, where=np.isfinite(scales)))

@@ -75,7 +75,7 @@ def review_of(job: "Job", report: Report) -> Review:
     from ..core.metrics.world import WorldMetric
 
     # The clips that an importer leaves in muted strips have errors too, but nobody sees them move.
-    playing = [take for take in job.takes if any(take.players.values())]
+    playing = [take for take in job.takes if take.all_players]
     motions = [
         _motion(take, metric)
         for take in playing

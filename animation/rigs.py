@@ -12,6 +12,7 @@ from bpy.types import FCurve, Key, Object
 from ..core.report import Notes
 from ..core.skeleton.nodes import NO_NODE, Node
 from ..core.skeleton.rig import DrivenValue, Rig
+from ..core.skeleton.size import mesh_extent, sizing_vertices
 from ..core.skeleton.skin import Surface
 from ..core.take import ChannelPath
 from . import paths
@@ -26,9 +27,6 @@ from .relations import Part, armature_of, bone_lengths, constraints_of, has_plai
 from .skins import note_unmeasured, read_morphs, read_surface
 from .users import Users, played_by, strip_of, time_map
 from .versions import Channels
-
-# A mesh's size is taken from about this many vertices, and leaves out this percentage at each end.
-SIZING_VERTICES, STRAY_PERCENT = 5000, 0.2
 
 
 def build_rig(group: DependencyGroup, reading: Reading, users: Users, notes: Notes) -> Rig:
@@ -126,18 +124,10 @@ def _unmeasured(node: Node) -> Node:
 
 def _sized_by_skin(nodes: list[Node], armature: int, skins: list[Surface]) -> Node:
     """Meshes that cover most of the bones are the body. Others, such as a sword, can only add to it."""
-    clouds = []
-    for surface in skins:
-        placed, positions = surface.binds[-1, :3], surface.positions
-        clouds.append(positions[:: 1 + len(positions) // SIZING_VERTICES] @ placed[:, :3].T + placed[:, 3])
+    clouds = [sizing_vertices(surface.positions, surface.binds[-1]) for surface in skins]
     covered = {region.node for surface in skins for region in surface.regions}
     is_body = 2 * len(covered) > sum(node.armature == armature and node.deforms for node in nodes) + 1
-    extents = [
-        np.ptp(
-            np.percentile(cloud, [STRAY_PERCENT, 100 - STRAY_PERCENT], axis=0, method="nearest"), axis=0
-        ).max()
-        for cloud in ([np.concatenate(clouds)] if is_body else clouds)
-    ]
+    extents = map(mesh_extent, [np.concatenate(clouds)] if is_body else clouds)
     return replace(nodes[armature], size=float(max(*extents, 0 if is_body else nodes[armature].size)))
 
 

@@ -6,10 +6,9 @@ import bpy
 import numpy as np
 
 from ..core.metrics.world import DISTANCE_PER_SIZE
-from ..core.skeleton.size import LEAST_OBJECT_SHARE
+from ..core.skeleton.size import LEAST_OBJECT_SHARE, mesh_extent, sizing_vertices
 from .keyframes import Keyframes
 from .relations import armature_of, rest_size
-from .rigs import SIZING_VERTICES, STRAY_PERCENT
 from .skins import positions_of
 from .users import curves_on
 
@@ -31,13 +30,11 @@ def _rig_size(rig: Any) -> float:
     covered = deforming & {group.name for skin in skins for group in skin.vertex_groups}
     clouds = [np.empty((0, 3))]
     for skin in skins:
-        placed = np.array(rig.matrix_world.inverted_safe() @ skin.matrix_world)[:3]
-        positions = positions_of(skin.data)
-        clouds.append(positions[:: 1 + len(positions) // SIZING_VERTICES] @ placed[:, :3].T + placed[:, 3])
+        placed = np.array(rig.matrix_world.inverted_safe() @ skin.matrix_world)
+        clouds.append(sizing_vertices(positions_of(skin.data), placed))
     if 2 * len(covered) <= len(deforming) + 1 or not len(cloud := np.concatenate(clouds)):
         return rest_size(rig)
-    ends = np.percentile(cloud, [STRAY_PERCENT, 100 - STRAY_PERCENT], axis=0, method="nearest")
-    return float(np.ptp(ends, axis=0).max())
+    return mesh_extent(cloud)
 
 
 def _object_size(obj: Any) -> float:

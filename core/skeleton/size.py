@@ -18,6 +18,19 @@ JUMP_CONTRAST = 10
 LEAST_OBJECT_SHARE = 0.1
 # Of the distance from the origin: less motion than this is no measure of size.
 LEAST_MOTION = 1e-3
+# A mesh's size is taken from about this many vertices, and leaves out this percentage at each end.
+SIZING_VERTICES, STRAY_PERCENT = 5000, 0.2
+
+
+def sizing_vertices(positions: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    """Some of a mesh's positions (vertices, 3), transformed by a matrix."""
+    return positions[:: 1 + len(positions) // SIZING_VERTICES] @ matrix[:3, :3].T + matrix[:3, ORIGIN]
+
+
+def mesh_extent(vertices: np.ndarray) -> float:
+    """The largest extent of some vertices (n, 3), without a few stray ones."""
+    ends = np.percentile(vertices, [STRAY_PERCENT, 100 - STRAY_PERCENT], axis=0, method="nearest")
+    return float(np.ptp(ends, axis=0).max())
 
 
 def plausible_lengths(heads: np.ndarray, lengths: np.ndarray, parents: np.ndarray) -> np.ndarray:
