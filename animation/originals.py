@@ -16,7 +16,7 @@ from ..core.checks import CannotRun
 from .keyframes import Keyframes
 from .paths import split_bone
 from .transaction import Transaction
-from .versions import Channels, channels_in, forget_property
+from .versions import Channels, channels_in, forget_property, forget_system_copy
 
 RECORD, STASH_MARK = "keyspline_original", "keyspline_stash"
 FORMAT_VERSION = 1
@@ -137,6 +137,7 @@ def keep(action: Action, written: list[tuple[Channels, FCurve, Keyframes]], tran
 
 def _ensure_private_stash(action: Action, transaction: Transaction) -> None:
     """Give the action a stash that no copy of the action shares."""
+    forget_system_copy(action, RECORD)
     before = action[RECORD].to_dict() if has_original(action) else None
     fresh = before is None or before["action"].users - before["action"].use_fake_user > 1
     stash = (before["action"] if before else action).copy() if fresh else None

@@ -91,8 +91,12 @@ def assign(owner: ID, channels: Channels | None) -> None:
 
 
 def forget_property(block: Any, name: str) -> None:
-    """Blender 5 copies an older file's custom properties to a second place, where they still hold users."""
     block.pop(name, None)
+    forget_system_copy(block, name)
+
+
+def forget_system_copy(block: Any, name: str) -> None:
+    """Blender 5 copies an older file's custom properties to a second place, where they still hold users."""
     if hasattr(block, "bl_system_properties_get") and (system := block.bl_system_properties_get()):
         system.pop(name, None)
 
