@@ -40,7 +40,8 @@ def keys(report: Report) -> str:
     before, after = (count - report.keys_unselected for count in (report.keys_before, report.keys_after))
     if before == after:
         return f"{before:,} {'selected ' * bool(report.keys_unselected)}keys"
-    return f"{before:,} → {after:,} keys ({after / max(before, 1):.1%})"
+    share = f" ({after / before:.1%})" if after < before and not report.cycles else ""
+    return f"{before:,} → {after:,} keys{share}"
 
 
 def curve(cause: Cause) -> str:

@@ -40,7 +40,9 @@ def draw() -> None:
     sizes, at_fault = columns_of(timeline, view, region.width)
     bottom, x = contacts.height_taken(context) * scale, np.arange(region.width)
     top = bottom + HEIGHT * scale
-    bars = np.c_[x, np.full(len(x), bottom), x + 1, bottom + sizes / highest * HEIGHT * scale]
+    # Without a bound, one glitch would flatten all else on a linear scale.
+    heights = (sizes / highest) ** (1 if error.bound else 0.5) * HEIGHT * scale
+    bars = np.c_[x, np.full(len(x), bottom), x + 1, bottom + heights]
     painting.boxes([0, bottom, region.width, top + 16 * scale], (0, 0, 0, 0.35))
     painting.boxes(bars[~at_fault], (*painting.ORIGINAL, 0.45))
     painting.boxes(bars[at_fault], (*painting.FAULT, 0.9))

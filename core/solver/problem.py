@@ -43,7 +43,9 @@ class Problem:
         if not (self.rig and self.rig.nodes):
             return {}
         has_controls = any(node.is_control for node in self.rig.nodes)
-        return find_limbs(self.rig.nodes, Playback(self.prepared.take, self.rig).seen_moves if has_controls else None)
+        return find_limbs(
+            self.rig.nodes, Playback(self.prepared.take, self.rig).seen_moves if has_controls else None
+        )
 
     @cached_property
     def tolerances(self) -> Tolerances:

@@ -251,9 +251,10 @@ class Editing:
         selected = [(curve.data_path, curve.array_index) for curve in curves() if curve.select]
         expect(there == (error.frame, cause.place.bone), f"the jump goes to the largest error, {there}")
         expect(selected == [cause.address[2:]], f"and selects its cause, {selected}")
+        stored().motion_beside = True
         yield from view_all()
         yield from self.hands.move_into()
-        yield from self.shot("sidebar", editor())
+        yield from self.shot("sidebar")
         yield from self.hands.click("UI", "keyspline.toggle_original")
         expect(keys() == self.dense, "Show Original shows the dense keys")
         yield from self.hands.press("LEFTMOUSE")
