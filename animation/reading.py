@@ -11,13 +11,13 @@ from bpy.types import FCurve, Object, Scene
 from ..core.checks import CannotRun
 from ..core.limits import MOST_FRAMES, MOST_SAMPLES
 from ..core.report import Notes
-from ..core.take import ABSENT, LOCATION, OTHER, SCALE, ChannelPath, Property, Take
+from ..core.take import ABSENT, OTHER, ChannelPath, Property, Take, is_rotation
 from . import originals, paths
 from .keyframes import LONG_CURVE, Keyframes, evaluate, scratch_curve
 from .layers import is_mixed_by_value, is_pose
 from .scope import Scope
 from .snapshots import stacked_values
-from .sources import CurveSampler, ReadOptions, Source, cycle_of, flaw_of
+from .sources import CurveSampler, Layouts, ReadOptions, Source, cycle_of, flaw_of
 from .users import Users, curves_on, strip_of, time_map
 from .versions import Channels
 
@@ -43,7 +43,7 @@ class Reader:
     ) -> None:
         self._scope, self._users, self._options = scope, users, options
         self._markers, self._notes = markers, notes
-        self._layouts: dict[bytes, tuple[np.ndarray, np.ndarray]] = {}
+        self._layouts: dict[bytes, Layouts] = defaultdict(dict)  # by a take's times
         self._grids: dict[bytes, np.ndarray] = {}
         self._originals: dict[FCurve, FCurve] = {}
         self._samples = 0
@@ -79,7 +79,7 @@ class Reader:
     def read(self, properties: list[list[Source]]) -> Reading:
         sources = [source for group in properties for source in group]
         times = self._times(sources)
-        sampler = CurveSampler(times, self._options, self._layouts)
+        sampler = CurveSampler(times, self._options, self._layouts[times.tobytes()])
         values, curves = np.empty((len(sources), len(times)), np.float32), []
         for row, source in enumerate(sources):
             values[row], curve = sampler.sample(
@@ -165,7 +165,7 @@ class Reader:
             else:
                 kind = OTHER
         is_read = any(path in self._users.read_paths(owner) for owner in owners)
-        keeps_notation = kind not in (LOCATION, SCALE, OTHER) and (
+        keeps_notation = is_rotation(kind) and (
             is_read
             or any(
                 is_mixed_by_value(owner, kind) or curves_on(owner, paths.mode_path(path)) for owner in owners

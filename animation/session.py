@@ -2,14 +2,15 @@
 
 from bpy.types import Context
 
+from ..core.patterns import Patterns
 from ..core.progress import READING_SHARE, Work, finish, within
 from ..core.report import Notes, Report
 from ..core.settings import LoopSettings, Settings
 from .bake_scope import parts_by_name, parts_in_scope
 from .job import Job
-from .loop_job import LoopJob, only_playing
+from .loop_job import LoopJob, only_characters, only_playing
 from .recall import Recall
-from .scope import Patterns, find_scope, refuse_drivers_editor, scope_by_name, selected_objects
+from .scope import find_scope, refuse_drivers_editor, scope_by_name, selected_objects
 from .transaction import Transaction
 from .users import active_channels
 from .visual import bake_visual
@@ -43,7 +44,10 @@ def open_job(
         recall.lend(scope)
     job: Job | LoopJob
     if isinstance(settings, LoopSettings):
-        scope = scope if patterns or settings.scope == "ALL_ACTIONS" else only_playing(scope)
+        if patterns is None and settings.scope != "ALL_ACTIONS":
+            scope = only_playing(scope)
+        elif patterns and not patterns.objects:
+            scope = only_characters(scope)
         job = LoopJob(scope, settings, transaction, notes)
     else:
         job = Job(scope, settings, transaction, notes, used_share)

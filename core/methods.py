@@ -21,7 +21,7 @@ from .settings import (
     Settings,
     SimplifySettings,
 )
-from .skeleton.playback import Rig
+from .skeleton.rig import Rig
 from .solver.bounded import simplify_within
 from .solver.budget import KeyCounts, simplify_to_budget
 from .solver.noise_advice import is_noise_bound
@@ -48,9 +48,9 @@ class Method:
     fit: Callable[[FitRequest], Work[Edits]]
     metrics: Callable[[Take, Rig | None, SizeOf], list[Metric]] = lambda take, *_: plain_metrics(take)
     is_bounded: bool = False  # a result that breaks a metric's bound is not kept
-    for_capture: bool = True  # it has nothing to do on keys that were set by hand
+    for_capture: bool = True  # it is for dense keys, and skips a file's sparse ones
     # Reading
-    rigs: str = "NONE"  # "ALL" reads objects with their skeletons, meshes and cameras
+    rigs: bool = False  # objects are read with their skeletons, meshes and cameras
     whole_poses: bool = False  # an action's other curves are one take, instead of one for each property
     keep_extremes: bool = False
     keep_markers: bool = False
@@ -86,7 +86,7 @@ def _simplify(settings: SimplifySettings) -> Method:
         fit,
         partial(bounding_metrics, settings=settings),
         is_bounded=settings.target == "ERROR",
-        rigs="ALL" if by_limb or settings.measure in ("AUTO", "WORLD") else "NONE",
+        rigs=by_limb or settings.measure in ("AUTO", "WORLD"),
         whole_poses=settings.key_times == "POSE",
         keep_extremes=settings.keep_extremes,
         keep_markers=settings.keep_markers,
@@ -96,7 +96,9 @@ def _simplify(settings: SimplifySettings) -> Method:
     )
 
 
-def _capture_method(settings: CleanSettings, fit_take: Callable[[Problem, Take], Work[list[Edit]]]) -> Method:
+def _capture_method(
+    settings: CleanSettings, fit_take: Callable[[Problem, Take, Footing | None], Work[list[Edit]]]
+) -> Method:
     """Cleans each take before it fits. Errors are measured from the take as it was."""
     footings: dict[Problem, Footing] = {}
 
@@ -110,7 +112,7 @@ def _capture_method(settings: CleanSettings, fit_take: Callable[[Problem, Take],
             if settings.lock_feet and (footing := find_footing(take, problem.rig, whole_ranges=whole_ranges)):
                 locking = within(lock_feet(footing), middle, middle := (middle + end) / 2)
                 take, footings[problem] = yield from locking
-            edits.append((yield from within(fit_take(problem, take), middle, end)))
+            edits.append((yield from within(fit_take(problem, take, footings.get(problem)), middle, end)))
             glitches += cleaned.glitches
         if settings.spikes:
             request.notes.remarks.append(f"Repaired {glitches:,} glitch{'es' * (glitches != 1)}")
@@ -118,11 +120,11 @@ def _capture_method(settings: CleanSettings, fit_take: Callable[[Problem, Take],
             describe_footings(list(footings.values()), request.notes)
         return edits
 
-    return Method(fit, reporting_metrics, rigs="ALL", footings=footings)
+    return Method(fit, reporting_metrics, rigs=True, footings=footings)
 
 
 def _clean(settings: CleanSettings) -> Method:
-    def fit_take(problem: Problem, cleaned: Take) -> Work[list[Edit]]:
+    def fit_take(problem: Problem, cleaned: Take, _: Footing | None) -> Work[list[Edit]]:
         yield 1.0
         return moved_keys(problem.prepared.raw, cleaned)
 
@@ -140,7 +142,7 @@ def _spline_method(fitter: SplineFitter, degree: int, closed: bool, key_slopes: 
         return fit_each_property(takes, fitter, degree, closed, request.notes)
 
     return Method(
-        fit, for_capture=False, metrics=spline_metrics, rigs="ALL", close_loops=closed, key_slopes=key_slopes
+        fit, for_capture=False, metrics=spline_metrics, rigs=True, close_loops=closed, key_slopes=key_slopes
     )
 
 

@@ -13,6 +13,7 @@ if TYPE_CHECKING:  # it imports SciPy, which enabling the add-on must not
     from .metrics.base import Contacts
 
 NAMES_SHOWN = 3
+# This share of the errors, the largest ones, is kept to give percentiles.
 TAIL_SHARE = 0.1
 
 
@@ -98,7 +99,6 @@ class Cycle:
     velocity: tuple[float, ...]  # of the body over the ground, in the world's units a second
     travel: str  # "KEPT" or "REMOVED"; "NONE" if the take has none
     turn: float = 0.0  # in radians: how far the take turns in this cycle, and the loop does not
-    actions: dict[str, str] = field(default_factory=dict)  # by the name of each take, that of its loop
 
     @property
     def speed(self) -> float:

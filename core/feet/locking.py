@@ -12,9 +12,10 @@ from ..report import Footfall
 from ..skeleton.nodes import NO_NODE
 from ..skeleton.playback import Rig
 from ..take import Take
-from .footfalls import Gait, Stance, excursion, find_gait
+from .gait import Gait, find_gait
 from .legs import Body
 from .solve import FootSolver, Target
+from .stances import Stance, excursion
 from .targets import find_offsets, on_samples
 from .unknowns import choose_unknowns, controls_of, editable_samples
 
@@ -64,6 +65,16 @@ class Footing:
                         Footfall(leg.place, times[start], times[stop], slide, is_skid, allowed, float(travel))
                     )
         return found
+
+    def standing_points(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The node and the end of each point, and the samples of the take on which a foot stands on it."""
+        points, times = np.arange(len(self.positions)), self.body.take.times
+        planted = np.zeros((len(points), len(times)), bool)
+        for leg, stance in zip(self.body.legs, self.gait.stances, strict=True):
+            for point in leg.sole:
+                standing = on_samples(stance.planted & (stance.pivots == point))
+                planted[point] = np.interp(times, self.times, standing) == 1
+        return np.array(self.body.nodes)[points // 2], points % 2, planted
 
     def measure(self, before: np.ndarray, after: np.ndarray) -> tuple[Contacts | None, list[Footfall]]:
         """From two sets of values for the take."""

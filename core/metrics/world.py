@@ -6,12 +6,13 @@ from functools import cached_property
 
 import numpy as np
 
-from ..blocks import in_blocks
+from ..blocks import in_blocks, spread_samples
 from ..preprocess.contacts import find_contacts, largest_slide
 from ..skeleton.affine import ORIGIN, axis_lengths
 from ..skeleton.nodes import Node
-from ..skeleton.playback import Playback, Rig, SampleCache
+from ..skeleton.playback import Playback, SampleCache
 from ..skeleton.points import CLUSTER, Points, distances
+from ..skeleton.rig import Rig
 from ..skeleton.size import rig_size
 from ..skeleton.skin import extreme_vertices
 from ..take import ABSENT, Take
@@ -74,7 +75,7 @@ class WorldMetric(Metric):
         self.couples_properties, self.is_costly = playback.is_linearised, playback.is_costly
         self._cache(whole=self._fits_in_memory)
 
-        survey = np.unique(np.linspace(0, count - 1, SURVEY_SAMPLES).astype(np.intp))
+        survey = spread_samples(count, SURVEY_SAMPLES)
         worlds = playback.source_worlds(survey)
         self.size = rig_size(nodes, worlds, max((camera.near.max() for camera in rig.cameras), default=0))
         self.bound = max_distance or DISTANCE_PER_SIZE * self.size
@@ -88,7 +89,7 @@ class WorldMetric(Metric):
         self.parts = [nodes[index].place for index in self._points.nodes]
         self._slack = np.where([nodes[index].is_control for index in self._points.node], CONTROL_SLACK, 1.0)
         if self._regions or self.is_costly:
-            self.steers = self.part_of == np.arange(len(self.parts))[:, None]
+            self.proxies = self.part_of == np.arange(len(self.parts))[:, None]
 
         self.rows = np.flatnonzero(playback.moves.any(axis=1))
         self.moves = playback.moves[np.ix_(self.rows, self._points.nodes)]
@@ -124,6 +125,14 @@ class WorldMetric(Metric):
             yield
         finally:
             self._cache(whole=False)
+
+    def hold(self, nodes: np.ndarray, ends: np.ndarray, planted: np.ndarray) -> None:
+        """Add known contacts (points, samples) of the heads (end 0) or tails (end 1) of some nodes."""
+        mask = np.zeros((len(self._points), planted.shape[1]), bool)
+        mask[self._feet] = self._planted
+        mask[self._points.node.searchsorted(nodes) + ends] |= planted
+        self._feet = np.flatnonzero(mask.any(axis=1))
+        self._planted = mask[self._feet]
 
     def residuals(self, values: np.ndarray, samples: np.ndarray) -> np.ndarray:
         return (self._positions(values, samples) - self._reference(samples)) / self._bounds(samples)[:, None]

@@ -10,9 +10,7 @@ from . import affine
 from .kinematics import motions, world_matrices
 from .nodes import descendants
 from .responses import LEAST_RANGE, Link, Responses, find_responses
-from .rig import Evaluator, Rig
-
-__all__ = ["Evaluator", "Playback", "Rig", "SampleCache"]
+from .rig import Rig
 
 # Up to this many nodes times samples, the reference's kinematics stay cached; each takes about 400 bytes.
 # In a control rig few nodes have curves, and each takes less.
@@ -53,9 +51,9 @@ class Playback:
     def __init__(self, take: Take, rig: Rig) -> None:
         self._take, self.rig = take, rig
         count, nodes = len(take.times), rig.nodes
-        self.is_costly = rig.evaluate is not None
+        self.is_costly = rig.evaluate is not None  # every pose needs Blender
         self.is_small = count * len(nodes) <= LASTING_MATRICES * (COSTLY_FACTOR if self.is_costly else 1)
-        # Two rigs that play one action share curves, and a curve's motion is that of one node.
+        # The Jacobian gives each curve one node, which fails where two rigs play one action.
         driven = np.concatenate([node.rows for node in nodes])
         self.is_linearised = len(driven) == len(np.unique(driven))
         self.source_worlds = SampleCache(
@@ -183,7 +181,8 @@ class Playback:
         return affine.from_matrices(self.rig.evaluate(played, times).astype(np.float32))
 
     def _source_motions(self, samples: np.ndarray) -> np.ndarray:
-        played = self.as_played(self._take.values.take(samples, axis=1), samples)
+        # Finite differences need the very values that gave the worlds.
+        played = self.as_played(self._take.original_values.take(samples, axis=1), samples)
         return motions(self.rig.nodes, played, self.source_worlds(samples), self.is_costly)
 
     def _motions_of_link(self, link: Link, samples: np.ndarray) -> np.ndarray:
