@@ -92,7 +92,8 @@ def active_action_of(owner: object) -> int | None:
 
 
 def _motion(take: "SceneTake", metric: "WorldMetric") -> Motion:
-    points, edges, tips, nodes = [], [], {}, []
+    points: list[tuple[float, ...]] = []
+    edges, tips, nodes = [], {}, []
     for index, node in enumerate(metric.playback.rig.nodes):
         if len(node.points) and not node.is_control:
             # A bone has a head and a tail. An object has its origin and the corners of its box.

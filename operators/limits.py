@@ -24,11 +24,11 @@ def real(name: str) -> str:
 
 def limit_properties(arguments_of: Callable[[Any], dict[str, Any]]) -> dict[str, Any]:
     """`arguments_of` gives a FloatProperty's arguments for an Option."""
-    options = {"HIDDEN", "SKIP_SAVE"}
+    options: Any = {"HIDDEN", "SKIP_SAVE"}
     made: dict[str, Any] = {}
     for name in LIMITS:
         option = options_of(SimplifySettings)[name][1]
-        made[real(name)] = FloatProperty(
+        made[real(name)] = FloatProperty(  # type: ignore[func-returns-value]
             name=option.label,
             description=option.description.partition("; zero")[0],
             min=LEAST,
@@ -37,7 +37,7 @@ def limit_properties(arguments_of: Callable[[Any], dict[str, Any]]) -> dict[str,
             **arguments_of(option),
         )
     # Last, so that a call copied from the Info editor stays automatic on a rig of another size.
-    made["automatic_distance"] = BoolProperty(
+    made["automatic_distance"] = BoolProperty(  # type: ignore[func-returns-value]
         name="Automatic",
         description="Use the default distance for the size of what is selected",
         get=_is_automatic,

@@ -72,7 +72,7 @@ def _keep_original(stored: Any, keep: bool) -> None:
 
 def _with_switches(cls: Class) -> Class:
     switches = {
-        name: BoolProperty(name=label, description=description, default=default, options=set())
+        name: BoolProperty(name=label, description=description, default=default, options=set())  # type: ignore[func-returns-value]
         for name, (label, description, default) in SWITCHES.items()
     }
     cls.__annotations__ = inspect.get_annotations(cls) | switches

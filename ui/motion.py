@@ -24,7 +24,7 @@ def shown_motions(context: Context) -> Iterator[Motion]:
     """Those whose object is visible, and still plays the action that they are of."""
     result = results.latest(context.scene)
     for motion in result.review.motions if result and stored_in(context.scene).show_motion else ():
-        obj = context.view_layer.objects.get(motion.owner)
+        obj: Any = context.view_layer.objects.get(motion.owner)
         if obj and obj.visible_get() and active_action_of(obj) == motion.action and motion.positions.size:
             yield motion
 

@@ -39,7 +39,7 @@ def lines(kind: str, points: ArrayLike, color: Color, width: float) -> None:
 def text(words: str, x: float, y: float, size: float, color: Color, align: float = 0.0) -> None:
     """`align` is 0 for text that starts at `x`, and 1 for text that ends there."""
     blf.size(0, size * ui_scale())
-    blf.color(0, *color[:3], 1)
+    blf.color(0, color[0], color[1], color[2], 1)
     blf.position(0, x - align * blf.dimensions(0, words)[0], y, 0)
     blf.draw(0, words)
 

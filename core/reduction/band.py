@@ -124,7 +124,9 @@ def pack_band(times: np.ndarray, band: Band, halfway: Band) -> PackedBand:
     steps = np.diff(times)
     all_times = np.tile(interleave(times[None], times[:-1] + steps / 2)[0], band.low.shape[1])
     even = bool(np.ptp(steps) < EVEN_STEPS * steps[0])
-    return PackedBand(all_times, (low + high) / 2, (2 + ROUNDING) / (high - low), even)
+    # The band of a curve that moves nothing is infinite, and any centre will do.
+    centre = np.add(low, high, out=np.zeros_like(low), where=np.isfinite(high - low)) / 2
+    return PackedBand(all_times, centre, (2 + ROUNDING) / (high - low), even)
 
 
 def join_bands(bands: list[PackedBand]) -> PackedBand:

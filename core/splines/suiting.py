@@ -43,8 +43,8 @@ def suited(
 
 def _widest_step(problem: Problem) -> int:
     take = problem.prepared.take
-    rows = [row for row, curve in enumerate(take.curves) if curve.ranges]
-    if not rows:
+    rows = np.flatnonzero([bool(curve.ranges) for curve in take.curves])
+    if not len(rows):
         return STEPS[-1]
     ends = [key_range.samples[[0, -1]] for row in rows for key_range in take.curves[row].ranges]
     first, last = np.min(ends), np.max(ends)
