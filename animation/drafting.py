@@ -30,8 +30,9 @@ class Drafting:
     def learn(self, settings: Draftable, scale: float) -> None:
         """From the real result, which the curves now hold."""
         for take, draft in self._drafts.items():
+            # A draft has two keys where a flat curve really gets one.
             keys = sum(
-                len(source.curve.keyframe_points) - source.key_count + source.keys_in_scope
+                max(len(source.curve.keyframe_points), 2) - source.key_count + source.keys_in_scope
                 for source in take.sources
                 if source.editable
             )

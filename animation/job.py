@@ -115,6 +115,9 @@ class Job:
     def change_amount(self, settings: Settings) -> None:
         """For the next `write`. The settings may differ only in what reading does not depend on."""
         self.method = self._pipeline.method = method_for(settings)
+        # A control rig's responses go by the values that they were first found on, which may be cleaned ones.
+        for rig in filter(None, (take.problem.rig for take in self.takes)):
+            rig.known_responses.clear()
 
     def suited(self, settings: BSplineSettings | InterpolateSettings) -> Settings:
         return suited(settings, self._problems(self.takes))

@@ -106,7 +106,7 @@ class KEYSPLINE_OT_fit_bspline(FittingOperator):
     bl_idname = "keyspline.fit_bspline"
     bl_label = "Fit B-Spline"
     settings_type, group = BSplineSettings, "fit_bspline"
-    suited = ("control_points",)
+    suited = ("control_points", "knots")
 
     def draw_settings(self, layout: UILayout) -> None:
         layouts.draw_bspline(layout, self.properties)
@@ -127,7 +127,7 @@ class KEYSPLINE_OT_interpolate(FittingOperator):
     bl_idname = "keyspline.interpolate"
     bl_label = "Interpolate with Spline"
     settings_type, group = InterpolateSettings, "interpolate"
-    suited = ("keep", "step")
+    suited = ("keep", "step", "max_error")
 
     def draw_settings(self, layout: UILayout) -> None:
         layouts.draw_interpolate(layout, self.properties)

@@ -29,7 +29,9 @@ def fit_each_property(
     edits: Edits = [[] for _ in takes]
     refusals, bake_error = [], 0.0
     for number, prepared in enumerate(takes):
-        for group in channel_groups(cut_at_jumps(prepared.take), "PROPERTY"):
+        groups = channel_groups(cut_at_jumps(prepared.take), "PROPERTY")
+        for done, group in enumerate(groups):
+            yield (number + done / len(groups)) / len(takes)
             place = str(prepared.take.property_of[int(group.rows[0])].place)
             try:
                 baked = fitter(_stretch(prepared, group, closed))

@@ -5,6 +5,7 @@ from hypothesis import strategies as st
 from scipy.interpolate import CubicSpline
 
 from keyspline.core import simplify
+from keyspline.core.reduction.band import Band, pack_band
 from support.curves import KINDS, generate, swing
 
 HANDLES = ["SMOOTH", "FREE", "AUTO"]
@@ -126,3 +127,10 @@ def test_derivatives():
 def test_bad_arguments_are_named(times, values, max_error, options, named):
     with pytest.raises(ValueError, match=named):
         simplify(times, values, max_error, **options)
+
+
+def test_the_infinite_band_of_a_curve_that_moves_nothing_packs_without_nan():
+    widths = np.array([0.1, np.inf])[:, None, None] * np.ones(5)
+    with np.errstate(invalid="raise"):
+        packed = pack_band(np.arange(5.0), Band(-widths, widths), Band(-widths[..., 1:], widths[..., 1:]))
+    assert not packed.centre.any() and not packed.inverse_tolerance[1].any()

@@ -7,8 +7,9 @@ import pytest
 from keyspline.animation.session import open_job
 from keyspline.animation.transaction import Transaction
 from keyspline.core.progress import finish
-from keyspline.core.settings import SimplifySettings
+from keyspline.core.settings import EditableSettings, SimplifySettings
 from keyspline.core.skeleton.playback import Playback
+from keyspline.operators.runs import Run
 from support import scenes
 from support.running import call, report_of
 from support.scenes import count_keys, curves_of, distances, key, key_frames, rig_points, wobble
@@ -134,3 +135,17 @@ def test_responses_are_probed_around_the_kept_original():
         slopes.append(Playback(problem.prepared.take, problem.rig).responses.slopes)
     assert slopes[0].max() > 0.5
     assert np.abs(slopes[1] - slopes[0]).max() < 0.01
+
+
+def test_a_slider_ends_on_the_keys_of_a_plain_run():
+    rig = biped()
+    run = Run(bpy.context, EditableSettings(), drafts=True)
+    while not run.is_settled:
+        run.advance(1)
+    run.settings = EditableSettings(detail=2.0)
+    while not run.is_settled:
+        run.advance(1)
+    dragged = scenes.snapshot(curves_of(rig))
+    run.cancel()
+    call("make_editable", detail=2)
+    assert scenes.snapshot(curves_of(rig)) == dragged

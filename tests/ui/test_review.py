@@ -80,6 +80,21 @@ def test_splines_suit_a_slow_and_a_quick_take(name):
     assert 2 * counts[0] < counts[1] < 12 * 300 / 2
 
 
+@pytest.mark.parametrize("name", ["fit_bspline", "interpolate"])
+def test_splines_suit_a_take_that_starts_with_a_rest_pose(name):
+    rig, frames = add_chain(), np.arange(1, 801)
+    for bone in rig.pose.bones:
+        key(
+            bone,
+            "rotation_euler",
+            frames,
+            (0.5 + 0.2 * np.sin(frames / 20 + np.c_[[0, 1, 2]])) * (frames > 1),
+        )
+    dense = rig_points(rig, frames[:40])
+    assert by_hand(name, suits=True).report.keys_after < 12 * 800 / 4
+    assert distances(rig_points(rig, frames[:40]), dense).max() < 0.05 * distances(dense[0], dense[1]).max()
+
+
 def test_interpolate_keeps_keys_that_were_set_by_hand():
     frames = np.array([1, 9, 20, 26, 40, 51])
     curves = key(add_object(), "location", frames, wobble(frames))

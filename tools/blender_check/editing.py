@@ -8,7 +8,7 @@ from typing import Any
 import bpy
 import numpy as np
 
-from .stage import LEG, arrange, select_bones, view_all
+from .stage import LEG, arrange, look_at_figure, select_bones, view_all
 from .take import ADDON, curves, expect, keys, moved_from, rig, stored
 from .walk import FRAMES
 from .window import (
@@ -252,6 +252,7 @@ class Editing:
         expect(there == (error.frame, cause.place.bone), f"the jump goes to the largest error, {there}")
         expect(selected == [cause.address[2:]], f"and selects its cause, {selected}")
         stored().motion_beside = True
+        look_at_figure()
         yield from view_all()
         yield from self.hands.move_into()
         yield from self.shot("sidebar")

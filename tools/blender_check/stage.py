@@ -29,6 +29,13 @@ def arrange() -> Steps:
         bpy.ops.ed.undo_push(message="Arrange")
 
 
+def look_at_figure() -> None:
+    """With room on its left for the original."""
+    view = next(area for area in window().screen.areas if area.type == "VIEW_3D").spaces.active.region_3d
+    hips = rig().matrix_world @ rig().pose.bones["Hips"].head
+    view.view_location, view.view_distance = hips - 0.6 * view.view_matrix[0].xyz, 4.2
+
+
 def view_all() -> Steps:
     with inside():
         bpy.ops.graph.view_all(include_handles=False)
