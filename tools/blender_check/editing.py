@@ -8,7 +8,7 @@ from typing import Any
 import bpy
 import numpy as np
 
-from .stage import LEG, arrange, select_bones, view_all
+from .stage import LEG, arrange, look_at_figure, select_bones, view_all
 from .take import ADDON, curves, expect, keys, moved_from, rig, stored
 from .walk import FRAMES
 from .window import (
@@ -251,9 +251,11 @@ class Editing:
         selected = [(curve.data_path, curve.array_index) for curve in curves() if curve.select]
         expect(there == (error.frame, cause.place.bone), f"the jump goes to the largest error, {there}")
         expect(selected == [cause.address[2:]], f"and selects its cause, {selected}")
+        stored().motion_beside = True
+        look_at_figure()
         yield from view_all()
         yield from self.hands.move_into()
-        yield from self.shot("sidebar", editor())
+        yield from self.shot("sidebar")
         yield from self.hands.click("UI", "keyspline.toggle_original")
         expect(keys() == self.dense, "Show Original shows the dense keys")
         yield from self.hands.press("LEFTMOUSE")
