@@ -47,4 +47,4 @@ BULK = Effort(Breadth(paths=2, next_keys=2, open_pieces=2, reweightings=0, neare
 BULK_LONG = Effort(Breadth(paths=2, next_keys=4, open_pieces=2, reweightings=1), 24)
 BULK_VALUES, LONG_PIECE = 8000, 32
 # For the keys that a joint solve starts from, and will change anyway.
-STARTING = {FAST: BULK, BEST: FAST}
+STARTING = {FAST: Effort(BULK.breadth, 6), BEST: FAST}
