@@ -57,7 +57,8 @@ def _draw_error(layout: UILayout, context: Context, error: Error, *, in_full: bo
 def _draw_feet(layout: UILayout, context: Context, report: Report) -> None:
     contacts, length = report.contacts, partial(wording.length, context.scene)
     if contacts and report.footfalls:
-        _pair(layout, "Foot Slide", f"{length(contacts.slide_before)} → {length(contacts.slide_after)}")
+        before, after = length(contacts.slide_before), length(contacts.slide_after)
+        _pair(layout, "Foot Slide", f"{after}, as in the take" if before == after else f"{before} → {after}")
     elif contacts and contacts.drift:
         _pair(layout, "Planted Feet", f"within {length(contacts.drift)}")
 

@@ -2,7 +2,6 @@
 
 import sys
 from pathlib import Path
-from types import SimpleNamespace
 from typing import Any
 
 import bpy
@@ -33,7 +32,6 @@ EDITABLE_SLIDER, SIMPLIFY, SIMPLIFY_SLIDER, CLEAN_SLIDER = 6, 5, 4, 2
 RIGHT_ARROW = 0.7  # of Max Distance, as a share of the sidebar's width
 SLOW = {"scope": "SELECTED_OBJECTS", "target": "RATIO", "effort": "BEST"}
 LEG_KEYS = len(LEG) * 3 * FRAMES
-STATUS_BAR = SimpleNamespace(x=0, y=0, width=800, height=96)
 # Blender's float32 matrices.
 ROUNDING = 1e-6
 
@@ -94,7 +92,6 @@ class Editing:
 
     def menu_and_redo_panel(self) -> Steps:
         yield from self.hands.open_menu(DENSITY, from_end=SIMPLIFY)
-        yield from self.shot("menu", editor())
         yield from self.hands.press("RET")
         yield from wait_for_work()
         self.expect_within(last_error().bound, "from the menu")
@@ -196,7 +193,6 @@ class Editing:
                 expect(last_operator().properties.target == "RATIO", "and has a redo panel")
                 yield from self.back_to_dense()
             else:
-                yield from self.shot("progress", STATUS_BAR)
                 yield from self.hands.press("ESC")
                 expect(not is_busy() and keys() == self.dense, "Esc cancels long work, and changes nothing")
 
