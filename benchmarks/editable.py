@@ -37,13 +37,18 @@ def plot(path: Path, bones: list[str], picture: Path) -> None:
 
     operators: Any = bpy.ops
     curves = scenes.curves_of(load(path, 30))
-    frames, figure = takes.frames_of(curves), Figure(figsize=(11, 1.6 * len(bones) + 0.6), layout="constrained")
+    frames, figure = (
+        takes.frames_of(curves),
+        Figure(figsize=(11, 1.6 * len(bones) + 0.6), layout="constrained"),
+    )
     grid = figure.subplots(len(bones), 2, sharex=True, sharey="row", squeeze=False)
     for column, name in zip(grid.T, ("Capture", "Make Editable"), strict=True):
         column[0].set_title(f"{name}: {scenes.count_keys(curves):,} keys")
         column[-1].set_xlabel("frame")
         for axes, bone in zip(column, bones, strict=True):
-            for curve in (curve for curve in curves if curve.data_path.endswith(f'["{bone}"].rotation_euler')):
+            for curve in (
+                curve for curve in curves if curve.data_path.endswith(f'["{bone}"].rotation_euler')
+            ):
                 between, keys = np.linspace(frames[0], frames[-1], 1000), scenes.key_frames(curve)
                 colour = ("tab:red", "tab:green", "tab:blue")[curve.array_index]
                 axes.plot(between, np.degrees(scenes.sample(curve, between)), color=colour, linewidth=1.2)

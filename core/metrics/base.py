@@ -94,7 +94,9 @@ class Metric(ABC):
             errors[:, where] = self._largest_per_part(lengths(self.residuals(values, block)))
         return errors
 
-    def pops(self, values: np.ndarray, steps: np.ndarray, share: float, on_samples: np.ndarray) -> np.ndarray:
+    def pops(
+        self, values: np.ndarray, steps: np.ndarray, share: np.ndarray, on_samples: np.ndarray
+    ) -> np.ndarray:
         """How far (parts, steps) values (curves, steps) leave a smooth arc, in units of the bound.
 
         They lie `share` of the way from the samples `steps` to the next. `on_samples` are the whole take's.

@@ -154,7 +154,9 @@ class WorldMetric(Metric):
     def tolerances_between_samples(self) -> np.ndarray:
         return self._tolerances(self._sensitivities[1][1])
 
-    def pops(self, values: np.ndarray, steps: np.ndarray, share: float, on_samples: np.ndarray) -> np.ndarray:
+    def pops(
+        self, values: np.ndarray, steps: np.ndarray, share: np.ndarray, on_samples: np.ndarray
+    ) -> np.ndarray:
         """From where the reference's curves, joined by straight lines, put the points."""
         times, reference, last = self.take.times, self.take.values, len(self.take.times) - 1
         straight = reference[:, steps] * (1 - share) + reference[:, steps + 1] * share
@@ -250,7 +252,7 @@ class WorldMetric(Metric):
         return joined, np.concatenate(blocks), np.concatenate(below), points
 
     def _linear_pops(
-        self, deviations: np.ndarray, steps: np.ndarray, share: float, on_samples: np.ndarray
+        self, deviations: np.ndarray, steps: np.ndarray, share: np.ndarray, on_samples: np.ndarray
     ) -> np.ndarray:
         """A blend of how far the points would move on the two samples, by the Jacobians there."""
         ends = np.append(steps, steps + 1)

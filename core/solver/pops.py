@@ -39,23 +39,28 @@ def find_pops(
     if not metric.sees_rig:
         return
     for _, steps in in_blocks(samples[bound.judged[:, samples].any(axis=0)], len(metric.part_of)):
-        for share in POP_SHARES:
-            chords = _chords(on_samples, steps, share)
-            values = chords.copy()
-            play(values, steps, share)
-            # The chords keep the bound, as the samples do. Only large offsets from them can add too much.
-            offsets = np.abs(values - chords)[metric.rows] / tolerances[rows, steps]
-            suspect = (metric.moves.T @ offsets).max(axis=0, initial=0) > (POP_LIMIT - 1) * bound.scale
-            if not suspect.any():
-                continue
-            at, values = steps[suspect], values[:, suspect]
-            errors = metric.pops(values, at, share, on_samples) / (POP_LIMIT * bound.scale)
-            errors *= bound.judged[:, at] & bound.judged[:, at + 1]
-            if (popping := (errors > 1).any(axis=0)).any():
-                at = at[popping]
-                deviations = np.abs(values[:, popping] - _chords(metric.take.values, at, share))
-                yield Pops(at, errors[:, popping], deviations[metric.rows] / tolerances[rows, at])
+        on_steps, share = np.tile(steps, len(POP_SHARES)), np.repeat(POP_SHARES, len(steps))
+        chords = _chords(on_samples, on_steps, share)
+        values = chords.copy()
+        for part, one_share in zip(np.split(values, len(POP_SHARES), axis=1), POP_SHARES, strict=True):
+            play(part, steps, one_share)
+        # The chords keep the bound, as the samples do. Only large offsets from them can add too much.
+        offsets = np.abs(values - chords)[metric.rows] / tolerances[rows, on_steps]
+        suspect = (metric.moves.T @ offsets).max(axis=0, initial=0) > (POP_LIMIT - 1) * bound.scale
+        if not suspect.any():
+            continue
+        at, share, values = on_steps[suspect], share[suspect], values[:, suspect]
+        errors = metric.pops(values, at, share, on_samples) / (POP_LIMIT * bound.scale)
+        errors *= bound.judged[:, at] & bound.judged[:, at + 1]
+        for one_share in POP_SHARES:
+            if (popping := (errors > 1).any(axis=0) & (share == one_share)).any():
+                deviations = np.abs(
+                    values[:, popping] - _chords(metric.take.values, at[popping], share[popping])
+                )
+                yield Pops(
+                    at[popping], errors[:, popping], deviations[metric.rows] / tolerances[rows, at[popping]]
+                )
 
 
-def _chords(values: np.ndarray, steps: np.ndarray, share: float) -> np.ndarray:
+def _chords(values: np.ndarray, steps: np.ndarray, share: np.ndarray) -> np.ndarray:
     return values[:, steps].astype(np.float64) * (1 - share) + values[:, steps + 1] * share

@@ -35,7 +35,7 @@ PREDICTED_SHARE = 0.95
 # at most this factor, over this many samples.
 STEERING_MARGIN, LARGEST_TIGHTENING, TIGHTENED_SAMPLES = 1.04, 4, 5
 # At a pop, the curves that deviate at least this share of the worst are held this much more stiffly.
-POP_SUSPECT, POP_DAMPING = 0.3, 8
+POP_SUSPECT, POP_DAMPING = 0.1, 16
 
 
 @dataclass(frozen=True)
