@@ -21,14 +21,14 @@ from .relations import constraints_of
 from .scene_state import go_to, stretch_of
 from .scene_takes import SceneTake
 from .skins import playing_skins
-from .snapshots import Probe, Snapshot, take_snapshot
+from .snapshots import PointsProbe, Probe, Snapshot, take_snapshot
 from .users import Users
 from .writing import Writer
 
 # One frame in this many is played, within these limits, which keeps the check below a tenth of a run.
 FRAME_STRIDE, FEWEST_FRAMES, MOST_SAMPLED_FRAMES = 64, 4, 48
-# With more skinned vertices than this, each frame is slow, and the fewest are played.
-HEAVY_SKIN = 20_000
+# With more skinned vertices than this, each frame is slow, and only this many of each kind are played.
+HEAVY_SKIN, HEAVY_FRAMES = 20_000, 2
 # Of the frames with the largest predicted errors, this many are played too.
 WORST_FRAMES = 4
 # Points times frames that are held in memory at once.
@@ -71,14 +71,13 @@ class LastCheck:
         if not self._plays_every_frame:
             times = self._sample(measurements)
             findings, first = yield from self._compare(times, measurements, scale)
-            if not findings and not any(
-                misplaces_points(take, self._promises, first, times) for take in self._takes
-            ):
+            points = {p.probe.owner: p for p in self._promises if isinstance(p.probe, PointsProbe)}
+            if not findings and not any(misplaces_points(take, points, first, times) for take in self._takes):
                 return []
             # The model has left something out, so its worst frame says nothing about the others.
             self._plays_every_frame = True
-        points = sum(len(promise.places) for promise in self._promises)
-        size = (points + self._vertices // 4) * len(self._times)
+        places = sum(len(promise.places) for promise in self._promises)
+        size = (places + self._vertices // 4) * len(self._times)
         blocks = np.array_split(self._times, min(1 + size // BLOCK_SIZE, len(self._times)))
         findings = []
         for number, block in enumerate(blocks):
@@ -135,7 +134,8 @@ class LastCheck:
         ]
         keyed = np.unique(np.concatenate([take.scene_times() for take in self._takes]))
         count = int(np.clip(len(keyed) // FRAME_STRIDE, FEWEST_FRAMES, MOST_SAMPLED_FRAMES))
-        count = FEWEST_FRAMES if self._vertices > HEAVY_SKIN else count
+        if self._vertices > HEAVY_SKIN:
+            worst, count = worst[:HEAVY_FRAMES], HEAVY_FRAMES
         spread = keyed[(2 * np.arange(count) + 1) * len(keyed) // (2 * count)] if len(keyed) else []
         # Beyond the keys, extrapolation errs most at the scene's ends.
         return np.unique([*worst, *spread, *np.setdiff1d(self._times[[0, -1]], keyed)])

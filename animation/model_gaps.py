@@ -6,6 +6,7 @@ This only decides how many frames the last check plays. Its verdict never depend
 from collections import Counter
 
 import numpy as np
+from bpy.types import ID
 
 from ..core.skeleton.playback import Playback
 from .layers import SAME_FRAME, is_blended
@@ -51,7 +52,9 @@ def _plays_new_poses(take: SceneTake) -> bool:
     )
 
 
-def misplaces_points(take: SceneTake, promises: list[Promise], shown: Snapshot, times: np.ndarray) -> bool:
+def misplaces_points(
+    take: SceneTake, promises: dict[ID, Promise], shown: Snapshot, times: np.ndarray
+) -> bool:
     """Whether the model and the scene disagree on where the take's old keys put its points.
 
     Whatever the model leaves out shows here at full size, and not only as a change in a small error.
@@ -64,7 +67,7 @@ def misplaces_points(take: SceneTake, promises: list[Promise], shown: Snapshot, 
         return False
     worlds = Playback(raw, rig).evaluate(raw.original_values[:, samples[sampled]], samples[sampled])
     nodes = {node.place: index for index, node in enumerate(rig.nodes)}
-    for promise in promises:
+    for promise in filter(None, map(promises.get, take.objects)):
         probe = promise.probe
         if isinstance(probe, PointsProbe) and all(place in nodes for place in probe.places):
             maps = worlds[[nodes[place] for place in probe.places]]
