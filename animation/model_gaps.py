@@ -6,7 +6,7 @@ This only decides how many frames the last check plays. Its verdict never depend
 from collections import Counter
 
 import numpy as np
-from bpy.types import ID
+from bpy.types import Object
 
 from ..core.skeleton.playback import Playback
 from .layers import SAME_FRAME, is_blended
@@ -53,7 +53,7 @@ def _plays_new_poses(take: SceneTake) -> bool:
 
 
 def misplaces_points(
-    take: SceneTake, promises: dict[ID, Promise], shown: Snapshot, times: np.ndarray
+    take: SceneTake, promises: dict[Object, Promise], shown: Snapshot, times: np.ndarray
 ) -> bool:
     """Whether the model and the scene disagree on where the take's old keys put its points.
 
