@@ -92,6 +92,9 @@ class Job:
         edits = yield from within(
             self._pipeline.fit(scale, self._key_counts(), notes, self._problems(self.takes)), 0, FITTING_SHARE
         )
+        # Writing backs up every key, which is when a run takes the most memory.
+        for take in self.takes:
+            take.problem.free_tolerances()
         self._plan = {}
         yield from within(self._apply(self.takes, edits, scale, notes), FITTING_SHARE, MEASURED_SHARE)
         findings = yield from within(self._hold_in_scene(scale, notes), MEASURED_SHARE, 1)

@@ -15,6 +15,8 @@ from .rig import Rig
 # Up to this many nodes times samples, the reference's kinematics stay cached; each takes about 400 bytes.
 # In a control rig few nodes have curves, and each takes less.
 LASTING_MATRICES, COSTLY_FACTOR = 40_000, 10
+# A take counts as having at least this many nodes, because a scene can have hundreds of one-object takes.
+FEWEST_NODES = 20
 # Values that differ by less than this, relative to their size or to one, differ only by float32 rounding.
 SAME_VALUE = 2e-6
 # Blender still tells keys apart that are this many frames from each other.
@@ -25,7 +27,7 @@ class SampleCache:
     """A function of some samples, with the samples on its result's last axis."""
 
     def __init__(self, compute: Callable[[np.ndarray], np.ndarray], count: int) -> None:
-        self._compute, self._every = compute, np.arange(count)
+        self._compute, self._count = compute, count
         self._whole = False
         self._result: np.ndarray | None = None
 
@@ -36,13 +38,17 @@ class SampleCache:
     def __call__(self, samples: np.ndarray) -> np.ndarray:
         if not self._whole:
             return self._compute(samples)
-        if self._result is None:
-            self._result = self._compute(self._every)
-        return self._result if np.array_equal(samples, self._every) else self._result.take(samples, axis=-1)
+        is_all = len(samples) == self._count and np.array_equal(samples, np.arange(self._count))
+        return self._all() if is_all else self._all().take(samples, axis=-1)
 
     def row(self, index: int | np.ndarray, samples: np.ndarray) -> np.ndarray:
         """Part of the first axis, without copying the rest."""
-        return self(self._every)[index].take(samples, axis=-1) if self._whole else self(samples)[index]
+        return self._all()[index].take(samples, axis=-1) if self._whole else self(samples)[index]
+
+    def _all(self) -> np.ndarray:
+        if self._result is None:
+            self._result = self._compute(np.arange(self._count))
+        return self._result
 
 
 class Playback:
@@ -52,7 +58,8 @@ class Playback:
         self._take, self.rig = take, rig
         count, nodes = len(take.times), rig.nodes
         self.is_costly = rig.evaluate is not None  # every pose needs Blender
-        self.is_small = count * len(nodes) <= LASTING_MATRICES * (COSTLY_FACTOR if self.is_costly else 1)
+        matrices = count * max(len(nodes), FEWEST_NODES)
+        self.is_small = matrices <= LASTING_MATRICES * (COSTLY_FACTOR if self.is_costly else 1)
         # The Jacobian gives each curve one node, which fails where two rigs play one action.
         driven = np.concatenate([node.rows for node in nodes])
         self.is_linearised = len(driven) == len(np.unique(driven))

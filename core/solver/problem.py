@@ -72,6 +72,10 @@ class Problem:
             shares,
         )
 
+    def free_tolerances(self) -> None:
+        """They take twice the memory of the values, and are computed again when they are next needed."""
+        self.__dict__.pop("tolerances", None)
+
     def _tightest(self, found: list[np.ndarray]) -> np.ndarray:
         shape = self.prepared.take.values.shape
         least = np.full((shape[0], max((array.shape[1] for array in found), default=1)), np.inf, np.float32)
