@@ -7,7 +7,7 @@ from functools import cache, partial
 from typing import Any
 
 import numpy as np
-from bpy.types import Scene
+from bpy.types import FCurve, Scene
 
 from ..core.limits import MOST_FRAMES
 from ..core.metrics.units import Quantity
@@ -53,8 +53,11 @@ class LastCheck:
         posed = {getattr(found, "action", None) for obj in self._objects for _, found in constraints_of(obj)}
         self._indirect = [take for take in self._takes if not take.group and _feeds_drivers(take, users)]
         self._indirect += [take for take in takes if any(s.channels.action in posed for s in take.sources)]
-        self._has_earlier_errors = self._shows_earlier_results(takes, users)
-        self._plays_every_frame = bool(self._indirect) or is_beyond_model(self._takes)
+        earlier = self._earlier_results(takes, users)
+        self._has_earlier_errors = bool(earlier)
+        # The model counts the earlier errors of its own curves only.
+        earlier -= {source.curve for take in takes for source in take.sources}
+        self._plays_every_frame = bool(self._indirect or earlier) or is_beyond_model(self._takes)
         last = min(scene.frame_end, scene.frame_start + MOST_FRAMES)
         # The scene's range too, where extrapolation shows. Time Stretching puts it between the keys' frames.
         self._scene_times = np.arange(scene.frame_start, last + 1) * stretch_of(scene)
@@ -113,16 +116,17 @@ class LastCheck:
             take for take, share in zip(takes, shares, strict=True) if share >= BLAMED_SHARE * max(shares)
         ]
 
-    def _shows_earlier_results(self, takes: list[SceneTake], users: Users) -> bool:
-        """Whether the scene plays curves that have a kept original which this run does not start from."""
+    def _earlier_results(self, takes: list[SceneTake], users: Users) -> set[FCurve]:
+        """The playing curves that have a kept original which this run does not start from."""
         owners = {*self._objects, *users.read_by_drivers()}
         owners |= {owner for take in self._takes for owner in take.all_players}
         restarted = {source.curve for take in takes for source in take.sources if source.original}
-        return any(
-            not owners.isdisjoint(users.of(pair.channels))
+        return {
+            pair.curve
             for pair in self._writer.kept
-            if pair.curve not in restarted or self._writer.selected_keys_only
-        )
+            if (pair.curve not in restarted or self._writer.selected_keys_only)
+            and not owners.isdisjoint(users.of(pair.channels))
+        }
 
     def _sample(self, measurements: dict[SceneTake, Measurement]) -> np.ndarray:
         errors = [error for take in self._takes for error in measurements[take].errors]
