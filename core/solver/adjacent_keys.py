@@ -36,9 +36,9 @@ def without_keys(keys: JointKeys, spare: np.ndarray) -> JointKeys:
     follows_removed = np.roll(spare, 1)[~spare][aligned]
     inner = np.where(follows_removed, SLOPE_IN, SLOPE_OUT)
     outer = np.where(follows_removed, SLOPE_OUT, SLOPE_IN)
-    slopes = np.where(
-        fewer.fixed[aligned, inner], fewer.numbers[aligned, inner], fewer.numbers[aligned, outer]
-    )
+    # The outer slope may be that of a hold, which must stay flat.
+    keeps_inner = fewer.fixed[aligned, inner] & ~fewer.fixed[aligned, outer]
+    slopes = np.where(keeps_inner, fewer.numbers[aligned, inner], fewer.numbers[aligned, outer])
     fewer.numbers[aligned, SLOPE_IN] = fewer.numbers[aligned, SLOPE_OUT] = slopes
     return fewer
 

@@ -231,4 +231,4 @@ def test_key_peaks_leaves_few_keys_on_neighbouring_frames(shared):
         curve.keyframe_points.remove(curve.keyframe_points[0])
     call("simplify", key_peaks=True, tolerance_scale=3)
     gaps = np.concatenate([np.diff(key_frames(curve)) for curve in curves_of(rig)])
-    assert (gaps == 1).mean() < 0.075  # 0.1 if no pair is merged
+    assert (gaps == 1).mean() < 0.05  # 0.075 if no pair is merged
