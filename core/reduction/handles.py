@@ -15,19 +15,17 @@ STEP_MIDPOINT_OFFSET = (HALFWAY_SLACK - 1) / 2
 
 def keys_of(fits: list[Fit], tolerances: list[np.ndarray], handles: str) -> list[BezierKeys]:
     """The Bezier keys of each fit. Its tolerances are shaped like its track's values."""
-    by_dimensions = defaultdict(list)
+    alike = defaultdict(list)
     for number, fit in enumerate(fits):
-        by_dimensions[len(fit.track.values)].append(number)
+        alike[len(fit.track.values), fit.has_step_slopes].append(number)
     keys = {}
-    for numbers in by_dimensions.values():
+    for (_, has_step_slopes), numbers in alike.items():
         group = [fits[number] for number in numbers]
         offsets = np.cumsum([0, *(len(fit.track.times) for fit in group)])
         pieces = join_segments([fit.pieces for fit in group], offsets)
-        if handles != "AUTO":
+        if handles != "AUTO" and not has_step_slopes:
             times = np.concatenate([fit.track.times for fit in group])
-            tolerance = np.concatenate(
-                [np.where(fits[n].has_step_slopes, 0, tolerances[n]) for n in numbers], axis=1
-            )
+            tolerance = np.concatenate([tolerances[number] for number in numbers], axis=1)
             spans = join_segments([fit.spans for fit in group], offsets)
             alone = np.repeat([fit.track.smooth_at is None for fit in group], np.diff(offsets))
             _set_step_slopes(times, tolerance, alone, spans, pieces, handles == "SMOOTH")

@@ -94,6 +94,14 @@ class _Member:
         corner = required & ~pinned.all(axis=(1, 2))
         return self.samples[at], numbers, fixed, corner, required
 
+    def end_slopes(self) -> np.ndarray:
+        """(2, dimensions): the track's, at those of its ends that lie in the window."""
+        track = self.fit.track
+        if track.end_slopes is None:
+            return np.full((2, len(track.values)), np.nan)
+        in_window = [[self.inside.start == 0], [self.inside.stop == len(track.times)]]
+        return np.where(in_window, track.end_slopes, np.nan)
+
     def held(self) -> np.ndarray:
         """(dimensions, the group's samples)"""
         held = np.zeros(self.fit.track.values.shape, bool)
@@ -125,6 +133,7 @@ def _joint_keys(
     rows = np.full((len(layout), width), ABSENT)
     may_key, held = np.zeros((len(layout), len(samples)), bool), np.zeros((*rows.shape, len(samples)), bool)
     is_unit, parts, found = np.zeros(len(layout), bool), [], [member.keys() for member in members]
+    end_slopes = np.full((2, *rows.shape), np.nan)
     for block, (index, dimensions) in enumerate(layout):
         member, (sample, numbers, fixed, corner, required) = members[index], found[index]
         rows[block, : len(dimensions)] = member.group.channels.rows[dimensions]
@@ -132,6 +141,7 @@ def _joint_keys(
         held[block][: len(dimensions), member.samples[member.inside]] = member.held()[
             dimensions, member.inside
         ]
+        end_slopes[:, block, : len(dimensions)] = member.end_slopes()[:, dimensions]
         is_unit[block] = any(set(unit) == set(dimensions) for unit in member.fit.track.unit_groups)
         padded, padded_fixed = np.zeros((len(sample), 3, width)), np.ones((len(sample), 3, width), bool)
         padded[..., : len(dimensions)], padded_fixed[..., : len(dimensions)] = (
@@ -150,6 +160,7 @@ def _joint_keys(
         may_key,
         held,
         is_unit,
+        end_slopes,
         straight_steps,
         free_handles,
     )

@@ -15,6 +15,9 @@ from ..take import ABSENT
 SLOPE_IN, VALUE, SLOPE_OUT = range(3)
 # A piece's numbers are four in a row, from its first key's value on. These are the basis functions' places.
 PIECE_ORDER = [START_VALUE, START_SLOPE, END_SLOPE, END_VALUE]
+# To join a loop's seam, a straight step may bend this many times as far as it may to align a handle.
+# Empirical: that is just under the limit for pops.
+SEAM_SLACK = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +32,7 @@ class Blocks:
     may_key: np.ndarray  # (blocks, samples)
     held: np.ndarray  # like reference: the step to the next sample is part of a hold
     is_unit: np.ndarray  # (blocks,): a quaternion, whose keys have unit length
+    end_slopes: np.ndarray  # (2, blocks, dimensions): of a loop's seam, or of what lies beyond; else NaN
     straight_steps: bool  # a piece with no sample inside is a straight line, and breaks its keys' handles
     free_handles: bool = False
     is_linear: bool = False  # every piece is straight; the two fields below apply only then
@@ -183,11 +187,15 @@ class JointKeys:
         is_inner = (
             self.opens_piece & np.roll(self.opens_piece, 1) & ~self.corner & (not self.blocks.free_handles)
         )
-        for key, side in ((steps, SLOPE_OUT), (steps + 1, SLOPE_IN)):
+        is_end = ~(self.opens_piece & np.roll(self.opens_piece, 1)) & (not self.blocks.is_linear)
+        for key, side, end in ((steps, SLOPE_OUT, 0), (steps + 1, SLOPE_IN, 1)):
             usable = is_inner[key, None] & (np.abs(aligned[key] - chords) <= allowed)
             # At a hold or an end, the handle is aligned only if it keeps the step between its two values.
             usable &= ~self.fixed[key, VALUE] | (aligned[key] * chords >= 0)
             numbers[key, side] = np.where(usable & (chords != 0), aligned[key], chords)
+            joining = self.blocks.end_slopes[end, self.block[key]]
+            joins = is_end[key, None] & (np.abs(joining - chords) <= SEAM_SLACK * allowed) & (chords != 0)
+            numbers[key, side] = np.where(joins, joining, numbers[key, side])
         return keys
 
     @property
