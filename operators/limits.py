@@ -3,15 +3,13 @@
 Panels show these in place of the settings. They store nothing, and write through to the settings.
 """
 
-import math
 from collections.abc import Callable
 from typing import Any
 
-import bpy
 from bpy.props import BoolProperty, FloatProperty
 
 from ..core.settings import SimplifySettings, options_of
-from . import automatic
+from . import accessors
 
 LIMITS = ("max_distance", "max_error", "max_angle", "max_percent", "max_pixels")
 # A field that is dragged down stops here, because zero means automatic or is refused.
@@ -33,38 +31,15 @@ def limit_properties(arguments_of: Callable[[Any], dict[str, Any]]) -> dict[str,
             description=option.description.partition("; zero")[0],
             min=LEAST,
             options=options,
-            **_accessors(name),
+            **accessors.of_limit(name),
             **arguments_of(option),
         )
     # Last, so that a call copied from the Info editor stays automatic on a rig of another size.
     made["automatic_distance"] = BoolProperty(  # type: ignore[func-returns-value]
         name="Automatic",
         description="Use the default distance for the size of what is selected",
-        get=_is_automatic,
-        set=_set_automatic,
+        get=accessors.is_automatic,
+        set=accessors.set_automatic,
         options=options,
     )
     return made
-
-
-def _accessors(name: str) -> dict[str, Any]:
-    def get(holder: Any) -> float:
-        return (getattr(holder, name) or automatic.distance(bpy.context)) * holder.tolerance_scale
-
-    def set_(holder: Any, value: float) -> None:
-        # Blender also sets a field that was opened and left as it was.
-        if not math.isclose(value, get(holder), rel_tol=1e-4):
-            setattr(holder, name, value / holder.tolerance_scale)
-
-    return {"get": get, "set": set_}
-
-
-def _is_automatic(holder: Any) -> bool:
-    return not holder.max_distance and holder.tolerance_scale == 1
-
-
-def _set_automatic(holder: Any, is_automatic: bool) -> None:
-    if is_automatic:
-        holder.max_distance, holder.tolerance_scale = 0, 1
-    elif _is_automatic(holder):
-        holder.max_distance = automatic.distance(bpy.context)

@@ -14,12 +14,11 @@ from ..core.settings import (
     LoopSettings,
     SimplifySettings,
 )
+from . import accessors
 from .properties import Class, with_properties
 
 # Blender saves a choice as its position in the list, so reordering choices needs a new version too.
 FORMAT_VERSION = 1
-# Each of these stores a Keep Original, and the sidebar has one for them all.
-KEEPING_GROUPS = ("simplify", "make_editable", "clean", "fit_bspline", "interpolate")
 SWITCHES = {
     "suit_splines": ("Suit the Take", "Start with as many control points or keys as the take needs", True),
     "show_ghost": ("Original Curves", "Draw the original curves behind the result", True),
@@ -61,15 +60,6 @@ class KEYSPLINE_PG_interpolate(PropertyGroup):
     pass
 
 
-def _keeps_original(stored: Any) -> bool:
-    return any(getattr(stored, group).keep_original for group in KEEPING_GROUPS)
-
-
-def _keep_original(stored: Any, keep: bool) -> None:
-    for group in KEEPING_GROUPS:
-        getattr(stored, group).keep_original = keep
-
-
 def _with_switches(cls: Class) -> Class:
     switches = {
         name: BoolProperty(name=label, description=description, default=default, options=set())  # type: ignore[func-returns-value]
@@ -93,8 +83,8 @@ class KEYSPLINE_PG_scene(PropertyGroup):
     keep_original: BoolProperty(  # type: ignore[valid-type]
         name="Keep Original",
         description="Save the dense keys in the file too, to compare and restore at any time",
-        get=_keeps_original,
-        set=_keep_original,
+        get=accessors.keeps_original,
+        set=accessors.set_keep_original,
         options=set(),
     )
 
