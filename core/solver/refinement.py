@@ -17,7 +17,7 @@ from .pops import Bound, find_pops
 
 # The numbers here are empirical, on CMU takes at 30 and 120 fps; key counts change little with any of them.
 # Each round multiplies a residual's weight by its error over AIM, clipped to these factors, to a power.
-AIM, LEAST_FACTOR, LARGEST_FACTOR = 0.9, 0.6, 3.0
+AIM, LEAST_FACTOR, LARGEST_FACTOR = 0.8, 0.6, 3.0
 LARGEST_WEIGHT = 1e5  # beyond which float32 Jacobians lose their digits
 MOST_PASSES, MOST_IDLE_PASSES = 60, 5  # an idle pass finds no place for a key
 # From this pass on, the curves behind a violation get this much stiffer each time, and weights are capped.
@@ -50,7 +50,7 @@ class JointEffort:
     power: float  # of the reweighting; few iterations cannot follow a high one
 
 
-JOINT_EFFORTS = {"FAST": JointEffort(0.95, 0.53, 2, 4, 1, 1.5), "BEST": JointEffort(1.2, 0.85, 4, 8, 8, 2.5)}
+JOINT_EFFORTS = {"FAST": JointEffort(0.95, 0.53, 2, 3, 1, 1.5), "BEST": JointEffort(1.2, 0.85, 4, 8, 8, 2.5)}
 
 
 class Refinement:
