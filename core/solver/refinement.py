@@ -16,7 +16,8 @@ from .joint_system import JointSystem, Priors, Term
 from .pops import Bound, find_pops
 
 # The numbers here are empirical, on CMU takes at 30 and 120 fps; key counts change little with any of them.
-# Each round multiplies a residual's weight by its error over AIM, clipped to these factors, to a power.
+# Each round multiplies a residual's weight by its error over AIM, clipped to these factors. Raising
+# them to a power converges no sooner, and oscillates at low frame rates.
 AIM, LEAST_FACTOR, LARGEST_FACTOR = 0.8, 0.6, 3.0
 LARGEST_WEIGHT = 1e5  # beyond which float32 Jacobians lose their digits
 MOST_PASSES, MOST_IDLE_PASSES = 60, 5  # an idle pass finds no place for a key
@@ -47,10 +48,9 @@ class JointEffort:
     rounds: int  # of reweighting in each pass; the first has half as many again
     iterations: int  # of conjugate gradients in each round
     patience: int  # after each this many passes, a violation gets one more key at a time
-    power: float  # of the reweighting; few iterations cannot follow a high one
 
 
-JOINT_EFFORTS = {"FAST": JointEffort(0.95, 0.53, 2, 3, 1, 1.5), "BEST": JointEffort(1.2, 0.85, 4, 8, 8, 2.5)}
+JOINT_EFFORTS = {"FAST": JointEffort(0.95, 0.53, 2, 3, 1), "BEST": JointEffort(1.15, 0.85, 5, 10, 8)}
 
 
 class Refinement:
@@ -245,10 +245,10 @@ class Refinement:
             priors.offset_weights = offset_weights * factors * OFFSET_WEIGHT
             system.solve(terms, priors, self._effort.iterations)
             for term, bound, scales in zip(terms, self._bounds, self._error_scales, strict=True):
-                term.weights = self._reweighted(
+                term.weights = _reweighted(
                     term.weights, lengths(term.residuals) * scales.take(samples, axis=1) / bound.limit
                 )
-            factors = self._reweighted(
+            factors = _reweighted(
                 factors, np.abs(system.evaluate()[1] - priors.offsets) * np.sqrt(offset_weights)
             )
         self._offset_factors[..., samples] = factors
@@ -298,6 +298,6 @@ class Refinement:
             (np.bincount(starts, minlength=count + 1) - np.bincount(stops, minlength=count + 1)).cumsum()
         )
 
-    def _reweighted(self, weights: np.ndarray, errors: np.ndarray) -> np.ndarray:
-        factors = np.clip(errors / AIM, LEAST_FACTOR, LARGEST_FACTOR)
-        return np.clip(weights * factors**self._effort.power, 1, LARGEST_WEIGHT)
+
+def _reweighted(weights: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    return np.clip(weights * np.clip(errors / AIM, LEAST_FACTOR, LARGEST_FACTOR), 1, LARGEST_WEIGHT)
