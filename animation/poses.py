@@ -38,10 +38,10 @@ def sample_poses(
                 posed.pose.bones.foreach_get("matrix", poses[obj][sample].ravel())
         on_frame(sample)
         yield sample / len(times)
-    # foreach_get gives matrices in column-major order.
-    return {
-        (obj, bone): worlds[obj] @ poses[obj][:, obj.pose.bones.find(bone)].swapaxes(1, 2)
-        if bone
-        else worlds[obj]
-        for obj, bone in parts
-    }
+    sampled = {(obj, ""): matrices for obj, matrices in worlds.items()}
+    for obj, columns in poses.items():
+        # foreach_get gives each matrix transposed, so one product for each frame covers all the bones.
+        in_world = columns.reshape(len(times), -1, 4) @ worlds[obj].swapaxes(1, 2)
+        by_bone = in_world.reshape(columns.shape).transpose(1, 0, 3, 2)
+        sampled.update(zip(((obj, bone.name) for bone in obj.pose.bones), by_bone, strict=True))
+    return {part: sampled[part] for part in parts}

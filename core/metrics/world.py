@@ -237,8 +237,11 @@ class WorldMetric(Metric):
         for link, link_motions in playback.link_motions(rows, samples):
             same = rows[..., None] == link.prop.keyed
             blocks.append(np.flatnonzero(same.any(axis=(1, 2))))
-            motions.append(np.tensordot(same[blocks[-1]], link_motions, 1).astype(np.float32))
-            below.append(np.tile(np.isin(np.arange(below[0].shape[1]), link.nodes), (len(blocks[-1]), 1)))
+            same = same[blocks[-1]]
+            motions.append(link_motions[same.argmax(axis=2)])
+            motions[-1][~same.any(axis=2)] = 0
+            below.append(np.zeros((len(same), below[0].shape[1]), bool))
+            below[-1][:, link.nodes] = True
         joined = np.concatenate(motions) if len(motions) > 1 else motions[0]
 
         positions, is_position = self._reference(samples), self._points.is_position
@@ -263,7 +266,9 @@ class WorldMetric(Metric):
         rows = np.full((len(moving), max(map(len, moving), default=1)), ABSENT)
         for block, keyed in zip(rows, moving, strict=True):
             block[: len(keyed)] = keyed
-        moves = self.jacobian(rows, ends).apply(changes[rows]) * self._bounds(ends)[:, None]
+        distinct, repeats = np.unique(ends, return_inverse=True)
+        jacobian = self.jacobian(rows, distinct).on_samples(repeats)
+        moves = jacobian.apply(changes[rows]) * self._bounds(ends)[:, None]
         return lengths(np.add(*np.split(moves, 2, axis=2)))
 
     def _steering_vertices(self, nodes: list[Node], worlds: np.ndarray) -> dict[int, np.ndarray]:
