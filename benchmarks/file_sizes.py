@@ -83,9 +83,9 @@ def main() -> None:
             dense, output = dense_copy(path, Path(folder)), Path(folder, "output.glb")
             source, results = Player(dense), []
             bound = rewrite(dense, output).errors[0].bound
-            # The second holds nothing that the peers are not held to, but for the vertices.
+            # The second is held to little more than the peers are: the vertices, and turns of a radian.
             usual = SimplifySettings(max_distance=bound)
-            for settings in (usual, replace(usual, hold_contacts=False, max_angle=np.pi, skin_distance=1e-9)):
+            for settings in (usual, replace(usual, hold_contacts=False, max_angle=1.0, skin_distance=1e-9)):
                 rewrite(dense, output, settings)
                 results.append((Player(output).animation_bytes(True), largest_move(source, Player(output))))
             for ladders, name in ((gltfpack_ladders, "gltfpack"), (transform_ladders, "gltf-transform")):

@@ -49,7 +49,7 @@ def make_editable(
     for group in still:
         group.fit = flat_fit(group)
     if moving:
-        borders = window_borders(sum(len(group.channels.rows) for group in moving), len(take.times))
+        borders = window_borders(moving, len(take.times))
         borders[1:-1] = take.times.searchsorted(np.ceil(take.times[borders[1:-1]]))
         for group in moving:
             group.keep_samples(borders)

@@ -1,9 +1,11 @@
 """Reduce a track to linear keys inside its band, with fitted values."""
 
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
 from scipy.linalg import solveh_banded
+from scipy.ndimage import binary_dilation
 
 from ..keys import LinearKeys
 from ..masks import stretches
@@ -43,6 +45,17 @@ def through_samples(track: Track, samples: np.ndarray) -> Fit:
     """Keys with the track's own values, but for rounding."""
     values = _as_stored(track, track.values[:, samples].T.astype(np.float64), track.rotation_step)
     return _as_fit(track, samples, values, samples[[0, -1]], np.zeros_like(track.values[:, 1:], bool))
+
+
+def pin_samples(fit: Fit, pinned: np.ndarray) -> Fit:
+    """With the track's own values on a mask of samples. Keys beside those keep the rest as it is."""
+    track, keys = fit.track, linear_keys(fit)
+    old = np.append(fit.pieces.first, fit.pieces.last[-1])
+    samples = np.union1d(old, np.flatnonzero(binary_dilation(pinned)))
+    values = np.where(pinned[samples, None], track.values[:, samples].T, keys(track.times[samples]))
+    values = _as_stored(track, values, track.rotation_step)
+    values[samples.searchsorted(old[~pinned[old]])] = keys.values[~pinned[old]]
+    return replace(fit, pieces=_pieces(track, samples, values))
 
 
 def linear_keys(fit: Fit) -> LinearKeys:
@@ -191,12 +204,15 @@ def _keys(track: Track, samples: np.ndarray, values: np.ndarray) -> LinearKeys:
     return LinearKeys.through(track.times[samples], values, track.unit_groups if track.slerps else ())
 
 
+def _pieces(track: Track, samples: np.ndarray, values: np.ndarray) -> Segments:
+    chords = np.diff(values, axis=0) / np.diff(track.times[samples])[:, None]
+    return Segments(samples[:-1], samples[1:], np.array([chords, values[:-1], values[1:], chords]))
+
+
 def _as_fit(
     track: Track, samples: np.ndarray, values: np.ndarray, required: np.ndarray, held: np.ndarray
 ) -> Fit:
-    chords = np.diff(values, axis=0) / np.diff(track.times[samples])[:, None]
-    pieces = Segments(samples[:-1], samples[1:], np.array([chords, values[:-1], values[1:], chords]))
     ends = values[samples.searchsorted(required)]
     free = np.full_like(ends[1:], np.nan)
     spans = Segments(required[:-1], required[1:], np.array([free, ends[:-1], ends[1:], free]))
-    return Fit(track, held, spans, pieces, has_step_slopes=True)
+    return Fit(track, held, spans, _pieces(track, samples, values), has_step_slopes=True)

@@ -9,7 +9,7 @@ from ..progress import Work, within
 from ..reduction.band import Band
 from ..reduction.efforts import BY_NAME, STARTING
 from ..reduction.fit import Fit
-from ..reduction.polyline import reduce_to_polylines
+from ..reduction.polyline import pin_samples, reduce_to_polylines
 from ..reduction.reducer import reduce_tracks
 from ..reduction.refit import refit_locally
 from ..reduction.track import Style
@@ -75,10 +75,18 @@ def _solve(solvers: list[TakeSolver], style: Style) -> Work[list[ChannelPath]]:
         return _reduce(groups, [group.band() for group in groups], style)
 
     def refit(groups: list[GroupFit]) -> Work[list[Fit]]:
-        if groups[0].track.is_linear:
-            return restart(groups)
-        fits, bands = [group.fit for group in groups if group.fit], [group.band() for group in groups]
-        return refit_locally(fits, bands, [violated[group] for group in groups], style)
+        if not groups[0].track.is_linear:
+            fits, bands = [group.fit for group in groups if group.fit], [group.band() for group in groups]
+            return (yield from refit_locally(fits, bands, [violated[group] for group in groups], style))
+        # The errors of a joint solve cancel each other, so a new fit of one whole curve would break them all.
+        found = {
+            group: pin_samples(group.fit, violated[group])
+            for group in groups
+            if group.fit and owners[group].solves_jointly(group)
+        }
+        if alone := [group for group in groups if group not in found]:
+            found.update(zip(alone, (yield from restart(alone)), strict=True))
+        return [found[group] for group in groups]
 
     done = STARTING_SHARE if joint else FITTING_SHARE
     yield from within(_in_batches(list(owners), reduce), 0, done)

@@ -25,10 +25,17 @@ VALUE_PRIOR = 4.0
 OFFSET_SHARE = 0.5
 
 
-def window_borders(curves: int, samples: int) -> np.ndarray:
+def window_borders(groups: list[GroupFit], samples: int) -> np.ndarray:
     """The samples at which a long take is cut into windows, with its two ends."""
-    windows = -(-samples // max(SHORTEST_WINDOW, WINDOW_VALUES // curves))
-    return np.linspace(0, samples - 1, windows + 1).astype(np.intp)
+    curves, may_key = sum(len(group.channels.rows) for group in groups), np.zeros(samples, np.intp)
+    windows = -(-samples // max(SHORTEST_WINDOW, WINDOW_VALUES // max(curves, 1)))
+    borders = np.linspace(0, samples - 1, windows + 1).astype(np.intp)
+    # No window solves a piece that crosses a border, so borders move to where most groups can have a key.
+    for group in groups:
+        may_key[group.channels.samples] += 1
+    nearby = borders[1:-1, None] + np.arange(SHORTEST_WINDOW // 8)
+    borders[1:-1] += may_key[nearby].argmax(axis=1)
+    return borders
 
 
 def fit_jointly(

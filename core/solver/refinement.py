@@ -79,6 +79,9 @@ class Refinement:
         self._step_tolerances = (
             STEP_OFFSET * bounds[0].scale * tolerances[keys.blocks.rows[..., None], keys.blocks.samples]
         )
+        # A step with a judged sample inside must stay as straight as the solve takes it to be.
+        is_judged = bounds[0].judged[:, keys.blocks.samples].any(axis=0)
+        self._may_bend = np.roll(keys.blocks.may_key | ~is_judged, -1, axis=1)[:, None]
         self._stiffest = priors.value_weights * LARGEST_WEIGHT
         self._residuals: list[np.ndarray] = []
         blocks = keys.blocks
@@ -99,7 +102,7 @@ class Refinement:
 
     @property
     def keys(self) -> JointKeys:
-        return self._keys.with_step_slopes(self._step_tolerances)
+        return self._keys.with_step_slopes(self._step_tolerances * self._may_bend)
 
     def drop_adjacent_keys(self, side: int) -> Work[bool]:
         """Try to drop the first (0) or second (1) of neighbouring keys. Gives whether bounds hold."""
@@ -184,6 +187,8 @@ class Refinement:
 
     def _damp_pops(self, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Pull the curves behind each pop toward their chords. Gives the steps that pop, and those pieces."""
+        if self._keys.blocks.is_linear:  # they follow their chords already
+            return steps[:0], steps[:0]
         keys, blocks = self.keys, self._keys.blocks
         origin, real = blocks.samples[0], blocks.rows != ABSENT
 

@@ -53,8 +53,7 @@ class TakeSolver:
         self._skips_samples = any(group.skips_samples for group in self.groups)
         self.checked = [metric for metric in problem.metrics if metric.share < 1 or self._skips_samples]
         self._joint = self._choose_joint_groups(flat)
-        curves = sum(len(group.channels.rows) for group in self._joint)
-        self._borders = window_borders(max(curves, 1), len(take.times))
+        self._borders = window_borders(list(self._joint), len(take.times))
         for group in self._joint:
             # With its first key required, it cannot become one constant, which the solve could not change.
             group.keep_samples(np.append(self._borders, group.channels.samples[0]))
@@ -66,6 +65,9 @@ class TakeSolver:
     @property
     def is_joint(self) -> bool:
         return bool(self._joint)
+
+    def solves_jointly(self, group: GroupFit) -> bool:
+        return group in self._joint
 
     def first_band(self, group: GroupFit) -> Band:
         if group not in self._joint:
@@ -119,8 +121,8 @@ class TakeSolver:
             self._play(list(self._joint))
             for _ in self.solve_jointly():
                 yield 1.0
-        elif all(satisfied) and not self._skips_samples:
-            # The solve has measured these very keys.
+        elif all(satisfied) and not self._skips_samples and self._settings.interpolation != "LINEAR":
+            # The solve has measured these very keys, on the samples and between them.
             self._play(list(self._joint))
             self._unchecked[:] = False
             self._unmeasured = set(self.checked) - {bound.metric for bound in bounds}

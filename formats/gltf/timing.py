@@ -51,7 +51,8 @@ class Timing:
         parts = np.maximum(np.rint(steps * rate), 1) if on_frames else parts
         check_size(name, parts.sum() * (1 + halve_steps))
         is_curved = any(sampler.interpolation == CUBIC for sampler in samplers)
-        candidates = _split(keys, parts) if is_curved or on_frames else keys
+        # A cubic cannot follow a slerp over a wide turn, such as a cut, without keys inside it.
+        candidates = _split(keys, parts) if is_curved or on_frames or halve_steps else keys
         seconds = np.concatenate([_split(keys, parts * (1 + halve_steps)), candidates, *early])
         self.seconds = np.unique(seconds.astype("<f4")).astype(np.float64)
         frames = self.seconds * rate

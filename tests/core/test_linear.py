@@ -6,7 +6,9 @@ import numpy as np
 import pytest
 
 from keyspline.core.pipeline import run
+from keyspline.core.reduction.segments import END_VALUE, START_VALUE
 from keyspline.core.settings import SimplifySettings
+from keyspline.core.solver.take_solver import TakeSolver
 from support.skeletons import chain, swaying, tails
 
 
@@ -33,6 +35,27 @@ def test_a_rig_stays_within_its_bound(more):
     moved = np.linalg.norm(tails(interpolated(take, edits)) - tails(take.values), axis=-1)
     assert 0.003 < moved.max() <= 0.005
     assert report.keys_after < report.keys_before / (2 if more.get("key_times") == "POSE" else 3)
+
+
+def test_a_violation_after_the_joint_solve_is_mended_where_it_is(monkeypatch):
+    take, rig = chain(swaying(5, 200, noise=2e-4))
+    settings = SimplifySettings(max_distance=0.005, interpolation="LINEAR")
+    solved, solve = interpolated(take, run(take, rig, settings)[0]), TakeSolver.solve_jointly
+
+    def solve_and_spoil(solver):
+        yield from solve(solver)
+        group = solver.groups[0]
+        pieces = group.fit.pieces
+        ends, key = pieces.ends.copy(), pieces.first.searchsorted(100)
+        ends[START_VALUE, key] += 0.02
+        ends[END_VALUE, key - 1] += 0.02
+        group.fit = replace(group.fit, pieces=replace(pieces, ends=ends))
+
+    monkeypatch.setattr(TakeSolver, "solve_jointly", solve_and_spoil)
+    mended = interpolated(take, run(take, rig, settings)[0])
+    assert np.linalg.norm(tails(mended) - tails(take.values), axis=-1).max() <= 0.005
+    changed = np.flatnonzero(np.abs(mended - solved).max(axis=0) > 1e-6)
+    assert changed[0] > 80 and changed[-1] < 125
 
 
 def test_fitted_values_need_fewer_keys_than_any_subset_of_the_samples():

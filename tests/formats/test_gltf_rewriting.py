@@ -2,9 +2,11 @@
 
 import numpy as np
 import pytest
+from scipy.spatial.transform import Rotation
 
 from keyspline.core.patterns import Patterns
 from keyspline.core.settings import CleanSettings, EditableSettings, SimplifySettings
+from keyspline.core.solver import joint_fit, take_solver
 from keyspline.formats.errors import FileError
 from support.game_files import GltfCharacter, rewrite, wave
 from support.gltf_player import Player, largest_move
@@ -142,6 +144,35 @@ def test_a_flip_of_half_a_turn_goes_the_same_way_round():
     set_output(character, 2, np.c_[np.sin(angles / 2)[:, None] * [0.6, 0, 0.8], np.cos(angles / 2)])
     before, after, report = reduce(character)
     assert BOUND / 4 < largest_move(before, after) <= BOUND and not report.notes
+
+
+def test_a_cut_costs_cubic_keys_only_where_it_is():
+    seconds, settings = np.arange(300) / 60, SimplifySettings(max_distance=BOUND, interpolation="BEZIER")
+    character = GltfCharacter(seconds)
+    smooth = reduce(character, settings)[1].animation_bytes()
+    turns = wave(seconds, 1, 0.5)
+    turns[0, 0] += 2.5
+    set_output(character, 1, Rotation.from_rotvec(turns).as_quat())
+    before, after, _ = reduce(character, settings)
+    assert largest_move(before, after, parts=7) <= BOUND
+    assert after.animation_bytes() < 1.5 * smooth
+
+
+def test_windows_meet_on_keys(monkeypatch):
+    """Every other sample of a cubic fit lies between the file's keys."""
+    found = []
+
+    def record(groups, samples):
+        found.append((groups, joint_fit.window_borders(groups, samples)))
+        return found[-1][1]
+
+    monkeypatch.setattr(joint_fit, "WINDOW_VALUES", 1)
+    monkeypatch.setattr(take_solver, "window_borders", record)
+    settings = SimplifySettings(max_distance=BOUND, interpolation="BEZIER")
+    before, after, _ = reduce(GltfCharacter(np.arange(600) / 30), settings)
+    assert largest_move(before, after) <= BOUND
+    groups, borders = found[0]
+    assert len(borders) > 4 and np.isin(borders, groups[0].channels.samples).all()
 
 
 def test_a_scale_of_zero():
