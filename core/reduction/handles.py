@@ -45,7 +45,7 @@ def _keys(fit: Fit, ends: np.ndarray, auto_handles: bool) -> BezierKeys:
     slopes_out = np.concatenate([ends[START_SLOPE], ends[END_SLOPE, -1:]])
     automatic = np.zeros(len(samples), bool)
     if auto_handles:
-        automatic = ~np.isin(samples, np.append(spans.first, spans.last[-1]))
+        automatic = ~np.isin(samples, spans.key_samples)
         if track.standalone and track.end_slopes is None:
             automatic[[0, -1]] = ~slopes_out[0].any(), ~slopes_in[-1].any()
     if track.end_slopes is not None:

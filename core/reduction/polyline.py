@@ -49,8 +49,7 @@ def through_samples(track: Track, samples: np.ndarray) -> Fit:
 
 def pin_samples(fit: Fit, pinned: np.ndarray) -> Fit:
     """With the track's own values on a mask of samples. Keys beside those keep the rest as it is."""
-    track, keys = fit.track, linear_keys(fit)
-    old = np.append(fit.pieces.first, fit.pieces.last[-1])
+    track, keys, old = fit.track, linear_keys(fit), fit.pieces.key_samples
     samples = np.union1d(old, np.flatnonzero(binary_dilation(pinned)))
     values = np.where(pinned[samples, None], track.values[:, samples].T, keys(track.times[samples]))
     values = _as_stored(track, values, track.rotation_step)
@@ -61,7 +60,7 @@ def pin_samples(fit: Fit, pinned: np.ndarray) -> Fit:
 def linear_keys(fit: Fit) -> LinearKeys:
     pieces = fit.pieces
     values = np.concatenate([pieces.ends[START_VALUE], pieces.ends[END_VALUE, -1:]])
-    return _keys(fit.track, np.append(pieces.first, pieces.last[-1])[: len(fit)], values[: len(fit)])
+    return _keys(fit.track, pieces.key_samples[: len(fit)], values[: len(fit)])
 
 
 def _reduce(track: Track, band: Band) -> Fit:

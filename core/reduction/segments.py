@@ -26,6 +26,11 @@ class Segments:
         return Segments(self.first[which], self.last[which], self.ends[:, which])
 
     @property
+    def key_samples(self) -> np.ndarray:
+        """Of segments that join end to end."""
+        return np.append(self.first, self.last[-1])
+
+    @property
     def are_steps(self) -> np.ndarray:
         """Which pieces go from one sample to the next."""
         return self.last - self.first == 1

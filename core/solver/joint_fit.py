@@ -84,7 +84,7 @@ class _Member:
     def keys(self) -> tuple[np.ndarray, ...]:
         """The arrays of JointKeys from `sample` on, for all of the group's dimensions."""
         pieces, spans = self.pieces, self.fit.spans
-        at, ends = np.append(pieces.first, pieces.last[-1]), pieces.ends
+        at, ends = pieces.key_samples, pieces.ends
         numbers = np.zeros((len(at), 3, ends.shape[2]))
         numbers[:-1, VALUE], numbers[-1, VALUE] = ends[START_VALUE], ends[END_VALUE, -1]
         numbers[:-1, SLOPE_OUT], numbers[1:, SLOPE_IN] = ends[START_SLOPE], ends[END_SLOPE]
