@@ -1,4 +1,4 @@
-"""Every call of `keyspline.batch` and every command line of 0.1.0 still works."""
+"""Every call of `keyspline.batch` and every command line of 0.1.0 and 0.2.0 still works."""
 
 import json
 import math
@@ -9,16 +9,21 @@ import pytest
 
 from keyspline import batch
 from keyspline.batch.cli import main
-from support.released import REQUIRED, SETTINGS, assert_takes, defaults_of
+from support.released import KEYWORD_ONLY, REQUIRED, SETTINGS, assert_takes, defaults_of
 
 TAKE = Path(__file__).parent / "samples" / "0.1.0" / "take.bvh"
 CLASSES = {
     "simplify": "SimplifySettings",
     "fit_bspline": "BSplineSettings",
     "interpolate": "InterpolateSettings",
+    "clean": "CleanSettings",
+    "make_editable": "EditableSettings",
+    "make_loop": "LoopSettings",
 }
 CALLS = {
     **{name: defaults_of(SETTINGS[method]) for method, name in CLASSES.items()},
+    "LoopSettings": {"scope": "AUTO", "source": "CURVES", "keep_original": True}
+    | defaults_of(SETTINGS["make_loop"]),
     "run": {"inputs": REQUIRED, "output": REQUIRED, "settings": None, "options": None, "progress": None},
     "Options": {
         "objects": (),
@@ -36,11 +41,13 @@ CALLS = {
         "scheduler": None,
         "report": None,
         "plot": None,
+        "allow_outside_files": False,
+        "tolerance_scale": 1.0,
     },
 }
 FILE_FIELDS = (
     "input output status message keys_before keys_after "
-    "errors contacts clips notes fps frames blender seconds"
+    "errors contacts clips notes fps frames blender seconds bytes_before bytes_after loops"
 )
 
 
@@ -67,7 +74,9 @@ def test_the_names():
 
 @pytest.mark.parametrize("name", CALLS)
 def test_arguments_keep_their_names_places_and_defaults(name):
-    assert_takes(getattr(batch, name), CALLS[name])
+    keywords = {key: value for key, value in CALLS[name].items() if key in KEYWORD_ONLY}
+    positional = {key: value for key, value in CALLS[name].items() if key not in keywords}
+    assert_takes(getattr(batch, name), positional, keywords)
 
 
 @pytest.mark.parametrize("method", CLASSES)

@@ -1,4 +1,4 @@
-"""What 0.1.0 stored still opens. It wrote the samples, so they are never written again."""
+"""What each release stored still opens. Each wrote its own samples, so they are never written again."""
 
 import json
 import shutil
@@ -14,7 +14,7 @@ from support import scenes
 from support.scenes import count_keys, curves_of, snapshot
 
 SAMPLES = Path(__file__).parent / "samples"
-RELEASE = SAMPLES / "0.1.0"
+VERSIONS = ("0.1.0", "0.2.0")
 FRAMES = np.arange(1, 61)
 # The first shows its result, and the second its original.
 RIGS = ("Simplified", "Switched")
@@ -23,17 +23,44 @@ RUNS = {
     "simplified.glb": "simplify take.bvh",
     "fitted.glb": "fit-bspline take.bvh --control-points 8",
     "interpolated.glb": "interpolate take.bvh --keep every-nth",
+    "cleaned.glb": "clean take.bvh --jitter 2",
+    "editable.glb": "make-editable take.bvh --detail 2",
+    "loop.glb": "make-loop cycle.bvh",
+}
+SETTINGS = {
+    "simplify": batch.SimplifySettings,
+    "fit-bspline": batch.BSplineSettings,
+    "interpolate": batch.InterpolateSettings,
+    "clean": batch.CleanSettings,
+    "make-editable": batch.EditableSettings,
+    "make-loop": batch.LoopSettings,
+}
+REPORTS = {
+    "report-blend.json": "simplified.blend",
+    "report-glb.json": "simplified.glb",
+    "report-editable.json": "editable.glb",
+    "report-loop.json": "loop.glb",
 }
 
 
-@pytest.fixture(autouse=True)
-def copies(tmp_path, monkeypatch):
-    shutil.copytree(RELEASE, tmp_path, dirs_exist_ok=True)
+def stored_files(names):
+    """Each release, with those of the files that it wrote."""
+    return [(version, name) for version in VERSIONS for name in names if (SAMPLES / version / name).exists()]
+
+
+@pytest.fixture(params=VERSIONS)
+def version(request):
+    return request.param
+
+
+@pytest.fixture
+def copies(version, tmp_path, monkeypatch):
+    shutil.copytree(SAMPLES / version, tmp_path, dirs_exist_ok=True)
     monkeypatch.chdir(tmp_path)
 
 
 @pytest.fixture(params=["kept.blend", "kept-with-slots.blend"])
-def kept(request):
+def kept(request, copies):
     if "slots" in request.param and bpy.app.version < (4, 4):
         pytest.skip("this Blender has no slots")
     return request.param
@@ -112,8 +139,8 @@ def assert_holds(new, old, *, values, place="report"):
         assert isinstance(new, int | float if isinstance(old, float) else type(old)), place
 
 
-@pytest.mark.parametrize("output", RUNS)
-def test_resume_skips_a_finished_file(output):
+@pytest.mark.parametrize(("version", "output"), stored_files(RUNS))
+def test_resume_skips_a_finished_file(copies, output):
     """Settings that were added since are missing from the record, which must not make it look outdated."""
     before, record = Path(output).read_bytes(), read_json(f".{output}.keyspline")
     assert main(command_for(output, "--resume", "--report", "new.json")) == 0
@@ -122,12 +149,11 @@ def test_resume_skips_a_finished_file(output):
     assert Path(output).read_bytes() == before
 
 
-@pytest.mark.parametrize("output", RUNS)
-def test_resume_still_notices_other_settings(output):
-    settings = {"simplify": batch.SimplifySettings, "fit-bspline": batch.BSplineSettings}
+@pytest.mark.parametrize(("version", "output"), stored_files(RUNS))
+def test_resume_still_notices_other_settings(copies, output):
     command, source = RUNS[output].split()[:2]
     recipe = read_json(f".{output}.keyspline")["recipe"]["settings"]
-    kind = settings.get(command, batch.InterpolateSettings)
+    kind = SETTINGS[command]
     options = batch.Options(resume=True, dry_run=True)
     statuses = [
         batch.run(source, output, kind(**recipe | change), options).files[0].status
@@ -136,17 +162,32 @@ def test_resume_still_notices_other_settings(output):
     assert statuses == ["skipped", "planned"]
 
 
-@pytest.mark.parametrize("kind", ["blend", "glb"])
-def test_a_report_is_read_back_and_replaced_by_one_with_all_its_fields(kind):
-    name = f"report-{kind}.json"
+@pytest.mark.parametrize(("version", "name"), stored_files(REPORTS))
+def test_a_report_is_read_back_and_replaced_by_one_with_all_its_fields(copies, name):
     old = read_json(name)
     files = [batch.FileResult(**file) for file in old["files"]]
     assert_holds(batch.BatchReport(old["recipe"], files, old["seconds"]).to_json(), old, values=True)
-    Path(f"simplified.{kind}").unlink()
-    assert main(command_for(f"simplified.{kind}", "--report", name)) == 0
+    Path(REPORTS[name]).unlink()
+    assert main(command_for(REPORTS[name], "--report", name)) == 0
     new = read_json(name)
     assert_holds(new, old, values=False)
     assert_holds(new, {field: old[field] for field in ("format", "version", "recipe")}, values=True)
+
+
+@pytest.mark.parametrize("version", ["0.2.0"])
+def test_the_sidebar_keeps_the_settings_of_each_job(kept):
+    open_rigs(kept)
+    stored = bpy.context.scene.keyspline
+    simplify, editable, clean, loop = stored.simplify, stored.make_editable, stored.clean, stored.make_loop
+    assert (simplify.key_times, simplify.max_pixels, simplify.interpolation) == ("LIMB", 2, "LINEAR")
+    assert (editable.detail, editable.key_times, editable.min_gap, editable.lock_feet) == (
+        2,
+        "PROPERTY",
+        3,
+        True,
+    )
+    assert (clean.jitter, clean.spikes, clean.contacts) == (0.5, False, "RANGE")
+    assert (loop.min_length, loop.max_length, loop.in_place) == (10, 50, True)
 
 
 def test_a_version_1_preset_loads():

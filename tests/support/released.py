@@ -1,4 +1,4 @@
-"""The public interface of 0.1.0, written out so that it cannot follow the source. Never edit an entry."""
+"""The public interface of 0.1.0 and 0.2.0, written out so as not to follow the source. Never edit one."""
 
 import inspect
 import math
@@ -50,6 +50,33 @@ SETTINGS = {
         "custom_ends": (False, True),
         "start_derivative": (0.0, 0.01),
         "end_derivative": (0.0, -0.01),
+    },
+}
+
+
+# What 0.2.0 added.
+SETTINGS["simplify"] |= {
+    "key_times": (*SETTINGS["simplify"]["key_times"], "LIMB"),
+    "max_pixels": (1.0, 2.0),
+    "interpolation": ("AUTO", "BEZIER", "LINEAR"),
+}
+CLEANING = {**COMMON, "jitter": (1.0, 0.5), "spikes": (True, False)}
+KEYWORD_ONLY = {"lock_feet": (False, True), "contacts": ("AUTO", "RANGE")}
+SETTINGS |= {
+    "clean": CLEANING | KEYWORD_ONLY,
+    "make_editable": {
+        **CLEANING,
+        "detail": (1.0, 2.0),
+        "key_times": ("LIMB", "POSE", "PROPERTY"),
+        "min_gap": (0, 3),
+        **KEYWORD_ONLY,
+    },
+    "make_loop": {
+        "scope": COMMON["scope"],
+        "source": COMMON["source"],
+        "min_length": (0, 10),
+        "max_length": (0, 50),
+        "in_place": (False, True),
     },
 }
 

@@ -1,0 +1,61 @@
+"""Each job's key count and error on generated takes, so that a pass which stops working is noticed.
+
+The figures are measurements, and no limits. One that improves is entered anew, and so is one that a change
+makes worse on purpose, with the reason in the commit.
+"""
+
+import bpy
+import numpy as np
+import pytest
+
+from support import gaits, scenes
+from support.running import call
+
+# Shares of each figure. NumPy's versions round differently, which moves a few keys.
+KEY_MARGIN, ERROR_MARGIN = 0.03, 0.04
+
+# The job and its settings, the take's rotation mode and jitter in radians, the keys, the mean error in mm.
+PINS = [
+    ("simplify", {}, "XYZ", 0.001, 2311, 0.593),
+    ("simplify", {}, "QUATERNION", 0.001, 3179, 0.598),
+    ("simplify", {"effort": "BEST"}, "XYZ", 0.0003, 2810, 0.328),
+    ("simplify", {"handles": "FREE"}, "XYZ", 0.001, 2154, 0.597),
+    ("simplify", {"handles": "AUTO"}, "XYZ", 0.001, 4500, 0.513),
+    ("simplify", {"interpolation": "LINEAR"}, "XYZ", 0.001, 4874, 0.776),
+    ("simplify", {"key_times": "LIMB"}, "XYZ", 0.001, 3043, 0.569),
+    ("simplify", {"measure": "CURVE", "max_error": 0.004}, "XYZ", 0.001, 1241, 2.07),
+    ("simplify", {"measure": "TRANSFORM"}, "XYZ", 0.001, 1120, 1.81),
+    ("simplify", {"target": "RATIO", "keep_ratio": 0.15}, "XYZ", 0.001, 1166, 1.27),
+    ("make_editable", {}, "XYZ", 0.005, 588, 4.79),
+    ("make_editable", {}, "QUATERNION", 0.005, 830, 4.04),
+    ("make_editable", {"detail": 2}, "XYZ", 0.005, 1185, 1.72),
+    ("make_editable", {"lock_feet": True}, "XYZ", 0.005, 588, 4.64),
+    ("clean", {}, "XYZ", 0.015, 7800, 3.9),
+    ("clean", {"lock_feet": True}, "QUATERNION", 0.015, 10200, 4.14),
+    ("make_loop", {}, "XYZ", 0.0, 512, 2.33),
+    ("fit_bspline", {"control_points": 40, "knots": "ADAPTIVE"}, "XYZ", 0.001, 1482, 3.04),
+    ("interpolate", {"keep": "WITHIN_ERROR", "max_error": 0.01}, "XYZ", 0.001, 2193, 2.78),
+]
+
+
+def measure(job, settings, mode, jitter):
+    """The keys that a job leaves on an uneven walk, and its mean distance from the walk without jitter."""
+    walk = gaits.figure(count=200, mode=mode, uneven=0.1)
+    truth, random = scenes.rig_points(walk.rig, walk.frames)[:, :, :2], np.random.default_rng(0)
+    for curve in scenes.curves_of(walk.rig):
+        if "rotation" in curve.data_path:
+            for point in curve.keyframe_points:
+                point.co_ui.y += random.normal(0, jitter / (2 if mode == "QUATERNION" else 1))
+            curve.update()
+    call(job, **settings)
+    first, last = bpy.context.object.animation_data.action.frame_range
+    inside = (walk.frames >= first) & (walk.frames <= last)
+    errors = scenes.distances(scenes.rig_points(walk.rig, walk.frames[inside])[:, :, :2], truth[inside])
+    return scenes.count_keys(scenes.curves_of(walk.rig)), 1000 * errors.mean()
+
+
+@pytest.mark.parametrize(("job", "settings", "mode", "jitter", "keys", "error"), PINS, ids=str)
+def test_keys_and_error_stay_as_measured(job, settings, mode, jitter, keys, error):
+    found_keys, found_error = measure(job, settings, mode, jitter)
+    assert found_keys == pytest.approx(keys, rel=KEY_MARGIN)
+    assert found_error == pytest.approx(error, rel=ERROR_MARGIN)
