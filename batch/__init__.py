@@ -2,10 +2,10 @@
 
 from typing import TYPE_CHECKING
 
-from ..core.lazy import lazy_names
+from ..core.base.lazy import lazy_names
 
 if TYPE_CHECKING:
-    from ..core.settings import (
+    from ..core.base.settings import (
         BSplineSettings,
         CleanSettings,
         EditableSettings,
@@ -13,8 +13,7 @@ if TYPE_CHECKING:
         LoopSettings,
         SimplifySettings,
     )
-    from .errors import UsageError
-    from .options import Options
+    from .options import Options, UsageError
     from .results import BatchReport, FileResult
     from .runner import run
 
@@ -36,7 +35,7 @@ __all__ = [
 __getattr__ = lazy_names(
     __name__,
     {
-        "..core.settings": (
+        "..core.base.settings": (
             "BSplineSettings",
             "CleanSettings",
             "EditableSettings",
@@ -45,8 +44,7 @@ __getattr__ = lazy_names(
             "SimplifySettings",
         ),
         ".results": ("BatchReport", "FileResult"),
-        ".options": ("Options",),
-        ".errors": ("UsageError",),
+        ".options": ("Options", "UsageError"),
         ".runner": ("run",),
     },
 )

@@ -11,9 +11,9 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-from ..core.checks import CannotRun
-from ..core.presets import BUILT_IN, USER_FOLDER, read_preset
-from ..core.settings import Option, Settings, options_of
+from ..core.base.checks import CannotRun
+from ..core.base.presets import BUILT_IN, USER_FOLDER, read_preset
+from ..core.base.settings import Option, Settings, options_of
 from .options import COMMANDS, INPUT_SUFFIXES, OUTPUT_FORMATS, SAME, Options
 
 _SUMMARIES = {

@@ -15,7 +15,7 @@ def _main() -> None:
     assert spec and spec.loader
     package = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
     spec.loader.exec_module(package)
-    importlib.import_module(".batch.serving", spec.name).serve(Path(sys.argv[-1]))
+    importlib.import_module(".batch.processing", spec.name).serve(Path(sys.argv[-1]))
 
 
 if __name__ == "__main__":

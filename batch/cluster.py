@@ -10,9 +10,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from .drafts import discard
-from .errors import UsageError
-from .task import Answer, Task, failure
+from .options import Answer, Task, UsageError, failure
+from .outputs import discard
 from .workers import POLL_SECONDS, Events, Worker
 
 # These times are empirical: they trade a quick response against slow networks.

@@ -1,10 +1,11 @@
-"""What a run needs to know besides the settings of its method."""
+"""What a run needs to know besides the settings of its job, and one file's share of that."""
 
 import math
 import os
 from dataclasses import dataclass
+from typing import Any
 
-from ..core.settings import (
+from ..core.base.settings import (
     BSplineSettings,
     CleanSettings,
     EditableSettings,
@@ -13,7 +14,6 @@ from ..core.settings import (
     Settings,
     SimplifySettings,
 )
-from .errors import UsageError
 
 PathLike = str | os.PathLike[str]
 
@@ -28,6 +28,10 @@ COMMANDS: dict[str, type[Settings]] = {
 INPUT_SUFFIXES = (".blend", ".bvh", ".fbx", ".glb", ".gltf")
 OUTPUT_FORMATS = ("blend", "glb", "gltf", "fbx")
 SAME = "same"  # each file keeps its type, but for BVH, which becomes a .blend
+
+
+class UsageError(ValueError):
+    """The run cannot start, and no file was touched."""
 
 
 def command_of(settings: Settings) -> str:
@@ -80,3 +84,39 @@ class Options:
             "".encode(self.encoding or "utf-8")
         except LookupError:
             raise UsageError(f"encoding must be one that Python knows, not {self.encoding!r}") from None
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """Everything but the input that decides what an output holds."""
+
+    command: str
+    settings: dict[str, Any]
+    patterns: dict[str, list[str]]
+    format: str
+    scale: float
+    encoding: str | None
+    tolerance_scale: float = 1.0
+
+
+@dataclass(frozen=True)
+class Task:
+    source: str
+    draft: str  # the temporary file to write, in the output's folder
+    recipe: Recipe
+    timeout: float
+    wants_curves: bool
+    stem: str = ""  # of the output, for the files beside a .gltf
+    allow_outside_files: bool = False
+
+    @classmethod
+    def from_json(cls, data: dict[str, Any]) -> "Task":
+        return cls(**data | {"recipe": Recipe(**data["recipe"])})
+
+
+# What comes back: some fields of a FileResult, and "curves" for the plot.
+Answer = dict[str, Any]
+
+
+def failure(message: str) -> Answer:
+    return {"status": "failed", "message": " ".join(message.split())}

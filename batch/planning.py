@@ -1,18 +1,55 @@
-"""Find the inputs, and give each an output of its own."""
+"""Find the inputs, give each an output of its own, and tell which of them need Blender."""
 
 import os
+import sys
 import unicodedata
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from importlib.util import find_spec
 from pathlib import Path
 
-from .errors import UsageError
-from .options import INPUT_SUFFIXES, OUTPUT_FORMATS, SAME
-from .records import read_record
+from ..core.base.settings import LoopSettings, Settings
+from ..formats.bvh import HEADER_BYTES, check_header
+from ..formats.fbx.tree import needs_importer
+from ..formats.gltf.document import check_glb_header
+from .options import INPUT_SUFFIXES, OUTPUT_FORMATS, SAME, UsageError
+from .outputs import read_record
 
+_GLTF = (".glb", ".gltf")
 # A path with one of these was meant as a file, not as a folder.
 _NOT_FOLDERS = (".bvh", ".json", ".usd", ".abc", ".dae", ".obj")
+
+
+def needs_blender(source: Path, output: Path, settings: Settings) -> bool:
+    """glTF to glTF does not, nor does binary FBX to FBX, unless a scene must play or make new clips."""
+    suffixes = source.suffix.lower(), output.suffix.lower()
+    if settings.source == "VISUAL" or isinstance(settings, LoopSettings):
+        return True
+    if suffixes == (".fbx", ".fbx"):
+        return needs_importer(source)
+    return not all(suffix in _GLTF for suffix in suffixes)
+
+
+def missing_blender() -> str:
+    """Why Blender cannot be used here, or nothing if it can."""
+    if "bpy" in sys.modules or find_spec("bpy"):
+        return ""
+    return (
+        "Blender's Python module is not installed, and only glTF to glTF and binary FBX to FBX work "
+        "without it. It exists for Python 3.11 (Blender 4.2 and 4.5) and 3.13 (Blender 5.2), "
+        f"and this is Python {sys.version_info[0]}.{sys.version_info[1]}. "
+        'With one of those, pip install ".[blender]", or run blender --background --command keyspline'
+    )
+
+
+def refuse_early(source: Path) -> None:
+    """Before a large file is hashed, and before Blender starts."""
+    if source.suffix.lower() == ".bvh":
+        with source.open("rb") as file:
+            check_header(file.read(HEADER_BYTES), source.stat().st_size)
+    elif source.suffix.lower() == ".glb":
+        check_glb_header(source)
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from .drafts import writing
-from .errors import UsageError
+from .options import UsageError
+from .outputs import writing
 from .results import REPORT_FORMAT
 
 CURVES_SHOWN = 4

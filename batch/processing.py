@@ -1,15 +1,22 @@
-"""One file inside a worker: read it, fit its keys, and write the draft. Blender loads only if needed."""
+"""A worker's side: for each task on the standard input, read a file, fit it and write the draft."""
 
 import hashlib
+import json
+import os
+import shutil
+import sys
 import tempfile
+import time
+import traceback
 from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from ..core.patterns import Patterns
-from ..core.progress import Work, within
-from ..core.report import Error, Notes, Report
+from ..core.base.checks import CannotRun, InputError
+from ..core.base.patterns import Patterns
+from ..core.base.progress import Work, within
+from ..core.base.report import Error, Notes, Report
 from ..formats.clips import Request
 from ..formats.errors import FileError
 from ..formats.fbx.rewriting import FbxRewriter
@@ -17,10 +24,10 @@ from ..formats.fbx.tree import read_fbx
 from ..formats.gltf.document import Document
 from ..formats.gltf.rewriting import GltfRewriter
 from ..formats.reducing import Reduced
-from ..formats.routes import needs_blender
-from .drafts import writing
-from .options import COMMANDS
-from .task import Answer, Task
+from .options import COMMANDS, Answer, Task, failure
+from .outputs import discard, writing
+from .planning import needs_blender
+from .workers import ANSWER_FILE, PROGRESS_FILE
 
 # Rough estimates of the share of a file's time that has passed once it is open, and once it is exported.
 LOADED, EXPORTED = 0.3, 0.45
@@ -119,3 +126,41 @@ def _error(error: Error) -> dict[str, Any]:
         "property": error.place.path,
         "frame": float(error.frame),
     }
+
+
+def serve(folder: Path) -> None:
+    task = None
+    for line in sys.stdin.buffer:
+        task, start = Task.from_json(json.loads(line)), time.perf_counter()
+        answer = _attempt(task, folder) | {"seconds": round(time.perf_counter() - start, 3)}
+        draft = folder / f"{ANSWER_FILE}.partial"
+        draft.write_text(json.dumps(answer), encoding="utf-8")
+        draft.replace(folder / ANSWER_FILE)
+    # The parent normally kills its workers. If the input closes instead, the parent died, so clean up here.
+    if task:
+        discard(Path(task.draft))
+    shutil.rmtree(folder, ignore_errors=True)
+    # Some versions of bpy hang in Python's own shutdown.
+    os._exit(0)
+
+
+def _attempt(task: Task, folder: Path) -> Answer:
+    try:
+        return _with_progress(process(task), folder / PROGRESS_FILE)
+    except (FileError, CannotRun, InputError, OSError) as error:
+        return failure(str(error))
+    except MemoryError:
+        return failure("there is not enough memory for it")
+    except Exception as error:
+        place = traceback.extract_tb(error.__traceback__)[-1]
+        where = f"{Path(place.filename).name}, line {place.lineno}"
+        return failure(f"unexpected {type(error).__name__} in {where}: {error}")
+
+
+def _with_progress(work: Work[Answer], path: Path) -> Answer:
+    with path.open("ab", buffering=0) as file:
+        while True:
+            try:
+                file.write(b"." * (int(100 * next(work)) - file.tell()))
+            except StopIteration as stop:
+                return stop.value

@@ -9,16 +9,13 @@ from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from ..core.settings import Settings, SimplifySettings, options_of
+from ..core.base.settings import Settings, SimplifySettings, options_of
 from ..formats.errors import FileError
-from ..formats.routes import missing_blender, needs_blender, refuse_early
-from . import drafts, plot, records
+from . import outputs, plot
 from .cluster import run_on_cluster
-from .errors import UsageError
-from .options import COMMANDS, Options, PathLike, command_of
-from .planning import Item, output_format, plan
+from .options import COMMANDS, Answer, Options, PathLike, Recipe, Task, UsageError, command_of
+from .planning import Item, missing_blender, needs_blender, output_format, plan, refuse_early
 from .results import REPORT_FORMAT, BatchReport, FileResult
-from .task import Answer, Recipe, Task
 from .workers import run_here
 
 # Called now and then with the finished files, the number of files, and the share of the work that is done.
@@ -128,7 +125,7 @@ class _Batch:
             self._progress(list(self._results.values()), len(self._items), 1.0)
         finally:
             for job in jobs:
-                drafts.discard(Path(job.task.draft))
+                outputs.discard(Path(job.task.draft))
             for folder in sorted(self._new_folders, reverse=True):
                 with suppress(OSError):
                     folder.rmdir()  # only those that stayed empty
@@ -141,7 +138,7 @@ class _Batch:
         seconds = round(time.perf_counter() - self._start, 3)
         report = BatchReport(asdict(self._recipe), files, seconds, plotted=bool(self._curves))
         if self._options.report and not self._options.dry_run:
-            with drafts.writing(Path(self._options.report)) as draft:
+            with outputs.writing(Path(self._options.report)) as draft:
                 draft.write_text(json.dumps(report.to_json(), indent=2) + "\n", encoding="utf-8")
         if self._options.plot and self._curves:
             plot.draw(self._curves, Path(self._options.plot))
@@ -154,7 +151,7 @@ class _Batch:
             raise FileError(item.problem)
         refuse_early(item.source)
         input_digest, exists = (
-            records.digest(item.source, options.allow_outside_files),
+            outputs.digest(item.source, options.allow_outside_files),
             os.path.lexists(output),
         )
         if exists and (earlier := self._finished_earlier(item, output, input_digest)):
@@ -169,8 +166,8 @@ class _Batch:
         output.parent.mkdir(parents=True, exist_ok=True)
         if not os.access(output.parent, os.W_OK):
             raise FileError(f"the folder {output.parent} cannot be written to")
-        drafts.discard_stale(output)
-        draft = drafts.draft_for(output.absolute())
+        outputs.discard_stale(output)
+        draft = outputs.draft_for(output.absolute())
         task = Task(
             str(item.source.absolute()),
             str(draft),
@@ -186,7 +183,7 @@ class _Batch:
                 output,
                 task,
                 input_digest,
-                records.size(item.source, options.allow_outside_files),
+                outputs.size(item.source, options.allow_outside_files),
                 exists,
             )
         ]
@@ -207,7 +204,7 @@ class _Batch:
                 return None
             raise FileError(f"{output} exists; --resume keeps finished files, and --overwrite replaces them")
         try:
-            record = records.intact_record(output)
+            record = outputs.intact_record(output)
         except FileError as error:
             if may_replace:
                 return None
@@ -252,11 +249,11 @@ class _Batch:
             if result.status == "done":
                 if not job.replaces and os.path.lexists(job.output):
                     raise FileError(f"something else wrote {job.output} in the meantime")
-                result = replace(result, bytes_before=job.size, bytes_after=records.size(draft))
+                result = replace(result, bytes_before=job.size, bytes_after=outputs.size(draft))
                 # The record goes first: without its output it is harmless, and the reverse blocks a resume.
-                record = records.Record(asdict(self._recipe), job.input_digest, records.digest(draft), result)
-                records.write_record(job.output, record)
-                drafts.publish(draft, job.output)
+                record = outputs.Record(asdict(self._recipe), job.input_digest, outputs.digest(draft), result)
+                outputs.write_record(job.output, record)
+                outputs.publish(draft, job.output)
                 self._curves = plot.worst(
                     [*self._curves, *(plot.PlottedCurve(result.input, **c) for c in curves)]
                 )
@@ -264,7 +261,7 @@ class _Batch:
         except (FileError, OSError) as error:
             self._settle(job.item, "failed", message=_describe(error))
         finally:
-            drafts.discard(draft)
+            outputs.discard(draft)
 
     def _settle(self, item: Item, status: str, message: str = "") -> None:
         self._results[item] = FileResult(

@@ -20,7 +20,7 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-from .task import Answer, Task, failure
+from .options import Answer, Task, failure
 
 # The answers that have just come in, and how far the running tasks are, both by the task's index.
 Events = Generator[tuple[dict[int, Answer], dict[int, float]], None, None]

@@ -17,7 +17,7 @@ LEAST_SPEED_UP = 1.6  # with two jobs
 def keys_in(path: str) -> list[bytes]:
     import bpy
 
-    from keyspline.animation.keyframes import POINTS, Keyframes
+    from keyspline.animation.curves.keyframes import POINTS, Keyframes
     from keyspline.formats.scene.loading import all_curves
 
     bpy.ops.wm.open_mainfile(filepath=path, use_scripts=False)

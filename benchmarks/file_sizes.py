@@ -17,7 +17,7 @@ from pathlib import Path
 import numpy as np
 
 from keyspline import batch
-from keyspline.core.settings import SimplifySettings
+from keyspline.core.base.settings import SimplifySettings
 from support.game_files import rewrite
 from support.gltf_player import Player, largest_move
 

@@ -12,8 +12,8 @@ import bpy
 import numpy as np
 from common import add_takes_argument, load, print_table, registered_with, timed
 
-from keyspline.animation.last_check import LastCheck
-from keyspline.core.progress import finish
+from keyspline.animation.check.last_check import LastCheck
+from keyspline.core.base.progress import finish
 from support import scenes
 
 OPERATORS = ("simplify", "make_editable", "clean")

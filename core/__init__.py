@@ -2,15 +2,14 @@
 
 from typing import TYPE_CHECKING
 
-from .checks import InputError
-from .keys import BezierKeys
-from .lazy import lazy_names
+from .base.checks import InputError
+from .base.keys import BezierKeys
+from .base.lazy import lazy_names
 
 if TYPE_CHECKING:
     from .reduction.simplify import simplify
-    from .splines.bspline import OscillationWarning, fit_bspline
+    from .splines.bspline import OscillationWarning, fit_bspline, fit_quaternions
     from .splines.natural import natural_spline
-    from .splines.quaternions import fit_quaternions
     from .splines.smoothing import smoothing_spline
 
 __all__ = [
@@ -28,9 +27,8 @@ __getattr__ = lazy_names(
     __name__,
     {
         ".reduction.simplify": ("simplify",),
-        ".splines.bspline": ("fit_bspline", "OscillationWarning"),
+        ".splines.bspline": ("fit_bspline", "fit_quaternions", "OscillationWarning"),
         ".splines.natural": ("natural_spline",),
-        ".splines.quaternions": ("fit_quaternions",),
         ".splines.smoothing": ("smoothing_spline",),
     },
 )

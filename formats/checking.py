@@ -1,23 +1,26 @@
-"""How far a clip's new keys move its joints and its real vertices."""
+"""Compare a clip's new keys with its old ones: at its joints, at its real vertices, and curve by curve."""
+
+from typing import Any
 
 import numpy as np
 
-from ..core.blocks import in_blocks, spread_samples
+from ..core.base.arrays import in_blocks, spread_samples
+from ..core.base.report import DISTANCE, Error, summarise
+from ..core.base.settings import Settings
+from ..core.base.take import LOCATION, ChannelPath, Edit, Take, is_euler
 from ..core.metrics.base import Metric
 from ..core.metrics.indirect import MorphMetric
-from ..core.metrics.units import DISTANCE
-from ..core.metrics.world import DISTANCE_PER_SIZE
-from ..core.preprocess.reference import PreparedTake
-from ..core.report import Error
-from ..core.settings import Settings
-from ..core.skeleton.affine import ORIGIN, axis_lengths
-from ..core.skeleton.rig import Morphs
-from ..core.statistics import summarise
-from ..core.take import ChannelPath, Take
+from ..core.rig.affine import ORIGIN, axis_lengths
+from ..core.rig.model import Morphs
+from ..core.rig.points import DISTANCE_PER_SIZE
+from ..core.signal.reference import PreparedTake
 from .clips import FileClip
 
 # Where nodes move too, morph targets get this share of the distance. Their errors seldom peak together.
 MORPH_SHARE = 0.4
+MOST_CURVES = 4
+# Empirical, in local units: the smallest range that a change in location is compared with.
+LEAST_LOCATION_RANGE = 0.01
 
 
 def world_error(clip: FileClip, prepared: PreparedTake) -> Error:
@@ -65,3 +68,37 @@ def morph_metrics(
     size = max((morphs.size for morphs in found), default=0)
     distance = world or getattr(settings, "max_distance", 0) or DISTANCE_PER_SIZE * size
     return [MorphMetric(take, morphs, distance * (MORPH_SHARE if world else 1)) for morphs in found], distance
+
+
+def changed_curves(clip: FileClip, edits: list[Edit]) -> list[dict[str, Any]]:
+    """The fields of a `plot.PlottedCurve` for each, except its file."""
+    take = clip.take
+    assert take is not None
+    after = clip.play(take.times, source=False)
+    ranges: dict[str, float] = {}
+    for prop in take.properties:
+        least = LEAST_LOCATION_RANGE if prop.kind == LOCATION else 1.0
+        ranges[prop.kind] = max(ranges.get(prop.kind, least), np.ptp(take.values[prop.keyed], axis=1).max())
+
+    def change(edit: Edit) -> float:
+        return float(
+            np.abs(after[edit.row] - take.values[edit.row]).max() / ranges[take.property_of[edit.row].kind]
+        )
+
+    curves = []
+    for edit in filter(change, sorted(edits, key=change, reverse=True)[:MOST_CURVES]):
+        prop = take.property_of[edit.row]
+        factor, unit = (np.degrees(1), "degrees") if is_euler(prop.kind) else (1, "")
+        path = f"{prop.place.path}[{prop.rows.tolist().index(edit.row)}]"
+        curves.append(
+            {
+                "name": " / ".join([clip.name, prop.place.bone or prop.place.owner, path]),
+                "unit": "local units" if prop.kind == LOCATION else unit,
+                "change": change(edit),
+                "frames": take.times.tolist(),
+                "before": (take.values[edit.row] * factor).tolist(),
+                "after": (after[edit.row] * factor).tolist(),
+                "keys": edit.keys.times.tolist(),
+            }
+        )
+    return curves

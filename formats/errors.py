@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from ..core.limits import MOST_FRAMES, MOST_SAMPLES
+from ..core.base.checks import MOST_FRAMES, MOST_SAMPLES
 
 # Beyond this, the solver's squared errors would leave the range of float32.
 LARGEST_VALUE = 1e10

@@ -5,20 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from ..core.checks import CannotRun
-from ..core.metrics.units import DISTANCE
+from ..core.base.checks import CannotRun
+from ..core.base.progress import Work, within
+from ..core.base.report import DISTANCE, Error, Notes, Report, combine_contacts, combine_errors
+from ..core.base.settings import Settings, SimplifySettings
+from ..core.base.take import ChannelPath, Edit
+from ..core.jobs.pipeline import Measurement, Pipeline
+from ..core.jobs.simplify import KeyCounts
 from ..core.metrics.world import WorldMetric
-from ..core.pipeline import Measurement, Pipeline
-from ..core.progress import Work, within
-from ..core.report import Error, Notes, Report
-from ..core.settings import Settings, SimplifySettings
-from ..core.solver.budget import KeyCounts
-from ..core.statistics import combine_contacts, combine_errors
-from ..core.take import ChannelPath, Edit
-from .checking import morph_metrics, world_error
+from .checking import changed_curves, morph_metrics, world_error
 from .clips import FileClip, Request
 from .errors import FileError
-from .plotting import changed_curves
 
 NO_ANIMATION = "There is no animation, so the file was only converted"
 # The first fit gets this share of each bound. The rest is for what it does not see: the vertices between the

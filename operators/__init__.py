@@ -5,7 +5,7 @@ from typing import Any
 import bpy
 from bpy.app import handlers
 
-from ..animation import recall
+from ..animation.run import recall
 from . import automatic, export, fitting, jump, loading, originals, presets, results, slider, stored
 from .modal import close_live_run
 

@@ -5,7 +5,7 @@ from typing import Any
 
 from bpy.types import Context
 
-from ..animation.scope import selected_objects
+from ..animation.curves.scope import selected_objects
 from .loading import load_in_background
 
 # Until the solver is loaded, the distance is about this share of the objects' dimensions.
@@ -20,7 +20,7 @@ def distance(context: Context) -> float:
     if (label := _label(objects)) not in _distances:
         if not load_in_background():
             return ROUGH_SHARE * (max((max(obj.dimensions) for obj in objects), default=0) or 1.0)
-        from ..animation.sizes import estimated_distance
+        from ..animation.rig.skins import estimated_distance
 
         _distances[label] = estimated_distance(objects)
     return _distances[label]

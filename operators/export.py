@@ -13,10 +13,10 @@ from bpy.types import Context, Event, Operator
 from bpy_extras.io_utils import ExportHelper
 
 from .. import batch
-from ..animation.versions import is_selected
-from ..core.checks import CannotRun, InputError
-from ..core.presets import checked_scale
-from ..core.settings import SimplifySettings
+from ..animation.curves.versions import is_selected
+from ..core.base.checks import CannotRun, InputError
+from ..core.base.presets import checked_scale
+from ..core.base.settings import SimplifySettings
 from . import layouts, wording
 from .modal import close_live_run
 from .properties import settings_from, values_from, with_properties
@@ -57,7 +57,7 @@ class ExportOperator(Operator, ExportHelper):  # type: ignore[misc]
         return {"FINISHED"}
 
     def _export(self, context: Context) -> "batch.FileResult":
-        from ..batch.drafts import writing
+        from ..batch.outputs import writing
 
         chosen: Any = self.properties
         if not Path(chosen.filepath).name:

@@ -7,11 +7,11 @@ import bpy
 from bpy.props import BoolProperty, EnumProperty, StringProperty
 from bpy.types import Context, Event, Operator
 
-from ..animation.ghosts import Address, address_of
-from ..animation.versions import channels_in, select
-from ..core.take import ChannelPath
+from ..animation.curves.versions import channels_in, select
+from ..animation.run.recall import Address, address_of
+from ..core.base.take import ChannelPath
 from . import results, wording
-from .refusals import allowed
+from .modal import allowed
 
 # Scripts choose by these. The report's buttons pass a label, so a new quantity needs no entry here.
 KINDS = ("DISTANCE", "ANGLE", "VALUE", "PERCENT")

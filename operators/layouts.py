@@ -8,7 +8,7 @@ from typing import Any
 import bpy
 from bpy.types import UILayout
 
-from .limits import real
+from .properties import real
 
 INPUT = ["scope", "source"]
 

@@ -7,15 +7,15 @@ from importlib.util import resolve_name
 
 import bpy
 
-from ..core.checks import CannotRun
-from ..core.progress import Work, finish
+from ..core.base.checks import CannotRun
+from ..core.base.progress import Work, finish
 
 NO_SCIPY = (
     "KeySpline needs SciPy, which could not be loaded ({error}). Install the KeySpline zip that is made "
     "for this system with Preferences > Get Extensions > Install from Disk, then restart Blender"
 )
 SCIPY = [f"scipy.{name}" for name in ("linalg", "sparse", "special", "spatial", "optimize", "interpolate")]
-SOLVER = [resolve_name(name, __package__) for name in ("..core.pipeline", "..animation.session")]
+SOLVER = [resolve_name(name, __package__) for name in ("..core.jobs.pipeline", "..animation.run.session")]
 
 _loading: list[Work[None]] = []
 

@@ -5,13 +5,13 @@ from typing import Any
 from bpy.props import EnumProperty
 from bpy.types import Action, Context, Operator
 
-from ..animation import originals, recall
-from ..animation.scope import actions_with_originals
-from ..animation.transaction import Transaction
-from ..core.checks import CannotRun
+from ..animation.curves import originals
+from ..animation.curves.scope import actions_with_originals
+from ..animation.curves.transaction import Transaction
+from ..animation.run import recall
+from ..core.base.checks import CannotRun
 from . import results
-from .modal import redraw_editors
-from .refusals import allowed, why_no_original
+from .modal import allowed, redraw_editors, why_no_original
 
 
 class OriginalsOperator(Operator):

@@ -1,16 +1,60 @@
 """Apply, save and remove presets of the sidebar's Simplify settings."""
 
+import re
+from pathlib import Path
 from typing import Any
 
+import bpy
 from bpy.props import StringProperty
 from bpy.types import Context, Event, Operator
 
-from ..core.checks import CannotRun, InputError
-from ..core.settings import SimplifySettings
-from . import preset_files
+from ..core.base.checks import CannotRun, InputError
+from ..core.base.presets import BUILT_IN, DEFAULTS, USER_FOLDER, preset_text, read_preset
+from ..core.base.settings import SimplifySettings
 from .modal import redraw_editors
 from .properties import values_from
 from .stored import store, stored_in
+
+LONGEST_NAME = 60
+
+
+def user_folder() -> Path:
+    return Path(bpy.utils.user_resource("SCRIPTS"), *USER_FOLDER)
+
+
+def user_presets() -> list[str]:
+    names = (path.stem for path in user_folder().glob("*.json"))
+    return sorted((name for name in names if name not in BUILT_IN), key=str.casefold)
+
+
+def load(name: str) -> dict[str, Any]:
+    """A value for every setting that presets cover."""
+    if name in BUILT_IN:
+        return DEFAULTS | BUILT_IN[name][1]
+    return read_preset(_existing(name))
+
+
+def save(name: str, values: dict[str, Any]) -> None:
+    if name in BUILT_IN:
+        raise CannotRun(f'"{name}" comes with KeySpline; choose another name')
+    if not name or name[0] == "." or len(name) > LONGEST_NAME or re.search(r'[\\/:*?"<>|\x00-\x1f]', name):
+        raise CannotRun(
+            f"A preset needs a name of 1 to {LONGEST_NAME} letters, "
+            'without a leading dot or any of \\ / : * ? " < > |'
+        )
+    text = preset_text(values)
+    user_folder().mkdir(parents=True, exist_ok=True)
+    (user_folder() / f"{name}.json").write_text(text, encoding="utf-8")
+
+
+def remove(name: str) -> None:
+    _existing(name).unlink()
+
+
+def _existing(name: str) -> Path:
+    if name not in user_presets():
+        raise CannotRun(f'You have no preset called "{name}"')
+    return user_folder() / f"{name}.json"
 
 
 class PresetOperator(Operator):
@@ -42,10 +86,10 @@ class KEYSPLINE_OT_apply_preset(PresetOperator):
 
     @classmethod
     def description(cls, context: Context, properties: Any) -> str:
-        return preset_files.BUILT_IN.get(properties.name, (cls.__doc__ or "",))[0]
+        return BUILT_IN.get(properties.name, (cls.__doc__ or "",))[0]
 
     def apply(self, context: Context) -> None:
-        store(context.scene, "simplify", preset_files.load(self.properties.name))
+        store(context.scene, "simplify", load(self.properties.name))
 
 
 class KEYSPLINE_OT_save_preset(PresetOperator):
@@ -60,7 +104,7 @@ class KEYSPLINE_OT_save_preset(PresetOperator):
 
     def apply(self, context: Context) -> None:
         values = values_from(stored_in(context.scene).simplify, SimplifySettings)
-        preset_files.save(self.properties.name.strip(), values)
+        save(self.properties.name.strip(), values)
 
 
 class KEYSPLINE_OT_remove_preset(PresetOperator):
@@ -74,4 +118,4 @@ class KEYSPLINE_OT_remove_preset(PresetOperator):
         return context.window_manager.invoke_confirm(self, event, title=title, confirm_text="Delete")
 
     def apply(self, context: Context) -> None:
-        preset_files.remove(self.properties.name)
+        remove(self.properties.name)

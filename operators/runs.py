@@ -6,11 +6,11 @@ from typing import Any
 
 from bpy.types import Context
 
-from ..animation.recall import ON_TOP, Recall
-from ..animation.review import review_of
-from ..animation.transaction import Transaction
-from ..core.progress import READING_SHARE, Work, within
-from ..core.settings import CleanSettings, InterpolateSettings, LoopSettings, Settings
+from ..animation.curves.transaction import Transaction
+from ..animation.run.recall import ON_TOP, Recall
+from ..animation.run.review import review_of
+from ..core.base.progress import READING_SHARE, Work, within
+from ..core.base.settings import CleanSettings, InterpolateSettings, LoopSettings, Settings
 from .loading import load_solver
 from .results import Result
 
@@ -123,8 +123,7 @@ class Run:
     def _read(self, context: Context) -> Work[None]:
         yield from load_solver()
         # Imported here, so that enabling the add-on does not load SciPy.
-        from ..animation.drafting import Drafting
-        from ..animation.session import open_job
+        from ..animation.run.session import Drafting, open_job
 
         in_view = {curve for curve in getattr(context, "visible_fcurves", None) or () if not curve.hide}
         if self._by_hand and self._starts_from_take():

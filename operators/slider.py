@@ -6,15 +6,14 @@ from typing import Any
 
 from bpy.types import Context, Event
 
-from ..core.presets import TOLERANCE_SCALE
-from ..core.settings import CleanSettings, EditableSettings, SimplifySettings, options_of
+from ..core.base.presets import TOLERANCE_SCALE
+from ..core.base.settings import CleanSettings, EditableSettings, SimplifySettings, options_of
 from . import wording
-from .amounts import Amount, Gauge
-from .base import FittingOperator
-from .fitting import CleaningOperator, EditableOperator, SimplifyingOperator
+from .fitting import CleaningOperator, EditableOperator, FittingOperator, SimplifyingOperator
 from .modal import LiveRun
 from .properties import with_properties
 from .runs import Run
+from .wording import Amount, Gauge
 
 PIXELS_PER_DOUBLING = 120
 PRECISION = 0.1  # of the speed, with Shift

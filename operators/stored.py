@@ -6,7 +6,7 @@ from typing import Any
 from bpy.props import BoolProperty, IntProperty, PointerProperty, StringProperty
 from bpy.types import PropertyGroup, Scene
 
-from ..core.settings import (
+from ..core.base.settings import (
     BSplineSettings,
     CleanSettings,
     EditableSettings,

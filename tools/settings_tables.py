@@ -5,7 +5,7 @@ import re
 from pathlib import Path
 from typing import Any
 
-from keyspline.core.settings import (
+from keyspline.core.base.settings import (
     BSplineSettings,
     CleanSettings,
     EditableSettings,

@@ -6,7 +6,7 @@ from typing import Any
 import bpy
 from bpy.types import Context, Menu, UILayout
 
-from ..operators import preset_files
+from ..operators import presets
 from ..operators.stored import stored_in
 
 JOBS = (
@@ -64,8 +64,8 @@ class KEYSPLINE_MT_presets(Menu):
     bl_label = "Presets"
 
     def draw(self, context: Context) -> None:
-        layout, own = self.layout, preset_files.user_presets()
-        for names in filter(None, (list(preset_files.BUILT_IN), own)):
+        layout, own = self.layout, presets.user_presets()
+        for names in filter(None, (list(presets.BUILT_IN), own)):
             for name in names:
                 layout.operator(
                     "keyspline.apply_preset", text=PRESET_LABELS.get(name, name), translate=False
@@ -82,15 +82,15 @@ class KEYSPLINE_MT_remove_preset(Menu):
 
     def draw(self, context: Context) -> None:
         self.layout.operator_context = "INVOKE_DEFAULT"
-        for name in preset_files.user_presets():
+        for name in presets.user_presets():
             self.layout.operator("keyspline.remove_preset", text=name, translate=False).name = name
 
 
 def preset_in_use(context: Context) -> str:
     """The built-in preset that the scene's settings equal. Drawing reads no files, so not the user's own."""
     settings = stored_in(context.scene).simplify
-    for name in preset_files.BUILT_IN:
-        if all(_same(getattr(settings, key), value) for key, value in preset_files.load(name).items()):
+    for name in presets.BUILT_IN:
+        if all(_same(getattr(settings, key), value) for key, value in presets.load(name).items()):
             return PRESET_LABELS.get(name, name)
     return "Custom"
 

@@ -8,7 +8,7 @@ import gpu
 import numpy as np
 from bpy.types import Context
 
-from ..animation.review import Motion, active_action_of
+from ..animation.run.review import Motion, active_action_of
 from ..operators import results
 from ..operators.stored import stored_in
 from . import painting

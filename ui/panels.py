@@ -5,13 +5,12 @@ from typing import Any
 import bpy
 from bpy.types import Context, Panel, UILayout
 
-from ..animation.originals import shows_original
-from ..animation.scope import actions_with_originals
+from ..animation.curves.originals import shows_original
+from ..animation.curves.scope import actions_with_originals
 from ..operators import layouts, results
 from ..operators.loading import load_in_background
 from ..operators.modal import LiveRun
-from ..operators.report_layout import draw_paragraph, draw_report
-from ..operators.results import Result
+from ..operators.results import Result, draw_paragraph, draw_report
 from ..operators.stored import FORMAT_VERSION, stored_in
 from .menus import preset_in_use
 

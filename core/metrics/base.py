@@ -7,20 +7,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..blocks import in_blocks
-from ..take import ChannelPath, Take
-from .units import Quantity
+from ..base.arrays import in_blocks
+from ..base.report import Contacts, Quantity
+from ..base.take import ChannelPath, Take
 
 # Reports import this module, and enabling the add-on must not load SciPy.
 if TYPE_CHECKING:
     from .jacobians import Jacobian
-
-
-@dataclass(frozen=True)
-class Contacts:
-    slide_before: float  # the furthest that a planted point gets from where its contact began
-    slide_after: float
-    drift: float  # the furthest that a planted point is from where it was
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,16 +5,16 @@ from functools import cached_property
 
 import numpy as np
 
-from ..blocks import in_blocks
-from ..skeleton.affine import ORIGIN
-from ..skeleton.playback import Playback
-from ..skeleton.rig import Morphs
-from ..take import Take
+from ..base.arrays import in_blocks
+from ..base.report import DISTANCE, PERCENT
+from ..base.take import Take
+from ..rig.affine import ORIGIN
+from ..rig.model import Morphs
+from ..rig.playback import Playback
+from ..rig.points import DISTANCE_PER_SIZE
 from .base import Metric
-from .curve import FLOAT_NOISE
 from .jacobians import Jacobian, LocalJacobian
-from .units import DISTANCE, PERCENT
-from .world import DISTANCE_PER_SIZE
+from .local import FLOAT_NOISE
 
 # Many curves seldom err most at once, so each gets at least this share when fitted alone. Empirical.
 LEAST_SHARE, LARGEST_SHARE = 0.5, 0.9

@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse import csr_array
 
-from ..take import ABSENT
+from ..base.take import ABSENT
 
 
 @dataclass(frozen=True)

@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from ..blocks import in_blocks
-from ..skeleton import affine
-from ..skeleton.camera import F_STOP, FOCUS, SCALE, Camera
-from ..skeleton.nodes import NO_NODE
-from ..skeleton.playback import Playback
-from ..take import Take
+from ..base.arrays import in_blocks
+from ..base.report import PIXELS
+from ..base.take import Take
+from ..rig import affine
+from ..rig.model import F_STOP, FOCUS, SCALE, Camera
+from ..rig.nodes import NO_NODE
+from ..rig.playback import Playback
 from .base import Metric, lengths
 from .jacobians import Jacobian, LocalJacobian
-from .units import PIXELS
 
 # Points along each side of the picture: for the residuals, and for the errors.
 STEERING_GRID, MEASURING_GRID = 3, 7

@@ -4,17 +4,24 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..settings import SimplifySettings
-from ..skeleton.playback import Playback
-from ..skeleton.rig import Rig
-from ..skeleton.size import usual_travel
-from ..take import LOCATION, SCALE, Property, Take
+from ..base.settings import SimplifySettings
+from ..base.take import LOCATION, SCALE, Property, Take
+from ..rig.model import Rig
+from ..rig.playback import Playback
+from ..rig.points import DISTANCE_PER_SIZE, usual_travel
 from .base import Metric
-from .curve import FLOAT_NOISE, PercentMetric, ValueMetric
 from .indirect import DrivenMetric, MorphMetric
+from .local import (
+    FLOAT_NOISE,
+    AngleMetric,
+    DistanceMetric,
+    PercentMetric,
+    RigAngleMetric,
+    ValueMetric,
+    VectorMetric,
+)
 from .screen import ScreenMetric, seen_settings
-from .transform import AngleMetric, DistanceMetric, RigAngleMetric, VectorMetric
-from .world import DISTANCE_PER_SIZE, WorldMetric
+from .world import WorldMetric
 
 # A scale that varies by less than this holds only the rounding of a bake.
 LEAST_SCALING = 1e-4

@@ -6,23 +6,18 @@ from functools import cached_property
 
 import numpy as np
 
-from ..blocks import in_blocks, spread_samples
-from ..preprocess.contacts import find_contacts, largest_slide
-from ..skeleton.affine import ORIGIN, axis_lengths
-from ..skeleton.nodes import Node
-from ..skeleton.playback import Playback, SampleCache
-from ..skeleton.points import CLUSTER, Points, distances
-from ..skeleton.rig import Rig
-from ..skeleton.size import rig_size
-from ..skeleton.skin import extreme_vertices
-from ..take import ABSENT, Take
-from .base import Assessment, Contacts, Metric, lengths
+from ..base.arrays import in_blocks, spread_samples
+from ..base.report import DISTANCE, Contacts
+from ..base.take import ABSENT, Take
+from ..rig.affine import ORIGIN, axis_lengths
+from ..rig.contacts import find_contacts, largest_slide
+from ..rig.model import Rig, extreme_vertices
+from ..rig.nodes import Node
+from ..rig.playback import Playback, SampleCache
+from ..rig.points import CLUSTER, DISTANCE_PER_SIZE, SKIN_PER_SIZE, Points, distances, rig_size
+from .base import Assessment, Metric, lengths
 from .jacobians import Jacobian, SkeletonJacobian
-from .units import DISTANCE
 
-# With no settings, a human of 1.8 m gets 3 mm, and skin 3 cm from the bone.
-DISTANCE_PER_SIZE = 1 / 600
-SKIN_PER_SIZE = 1 / 60
 # Errors along a limb partly cancel, so a curve that is fitted alone gets this much of the whole bound.
 # Empirical, on CMU takes. Where only a few curves move each point, n of them get 1 / sqrt(n) each.
 LIMB_SHARE, LARGEST_SHARE = 0.35, 0.8

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 from scipy.linalg import solveh_banded
 
-from ..progress import Work
+from ..base.progress import Work
 from .band import PackedBand
 from .segments import END_SLOPE, END_VALUE, START_SLOPE, START_VALUE, Segments, ranges
 

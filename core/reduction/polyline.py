@@ -7,13 +7,13 @@ import numpy as np
 from scipy.linalg import solveh_banded
 from scipy.ndimage import binary_dilation
 
-from ..keys import LinearKeys
-from ..masks import stretches
-from ..progress import Work
+from ..base.arrays import stretches
+from ..base.keys import LinearKeys
+from ..base.progress import Work
 from .band import Band
-from .fit import Fit
 from .reducer import still_fit
 from .segments import END_VALUE, START_VALUE, Segments
+from .spans import Fit
 from .track import Track
 
 # A fitted line is half as far from a parabola as its chord is, so key times are chosen by chords in a band

@@ -10,11 +10,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..progress import Work
+from ..base.progress import Work
 from .band import PackedBand
 from .chains import Chains, fit_chains
-from .efforts import Breadth
 from .segments import END_SLOPE, END_VALUE, START_SLOPE, START_VALUE, Segments, join_segments
+from .track import Breadth
 
 # These constants are empirical. They trade key count against search time and evenly spaced keys.
 # As a fallback, the leading path also tries a piece of this share of the reach, without refitting.

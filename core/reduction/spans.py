@@ -1,15 +1,20 @@
-"""Cut tracks into spans at the samples that must be keys. Spans are fitted independently."""
+"""Cut tracks into spans at the samples that must be keys, and hold the pieces that are fitted to them."""
+
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..masks import padded
+from ..base.arrays import padded
+from .automatic import with_c2_slopes
 from .features import Features
-from .segments import Segments
-from .stack import TrackStack, end_to_end
+from .segments import END_VALUE, START_VALUE, Segments, evaluate
+from .track import Style, Track, TrackStack, end_to_end
 
 # Bounds the solver's memory: a span with more values is split evenly, unless it has at most NEVER_CUT
 # steps. Empirical: each split forces a key.
 MOST_VALUES_IN_A_SPAN, NEVER_CUT = 1 << 16, 256
+# Pieces of a C2 spline refitted on each side of a violation: a C2 join fixes three control points.
+C2_MARGIN = 3
 
 
 def cut_into_spans(stack: TrackStack, features: Features, handles: str) -> Segments:
@@ -73,3 +78,49 @@ def windows_around(
     np.copyto(start[0], np.nan, where=unaligned[first - 1, None] & ~opens)
     np.copyto(finish[1], np.nan, where=unaligned[(last + 1) % len(pieces), None] & ~closes)
     return Segments(pieces.first[first], pieces.last[last], np.concatenate([start, finish]))
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    track: Track
+    held: np.ndarray | None  # (dimensions, steps): its holds; None for a constant track, with one flat piece
+    spans: Segments
+    pieces: Segments
+    has_step_slopes: bool = False  # the slopes of its one-sample pieces are final
+
+    @property
+    def is_still(self) -> bool:
+        return self.held is None
+
+    def __len__(self) -> int:
+        return 1 if self.is_still else len(self.pieces) + 1
+
+    def __call__(self, times: np.ndarray) -> np.ndarray:
+        return evaluate(self.pieces, self.track.times, times)
+
+    def spans_around(self, violated: np.ndarray, style: Style) -> Segments:
+        """The windows to refit, given a mask of the samples that violate the band."""
+        failing = self.pieces.holding(violated)
+        if style.handles == "AUTO":
+            return windows_around(failing, self.spans, self.pieces, np.zeros_like(failing), C2_MARGIN)
+        return windows_around(
+            failing, self.spans, self.pieces, self.pieces.are_steps | (style.handles == "FREE")
+        )
+
+    def with_corners(self, keys: np.ndarray) -> "Fit":
+        """With its spans split at these keys, at the source's values. The pieces there still need a refit."""
+        values = self.track.values[:, keys].T
+        return replace(self, spans=self.spans.split(keys, values, np.full(values.shape, np.nan)))
+
+    def with_unit_keys(self, style: Style) -> "Fit":
+        """Normalise quaternion keys. Scaling value and slope together hardly changes the rotation."""
+        if not self.track.unit_groups or self.is_still:
+            return self
+        ends = self.pieces.ends.copy()
+        for group in map(list, self.track.unit_groups):
+            lengths = np.linalg.norm(ends[START_VALUE : END_VALUE + 1][..., group], axis=2, keepdims=True)
+            ends[..., group] /= np.repeat(lengths, 2, axis=0)
+        pieces = replace(self.pieces, ends=ends)
+        if style.handles == "AUTO":
+            pieces = with_c2_slopes(self.track.times, self.spans, pieces)
+        return replace(self, pieces=pieces)

@@ -1,10 +1,62 @@
-"""What the reducer is given: dense samples, and what its keys must respect."""
+"""What the reducer is given: dense tracks, what their keys must respect, and how hard to search."""
 
+from collections import defaultdict
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, field
+from itertools import pairwise
 
 import numpy as np
 
-from .efforts import Effort
+from .band import Band
+from .segments import Segments
+
+# Empirical: small enough for a stack to stay in the processor's cache.
+STACK_VALUES = 1 << 16
+
+
+@dataclass(frozen=True)
+class Breadth:
+    """The width of the beam search."""
+
+    paths: int  # beam width: candidate key sequences kept for each span
+    next_keys: int  # tried for each path
+    open_pieces: int  # trailing pieces that are refitted with each new key
+    reweightings: int  # rounds from the least-squares fit toward the minimax one
+    # Next keys are tried between these shares of the reach. A cubic that joins its neighbours covers less.
+    nearest: float = 0.5
+    furthest: float = 0.9
+
+
+@dataclass(frozen=True)
+class Effort:
+    breadth: Breadth
+    # The search takes one step per key of its longest span. Splitting spans after this many unconstrained
+    # cubics gives fewer, wider steps, at a cost of about one key per split.
+    cubics_per_span: int
+    prunings: int = 6  # rounds, for automatic handles
+
+    def suited_to(self, values: int, reach: np.ndarray, free_handles: bool) -> "Effort":
+        """Narrow FAST for large inputs. On small ones a step's fixed cost dominates, so breadth is free."""
+        if self is not FAST or values < BULK_VALUES:
+            return self
+        return BULK_LONG if free_handles or np.mean(LONG_PIECE / reach) < 1 else BULK
+
+
+# All the numbers below are empirical. docs/benchmarks.md measures BEST and FAST on CMU takes and generated
+# curves.
+BEST = Effort(
+    Breadth(paths=4, next_keys=8, open_pieces=3, reweightings=5, nearest=0.35, furthest=1), 128, prunings=30
+)
+FAST = Effort(Breadth(paths=3, next_keys=6, open_pieces=2, reweightings=2, nearest=0.4), 32)
+BY_NAME = {"FAST": FAST, "BEST": BEST}
+
+# FAST for BULK_VALUES or more at once.
+BULK = Effort(Breadth(paths=2, next_keys=2, open_pieces=2, reweightings=0, nearest=0.7, furthest=0.82), 16)
+# Reweighting saves most on long pieces: with free handles, or where a cubic covers LONG_PIECE samples.
+BULK_LONG = Effort(Breadth(paths=2, next_keys=4, open_pieces=2, reweightings=1), 24)
+BULK_VALUES, LONG_PIECE = 8000, 32
+# For the keys that a joint solve starts from, and will change anyway.
+STARTING = {FAST: Effort(BULK.breadth, 6), BEST: FAST}
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,3 +80,70 @@ class Track:
 class Style:
     handles: str
     effort: Effort
+
+
+@dataclass(frozen=True, eq=False)
+class TrackStack:
+    """Arrays are (dimensions, tracks, samples). Segments index the tracks as if they were concatenated."""
+
+    numbers: list[int]  # the index of each of its tracks in the caller's list
+    tracks: list[Track]
+    values: np.ndarray
+    band: Band
+
+    @classmethod
+    def of(cls, numbers: list[int], tracks: list[Track], bands: list[Band]) -> "TrackStack":
+        def stacked(arrays: list[np.ndarray]) -> np.ndarray:
+            joined = arrays[0][:, None] if len(arrays) == 1 else np.stack(arrays, axis=1)
+            return np.ascontiguousarray(joined, np.float64)
+
+        chosen = [tracks[number] for number in numbers]
+        low, high = zip(*((bands[number].low, bands[number].high) for number in numbers), strict=True)
+        values = stacked([track.values for track in chosen])
+        return cls(numbers, chosen, values, Band(stacked([*low]), stacked([*high])))
+
+    @property
+    def times(self) -> np.ndarray:
+        return self.tracks[0].times
+
+    @property
+    def smooth_at(self) -> np.ndarray | None:
+        masks = [track.smooth_at for track in self.tracks]
+        return None if masks[0] is None else np.array(masks)
+
+    def __getitem__(self, which: np.ndarray) -> "TrackStack":
+        """Some of the tracks, by index."""
+        return TrackStack(
+            [self.numbers[index] for index in which],
+            [self.tracks[index] for index in which],
+            self.values.take(which, axis=1),
+            Band(self.band.low.take(which, axis=1), self.band.high.take(which, axis=1)),
+        )
+
+    def split(self, segments: Segments) -> list[Segments]:
+        """The segments of each track, with sample indices relative to that track."""
+        count = len(self.times)
+        bounds = segments.first.searchsorted(count * np.arange(len(self.tracks) + 1)).tolist()
+        local = Segments(segments.first % count, segments.last % count, segments.ends)
+        return [local[start:stop] for start, stop in pairwise(bounds)]
+
+
+def end_to_end(array: np.ndarray) -> np.ndarray:
+    """A stack's array as (dimensions, tracks * samples)."""
+    return array.reshape(len(array), -1)
+
+
+def stack_up(numbers: Iterable[int], tracks: list[Track], bands: list[Band]) -> list[TrackStack]:
+    """Group the tracks with these indices into stacks of equal times and dimensions."""
+    alike: dict[Hashable, list[int]] = defaultdict(list)
+    for number in numbers:
+        track = tracks[number]
+        alike[track.times.tobytes(), len(track.values), track.smooth_at is None].append(number)
+    stacks = []
+    for group in alike.values():
+        height = max(1, STACK_VALUES // tracks[group[0]].values.size)
+        stacks += [
+            TrackStack.of(group[start : start + height], tracks, bands)
+            for start in range(0, len(group), height)
+        ]
+    return stacks

@@ -4,18 +4,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..blocks import batches
-from ..keys import BezierKeys
-from ..preprocess.groups import ChannelGroup
-from ..preprocess.reference import PreparedTake, ends_negated
+from ..base.arrays import batches
+from ..base.keys import BezierKeys
+from ..base.settings import SimplifySettings
+from ..base.take import OTHER, ChannelGroup, ChannelPath, Property, is_euler
 from ..reduction.band import Band
 from ..reduction.features import find_major_peaks
-from ..reduction.fit import Fit
-from ..reduction.handles import keys_of
 from ..reduction.polyline import ROUNDING_SHARE, linear_keys, through_samples
+from ..reduction.simplify import keys_of
+from ..reduction.spans import Fit
 from ..reduction.track import Track
-from ..settings import SimplifySettings
-from ..take import OTHER, ChannelPath, Property, is_euler
+from ..signal.reference import PreparedTake, ends_negated
 
 # Blender evaluates in float32. Its result is off by up to this many last places of the value,
 VALUE_PLACES = 6

@@ -6,11 +6,11 @@ from itertools import pairwise
 
 import numpy as np
 
-from ..progress import Work, within
+from ..base.progress import Work, within
+from ..base.take import ABSENT, Take
 from ..reduction.band import second_differences
-from ..reduction.fit import Fit
 from ..reduction.segments import END_SLOPE, END_VALUE, START_SLOPE, START_VALUE, Segments
-from ..take import ABSENT, Take
+from ..reduction.spans import Fit
 from .group_fit import GroupFit
 from .joint_keys import SLOPE_IN, SLOPE_OUT, VALUE, Blocks, JointKeys
 from .joint_system import Priors

@@ -8,8 +8,8 @@ from functools import cached_property
 
 import numpy as np
 
+from ..base.take import ABSENT
 from ..reduction.segments import END_SLOPE, END_VALUE, START_SLOPE, START_VALUE, hermite_basis
-from ..take import ABSENT
 
 # The three numbers of a key.
 SLOPE_IN, VALUE, SLOPE_OUT = range(3)

@@ -6,14 +6,20 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.ndimage import maximum_filter1d
 
+from ..base.progress import Work, within
+from ..base.take import ABSENT
 from ..metrics.base import lengths
-from ..progress import Work, within
-from ..take import ABSENT
-from .adjacent_keys import keys_near, spare_adjacent_keys, without_keys
-from .insertion import QuadraticModel, Violations, choose_insertions
 from .joint_keys import VALUE, JointKeys
 from .joint_system import JointSystem, Priors, Term
-from .pops import Bound, find_pops
+from .key_changes import (
+    QuadraticModel,
+    Violations,
+    choose_insertions,
+    keys_near,
+    spare_adjacent_keys,
+    without_keys,
+)
+from .problem import Bound, find_pops
 
 # The numbers here are empirical, on CMU takes at 30 and 120 fps; key counts change little with any of them.
 # Each round multiplies a residual's weight by its error over AIM, clipped to these factors. Raising

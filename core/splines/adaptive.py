@@ -1,16 +1,40 @@
-"""Adaptive knots: place too many, prune the cheapest, and slide the rest to a minimum of the error.
+"""Adaptive knots: place too many, prune the cheapest, and slide the rest to a local minimum.
+
+The sliding is Levenberg-Marquardt on the knots, with the coefficients solved for each trial; see Jupp,
+"Approximation to Data by Splines with Free Knots", SIAM Journal on Numerical Analysis 15 (1978).
 
 The error has many local minima, and sliding cannot carry a knot from a calm stretch to a busy one.
 Adding and pruning can, so the two alternate.
 """
 
+from functools import cached_property
+from itertools import pairwise
 from math import ceil
 
 import numpy as np
+from numpy.typing import ArrayLike
+from scipy.linalg.lapack import dposv
+from scipy.optimize import isotonic_regression
 
-from .descent import descend, least_gaps, spaced
-from .trial import Trial
+from ..base.checks import InputError, finite_array
+from .least_squares import NormalEquations
 
+# A sample that misses a span by this share of its length lies on its edge, but for rounding.
+_EDGE_TOLERANCE = 1e-9
+# Empirical: knots this many basis widths apart barely interact, so one solve gives all their removal costs.
+_INDEPENDENT_WIDTHS = 4
+# These constants are empirical, and trade error against time; docs/splines.md measures the result.
+# Spans optimised together. The step is dense, so longer curves go window by window, in linear time.
+_WINDOW_SPANS = 48
+# Damping is the penalty, as a share of the error, for changing one span by its own length.
+_FIRST_DAMPING = 0.01
+_DAMPING_DOWN, _DAMPING_UP = 0.3, 6.0
+# A step that gains less than this share of the squared error ends the descent.
+_LEAST_IMPROVEMENT = 2e-3
+# Extra damping that holds a span at its least length while the other knots move.
+_LOCK_DAMPING = 1e6
+# A span within this share of its least length has reached it.
+_GAP_TOLERANCE = 1e-6
 # The search constants are empirical, and trade error against time; docs/splines.md measures the result.
 # Surplus knots of each round, as a share of those wanted: a wide search first, then smaller exchanges.
 _SURPLUSES = (1.0, 0.3, 0.15)
@@ -22,6 +46,226 @@ _SPLIT_SHARE, _PRUNE_SHARE = 0.5, 0.4
 _SEARCH_SAMPLES, _SEARCH_SAMPLES_PER_SPAN = 20_000, 32
 # An RMS error below this share of the data's extent is rounding, which no knot can improve.
 _EXACT = 1e-13
+
+
+def given_breaks(knots: ArrayLike, times: np.ndarray) -> np.ndarray:
+    """The caller's interior knots, checked, with both ends added."""
+    interior = finite_array("knots", knots)
+    if interior.ndim != 1:
+        raise InputError(f"knots must be a name or a list of interior knot times, not {knots!r}")
+    outside = (interior <= times[0]) | (interior >= times[-1])
+    if outside.any():
+        at = int(outside.argmax())
+        raise InputError(
+            f"knots must lie strictly between the first and last time, {times[0]} and {times[-1]}, "
+            f"but knots[{at}] is {interior[at]}"
+        )
+    stalled = interior[1:] <= interior[:-1]
+    if stalled.any():
+        at = int(stalled.argmax()) + 1
+        raise InputError(
+            f"knots must increase strictly, or a knot span is empty, but knots[{at}] = {interior[at]} "
+            f"follows {interior[at - 1]}"
+        )
+    return np.concatenate([times[:1], interior, times[-1:]])
+
+
+def require_occupied_spans(breaks: np.ndarray, times: np.ndarray) -> None:
+    """Raise if some span between two knots has no sample."""
+    slack = _EDGE_TOLERANCE * np.diff(breaks)
+    empty = np.searchsorted(times, breaks[:-1] - slack) == np.searchsorted(times, breaks[1:] + slack, "right")
+    if empty.any():
+        at = int(empty.argmax())
+        raise InputError(
+            f"empty knot span: no sample lies between the knots at {breaks[at]:.10g} and "
+            f"{breaks[at + 1]:.10g}; use fewer control_points, other knots, or knots='adaptive'"
+        )
+
+
+def spread(positions: np.ndarray, least_gaps: np.ndarray) -> np.ndarray:
+    """The nearest positions with the same ends that are at least `least_gaps` apart."""
+    if (np.diff(positions) >= least_gaps).all():
+        return positions
+    packed = np.concatenate([[0], np.cumsum(least_gaps)])
+    # With the gaps subtracted, the positions only have to be non-decreasing: isotonic regression.
+    slack = positions - packed
+    inner = isotonic_regression(slack[1:-1]).x.clip(slack[0], slack[-1])
+    return np.concatenate([positions[:1], inner + packed[1:-1], positions[-1:]])
+
+
+def snap(breaks: np.ndarray, snap_to: ArrayLike) -> np.ndarray:
+    """The interior breaks moved to distinct members of `snap_to`, as little as possible."""
+    allowed = np.unique(finite_array("snap_to", snap_to))
+    allowed = allowed[(allowed > breaks[0]) & (allowed < breaks[-1])]
+    if len(allowed) < len(breaks) - 2:
+        raise InputError(
+            f"too many control points for snap_to: they need {len(breaks) - 2} interior knots, but it has "
+            f"{len(allowed)} times between {breaks[0]} and {breaks[-1]}"
+        )
+    grid = np.concatenate([breaks[:1], allowed, breaks[-1:]])
+    positions = spread(np.interp(breaks, grid, np.arange(len(grid))), np.ones(len(breaks) - 1))
+    # Rounding the slack, and keeping it sorted, cannot merge two knots, even on a tie.
+    ranks = np.arange(len(breaks))
+    return grid[np.maximum.accumulate(np.floor(positions - ranks + 0.5).astype(int)) + ranks]
+
+
+class Trial:
+    """The open least-squares spline on `breaks`, for values of shape (n, dimensions)."""
+
+    def __init__(self, times: np.ndarray, values: np.ndarray, breaks: np.ndarray, degree: int) -> None:
+        self.times, self.values, self.breaks, self.degree = times, values, breaks, degree
+        self._equations = NormalEquations(times, breaks, degree)
+        self._coefficients = self._equations.fit(values)
+        self._residuals = values - self._equations.design.evaluate(self._coefficients)
+        self.squared_errors = np.einsum("sd,sd->s", self._residuals, self._residuals)
+        self.error = float(self.squared_errors.sum())
+
+    def with_breaks(self, breaks: np.ndarray) -> "Trial":
+        return Trial(self.times, self.values, breaks, self.degree)
+
+    def removal_costs(self) -> np.ndarray:
+        """How much the summed squared error grows without each interior knot."""
+        functions, weights, jumps = self._jumps
+        # Removing a knot is the linear constraint that its jump is zero.
+        weights_scale = np.abs(weights).max(axis=1, keepdims=True)
+        weights, jumps = weights / weights_scale, jumps / weights_scale
+        groups = np.arange(len(weights))[:, None] % (_INDEPENDENT_WIDTHS * (self.degree + 1))
+        constraints = np.zeros((len(self._coefficients), groups.max() + 1))
+        constraints[functions, groups] = weights
+        compliance = (self._equations.solve(constraints)[functions, groups] * weights).sum(axis=1)
+        return (jumps**2).sum(axis=1) / np.abs(compliance)
+
+    def gauss_newton(self) -> tuple[np.ndarray, np.ndarray]:
+        """The matrix and right-hand side of the Gauss-Newton step for the interior knots.
+
+        Moving a knot changes the spline by its jump times a B-spline with that knot doubled, plus
+        something that a refit absorbs. This is variable projection, with Kaufman's simplified Jacobian.
+        """
+        neighbours = np.delete(np.arange(self.degree + 1), (self.degree + 1) // 2) - (self.degree + 1) // 2
+        knots = self._equations.knots
+        centres = np.arange(1, len(self.breaks) - 1) + self.degree
+        doubled = knots[centres + np.sort(np.append(neighbours, [0, 0]))[:, None]]
+        scale = (knots[centres] - knots[centres + neighbours[:, None]]).prod(axis=0)
+        amplitudes = self._jumps[2] * (scale / (doubled[-1] - doubled[0]))[:, None]
+
+        shapes = _basis_elements(self.times, doubled)
+        overlap = self._equations.design.project(shapes)
+        unabsorbed = shapes.T @ shapes - overlap.T @ self._equations.solve(overlap)
+        rhs = (shapes.T @ self._residuals * amplitudes).sum(axis=1)
+        return unabsorbed * (amplitudes @ amplitudes.T), rhs
+
+    @cached_property
+    def _jumps(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For each interior knot: the basis functions that have it, their weights, and the weighted sum
+        of their coefficients, which is the spline's multiple of (knot - t)_+ ^ degree."""
+        knots, degree = self._equations.knots, self.degree
+        offsets = np.arange(degree + 2)
+        functions = np.arange(len(self.breaks) - 2)[:, None] + offsets
+        distances = self.breaks[1:-1, None, None] - knots[functions[:, :, None] + offsets]
+        distances[:, offsets, offsets[::-1]] = 1
+        weights = (knots[functions + degree + 1] - knots[functions]) / distances.prod(axis=2)
+        return functions, weights, np.einsum("kf,kfd->kd", weights, self._coefficients[functions])
+
+
+def _basis_elements(times: np.ndarray, knots: np.ndarray) -> np.ndarray:
+    """One B-spline per column of `knots` at all times, shape (n, columns), by the Cox-de Boor recurrence."""
+    first, last = np.searchsorted(times, knots[[0, -1]])
+    counts = last - first
+    columns = np.repeat(np.arange(len(counts)), counts)
+    rows = np.arange(len(columns)) + np.repeat(last - np.cumsum(counts), counts)
+    offsets = times[rows] - np.repeat(knots, counts, axis=1)
+    elements = ((offsets[:-1] >= 0) & (offsets[1:] < 0)).astype(float)
+    for level in range(1, len(knots) - 1):
+        widths = knots[level:] - knots[:-level]
+        elements *= np.repeat(1 / np.where(widths > 0, widths, np.inf), counts, axis=1)
+        elements = offsets[: -level - 1] * elements[:-1] - offsets[level + 1 :] * elements[1:]
+    dense = np.zeros((len(times), len(counts)))
+    dense[rows, columns] = elements[0]
+    return dense
+
+
+def least_gaps(spans: int, degree: int, sample_count: int) -> np.ndarray:
+    """The shortest that each span may be, in samples.
+
+    One sample per span determines a spline, except at the ends, where `degree - 1` more coefficients need
+    samples. Without them the curve swings wildly between samples. They go to the second span, so that an
+    outlier on the first or last sample still costs only one knot. The outer span then extrapolates the
+    second, which therefore gets `degree` samples if there are enough.
+    """
+    gaps = np.ones(spans)
+    if spans > 2:
+        gaps[[1, -2]] = min(degree, (sample_count - spans + 1) / 2)
+    return gaps
+
+
+def spaced(breaks: np.ndarray, times: np.ndarray, gaps: np.ndarray) -> np.ndarray:
+    """The nearest breaks that are at least `gaps` samples apart."""
+    ranks = np.arange(len(times), dtype=float)
+    return np.interp(spread(np.interp(breaks, times, ranks), gaps), ranks, times)
+
+
+def descend(trial: Trial, steps: int) -> Trial:
+    """A trial that is at least as good, after at most `steps` attempts to move each knot."""
+    spans, degree = len(trial.breaks) - 1, trial.degree
+    gaps = least_gaps(spans, degree, len(trial.times))
+    if spans <= _WINDOW_SPANS:
+        return _descend_window(trial, gaps, np.zeros(spans, dtype=bool), steps)
+    breaks = trial.breaks.copy()
+    # A window is fitted with free ends, so its outer spans are only context, and their knots stay fixed.
+    margin = degree + 1
+    # Neighbouring windows share a span, so that the knot between them moves too.
+    edges = np.linspace(0, spans, -(-spans // _WINDOW_SPANS) + 1).astype(int)
+    for start, stop in pairwise(edges):
+        first, last = max(start - margin, 0), min(stop + 1 + margin, spans)
+        # The window extends to the nearest samples outside it, so that it starts and ends on a sample.
+        low = np.searchsorted(trial.times, breaks[first], "right") - 1
+        inside = slice(low, np.searchsorted(trial.times, breaks[last]) + 1)
+        times = trial.times[inside]
+        local = np.concatenate([times[:1], breaks[first + 1 : last], times[-1:]])
+        indices = np.arange(first, last)
+        window = Trial(times, trial.values[inside], local, degree)
+        window = _descend_window(window, gaps[first:last], (indices < start) | (indices > stop), steps)
+        breaks[first + 1 : last] = window.breaks[1:-1]
+    moved = trial.with_breaks(spaced(breaks, trial.times, gaps))
+    return min(trial, moved, key=lambda candidate: candidate.error)
+
+
+def _descend_window(trial: Trial, gaps: np.ndarray, frozen: np.ndarray, steps: int) -> Trial:
+    times = trial.times
+    ranks = np.arange(len(times), dtype=float)
+    damping, model = _FIRST_DAMPING, None
+    for _ in range(steps):
+        if trial.error == 0:
+            break
+        matrix, rhs = model = model or trial.gauss_newton()
+        # Damping relative changes of span length lets clusters move as one and keeps knots from crossing.
+        penalties = damping * trial.error / np.diff(trial.breaks) ** 2 * np.where(frozen, _LOCK_DAMPING, 1)
+        step = _damped_step(matrix, rhs, penalties)
+        tight = np.diff(np.interp(trial.breaks, times, ranks)) < gaps * (1 + _GAP_TOLERANCE)
+        while (blocked := tight & (np.diff(step) < 0)).any():
+            penalties[blocked] *= _LOCK_DAMPING
+            tight &= ~blocked
+            step = _damped_step(matrix, rhs, penalties)
+        moved = trial.with_breaks(spaced(trial.breaks + step, times, gaps))
+        if not moved.error < trial.error:
+            damping *= _DAMPING_UP
+            continue
+        converged = moved.error > (1 - _LEAST_IMPROVEMENT) * trial.error
+        trial, damping, model = moved, damping * _DAMPING_DOWN, None
+        if converged:
+            break
+    return trial
+
+
+def _damped_step(matrix: np.ndarray, rhs: np.ndarray, penalties: np.ndarray) -> np.ndarray:
+    """How far each break moves, with a penalty on each span's change in length. Zero if singular."""
+    damped = matrix + np.diag(penalties[:-1] + penalties[1:])
+    damped.flat[len(rhs) :: len(rhs) + 1] -= penalties[1:-1]
+    _, solution, singular = dposv(damped, rhs, lower=True)
+    step = np.zeros(len(rhs) + 2)
+    if not singular and np.isfinite(solution).all():
+        step[1:-1] = solution
+    return step
 
 
 def adaptive_breaks(times: np.ndarray, values: np.ndarray, spans: int, degree: int) -> np.ndarray:

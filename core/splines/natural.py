@@ -14,11 +14,22 @@ from numpy.typing import ArrayLike
 from scipy.interpolate import PPoly
 from scipy.linalg import solveh_banded
 
-from ..checks import InputError, choice, finite_array, samples
-from .closure import require_closed
+from ..base.checks import InputError, choice, finite_array, samples
 
+# Ends that differ by this share of the largest value differ by rounding, as sin(0) and sin(2 pi) do.
+_CLOSURE_TOLERANCE = 1e-9
 # Values handled at a time. Empirical: the temporaries stay in cache, which keeps the time linear.
 _BLOCK_SIZE = 16384
+
+
+def require_closed(name: str, values: np.ndarray, purpose: str, sign: int = 1) -> None:
+    """Raise unless the last of `values` is `sign` times the first, up to rounding."""
+    gap = np.abs(values[-1] - sign * values[0]).max()
+    if gap > 0 and gap > _CLOSURE_TOLERANCE * max(values.max(), -values.min()):
+        raise InputError(
+            f"{name} do not close: {purpose} needs the last sample to repeat the first, "
+            f"but {name}[0] is {values[0]} and {name}[-1] is {values[-1]}"
+        )
 
 
 def natural_spline(

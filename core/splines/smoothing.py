@@ -4,11 +4,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.interpolate import BSpline, make_interp_spline
 
-from ..checks import InputError, finite_array, samples
-from ..preprocess.differences import in_steps
-from ..preprocess.glitches import LONGEST_GLITCH, SHORTEST_CURVE, bridged, score_glitches
-from ..preprocess.noise import estimate_noise
-from ..preprocess.whittaker import smooth
+from ..base.arrays import in_steps
+from ..base.checks import InputError, finite_array, samples
+from ..signal.glitches import LONGEST_GLITCH, SHORTEST_CURVE, bridged, score_glitches
+from ..signal.smoothing import estimate_noise, smooth
 
 # A penalty on the third derivative does not pull the acceleration towards zero, as one on the second does.
 _ORDER = 3

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from ...core.rotations import from_scipy, to_quaternions, to_scipy
+from ...core.base.rotations import from_scipy, to_quaternions, to_scipy
 from .curves import FbxKeys
 from .objects import FbxObject, FbxObjects
 from .tree import Record

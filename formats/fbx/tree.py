@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ...core.limits import MOST_SAMPLES
+from ...core.base.checks import MOST_SAMPLES
 from ..errors import FileError, check_start
 
 MAGIC = b"Kaydara FBX Binary  \0\x1a\0"

@@ -4,18 +4,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...core.keys import BezierKeys, LinearKeys, flat_keys
-from ...core.patterns import matches
-from ...core.preprocess.groups import spaced_out
-from ...core.settings import SimplifySettings
-from ...core.take import Curve, Edit, KeyFormat, KeyRange, Property, Take
-from ..clips import ClipFacts, FileClip, Request, rig_of, rounding_noise
+from ...core.base.keys import BezierKeys, LinearKeys, flat_keys
+from ...core.base.patterns import matches
+from ...core.base.settings import SimplifySettings
+from ...core.base.take import Curve, Edit, KeyFormat, KeyRange, Property, Take, spaced_out
+from ..clips import ClipFacts, FileClip, Request, constant, rig_of, rounding_noise
 from ..errors import LARGEST_VALUE, FileError, check_size
-from ..hierarchy import constant
 from .document import Entry
-from .samplers import CUBIC, LINEAR, ROTATION, SHORT_ONE, STEP, WEIGHTS, Sampler, unit
+from .samplers import CUBIC, LINEAR, ROTATION, SHORT_ONE, STEP, WEIGHTS, Sampler, Timing, unit
 from .skeleton import KINDS, Skeleton, Target, take_order
-from .timing import Timing
 
 KEY_FORMAT = KeyFormat(vector_keys=True, rotation_step=1 / SHORT_ONE, has_frames=False)
 # About what an accessor of key times takes in the JSON.

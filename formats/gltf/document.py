@@ -10,7 +10,7 @@ from urllib.parse import unquote
 
 import numpy as np
 
-from ...core.limits import MOST_SAMPLES
+from ...core.base.checks import MOST_SAMPLES
 from ..errors import FileError, check_size, check_start, well_formed
 
 FLOAT = 5126

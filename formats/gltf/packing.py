@@ -10,7 +10,7 @@ from urllib.parse import quote
 
 import numpy as np
 
-from ...core.report import Notes
+from ...core.base.report import Notes
 from ..errors import FileError
 from .document import (
     BINARY_CHUNK,

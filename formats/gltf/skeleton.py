@@ -6,14 +6,12 @@ from itertools import count, product, takewhile
 import numpy as np
 from scipy.sparse import csr_array
 
-from ...core.report import Notes
-from ...core.skeleton.kinematics import world_matrices
-from ...core.skeleton.nodes import NO_NODE, Node, Transform
-from ...core.take import LOCATION, OTHER, Property
-from ..clips import measured_points, root_node
+from ...core.base.report import Notes
+from ...core.base.take import LOCATION, OTHER, Property
+from ...core.rig.kinematics import world_matrices
+from ...core.rig.nodes import NO_NODE, Node, Transform
+from ..clips import NO_PARENT, Z_UP, Hierarchy, Mesh, constant, measured_points, root_node
 from ..errors import LARGEST_VALUE, FileError, check_size
-from ..hierarchy import NO_PARENT, Z_UP, Hierarchy, constant
-from ..meshes import Mesh
 from .document import DRACO, Document, Entry
 from .samplers import ROTATION, SCALE, TRANSLATION, WEIGHTS, unit
 

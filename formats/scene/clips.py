@@ -7,13 +7,13 @@ import bpy
 import numpy as np
 from bpy.types import ID, Action, FCurve, Key, Object
 
-from ...animation.dependency_groups import find_dependency_groups
-from ...animation.keyframes import CONSTANT, Keyframes
-from ...animation.originals import is_stash
-from ...animation.paths import transform_name
-from ...animation.users import Users, active_channels, every_id, played_by
-from ...animation.versions import Channels, channels_in, channels_of
-from ...core.report import Notes
+from ...animation.curves.keyframes import CONSTANT, Keyframes
+from ...animation.curves.originals import is_stash
+from ...animation.curves.paths import transform_name
+from ...animation.curves.users import Users, active_channels, every_id, played_by
+from ...animation.curves.versions import Channels, channels_in, channels_of
+from ...animation.rig.dependencies import find_dependency_groups
+from ...core.base.report import Notes
 from ..errors import check_size
 from .loading import FBX_TAKE, current_scene
 

@@ -6,11 +6,11 @@ from pathlib import Path
 import bpy
 import numpy as np
 
-from ...animation import session
-from ...core.patterns import Patterns
-from ...core.progress import Work
-from ...core.report import Notes, Report
-from ...core.settings import InterpolateSettings, LoopSettings, SimplifySettings
+from ...animation.run import session
+from ...core.base.patterns import Patterns
+from ...core.base.progress import Work
+from ...core.base.report import Notes, Report
+from ...core.base.settings import InterpolateSettings, LoopSettings, SimplifySettings
 from ..clips import ClipFacts, Request
 from .clips import SceneClip, find_clips, scene_clip
 from .fbx_export import export_dense_fbx

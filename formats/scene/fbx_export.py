@@ -8,9 +8,9 @@ import bpy
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from ...core.progress import Work
-from ...core.report import Notes
-from ...core.take import ChannelPath
+from ...core.base.progress import Work
+from ...core.base.report import Notes
+from ...core.base.take import ChannelPath
 from ..errors import FileError
 from ..fbx import stacks
 from ..fbx.curves import CONSTANT, FbxKeys

@@ -12,8 +12,8 @@ from pathlib import Path
 
 import numpy as np
 
+from ...core.base.report import Notes
 from ...core.metrics.selection import LEAST_SCALING
-from ...core.report import Notes
 from ..errors import check_size, well_formed
 from ..fbx.curves import FbxKeys
 from ..fbx.objects import FbxObjects

@@ -9,7 +9,7 @@ from urllib.parse import quote
 
 import numpy as np
 
-from ...core.report import Notes
+from ...core.base.report import Notes
 from ..errors import FileError, check_size, well_formed
 from ..gltf.document import DRACO, MESHOPT, WIDTHS, Document
 from ..gltf.packing import Packer

@@ -10,9 +10,9 @@ import bpy
 import numpy as np
 from bpy.types import FCurve
 
-from ...animation.keyframes import POINTS, Keyframes
-from ...animation.versions import channels_in
-from ...core.report import Notes
+from ...animation.curves.keyframes import POINTS, Keyframes
+from ...animation.curves.versions import channels_in
+from ...core.base.report import Notes
 from ..bvh import read_bvh
 from ..errors import FileError, check_start
 from ..fbx.tree import needs_importer

@@ -2,15 +2,15 @@ import bpy
 import numpy as np
 import pytest
 
-from keyspline.animation.dependency_groups import find_dependency_groups
-from keyspline.animation.reading import Reader
-from keyspline.animation.rigs import build_rig
-from keyspline.animation.scope import find_scope
-from keyspline.animation.sources import ReadOptions
-from keyspline.animation.users import Users
-from keyspline.core.report import Notes
-from keyspline.core.skeleton.affine import to_matrices
-from keyspline.core.skeleton.kinematics import world_matrices
+from keyspline.animation.curves.scope import find_scope
+from keyspline.animation.curves.sources import ReadOptions
+from keyspline.animation.curves.users import Users
+from keyspline.animation.rig.dependencies import find_dependency_groups
+from keyspline.animation.rig.reading import Reader
+from keyspline.animation.rig.rigs import build_rig
+from keyspline.core.base.report import Notes
+from keyspline.core.rig.affine import to_matrices
+from keyspline.core.rig.kinematics import world_matrices
 from support import scenes
 
 FRAMES = np.arange(1.0, 5)

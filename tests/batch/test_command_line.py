@@ -16,7 +16,7 @@ from batch_takes import files_in, keys_in, save, write_bvh
 from keyspline import batch
 from keyspline.batch.arguments import build_parser, settings_from
 from keyspline.batch.options import COMMANDS
-from keyspline.core.settings import options_of
+from keyspline.core.base.settings import options_of
 from support import scenes
 from support.gaits import figure
 
@@ -204,7 +204,7 @@ def test_resume_notices_changed_settings_inputs_and_outputs(tmp_path):
 
 
 def test_a_stored_record_of_version_1_is_still_read(tmp_path):
-    from keyspline.batch.records import read_record
+    from keyspline.batch.outputs import read_record
 
     (tmp_path / ".a.blend.keyspline").write_text(
         '{"version": 1, "recipe": {"command": "simplify"}, "input_digest": "1", "output_digest": "2",'

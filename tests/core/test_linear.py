@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from keyspline.core.pipeline import run
+from keyspline.core.base.settings import SimplifySettings
+from keyspline.core.jobs.pipeline import run
 from keyspline.core.reduction.segments import END_VALUE, START_VALUE
-from keyspline.core.settings import SimplifySettings
 from keyspline.core.solver.take_solver import TakeSolver
 from support.skeletons import chain, swaying, tails
 

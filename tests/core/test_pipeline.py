@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from keyspline.core import pipeline
+from keyspline.core.base.settings import BSplineSettings, InterpolateSettings, SimplifySettings
+from keyspline.core.jobs import pipeline
 from keyspline.core.metrics.selection import bounding_metrics
-from keyspline.core.settings import BSplineSettings, InterpolateSettings, SimplifySettings
 from support.skeletons import chain, played, swaying, tails
 
 
@@ -54,7 +54,7 @@ def test_the_manuals_metric_is_solved_for_and_reported(monkeypatch):
         added = names["SumMetric"](take, list(take.properties), 1e-4)
         return [*bounding_metrics(take, *arguments, **settings), added]
 
-    monkeypatch.setattr("keyspline.core.methods.bounding_metrics", with_sum)
+    monkeypatch.setattr("keyspline.core.jobs.methods.bounding_metrics", with_sum)
     take, rig = chain(swaying(4, 120))
     edits, report = pipeline.run(take, rig, SimplifySettings())
     changes = (played(take, edits) - take.values).reshape(4, 3, -1)

@@ -3,14 +3,12 @@
 import numpy as np
 import pytest
 
-from keyspline.core.progress import finish
+from keyspline.core.base.progress import finish
 from keyspline.core.reduction.band import Band
-from keyspline.core.reduction.efforts import FAST
-from keyspline.core.reduction.normal_equations import ChainUnknowns, solve, sum_products
-from keyspline.core.reduction.reducer import reduce_tracks
-from keyspline.core.reduction.refit import refit_locally
+from keyspline.core.reduction.chains import ChainUnknowns, solve, sum_products
+from keyspline.core.reduction.reducer import reduce_tracks, refit_locally
 from keyspline.core.reduction.segments import END_SLOPE, END_VALUE, START_SLOPE, START_VALUE, hermite_basis
-from keyspline.core.reduction.track import Style, Track
+from keyspline.core.reduction.track import FAST, Style, Track
 
 TIMES = np.arange(3000.0)
 WIDTH = 0.01

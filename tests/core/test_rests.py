@@ -2,9 +2,8 @@ import numpy as np
 import pytest
 
 from keyspline.core.reduction.band import Band
-from keyspline.core.reduction.rests import with_level_rests
-from keyspline.core.reduction.stack import TrackStack
-from keyspline.core.reduction.track import Track
+from keyspline.core.reduction.features import with_level_rests
+from keyspline.core.reduction.track import Track, TrackStack
 
 
 @pytest.mark.parametrize(("unit_groups", "is_levelled"), [((), True), (((0, 1),), False)])

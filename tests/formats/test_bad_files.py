@@ -8,11 +8,11 @@ from collections import Counter
 import numpy as np
 import pytest
 
+from keyspline.batch.planning import refuse_early
 from keyspline.formats.bvh import read_bvh
 from keyspline.formats.errors import FileError
 from keyspline.formats.fbx.tree import Record
 from keyspline.formats.gltf.document import Document
-from keyspline.formats.routes import refuse_early
 from support.fuzzing import DAMAGED, try_one
 from support.game_files import HIERARCHY, FbxCharacter, GltfCharacter, rewrite
 

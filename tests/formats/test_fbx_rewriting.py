@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import ufbx
 
-from keyspline.core.settings import CleanSettings, EditableSettings, SimplifySettings
+from keyspline.core.base.settings import CleanSettings, EditableSettings, SimplifySettings
 from keyspline.formats.fbx.curves import THIRDS
 from keyspline.formats.fbx.objects import FbxObjects
 from keyspline.formats.fbx.skeleton import FbxSkeleton

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import pytest
 
+from keyspline.batch import planning
 from keyspline.batch.cli import main
-from keyspline.formats import routes
 from support.game_files import FbxCharacter, GltfCharacter
 from support.gltf_player import Player, largest_move
 
@@ -46,7 +46,7 @@ def test_a_library_keeps_its_formats_and_its_side_files(cli, validate, tmp_path)
 
 def test_a_missing_blender_is_named(cli, monkeypatch):
     monkeypatch.delitem(sys.modules, "bpy", raising=False)
-    monkeypatch.setattr(routes, "find_spec", lambda name: None)
+    monkeypatch.setattr(planning, "find_spec", lambda name: None)
     status, _, err = cli("simplify", GltfCharacter().save("a.glb"), "-o", "a.blend")
     assert (
         status == 2 and "Blender's Python module is not installed" in err and "3.11" in err and "3.13" in err

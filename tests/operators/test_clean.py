@@ -105,7 +105,7 @@ def test_a_loop_stays_closed():
 
 
 def test_a_long_take_is_cleaned_in_blocks(monkeypatch):
-    monkeypatch.setattr("keyspline.core.preprocess.clean_take.BLOCK", 150)
+    monkeypatch.setattr("keyspline.core.jobs.cleaning.BLOCK", 150)
     frames = np.arange(500.0)
     curves = key(scenes.add_mesh(), "location", frames, wobble(frames, noise=0.01))
     call("clean")

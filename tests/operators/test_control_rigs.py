@@ -4,11 +4,11 @@ import bpy
 import numpy as np
 import pytest
 
-from keyspline.animation.session import open_job
-from keyspline.animation.transaction import Transaction
-from keyspline.core.progress import finish
-from keyspline.core.settings import EditableSettings, SimplifySettings
-from keyspline.core.skeleton.playback import Playback
+from keyspline.animation.curves.transaction import Transaction
+from keyspline.animation.run.session import open_job
+from keyspline.core.base.progress import finish
+from keyspline.core.base.settings import EditableSettings, SimplifySettings
+from keyspline.core.rig.playback import Playback
 from keyspline.operators.runs import Run
 from support import scenes
 from support.running import call, report_of

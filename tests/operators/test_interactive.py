@@ -4,8 +4,8 @@ import bpy
 import numpy as np
 import pytest
 
-from keyspline.animation.reading import Reader
-from keyspline.core.settings import SimplifySettings
+from keyspline.animation.rig.reading import Reader
+from keyspline.core.base.settings import SimplifySettings
 from keyspline.operators import results
 from keyspline.operators.modal import LiveRun
 from keyspline.operators.runs import Run

@@ -4,14 +4,14 @@ import bpy
 import numpy as np
 import pytest
 
-from keyspline.animation.findings import Finding
-from keyspline.animation.metric_promises import PROMISES
-from keyspline.animation.promises import Promise
-from keyspline.animation.snapshots import PropertyProbe
-from keyspline.core.checks import CannotRun
+from keyspline.animation.check.last_check import Finding
+from keyspline.animation.check.metric_promises import PROMISES
+from keyspline.animation.check.promises import Promise
+from keyspline.animation.rig.snapshots import PropertyProbe
+from keyspline.core.base.checks import CannotRun
+from keyspline.core.base.report import DISTANCE
+from keyspline.core.base.take import ChannelPath
 from keyspline.core.metrics.base import Metric
-from keyspline.core.metrics.units import DISTANCE
-from keyspline.core.take import ChannelPath
 from support import scenes
 from support.running import report_of, simplify
 from support.scenes import add_mesh, count_keys, curves_of, distances, key, played_points, snapshot, wobble

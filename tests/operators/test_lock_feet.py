@@ -4,7 +4,7 @@ import bpy
 import numpy as np
 import pytest
 
-from keyspline.ui.contacts import lanes_of
+from keyspline.ui.timeline import lanes_of
 from support import scenes, takes
 from support.gaits import QUADRUPED, RUN, figure
 from support.running import call, report_of

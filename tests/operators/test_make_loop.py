@@ -4,8 +4,8 @@ import bpy
 import numpy as np
 import pytest
 
-from keyspline.core.loops import search
-from keyspline.core.progress import finish
+from keyspline.core.base.progress import finish
+from keyspline.core.jobs.loops import search
 from support import scenes, takes
 from support.gaits import QUADRUPED, RUN, figure
 from support.running import call, report_of

@@ -2,10 +2,10 @@ import bpy
 import numpy as np
 import pytest
 
-from keyspline.animation import keyframes
-from keyspline.animation.session import work
-from keyspline.animation.versions import HAS_SLOTS
-from keyspline.core.settings import SimplifySettings
+from keyspline.animation.curves import keyframes
+from keyspline.animation.curves.versions import HAS_SLOTS
+from keyspline.animation.run.session import work
+from keyspline.core.base.settings import SimplifySettings
 from support import scenes
 from support.running import THINNING, call, notes_of, report_of, simplify
 from support.scenes import (

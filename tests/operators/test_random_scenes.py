@@ -10,7 +10,7 @@ import bpy
 import numpy as np
 import pytest
 
-from keyspline.core.checks import CannotRun
+from keyspline.core.base.checks import CannotRun
 from support import scenes
 from support.random_scenes import LAST_FRAME, RandomScene
 from support.running import report_of

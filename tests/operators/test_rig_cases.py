@@ -264,9 +264,9 @@ def test_a_branching_rig_is_solved_without_local_refits(monkeypatch):
 def test_the_report_names_what_could_not_be_solved(monkeypatch):
     """With no joint solve and no refit, the wide starting bands leave violations."""
     monkeypatch.setattr("keyspline.core.solver.refinement.MOST_PASSES", 0)
-    monkeypatch.setattr("keyspline.core.solver.bounded.MOST_ROUNDS", 3)
+    monkeypatch.setattr("keyspline.core.jobs.simplify.MOST_ROUNDS", 3)
     monkeypatch.setattr(
-        "keyspline.core.solver.bounded.refit_locally", lambda fits, *_: (yield from ()) or fits
+        "keyspline.core.jobs.simplify.refit_locally", lambda fits, *_: (yield from ()) or fits
     )
     rig = scenes.add_rig([(f"b{i}", f"b{i - 1}" if i else None, (0, i, 0), (0, i + 1, 0)) for i in range(3)])
     for seed, bone in enumerate(rig.pose.bones):

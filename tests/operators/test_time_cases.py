@@ -2,7 +2,7 @@ import bpy
 import numpy as np
 import pytest
 
-from keyspline.animation import reading
+from keyspline.animation.rig import reading
 from support.running import THINNING, call, report_of, simplify
 from support.scenes import (
     add_chain,

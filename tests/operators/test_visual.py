@@ -2,8 +2,8 @@ import bpy
 import numpy as np
 import pytest
 
-from keyspline.animation.session import work
-from keyspline.core.settings import SimplifySettings
+from keyspline.animation.run.session import work
+from keyspline.core.base.settings import SimplifySettings
 from support import scenes
 from support.running import call, notes_of, simplify
 from support.scenes import add_chain, add_object, count_keys, curves_of, key, matrices, wobble

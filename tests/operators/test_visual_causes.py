@@ -4,7 +4,7 @@ import bpy
 import numpy as np
 import pytest
 
-from keyspline.core.checks import CannotRun
+from keyspline.core.base.checks import CannotRun
 from support import scenes
 from support.running import notes_of, simplify
 from support.scenes import add_mesh, curves_of, distances, key, played_points, snapshot, wobble

@@ -13,8 +13,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from keyspline.core.report import Notes
-from keyspline.core.settings import SimplifySettings
+from keyspline.batch.planning import refuse_early
+from keyspline.core.base.report import Notes
+from keyspline.core.base.settings import SimplifySettings
 from keyspline.formats.bvh import read_bvh
 from keyspline.formats.clips import Request
 from keyspline.formats.errors import FileError
@@ -22,7 +23,6 @@ from keyspline.formats.fbx.rewriting import FbxRewriter
 from keyspline.formats.fbx.tree import FbxFile, PackedArray, Record
 from keyspline.formats.gltf.document import Document
 from keyspline.formats.gltf.rewriting import GltfRewriter
-from keyspline.formats.routes import refuse_early
 
 from .game_files import HIERARCHY, FbxCharacter, GltfCharacter, rewrite, wave
 

@@ -9,9 +9,9 @@ from pathlib import Path
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from keyspline.core.progress import finish
-from keyspline.core.report import Notes
-from keyspline.core.settings import SimplifySettings
+from keyspline.core.base.progress import finish
+from keyspline.core.base.report import Notes
+from keyspline.core.base.settings import SimplifySettings
 from keyspline.formats.clips import Request
 from keyspline.formats.fbx.curves import FbxKeys
 from keyspline.formats.fbx.objects import OLD_TICKS

@@ -2,8 +2,8 @@
 
 import bpy
 
-from keyspline.animation.session import run
-from keyspline.core.settings import (
+from keyspline.animation.run.session import run
+from keyspline.core.base.settings import (
     BSplineSettings,
     CleanSettings,
     EditableSettings,

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from keyspline.core.skeleton.nodes import NO_NODE, Node, Transform
-from keyspline.core.skeleton.rig import Rig
-from keyspline.core.take import ABSENT, ChannelPath, Curve, KeyRange, Property, Take
+from keyspline.core.base.take import ABSENT, ChannelPath, Curve, KeyRange, Property, Take
+from keyspline.core.rig.model import Rig
+from keyspline.core.rig.nodes import NO_NODE, Node, Transform
 
 LENGTH = 0.3
 

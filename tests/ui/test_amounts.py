@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 from keyspline.operators import results
-from keyspline.operators.amounts import Amount
 from keyspline.operators.properties import settings_from, values_from
 from keyspline.operators.runs import Run
+from keyspline.operators.wording import Amount
 from support.running import SETTINGS
 from support.scenes import add_chain, animate_bones, count_keys, curves_of, sample, snapshot
 

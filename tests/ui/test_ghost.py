@@ -4,9 +4,8 @@ import bpy
 import numpy as np
 import pytest
 
-from keyspline.ui.ghost import samples_to_draw
+from keyspline.ui.ghosts import placed_ghosts, samples_to_draw
 from keyspline.ui.painting import text_color
-from keyspline.ui.placement import placed_ghosts
 from support.scenes import add_object, key, sample, wobble
 
 FRAMES = np.arange(1, 81)

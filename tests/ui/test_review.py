@@ -4,8 +4,8 @@ import bpy
 import numpy as np
 import pytest
 
-from keyspline.ui.error_graph import columns_of
 from keyspline.ui.motion import segments_of, shown_motions
+from keyspline.ui.timeline import columns_of
 from support.running import by_hand
 from support.scenes import add_chain, add_object, curves_of, distances, key, rig_points, wobble
 

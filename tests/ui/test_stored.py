@@ -9,8 +9,8 @@ import bpy
 import numpy as np
 import pytest
 
-from keyspline.core.settings import SimplifySettings
-from keyspline.operators import preset_files
+from keyspline.core.base.settings import SimplifySettings
+from keyspline.operators import presets
 from keyspline.operators.properties import values_from
 from support.scenes import count_keys, curves_of, key_frames, sample
 
@@ -19,7 +19,7 @@ GUIDE = Path(__file__).parents[2] / "docs" / "guide.md"
 
 @pytest.fixture
 def folder():
-    folder = preset_files.user_folder()
+    folder = presets.user_folder()
     folder.mkdir(parents=True, exist_ok=True)
     yield folder
     shutil.rmtree(folder)
@@ -37,7 +37,7 @@ def keys_with(rig, preset):
 
 def test_built_in_presets_do_what_they_say(rig):
     dense = sample(curves_of(rig), np.arange(1, 61))
-    counts = {name: keys_with(rig, name) for name in preset_files.BUILT_IN}
+    counts = {name: keys_with(rig, name) for name in presets.BUILT_IN}
     assert counts["Faithful"] > counts["Default"] > counts["Game Export"]
     keys_with(rig, "Editable")
     widest = np.ptp(dense, axis=1).argmax()

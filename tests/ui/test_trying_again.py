@@ -4,8 +4,8 @@ import bpy
 import numpy as np
 import pytest
 
-from keyspline.animation.recall import ON_TOP
-from keyspline.core.settings import SimplifySettings
+from keyspline.animation.run.recall import ON_TOP
+from keyspline.core.base.settings import SimplifySettings
 from keyspline.operators.runs import Run
 from support.running import by_hand
 from support.scenes import add_chain, animate_bones, curves_of, distances, rig_points, select_bones, snapshot

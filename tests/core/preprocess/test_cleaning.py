@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.interpolate import PchipInterpolator
 from scipy.signal import lfilter
 
-from keyspline.core.preprocess.cleaning import clean_properties
+from keyspline.core.signal.cleaning import clean_properties
 
 FRAMES = np.arange(300.0)
 WAVE = np.sin(FRAMES / 20)

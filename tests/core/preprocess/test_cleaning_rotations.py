@@ -3,9 +3,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial.transform import Rotation
 
-from keyspline.core.preprocess.cleaning import clean_properties
-from keyspline.core.preprocess.orientations import nearest_notation
-from keyspline.core.rotations import continuous, to_quaternions, turns_between
+from keyspline.core.base.rotations import continuous, to_quaternions, turns_between
+from keyspline.core.signal.cleaning import clean_properties
+from keyspline.core.signal.orientations import nearest_notation
 
 FRAMES = np.arange(241.0)
 PHASE = 2 * np.pi * FRAMES / 240

@@ -3,8 +3,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.interpolate import BSpline, make_lsq_spline, splrep
 
+from keyspline.core.splines.adaptive import Trial
 from keyspline.core.splines.bspline import fit_bspline
-from keyspline.core.splines.trial import Trial
 
 pytestmark = pytest.mark.filterwarnings("error")
 

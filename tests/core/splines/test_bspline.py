@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.interpolate import BSpline, PPoly, make_lsq_spline
 from scipy.linalg import null_space
 
-from keyspline.core.checks import InputError
+from keyspline.core.base.checks import InputError
 from keyspline.core.splines.bspline import OscillationWarning, fit_bspline
 
 pytestmark = pytest.mark.filterwarnings("error")

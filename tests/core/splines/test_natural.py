@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.interpolate import CubicSpline
 
-from keyspline.core.checks import InputError
+from keyspline.core.base.checks import InputError
 from keyspline.core.splines.natural import natural_spline
 
 ENDS = ["free", "clamped", "closed"]

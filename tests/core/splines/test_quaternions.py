@@ -5,9 +5,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.spatial.transform import Rotation
 
-from keyspline.core.checks import InputError
-from keyspline.core.splines.bspline import fit_bspline
-from keyspline.core.splines.quaternions import fit_quaternions
+from keyspline.core.base.checks import InputError
+from keyspline.core.splines.bspline import fit_bspline, fit_quaternions
 
 TIMES = np.linspace(2, 12, 161)
 

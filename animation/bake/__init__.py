@@ -1,0 +1,1 @@
+"""Visual bakes: what is seen, as dense keys."""

@@ -1,0 +1,1 @@
+"""F-curves and actions: finding them, their keys as arrays, writing them, and kept originals."""

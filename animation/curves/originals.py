@@ -1,0 +1,192 @@
+"""Keep the dense keys beside the result, switch between the two, and restore them.
+
+The user's action keeps its name and its users. It holds a record that points to a second action,
+the stash, which has the keys that are not showing. docs/python.md gives the format.
+"""
+
+import json
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+
+import bpy
+from bpy.types import Action, FCurve
+
+from ...core.base.checks import CannotRun
+from .keyframes import Keyframes
+from .paths import split_bone
+from .transaction import Transaction
+from .versions import Channels, channels_in, forget_property, forget_system_copy
+
+RECORD, STASH_MARK = "keyspline_original", "keyspline_stash"
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Pair:
+    """A curve that was changed, with its other version."""
+
+    channels: Channels
+    curve: FCurve
+    stashed: FCurve
+    checksum: int  # of the result as it was written
+
+
+def is_stash(action: Action) -> bool:
+    return action.get(STASH_MARK) is not None
+
+
+def has_original(action: Action) -> bool:
+    return action.get(RECORD, {}).get("action") is not None
+
+
+def is_readable(action: Action) -> bool:
+    """Whether it has an original in a format that this version knows."""
+    return has_original(action) and action[RECORD]["version"] <= FORMAT_VERSION
+
+
+def shows_original(action: Action) -> bool:
+    return has_original(action) and bool(action[RECORD]["showing_original"])
+
+
+def pairs_of(action: Action) -> list[Pair]:
+    if not has_original(action):
+        return []
+    record = action[RECORD]
+    if record["version"] > FORMAT_VERSION:
+        raise CannotRun(f'The original of "{action.name}" was kept by a newer KeySpline; update the add-on')
+    entries = json.loads(record["curves"])
+    pairs = []
+    for number, channels in enumerate(channels_in(action)):
+        # A file from before slots has no handle, and its curves are in the first slot.
+        slot_entries = [
+            entry
+            for entry in entries
+            if entry["slot"] == channels.handle or (entry["slot"] is None and not number)
+        ]
+        if not slot_entries:
+            continue
+        curves = channels.curves()
+        live, stashed = _by_address(curves), _by_address(channels.in_copy(record["action"]).curves())
+        for entry in slot_entries:
+            address = (entry["path"], entry["index"])
+            curve = live.get(address) or _renamed(curves, entry, stashed)
+            if curve and address in stashed:
+                pairs.append(Pair(channels, curve, stashed[address], entry["checksum"]))
+    return pairs
+
+
+def unedited_pairs(channels: Channels) -> list[Pair]:
+    """Those of properties that are as the last run left them. A hand edit has replaced the original."""
+    pairs = [pair for pair in pairs_of(channels.action) if pair.channels == channels]
+    edited = {pair.curve.data_path for pair in pairs if Keyframes.of(pair.curve).checksum() != pair.checksum}
+    return [pair for pair in pairs if pair.curve.data_path not in edited]
+
+
+@contextmanager
+def played(pairs: list[Pair]) -> Iterator[None]:
+    """For a while, have the curves play their stashed keys."""
+    with ExitStack() as stack:
+        for pair in pairs:
+            stack.callback(
+                Keyframes.of(pair.stashed).swap_in(pair.curve, Keyframes.of(pair.curve).detached())
+            )
+        yield
+
+
+def _by_address(curves: list[FCurve]) -> dict[tuple[str, int], FCurve]:
+    return {(curve.data_path, curve.array_index): curve for curve in curves}
+
+
+def _renamed(curves: list[FCurve], entry: dict, stashed: dict[tuple[str, int], FCurve]) -> FCurve | None:
+    """Find a curve whose bone was renamed: Blender updates the paths in the action, but not in the stash."""
+    for curve in curves[entry["position"] :][:1]:
+        is_new = (curve.data_path, curve.array_index) not in stashed
+        same_channel = split_bone(curve.data_path)[1] == split_bone(entry["path"])[1]
+        if is_new and same_channel and curve.array_index == entry["index"]:
+            return curve
+    return None
+
+
+def keep(action: Action, written: list[tuple[Channels, FCurve, Keyframes]], transaction: Transaction) -> None:
+    """Record the written curves, and stash the earlier keys of those that have no original yet."""
+    _ensure_private_stash(action, transaction)
+    pairs = {pair.curve: pair for pair in pairs_of(action)}
+    for channels, curve, earlier in written:
+        if curve in pairs:
+            stashed = pairs[curve].stashed
+        else:
+            stashed = channels.in_copy(action[RECORD]["action"]).ensure_curve(
+                curve.data_path, curve.array_index
+            )
+            earlier.write_to(stashed)
+        pairs[curve] = Pair(channels, curve, stashed, Keyframes.of(curve).checksum())
+    positions = {curve: at for channels in channels_in(action) for at, curve in enumerate(channels.curves())}
+    entries = [
+        {
+            "slot": pair.channels.handle,
+            "path": pair.stashed.data_path,
+            "index": pair.stashed.array_index,
+            "position": positions[pair.curve],
+            "checksum": pair.checksum,
+        }
+        for pair in pairs.values()
+    ]
+    action[RECORD]["curves"] = json.dumps(entries)
+
+
+def _ensure_private_stash(action: Action, transaction: Transaction) -> None:
+    """Give the action a stash that no copy of the action shares."""
+    forget_system_copy(action, RECORD)
+    before = action[RECORD].to_dict() if has_original(action) else None
+    fresh = before is None or before["action"].users - before["action"].use_fake_user > 1
+    stash = (before["action"] if before else action).copy() if fresh else None
+
+    def undo() -> None:
+        if before:
+            action[RECORD] = before
+        else:
+            action.pop(RECORD, None)
+        if stash:
+            bpy.data.actions.remove(stash)
+
+    transaction.on_rollback(undo)
+    if stash:
+        stash.name, stash.use_fake_user, stash[STASH_MARK] = f"{action.name} Original", False, FORMAT_VERSION
+        empty = {"version": FORMAT_VERSION, "showing_original": False, "curves": "[]"}
+        action[RECORD] = (before or empty) | {"action": stash}
+
+
+def show(actions: Iterable[Action], transaction: Transaction, *, original: bool) -> None:
+    for action in actions:
+        if has_original(action) and not action.library and shows_original(action) != original:
+            _toggle(action, transaction)
+
+
+def _toggle(action: Action, transaction: Transaction) -> None:
+    """Swap the keys of every changed curve with those in the stash."""
+    _ensure_private_stash(action, transaction)
+    for pair in pairs_of(action):
+        curves = (pair.curve, pair.stashed)
+        versions = [Keyframes.of(curve).detached() for curve in curves]
+        for curve, old, new in zip(curves, versions, reversed(versions), strict=True):
+            transaction.on_rollback(lambda curve=curve, old=old: old.write_to(curve))  # type: ignore[misc]
+            new.write_to(curve)
+    showing = not shows_original(action)
+    action[RECORD]["showing_original"] = showing
+    transaction.set(action[RECORD]["action"], "name", f"{action.name} {'Result' if showing else 'Original'}")
+
+
+def unmark(copy: Action) -> None:
+    """Make a copy of an action an ordinary one, which neither has a stash nor is one."""
+    for mark in (RECORD, STASH_MARK):
+        forget_property(copy, mark)
+
+
+def discard_hidden(actions: list[Action]) -> None:
+    """Keep the version that is showing, and delete the other."""
+    for action in actions:
+        stash = action[RECORD]["action"]
+        forget_property(action, RECORD)
+        if not stash.users:
+            bpy.data.actions.remove(stash)

@@ -1,0 +1,161 @@
+"""Which curves an operator works on."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import bpy
+from bpy.types import ID, Action, Context, FCurve, Object
+
+from ...core.base.checks import CannotRun
+from ...core.base.patterns import Patterns, matches
+from .originals import has_original, is_stash
+from .paths import split_bone
+from .users import active_channels, ids_of, played_by
+from .versions import Channels, channels_in, is_hidden, is_selected
+
+EDITORS = ("GRAPH_EDITOR", "DOPESHEET_EDITOR")
+
+
+@dataclass(frozen=True)
+class Scope:
+    curves: dict[Channels, set[FCurve]]
+    selected_keys_only: bool = False
+
+
+def find_scope(context: Context, scope: str) -> Scope:
+    """The curves in scope. There is at least one, or the error says why not."""
+    if scope == "ALL_ACTIONS":
+        return _required(Scope(_all_curves(_every_channels())), "The file has no action with keys")
+    shown = _curves_in_editor(context) if scope in ("AUTO", "SELECTED_KEYS") else {}
+    if scope == "SELECTED_KEYS" or (scope == "AUTO" and shown):
+        objects = selected_objects(context) or [obj for obj in context.scene.objects if obj.visible_get()]
+        curves = shown or _unhidden_curves([owner for obj in objects for owner in ids_of(obj)])
+        selected = {channels: set(filter(_has_selected_keys, group)) for channels, group in curves.items()}
+        if scope == "AUTO" and not any(selected.values()):
+            return _required(Scope(curves), "The curves in this editor have no keys")
+        return _required(Scope(selected, True), "No keys are selected")
+    if works_on_bones(context, scope):
+        found: dict[Channels, set[FCurve]] = {}
+        for rig, bones in selected_bones(context).items():
+            for channels in played_by(rig):
+                found.setdefault(channels, set()).update(_curves_of_bones(channels, bones))
+        return _required(Scope(found), "The selected bones have no keys")
+    objects = selected_objects(context)
+    if not objects:
+        raise CannotRun("No object is selected")
+    return _required(Scope(_all_curves(_channels_under(objects))), "The selected objects have no keys")
+
+
+def scope_by_name(patterns: Patterns) -> Scope:
+    objects = [obj for obj in bpy.data.objects if matches(obj.name, patterns.objects)]
+    found = _channels_under(objects) if patterns.objects else _every_channels()
+    curves = _all_curves(channels for channels in found if matches(channels.action.name, patterns.actions))
+    if patterns.bones:
+        for kept in curves.values():
+            kept -= {curve for curve in kept if not patterns.choose_bone(split_bone(curve.data_path)[0])}
+    reason = (
+        "The file has no action with keys" if patterns == Patterns() else "No curve matches the name patterns"
+    )
+    return _required(Scope(curves), reason)
+
+
+def actions_with_originals(context: Context, scope: str) -> list[Action]:
+    found = _every_channels() if scope == "ALL_ACTIONS" else _channels_under(selected_objects(context))
+    actions = dict.fromkeys(channels.action for channels in found)
+    return [action for action in actions if has_original(action) and not action.library]
+
+
+def works_on_bones(context: Context, scope: str) -> bool:
+    if scope in ("AUTO", "SELECTED_KEYS"):
+        return context.mode == "POSE" and any(map(_bones_selected_in, _rigs(context)))
+    return scope == "SELECTED_BONES"
+
+
+def selected_objects(context: Context) -> list[Object]:
+    return [obj for obj in context.view_layer.objects if obj and (obj.select_get() or obj.mode == "POSE")]
+
+
+def selected_bones(context: Context) -> dict[Object, set[str]]:
+    found = {rig: bones for rig in _rigs(context) if (bones := _bones_selected_in(rig))}
+    if not found:
+        raise CannotRun("No bone is selected")
+    return found
+
+
+def _rigs(context: Context) -> list[Object]:
+    objects = selected_objects(context) or [context.view_layer.objects.active]
+    return [obj for obj in objects if obj and obj.pose and (obj.mode == "POSE" or context.mode != "POSE")]
+
+
+def _bones_selected_in(rig: Object) -> set[str]:
+    return {bone.name for bone in rig.pose.bones if is_selected(bone)}
+
+
+def _curves_of_bones(channels: Channels, bones: set[str]) -> set[FCurve]:
+    return {curve for curve in channels.curves() if split_bone(curve.data_path)[0] in bones}
+
+
+def _every_channels() -> list[Channels]:
+    return [
+        channels for action in bpy.data.actions if not is_stash(action) for channels in channels_in(action)
+    ]
+
+
+def _channels_under(objects: list[Object]) -> list[Channels]:
+    owners: list[ID] = [owner for obj in objects for owner in ids_of(obj)]
+    return [channels for owner in owners for channels in played_by(owner)]
+
+
+def _all_curves(found: Iterable[Channels]) -> dict[Channels, set[FCurve]]:
+    return {channels: set(channels.curves()) for channels in found}
+
+
+def _unhidden_curves(owners: list[ID]) -> dict[Channels, set[FCurve]]:
+    """Of the active actions. Hidden keys keep their selection flags, but nobody sees them as selected."""
+    found: dict[Channels, set[FCurve]] = {}
+    for owner in owners:
+        if channels := active_channels(owner):
+            bones = owner.pose.bones if isinstance(owner, Object) and owner.pose else ()
+            hidden = _curves_of_bones(channels, {bone.name for bone in bones if is_hidden(bone)})
+            shown = {curve for curve in channels.curves() if not curve.hide} - hidden
+            found.setdefault(channels, set()).update(shown)
+    return found
+
+
+def refuse_drivers_editor(context: Context, scope: str) -> None:
+    if scope in ("AUTO", "SELECTED_KEYS") and context.area and context.area.ui_type == "DRIVERS":
+        raise CannotRun("This editor shows drivers, which KeySpline leaves alone. Use the Graph Editor")
+
+
+def _curves_in_editor(context: Context) -> dict[Channels, set[FCurve]]:
+    """Empty outside the animation editors. In one, the user has chosen what it shows and nothing else."""
+    if not context.area or context.area.type not in EDITORS:
+        return {}
+    shown = set(context.visible_fcurves or ())
+    owners = {curve.id_data for curve in shown}
+    actions = [action for action in bpy.data.actions if action in owners]
+    curves = {
+        channels: shown.intersection(channels.curves())
+        for action in actions
+        for channels in channels_in(action)
+    }
+    if not any(curves.values()):
+        raise CannotRun("This editor shows no curve. Select or unhide some, or choose another Scope")
+    return {channels: visible for channels, visible in curves.items() if visible}
+
+
+def _has_selected_keys(curve: FCurve) -> bool:
+    flags = [False] * len(curve.keyframe_points)
+    curve.keyframe_points.foreach_get("select_control_point", flags)
+    return any(flags)
+
+
+def _required(scope: Scope, reason: str) -> Scope:
+    curves = {
+        channels: keyed
+        for channels, group in scope.curves.items()
+        if (keyed := {curve for curve in group if len(curve.keyframe_points) or len(curve.sampled_points)})
+    }
+    if not curves:
+        raise CannotRun(reason)
+    return Scope(curves, scope.selected_keys_only)

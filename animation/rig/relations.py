@@ -1,0 +1,196 @@
+"""What moves what, apart from curves: parents, constraints and drivers."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from bpy.types import ID, Constraint, FCurve, Object, PoseBone, Scene
+
+from ...core.rig.nodes import NO_NODE
+from ...core.rig.points import body_extent, plausible_lengths
+from ..curves.paths import split_bone, transform_name
+from ..curves.users import curves_on, played_by
+
+# An object, or one of its bones.
+Part = tuple[Object, str]
+_CHAINS = ("IK", "SPLINE_IK")
+_MOVING_PATHS = ("pose.", "constraints", "[", "rotation_mode")
+_BONE_SETTINGS = ("use_inherit_rotation", "inherit_scale", "use_local_location", "use_relative_parent")
+
+
+def constraints_of(obj: Object) -> Iterator[tuple[str, Constraint]]:
+    """The constraints that can be in effect on some frame, with their bone's name, or "" for the object."""
+    holders: list[tuple[str, Any]] = [("", obj), *(obj.pose.bones.items() if obj.pose else ())]
+    for bone, holder in holders:
+        for constraint in holder.constraints:
+            if constraint.enabled or any(curves_on(obj, path) for path in switches_of(constraint)):
+                yield bone, constraint
+
+
+def switches_of(constraint: Constraint) -> list[str]:
+    """Two properties turn a constraint on and off, and either can be animated."""
+    return [constraint.path_from_id(name) for name in ("enabled", "mute")]
+
+
+def has_keyed_rotation_mode(owner: ID) -> bool:
+    """Whether the rotation mode of an object or of any of its bones is keyed or driven."""
+    if not isinstance(owner, Object) or not owner.animation_data:
+        return False
+    curves = [curve for channels in played_by(owner) for curve in channels.curves()]
+    return any(
+        curve.data_path.endswith("rotation_mode") for curve in (*curves, *owner.animation_data.drivers)
+    )
+
+
+def drivers_of(obj: Object) -> list[FCurve]:
+    """The drivers that can move the object or its bones."""
+    drivers = obj.animation_data.drivers if obj.animation_data else ()
+    return [
+        driver
+        for driver in drivers
+        if not driver.mute
+        and (transform_name(driver.data_path) or driver.data_path.startswith(_MOVING_PATHS))
+    ]
+
+
+def pointers_of(obj: Object) -> Iterator[tuple[str, Any, str, str]]:
+    """Each reference to an object, as (owning bone, struct, attribute name, target bone)."""
+    for bone, constraint in constraints_of(obj):
+        for holder in (constraint, *getattr(constraint, "targets", ())):
+            for attribute, bone_attribute in (
+                ("target", "subtarget"),
+                ("pole_target", "pole_subtarget"),
+                ("space_object", "space_subtarget"),
+            ):
+                if getattr(holder, attribute, None):
+                    yield bone, holder, attribute, getattr(holder, bone_attribute, "")
+    for driver in drivers_of(obj):
+        for target in (target for variable in driver.driver.variables for target in variable.targets):
+            if isinstance(target.id, Object):
+                aimed_at = target.bone_target or split_bone(target.data_path)[0]
+                yield split_bone(driver.data_path)[0], target, "id", aimed_at
+
+
+def bone_lengths(armature: Any) -> dict[str, float]:
+    """By name, and corrected where an importer has made them up."""
+    bones = armature.data.bones
+    numbers = {bone.name: number for number, bone in enumerate(bones)}
+    lengths = plausible_lengths(
+        np.array([bone.head_local for bone in bones]).reshape(-1, 3),
+        np.array([bone.length for bone in bones]),
+        np.array([numbers[bone.parent.name] if bone.parent else NO_NODE for bone in bones], np.intp),
+    )
+    return dict(zip(numbers, lengths.tolist(), strict=True))
+
+
+def rest_size(obj: Any) -> float:
+    """The largest extent of an object, or of the body that an armature's bones make, in its own space."""
+    if not (obj.pose and obj.data.bones):
+        return float(np.ptp(np.array(obj.bound_box), axis=0).max())
+    lengths = bone_lengths(obj)
+    bones = [bone for bone in obj.data.bones if bone.use_deform] or obj.data.bones
+    heads, tails = np.array([(bone.head_local, bone.tail_local) for bone in bones]).swapaxes(0, 1)
+    shares = np.array([lengths[bone.name] / (bone.length or 1) for bone in bones])
+    return body_extent(heads, heads + (tails - heads) * shares[:, None])
+
+
+def has_armature_modifier(obj: Object) -> bool:
+    """Whether or not it is on, or has an armature."""
+    return any(modifier.type == "ARMATURE" for modifier in obj.modifiers)
+
+
+def first_armature_modifier(obj: Object) -> Any:
+    modifiers: Any = obj.modifiers
+    skinning = (found for found in modifiers if found.type in ("ARMATURE", "GREASE_PENCIL_ARMATURE"))
+    return next(
+        (found for found in skinning if found.object and (found.show_viewport or found.show_render)), None
+    )
+
+
+def armature_of(obj: Object) -> Object | None:
+    """The armature that deforms an object."""
+    modifier = first_armature_modifier(obj)
+    armature = modifier.object if modifier else obj.parent if obj.parent_type == "ARMATURE" else None
+    return armature if armature and armature.pose else None
+
+
+def chain_of(bone: PoseBone, constraint: Any) -> list[str]:
+    """The bones that a constraint moves: its own, and for IK those above it."""
+    if constraint.type not in _CHAINS:
+        return [bone.name]
+    chain = [bone, *bone.parent_recursive]
+    skipped = 0 if getattr(constraint, "use_tail", True) else 1
+    return [
+        link.name for link in chain[: skipped + constraint.chain_count if constraint.chain_count else None]
+    ]
+
+
+def influences_on(obj: Object) -> Iterator[tuple[Part, Part]]:
+    """Pairs (driving part, driven part) from this object's constraints and drivers, without parenting."""
+    for bone, holder, attribute, aimed_at in pointers_of(obj):
+        yield (getattr(holder, attribute), aimed_at), (obj, bone)
+    for bone, constraint in constraints_of(obj):
+        if bone:
+            yield from (((obj, bone), (obj, moved)) for moved in chain_of(obj.pose.bones[bone], constraint))
+
+
+def sources_of(obj: Object) -> set[Object]:
+    """The objects that move this one directly."""
+    found = {getattr(holder, attribute) for _, holder, attribute, _ in pointers_of(obj)}
+    return (found | {obj.parent}) - {None, obj}
+
+
+def with_sources(objects: list[Object]) -> list[Object]:
+    """The objects, and all that move them."""
+    found = list(objects)
+    for obj in found:
+        found += sorted(sources_of(obj).difference(found), key=lambda source: source.name)
+    return found
+
+
+def is_simulated(obj: Object) -> bool:
+    """Whether the rigid body solver moves it on any frame."""
+    body = obj.rigid_body
+    return bool(
+        body and body.type == "ACTIVE" and (not body.kinematic or curves_on(obj, "rigid_body.kinematic"))
+    )
+
+
+def simulated_bodies(scene: Scene) -> list[Object]:
+    """The rigid bodies that are simulated anew whenever the scene plays."""
+    world = scene.rigidbody_world
+    if not world or not world.enabled or world.point_cache.is_baked:
+        return []
+    return list(filter(is_simulated, scene.objects))
+
+
+def has_plain_motion(obj: Object) -> bool:
+    """Whether its own transforms and its parent's matrix alone place it and its bones."""
+    return not (any(constraints_of(obj)) or drivers_of(obj)) and has_plain_object_motion(obj)
+
+
+def has_plain_object_motion(obj: Object) -> bool:
+    """Likewise, leaving its constraints and drivers aside."""
+    return has_plain_parent(obj) and not (has_keyed_rotation_mode(obj) or _has_animated_bone_settings(obj))
+
+
+def _has_animated_bone_settings(obj: Any) -> bool:
+    """How a bone inherits from its parent is a setting of the armature's data, and can be animated there."""
+    if not obj.pose or not obj.data.animation_data:
+        return False
+    curves = [curve for channels in played_by(obj.data) for curve in channels.curves()]
+    return any(
+        curve.data_path.endswith(_BONE_SETTINGS) for curve in (*curves, *obj.data.animation_data.drivers)
+    )
+
+
+def has_plain_parent(obj: Object) -> bool:
+    """Whether it follows no parent, or just the matrix of one: not a path, vertices or a bone's rest pose."""
+    if obj.parent is None:
+        return True
+    if obj.parent_type == "BONE":
+        bone = obj.parent.pose.bones.get(obj.parent_bone) if obj.parent.pose else None
+        return bone is not None and not bone.bone.use_relative_parent
+    return obj.parent_type in ("OBJECT", "ARMATURE", "LATTICE") and not getattr(
+        obj.parent.data, "use_path", False
+    )

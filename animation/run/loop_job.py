@@ -1,0 +1,235 @@
+"""Make Loop on Blender's data: read whole actions, and write each one's cycle to a new action."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import bpy
+import numpy as np
+from bpy.types import ID, FCurve, Object
+
+from ...core.base.checks import CannotRun
+from ...core.base.progress import Work, within
+from ...core.base.report import Notes, Report, combine_contacts, combine_errors
+from ...core.base.settings import LoopSettings
+from ...core.base.take import KeyRange
+from ...core.jobs.loops.looping import Loop, make_loop
+from ...core.rig.model import Rig
+from ..check.promises import unrepeated_places
+from ..curves import originals, paths
+from ..curves.keyframes import ALIGNED, BEZIER, CONSTANT, Keyframes
+from ..curves.scope import Scope
+from ..curves.sources import ReadOptions, Source, flaw_of
+from ..curves.transaction import Transaction, at_first_frame
+from ..curves.users import Users, active_channels, ids_of
+from ..curves.versions import Channels, assign, channels_in
+from ..rig.dependencies import find_dependency_groups
+from ..rig.reading import Reader, Reading
+from ..rig.rigs import build_rig
+from .recall import Ghosts
+
+# Of the progress of writing. The rest is for checking the result.
+LOOPING_SHARE = 0.95
+NOT_REPEATED = "as the scene plays, these do not repeat (another layer, a constraint or a driver moves them)"
+
+
+@dataclass(frozen=True, eq=False)
+class _Subject:
+    """Curves that get one cycle together."""
+
+    reading: Reading
+    rig: Rig | None
+    objects: list[Object]  # that they move
+
+
+class LoopJob:
+    """The take's actions are not changed. Rolling the transaction back removes the new ones."""
+
+    def __init__(self, scope: Scope, settings: LoopSettings, transaction: Transaction, notes: Notes) -> None:
+        self._scope, self._settings, self._transaction, self._notes = scope, settings, transaction, notes
+        self._users = Users()
+        self._subjects: list[_Subject] = []
+
+    def read(self) -> Work[None]:
+        """A loop is of whole actions, with those of the objects that carry them and of their shape keys."""
+        unread = dict.fromkeys(self._scope.curves)
+        groups = find_dependency_groups(list(unread), self._users)
+        with at_first_frame(bpy.context.scene):
+            for group in groups:
+                objects = [obj for obj in group.objects if obj in group.moved]
+                family = [
+                    member for obj in objects for member in (obj, *obj.children_recursive)
+                ] + group.skins
+                blocks = [block for obj in family for block in ids_of(obj) if not isinstance(block, Object)]
+                extras = filter(None, map(active_channels, blocks)) if group.plays_now else ()
+                together = list(dict.fromkeys([*group.channels, *extras]))
+                reading = self._read(together)
+                self._subjects.append(
+                    _Subject(reading, build_rig(group, reading, self._users, Notes()), objects)
+                )
+                unread = {channels: None for channels in unread if channels not in together}
+                yield len(self._subjects) / len(groups)
+            self._subjects += [_Subject(self._read([channels]), None, []) for channels in unread]
+
+    def write(self, scale: float = 1.0) -> Work[Report]:
+        """`scale` is that of other jobs' bounds; a loop has none."""
+        loops: dict[_Subject, Loop] = {}
+        refusals = []
+        for number, subject in enumerate(self._subjects):
+            sources = subject.reading.sources
+            work = make_loop(subject.reading.take, subject.rig, self._settings, self._allowed(subject))
+            start, end = (LOOPING_SHARE * (number + step) / len(self._subjects) for step in (0, 1))
+            try:
+                loops[subject] = yield from within(work, start, end)
+            except CannotRun as refusal:
+                refusals.append((f'"{sources[0].channels.action.name}"', str(refusal)))
+        if not loops:
+            raise CannotRun(". ".join(f"No loop was found in {name}: {why}" for name, why in refusals[:3]))
+        for name, why in refusals:
+            self._notes.add(f"no loop was found ({why})", name)
+        keys = 0
+        for subject, loop in loops.items():
+            copies = self._write(subject, loop)
+            keys += sum(len(curve.keyframe_points) for copy in copies for curve in copy.curves())
+            scene = bpy.context.scene
+            if any(active_channels(obj) in copies for obj in subject.objects if obj.name in scene.objects):
+                checking = unrepeated_places(scene, subject.objects, loop.cycle, loop.size)
+                if places := (yield from within(checking, LOOPING_SHARE, 1)):
+                    self._notes.add(NOT_REPEATED, *places)
+        return Report(
+            sum(source.key_count for subject in loops for source in subject.reading.sources),
+            keys,
+            combine_errors([error for loop in loops.values() for error in loop.errors]),
+            combine_contacts(loop.contacts for loop in loops.values()),
+            self._notes.lines(),
+            footfalls=[footfall for loop in loops.values() for footfall in loop.footfalls],
+            cycles=[loop.cycle for loop in loops.values()],
+        )
+
+    def ghosts(self, scale: float) -> Ghosts:
+        return {}
+
+    def keep_originals(self) -> None:
+        """The take is its own original."""
+
+    def _read(self, together: list[Channels]) -> Reading:
+        for curve in (curve for channels in together for curve in channels.curves()):
+            if flaw := flaw_of(Keyframes.of(curve)):
+                raise CannotRun(f'"{curve.id_data.name}" cannot be looped: in {curve.data_path}, {flaw}')
+        # With nothing in scope, the reader takes the keys as they show, and not a kept original.
+        reader = Reader(Scope({}), self._users, ReadOptions(), None, Notes())
+        reading = reader.read([prop for channels in together for prop in reader.properties_in(channels)])
+        take, curves = reading.take, []
+        every = np.arange(len(take.times))
+        for source, described in zip(reading.sources, take.curves, strict=True):
+            key_range = KeyRange(every, take.times.searchsorted(source.current().times), whole=True)
+            curves.append(replace(described, ranges=() if _is_stepped(source) else (key_range,)))
+        return replace(reading, take=replace(take, curves=tuple(curves)))
+
+    def _allowed(self, subject: _Subject) -> np.ndarray:
+        """The samples between selected keys, if the scope is of keys."""
+        times = subject.reading.take.times
+        if not self._scope.selected_keys_only:
+            return np.ones(len(times), bool)
+        chosen = [np.empty(0)]
+        for source in subject.reading.sources:
+            if source.curve in self._scope.curves.get(source.channels, ()):
+                keys = source.current()
+                chosen.append(keys.times[keys["select_control_point"]])
+        frames = np.concatenate(chosen)
+        return (times >= frames.min(initial=np.inf)) & (times <= frames.max(initial=-np.inf))
+
+    def _write(self, subject: _Subject, loop: Loop) -> list[Channels]:
+        sources, times = subject.reading.sources, loop.take.times
+        copies = self._copy(list(dict.fromkeys(source.channels for source in sources)), times)
+        for row, source in enumerate(sources):
+            curve = copies[source.channels].find_curve(source.curve.data_path, source.curve.array_index)
+            assert curve
+            values = loop.take.values[row]
+            is_constant = _is_stepped(source) or (source.current()["interpolation"] == CONSTANT).all()
+            keys = _loop_keys(times, values, loop.signs[row], is_constant)
+            _repeat(curve, keys, with_offset=bool(loop.accumulates[row]))
+        for channels, copy in copies.items():
+            for owner in self._users.of(channels):
+                if active_channels(owner) == channels and self._can_assign(owner):
+                    self._transaction.on_rollback(partial(assign, owner, channels))
+                    assign(owner, copy)
+            if not channels.action.library:
+                self._transaction.set(channels.action, "use_fake_user", True)
+            if not copy.action.users:
+                copy.action.use_fake_user = True
+        return list(copies.values())
+
+    def _copy(self, slots: list[Channels], times: np.ndarray) -> dict[Channels, Channels]:
+        """Each slot in a copy of its action that has no other slots, and repeats on these times."""
+        copies: dict[Channels, Channels] = {}
+        for take in dict.fromkeys(channels.action for channels in slots):
+            copy: Any = take.copy()
+            self._transaction.on_rollback(partial(bpy.data.actions.remove, copy))
+            copies |= {channels: channels.in_copy(copy) for channels in slots if channels.action == take}
+            for other in (other for other in channels_in(copy) if other not in copies.values()):
+                copy.slots.remove(other.slot)
+            originals.unmark(copy)
+            copy.name, copy.use_fake_user = f"{take.name} Loop", False
+            copy.use_frame_range = copy.use_cyclic = True
+            copy.frame_range = times[0], times[-1]
+        return copies
+
+    def _can_assign(self, owner: ID) -> bool:
+        data: Any = owner.animation_data  # type: ignore[attr-defined]
+        if data.is_property_readonly("action"):
+            self._notes.add("the loop was not assigned (linked, or in NLA tweak mode)", f'"{owner.name}"')
+        return not data.is_property_readonly("action")
+
+
+def only_playing(scope: Scope) -> Scope:
+    """Without the clips that importers leave in NLA tracks, unless no action in scope is the active one."""
+    users = Users()
+    active = {
+        channels: curves
+        for channels, curves in scope.curves.items()
+        if any(active_channels(owner) == channels for owner in users.of(channels))
+    }
+    return replace(scope, curves=active or scope.curves)
+
+
+def only_characters(scope: Scope) -> Scope:
+    """For whole files, whose cameras and props would each get a cycle of another length."""
+    posing = {
+        channels: curves
+        for channels, curves in scope.curves.items()
+        if any(paths.split_bone(curve.data_path)[0] for curve in curves)
+    }
+    return replace(scope, curves=posing or scope.curves)
+
+
+def _is_stepped(source: Source) -> bool:
+    """A switch or a counter, which has no values between its own."""
+    is_transform = paths.transform_name(source.curve.data_path)
+    return source.discrete or (not is_transform and (source.current()["interpolation"] == CONSTANT).all())
+
+
+def _loop_keys(times: np.ndarray, values: np.ndarray, sign: float, is_constant: bool) -> Keyframes:
+    """With handles that line up across the seam. `sign` is -1 for a quaternion that ends on its negative."""
+    if not np.ptp(values):
+        times, values = times[[0, -1]], values[[0, -1]]
+    keys = Keyframes.through(times, values, CONSTANT if is_constant else BEZIER)
+    steps = np.diff(times)
+    chords = np.diff(values.astype(np.float64)) / steps
+    slopes = (np.append(sign * chords[-1], chords) + np.append(chords, sign * chords[0])) / 2
+    for name, lengths in (
+        ("handle_left", -np.append(steps[-1], steps)),
+        ("handle_right", np.append(steps, steps[0])),
+    ):
+        keys[name][:] = np.stack([times + lengths / 3, values + slopes * lengths / 3], axis=1)
+        keys[f"{name}_type"][:] = ALIGNED
+    return keys
+
+
+def _repeat(curve: FCurve, keys: Keyframes, with_offset: bool) -> None:
+    """The curve's other modifiers are in the keys now."""
+    for modifier in list(curve.modifiers):
+        curve.modifiers.remove(modifier)
+    keys.write_to(curve)
+    cycles: Any = curve.modifiers.new("CYCLES")
+    cycles.mode_before = cycles.mode_after = "REPEAT_OFFSET" if with_offset else "REPEAT"

@@ -1,0 +1,181 @@
+"""What curves were before a run, kept while the file is open, to draw them and to start from them again.
+
+A run is lent these keys as a kept original, which reading and measuring already know how to use.
+"""
+
+from collections import defaultdict
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from bpy.types import Action, FCurve
+
+from ...core.base.take import DENSE_GAP
+from ..curves import originals
+from ..curves.keyframes import ALIGNED, FREE, Keyframes, evaluate
+from ..curves.scope import Scope
+from ..curves.transaction import Transaction
+from ..curves.versions import Channels, channels_in
+
+# The action's session_uid, which undo and renaming keep, the slot's handle, the data path and the index.
+Address = tuple[int, int | None, str, int]
+MOST_FILLED_FRAMES = 20_000
+ON_TOP = (
+    "Not all keys could start from a dense take. "
+    "Their error is measured from the keys as they were, and comes on top of any earlier run's"
+)
+# Results remembered for each curve, which is how far undo can go back and still find the take.
+RESULTS_KEPT = 8
+# Blender moves aligned handles by up to this much when it updates a curve.
+HANDLE_ROUNDING = 1e-4
+
+
+@dataclass(frozen=True, eq=False)
+class Trace:
+    """One stretch of a curve, in action time."""
+
+    times: np.ndarray
+    values: np.ndarray
+    band: np.ndarray | None = None  # how far the result may be from each value
+
+
+Ghosts = dict[Address, list[Trace]]
+
+
+def address_of(channels: Channels, curve: FCurve) -> Address:
+    return channels.action.session_uid, channels.handle, curve.data_path, curve.array_index
+
+
+def ghosts_of_originals(action: Action) -> Ghosts:
+    """The keys that Keep Original stored, while the result is showing."""
+    if originals.shows_original(action):
+        return {}
+    ghosts: Ghosts = {}
+    for pair in originals.pairs_of(action):
+        times = Keyframes.of(pair.stashed).times.astype(np.float64)
+        if len(times) > 1 and np.isfinite(times).all():
+            step = max(1, np.ptp(times) / MOST_FILLED_FRAMES)
+            times = np.union1d(times, np.arange(np.ceil(times[0]), times[-1], step))
+            ghosts[address_of(pair.channels, pair.curve)] = [Trace(times, evaluate(pair.stashed, times))]
+    return ghosts
+
+
+@dataclass(frozen=True, eq=False)
+class _Memory:
+    result: Keyframes
+    start: Keyframes
+    is_cleaned: bool  # the result is a dense take itself, from which other jobs start
+    is_derived: bool  # the start is an edited result, and not the take
+
+
+_memories: dict[Address, list[_Memory]] = defaultdict(list)
+
+
+class Recall:
+    """For one run: `lend` before it reads, and `settle` after it has kept its originals."""
+
+    def __init__(self, transaction: Transaction, *, cleans: bool) -> None:
+        self._transaction, self._cleans = transaction, cleans
+        self.is_on_top = False  # the take is gone, so the error adds to that of an earlier run
+        self._starts: dict[FCurve, Keyframes] = {}
+        self._derived: set[FCurve] = set()
+        self._without_original: list[Action] = []
+        self._covered: list[tuple[FCurve, Keyframes]] = []  # stashed curves, and the keys that they had
+
+    def note_bake(self, sources: list[Channels]) -> None:
+        """A visual bake samples these as they play, so it starts from their results."""
+        self.is_on_top = any(
+            _memory_of(Keyframes.of(curve), _memories.get(address_of(channels, curve), []))
+            for channels in sources
+            for curve in channels.curves()
+        )
+
+    def lend(self, scope: Scope) -> None:
+        actions = [action for action in {channels.action for channels in scope.curves} if not action.library]
+        originals.show(actions, self._transaction, original=False)
+        self._without_original = [action for action in actions if not originals.has_original(action)]
+        for action in actions:
+            lent = [found for channels in channels_in(action) for found in self._recall(channels)]
+            if lent:
+                originals.keep(action, lent, self._transaction)
+                self._cover(action, {curve: keys for _, curve, keys in lent})
+        in_scope = [curve for curves in scope.curves.values() for curve in curves]
+        starts = [self._starts.get(curve) or Keyframes.of(curve) for curve in in_scope]
+        self.is_on_top |= bool(self._derived.intersection(in_scope)) or not _is_dense(starts)
+
+    def settle(self, written: list[tuple[Channels, FCurve, Keyframes]], *, keep_original: bool) -> None:
+        """`written` has the keys that each curve had before the run."""
+        for stashed, keys in self._covered:
+            keys.write_to(stashed)
+        if not keep_original:
+            originals.discard_hidden(list(filter(originals.has_original, self._without_original)))
+        for channels, curve, earlier in written:
+            start, is_derived = self._starts.get(curve, earlier), curve in self._derived
+            memories = _memories[address_of(channels, curve)]
+            memories.append(_Memory(Keyframes.of(curve).detached(), start, self._cleans, is_derived))
+            del memories[:-RESULTS_KEPT]
+
+    def _recall(self, channels: Channels) -> list[tuple[Channels, FCurve, Keyframes]]:
+        """The curves to lend a start to. A property is recalled whole or not at all."""
+        stashed = {pair.curve: pair.stashed for pair in originals.unedited_pairs(channels)}
+        found, edited = {}, set()
+        for curve in channels.curves():
+            memories, keys = _memories.get(address_of(channels, curve), []), Keyframes.of(curve)
+            if memory := _memory_of(keys, memories):
+                found[curve] = self._start_of(memory, memories)
+            elif curve in stashed:
+                self._starts[curve] = Keyframes.of(stashed[curve]).detached()
+            elif memories and not any(_is_same(keys, memory.start) for memory in memories):
+                edited.add(curve.data_path)
+        self._derived |= {curve for curve in channels.curves() if curve.data_path in edited}
+        lent = []
+        for curve, (start, is_derived) in found.items():
+            if curve.data_path not in edited:
+                self._starts[curve] = start
+                self._derived |= {curve} if is_derived else set()
+                lent.append((channels, curve, start))
+        return lent
+
+    def _start_of(self, memory: _Memory, memories: list[_Memory]) -> tuple[Keyframes, bool]:
+        """Cleaning starts from the raw take. Other jobs start from the cleaned one, if there is one."""
+        if not self._cleans:
+            return memory.result if memory.is_cleaned else memory.start, memory.is_derived
+        memory = _memory_of(memory.start, [found for found in memories if found.is_cleaned]) or memory
+        return memory.start, memory.is_derived
+
+    def _cover(self, action: Action, starts: dict[FCurve, Keyframes]) -> None:
+        """A kept original may be older than the cleaned take. It gives way until the run ends."""
+        for pair in originals.pairs_of(action):
+            if pair.curve in starts and not _is_same(kept := Keyframes.of(pair.stashed), starts[pair.curve]):
+                self._covered.append((pair.stashed, kept.detached()))
+                self._transaction.on_rollback(partial(kept.write_to, pair.stashed))
+                starts[pair.curve].write_to(pair.stashed)
+
+
+def _is_dense(curves: list[Keyframes]) -> bool:
+    """Whether most of the curves that move have a key on nearly every frame."""
+    gaps = [np.ptp(keys.times) / (len(keys) - 1) for keys in curves if len(keys) > 2]
+    return bool(gaps) and bool(np.median(gaps) <= DENSE_GAP)
+
+
+def forget(actions: list[Action] | None = None) -> None:
+    """The takes of some actions, or of all."""
+    ids = None if actions is None else {action.session_uid for action in actions}
+    for address in [address for address in _memories if ids is None or address[0] in ids]:
+        del _memories[address]
+
+
+def _memory_of(keys: Keyframes, memories: list[_Memory]) -> _Memory | None:
+    return next((memory for memory in reversed(memories) if _is_same(keys, memory.result)), None)
+
+
+def _is_same(keys: Keyframes, other: Keyframes) -> bool:
+    """Whatever is selected, and wherever Blender has put the handles that it computes."""
+    types = ("interpolation", "type", "handle_left_type", "handle_right_type")
+    if not all(np.array_equal(keys[name], other[name]) for name in ("co", *types)):
+        return False
+    for name in ("handle_left", "handle_right"):
+        placed = np.isin(keys[f"{name}_type"], (FREE, ALIGNED))
+        if not np.allclose(keys[name][placed], other[name][placed], rtol=1e-6, atol=HANDLE_ROUNDING):
+            return False
+    return True

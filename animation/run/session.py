@@ -1,0 +1,107 @@
+"""Run a job from start to end, for operators and scripts alike."""
+
+import numpy as np
+from bpy.types import Context, FCurve
+
+from ...core.base.patterns import Patterns
+from ...core.base.progress import READING_SHARE, Work, finish, within
+from ...core.base.report import Notes, Report
+from ...core.base.settings import LoopSettings, Settings
+from ...core.jobs.drafts import Draft, Draftable
+from ..bake.causes import parts_by_name, parts_in_scope
+from ..bake.visual import bake_visual
+from ..curves.scope import find_scope, refuse_drivers_editor, scope_by_name, selected_objects
+from ..curves.transaction import Transaction
+from ..curves.users import active_channels
+from .job import Job
+from .loop_job import LoopJob, only_characters, only_playing
+from .recall import Recall
+
+# A rough estimate of the share of reading that a visual bake takes, for the progress bar.
+BAKING_SHARE = 0.8
+
+
+class Drafting:
+    def __init__(self, job: Job, in_view: set[FCurve]) -> None:
+        """With no curve in view, as in the 3D Viewport, all count as in view."""
+        self._job = job
+        self._drafts = {take: Draft(take.problem) for take in job.takes}
+        self._in_view = {
+            take: np.array([source.curve in in_view or not in_view for source in take.sources])
+            for take in job.takes
+        }
+
+    def prepare(self, settings: Draftable) -> Work[None]:
+        for draft in self._drafts.values():
+            yield from draft.prepare(settings)
+
+    def write(self, settings: Draftable, scale: float, *, in_view: bool) -> None:
+        for take, draft in self._drafts.items():
+            if (wanted := self._in_view[take] == in_view).any():
+                self._job.write_unchecked(take, draft.edits(settings, scale, wanted))
+
+    def learn(self, settings: Draftable, scale: float) -> None:
+        """From the real result, which the curves now hold."""
+        for take, draft in self._drafts.items():
+            # A draft has two keys where a flat curve really gets one.
+            keys = sum(
+                max(len(source.curve.keyframe_points), 2) - source.key_count + source.keys_in_scope
+                for source in take.sources
+                if source.editable
+            )
+            draft.learn(settings, scale, keys)
+
+
+def open_job(
+    context: Context,
+    settings: Settings,
+    transaction: Transaction,
+    patterns: Patterns | None = None,
+    recall: Recall | None = None,
+) -> Work[Job | LoopJob]:
+    """Select and read. With `patterns`, names choose the curves instead of `settings.scope`."""
+    notes, used_share = Notes(), 0.0
+    if not patterns:
+        refuse_drivers_editor(context, settings.scope)
+    if settings.source == "VISUAL":
+        parts = (
+            parts_by_name(context.scene, patterns) if patterns else parts_in_scope(context, settings.scope)
+        )
+        if recall:
+            recall.note_bake(list(filter(None, map(active_channels, selected_objects(context)))))
+        baking = bake_visual(context.scene, parts, getattr(settings, "max_distance", 0.0), transaction, notes)
+        scope, used_share = yield from within(baking, 0, BAKING_SHARE)
+    else:
+        scope = scope_by_name(patterns) if patterns else find_scope(context, settings.scope)
+    if recall:
+        recall.lend(scope)
+    job: Job | LoopJob
+    if isinstance(settings, LoopSettings):
+        if patterns is None and settings.scope != "ALL_ACTIONS":
+            scope = only_playing(scope)
+        elif patterns and not patterns.objects:
+            scope = only_characters(scope)
+        job = LoopJob(scope, settings, transaction, notes)
+    else:
+        job = Job(scope, settings, transaction, notes, used_share)
+    yield from within(job.read(), BAKING_SHARE if settings.source == "VISUAL" else 0, 1)
+    return job
+
+
+def work(
+    context: Context, settings: Settings, patterns: Patterns | None = None, scale: float = 1.0
+) -> Work[Report]:
+    """All of a job, or none of it if it fails or is closed early."""
+    transaction = Transaction()
+    try:
+        job = yield from within(open_job(context, settings, transaction, patterns), 0, READING_SHARE)
+        report = yield from within(job.write(scale), READING_SHARE, 1)
+        job.keep_originals()
+    except BaseException:
+        transaction.rollback()
+        raise
+    return report
+
+
+def run(context: Context, settings: Settings, patterns: Patterns | None = None) -> Report:
+    return finish(work(context, settings, patterns))

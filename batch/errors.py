@@ -1,2 +1,0 @@
-class UsageError(ValueError):
-    """The run cannot start, and no file was touched."""

@@ -1,0 +1,1 @@
+"""What every other room shares: takes, keys, rotations, settings and reports."""

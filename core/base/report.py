@@ -1,0 +1,224 @@
+"""What a run did, as data and as text, and the statistics of its errors."""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import astuple, dataclass, field, replace
+
+import numpy as np
+
+from .take import ChannelPath
+
+NAMES_SHOWN = 3
+# This share of the errors, the largest ones, is kept to give percentiles.
+TAIL_SHARE = 0.1
+_TAIL = np.linspace(1 - TAIL_SHARE, 1, 101)
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """Errors of one quantity share one line of the report."""
+
+    label: str
+    symbol: str = ""
+    factor: float = 1.0  # from the metric's unit to the symbol's
+    is_length: bool = False  # in scene units, which only the caller can write
+    rank: int = 100  # lower ones come first in the report
+
+    @property
+    def kind(self) -> str:
+        """Its identifier in scripts and stored reports."""
+        return self.label.upper()
+
+    def format(self, size: float, length: Callable[[float], str]) -> str:
+        if self.is_length:
+            return length(size)
+        return f"{size * self.factor:.3g}{self.symbol}" if self.symbol else f"{size:.4g}"
+
+
+PIXELS = Quantity("Pixels", " px", rank=-1)
+DISTANCE = Quantity("Distance", is_length=True, rank=0)
+ANGLE = Quantity("Angle", "°", math.degrees(1), rank=1)
+VALUE = Quantity("Value", rank=2)
+PERCENT = Quantity("Percent", "%", rank=3)
+
+
+class Notes:
+    """Things the user should know, each with the curves or objects that it concerns."""
+
+    def __init__(self) -> None:
+        self._names: dict[str, dict[str, float]] = {}
+        self.remarks: list[str] = []  # sentences that inform, and warn of nothing
+
+    def add(self, note: str, *names: str, size: float = 0.0) -> None:
+        """Names of a larger `size` are shown first."""
+        self._names.setdefault(note, {}).update(dict.fromkeys(names, size))
+
+    def extend(self, other: "Notes") -> None:
+        for note, sizes in other._names.items():
+            self._names.setdefault(note, {}).update(sizes)
+        self.remarks += other.remarks
+
+    def lines(self) -> list[str]:
+        lines = []
+        for note, sizes in self._names.items():
+            names = sorted(sizes, key=sizes.__getitem__, reverse=True)
+            more = f" and {len(names) - NAMES_SHOWN} more" if len(names) > NAMES_SHOWN else ""
+            lines.append(
+                note[0].upper() + note[1:] + (f": {', '.join(names[:NAMES_SHOWN])}{more}" if names else "")
+            )
+        return lines
+
+
+@dataclass(frozen=True)
+class Error:
+    """The errors of one quantity, as the written keys play."""
+
+    quantity: Quantity
+    largest: float
+    mean: float
+    rms: float
+    bound: float | None  # that applied where the largest is
+    place: ChannelPath
+    frame: float  # in action time
+    scene_frame: float
+    count: int = 0  # of the values behind the mean and the RMS
+    tail: tuple[float, ...] = ()  # where there is no bound: the largest values, or evenly spread ones of them
+
+    @property
+    def p99(self) -> float:
+        """The 99th percentile. `tail` covers the largest TAIL_SHARE of the values."""
+        return float(np.quantile(self.tail, 1 - 0.01 / TAIL_SHARE)) if self.tail else self.largest
+
+    @property
+    def kind(self) -> str:
+        return self.quantity.kind
+
+
+@dataclass(frozen=True)
+class Contacts:
+    slide_before: float  # the furthest that a planted point gets from where its contact began
+    slide_after: float
+    drift: float  # the furthest that a planted point is from where it was
+
+
+@dataclass(frozen=True)
+class Footfall:
+    """A stretch in which a foot or a hand is on the ground."""
+
+    place: ChannelPath
+    start: float  # frames of the scene
+    end: float
+    slide: float  # the furthest that it gets from where it landed, in the result
+    is_skid: bool  # it really slides, and was left alone
+    allowed: float  # the slide up to which it counts as held
+    ankle_travel: float  # from the start to the end, in the result
+
+    @property
+    def is_held(self) -> bool:
+        return self.slide <= self.allowed
+
+    def __str__(self) -> str:
+        return f"{self.place} on frames {self.start:.0f} to {self.end:.0f}"
+
+
+@dataclass(frozen=True)
+class Cycle:
+    """What Make Loop found."""
+
+    owner: str
+    start: float  # frames, of the take and of the loop alike
+    end: float
+    velocity: tuple[float, ...]  # of the body over the ground, in the world's units a second
+    travel: str  # "KEPT" or "REMOVED"; "NONE" if the take has none
+    turn: float = 0.0  # in radians: how far the take turns in this cycle, and the loop does not
+
+    @property
+    def speed(self) -> float:
+        return float(np.linalg.norm(self.velocity))
+
+    def describe(self, length: Callable[[float], str] = "{:.4g}".format) -> str:
+        text = (
+            f'"{self.owner}" loops in {self.end - self.start:g} frames, from {self.start:g} to {self.end:g}'
+        )
+        if degrees := abs(round(np.degrees(self.turn))):
+            text += f", straightened by {degrees}°"
+        if not self.speed:
+            return text
+        what = {"KEPT": "It travels at", "REMOVED": "Speed removed:", "NONE": "The ground passes at"}
+        return f"{text}. {what[self.travel]} {length(self.speed)} a second"
+
+
+@dataclass(frozen=True)
+class Report:
+    keys_before: int
+    keys_after: int
+    errors: list[Error] = field(default_factory=list)  # one for each quantity that was measured
+    contacts: Contacts | None = None
+    notes: list[str] = field(default_factory=list)
+    remarks: list[str] = field(default_factory=list)
+    footfalls: list[Footfall] = field(default_factory=list)  # where feet were locked
+    cycles: list[Cycle] = field(default_factory=list)
+    keys_unselected: int = 0  # of both counts, those beside the selected keys on their curves
+
+    def summary(self, length: Callable[[float], str] = "{:.4g}".format) -> str:
+        """One line. `length` writes a distance in the scene's units."""
+        sentences = [f"{self.keys_before:,} keys to {self.keys_after:,}"]
+        sentences += [cycle.describe(length) for cycle in self.cycles]
+        sentences += [_describe(error, length) for error in self.errors]
+        if self.contacts:
+            before, after, drift = map(length, vars(self.contacts).values())
+            sentences.append(f"Planted points within {drift}; largest slide {before} before, {after} after")
+        return ". ".join(sentences + self.remarks)
+
+
+def _describe(error: Error, length: Callable[[float], str]) -> str:
+    sizes = error.largest, error.mean, error.rms, error.p99
+    largest, mean, rms, p99 = (error.quantity.format(size, length) for size in sizes)
+    where = f" at {error.place}, frame {error.frame:g}" if error.largest else ""
+    if error.bound is None:
+        return f"Error: mean {mean}, RMS {rms}, 99% within {p99}, largest {largest}{where}"
+    return f"Largest error {largest} of {error.quantity.format(error.bound, length)} allowed{where}"
+
+
+def summarise(
+    quantity: Quantity,
+    sizes: np.ndarray,
+    parts: list[ChannelPath],
+    times: np.ndarray,
+    bound: float | None,
+    judged: np.ndarray | None = None,
+) -> Error:
+    """From the error of each part on each sample (parts, samples), as far as it is `judged`."""
+    part, sample = np.unravel_index(sizes.argmax(), sizes.shape)
+    sizes = (sizes[judged] if judged is not None and judged.any() else sizes).astype(np.float64)
+    frame, mean, rms = float(times[sample]), float(sizes.mean()), float(np.sqrt(np.square(sizes).mean()))
+    tail = () if bound else tuple(np.quantile(sizes, _TAIL).tolist())
+    return Error(quantity, float(sizes.max()), mean, rms, bound, parts[part], frame, frame, sizes.size, tail)
+
+
+def combine_errors(errors: list[Error]) -> list[Error]:
+    """One error for each quantity. Those that are zero are left out, unless all are."""
+    combined = []
+    for quantity in sorted(dict.fromkeys(error.quantity for error in errors), key=lambda found: found.rank):
+        alike = [error for error in errors if error.quantity == quantity]
+        count = sum(error.count for error in alike)
+        mean = sum(error.mean * error.count for error in alike) / count
+        rms = (sum(error.rms**2 * error.count for error in alike) / count) ** 0.5
+        worst = max(alike, key=lambda error: error.largest)
+        combined.append(replace(worst, mean=mean, rms=rms, count=count, tail=_combined_tail(alike)))
+    return [error for error in combined if error.largest] or combined[:1]
+
+
+def _combined_tail(errors: list[Error]) -> tuple[float, ...]:
+    """Exact down to the largest of their tails' first values, and too low rather than too high below it."""
+    if len(errors) == 1 or not all(error.tail for error in errors):
+        return errors[0].tail
+    values = np.concatenate([error.tail for error in errors])
+    order = values.argsort()
+    counts = np.repeat([error.count for error in errors], len(_TAIL))[order].cumsum()
+    return tuple(np.interp(np.linspace(0, counts[-1], len(_TAIL)), counts, values[order]).tolist())
+
+
+def combine_contacts(contacts: Iterable[Contacts | None]) -> Contacts | None:
+    figures = [astuple(found) for found in contacts if found]
+    return Contacts(*np.max(figures, axis=0).tolist()) if figures else None

@@ -1,1 +1,0 @@
-"""Make Editable: choose a few key columns for each limb, and solve their values jointly."""

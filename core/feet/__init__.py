@@ -1,1 +1,0 @@
-"""Lock Feet: find where feet are planted, and change the legs and hips so that they stay there."""

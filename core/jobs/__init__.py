@@ -1,0 +1,1 @@
+"""The jobs that a user can run, and the pipeline that runs them."""

@@ -1,0 +1,1 @@
+"""Make Editable: choose a few key columns for each limb, and solve their values."""

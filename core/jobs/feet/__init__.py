@@ -1,0 +1,1 @@
+"""Lock Feet: change the legs and hips so that planted feet stand still."""

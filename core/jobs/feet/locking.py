@@ -1,0 +1,262 @@
+"""Lock the feet of a take, and measure how far they slide."""
+
+from collections import Counter
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.sparse import bsr_array, csr_array, diags_array, eye_array, kron
+from scipy.sparse.linalg import splu
+
+from ...base.arrays import stretches
+from ...base.progress import Work, within
+from ...base.report import Contacts, Footfall, Notes
+from ...base.take import Take
+from ...rig.gait import Gait, Stance, excursion, find_gait
+from ...rig.legs import Body, Leg
+from ...rig.model import Rig
+from ...rig.nodes import NO_NODE
+from ...signal.timeline import even_samples
+from .solve import FootSolver, FootTarget, choose_unknowns, controls_of, editable_samples
+
+# Weights of squared lengths, with time in units of the gait's time scale. Empirical, on CMU takes.
+# The slip of a planted foot; then the offset along each axis, its velocity and its acceleration.
+SLIP, OFFSET, VELOCITY, ACCELERATION = 1e5, (0.01, 0.01, 0.2), 1.0, 3.0
+# The offset of a foot that skids, and of one whose curves may not change.
+SKIDDING, FIXED = 30.0, 1e10
+# An offset along a straight leg, which only the hips can follow. It halves where the knee is this share of
+# the rig's size from the line from hip to ankle.
+REACH, STRAIGHT_KNEE = 1.0, 0.02
+FEWEST_SAMPLES = 4
+# A foot is held if it slides by less than this share of the rig's size.
+HELD = 0.01
+# Empirical: a point stands with the pivot while they part by less than this share of the size in a
+# time scale.
+FLAT_FOOT = 1e-3
+# A take is a closed cycle if its last pose is its first within this share of the rig's size.
+SAME_POSE = 1e-4
+NO_LEGS = "no feet were locked (nothing in scope is a take of a rig with legs)"
+NO_CONTACTS = "no feet were locked (no contact was found on the chosen frames, or no whole leg is chosen)"
+SKIDS = "left sliding (it looks like a skid; to hold it, select its keys and set Contacts to Whole Range)"
+LOOSE = "still sliding (the leg cannot reach, the hips are not chosen, or there are too few keys)"
+
+
+def find_offsets(
+    leg: Leg,
+    stance: Stance,
+    positions: np.ndarray,
+    slips: np.ndarray,
+    editable: np.ndarray,
+    time_scale: float,
+    closed: bool,
+) -> np.ndarray:
+    """The least and smoothest offsets (3, samples) whose steps cancel the slips of a planted foot.
+
+    `positions` (points, 3, samples) and `slips` (3, steps) are in units of the rig's size. The whole foot
+    gets one offset, so it rolls and pivots as in the take. If `closed`, the last sample repeats the first.
+    """
+    count = len(editable)
+    samples = np.arange(count)
+    folding = csr_array((np.ones(count), (samples, samples % (count - closed))))
+    velocity = csr_array(
+        time_scale * (eye_array(count - 1, count, k=1) - eye_array(count - 1, count)) @ folding
+    )
+    acceleration = time_scale * (velocity[samples[1:] % (count - 1)] - velocity)[: count - 2 + closed]
+    held = SLIP * stance.planted
+    in_time = (
+        velocity.T @ diags_array(held + VELOCITY) @ velocity + ACCELERATION * acceleration.T @ acceleration
+    )
+
+    pinning = SKIDDING * on_samples(stance.skids) + FIXED * ~editable
+    blocks = np.diag(OFFSET) + pinning[:, None, None] * np.eye(3)
+    if leg.knees:
+        bends = [np.tensordot(leg.knee_mix(knee, positions), positions[list(knee)], 1) for knee in leg.knees]
+        straightness = 1 / (1 + np.square(bends).sum(axis=(0, 1)) / STRAIGHT_KNEE**2)
+        along = positions[leg.knees[-1][2]] - positions[leg.knees[0][0]]
+        along /= np.maximum(np.linalg.norm(along, axis=0), 1e-9)
+        blocks += np.einsum("f,if,jf->fij", REACH * straightness, along, along)
+    unfolding = kron(folding, np.eye(3))
+    in_space = unfolding.T @ bsr_array((blocks, samples, np.arange(count + 1))) @ unfolding
+
+    loads = velocity.T @ (-time_scale * held * slips).T
+    solved = splu((kron(in_time, eye_array(3)) + in_space).tocsc()).solve(loads.ravel())
+    return (folding @ solved.reshape(-1, 3)).T
+
+
+def on_samples(steps: np.ndarray) -> np.ndarray:
+    """The samples at either end of the steps in a mask."""
+    return np.append(steps, False) | np.append(False, steps)
+
+
+@dataclass(frozen=True, eq=False)
+class Footing:
+    """Where the feet of a take stand."""
+
+    body: Body
+    samples: np.ndarray  # of the take; evenly spaced
+    positions: np.ndarray  # (points, 3, samples)
+    gait: Gait
+    closed: bool  # the last sample is the first of the next cycle
+
+    @property
+    def times(self) -> np.ndarray:
+        return self.body.take.times[self.samples]
+
+    def over_ground(self, positions: np.ndarray) -> np.ndarray:
+        return positions - self.gait.ground[:, None] * self.times
+
+    def locate(self, values: np.ndarray) -> np.ndarray:
+        return self.body.locate(self.body.posed(values), self.samples)
+
+    def footfalls(self, positions: np.ndarray) -> list[Footfall]:
+        """With how far each slides at these positions."""
+        found, times = [], self.times.tolist()
+        paths, allowed = self.over_ground(positions), HELD * self.body.size
+        for leg, stance in zip(self.body.legs, self.gait.stances, strict=True):
+            slips, ankle = stance.slips(paths), positions[2 * self.body.nodes.index(leg.foot)]
+            for mask, is_skid in ((stance.planted, False), (stance.skids, True)):
+                for start, stop in stretches(mask):
+                    slide, travel = (
+                        excursion(slips[:, start:stop]),
+                        np.linalg.norm(ankle[:, stop] - ankle[:, start]),
+                    )
+                    found.append(
+                        Footfall(leg.place, times[start], times[stop], slide, is_skid, allowed, float(travel))
+                    )
+        return found
+
+    def standing_points(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The node and the end of each point, and the samples of the take on which a foot stands on it."""
+        points, times = np.arange(len(self.positions)), self.body.take.times
+        planted = np.zeros((len(points), len(times)), bool)
+        for leg, stance in zip(self.body.legs, self.gait.stances, strict=True):
+            for point in leg.sole:
+                standing = on_samples(stance.planted & (stance.pivots == point))
+                planted[point] = np.interp(times, self.times, standing) == 1
+        return np.array(self.body.nodes)[points // 2], points % 2, planted
+
+    def measure(self, before: np.ndarray, after: np.ndarray) -> tuple[Contacts | None, list[Footfall]]:
+        """From two sets of values for the take."""
+        positions = self.locate(before), self.locate(after)
+        footfalls = [self.footfalls(paths) for paths in positions]
+        slides = [[footfall.slide for footfall in found if not footfall.is_skid] for found in footfalls]
+        if not slides[0]:
+            return None, footfalls[1]
+        return Contacts(max(slides[0]), max(slides[1]), self.drift(*positions)), footfalls[1]
+
+    def drift(self, before: np.ndarray, after: np.ndarray) -> float:
+        """The furthest that a planted point is from where it was."""
+        moved, steps = np.linalg.norm(after - before, axis=1), np.arange(len(self.samples) - 1)
+        stances = self.gait.stances
+        return max(
+            float(moved[stance.pivots, steps].max(where=stance.planted, initial=0)) for stance in stances
+        )
+
+
+def find_footing(take: Take, rig: Rig | None, *, whole_ranges: bool = False) -> Footing | None:
+    """The contacts of the legs whose curves may change, where they may. None if the rig has no legs.
+
+    With `whole_ranges` those feet count as planted throughout, and so do hands if no foot may change.
+    """
+    # Feet are locked as they will play. A kept original would hide every change to its curves.
+    take, samples = replace(take, originals={}), even_samples(take)
+    if (
+        not rig
+        or not any(node.armature != NO_NODE for node in rig.nodes)
+        or len(samples) < FEWEST_SAMPLES
+        or not (body := Body(take, rig)).legs
+    ):
+        return None
+    positions = body.locate(body.posed(take.values), samples)
+    shift = positions[..., -1] - positions[..., 0]
+    closed = bool(np.ptp(shift, axis=0).max() < SAME_POSE * body.size)
+    forced = None
+    if whole_ranges:
+        chosen = _editable(body, samples)
+        any_foot = any(leg.is_foot and mask.any() for leg, mask in zip(body.legs, chosen, strict=True))
+        forced = [
+            (mask[1:] | mask[:-1]) & (leg.is_foot or not any_foot)
+            for leg, mask in zip(body.legs, chosen, strict=True)
+        ]
+    times, steps = take.times[samples], len(samples) - 1
+    if not closed or forced:
+        gait = find_gait(times, positions, body.legs, body.size, take.fps, forced)
+        return Footing(body, samples, positions, gait, closed)
+    # A contact can lie across the seam, so the cycles before and after are searched too.
+    laps, sources = np.divmod(np.arange(-steps, 2 * steps + 1), steps)
+    repeated = positions[..., sources] + shift[..., None] * laps
+    gait = find_gait(times[sources] + np.ptp(times) * laps, repeated, body.legs, body.size, take.fps)
+    stances = [Stance(*(mask[steps:-steps] for mask in vars(stance).values())) for stance in gait.stances]
+    # A body that drifts away on feet that never lift has no cycle.
+    closed = np.abs(shift).max() < SAME_POSE * body.size or not any(
+        stance.planted.all() for stance in stances
+    )
+    return Footing(body, samples, positions, replace(gait, stances=stances), bool(closed))
+
+
+def lock_feet(footing: Footing, tolerated: np.ndarray | None = None) -> Work[tuple[Take, Footing]]:
+    """The take with its feet locked, and the footing reduced to the contacts that could be changed.
+
+    The feet go on sliding as they do at the positions `tolerated`, if those are given.
+    """
+    body, gait = footing.body, footing.gait
+    paths, targets, controls, stances = footing.over_ground(footing.positions), [], [], []
+    excess = (paths if tolerated is None else footing.positions - tolerated) / body.size
+    for leg, stance, editable in zip(body.legs, gait.stances, _editable(body, footing.samples), strict=True):
+        chosen = editable[1:] | editable[:-1]
+        stances.append(replace(stance, planted=stance.planted & chosen, skids=stance.skids & chosen))
+        # A foot that may not change is still a target, so that the hips do not drag it along.
+        if leg.is_foot or stance.planted.any():
+            offsets = find_offsets(
+                leg,
+                stances[-1],
+                paths / body.size,
+                stance.slips(excess),
+                editable,
+                gait.time_scale,
+                footing.closed,
+            )
+            rolling = np.linalg.norm(np.diff(paths[leg.sole]) - stance.slips(paths), axis=1)
+            down = (stance.planted | stance.skids) & (rolling < FLAT_FOOT * body.size / gait.time_scale)
+            standing = np.array([on_samples(steps) for steps in down])
+            targets.append(FootTarget(leg, offsets * body.size, standing))
+            controls += controls_of(body, leg) if editable.any() else []
+    footing = replace(footing, gait=replace(gait, stances=stances))
+    if not any(stance.planted.any() for stance in stances):
+        return body.take, footing
+    unknowns = choose_unknowns(body, controls)
+    solver = FootSolver(
+        body, footing.samples, footing.positions, unknowns, targets, gait.time_scale, footing.closed
+    )
+    values = yield from within(solver.solve(), 0, 1)
+    return replace(body.take, values=values), footing
+
+
+def _editable(body: Body, samples: np.ndarray) -> list[np.ndarray]:
+    """For each leg, the samples on which one of its curves above the foot may change."""
+    found: list[np.ndarray] = []
+    for leg in body.legs:
+        foot = [body.rig.nodes[node].transform.rotation for node in leg.nodes[leg.nodes.index(leg.foot) :]]
+        controls = [prop for prop in controls_of(body, leg) if prop not in foot]
+        rows = np.array([row for prop in controls for row in prop.keyed], np.intp)
+        found.append(editable_samples(body.take, rows)[:, samples].sum(axis=0) > 0)
+    return found
+
+
+def describe_footings(footings: list[Footing], notes: Notes) -> None:
+    footfalls = [footfall for footing in footings for footfall in footing.footfalls(footing.positions)]
+    counts = Counter(str(footfall.place) for footfall in footfalls if not footfall.is_skid)
+    if counts:
+        total, feet = counts.total(), ", ".join(f"{count:,} of {name}" for name, count in counts.items())
+        notes.remarks.append(f"Locked {total:,} contact{'s' * (total != 1)}: {feet}")
+    else:
+        notes.add(NO_CONTACTS if footings else NO_LEGS)
+    if any(footing.gait.ground.any() for footing in footings):
+        notes.remarks.append("The take is on the spot, so planted feet move with the ground")
+    for skid in (footfall for footfall in footfalls if footfall.is_skid):
+        notes.add(SKIDS, str(skid), size=skid.slide)
+
+
+def describe_loose(footfalls: list[Footfall], notes: Notes) -> None:
+    for footfall in footfalls:
+        if not footfall.is_skid and not footfall.is_held:
+            notes.add(LOOSE, str(footfall), size=footfall.slide)

@@ -1,0 +1,237 @@
+"""Simplify: the fewest keys within the metrics' bounds, or the least error within a number of keys."""
+
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..base.arrays import batches
+from ..base.progress import Work, within
+from ..base.report import Notes
+from ..base.settings import SimplifySettings
+from ..base.take import ChannelPath, Edits, Take
+from ..reduction.band import Band
+from ..reduction.polyline import pin_samples, reduce_to_polylines
+from ..reduction.reducer import reduce_tracks, refit_locally
+from ..reduction.spans import Fit
+from ..reduction.track import BY_NAME, STARTING, Style
+from ..solver.group_fit import GroupFit, update_keys
+from ..solver.problem import Problem
+from ..solver.take_solver import TakeSolver
+
+# White noise of deviation one has this median absolute fourth difference.
+MEDIAN_FOURTH_DIFFERENCE = 0.6745 * 70**0.5
+# Empirical, on CMU takes with and without added noise. A curve is noisy from this many tolerances on,
+NOISY = 0.25
+# if it also keeps this share of its keys, and its fourth differences are this many times its third ones.
+DENSE, ROUGHNESS = 0.3, 1.5
+# The shortest curve that is looked at, and the most samples of it.
+FEWEST_KEYS, MOST_SAMPLES = 24, 2000
+# After this many rounds of local refits, a curve that still causes a violation is left as it was.
+MOST_ROUNDS = 40
+# A local refit keeps the ends of holds and rests. In one round of this many, whole curves are fitted anew.
+RESTART_ROUNDS = 12
+# Of the progress bar: the separate fits before a joint solve, and all that comes before the local refits.
+STARTING_SHARE, FITTING_SHARE = 0.2, 0.9
+# Keys fall about as this power of the error: a quarter on smooth motion, more on noisy.
+KEYS_PER_ERROR = -0.4
+SMALLEST_SCALE, LARGEST_SCALE = 1e-5, 1e9
+# Until the budget is bracketed, the error changes by at most this factor,
+LARGEST_JUMP = 100.0
+# and try n overshoots by this to the power n squared.
+OVERSHOOT = 1.1
+# A try stays this share of the bracket away from its ends.
+LEAST_STEP = 0.1
+# Each try gets this share of what is left of the progress bar.
+TRY_SHARE = 0.25
+# The search ends when this little of the budget is unspent, or the error is known this closely.
+UNSPENT, CLOSE_ENOUGH = 0.01, 1.03
+TRIES = {"FAST": 10, "BEST": 14}
+MOST_TRIES = 40  # while none has met the budget
+
+
+def is_noise_bound(problems: list[Problem], edits: Edits, scale: float) -> bool:
+    """Whether noisy curves hold at least half of the keys that are left."""
+    total = on_noisy = 0
+    for problem, take_edits in zip(problems, edits, strict=True):
+        take = problem.prepared.take
+        before = np.array([sum(len(key_range.keys) for key_range in curve.ranges) for curve in take.curves])
+        after = before.copy()
+        for edit in take_edits:
+            after[edit.row] += len(edit.keys) - len(edit.key_range.keys)
+        total += after.sum()
+        rows = np.flatnonzero((before >= FEWEST_KEYS) & (after >= DENSE * before))
+        if len(rows):
+            values = take.values[rows, :MOST_SAMPLES]
+            third, fourth = (np.median(np.abs(np.diff(values, order)), axis=1) for order in (3, 4))
+            tolerance = scale * np.median(problem.tolerances.alone[rows, :MOST_SAMPLES], axis=1)
+            # Differences of smooth motion shrink with their order, and those of noise grow.
+            noisy = (fourth > NOISY * MEDIAN_FOURTH_DIFFERENCE * tolerance) & (fourth > ROUGHNESS * third)
+            on_noisy += after[rows[noisy]].sum()
+    return bool(2 * on_noisy >= total > 0)
+
+
+@dataclass
+class Simplified:
+    edits: Edits = field(default_factory=list)
+    unsolved: list[ChannelPath] = field(default_factory=list)  # left as they were, after MOST_ROUNDS
+
+
+def simplify_within(
+    problems: list[Problem], settings: SimplifySettings, scale: float = 1.0
+) -> Work[Simplified]:
+    """Few keys for which every metric's error is at most `scale`.
+
+    Each channel group is first reduced alone, inside a band. The groups of a rig start from wide bands, and
+    are then solved together. Last, the result is measured exactly, on and between the samples, and bands
+    are narrowed around any violation that is left.
+    """
+    result = Simplified()
+    if settings.interpolation == "LINEAR":
+        settings = replace(settings, handles="FREE")
+    for batch, start, end in batches([problem.prepared.take.values.size for problem in problems]):
+        with ExitStack() as stack:
+            for metric in (metric for problem in problems[batch] for metric in problem.metrics):
+                stack.enter_context(metric.in_use())
+            solvers = [TakeSolver(problem, settings, scale) for problem in problems[batch]]
+            result.unsolved += yield from within(
+                _solve(solvers, Style(settings.handles, BY_NAME[settings.effort])), start, end
+            )
+        update_keys([group for solver in solvers for group in solver.groups], settings.handles)
+        result.edits += [
+            [edit for group in solver.groups if group.keys for edit in group.channels.edits(group.keys)]
+            for solver in solvers
+        ]
+    return result
+
+
+def _solve(solvers: list[TakeSolver], style: Style) -> Work[list[ChannelPath]]:
+    """Fit every group, and give the properties that could not be brought within their bounds."""
+    joint = [solver for solver in solvers if solver.is_joint]
+    owners = {group: solver for solver in solvers for group in solver.groups}
+    first_style = Style(style.handles, STARTING[style.effort]) if len(joint) == len(solvers) else style
+
+    def reduce(groups: list[GroupFit]) -> Work[list[Fit]]:
+        bands = [owners[group].first_band(group) for group in groups]
+        return _reduce(groups, bands, first_style)
+
+    def restart(groups: list[GroupFit]) -> Work[list[Fit]]:
+        return _reduce(groups, [group.band() for group in groups], style)
+
+    def refit(groups: list[GroupFit]) -> Work[list[Fit]]:
+        if not groups[0].track.is_linear:
+            fits, bands = [group.fit for group in groups if group.fit], [group.band() for group in groups]
+            return (yield from refit_locally(fits, bands, [violated[group] for group in groups], style))
+        # The errors of a joint solve cancel each other, so a new fit of one whole curve would break them all.
+        found = {
+            group: pin_samples(group.fit, violated[group])
+            for group in groups
+            if group.fit and owners[group].solves_jointly(group)
+        }
+        if alone := [group for group in groups if group not in found]:
+            found.update(zip(alone, (yield from restart(alone)), strict=True))
+        return [found[group] for group in groups]
+
+    done = STARTING_SHARE if joint else FITTING_SHARE
+    yield from within(_in_batches(list(owners), reduce), 0, done)
+    for solver in joint:
+        start, done = done, done + (FITTING_SHARE - STARTING_SHARE) / len(joint)
+        yield from within(solver.solve_jointly(), start, done)
+    unsolved: list[ChannelPath] = []
+    for round_ in range(2 * MOST_ROUNDS):
+        found = [solver.find_violations(round_) for solver in solvers]
+        solvers = [solver for solver, violations in zip(solvers, found, strict=True) if violations]
+        violated = {group: samples for violations in found for group, samples in violations.items()}
+        if not violated:
+            break
+        if round_ < MOST_ROUNDS:
+            step = restart if round_ % RESTART_ROUNDS == RESTART_ROUNDS - 1 else refit
+            yield from within(_in_batches(list(violated), step), done, (1 + done) / 2)
+            done = (1 + done) / 2
+        else:
+            for group in violated:
+                group.fit = None
+                unsolved += group.places
+    return unsolved
+
+
+def _reduce(groups: list[GroupFit], bands: list[Band], style: Style) -> Work[list[Fit]]:
+    tracks = [group.track for group in groups]
+    return reduce_to_polylines(tracks, bands) if tracks[0].is_linear else reduce_tracks(tracks, bands, style)
+
+
+def _in_batches(groups: list[GroupFit], fit: Callable[[list[GroupFit]], Work[list[Fit]]]) -> Work[None]:
+    for batch, start, end in batches([group.track.values.size for group in groups]):
+        fits = yield from within(fit(groups[batch]), start, end)
+        for group, found in zip(groups[batch], fits, strict=True):
+            group.fit = found
+
+
+class KeyCounts(NamedTuple):
+    in_scope: int
+    fixed: int  # on the same curves, outside the scope
+    after: Callable[[Edits], int]  # of both kinds, once some edits are written
+
+    @classmethod
+    def of(cls, take: Take) -> "KeyCounts":
+        """For a run on one take, counting only the keys in its ranges."""
+        before = sum(len(key_range.keys) for curve in take.curves for key_range in curve.ranges)
+
+        def after(edits: Edits) -> int:
+            return before + sum(len(edit.keys) - len(edit.key_range.keys) for edit in edits[0])
+
+        return cls(before, 0, after)
+
+
+class _Try(NamedTuple):
+    scale: float  # of every bound
+    keys: int
+
+
+def simplify_to_budget(
+    problems: list[Problem], settings: SimplifySettings, ratio: float, counts: KeyCounts, notes: Notes
+) -> Work[Simplified]:
+    """The edits of least error within `ratio` of the keys in scope, or else those with the fewest keys."""
+    allowed = int(ratio * counts.in_scope + 1e-3)
+    budget = counts.fixed + allowed
+    over: _Try | None = None  # the largest scale known to need too many keys
+    under: _Try | None = None
+    best = Simplified()
+    scale = 1.0
+    for number in range(MOST_TRIES):
+        left = (1 - TRY_SHARE) ** number
+        result = yield from within(
+            simplify_within(problems, settings, scale), 1 - left, 1 - left * (1 - TRY_SHARE)
+        )
+        latest = _Try(scale, counts.after(result.edits))
+        if latest.keys <= budget:
+            under, best = latest, result
+        else:
+            over, best = latest, best if under else result
+        if under and (number + 1 >= TRIES[settings.effort] or under.keys >= (1 - UNSPENT) * budget):
+            break
+        if under and over:
+            if under.scale < CLOSE_ENOUGH * over.scale:
+                break
+            scale = _between(over, under, budget)
+        elif scale in (SMALLEST_SCALE, LARGEST_SCALE):
+            break
+        else:
+            scale = _beyond(latest, budget, OVERSHOOT ** (number**2 * (1 if over else -1)))
+    if not under:
+        notes.add(f"these curves cannot do with {allowed:,} keys, and have as few as they can")
+    return best
+
+
+def _between(over: _Try, under: _Try, budget: int) -> float:
+    """Where the power law through both tries meets the budget."""
+    share = np.log(budget / over.keys) / np.log(under.keys / over.keys)
+    return float(over.scale * (under.scale / over.scale) ** np.clip(share, LEAST_STEP, 1 - LEAST_STEP))
+
+
+def _beyond(latest: _Try, budget: int, overshoot: float) -> float:
+    jump = overshoot * (max(budget, 1) / max(latest.keys, 1)) ** (1 / KEYS_PER_ERROR)
+    scale = latest.scale * np.clip(jump, 1 / LARGEST_JUMP, LARGEST_JUMP)
+    return float(np.clip(scale, SMALLEST_SCALE, LARGEST_SCALE))

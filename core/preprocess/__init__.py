@@ -1,1 +1,0 @@
-"""What happens to a take before keys are fitted to it."""

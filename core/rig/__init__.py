@@ -1,0 +1,1 @@
+"""Objects and bones on arrays, as Blender evaluates them: kinematics, size, legs and contacts."""

@@ -1,0 +1,302 @@
+"""Find where feet are meant to be planted, also while they slide, with the pace and the ground's velocity.
+
+`preprocess/contacts.py` finds points that are still already. Here a foot is on the ground while it moves much
+more slowly over the ground than it does under its hip, which holds in a walk and a run at any frame rate.
+Contacts are on the steps from one sample to the next. All shares are empirical, on CMU takes at 30 and
+120 fps, on game cycles and on generated gaits.
+"""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+from scipy.ndimage import gaussian_filter1d, minimum_filter1d
+
+from ..base.arrays import stretches
+from .contacts import GROUND_HEIGHT, UP
+from .legs import Leg
+
+# A foot may be planted below this share of its speed under the hip, of the pace, or of the size in a second.
+SLIDE_SHARE, PACE_SHARE, CREEP = 0.45, 0.12, 0.03
+# The first share is larger for a foot that is as low as it gets within this many time scales.
+LEVEL_SLIDE_SHARE, LEVEL_REACH = 0.8, 25
+# A contact begins and ends where the foot, less its usual slide, is slower than this share of the pace.
+EDGE_SHARE = 0.06
+# Or slower than this share, while it rises or sinks at less than that one.
+LEVEL_EDGE_SHARE, LEVEL_SHARE = 0.2, 0.015
+# Or slower than this many times its median, as in keys by hand, unless it rises or sinks at that share.
+EDGE_SPREAD, LIFT_SHARE = 3.0, 0.15
+# The ball of the foot is the pivot, unless another point is stiller by EDGE_SHARE or by this many times
+# its own speed.
+BALL_PREFERENCE = 3.0
+# This many times the jitter of the foot's velocity is added to the first of those.
+JITTER_MARGIN = 2.0
+# A twitch that leaves the foot within this share of the rig's size does not end a contact.
+TWITCH = 0.025
+# Of the rig's size: how far a foot on the ground may be above the lowest limb, and the least lift of a step.
+FLOOR_MARGIN, LEAST_LIFT = 0.025, 0.012
+# Of the rig's size: a foot skids if it goes this far along the ground at speed, or that far in one contact.
+SKID, LONGEST_SLIDE = 0.06, 0.25
+# It also skids if it goes this far, and that many times as far as in the take's median contact.
+UNUSUAL_SLIDE, SLIDE_CONTRAST = 0.1, 3.0
+# The time scales at each end of a chosen range in which the foot is not held.
+EASING = 5
+# The pace is this percentile of the feet's speeds under their hips. The time in which it covers this share of
+# the rig's size is the time scale, within these numbers of samples.
+PACE_PERCENTILE, PACE_STRETCH, TIME_SCALES = 90, 0.05, (1.0, 8.0)
+# Velocities are smoothed until their noise is this share of the pace.
+NOISE_SHARE = 0.03
+# On the spot, the body travels at less than this share of the speed at which the ground passes under it,
+# and the lowest foot goes the ground's way at more than that share of its speed, three times out of four.
+SPOT_TRAVEL, SPOT_FOLLOWING = 0.25, 0.3
+
+
+@dataclass(frozen=True, eq=False)
+class Stance:
+    """What one leg does on each step."""
+
+    planted: np.ndarray
+    skids: np.ndarray
+    pivots: np.ndarray  # the point that stands, where the foot is planted
+
+    def slips(self, positions: np.ndarray) -> np.ndarray:
+        """How far (3, steps) the pivot moves on each step, given positions over the ground."""
+        steps = np.arange(len(self.pivots))
+        return (positions[self.pivots, :, steps + 1] - positions[self.pivots, :, steps]).T
+
+
+class StanceSearch:
+    def __init__(
+        self,
+        times: np.ndarray,
+        positions: np.ndarray,
+        velocities: np.ndarray,
+        ground: np.ndarray,
+        legs: list[Leg],
+        *,
+        size: float,
+        pace: float,
+        fps: float,
+    ) -> None:
+        """From here on, positions and velocities are those over the ground."""
+        self._positions, self._velocities = positions - ground[:, None] * times, velocities - ground[:, None]
+        self._size, self._pace, self._step = size, pace, np.median(np.diff(times))
+        self._floor = self._positions[np.concatenate([leg.sole for leg in legs]), UP].min(axis=0)
+        self._creep = CREEP * size / fps if fps else 0.0
+
+    def stance(self, leg: Leg, time_scale: float, forced: np.ndarray | None) -> Stance:
+        planted = self._slow(leg, time_scale) if forced is None else _with_room_to_ease(forced, time_scale)
+        skids, pivots = np.zeros_like(planted), np.full(len(planted), leg.sole[-1])
+        shortest = max(2, time_scale)
+        if forced is None:
+            for start, stop in stretches(planted):
+                is_long = stop - start >= shortest or start == 0 or stop == len(planted)
+                planted[start:stop] = is_long and self._is_supported(leg, start, stop)
+            self._join(leg, planted, skids)
+        stance = Stance(planted, skids, pivots)
+        for start, stop in stretches(planted):
+            pivots[start:stop], velocities = self._pivots(leg, start, stop)
+            if forced is None:
+                planted[start:stop] = self._settled(velocities, 1.5 * shortest)
+        return stance
+
+    def mark_long_slides(self, stances: list[Stance]) -> None:
+        """In place. A contact is a skid if it slides very far, or fast and much further than the others."""
+        contacts = []
+        for stance in stances:
+            slips = stance.slips(self._positions)
+            contacts += [
+                (stance, slice(*ends), excursion(slips[:, slice(*ends)]))
+                for ends in stretches(stance.planted)
+            ]
+        usual = np.median([slide for *_, slide in contacts]) if contacts else 0
+        for stance, steps, slide in contacts:
+            is_fast = slide > 2 * self._creep * self._step * (steps.stop - steps.start)
+            is_unusual = is_fast and slide > max(UNUSUAL_SLIDE * self._size, SLIDE_CONTRAST * usual)
+            if is_unusual or slide > LONGEST_SLIDE * self._size:
+                stance.planted[steps], stance.skids[steps] = False, True
+
+    def _low(self, leg: Leg, start: int = 0, stop: int | None = None) -> np.ndarray:
+        """Which points of a foot (points, steps) are low enough to stand on. An elbow is not."""
+        heights = self._positions[leg.sole, UP, :-1][:, start:stop]
+        return heights - heights.min(axis=0) < GROUND_HEIGHT * self._size
+
+    def _slow(self, leg: Leg, time_scale: float) -> np.ndarray:
+        velocities = self._velocities[leg.sole]
+        swing = np.linalg.norm(velocities - self._velocities[leg.joints[0]], axis=1)
+        heights = self._positions[leg.sole, UP, :-1]
+        is_down = heights < minimum_filter1d(heights, int(LEVEL_REACH * time_scale)) + LEAST_LIFT * self._size
+        share = np.where(is_down & leg.is_foot, LEVEL_SLIDE_SHARE, SLIDE_SHARE)
+        limit = np.maximum(share * swing, max(PACE_SHARE * self._pace, self._creep))
+        return ((np.linalg.norm(velocities, axis=1) <= limit) & self._low(leg)).any(axis=0)
+
+    def _is_supported(self, leg: Leg, start: int, stop: int) -> bool:
+        """It is the lowest limb at some time, or a foot that comes down onto a step and lifts off again."""
+        inside = self._positions[leg.sole, UP, start : stop + 1].min(axis=0)
+        margin = (FLOOR_MARGIN if leg.is_foot else GROUND_HEIGHT / 2) * self._size
+        if (inside - self._floor[start : stop + 1]).min() < margin:
+            return True
+        if not leg.is_foot:
+            return False
+        first = max(0, 2 * start - stop)
+        heights = self._positions[leg.sole, UP, first : 2 * stop - start + 1].mean(axis=0)
+        before, during, after = np.split(heights, [start - first, stop + 1 - first])
+        level, sides = np.median(during), (before, after)
+        return all(not len(side) or side.max() > level + LEAST_LIFT * self._size / 2 for side in sides)
+
+    def _join(self, leg: Leg, planted: np.ndarray, skids: np.ndarray) -> None:
+        """In place. Where a foot moves and is not lifted, it stays planted or it skids."""
+        count = len(planted)
+        for start, stop in stretches(~planted):
+            paths = self._positions[leg.sole, :, start : stop + 1]
+            # At an end of the take, nothing tells that the foot is on the ground there.
+            levels = paths[:, UP, [0 if start else -1, -1 if stop < count else 0]].min(axis=1)
+            lift = (paths[:, UP].max(axis=1) - levels).min()
+            distance = np.linalg.norm(paths - paths[..., :1], axis=1).max(axis=1).min()
+            is_inside = start > 0 and stop < count
+            is_down = (paths[:, UP].min(axis=0) - self._floor[start : stop + 1]).max() < (
+                FLOOR_MARGIN * self._size
+            )
+            if lift < LEAST_LIFT * self._size and (is_inside or is_down) and distance <= SKID * self._size:
+                planted[start:stop] = leg.is_foot or is_inside
+            elif leg.is_foot:
+                skids[start:stop] = self._skids(leg, start, stop)
+
+    def _skids(self, leg: Leg, start: int, stop: int) -> np.ndarray:
+        """The steps between two contacts on which a foot glides at the height of one of them."""
+        found = np.zeros(stop - start, bool)
+        paths, count = self._positions[leg.sole, :, start : stop + 1], self._velocities.shape[-1]
+        ends = [end for end, is_contact in ((0, start > 0), (-1, stop < count)) if is_contact]
+        levels = paths[:, UP, ends] if ends else paths[:, UP].min(axis=1, keepdims=True)
+        level = (np.abs(paths[:, UP, None] - levels[..., None]) < LEAST_LIFT * self._size / 2).all(axis=0)
+        gliding = level.any(axis=0)
+        for first, last in stretches(gliding[1:] & gliding[:-1]):
+            distance = np.linalg.norm(paths[..., last] - paths[..., first], axis=1).min()
+            found[first:last] = distance > SKID * self._size and last - first > 2
+        return found
+
+    def _pivots(self, leg: Leg, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
+        """The point that stands on each step of a contact, and its velocity less the usual slide."""
+        velocities, steps = self._velocities[leg.sole, :, start:stop], np.arange(stop - start)
+        # The ball is the first point after the ankle.
+        is_ball = (np.arange(len(leg.sole)) == 1)[:, None]
+        barred = np.where(self._low(leg, start, stop), 0, np.inf)
+        slide = np.zeros((3, 1))
+        for _ in range(2):
+            speeds = np.linalg.norm(velocities - slide, axis=1)
+            # Jitter must not move the pivot from point to point, or the foot would wander.
+            jitter = np.median(np.linalg.norm(np.diff(velocities), axis=1)) if len(steps) > 1 else 0
+            speeds = np.hypot(speeds, jitter / 2)
+            handicap = np.minimum(BALL_PREFERENCE * speeds, EDGE_SHARE * self._pace + JITTER_MARGIN * jitter)
+            chosen = (speeds + handicap * ~is_ball + barred).argmin(axis=0)
+            slide[:UP, 0] = np.median(velocities[chosen, :UP, steps], axis=0)
+        return np.array(leg.sole)[chosen], velocities[chosen, :, steps].T - slide
+
+    def _settled(self, velocities: np.ndarray, shortest: float) -> np.ndarray:
+        """The steps of a contact on which the foot is not still landing, lifting off or being moved."""
+        speeds = np.linalg.norm(velocities, axis=0)
+        still = speeds <= max(EDGE_SHARE * self._pace, self._creep, EDGE_SPREAD * np.median(speeds))
+        still |= (np.abs(velocities[UP]) <= LEVEL_SHARE * self._pace) & (
+            speeds <= LEVEL_EDGE_SHARE * self._pace
+        )
+        still &= np.abs(velocities[UP]) <= max(LIFT_SHARE * self._pace, self._creep)
+        found = stretches(still)
+        long = [(start, stop) for start, stop in found if stop - start >= min(shortest, np.diff(found).max())]
+        settled = np.zeros_like(still)
+        for start, stop in long:
+            settled[start:stop] = True
+        for (_, start), (stop, _) in pairwise(long):
+            path = velocities[:, start:stop].cumsum(axis=1) * self._step / self._size
+            is_level = np.abs(path[UP]).max() < LEAST_LIFT / 4
+            settled[start:stop] = np.linalg.norm(path[:, -1]) < (SKID if is_level else TWITCH)
+        return settled
+
+
+def excursion(slips: np.ndarray) -> float:
+    """The furthest that some steps (3, steps) lead from their start."""
+    return float(np.linalg.norm(slips.cumsum(axis=1), axis=0).max(initial=0))
+
+
+def _with_room_to_ease(planted: np.ndarray, time_scale: float) -> np.ndarray:
+    """The keys at the ends of a chosen range stay, so a foot needs some samples to get from them and back."""
+    inner = planted.copy()
+    for start, stop in stretches(planted):
+        room = min(round(EASING * time_scale), (stop - start) // 4)
+        inner[start : start + room * (start > 0)] = inner[stop - room * (stop < len(inner)) : stop] = False
+    return inner
+
+
+@dataclass(frozen=True, eq=False)
+class Gait:
+    stances: list[Stance]  # for each leg
+    ground: np.ndarray  # (3,): the ground's velocity per frame, which is zero except on the spot
+    time_scale: float  # in samples
+
+
+def find_gait(
+    times: np.ndarray,
+    positions: np.ndarray,
+    legs: list[Leg],
+    size: float,
+    fps: float,
+    forced: list[np.ndarray] | None = None,
+) -> Gait:
+    """From positions (points, 3, samples). `forced` gives each leg's planted steps, instead of the search."""
+    feet = [leg for leg in legs if leg.is_foot] or legs
+    rough = _velocities(times, positions, 1.0)
+    swings = [np.linalg.norm(rough[leg.sole] - rough[leg.joints[0]], axis=1).ravel() for leg in feet]
+    pace = float(np.percentile(np.concatenate(swings), PACE_PERCENTILE))
+    step = float(np.median(np.diff(times)))
+    time_scale = float(np.clip(PACE_STRETCH * size / max(pace * step, 1e-30), *TIME_SCALES))
+    smoothing = _smoothing_for_noise(positions[np.concatenate([leg.sole for leg in feet])], pace * step)
+    velocities = _velocities(times, positions, np.clip(smoothing, time_scale / 3, time_scale))
+    ground = _ground_velocity(times, positions, velocities, feet, size)
+    search = StanceSearch(times, positions, velocities, ground, legs, size=size, pace=pace, fps=fps)
+    stances = [
+        search.stance(leg, time_scale, None if forced is None else forced[number])
+        for number, leg in enumerate(legs)
+    ]
+    if forced is None:
+        # Captured hands slide much more than feet, so each is compared with its own kind.
+        for are_feet in (True, False):
+            search.mark_long_slides(
+                [stance for leg, stance in zip(legs, stances, strict=True) if leg.is_foot == are_feet]
+            )
+    if ground.any():
+        # The mean over the contacts leaves the least to correct.
+        slips = np.hstack([stance.slips(positions)[:, stance.planted] for stance in stances])
+        duration = sum(np.diff(times)[stance.planted].sum() for stance in stances)
+        ground = slips.sum(axis=1) / duration * (ground != 0) if duration else ground
+    return Gait(stances, ground, time_scale)
+
+
+def _smoothing_for_noise(paths: np.ndarray, stride: float) -> float:
+    """The width of the Gaussian that leaves NOISE_SHARE of `stride` in the steps of some noisy paths."""
+    if paths.shape[-1] < 5 or not stride:
+        return 0.0
+    # Fourth differences multiply white noise by the root of 70. Their lower quartile ignores real motion.
+    noise = np.percentile(np.linalg.norm(np.diff(paths, 4), axis=1), 25) / np.sqrt(70)
+    return float((0.376 * noise / (NOISE_SHARE * stride)) ** (2 / 3))
+
+
+def _velocities(times: np.ndarray, positions: np.ndarray, smoothing: float) -> np.ndarray:
+    return gaussian_filter1d(np.diff(positions) / np.diff(times), smoothing, mode="nearest")
+
+
+def _ground_velocity(
+    times: np.ndarray, positions: np.ndarray, velocities: np.ndarray, feet: list[Leg], size: float
+) -> np.ndarray:
+    """That of the lowest foot, if it is steady while the body stays where it is."""
+    points = np.concatenate([leg.sole for leg in feet])
+    heights = positions[points, UP, 1:] + positions[points, UP, :-1]
+    lowest = heights.min(axis=0)
+    # In a run, the lowest foot is in the air for half of the time.
+    steps = np.flatnonzero(lowest <= np.percentile(lowest, 35) + 1e-3 * size)
+    found = velocities[points[heights.argmin(axis=0)[steps]], :, steps]
+    ground = np.median(found, axis=0)
+    ground[UP] *= abs(ground[UP]) > SPOT_TRAVEL * np.linalg.norm(ground)
+    speed, duration = np.linalg.norm(ground), np.ptp(times)
+    hips = positions[[leg.joints[0] for leg in feet]].mean(axis=0)
+    stays = np.linalg.norm(hips[:, -1] - hips[:, 0]) < SPOT_TRAVEL * speed * duration
+    is_steady = np.percentile(found @ ground, 25) > SPOT_FOLLOWING * speed**2
+    return ground if stays and is_steady and speed * duration > LONGEST_SLIDE * size else np.zeros(3)

@@ -1,0 +1,220 @@
+"""How the nodes of a rig with constraints respond to its curves, by finite differences.
+
+Each probed frame nudges a different set of curves that move no common node. Most nodes turn out to
+follow a control rigidly or not at all, and keep the analytic model. For the others, a linear map from the
+control's motion to theirs is fitted in their own space, where it changes slowly.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.ndimage import median_filter
+
+from ..base.take import LOCATION, OTHER, Property, Take
+from . import affine
+from .affine import ORIGIN
+
+# All empirical, on Rigify humans. A nudge in radians, in the rig's extent, and in another curve's range.
+TURN_NUDGE, SHIFT_NUDGE, VALUE_NUDGE = 0.004, 0.002, 0.01
+# A node's turn counts as the motion of a point this share of the rig's extent away.
+LEVER_ARM = 0.05
+# Two responses are the same within this share of the largest one.
+SAME_RESPONSE = 0.02
+# Each direction is probed once in this many samples, within these limits. A small rig is probed more, up to
+# this many nodes times frames.
+PROBE_STRIDE, FEWEST_PROBES, MOST_PROBES, CHEAP_WORK = 64, 3, 60, 50_000
+# A curve with a smaller range holds only rounding.
+LEAST_RANGE = 1e-5
+
+# In place of a node, in the result of `_bodies`.
+_STAYS, _FOLLOWS = -2, -1
+
+Worlds = Callable[[np.ndarray], np.ndarray]  # (nodes or curves, 3, 4, samples) on some samples
+
+
+@dataclass(frozen=True, eq=False)
+class Link:
+    """Nodes that move as one body when a property changes, but not rigidly with its bone."""
+
+    prop: Property
+    nodes: np.ndarray
+    times: np.ndarray  # (knots,)
+    gains: np.ndarray  # (12, inputs, knots): the first node's change in its own space
+
+    def motions(self, times: np.ndarray, frame: np.ndarray, rigid: np.ndarray) -> np.ndarray:
+        """Of these nodes (curves, 3, 4, samples), from the bone's motions and the first node's matrix."""
+        inverse = affine.invert(frame)
+        flat = self.gains.reshape(-1, len(self.times))
+        gains = np.array([np.interp(times, self.times, row) for row in flat]).reshape(3, 4, -1, len(times))
+        local = np.einsum("kcif,rif->rkcf", gains, _inputs(self.prop, rigid, inverse))
+        changes = np.einsum("jkf,rkcf->rjcf", frame[:, :ORIGIN], local)
+        return affine.compose(changes, inverse).astype(np.float32)
+
+
+class Responses(NamedTuple):
+    follows: np.ndarray  # (curves, nodes): the node follows the curve's bone rigidly
+    links: list[Link]
+    slopes: np.ndarray  # (curves, nodes): the fastest that a node's origin was seen to move with the curve
+
+
+class _Probes(NamedTuple):
+    """Of one property."""
+
+    samples: np.ndarray
+    components: np.ndarray  # indices into its keyed curves
+    changes: np.ndarray  # (nodes, 3, 4, probes): per unit of the curve
+
+
+def find_responses(
+    take: Take,
+    follows: np.ndarray,
+    unknown: np.ndarray,
+    evaluate: Callable[[np.ndarray, np.ndarray], np.ndarray],
+    worlds: Worlds,
+    motions: Worlds,
+) -> Responses:
+    """`follows` (curves, nodes) is all that a curve can move, and is corrected for the `unknown` nodes.
+
+    `evaluate` gives the worlds on some samples for values (curves, those samples). `worlds` and `motions`
+    are the reference's.
+    """
+    ranges = np.ptp(take.values, axis=1)
+    reach = {
+        prop: np.flatnonzero(follows[prop.keyed].any(axis=0) & unknown)
+        for prop in take.editable_properties
+        if ranges[prop.keyed].max() > LEAST_RANGE
+    }
+    reach = {prop: nodes for prop, nodes in reach.items() if len(nodes)}
+    responses = Responses(follows.copy(), [], np.zeros(follows.shape, np.float32))
+    if not reach:
+        return responses
+    origins = worlds(np.array([len(take.times) // 2]))[:, :, ORIGIN, 0]
+    extent = float(np.median(np.linalg.norm(origins - np.median(origins, axis=0), axis=1))) * 4 or 1.0
+    for prop, probes in _probe(take, reach, len(unknown), extent, evaluate, worlds, motions).items():
+        nodes, reference, rigid = reach[prop], worlds(probes.samples), motions(probes.samples)
+        for component, row in enumerate(prop.keyed):
+            seen = probes.components == component
+            changes = probes.changes[..., ORIGIN, seen if seen.any() else slice(None)]
+            responses.slopes[row, nodes] = np.linalg.norm(changes, axis=1).max(axis=1)
+        bone_motion = rigid[prop.keyed[probes.components], :, :, np.arange(len(probes.samples))]
+        bodies = _bodies(
+            reference[nodes], probes.changes, np.moveaxis(bone_motion, 0, -1), LEVER_ARM * extent
+        )
+        responses.follows[np.ix_(prop.keyed, nodes)] = bodies == _FOLLOWS
+        for first in np.unique(bodies[bodies >= 0]):
+            inverse = affine.invert(reference[nodes[first]])
+            inputs = _inputs(prop, rigid[prop.keyed], inverse)[
+                probes.components, :, np.arange(len(probes.samples))
+            ]
+            local = np.einsum("jkf,kcf->fjc", inverse[:, :ORIGIN], probes.changes[first]).reshape(-1, 12)
+            fitted = _fit_gains(take.times[probes.samples], inputs, local, _directions(prop))
+            responses.links.append(Link(prop, nodes[bodies == first], *fitted))
+    return responses
+
+
+def _directions(prop: Property) -> int:
+    return min(len(prop.keyed), 3) if prop.kind == "QUATERNION" else len(prop.keyed)
+
+
+def _probe(
+    take: Take,
+    reach: dict[Property, np.ndarray],
+    node_count: int,
+    extent: float,
+    evaluate: Callable[[np.ndarray, np.ndarray], np.ndarray],
+    worlds: Worlds,
+    motions: Worlds,
+) -> dict[Property, _Probes]:
+    # Greedy colouring: properties that move no common node are nudged on the same frames.
+    busy, first_colour = np.zeros((sum(map(_directions, reach)), node_count), bool), {}
+    for prop in sorted(reach, key=lambda prop: -len(reach[prop])):
+        free = np.convolve(busy[:, reach[prop]].any(axis=1), np.ones(_directions(prop)), "valid") == 0
+        first_colour[prop] = first = int(free.argmax())
+        busy[first : first + _directions(prop), reach[prop]] = True
+    colours, count = int(busy.any(axis=1).sum()), len(take.times)
+    probes = int(
+        np.clip(max(count / PROBE_STRIDE, CHEAP_WORK / node_count / colours), FEWEST_PROBES, MOST_PROBES)
+    )
+    cycles = -(-count // colours)
+    chosen = (2 * np.arange(probes) + 1) * cycles // (2 * probes)
+    samples = np.flatnonzero(np.isin(np.arange(count) // colours, chosen))
+    # A short take is probed in several passes, and so is a small rig, whose knees Lock Feet has to follow.
+    cheap_passes = min(round(probes * colours / len(samples)), CHEAP_WORK // (node_count * len(samples)))
+    passes = min(max(-(-2 * colours // len(samples)), cheap_passes), colours)
+
+    reference, rigid = worlds(samples), motions(samples)
+    found: dict[Property, list[tuple[np.ndarray, ...]]] = {prop: [] for prop in reach}
+    for number in range(passes):
+        values, nudges = take.original_values[:, samples].astype(np.float64), {}
+        for prop, first in first_colour.items():
+            direction = (samples + number * colours // passes) % colours - first
+            at = np.flatnonzero((direction >= 0) & (direction < _directions(prop)))
+            components = direction[at]
+            if _directions(prop) < len(prop.keyed):  # a quaternion's largest component turns it least
+                components += components >= np.abs(values[prop.keyed][:, at]).argmax(axis=0)
+            rows = prop.keyed[components]
+            nudges[prop] = at, components, _nudge(take, prop, rigid[rows, :, ORIGIN, at], extent)
+            values[rows, at] += nudges[prop][2]
+        changes = evaluate(values, samples) - reference
+        for prop, (at, components, sizes) in nudges.items():
+            found[prop].append((samples[at], components, changes[reach[prop]][..., at] / sizes))
+    joined = {
+        prop: [np.concatenate(part, axis=-1) for part in zip(*found[prop], strict=True)] for prop in found
+    }
+    return {
+        prop: _Probes(*(array[..., np.argsort(arrays[0], kind="stable")] for array in arrays))
+        for prop, arrays in joined.items()
+        if len(arrays[0])
+    }
+
+
+def _nudge(take: Take, prop: Property, shifts: np.ndarray, extent: float) -> np.ndarray:
+    if prop.kind == LOCATION:
+        lengths = np.linalg.norm(shifts, axis=1)
+        return SHIFT_NUDGE * extent / np.where(lengths > 1e-6, lengths, 1)
+    size = VALUE_NUDGE * np.ptp(take.values[prop.keyed], axis=1).max() if prop.kind == OTHER else TURN_NUDGE
+    return np.full(len(shifts), size)
+
+
+def _bodies(worlds: np.ndarray, changes: np.ndarray, rigid: np.ndarray, lever: float) -> np.ndarray:
+    """Group nodes into rigid bodies. Each gets _STAYS, _FOLLOWS (`rigid`), or the first node of its body."""
+    weights = np.ones((len(worlds), 1, 4, worlds.shape[-1]))
+    weights[:, 0, :ORIGIN] = lever / np.maximum(affine.axis_lengths(worlds), 1e-30)
+
+    def misfit(motion: np.ndarray, which: np.ndarray) -> np.ndarray:
+        differences = (changes[which] - affine.compose(motion, worlds[which])) * weights[which]
+        return np.sqrt(np.einsum("nkcf,nkcf->n", differences, differences))
+
+    every = np.arange(len(worlds))
+    sizes = misfit(0 * rigid, every)
+    limit = SAME_RESPONSE * sizes.max()
+    bodies = np.where(sizes <= limit, _STAYS, np.where(misfit(rigid, every) <= limit, _FOLLOWS, len(worlds)))
+    while len(left := np.flatnonzero(bodies == len(worlds))):
+        motion = affine.compose(changes[left[0]], affine.invert(worlds[left[0]]))
+        bodies[left[misfit(motion, left) <= limit]] = bodies[left[0]] = left[0]
+    return bodies
+
+
+def _inputs(prop: Property, motions: np.ndarray, inverse: np.ndarray) -> np.ndarray:
+    """(curves, inputs, samples): what a unit of each curve does to its bone, in the space of a node."""
+    if prop.kind == LOCATION:
+        vectors = motions[:, :, ORIGIN]
+    elif prop.is_rotation:
+        vectors = (motions[:, [2, 0, 1], [1, 2, 0]] - motions[:, [1, 2, 0], [2, 0, 1]]) / 2
+    else:
+        return np.broadcast_to(
+            np.eye(len(motions))[..., None], (len(motions), len(motions), motions.shape[-1])
+        )
+    return np.einsum("jkf,rkf->rjf", inverse[:, :ORIGIN], vectors)
+
+
+def _fit_gains(
+    times: np.ndarray, inputs: np.ndarray, changes: np.ndarray, directions: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """One least-squares map for each set of directions. A running median drops those of a locked knee."""
+    size = min(directions, len(times))
+    sets = np.arange(len(times) // size * size).reshape(-1, size)
+    gains = np.linalg.pinv(inputs[sets], 0.1) @ changes[sets]
+    return times[sets].mean(axis=1), median_filter(gains.T, (1, 1, 3), mode="mirror")

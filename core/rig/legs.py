@@ -1,0 +1,197 @@
+"""The limbs that can stand on something, and where their joints are."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import compress, pairwise
+
+import numpy as np
+
+from ..base.arrays import in_blocks, spread_samples
+from ..base.take import ChannelPath, Take
+from .affine import ORIGIN
+from .contacts import GROUND_HEIGHT, UP, find_extremities
+from .jacobian import LEAST_RANGE
+from .model import Rig
+from .nodes import Node, body_hierarchy
+from .playback import Playback
+from .points import SKIN_PER_SIZE, Points, rig_size
+
+# Of the rig's size: points of a foot that are nearer to each other than this count as one.
+SAME_POINT = 0.02
+# Both bones at a knee have at least this share of the leg's length. A joint that never bends by this sine
+# only splits a bone for twisting.
+KNEE_BONE, LEAST_BEND = 0.2, 0.05
+# A shin has at least this share of the length of the bone above it, and a foot has less.
+SHIN_SHARE = 0.65
+# The share of its length that a made-up tail keeps.
+STUB = 0.08
+# A foot is the lowest limb, or nearly so, for this percentage of the time at least. Empirical, on gallops.
+FOOT_PERCENTILE = 20
+# It is usually within this share of the rig's size of the lowest, which a hand between cartwheels is not.
+HIGHEST_FOOT = 0.2
+# Poses from which the limbs are found.
+SURVEY_SAMPLES = 60
+
+
+@dataclass(frozen=True, eq=False)
+class Leg:
+    """A leg or an arm. Points are indices into the result of `Body.locate`."""
+
+    place: ChannelPath  # of its foot
+    nodes: list[int]  # from the hip to the toe
+    foot: int  # the node at the ankle
+    joints: list[int]  # the points from the hip to the ankle
+    sole: list[int]  # the points from the ankle to the tip of the toe
+    tip: int  # the last tail, which holds the foot's direction even where it cannot stand
+    knees: list[tuple[int, int, int]]  # each between the joints above and below it
+    is_foot: bool  # it is usually on the ground; a hand is not
+
+    def knee_mix(self, knee: tuple[int, int, int], positions: np.ndarray) -> np.ndarray:
+        """The weights of a knee's three points whose sum is its offset from the line from hip to ankle."""
+        upper, lower = np.linalg.norm(np.diff(positions[list(knee), :, 0], axis=0), axis=1)
+        return np.array([-lower, upper + lower, -upper]) / (upper + lower)
+
+
+class Body:
+    """A rig, reduced to the heads and tails of its limbs' bones."""
+
+    def __init__(self, take: Take, rig: Rig) -> None:
+        self.take, self.rig, self._playback = take, rig, Playback(take, rig)
+        survey = spread_samples(len(take.times), SURVEY_SAMPLES)
+        nodes, worlds = _with_real_tails(rig.nodes), self._playback.source_worlds(survey)
+        self.size = rig_size(rig.nodes, worlds)
+        points = Points(nodes, SKIN_PER_SIZE * self.size, 0.0)
+        chains = _find_chains(nodes, points, points.locate(worlds), self.size)
+        self.nodes = sorted({node for chain, _ in chains for node in chain})
+        self._ends = np.array([np.c_[nodes[index].points, np.ones(2)] for index in self.nodes]).reshape(
+            -1, 2, 4
+        )
+        positions = self.locate(self._playback, survey)
+        self.legs = [self._leg(chain, ankle, positions) for chain, ankle in chains]
+        if self.legs:
+            feet = _are_feet(self.legs, positions, self.size)
+            self.legs = [replace(leg, is_foot=foot) for leg, foot in zip(self.legs, feet, strict=True)]
+
+    @cached_property
+    def moves(self) -> np.ndarray:
+        """(curves, nodes): which curves move which nodes. A control that is switched off moves none."""
+        responses = self._playback.responses
+        moves = responses.follows.copy()
+        for link in responses.links:
+            moves[np.ix_(link.prop.keyed, link.nodes)] = True
+        if self._playback.is_costly:
+            # Nothing is known of a control that stands still in the take.
+            for prop in self.take.properties:
+                moves[prop.keyed] &= np.ptp(self.take.values[prop.keyed], axis=1).max() > LEAST_RANGE
+        return moves
+
+    def posed(self, values: np.ndarray) -> Playback:
+        """With other values for the take."""
+        is_same = values is self.take.values or np.array_equal(values, self.take.values)
+        return self._playback if is_same else Playback(replace(self.take, values=values), self.rig)
+
+    def locate(self, posed: Playback, samples: np.ndarray) -> np.ndarray:
+        """Positions (points, 3, samples)."""
+        found = [
+            np.einsum("nkcf,npc->npkf", posed.source_worlds(block)[self.nodes], self._ends)
+            for _, block in in_blocks(samples, len(self.rig.nodes))
+        ]
+        return np.concatenate(found, axis=-1).reshape(-1, 3, len(samples))
+
+    def slopes(
+        self, posed: Playback, rows: np.ndarray, samples: np.ndarray, positions: np.ndarray
+    ) -> np.ndarray:
+        """(samples, points, 3, rows): the change of the points at `positions`, per unit of each curve."""
+        ends = np.concatenate([positions, np.ones_like(positions[:, :1])], axis=1).reshape(
+            -1, 2, 4, len(samples)
+        )
+        motions = posed.motions_of_nodes(self.nodes, rows, samples)
+        found = [
+            np.einsum("rkcf,pcf->fpkr", motion, points) for motion, points in zip(motions, ends, strict=True)
+        ]
+        return np.concatenate(found, axis=1)
+
+    def _leg(self, chain: list[int], ankle: int, positions: np.ndarray) -> Leg:
+        points = [2 * self.nodes.index(node) for node in chain]
+        points.append(points[-1] + 1)
+
+        def length(first: int, second: int) -> float:
+            return float(np.median(np.linalg.norm(positions[first] - positions[second], axis=0)))
+
+        def spaced(some: list[int]) -> list[int]:
+            kept = some[:1]
+            for point in some[1:]:
+                kept += [point] * (length(point, kept[-1]) > SAME_POINT * self.size)
+            return kept
+
+        def bends(above: int, joint: int, below: int) -> bool:
+            bones = positions[joint] - positions[above], positions[below] - positions[joint]
+            area = np.linalg.norm(np.cross(*bones, axis=0), axis=0).max()
+            return bool(area > LEAST_BEND * length(above, joint) * length(joint, below))
+
+        line = spaced(points)
+        line = [line[0], *(trio[1] for trio in _trios(line) if bends(*trio)), line[-1]]
+        shortest = KNEE_BONE * sum(length(*pair) for pair in pairwise(line))
+        knees = [trio for trio in _trios(line) if min(length(*trio[:2]), length(*trio[1:])) > shortest]
+        # No part of a shin or a forearm belongs to the foot, even where the limb ends in one.
+        for above, knee, below in knees:
+            if length(knee, below) > SHIN_SHARE * length(above, knee):
+                ankle = max(ankle, points.index(below))
+        joints, sole = spaced(points[: ankle + 1]), spaced(points[ankle:])
+        foot = chain[min(ankle, len(chain) - 1)]
+        return Leg(self.rig.nodes[foot].place, chain, foot, joints, sole, points[-1], knees, False)
+
+
+def _trios(points: list[int]) -> list[tuple[int, int, int]]:
+    return list(zip(points, points[1:], points[2:], strict=False))
+
+
+def _with_real_tails(nodes: list[Node]) -> list[Node]:
+    """A tail that only gives a direction is short. A file's joints have none, and importers make them up."""
+    is_body = [node.is_body_bone for node in nodes]
+    offsets = [node.offset[:3, ORIGIN] for node in compress(nodes, is_body) if is_body[node.parent]]
+    aims_at_children = not offsets or np.abs(offsets)[:, 1].sum() >= np.linalg.norm(offsets, axis=1).sum() / 3
+    found = []
+    for node, body in zip(nodes, is_body, strict=True):
+        if body and len(node.points) < 2:
+            gap = np.linalg.norm(node.offset[:3, ORIGIN] + node.transform.location.defaults)
+            node = replace(node, points=np.outer([0, STUB * gap], [0, 1, 0]))
+        elif body:
+            node = replace(node, points=node.points[:2] * (1 if aims_at_children else STUB))
+        found.append(node)
+    return found
+
+
+def _find_chains(
+    nodes: list[Node], points: Points, positions: np.ndarray, size: float
+) -> list[tuple[list[int], int]]:
+    """Each limb's nodes from its root to its furthest tip, and where among them its foot or hand begins."""
+    if not points.on_bones.any():
+        return []
+    ends, nodes = find_extremities(nodes, points, positions, points.on_bones, size), body_hierarchy(nodes)
+    chains = []
+    for root in np.unique(ends.limb_roots):
+        bones = np.unique(points.node[ends.points[ends.limb_roots == root]])
+        tails = positions[points.node.searchsorted(bones) + 1]
+        tips = ~np.isin(bones, [nodes[bone].parent for bone in bones])
+        chain = [int(bones[(np.linalg.norm(tails - positions[root], axis=1).mean(axis=1) * tips).argmax()])]
+        while chain[0] != points.node[root]:
+            chain.insert(0, nodes[chain[0]].parent)
+        ankle = len(chain) - 1
+        while ankle > 1 and chain[ankle - 1] in bones:
+            ankle -= 1
+        chains.append((chain, ankle))
+    return chains
+
+
+def _are_feet(legs: list[Leg], positions: np.ndarray, size: float) -> list[bool]:
+    """Heights count from the lowest limb, level or along the slope that the body climbs."""
+    hips = positions[[leg.joints[0] for leg in legs]].mean(axis=0)
+    travel = hips[:, -1] - hips[:, 0]
+    uphill = travel[UP] * travel[:UP] / max(travel[:UP] @ travel[:UP], size**2 / 4)
+    found = np.zeros(len(legs), bool)
+    for normal in (np.array([0, 0, 1.0]), np.append(-uphill, 1)):
+        heights = np.array([(normal @ positions[leg.sole]).min(axis=0) for leg in legs])
+        low, usual = np.percentile(heights - heights.min(axis=0), [FOOT_PERCENTILE, 50], axis=1) / size
+        found |= (low < GROUND_HEIGHT) & (usual < HIGHEST_FOOT)
+    return found.tolist()

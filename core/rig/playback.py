@@ -1,0 +1,198 @@
+"""Play a take on its rig, without computing the source's kinematics more often than memory demands."""
+
+from collections.abc import Callable, Iterator
+from functools import cached_property, partial
+
+import numpy as np
+
+from ..base.take import Take
+from . import affine
+from .jacobian import LEAST_RANGE, Link, Responses, find_responses
+from .kinematics import motions, world_matrices
+from .model import Rig
+from .nodes import descendants
+
+# Up to this many nodes times samples, the reference's kinematics stay cached; each takes about 400 bytes.
+# In a control rig few nodes have curves, and each takes less.
+LASTING_MATRICES, COSTLY_FACTOR = 40_000, 10
+# A take counts as having at least this many nodes, because a scene can have hundreds of one-object takes.
+FEWEST_NODES = 20
+# Values that differ by less than this, relative to their size or to one, differ only by float32 rounding.
+SAME_VALUE = 2e-6
+# Blender still tells keys apart that are this many frames from each other.
+CLOSE_FRAMES = 1 / 64
+
+
+class SampleCache:
+    """A function of some samples, with the samples on its result's last axis."""
+
+    def __init__(self, compute: Callable[[np.ndarray], np.ndarray], count: int) -> None:
+        self._compute, self._count = compute, count
+        self._whole = False
+        self._result: np.ndarray | None = None
+
+    def keep(self, whole: bool) -> None:
+        """While `whole`, all samples are computed on first use, and kept."""
+        self._whole, self._result = whole, self._result if whole else None
+
+    def __call__(self, samples: np.ndarray) -> np.ndarray:
+        if not self._whole:
+            return self._compute(samples)
+        is_all = len(samples) == self._count and np.array_equal(samples, np.arange(self._count))
+        return self._all() if is_all else self._all().take(samples, axis=-1)
+
+    def row(self, index: int | np.ndarray, samples: np.ndarray) -> np.ndarray:
+        """Part of the first axis, without copying the rest."""
+        return self._all()[index].take(samples, axis=-1) if self._whole else self(samples)[index]
+
+    def _all(self) -> np.ndarray:
+        if self._result is None:
+            self._result = self._compute(np.arange(self._count))
+        return self._result
+
+
+class Playback:
+    """World matrices are affine maps (nodes, 3, 4, samples)."""
+
+    def __init__(self, take: Take, rig: Rig) -> None:
+        self._take, self.rig = take, rig
+        count, nodes = len(take.times), rig.nodes
+        self.is_costly = rig.evaluate is not None  # every pose needs Blender
+        matrices = count * max(len(nodes), FEWEST_NODES)
+        self.is_small = matrices <= LASTING_MATRICES * (COSTLY_FACTOR if self.is_costly else 1)
+        # The Jacobian gives each curve one node, which fails where two rigs play one action.
+        driven = np.concatenate([node.rows for node in nodes])
+        self.is_linearised = len(driven) == len(np.unique(driven))
+        self.source_worlds = SampleCache(
+            lambda at: self.evaluate(take.original_values.take(at, axis=1), at), count
+        )
+        self.source_motions = SampleCache(self._source_motions, count)
+        self._latest: tuple[np.ndarray, np.ndarray] | None = None  # values and their worlds, where costly
+        self._link_motions: dict[Link, SampleCache] = {}
+        self.cache(whole=False)
+
+    def cache(self, whole: bool) -> None:
+        # Blender's evaluation is too slow to repeat.
+        self.source_worlds.keep(whole or self.is_small or self.is_costly)
+        self._is_cached = whole or self.is_small
+        for motions_cache in (self.source_motions, *self._link_motions.values()):
+            motions_cache.keep(self._is_cached)
+
+    @cached_property
+    def moves(self) -> np.ndarray:
+        """(curves, nodes): which curves can move which nodes."""
+        rig = self.rig
+        moves = np.zeros((len(self._take.curves), len(rig.nodes)), bool)
+        for node, below in zip(rig.nodes, descendants(rig.nodes), strict=True):
+            moves[node.rows] |= below
+        return moves if rig.moves is None else moves | rig.moves
+
+    @cached_property
+    def responses(self) -> Responses:
+        rig = self.rig
+        if not self.is_costly:
+            return Responses(self.moves, [], np.empty(0))
+        seen = np.array([len(node.points) > 0 for node in rig.nodes])
+        seen[[value.node for value in rig.driven]] = True
+        unknown = seen if rig.constrained is None else seen & rig.constrained
+        wanted = frozenset(np.flatnonzero(unknown).tolist())
+        for covered, known in rig.known_responses.items():
+            if covered >= wanted:
+                return known
+        rig.known_responses[wanted] = found = find_responses(
+            self._take, self.moves, unknown, self.evaluate, self.source_worlds, self.source_motions
+        )
+        return found
+
+    @property
+    def seen_moves(self) -> np.ndarray:
+        """Like `moves`, without what a switch has turned off, and without curves that stay as they are."""
+        moves = self.responses.follows & (np.ptp(self._take.values, axis=1, keepdims=True) > LEAST_RANGE)
+        for link in self.responses.links:
+            moves[np.ix_(link.prop.keyed, link.nodes)] = True
+        return moves
+
+    def worlds(self, values: np.ndarray, samples: np.ndarray) -> np.ndarray:
+        """On some samples, given values for the whole take."""
+        values = values.take(samples, axis=1)
+        if not self.is_costly:
+            return self.evaluate(values, samples)
+        every = np.arange(len(self._take.times))
+        self._latest = self._latest or (self._take.original_values.copy(), self.source_worlds(every).copy())
+        known, worlds = self._latest
+        changed = (np.abs(values - known[:, samples]) > SAME_VALUE * np.maximum(1, np.abs(values))).any(
+            axis=0
+        )
+        if changed.any():
+            worlds[..., samples[changed]] = self.evaluate(values[:, changed], samples[changed])
+            known[:, samples[changed]] = values[:, changed]
+        return worlds.take(samples, axis=-1)
+
+    def worlds_between(self, values: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        """By the hierarchy alone, given values (curves, steps) that lie between some samples and the next."""
+        return world_matrices(self.rig.nodes, self.as_played(values, steps))
+
+    def link_motions(self, rows: np.ndarray, samples: np.ndarray) -> list[tuple[Link, np.ndarray]]:
+        """The links of some curves, each with the motions (its curves, 3, 4, samples) of its nodes."""
+        wanted = set(rows.ravel().tolist())
+        links = [link for link in self.responses.links if wanted.intersection(link.prop.keyed.tolist())]
+        for link in (link for link in links if link not in self._link_motions):
+            self._link_motions[link] = SampleCache(
+                partial(self._motions_of_link, link), len(self._take.times)
+            )
+            self._link_motions[link].keep(self._is_cached)
+        return [(link, self._link_motions[link](samples)) for link in links]
+
+    def motions_of(self, node: int, rows: np.ndarray, samples: np.ndarray) -> np.ndarray:
+        """(rows, 3, 4, samples): per unit of each curve, the map from a point on a node to its change."""
+        return next(self.motions_of_nodes([node], rows, samples))
+
+    def motions_of_nodes(
+        self, nodes: list[int], rows: np.ndarray, samples: np.ndarray
+    ) -> Iterator[np.ndarray]:
+        rigid, links = self.source_motions(samples)[rows], self.link_motions(rows, samples)
+        for node in nodes:
+            found = rigid * self.responses.follows[rows, node, None, None, None]
+            for link, link_motions in links:
+                if node in link.nodes:
+                    wanted, component = (rows[:, None] == link.prop.keyed).nonzero()
+                    found[wanted] = link_motions[component]
+            yield found
+
+    def as_played(self, values: np.ndarray, samples: np.ndarray) -> np.ndarray:
+        """Values (curves, samples) with what the curves' modifiers and the layers beneath them add."""
+        played = values.astype(np.float64)
+        for row, curve in enumerate(self._take.curves):
+            if curve.added is not None:
+                played[row] += curve.added[samples]
+        for row, offset in self._take.offsets.items():
+            played[row] += offset[samples]
+        return played
+
+    def evaluate(self, values: np.ndarray, samples: np.ndarray) -> np.ndarray:
+        """Given values (curves, those samples), and without any cache."""
+        played = self.as_played(values, samples)
+        if self.rig.evaluate:
+            return affine.from_matrices(
+                self.rig.evaluate(played, self._take.times[samples]).astype(np.float32)
+            )
+        return world_matrices(self.rig.nodes, played)
+
+    def poses(self, values: np.ndarray, sample: int) -> np.ndarray:
+        """Of several sets of values (curves, sets) on one sample."""
+        played = self.as_played(values, np.full(values.shape[1], sample))
+        if not self.rig.evaluate:
+            return world_matrices(self.rig.nodes, played)
+        # Blender plays one set on each frame, so they follow each other closely.
+        times = self._take.times[sample] + CLOSE_FRAMES * np.arange(values.shape[1])
+        return affine.from_matrices(self.rig.evaluate(played, times).astype(np.float32))
+
+    def _source_motions(self, samples: np.ndarray) -> np.ndarray:
+        # Finite differences need the very values that gave the worlds.
+        played = self.as_played(self._take.original_values.take(samples, axis=1), samples)
+        return motions(self.rig.nodes, played, self.source_worlds(samples), self.is_costly)
+
+    def _motions_of_link(self, link: Link, samples: np.ndarray) -> np.ndarray:
+        frame = self.source_worlds.row(link.nodes[0], samples)
+        rigid = self.source_motions.row(link.prop.keyed, samples)
+        return link.motions(self._take.times[samples], frame, rigid)

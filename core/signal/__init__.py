@@ -1,0 +1,1 @@
+"""Samples as signals: continuous rotations, noise, glitches and smoothing."""

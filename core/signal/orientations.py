@@ -1,0 +1,95 @@
+"""Rotations as three plain curves that a filter can work on, and the way back to their notation.
+
+Components are on the first axis, and samples on the last. Modes are those of `core.rotations`.
+"""
+
+import numpy as np
+
+from ..base.rotations import TURN, continuous
+
+
+def unrolled(quaternions: np.ndarray) -> np.ndarray:
+    """The running sum (3, ..., n) of the rotation vectors from each unit quaternion to the next.
+
+    A steady spin becomes a straight line, and there is no pole however far the rotation goes. Filtering this
+    sum is the usual construction of time-domain filters for orientations.
+    """
+    inverses = -quaternions[..., :-1]
+    inverses[0] *= -1
+    steps = _product(inverses, quaternions[..., 1:])
+    sines = np.maximum(np.linalg.norm(steps[1:], axis=0), 1e-30)
+    angles = np.copysign(2 * np.arctan2(sines, np.abs(steps[0])), steps[0])
+    curves = np.zeros_like(quaternions[1:])
+    np.cumsum(steps[1:] * (angles / sines), axis=-1, out=curves[..., 1:])
+    return curves
+
+
+def turned(quaternions: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """The quaternions, each turned by a rotation vector in its local axes."""
+    angles = np.linalg.norm(vectors, axis=0)
+    return _product(quaternions, np.concatenate([[np.cos(angles / 2)], vectors * np.sinc(angles / TURN) / 2]))
+
+
+def nearest_notation(mode: str, quaternions: np.ndarray, near: np.ndarray) -> np.ndarray:
+    """Euler angles or axis and angle for unit quaternions (4, n), in the notation nearest to `near`."""
+    if mode == "AXIS_ANGLE":
+        sines = np.linalg.norm(quaternions[1:], axis=0)
+        axes = np.where(sines > 1e-12, quaternions[1:] / np.maximum(sines, 1e-12), near[1:])
+        values = np.concatenate([[2 * np.arctan2(sines, quaternions[0])], axes])
+        twin, angles = -values, slice(0, 1)
+    else:
+        values = _euler_angles(mode, quaternions, near)
+        middle = "XYZ".index(mode[1])
+        twin, angles = values + np.pi, slice(0, 3)
+        twin[middle] = np.pi - values[middle]
+    for notation in (values, twin):
+        notation[angles] -= TURN * np.rint((notation[angles] - near[angles]) / TURN)
+    return np.where(((twin - near) ** 2).sum(axis=0) < ((values - near) ** 2).sum(axis=0), twin, values)
+
+
+def without_false_wraps(mode: str, values: np.ndarray, glitches: np.ndarray) -> np.ndarray:
+    """Undo the change of sign or whole turn that making a glitch continuous left in all later samples."""
+    good = np.flatnonzero(~glitches)
+    kept, spans = values[:, good], np.diff(good)
+    steps = np.linalg.norm(np.diff(kept), axis=0)
+    if not (steps[spans > 1] > 1).any():
+        return values
+    # A fast spin may really cover half a turn during a glitch.
+    padded = np.pad(steps, 1, constant_values=np.inf)
+    suspect = (spans > 1) & (steps > 1) & (np.minimum(padded[:-2], padded[2:]) * spans < steps / 2)
+    result = values.copy()
+    if mode == "QUATERNION":
+        flips = suspect & ((kept[:, 1:] * kept[:, :-1]).sum(axis=0) < 0)
+        result[:, good[1:]] *= 1 - 2 * (np.cumsum(flips) % 2)
+    else:
+        rejoined = continuous(mode, kept, suspect)
+        result[:, good] = np.where(np.abs(rejoined - kept).max(axis=0) > 1, rejoined, kept)
+    return result
+
+
+def _product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    (a, b, c, d), (w, x, y, z) = left, right
+    return np.array(
+        [
+            a * w - b * x - c * y - d * z,
+            a * x + b * w + c * z - d * y,
+            a * y - b * z + c * w + d * x,
+            a * z + b * y - c * x + d * w,
+        ]
+    )
+
+
+def _euler_angles(mode: str, quaternions: np.ndarray, near: np.ndarray) -> np.ndarray:
+    """By way of the outer angles' sum and difference, as gimbal lock leaves one of those well defined."""
+    first, second, third = ("XYZ".index(axis) for axis in mode)
+    sign = 1 if (second - first) % 3 == 1 else -1
+    w, a, b, c = quaternions[[0, 1 + first, 1 + second, 1 + third]]
+    c = sign * c
+    plus, minus = np.hypot(w + b, a - c), np.hypot(w - b, a + c)
+    half_sum = np.where(minus > 1e-7, np.arctan2(a + c, w - b), (near[first] + sign * near[third]) / 2)
+    half_difference = np.where(plus > 1e-7, np.arctan2(a - c, w + b), (near[first] - sign * near[third]) / 2)
+    angles = np.empty_like(near)
+    angles[first] = half_sum + half_difference
+    angles[second] = 2 * np.arctan2(plus, minus) - np.pi / 2
+    angles[third] = sign * (half_sum - half_difference)
+    return angles

@@ -1,0 +1,201 @@
+"""Turn raw values into the reference that a fit aims at: continuous rotations and closed loops."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..base.arrays import stretches
+from ..base.rotations import TURN, continuous, to_quaternions
+from ..base.take import ABSENT, LOCATION, KeyRange, Property, Take, is_euler
+
+# Keys up to this many frames apart are samples of a motion. A turn between sparser ones is authored,
+SAMPLED_GAP = 3
+# unless there are this many of them, and no gap is this many times the usual one. All empirical.
+FEWEST_EVEN_KEYS, EVEN_GAPS = 12, 1.6
+# A step that unwrapping shortens by more than this, in radians or quaternion units, was a jump.
+LEAST_JUMP = 0.2
+# No other notation of Euler angles is nearer than a step below this, in radians.
+SMALL_STEP = 1.0
+# Changes below this are float32 rounding, in values of about one.
+ROUNDING = 1e-5
+# A location that ends further from its start than this share of its range is root motion, not a gap to
+# close. Empirical.
+TRAVEL_SHARE = 0.5
+
+
+def without_wraps(mode: str, times: np.ndarray, values: np.ndarray, keys: np.ndarray) -> np.ndarray:
+    """The rotation (components, samples) without sign flips and wraps. `keys` are indices of samples.
+
+    Between two keys with a jump, Blender swings the long way round. The samples there are put on the
+    straight line between the unwrapped keys; all others keep their orientation.
+    """
+    if is_euler(mode) and np.abs(np.diff(values[:, keys])).max(initial=0) < SMALL_STEP:
+        return values
+    at_keys, jumping = _unwrapped_keys(mode, times[keys], values[:, keys])
+    if len(keys) == len(times):
+        return at_keys
+    jumps = np.repeat(jumping, np.diff(keys))
+    swings = np.append(False, jumps)
+    swings[keys] = False
+    bridged = np.where(swings, [np.interp(times, times[keys], row) for row in at_keys], values)
+    return continuous(mode, bridged, jumps)
+
+
+def cut_at_jumps(take: Take) -> Take:
+    """End the key ranges at each flip or wrap that had to stay, which a smooth spline cannot follow."""
+    curves = list(take.curves)
+    for rotation in (prop for prop in take.properties if prop.is_rotation):
+        values = rotation.gather(take.values)
+        for row in rotation.keyed:
+            ranges = []
+            for part in curves[row].ranges:
+                _, jumping = _unwrapped_keys(rotation.kind, take.times[part.keys], values[:, part.keys])
+                ranges += [_piece(part, *ends) for ends in stretches(~jumping)] if jumping.any() else [part]
+            curves[row] = replace(curves[row], ranges=tuple(ranges))
+    return replace(take, curves=tuple(curves))
+
+
+def _piece(part: KeyRange, first: int, last: int) -> KeyRange:
+    """From one of a range's keys to another."""
+    start, end = part.keys[[first, last]]
+    return KeyRange(
+        part.samples[(part.samples >= start) & (part.samples <= end)],
+        part.keys[first : last + 1],
+        whole=False,
+        key_slopes=None if part.key_slopes is None else part.key_slopes[first : last + 1],
+    )
+
+
+def _unwrapped_keys(mode: str, times: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Continuous values for keys (components, keys), and which steps between them were jumps."""
+    gaps = np.diff(times)
+    is_even = len(times) >= FEWEST_EVEN_KEYS and gaps.max() <= EVEN_GAPS * np.median(gaps)
+    may_jump = ((gaps <= SAMPLED_GAP) | is_even) & ~_spins(mode, values)
+    joined = continuous(mode, values, may_jump)
+    source = to_quaternions(mode, values) if mode == "QUATERNION" else values
+    before, after = (np.linalg.norm(np.diff(rows), axis=0) for rows in (source, joined))
+    return joined, may_jump & (before > after + LEAST_JUMP)
+
+
+def _spins(mode: str, values: np.ndarray) -> np.ndarray:
+    """The steps in which an angle really turns by more than half a turn, as a propeller's does.
+
+    Such a step has a neighbour of about its size. A wrap differs from both of its own by a whole turn.
+    """
+    if mode == "QUATERNION":
+        return np.zeros(values.shape[1] - 1, bool)
+    steps = np.diff(values[:1] if mode == "AXIS_ANGLE" else values)
+    alike = np.pad(np.abs(np.diff(steps)) < np.pi / 2, ((0, 0), (1, 1)))
+    return np.asarray(((np.abs(steps) > np.pi) & (alike[:, :-1] | alike[:, 1:])).any(axis=0))
+
+
+@dataclass(frozen=True, eq=False)
+class PreparedTake:
+    raw: Take  # as it was read
+    take: Take  # with the reference: the values that the new keys should follow
+    renotated: tuple[Property, ...]  # rotations whose values changed, while their orientations did not
+    unit: tuple[Property, ...]  # quaternions whose keys can be of unit length
+    gaps: dict[int, float]  # by row: the gap between a loop's ends that was spread over the cycle
+
+
+def prepare(take: Take, *, continuous_rotations: bool, close_loops: bool) -> PreparedTake:
+    values = take.values
+    renotated, unit = [], []
+    for rotation in (prop for prop in take.properties if prop.is_rotation and continuous_rotations):
+        unwrapped = _continuous_values(take, rotation)
+        if unwrapped is not None and rotation.kind == "QUATERNION":
+            unit.append(rotation)
+        if unwrapped is not None and np.abs(unwrapped - values[rotation.keyed]).max() > ROUNDING:
+            values = take.values.copy() if values is take.values else values
+            values[rotation.keyed] = unwrapped
+            renotated.append(rotation)
+    gaps: dict[int, float] = {}
+    if close_loops:
+        values = values.copy()
+        for prop in take.properties:
+            gaps |= _close_loop(take, prop, values, prop in unit)
+    return PreparedTake(take, replace(take, values=values), tuple(renotated), tuple(unit), gaps)
+
+
+def _continuous_values(take: Take, rotation: Property) -> np.ndarray | None:
+    """The keyed components made continuous, or None if that would affect keys that are not editable."""
+    editable = [row for row in rotation.keyed if take.curves[row].ranges]
+    layouts = {tuple(key_range.signature for key_range in take.curves[row].ranges) for row in editable}
+    if (
+        rotation.keeps_notation
+        or len(layouts) != 1
+        or any(take.curves[row].added is not None for row in rotation.keyed)
+    ):
+        return None
+    source = rotation.gather(take.values)
+    result = source.copy()
+    fixed = ~np.isin(rotation.rows, editable)
+    for key_range in take.curves[editable[0]].ranges:
+        inside = slice(key_range.samples[0], key_range.samples[-1] + 1)
+        unwrapped = without_wraps(
+            rotation.kind, take.times[inside], source[:, inside], key_range.keys - inside.start
+        )
+        # Where at most the sign changes, keep the exact source values rather than normalised ones.
+        signed = np.copysign(source[:, inside], unwrapped)
+        unwrapped = np.where((np.abs(unwrapped - signed) <= ROUNDING).all(axis=0), signed, unwrapped)
+        changed = np.abs(unwrapped - source[:, inside]) > ROUNDING
+        ends_changed = changed[:, [0, -1]].any()
+        if changed[fixed].any() or (
+            ends_changed and (not key_range.whole or _depends_on_ends(take, editable))
+        ):
+            return None
+        result[:, inside] = unwrapped
+        if ends_changed:
+            for component in np.flatnonzero(~fixed):
+                _extend(take, rotation.rows[component], result[component])
+    return result[rotation.rows != ABSENT]
+
+
+def _depends_on_ends(take: Take, rows: list[int]) -> bool:
+    """Whether the curves' extrapolation would change with their end values."""
+    curves = [take.curves[row] for row in rows]
+    return any(
+        curve.cycle == "REPEAT_OFFSET" or np.nan_to_num(curve.ranges[0].end_slopes).any() for curve in curves
+    )
+
+
+def _extend(take: Take, row: int, values: np.ndarray) -> None:
+    """Recompute the extrapolated samples of a changed curve, in place."""
+    first, last = take.curves[row].ranges[0].samples[[0, -1]]
+    values[:] = np.interp(take.extrapolated_times(row, first, last), take.times, values)
+
+
+def ends_negated(values: np.ndarray) -> bool:
+    """Whether a quaternion (4, samples) ends nearer to minus its start, as after a full turn."""
+    return bool(values[:, 0] @ values[:, -1] < 0)
+
+
+def _close_loop(take: Take, prop: Property, values: np.ndarray, unit: bool) -> dict[int, float]:
+    """Spread the gap between each curve's ends over it, in place. Root motion and whole turns stay."""
+    gaps = {}
+    for component, row in enumerate(prop.rows):
+        curve = take.curves[row]
+        if (
+            row == ABSENT
+            or not curve.ranges
+            or not curve.ranges[0].whole
+            or curve.cycle in ("REPEAT_OFFSET", "MIRROR")
+        ):
+            continue
+        first, last = curve.ranges[0].samples[[0, -1]]
+        negated = prop.kind == "QUATERNION" and ends_negated(prop.gather(values[:, [first, last]]))
+        end = -values[row, first] if negated else values[row, first]
+        gap = float(values[row, last]) - float(end)
+        is_angle = (
+            prop.is_rotation and prop.kind != "QUATERNION" and (prop.kind != "AXIS_ANGLE" or component == 0)
+        )
+        turns = TURN * round(gap / TURN) if is_angle else 0.0
+        travels = prop.kind == LOCATION and abs(gap) > TRAVEL_SHARE * np.ptp(values[row, first : last + 1])
+        if gap != turns and not travels:
+            values[row] -= np.interp(take.times, take.times[[first, last]], [0, gap - turns])
+            values[row, last] = end + turns
+            _extend(take, row, values[row])
+            gaps[int(row)] = gap - turns
+    if unit and gaps:
+        values[prop.keyed] /= np.linalg.norm(prop.gather(values), axis=0)
+    return gaps

@@ -1,0 +1,252 @@
+"""Estimate a curve's noise, and remove it by Whittaker smoothing with a penalty that adapts along the curve.
+
+See Eilers, "A Perfect Smoother", Analytical Chemistry 75 (2003).
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.fft import dct
+from scipy.linalg import solveh_banded
+from scipy.ndimage import uniform_filter1d
+
+from ..base.arrays import apply_stencils, count_in_windows, roughness, stencils
+
+# Fewer consecutive samples than this are too few to tell noise from motion.
+FEWEST_SAMPLES = 12
+
+# The spectra that are compared. Motion falls off as a power of the frequency, and sinks below the noise at
+# a crossover, in radians per sample. The noise is first-order autoregressive.
+_EXPONENTS = (3, 4, 6, 10)
+_CROSSOVERS = np.geomspace(0.004, 8, 36)
+_CORRELATIONS = np.linspace(0, 0.75, 6)
+_CUTOFFS = np.geomspace(0.004, 8, 72)
+_BANDS = 32
+_TAPER = 0.15  # of the curve, at either end
+# Where a fourth difference is most sensitive, in radians per sample.
+_HIGH_FREQUENCY = 2.5
+_MEDIAN_SQUARE = 0.455  # of a standard normal variable
+
+# The rest is empirical: from six CMU takes at 30 and 60 fps, clean and with known noise added.
+# The cost of a correlation of 1, in log likelihood: in doubt, slow changes are motion.
+_CORRELATION_COST = 3.0
+# How much the other curves count in a curve's correlation, and the most that one of them can object.
+_POOLING, _LARGEST_OBJECTION = 20.0, 5.0
+# How far the variance may exceed the power at the highest frequencies.
+_TOP_MARGIN = 2.0
+# Stein's factor is 2. More guards against a chance dip of the risk at too high a cutoff.
+_STEIN_FACTOR = 2.4
+# Empirical, from CMU takes with known noise, bouncing balls, and pendulums that hit a stop.
+# The half-width of the window in which roughness is averaged, in degrees of freedom of the fit.
+_WINDOW = 1.2
+# The weight of the whole curve's penalty in that average, in the same unit.
+_PRIOR = 0.02
+# The likeliest penalty leaves more noise than is best for the squared error, and too low a peak at impacts.
+# So it is multiplied by a factor, and its ratio to the whole curve's is raised a little, within limits.
+_STIFFENING, _CONTRAST, _FACTOR_LIMITS = 2.5, 0.2, (0.5, 5.0)
+# A stretch with up to this many times the mean roughness gets at least the whole curve's penalty.
+_ORDINARY = 1.5
+# The exponent of the mean that joins the variances of coupled curves; 0 would be the geometric mean.
+_JOINT_POWER = 0.5
+# Coupled noise cancels in part, so less of it shows, and it gets this share of that penalty.
+_JOINT_SHARE = 0.5
+
+# Limits that keep the system positive definite in float64.
+_SOFTEST, _STIFFEST = 1e-12, 1e13
+
+
+@dataclass(frozen=True)
+class Noise:
+    """Each field has shape (curves,)."""
+
+    deviation: np.ndarray
+    variance_at_cutoff: np.ndarray  # of the white noise that is as strong there
+    penalty: np.ndarray  # the weight of roughness that is best if it has to serve the whole curve
+
+
+def estimate_noise(
+    times: np.ndarray, values: np.ndarray, usable: np.ndarray, cuts: np.ndarray, order: int
+) -> Noise:
+    """The noise of curves (curves, n), and the penalty on derivative `order` that removes it best.
+
+    `times` is in median steps. `usable` (curves, n) marks the samples that can carry noise, and `cuts`
+    (curves, n - 1) the steps to ignore.
+
+    The level comes from the median fourth difference, which impacts hardly change. Fast, clean motion has
+    large differences too, so the level is capped by the top of the spectrum. The noise's correlation
+    maximises the Whittle likelihood of a power law plus noise. The penalty minimises Stein's unbiased
+    estimate of the squared error, in the cosine basis, where the smoother is diagonal.
+    """
+    frequencies, counts, power = _band_power(_evened(times, values, cuts))
+    power /= np.maximum(usable.mean(axis=1), 1e-9)[:, None]
+    correlation = _correlation(frequencies, counts, power)
+    top = frequencies > 2
+    top_power = np.average(power[:, top], axis=1, weights=counts[top])
+    level = np.minimum(_median_variance(times, values, usable, cuts), _TOP_MARGIN * top_power)
+    variance = level / _density(correlation, _HIGH_FREQUENCY)
+
+    gains = 1 / (1 + (2 * np.sin(frequencies / 2)[:, None] / _CUTOFFS) ** (2 * order))
+    noise_power = variance[:, None] * _density(correlation[:, None], frequencies)
+    risks = (power * counts) @ (1 - gains) ** 2 + _STEIN_FACTOR * (noise_power * counts) @ gains
+    cutoff = _CUTOFFS[risks.argmin(axis=1)]
+    at_cutoff = variance * _density(correlation, np.minimum(cutoff, np.pi))
+    return Noise(np.sqrt(variance), at_cutoff, cutoff ** (-2 * order))
+
+
+def _density(correlation: np.ndarray, frequency: np.ndarray | float) -> np.ndarray:
+    """The power spectrum of first-order autoregressive noise of unit variance."""
+    return (1 - correlation**2) / (1 + correlation**2 - 2 * correlation * np.cos(frequency))
+
+
+def _evened(times: np.ndarray, values: np.ndarray, cuts: np.ndarray) -> np.ndarray:
+    """The curves without uneven steps, cuts and overall slope, which would all leak into the spectrum."""
+    steps, lengths = np.diff(values), np.diff(times)
+    if cuts.any() or np.ptp(lengths) > 1e-6:
+        slopes = uniform_filter1d(steps * ~cuts, 5) / np.maximum(uniform_filter1d(lengths * ~cuts, 5), 0.1)
+        steps = np.where(cuts, slopes, steps - slopes * (lengths - 1))
+    evened = np.zeros_like(values)
+    np.cumsum(steps - steps.mean(axis=1, keepdims=True), axis=1, out=evened[:, 1:])
+    return evened
+
+
+def _band_power(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Bands of the cosine spectrum: their frequencies, their counts of terms, and each curve's mean power."""
+    count = values.shape[1]
+    edges = np.concatenate([np.geomspace(1, count, _BANDS), np.linspace(1, count, _BANDS // 2)])
+    edges = np.unique(np.rint(edges).astype(int))
+    counts = np.diff(edges)
+    # The cosine basis mirrors a curve at its ends, and without a taper the kinks there would drown the noise.
+    from_end = np.minimum(np.arange(count), np.arange(count)[::-1]) + 0.5
+    taper = np.sin(np.pi / 2 * np.minimum(from_end / (_TAPER * count), 1))
+    spectrum = dct(values * taper, norm="ortho") ** 2 / np.mean(taper**2)
+    power = np.add.reduceat(spectrum, edges[:-1], axis=1) / counts
+    return np.pi * (edges[:-1] + edges[1:] - 1) / (2 * count), counts, power
+
+
+def _correlation(frequencies: np.ndarray, counts: np.ndarray, power: np.ndarray) -> np.ndarray:
+    """The noise's correlation from one sample to the next, in each curve's likeliest spectrum."""
+    ratios = _CROSSOVERS[:, None] / (2 * np.sin(frequencies / 2))
+    motion = np.concatenate([ratios**exponent for exponent in _EXPONENTS])
+    shapes = _density(_CORRELATIONS[:, None, None], frequencies) + motion
+    # Shape (curves, correlations, motions): for a given shape, the best scale has a closed form.
+    variances = np.einsum("cb,rmb->crm", power, counts / shapes) / counts.sum() + 1e-300
+    costs = (counts.sum() * np.log(variances) + np.log(shapes) @ counts) / 2
+    profile = costs.min(axis=2) + _CORRELATION_COST * _CORRELATIONS
+    profile -= profile.min(axis=1, keepdims=True)
+    # One curve says little about the correlation, but the curves of a take come from one device.
+    best = (profile + _POOLING * np.minimum(profile, _LARGEST_OBJECTION).mean(axis=0)).argmin(axis=1)
+    return _CORRELATIONS[best]
+
+
+def _median_variance(
+    times: np.ndarray, values: np.ndarray, usable: np.ndarray, cuts: np.ndarray
+) -> np.ndarray:
+    """The variance of white noise with the same median fourth difference; zero with too few to go by."""
+    valid = (count_in_windows(~usable, 5) == 0) & (count_in_windows(cuts, 4) == 0)
+    counts = valid.sum(axis=1)
+    squares = np.sort(np.where(valid, roughness(times, values, 4) ** 2, np.inf))
+    medians = squares[np.arange(len(values)), counts // 2]
+    return np.where(counts >= FEWEST_SAMPLES - 4, medians / _MEDIAN_SQUARE, 0)
+
+
+def smooth(
+    times: np.ndarray,
+    values: np.ndarray,
+    noise: Noise,
+    *,
+    order: int,
+    rounds: int,
+    amount: float,
+    missing: np.ndarray,
+    pinned: np.ndarray,
+    cuts: np.ndarray,
+    coupled: np.ndarray,
+) -> np.ndarray:
+    """Curves x (curves, n) that minimise sum (x - values)^2 + sum penalty * (derivative `order` of x)^2.
+
+    Args:
+        times: Shape (n,), in median steps.
+        rounds: How often the penalty is estimated again from the last solution.
+        amount: Multiplies the width of the smoothing. With 0, only missing samples change.
+        missing: Samples (curves, n) whose values do not count.
+        pinned: Samples (curves, n) that stay as they are.
+        cuts: Steps (curves, n - 1) that no difference reaches across.
+        coupled: The curves (curves,) that share one penalty, and so pass through the same linear filter.
+
+    This is the Whittaker smoother: least squares with a penalty on differences. The likeliest penalty is
+    the noise's variance over the derivative's. The evidence update of Bayesian regression estimates the
+    latter as the fit's roughness per degree of freedom; here that is done in a sliding window.
+    """
+    spans = (times[order:] - times[:-order]) / order
+    weights = stencils(times, order) * np.sqrt(spans)
+    stiffest = _STIFFEST / (weights**2).sum(axis=0)
+    # A curve may enter a hold with a corner.
+    active = (count_in_windows(pinned, order + 1) < 2) & (count_in_windows(cuts, order) == 0)
+    noisy = noise.variance_at_cutoff > 0
+    pinned = pinned | (~missing & ~(noisy & (amount > 0))[:, None])
+    coupled = coupled & noisy
+
+    def solve(penalty: np.ndarray) -> np.ndarray:
+        return _solve(values, weights, np.clip(penalty, _SOFTEST, stiffest) * active, missing, pinned)
+
+    start = _joined(noise.penalty[:, None].copy(), coupled)
+    penalty = np.broadcast_to(start, active.shape)
+    scale = active / np.where(noisy, noise.variance_at_cutoff, np.inf)[:, None]
+    for _ in range(rounds if amount > 0 else 0):
+        energy = apply_stencils(weights, solve(penalty)) ** 2 * scale
+        freedom = _degrees_of_freedom(penalty / spans ** (2 * order - 1), order)
+        mean_energy, mean_freedom = _local_means(np.stack([energy, freedom * active]), _WINDOW / freedom)
+        prior = _PRIOR / _WINDOW * freedom
+        likeliest = (mean_freedom + prior) / (mean_energy + prior / start)
+        factor = np.clip(_STIFFENING * (likeliest / start) ** _CONTRAST, *_FACTOR_LIMITS)
+        # MacKay's model has white roughness, and so undersmooths a curve as regular as a sine wave.
+        overall = energy.sum(axis=1, keepdims=True) / freedom.sum(axis=1, keepdims=True)
+        least = start * np.minimum(_ORDINARY * overall * likeliest, 1) ** 2
+        penalty = _joined(np.clip(np.maximum(factor * likeliest, least), _SOFTEST, stiffest), coupled)
+    shares = np.where(coupled, _JOINT_SHARE, 1)[:, None]
+    return solve(penalty * shares * min(amount, 1e6) ** (2 * order))
+
+
+def _joined(penalty: np.ndarray, coupled: np.ndarray) -> np.ndarray:
+    """Give the coupled curves their mean penalty, in place."""
+    if coupled.any():
+        penalty[coupled] = np.mean(penalty[coupled] ** -_JOINT_POWER, axis=0) ** (-1 / _JOINT_POWER)
+    return penalty
+
+
+def _degrees_of_freedom(penalty: np.ndarray, order: int) -> np.ndarray:
+    """Per sample, of a smoother with this penalty throughout: the stiff limit, eased so as not to pass 1."""
+    stiff = penalty ** (-0.5 / order) / (2 * order * np.sin(np.pi / (2 * order)))
+    return stiff / np.sqrt(np.sqrt(1 + np.square(stiff * stiff)))
+
+
+def _local_means(fields: np.ndarray, widths: np.ndarray) -> np.ndarray:
+    """Means of (fields, curves, n) under a two-sided exponential window whose width (curves, n) varies."""
+    links = np.zeros_like(widths)
+    links[:, :-1] = np.minimum(widths[:, :-1] * widths[:, 1:], _STIFFEST)
+    band = np.stack([1 + links.ravel(), -links.ravel()])
+    band[0, 1:] -= band[1, :-1]
+    loads = fields.reshape(len(fields), -1).T
+    return solveh_banded(band, loads, lower=True, check_finite=False).T.reshape(fields.shape)
+
+
+def _solve(
+    values: np.ndarray, weights: np.ndarray, penalty: np.ndarray, missing: np.ndarray, pinned: np.ndarray
+) -> np.ndarray:
+    """One banded solve of all curves, end to end. The unknown is the change, which keeps more digits."""
+    taps, rows = weights.shape
+    band = np.zeros((taps, *values.shape))
+    loads = np.zeros(values.shape)
+    differences = apply_stencils(weights, values)
+    for tap in range(taps):
+        weighted = penalty * weights[tap]
+        loads[:, tap : tap + rows] += weighted * differences
+        for other in range(tap, taps):
+            band[other - tap, :, tap : tap + rows] += weighted * weights[other]
+    fidelity = np.where(pinned, 1e30, 1.0)
+    # A trace of weight settles the missing samples that the penalty alone leaves open.
+    free = missing & ~pinned
+    fidelity[free] = band[0, free] / _STIFFEST + 1e-6 * np.minimum(band[0, free], 1) + 1e-30
+    band[0] += fidelity
+    changes = solveh_banded(band.reshape(taps, -1), loads.ravel(), lower=True, check_finite=False)
+    return np.where(pinned, values, values - changes.reshape(values.shape))

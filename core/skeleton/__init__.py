@@ -1,1 +1,0 @@
-"""Objects and bones on arrays, as Blender evaluates them without constraints."""
