@@ -14,31 +14,9 @@ from typing import Any
 from ..core.base.checks import CannotRun
 from ..core.base.presets import BUILT_IN, USER_FOLDER, read_preset
 from ..core.base.settings import Option, Settings, options_of
-from .options import COMMANDS, INPUT_SUFFIXES, OUTPUT_FORMATS, SAME, Options
+from ..core.jobs.table import BY_COMMAND, JOBS, JobType
+from .options import INPUT_SUFFIXES, OUTPUT_FORMATS, SAME, Options
 
-_SUMMARIES = {
-    "simplify": "the fewest keys that stay within an error",
-    "make-editable": "a few keys for each limb, as an animator would set them",
-    "clean": "the same keys, without jitter and spikes",
-    "make-loop": "the best cycle of each take, closed",
-    "fit-bspline": "a least-squares B-spline of a chosen size, baked to keys",
-    "interpolate": "a natural spline through the keys, or through a few of them",
-}
-_EXAMPLES = {
-    "simplify": [
-        "walk.bvh -o walk.blend",
-        "hero.glb -o light.glb --max-distance 3mm",
-        "takes -o out --format same --preset faithful",
-        "takes -o out --max-distance 0.005 --jobs 4 --report report.json",
-        "takes -o out --format glb --scale 0.01 --resume",
-        "shot.blend -o light.blend --objects 'Hero*' --bones '*Finger*' --plot worst.png",
-    ],
-    "make-editable": ["takes -o out --detail 1.5", "take.fbx -o editable.fbx"],
-    "clean": ["video_take.bvh -o clean.blend"],
-    "make-loop": ["walk.bvh -o cycle.glb --in-place"],
-    "fit-bspline": ["camera.fbx -o camera.blend --control-points 30 --knots adaptive"],
-    "interpolate": ["takes -o out --keep every-nth --step 6 --degree 5"],
-}
 _METRES = {"": 1, "m": 1, "cm": 0.01, "mm": 0.001, "um": 1e-6, "km": 1000, "in": 0.0254, "ft": 0.3048}
 _STATUS = "exit status: 0 all done, 1 some file failed, 2 wrong usage, 130 interrupted"
 
@@ -49,25 +27,25 @@ class _Formatter(argparse.RawDescriptionHelpFormatter):
 
 
 def build_parser(program: str) -> argparse.ArgumentParser:
-    def epilog(examples: dict[str, list[str]]) -> str:
-        lines = [f"  {program} {command} {line}" for command, own in examples.items() for line in own]
+    def epilog(*jobs: JobType) -> str:
+        lines = [f"  {program} {job.command} {line}" for job in jobs for line in job.examples]
         return "\n".join(["examples:", *lines, "", _STATUS])
 
     parser = argparse.ArgumentParser(
         program,
         description="Turn dense animation into a few clean keys, for one file or a whole library.",
-        epilog=epilog(_EXAMPLES),
+        epilog=epilog(*JOBS),
         formatter_class=_Formatter,
     )
     parser.add_argument("--version", action="version", version=f"KeySpline {_version()}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND", prog=program)
-    for name, kind in COMMANDS.items():
+    for name, job in BY_COMMAND.items():
         command = commands.add_parser(
             name,
-            help=_SUMMARIES[name],
+            help=job.description[0].lower() + job.description[1:],
             usage="%(prog)s INPUT... -o OUTPUT [options]",
-            description=f"Write {_SUMMARIES[name]}.",
-            epilog=epilog({name: _EXAMPLES[name]}),
+            description=f"{job.description}.",
+            epilog=epilog(job),
             formatter_class=_Formatter,
             allow_abbrev=False,
         )
@@ -76,7 +54,7 @@ def build_parser(program: str) -> argparse.ArgumentParser:
         method = command.add_argument_group("settings")
         if name == "simplify":
             _add_preset(method)
-        for setting, (default, option) in options_of(kind).items():
+        for setting, (default, option) in options_of(job.settings).items():
             if setting != "scope":
                 _add_setting(method, setting, default, option)
         _add_run(command.add_argument_group("the run"))
@@ -84,7 +62,7 @@ def build_parser(program: str) -> argparse.ArgumentParser:
 
 
 def settings_from(arguments: argparse.Namespace) -> Settings:
-    kind = COMMANDS[arguments.command]
+    kind = BY_COMMAND[arguments.command].settings
     preset = getattr(arguments, "preset", None) or {}
     given = {name: value for name, value in preset.items() if name in options_of(kind)}
     for name, (_, option) in options_of(kind).items():

@@ -6,25 +6,12 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..core.base.settings import (
-    BSplineSettings,
-    CleanSettings,
-    EditableSettings,
-    InterpolateSettings,
-    LoopSettings,
     Settings,
-    SimplifySettings,
 )
+from ..core.jobs.table import BY_COMMAND, JOBS, job_of
 
 PathLike = str | os.PathLike[str]
 
-COMMANDS: dict[str, type[Settings]] = {
-    "simplify": SimplifySettings,
-    "make-editable": EditableSettings,
-    "clean": CleanSettings,
-    "make-loop": LoopSettings,
-    "fit-bspline": BSplineSettings,
-    "interpolate": InterpolateSettings,
-}
 INPUT_SUFFIXES = (".blend", ".bvh", ".fbx", ".glb", ".gltf")
 OUTPUT_FORMATS = ("blend", "glb", "gltf", "fbx")
 SAME = "same"  # each file keeps its type, but for BVH, which becomes a .blend
@@ -35,10 +22,9 @@ class UsageError(ValueError):
 
 
 def command_of(settings: Settings) -> str:
-    for command, kind in COMMANDS.items():
-        if isinstance(settings, kind):
-            return command
-    kinds = ", ".join(kind.__name__ for kind in COMMANDS.values())
+    if isinstance(settings, tuple(job.settings for job in JOBS)):
+        return job_of(settings).command
+    kinds = ", ".join(job.settings.__name__ for job in JOBS)
     raise UsageError(f"settings must be one of {kinds}, not {settings!r}")
 
 
@@ -97,6 +83,9 @@ class Recipe:
     scale: float
     encoding: str | None
     tolerance_scale: float = 1.0
+
+    def job_settings(self) -> Settings:
+        return BY_COMMAND[self.command].settings(**self.settings)
 
 
 @dataclass(frozen=True)

@@ -11,12 +11,11 @@ import traceback
 from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 from ..core.base.checks import CannotRun, InputError
 from ..core.base.patterns import Patterns
 from ..core.base.progress import Work, within
-from ..core.base.report import Error, Notes, Report
+from ..core.base.report import Notes
 from ..formats.clips import Request
 from ..formats.errors import FileError
 from ..formats.fbx.rewriting import FbxRewriter
@@ -24,7 +23,7 @@ from ..formats.fbx.tree import read_fbx
 from ..formats.gltf.document import Document
 from ..formats.gltf.rewriting import GltfRewriter
 from ..formats.reducing import Reduced
-from .options import COMMANDS, Answer, Task, failure
+from .options import Answer, Task, failure
 from .outputs import discard, writing
 from .planning import needs_blender
 from .workers import ANSWER_FILE, PROGRESS_FILE
@@ -36,9 +35,7 @@ LOADED, EXPORTED = 0.3, 0.45
 def process(task: Task) -> Work[Answer]:
     recipe, source, draft = task.recipe, Path(task.source), Path(task.draft)
     patterns = Patterns(**{name: tuple(globs) for name, globs in recipe.patterns.items()})
-    request = Request(
-        COMMANDS[recipe.command](**recipe.settings), patterns, recipe.tolerance_scale, task.wants_curves
-    )
+    request = Request(recipe.job_settings(), patterns, recipe.tolerance_scale, task.wants_curves)
     if needs_blender(source, draft, request.settings):
         return (yield from _through_blender(task, request))
     return _answer((yield from _rewrite(source, task, request, Notes())))
@@ -96,35 +93,13 @@ def _through_blender(task: Task, request: Request) -> Work[Answer]:
 
 
 def _answer(reduced: Reduced) -> Answer:
-    report: Report = reduced.report
     longest = max((clip.duration for clip in reduced.clips), default=0)
-    return {
+    return reduced.report.as_data() | {
         "status": "done",
-        "keys_before": report.keys_before,
-        "keys_after": report.keys_after,
-        "errors": [_error(error) for error in report.errors],
-        "contacts": report.contacts and asdict(report.contacts),
-        "clips": [asdict(clip) | {"joints": _error(clip.joints)} for clip in reduced.clips],
-        "notes": report.notes + report.remarks + [cycle.describe() for cycle in report.cycles],
-        "loops": [asdict(cycle) | {"speed": cycle.speed} for cycle in report.cycles],
+        "clips": [asdict(clip) | {"joints": clip.joints.as_data()} for clip in reduced.clips],
         "curves": reduced.curves,
         "fps": reduced.fps and round(reduced.fps, 4),
         "frames": reduced.fps and [0, round(longest * reduced.fps)],
-    }
-
-
-def _error(error: Error) -> dict[str, Any]:
-    return {
-        "kind": error.kind.lower(),
-        "largest": float(error.largest),
-        "mean": float(error.mean),
-        "rms": float(error.rms),
-        "p99": float(error.p99) if error.tail else None,
-        "bound": error.bound and float(error.bound),
-        "object": error.place.owner,
-        "bone": error.place.bone,
-        "property": error.place.path,
-        "frame": float(error.frame),
     }
 
 

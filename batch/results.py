@@ -28,6 +28,8 @@ class FileResult:
     bytes_before: int | None = None
     bytes_after: int | None = None
     loops: list[dict[str, Any]] = field(default_factory=list)  # of make-loop
+    repairs: list[dict[str, Any]] = field(default_factory=list)
+    planted: list[dict[str, Any]] = field(default_factory=list)
 
 
 @dataclass(frozen=True)

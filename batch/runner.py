@@ -13,7 +13,7 @@ from ..core.base.settings import Settings, SimplifySettings, options_of
 from ..formats.errors import FileError
 from . import outputs, plot
 from .cluster import run_on_cluster
-from .options import COMMANDS, Answer, Options, PathLike, Recipe, Task, UsageError, command_of
+from .options import Answer, Options, PathLike, Recipe, Task, UsageError, command_of
 from .planning import Item, missing_blender, needs_blender, output_format, plan, refuse_early
 from .results import REPORT_FORMAT, BatchReport, FileResult
 from .workers import run_here
@@ -216,12 +216,12 @@ class _Batch:
 
     def _is_same_recipe(self, earlier: dict[str, Any]) -> bool:
         """An earlier release did not record the settings that came later, and ran as their defaults do."""
-        defaults = _recipe(COMMANDS[self._recipe.command](), Options(), self._recipe.format).settings
+        defaults = _recipe(type(self._recipe.job_settings())(), Options(), self._recipe.format).settings
         settings = defaults | earlier.get("settings", {})
         return {"tolerance_scale": 1.0} | earlier | {"settings": settings} == asdict(self._recipe)
 
     def _dispatch(self, jobs: list[_Job]) -> None:
-        options, settings = self._options, COMMANDS[self._recipe.command](**self._recipe.settings)
+        options, settings = self._options, self._recipe.job_settings()
         if not options.scheduler and (cause := missing_blender()):
             stuck = [job for job in jobs if needs_blender(job.item.source, job.output, settings)]
             if stuck == jobs:

@@ -10,31 +10,13 @@ from . import automatic, export, fitting, jump, loading, originals, presets, res
 from .modal import close_live_run
 
 CLASSES: tuple[Any, ...] = (
-    stored.KEYSPLINE_PG_simplify,
-    stored.KEYSPLINE_PG_make_editable,
-    stored.KEYSPLINE_PG_clean,
-    stored.KEYSPLINE_PG_make_loop,
-    stored.KEYSPLINE_PG_fit_bspline,
-    stored.KEYSPLINE_PG_interpolate,
-    stored.KEYSPLINE_PG_scene,
-    originals.KEYSPLINE_OT_toggle_original,
-    originals.KEYSPLINE_OT_restore_original,
-    originals.KEYSPLINE_OT_discard_original,
-    fitting.KEYSPLINE_OT_simplify,
-    fitting.KEYSPLINE_OT_make_editable,
-    fitting.KEYSPLINE_OT_clean,
-    fitting.KEYSPLINE_OT_make_loop,
-    fitting.KEYSPLINE_OT_fit_bspline,
-    fitting.KEYSPLINE_OT_interpolate,
-    slider.KEYSPLINE_OT_make_editable_slider,
-    slider.KEYSPLINE_OT_simplify_slider,
-    slider.KEYSPLINE_OT_clean_slider,
-    export.KEYSPLINE_OT_export_glb,
-    export.KEYSPLINE_OT_export_fbx,
+    *stored.CLASSES,
+    *fitting.CLASSES,
+    *slider.CLASSES,
+    *originals.CLASSES,
+    *export.CLASSES,
+    *presets.CLASSES,
     jump.KEYSPLINE_OT_jump_to_error,
-    presets.KEYSPLINE_OT_apply_preset,
-    presets.KEYSPLINE_OT_save_preset,
-    presets.KEYSPLINE_OT_remove_preset,
 )
 
 

@@ -17,9 +17,10 @@ from ..animation.curves.versions import is_selected
 from ..core.base.checks import CannotRun, InputError
 from ..core.base.presets import checked_scale
 from ..core.base.settings import SimplifySettings
+from ..core.jobs.table import BY_NAME
 from . import layouts, wording
 from .modal import close_live_run
-from .properties import settings_from, values_from, with_properties
+from .properties import properties_of, settings_from, values_from
 from .stored import stored_in
 
 
@@ -33,8 +34,10 @@ class ExportOperator(Operator, ExportHelper):  # type: ignore[misc]
         return ExportHelper.invoke(self, context, event)
 
     def draw(self, context: Context) -> None:
-        layouts.draw_tolerance(self.layout, self.properties)
-        layouts.draw_simplify_options(self.layout, self.properties, for_file=True)
+        chosen: Any = self.properties
+        layouts.draw_amount(self.layout, BY_NAME["simplify"], chosen)
+        unused = ["keep_extremes", *["handles"] * (chosen.interpolation == "AUTO")]
+        layouts.draw_options(self.layout, BY_NAME["simplify"], chosen, without=unused)
 
     def execute(self, context: Context) -> Any:
         try:
@@ -101,7 +104,6 @@ def _patterns(context: Context, scope: str) -> dict[str, Any]:
     return {kind: tuple(map(glob.escape, found)) for kind, found in names.items()}
 
 
-@with_properties(SimplifySettings)
 class KEYSPLINE_OT_export_glb(ExportOperator):
     """Export the scene as a .glb file, with few keys that stay within an error"""
 
@@ -111,7 +113,6 @@ class KEYSPLINE_OT_export_glb(ExportOperator):
     filter_glob: StringProperty(default="*.glb", options={"HIDDEN"})  # type: ignore[valid-type]
 
 
-@with_properties(SimplifySettings)
 class KEYSPLINE_OT_export_fbx(ExportOperator):
     """Export the scene as an .fbx file, with few keys that stay within an error"""
 
@@ -119,3 +120,8 @@ class KEYSPLINE_OT_export_fbx(ExportOperator):
     bl_label = "Export FBX"
     filename_ext = ".fbx"
     filter_glob: StringProperty(default="*.fbx", options={"HIDDEN"})  # type: ignore[valid-type]
+
+
+CLASSES = (KEYSPLINE_OT_export_glb, KEYSPLINE_OT_export_fbx)
+for _operator in CLASSES:
+    _operator.__annotations__ = properties_of(SimplifySettings) | _operator.__annotations__

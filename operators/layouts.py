@@ -3,78 +3,68 @@
 Each job has one amount, which is always in view, and options, which are folded away.
 """
 
+from collections.abc import Callable, Collection
 from typing import Any
 
 import bpy
 from bpy.types import UILayout
 
+from ..core.jobs.table import JobType
 from .properties import real
 
-INPUT = ["scope", "source"]
+INPUT = ("scope", "source")
+# When each setting applies.
+APPLIES: dict[str, Callable[[Any], Any]] = {
+    "keep_ratio": lambda chosen: chosen.target == "RATIO",
+    "max_distance": lambda chosen: not _has(chosen, target="RATIO") and not _has(chosen, measure="CURVE"),
+    "max_error": lambda chosen: _has(chosen, target="ERROR", measure="CURVE")
+    or _has(chosen, keep="WITHIN_ERROR"),
+    "max_angle": lambda chosen: chosen.measure != "CURVE" and chosen.target == "ERROR",
+    "max_percent": lambda chosen: chosen.measure != "CURVE" and chosen.target == "ERROR",
+    "max_pixels": lambda chosen: chosen.measure in ("AUTO", "WORLD") and _has_moving_camera(),
+    "skin_distance": lambda chosen: chosen.measure in ("AUTO", "WORLD") and bpy.data.armatures,
+    "hold_contacts": lambda chosen: APPLIES["skin_distance"](chosen),
+    "contact_factor": lambda chosen: chosen.hold_contacts and APPLIES["skin_distance"](chosen),
+    "handles": lambda chosen: chosen.interpolation != "LINEAR",
+    "lock_feet": lambda chosen: chosen.lock_feet or bpy.data.armatures,
+    "contacts": lambda chosen: chosen.lock_feet,
+    "floor": lambda chosen: chosen.floor or bpy.data.armatures,
+    "floor_height": lambda chosen: chosen.floor,
+    "rebuild_travel": lambda chosen: chosen.rebuild_travel or bpy.data.armatures,
+    "pin_ends": lambda chosen: chosen.knots != "PERIODIC",
+    "step": lambda chosen: chosen.keep == "EVERY_NTH",
+    "custom_ends": lambda chosen: chosen.ends == "CLAMPED",
+    "start_derivative": lambda chosen: chosen.ends == "CLAMPED" and chosen.custom_ends,
+    "end_derivative": lambda chosen: chosen.ends == "CLAMPED" and chosen.custom_ends,
+}
 
 
-def main_setting(simplify: Any) -> str:
-    if simplify.target == "RATIO":
-        return "keep_ratio"
-    return "max_error" if simplify.measure == "CURVE" else "max_distance"
+def draw_amount(layout: UILayout, job: JobType, chosen: Any) -> None:
+    for name in _applying(chosen, job.amount):
+        row = layout.row(align=True)
+        row.use_property_split, row.use_property_decorate = job.suits_take, False
+        row.prop(chosen, real(chosen, name))
+        if name == "max_distance":
+            switch = row.row(align=True)
+            switch.ui_units_x = 2
+            switch.prop(chosen, "automatic_distance", text="Auto", toggle=True)
 
 
-def draw_tolerance(layout: UILayout, simplify: Any) -> None:
-    main = main_setting(simplify)
-    row = layout.row(align=True)
-    row.prop(simplify, real(main))
-    if main == "max_distance":
-        switch = row.row(align=True)
-        switch.ui_units_x = 2
-        switch.prop(simplify, "automatic_distance", text="Auto", toggle=True)
+def draw_options(layout: UILayout, job: JobType, chosen: Any, without: Collection[str] = ()) -> None:
+    for title, names in (job.options | {"Input": INPUT}).items():
+        shown = [real(chosen, name) for name in _applying(chosen, names) if name not in without]
+        if title:
+            _fold(layout, title, chosen, shown)
+        else:
+            _fields(layout, chosen, shown)
 
 
-def draw_simplify_options(layout: UILayout, simplify: Any, for_file: bool = False) -> None:
-    error = ["target", "measure"]
-    if simplify.measure != "CURVE" and simplify.target == "ERROR":
-        error += ["max_angle", "max_percent"]
-    if simplify.measure in ("AUTO", "WORLD"):
-        error += ["max_pixels"] * _has_moving_camera()
-        if bpy.data.armatures:
-            error += ["skin_distance", "hold_contacts", *["contact_factor"] * simplify.hold_contacts]
-    _fold(layout, "Error", simplify, list(map(real, error)))
-    has_handles = simplify.interpolation == "BEZIER" or (simplify.interpolation == "AUTO" and not for_file)
-    keys = ["interpolation", *["handles"] * has_handles, "key_times", "cyclic", "effort"]
-    keys += ["keep_extremes"] * (not for_file)
-    _fold(layout, "Keys", simplify, [*keys, "keep_markers", "key_peaks"])
-    _fold(layout, "Input", simplify, INPUT)
+def _applying(chosen: Any, names: tuple[str, ...]) -> list[str]:
+    return [name for name in names if name not in APPLIES or APPLIES[name](chosen)]
 
 
-def draw_editable_options(layout: UILayout, editable: Any) -> None:
-    _fields(layout, editable, _locking(editable))
-    _fold(layout, "Keys", editable, ["key_times", "min_gap"])
-    _fold(layout, "Cleaning", editable, ["jitter", "spikes"])
-    _fold(layout, "Input", editable, INPUT)
-
-
-def draw_clean_options(layout: UILayout, clean: Any) -> None:
-    _fields(layout, clean, ["spikes", *_locking(clean)])
-    _fold(layout, "Input", clean, INPUT)
-
-
-def draw_loop_options(layout: UILayout, loop: Any) -> None:
-    _fields(layout, loop, ["in_place", "min_length", "max_length"])
-    _fold(layout, "Input", loop, INPUT)
-
-
-def draw_bspline(layout: UILayout, bspline: Any, with_amount: bool = True) -> None:
-    names = [*["control_points"] * with_amount, "degree", "knots", "snap_to_frames"]
-    _fields(layout, bspline, names + ["pin_ends"] * (bspline.knots != "PERIODIC"))
-    _fold(layout, "Input", bspline, INPUT)
-
-
-def draw_interpolate(layout: UILayout, interpolate: Any, with_amount: bool = True) -> None:
-    amount = ["keep", *{"EVERY_NTH": ["step"], "WITHIN_ERROR": ["max_error"]}.get(interpolate.keep, [])]
-    names = [*amount * with_amount, "degree", "ends"]
-    if interpolate.ends == "CLAMPED":
-        names += ["custom_ends", *["start_derivative", "end_derivative"] * interpolate.custom_ends]
-    _fields(layout, interpolate, names)
-    _fold(layout, "Input", interpolate, INPUT)
+def _has(chosen: Any, **values: str) -> bool:
+    return all(getattr(chosen, name, None) == value for name, value in values.items())
 
 
 def _has_moving_camera() -> bool:
@@ -82,10 +72,6 @@ def _has_moving_camera() -> bool:
     return any(
         obj.animation_data or obj.data.animation_data or obj.parent or obj.constraints for obj in cameras
     )
-
-
-def _locking(holder: Any) -> list[str]:
-    return ["lock_feet", *["contacts"] * holder.lock_feet] if bpy.data.armatures or holder.lock_feet else []
 
 
 def _fields(layout: UILayout, holder: Any, names: list[str]) -> None:

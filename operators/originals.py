@@ -93,3 +93,6 @@ class KEYSPLINE_OT_discard_original(OriginalsOperator):
         originals.discard_hidden(actions)
         recall.forget(actions)
         return "Discarded the original"
+
+
+CLASSES = (KEYSPLINE_OT_toggle_original, KEYSPLINE_OT_restore_original, KEYSPLINE_OT_discard_original)

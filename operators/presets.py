@@ -119,3 +119,6 @@ class KEYSPLINE_OT_remove_preset(PresetOperator):
 
     def apply(self, context: Context) -> None:
         remove(self.properties.name)
+
+
+CLASSES = (KEYSPLINE_OT_apply_preset, KEYSPLINE_OT_save_preset, KEYSPLINE_OT_remove_preset)

@@ -3,9 +3,8 @@
 Panels show these in place of the settings. They store nothing, and write through to the settings.
 """
 
-import inspect
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
 from bpy.props import BoolProperty, EnumProperty, FloatProperty, IntProperty
@@ -18,13 +17,12 @@ LIMITS = ("max_distance", "max_error", "max_angle", "max_percent", "max_pixels")
 # A field that is dragged down stops here, because zero means automatic or is refused.
 LEAST = 1e-7
 Chosen = TypeVar("Chosen", bound=Settings)
-Class = TypeVar("Class", bound=type)
 
 ODD_DEGREE = options_of(InterpolateSettings)["degree"][1]
 
 
-def real(name: str) -> str:
-    return f"real_{name}" if name in LIMITS else name
+def real(holder: Any, name: str) -> str:
+    return f"real_{name}" if hasattr(holder, f"real_{name}") else name
 
 
 def limit_properties(arguments_of: Callable[[Any], dict[str, Any]]) -> dict[str, Any]:
@@ -33,7 +31,7 @@ def limit_properties(arguments_of: Callable[[Any], dict[str, Any]]) -> dict[str,
     made: dict[str, Any] = {}
     for name in LIMITS:
         option = options_of(SimplifySettings)[name][1]
-        made[real(name)] = FloatProperty(  # type: ignore[func-returns-value]
+        made[f"real_{name}"] = FloatProperty(  # type: ignore[func-returns-value]
             name=option.label,
             description=option.description.partition("; zero")[0],
             min=LEAST,
@@ -58,17 +56,13 @@ def options_in(settings: type[Settings]) -> dict[str, tuple[Any, Option]]:
     return options_of(settings) | scale
 
 
-def with_properties(settings: type[Settings]) -> Callable[[Class], Class]:
-    """Give an operator or a property group a property for each setting."""
-
-    def decorate(cls: Class) -> Class:
-        made = {name: _property(default, option) for name, (default, option) in options_in(settings).items()}
-        if settings is SimplifySettings:
-            made |= limit_properties(_float_arguments)
-        cls.__annotations__ = made | inspect.get_annotations(cls)
-        return cls
-
-    return decorate
+def properties_of(settings: type[Settings], defaults: Mapping[str, Any] = {}) -> dict[str, Any]:
+    """The annotations that give an operator or a property group a property for each setting."""
+    made = {
+        name: _property(defaults.get(name, default), option)
+        for name, (default, option) in options_in(settings).items()
+    }
+    return made | (limit_properties(_float_arguments) if settings is SimplifySettings else {})
 
 
 def settings_from(holder: Any, settings: type[Chosen]) -> Chosen:

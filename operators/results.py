@@ -96,12 +96,12 @@ def _draw_error(layout: UILayout, context: Context, error: Error, *, in_full: bo
 
 
 def _draw_feet(layout: UILayout, context: Context, report: Report) -> None:
-    contacts, length = report.contacts, partial(wording.length, context.scene)
-    if contacts and report.footfalls:
-        before, after = length(contacts.slide_before), length(contacts.slide_after)
+    slides, length = report.slides, partial(wording.length, context.scene)
+    if slides and report.contacts:
+        before, after = length(slides.slide_before), length(slides.slide_after)
         _pair(layout, "Foot Slide", f"{after}, as in the take" if before == after else f"{before} → {after}")
-    elif contacts and contacts.drift:
-        _pair(layout, "Planted Feet", f"within {length(contacts.drift)}")
+    elif slides and slides.drift:
+        _pair(layout, "Planted Feet", f"within {length(slides.drift)}")
 
 
 def _pair(layout: UILayout, name: str, value: str) -> None:

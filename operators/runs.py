@@ -10,7 +10,8 @@ from ..animation.curves.transaction import Transaction
 from ..animation.run.recall import ON_TOP, Recall
 from ..animation.run.review import review_of
 from ..core.base.progress import READING_SHARE, Work, within
-from ..core.base.settings import CleanSettings, InterpolateSettings, LoopSettings, Settings
+from ..core.base.settings import Settings
+from ..core.jobs.table import method_for
 from .loading import load_solver
 from .results import Result
 
@@ -87,7 +88,7 @@ class Run:
             self.advance(float("inf"))
         assert self.result
         try:
-            if self._by_hand and not isinstance(self.settings, LoopSettings):
+            if self._by_hand and not self.result.report.cycles:
                 self.result = replace(self.result, review=review_of(self._job, self.result.report))
             self._job.keep_originals()
             if self._recall:
@@ -126,8 +127,9 @@ class Run:
         from ..animation.run.session import Drafting, open_job
 
         in_view = {curve for curve in getattr(context, "visible_fcurves", None) or () if not curve.hide}
-        if self._by_hand and self._starts_from_take():
-            self._recall = Recall(self._transaction, cleans=type(self.settings) is CleanSettings)
+        method = method_for(self.settings)
+        if self._by_hand and (self._suits or method.from_take):
+            self._recall = Recall(self._transaction, cleans=method.keeps_key_times)
         opening = open_job(context, self.settings, self._transaction, recall=self._recall)
         self._job = job = yield from within(opening, 0, READING_SHARE)
         if self._suits:
@@ -136,22 +138,15 @@ class Run:
             self._drafting = Drafting(job, in_view)  # type: ignore[arg-type]
             yield from self._drafting.prepare(self.settings)
 
-    def _starts_from_take(self) -> bool:
-        """A loop, and a spline through all keys, are of the keys that the user sees."""
-        if isinstance(self.settings, InterpolateSettings):
-            return self._suits or self.settings.keep != "ALL"
-        return not isinstance(self.settings, LoopSettings)
-
     def _fit(self, settings: Settings, scale: float) -> Work[None]:
-        if not isinstance(settings, LoopSettings):
-            self._job.change_amount(settings)
+        self._job.change_amount(settings)
         if self._drafts:
             for in_view in (True, False):
                 self._drafting.write(settings, scale, in_view=in_view)
                 self.shown, self.is_drafted = self.shown + 1, not in_view
                 yield 0.0
             self.is_drafted = False
-        report = yield from self._job.write(scale)
+        report = yield from self._job.run(scale)
         if self._drafting:
             self._drafting.learn(settings, scale)
         if self._recall and self._recall.is_on_top:

@@ -7,17 +7,17 @@ from typing import Any
 from bpy.types import Context, Event
 
 from ..core.base.presets import TOLERANCE_SCALE
-from ..core.base.settings import CleanSettings, EditableSettings, SimplifySettings, options_of
+from ..core.base.settings import options_of
+from ..core.jobs.table import JOBS
 from . import wording
-from .fitting import CleaningOperator, EditableOperator, FittingOperator, SimplifyingOperator
+from .fitting import FittingOperator, operator_of
 from .modal import LiveRun
-from .properties import with_properties
 from .runs import Run
 from .wording import Amount, Gauge
 
 PIXELS_PER_DOUBLING = 120
 PRECISION = 0.1  # of the speed, with Shift
-LEAST_RATIO, LEAST_JITTER = 0.001, 0.05
+LEAST_RATIO, LEAST_AMOUNT = 0.001, 0.05
 # The real fit has steps too long to follow a hand, so it waits until the amount has rested this many seconds.
 REST = 0.25
 CONFIRM = ("LEFTMOUSE", "RET", "NUMPAD_ENTER", "SPACE")
@@ -44,7 +44,11 @@ class SliderOperator(FittingOperator):
         return super().modal(context, event)
 
     def _amount(self, run: Run) -> Amount:
-        raise NotImplementedError
+        if hasattr(self.properties, "tolerance_scale"):
+            return _simplify_amount(self.properties, run)
+        name = self.job.amount[0]
+        option = options_of(self.job.settings)[name][1]
+        return Amount(name, option.label, option.low or LEAST_AMOUNT, option.high, may_be_zero=not option.low)
 
     def _start(self, context: Context, event: Event) -> set[str]:
         run = self._new_run(context, live=True)
@@ -121,45 +125,26 @@ def _is_part_of_number(letter: str, typed: str) -> bool:
     )
 
 
-@with_properties(SimplifySettings)
-class KEYSPLINE_OT_simplify_slider(SliderOperator, SimplifyingOperator):
-    """Drag to trade keys against error, and watch the curves change"""
-
-    bl_idname = "keyspline.simplify_slider"
-    bl_label = "Simplify with Slider"
-
-    def _amount(self, run: Run) -> Amount:
-        chosen: Any = self.properties
-        if chosen.target == "RATIO":
-            return Amount("keep_ratio", "Keep", LEAST_RATIO, 1, 100, "PERCENT")
-        scale = Amount("tolerance_scale", "Times the Limits", TOLERANCE_SCALE.low, TOLERANCE_SCALE.high)
-        if chosen.measure == "CURVE":
-            return replace(scale, label="Max Error", unit=chosen.max_error)
-        if run.is_read and not run.distance_bound:
-            return scale
-        distance = run.distance_bound or chosen.real_max_distance / chosen.tolerance_scale
-        return replace(scale, label="Max Distance", unit=chosen.max_distance or distance, kind="LENGTH")
+def _simplify_amount(chosen: Any, run: Run) -> Amount:
+    if chosen.target == "RATIO":
+        return Amount("keep_ratio", "Keep", LEAST_RATIO, 1, 100, "PERCENT")
+    scale = Amount("tolerance_scale", "Times the Limits", TOLERANCE_SCALE.low, TOLERANCE_SCALE.high)
+    if chosen.measure == "CURVE":
+        return replace(scale, label="Max Error", unit=chosen.max_error)
+    if run.is_read and not run.distance_bound:
+        return scale
+    distance = run.distance_bound or chosen.real_max_distance / chosen.tolerance_scale
+    return replace(scale, label="Max Distance", unit=chosen.max_distance or distance, kind="LENGTH")
 
 
-@with_properties(EditableSettings)
-class KEYSPLINE_OT_make_editable_slider(SliderOperator, EditableOperator):
-    """Drag to choose how many keys Make Editable leaves, and watch the curves change"""
-
-    bl_idname = "keyspline.make_editable_slider"
-    bl_label = "Make Editable with Slider"
-
-    def _amount(self, run: Run) -> Amount:
-        detail = options_of(EditableSettings)["detail"][1]
-        return Amount("detail", detail.label, detail.low, detail.high)
-
-
-@with_properties(CleanSettings)
-class KEYSPLINE_OT_clean_slider(SliderOperator, CleaningOperator):
-    """Drag to choose how much jitter is removed, and watch the curves change"""
-
-    bl_idname = "keyspline.clean_slider"
-    bl_label = "Clean Capture with Slider"
-
-    def _amount(self, run: Run) -> Amount:
-        jitter = options_of(CleanSettings)["jitter"][1]
-        return Amount("jitter", jitter.label, LEAST_JITTER, jitter.high, may_be_zero=True)
+CLASSES = [
+    operator_of(
+        job,
+        SliderOperator,
+        bl_idname=f"keyspline.{job.name}_slider",
+        bl_label=f"{job.short_label} with Slider",
+        __doc__=job.slider,
+    )
+    for job in JOBS
+    if job.slider
+]

@@ -1,21 +1,13 @@
 """What a scene stores: the settings that the sidebar shows, and that menu entries start from."""
 
-import inspect
 from typing import Any
 
 from bpy.props import BoolProperty, IntProperty, PointerProperty, StringProperty
 from bpy.types import PropertyGroup, Scene
 
-from ..core.base.settings import (
-    BSplineSettings,
-    CleanSettings,
-    EditableSettings,
-    InterpolateSettings,
-    LoopSettings,
-    SimplifySettings,
-)
+from ..core.jobs.table import JOBS
 from . import accessors
-from .properties import Class, with_properties
+from .properties import properties_of
 
 # Blender saves a choice as its position in the list, so reordering choices needs a new version too.
 FORMAT_VERSION = 1
@@ -30,55 +22,19 @@ SWITCHES = {
 }
 
 
-@with_properties(SimplifySettings)
-class KEYSPLINE_PG_simplify(PropertyGroup):
-    pass
+GROUPS = {
+    job.name: type(
+        f"KEYSPLINE_PG_{job.name}",
+        (PropertyGroup,),
+        {"__annotations__": properties_of(job.settings, job.by_hand)},
+    )
+    for job in JOBS
+}
 
 
-@with_properties(EditableSettings)
-class KEYSPLINE_PG_make_editable(PropertyGroup):
-    pass
-
-
-@with_properties(CleanSettings)
-class KEYSPLINE_PG_clean(PropertyGroup):
-    pass
-
-
-@with_properties(LoopSettings)
-class KEYSPLINE_PG_make_loop(PropertyGroup):
-    pass
-
-
-@with_properties(BSplineSettings)
-class KEYSPLINE_PG_fit_bspline(PropertyGroup):
-    pass
-
-
-@with_properties(InterpolateSettings)
-class KEYSPLINE_PG_interpolate(PropertyGroup):
-    pass
-
-
-def _with_switches(cls: Class) -> Class:
-    switches = {
-        name: BoolProperty(name=label, description=description, default=default, options=set())  # type: ignore[func-returns-value]
-        for name, (label, description, default) in SWITCHES.items()
-    }
-    cls.__annotations__ = inspect.get_annotations(cls) | switches
-    return cls
-
-
-@_with_switches
 class KEYSPLINE_PG_scene(PropertyGroup):
     # Blender saves no value that was never set, so a scene without a version has the first.
     format_version: IntProperty(default=1, options={"HIDDEN"})  # type: ignore[valid-type]
-    simplify: PointerProperty(type=KEYSPLINE_PG_simplify)  # type: ignore[valid-type]
-    make_editable: PointerProperty(type=KEYSPLINE_PG_make_editable)  # type: ignore[valid-type]
-    clean: PointerProperty(type=KEYSPLINE_PG_clean)  # type: ignore[valid-type]
-    fit_bspline: PointerProperty(type=KEYSPLINE_PG_fit_bspline)  # type: ignore[valid-type]
-    interpolate: PointerProperty(type=KEYSPLINE_PG_interpolate)  # type: ignore[valid-type]
-    make_loop: PointerProperty(type=KEYSPLINE_PG_make_loop)  # type: ignore[valid-type]
     result_id: StringProperty(options={"HIDDEN"})  # type: ignore[valid-type]
     keep_original: BoolProperty(  # type: ignore[valid-type]
         name="Keep Original",
@@ -87,6 +43,14 @@ class KEYSPLINE_PG_scene(PropertyGroup):
         set=accessors.set_keep_original,
         options=set(),
     )
+
+
+KEYSPLINE_PG_scene.__annotations__ |= {name: PointerProperty(type=group) for name, group in GROUPS.items()}  # type: ignore[func-returns-value]
+KEYSPLINE_PG_scene.__annotations__ |= {
+    name: BoolProperty(name=label, description=description, default=default, options=set())  # type: ignore[func-returns-value]
+    for name, (label, description, default) in SWITCHES.items()
+}
+CLASSES = [*GROUPS.values(), KEYSPLINE_PG_scene]
 
 
 def stored_in(scene: Scene) -> Any:

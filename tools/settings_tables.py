@@ -6,27 +6,14 @@ from pathlib import Path
 from typing import Any
 
 from keyspline.core.base.settings import (
-    BSplineSettings,
-    CleanSettings,
-    EditableSettings,
-    InterpolateSettings,
-    LoopSettings,
     Option,
     Settings,
-    SimplifySettings,
     options_of,
 )
+from keyspline.core.jobs.table import JOBS
 
 PAGE = Path(__file__).resolve().parent.parent / "docs" / "settings.md"
-SECTIONS = {
-    "All operators": Settings,
-    "Make Editable": EditableSettings,
-    "Clean Capture": CleanSettings,
-    "Simplify Keyframes": SimplifySettings,
-    "Make Loop": LoopSettings,
-    "Fit B-Spline": BSplineSettings,
-    "Interpolate with Spline": InterpolateSettings,
-}
+SECTIONS = {"All operators": Settings} | {job.label: job.settings for job in JOBS}
 
 
 def _row(name: str, default: Any, option: Option) -> str:

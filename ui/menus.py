@@ -1,46 +1,42 @@
 """Entries in Blender's own menus, and the menu of presets."""
 
 import math
+from collections.abc import Iterable
 from typing import Any
 
 import bpy
 from bpy.types import Context, Menu, UILayout
 
+from ..core.jobs.table import JOBS, JobType
 from ..operators import presets
 from ..operators.stored import stored_in
 
-JOBS = (
-    "keyspline.make_editable",
-    "keyspline.make_editable_slider",
-    "keyspline.simplify",
-    "keyspline.simplify_slider",
-    "keyspline.clean",
-    "keyspline.clean_slider",
-    "keyspline.make_loop",
-)
-SPLINES = ("keyspline.fit_bspline", "keyspline.interpolate")
+MAIN_JOBS = [job for job in JOBS if not job.suits_take]
+SPLINE_JOBS = [job for job in JOBS if job.suits_take]
 # Scripts know it by its name, which next to the Make Editable button would be confusing.
 PRESET_LABELS = {"Editable": "Loose"}
 
 
-def _add_entries(layout: UILayout, operators: tuple[str, ...]) -> None:
+def _add_entries(layout: UILayout, jobs: Iterable[JobType]) -> None:
     layout.separator()
     previous, layout.operator_context = layout.operator_context, "INVOKE_REGION_WIN"
-    for operator in operators:
-        layout.operator(operator)
+    for job in jobs:
+        layout.operator(f"keyspline.{job.name}")
+        if job.slider:
+            layout.operator(f"keyspline.{job.name}_slider")
     layout.operator_context = previous
 
 
 def draw_simplify(menu: Any, context: Context) -> None:
-    _add_entries(menu.layout, JOBS)
+    _add_entries(menu.layout, MAIN_JOBS)
 
 
 def draw_splines(menu: Any, context: Context) -> None:
-    _add_entries(menu.layout, SPLINES)
+    _add_entries(menu.layout, SPLINE_JOBS)
 
 
 def draw_all(menu: Any, context: Context) -> None:
-    _add_entries(menu.layout, JOBS + SPLINES)
+    _add_entries(menu.layout, JOBS)
 
 
 def draw_exports(menu: Any, context: Context) -> None:

@@ -7,12 +7,13 @@ from bpy.types import Context, Panel, UILayout
 
 from ..animation.curves.originals import shows_original
 from ..animation.curves.scope import actions_with_originals
+from ..core.jobs.table import JOBS, JobType
 from ..operators import layouts, results
 from ..operators.loading import load_in_background
 from ..operators.modal import LiveRun
 from ..operators.results import Result, draw_paragraph, draw_report
 from ..operators.stored import FORMAT_VERSION, stored_in
-from .menus import preset_in_use
+from .menus import MAIN_JOBS, SPLINE_JOBS, preset_in_use
 
 EDITORS = ("GRAPH_EDITOR", "DOPESHEET_EDITOR", "VIEW_3D")
 BUTTON_HEIGHT = 1.3
@@ -38,10 +39,8 @@ class JobsPanel(SidebarPanel):
         load_in_background()
         if stored.format_version > FORMAT_VERSION:
             draw_paragraph(layout, context, "A newer KeySpline saved these settings; check them before use")
-        _job(layout, "make_editable", "Make Editable", "KEYFRAME_HLT").prop(stored.make_editable, "detail")
-        layouts.draw_tolerance(_job(layout, "simplify", "Simplify", "IPO_BEZIER"), stored.simplify)
-        _job(layout, "clean", "Clean Capture", "MOD_SMOOTH").prop(stored.clean, "jitter")
-        _job(layout, "make_loop", "Make Loop", "FILE_REFRESH", has_slider=False)
+        for job in MAIN_JOBS:
+            _draw_job(layout, job, stored)
         layout.prop(stored, "keep_original")
         if (
             self.bl_space_type != "VIEW_3D"
@@ -79,37 +78,20 @@ class SettingsPanel(FoldedPanel):
     bl_label = "Settings"
 
 
-class EditablePanel(FoldedPanel):
-    bl_label, parent = "Make Editable", "settings"
-
-    def draw(self, context: Context) -> None:
-        layouts.draw_editable_options(self.layout, stored_in(context.scene).make_editable)
-
-
-class SimplifyPanel(FoldedPanel):
-    bl_label, parent = "Simplify", "settings"
+class JobPanel(FoldedPanel):
+    job: JobType
 
     def draw_header_preset(self, context: Context) -> None:
-        row = self.layout.row()
-        row.emboss = "NONE"
-        row.menu("KEYSPLINE_MT_presets", text=preset_in_use(context), icon="PRESET")
+        if self.job.name == "simplify":
+            row = self.layout.row()
+            row.emboss = "NONE"
+            row.menu("KEYSPLINE_MT_presets", text=preset_in_use(context), icon="PRESET")
 
     def draw(self, context: Context) -> None:
-        layouts.draw_simplify_options(self.layout, stored_in(context.scene).simplify)
-
-
-class CleanPanel(FoldedPanel):
-    bl_label, parent = "Clean Capture", "settings"
-
-    def draw(self, context: Context) -> None:
-        layouts.draw_clean_options(self.layout, stored_in(context.scene).clean)
-
-
-class LoopPanel(FoldedPanel):
-    bl_label, parent = "Make Loop", "settings"
-
-    def draw(self, context: Context) -> None:
-        layouts.draw_loop_options(self.layout, stored_in(context.scene).make_loop)
+        stored = stored_in(context.scene)
+        if self.job.suits_take and not stored.suit_splines:
+            layouts.draw_amount(self.layout, self.job, getattr(stored, self.job.name))
+        layouts.draw_options(self.layout, self.job, getattr(stored, self.job.name))
 
 
 class SplinesPanel(FoldedPanel):
@@ -117,36 +99,25 @@ class SplinesPanel(FoldedPanel):
 
     def draw(self, context: Context) -> None:
         column = self.layout.column(align=True)
-        column.operator("keyspline.fit_bspline")
-        column.operator("keyspline.interpolate")
+        for job in SPLINE_JOBS:
+            column.operator(f"keyspline.{job.name}")
         self.layout.prop(stored_in(context.scene), "suit_splines")
 
 
-class BSplinePanel(FoldedPanel):
-    bl_label, parent = "Fit B-Spline", "splines"
-
-    def draw(self, context: Context) -> None:
-        stored = stored_in(context.scene)
-        layouts.draw_bspline(self.layout, stored.fit_bspline, not stored.suit_splines)
-
-
-class InterpolatePanel(FoldedPanel):
-    bl_label, parent = "Interpolate with Spline", "splines"
-
-    def draw(self, context: Context) -> None:
-        stored = stored_in(context.scene)
-        layouts.draw_interpolate(self.layout, stored.interpolate, not stored.suit_splines)
-
-
-def _job(layout: UILayout, operator: str, text: str, icon: Any, has_slider: bool = True) -> UILayout:
-    """The job's buttons, and under them the place for its amount."""
+def _draw_job(layout: UILayout, job: JobType, stored: Any) -> None:
+    """The job's buttons, and under them its amount."""
     column = layout.column(align=True)
     row = column.row(align=True)
     row.scale_y = BUTTON_HEIGHT
-    row.operator(f"keyspline.{operator}", text=text, icon=icon)
-    if has_slider:
-        row.operator(f"keyspline.{operator}_slider", text="", icon="ARROW_LEFTRIGHT")
-    return column
+    row.operator(f"keyspline.{job.name}", text=job.short_label, icon=job.icon)  # type: ignore[arg-type]
+    if job.slider:
+        row.operator(f"keyspline.{job.name}_slider", text="", icon="ARROW_LEFTRIGHT")
+    layouts.draw_amount(column, job, getattr(stored, job.name))
+
+
+def _job_panel(job: JobType) -> type[SidebarPanel]:
+    members = {"job": job, "bl_label": job.short_label, "parent": "splines" if job.suits_take else "settings"}
+    return type(job.name, (JobPanel,), members)
 
 
 def _kept(context: Context) -> tuple[str, list[Any]]:
@@ -170,7 +141,7 @@ def _draw_overlays(layout: UILayout, stored: Any, editor: str, result: Result | 
         has_band = any(trace.band is not None for traces in result.ghosts.values() for trace in traces)
         names += ["show_band"] * (editor == "GRAPH_EDITOR" and has_band and stored.show_ghost)
         names += ["show_error"] * bool(result.review.timeline) + ["show_contacts"] * bool(
-            result.report.footfalls
+            result.report.contacts
         )
     flow = layout.grid_flow(row_major=True, columns=2)
     for name in names:
@@ -190,13 +161,8 @@ PANELS: dict[str, type[SidebarPanel]] = {
     "jobs": JobsPanel,
     "result": ResultPanel,
     "settings": SettingsPanel,
-    "make_editable": EditablePanel,
-    "simplify": SimplifyPanel,
-    "clean": CleanPanel,
-    "make_loop": LoopPanel,
     "splines": SplinesPanel,
-    "fit_bspline": BSplinePanel,
-    "interpolate": InterpolatePanel,
+    **{job.name: _job_panel(job) for job in JOBS},
 }
 
 

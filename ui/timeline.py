@@ -8,7 +8,7 @@ import numpy as np
 from bpy.types import Context
 
 from ..animation.run.review import Timeline
-from ..core.base.report import Footfall
+from ..core.base.report import Contact
 from ..operators import results, wording
 from ..operators.stored import stored_in
 from . import painting
@@ -26,15 +26,15 @@ class Lane:
     bars: list[tuple[float, float, str]]  # from and to in pixels, and a key of COLORS
 
 
-def lanes_of(footfalls: list[Footfall], to_pixel: Callable[[float], float], width: float) -> list[Lane]:
+def lanes_of(contacts: list[Contact], to_pixel: Callable[[float], float], width: float) -> list[Lane]:
     """One for each foot, with the bars that are in view."""
-    several_rigs = len({footfall.place.owner for footfall in footfalls}) > 1
+    several_rigs = len({contact.place.owner for contact in contacts}) > 1
     lanes: dict[object, Lane] = {}
-    for footfall in footfalls:
-        place, left, right = footfall.place, to_pixel(footfall.start), to_pixel(footfall.end)
+    for contact in contacts:
+        place, left, right = contact.place, to_pixel(contact.start), to_pixel(contact.end)
         lane = lanes.setdefault(place, Lane(f"{place.owner}: " * several_rigs + place.bone, []))
         if right >= 0 and left <= width:
-            kind = "SKID" if footfall.is_skid else "HELD" if footfall.is_held else "LOOSE"
+            kind = "SKID" if contact.is_skid else "HELD" if contact.is_held else "LOOSE"
             lane.bars.append((max(left, 0), min(right, width), kind))
     return list(lanes.values())
 
@@ -46,7 +46,7 @@ def draw_contacts() -> None:
         return
     first, last = (region.view2d.region_to_view(x, 0)[0] for x in (0, region.width))
     lanes = lanes_of(
-        result.report.footfalls, lambda frame: (frame - first) * region.width / (last - first), region.width
+        result.report.contacts, lambda frame: (frame - first) * region.width / (last - first), region.width
     )
     scale = painting.ui_scale()
     for number, lane in enumerate(reversed(lanes)):
@@ -61,8 +61,8 @@ def draw_contacts() -> None:
 def height_taken(context: Context) -> float:
     """From the bottom of the editor, in pixels at a scale of one."""
     result = results.latest(context.scene)
-    footfalls = result.report.footfalls if result and stored_in(context.scene).show_contacts else []
-    return BOTTOM + LANE * len({footfall.place for footfall in footfalls})
+    contacts = result.report.contacts if result and stored_in(context.scene).show_contacts else []
+    return BOTTOM + LANE * len({contact.place for contact in contacts})
 
 
 def columns_of(timeline: Timeline, view: list[float], pixels: int) -> tuple[np.ndarray, np.ndarray]:

@@ -7,7 +7,7 @@ import numpy as np
 from bpy.types import Object, Scene
 
 from ...core.base.progress import Work
-from ...core.base.report import Cycle, Footfall, Quantity
+from ...core.base.report import Contact, Cycle, Quantity
 from ...core.base.rotations import to_quaternions, turns_between
 from ...core.base.take import ChannelPath
 from ...core.metrics.screen import picture_changes
@@ -21,7 +21,7 @@ ROUNDING = 2e-6
 # A loop is checked at these shares of its cycle, to this share of the rig's size.
 LOOP_PHASES, LOOP_SHARE = np.array([0.01, 0.3, 0.65, 0.99]), 1e-3
 # Of the contacts of a take, this many of the longest are checked.
-CHECKED_FOOTFALLS = 6
+CHECKED_CONTACTS = 6
 
 
 @dataclass(eq=False)
@@ -114,18 +114,18 @@ def unrepeated_places(scene: Scene, objects: list[Object], cycle: Cycle, size: f
     return names
 
 
-def unplanted_footfalls(scene: Scene, take: SceneTake, footfalls: list[Footfall]) -> Work[list[Footfall]]:
+def unplanted_contacts(scene: Scene, take: SceneTake, contacts: list[Contact]) -> Work[list[Contact]]:
     """During a contact, an ankle goes as far in the scene as it does in the action alone."""
     probes = {obj.name: PointsProbe(obj) for obj in take.objects if obj.pose and take.all_players}
-    held = [footfall for footfall in footfalls if not footfall.is_skid and footfall.place.owner in probes]
+    held = [contact for contact in contacts if not contact.is_skid and contact.place.owner in probes]
     broken = []
     with playing(scene, take.objects):
-        for footfall in sorted(held, key=lambda footfall: footfall.start - footfall.end)[:CHECKED_FOOTFALLS]:
-            probe = probes[footfall.place.owner]
-            snapshot = yield from take_snapshot(scene, [probe], np.array([footfall.start, footfall.end]))
-            start, end = snapshot[probe][:, probe.places.index(footfall.place)]
-            if abs(np.linalg.norm(end - start) - footfall.ankle_travel) > footfall.allowed:
-                broken.append(footfall)
+        for contact in sorted(held, key=lambda contact: contact.start - contact.end)[:CHECKED_CONTACTS]:
+            probe = probes[contact.place.owner]
+            snapshot = yield from take_snapshot(scene, [probe], np.array([contact.start, contact.end]))
+            start, end = snapshot[probe][:, probe.places.index(contact.place)]
+            if abs(np.linalg.norm(end - start) - contact.ankle_travel) > contact.allowed:
+                broken.append(contact)
     return broken
 
 

@@ -11,7 +11,7 @@ from bpy.types import Action, FCurve
 
 from ...core.base.report import Notes
 from ...core.base.take import DENSE_GAP, Edit
-from ...core.jobs.methods import Method
+from ...core.jobs.method import Method
 from . import originals
 from .keyframes import CONSTANT, Keyframes
 from .sources import Source

@@ -90,7 +90,8 @@ class Reader:
         offsets, kept = self._offsets(sources, times, values), self._inherited(sources, times, values)
         render = bpy.context.scene.render
         fps = render.fps / render.fps_base
-        return Reading(Take(times, values, tuple(curves), described, fps, offsets, kept), sources)
+        clip = sources[0].channels.action.name
+        return Reading(Take(times, values, tuple(curves), described, fps, offsets, kept, clip=clip), sources)
 
     def _offsets(self, sources: list[Source], times: np.ndarray, values: np.ndarray) -> dict[int, np.ndarray]:
         """For transform keys that are added or multiplied: how far what the stack plays is from them."""

@@ -10,7 +10,7 @@ from bpy.types import ID, Key, Object
 from ...core.base.progress import Work
 from ...core.base.report import Notes
 from ...core.base.take import Property
-from ...core.jobs.methods import Method
+from ...core.jobs.method import Method
 from ...core.rig.model import Rig
 from ...core.solver.problem import Problem
 from ..curves.keyframes import Keyframes

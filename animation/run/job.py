@@ -3,7 +3,6 @@
 from collections import defaultdict
 from dataclasses import replace
 from functools import cache, partial
-from itertools import count
 
 import bpy
 import numpy as np
@@ -14,14 +13,14 @@ from ...core.base.progress import Work, within
 from ...core.base.report import DISTANCE, Notes, Report
 from ...core.base.settings import BSplineSettings, InterpolateSettings, Settings
 from ...core.base.take import Edit, Edits
-from ...core.jobs.methods import method_for
-from ...core.jobs.pipeline import Measurement, Pipeline
-from ...core.jobs.simplify import KeyCounts
+from ...core.jobs.method import Fitted, KeyCounts
+from ...core.jobs.pipeline import Breach, Measurement, Pipeline, report_of
 from ...core.jobs.splines import suited
+from ...core.jobs.table import method_for
 from ...core.rig.model import Evaluator, Rig
 from ...core.solver.problem import Problem
 from ..check.last_check import EARLIER_ERROR, UNPLANTED, Finding, LastCheck, note_findings, with_findings
-from ..check.promises import unplanted_footfalls
+from ..check.promises import unplanted_contacts
 from ..curves import originals
 from ..curves.keyframes import Keyframes, evaluate
 from ..curves.layers import strips_playing
@@ -35,16 +34,11 @@ from ..rig.reading import Reading
 from ..rig.takes import SceneTake, note_left_alone, players_of, read_takes, size_of
 from .recall import Ghosts, Trace, address_of
 
-# Of the progress of writing. The rest is for checking the result.
-FITTING_SHARE, MEASURED_SHARE = 0.9, 0.95
-# Where the scene breaks a bound, its curves are fitted again up to this many times. Each time their
-# tolerance shrinks by the excess and this margin, but to no less than this share. Empirical.
-MOST_REFITS, REFIT_MARGIN, LEAST_REFIT_SHARE = 4, 0.85, 0.1
-BROKEN_IN_SCENE = "left alone (as the scene plays it, the bound could not be kept)"
-
 
 class Job:
     """Reads once, and can then write any number of results. Rolling the transaction back undoes them all."""
+
+    player, first_share = "as the scene plays it", 1.0
 
     def __init__(
         self,
@@ -57,13 +51,14 @@ class Job:
         """`used_share` of the bounds has gone into a visual bake already."""
         self._used_share = used_share
         self.takes: list[SceneTake] = []
-        self._pipeline = Pipeline(settings, notes)
+        self._pipeline = Pipeline(method_for(settings), notes)
         self.method = self._pipeline.method
         self._scope, self._settings, self._transaction, self._notes = scope, settings, transaction, notes
         self._writer = Writer(transaction, scope.selected_keys_only, self.method.free_handles)
         self._users = Users()
         self._plan: Plan = {}
-        self._measurements: dict[SceneTake, Measurement] = {}
+        self._take_of: dict[Problem, SceneTake] = {}
+        self._findings: list[Finding] = []
         # Of takes that an earlier run partly changed: their problems from the original, and from their keys.
         self._references: dict[SceneTake, tuple[Problem, Problem]] = {}
 
@@ -79,37 +74,73 @@ class Job:
                 raise CannotRun(". ".join(["None of the curves can be changed", *self._notes.lines()]))
             self._check = LastCheck(scene, self.takes, self._users, self._writer)
 
-    def write(self, scale: float = 1.0) -> Work[Report]:
+    def run(self, scale: float = 1.0) -> Work[Report]:
         """Fit and write. `scale` multiplies every bound, or the share of keys under a budget."""
-        notes = Notes()
+        notes, pipeline = Notes(), self._pipeline
+        notes.extend(self._notes)
         if self.method.is_bounded:
             scale = max(scale - self._used_share, scale / 2)
         self._choose_references(scale, notes)
-        edits = yield from within(
-            self._pipeline.fit(scale, self._key_counts(), notes, self._problems(self.takes)), 0, FITTING_SHARE
-        )
-        # Writing backs up every key, which is when a run takes the most memory.
-        for take in self.takes:
-            take.problem.free_tolerances()
         self._plan = {}
-        yield from within(self._apply(self.takes, edits, scale, notes), FITTING_SHARE, MEASURED_SHARE)
-        findings = yield from within(self._hold_in_scene(scale, notes), MEASURED_SHARE, 1)
-
-        before = sum(source.key_count for source in self._plan)
-        after = sum(len(source.curve.keyframe_points) or source.key_count for source in self._plan)
-        if not (self.method.is_bounded and notes.lines()):
-            explain_no_saving(self._plan, before - after, self._scope.selected_keys_only, self.method, notes)
-        note_findings(findings, notes)
-        for take in (take for take in self.takes if self._measurements[take].footfalls):
-            checking = unplanted_footfalls(bpy.context.scene, take, self._measurements[take].footfalls)
-            for footfall in (yield from within(checking, 1, 1)):
-                notes.add(UNPLANTED, str(footfall))
+        yield from pipeline.run(self, [take.problem for take in self.takes], scale, notes)
         for take in self.takes:
             if (problem := self.judging_problem(take)) is not take.problem:
-                self._measurements[take] = self._measure(take, problem, scale)
-        report = self._pipeline.report(before, after, list(map(self.measurement_of, self.takes)), notes)
+                fitted = pipeline.results[take.problem]
+                pipeline.measurements[take.problem] = pipeline.measure(
+                    problem, fitted, self.played(take.problem), scale
+                )
+        return (yield from within(self._report(notes), 1, 1))
+
+    def key_counts(self) -> KeyCounts:
+        def after(edits: Edits) -> int:
+            plan = _plan(dict(zip(self.takes, edits, strict=True)))
+            counts = {source: count_keys(source, planned) for source, planned in plan.items()}
+            # A slot with a still curve may need one key more, to keep its frame range.
+            return sum(counts.values()) + len({source.channels for source in counts if counts[source] == 1})
+
+        sources = [source for take in self.takes for source in take.sources if source.editable]
+        in_scope = sum(source.keys_in_scope for source in sources)
+        return KeyCounts(in_scope, sum(source.key_count for source in sources) - in_scope, after)
+
+    def write(self, results: dict[Problem, Fitted]) -> None:
+        plan = _plan({self._take_of[problem]: fitted.edits for problem, fitted in results.items()})
+        # A take that is left alone after a first try gets back even its repeated steps.
+        is_put_back = any(map(self._plan.get, plan)) and not any(plan.values())
+        self._plan |= plan
+        self._writer.write(plan, steps=not (self.method.keeps_key_times or is_put_back))
+
+    def played(self, problem: Problem) -> np.ndarray:
+        take = problem.prepared.take
+        played = take.values.copy()
+        for row, source in enumerate(self._take_of[problem].sources):
+            if self._plan.get(source):
+                added = take.curves[row].added
+                played[row] = evaluate(source.curve, take.times) - (0 if added is None else added)
+        return played
+
+    def check(self, scale: float) -> Work[dict[Problem, Breach]]:
+        measurements = {take: self.measurement_of(take) for take in self.takes}
+        self._findings = yield from self._check.run(measurements, scale if self.method.is_bounded else None)
+        broken = [finding for finding in self._findings if finding.excess > 1]
+        suspects = self._check.suspects(broken)
+        return {take.problem: Breach(excess, list(map(str, broken))) for take, excess in suspects.items()}
+
+    def _report(self, notes: Notes) -> Work[Report]:
+        before = sum(source.key_count for source in self._plan)
+        after = sum(len(source.curve.keyframe_points) or source.key_count for source in self._plan)
+        if not (self.method.is_bounded and notes.lines() != self._notes.lines()):
+            explain_no_saving(self._plan, before - after, self._scope.selected_keys_only, self.method, notes)
+        note_findings(self._findings, notes)
+        measurements = list(map(self.measurement_of, self.takes))
+        for take, found in zip(self.takes, measurements, strict=True):
+            if found.contacts:
+                for contact in (yield from unplanted_contacts(bpy.context.scene, take, found.contacts)):
+                    notes.add(UNPLANTED, str(contact))
+        report = report_of(before, after, measurements, notes)
         unselected = before - sum(source.keys_in_scope for source in self._plan)
-        return replace(report, errors=with_findings(report.errors, findings), keys_unselected=unselected)
+        return replace(
+            report, errors=with_findings(report.errors, self._findings), keys_unselected=unselected
+        )
 
     def change_amount(self, settings: Settings) -> None:
         """For the next `write`. The settings may differ only in what reading does not depend on."""
@@ -119,7 +150,7 @@ class Job:
             rig.known_responses.clear()
 
     def suited(self, settings: BSplineSettings | InterpolateSettings) -> Settings:
-        return suited(settings, self._problems(self.takes))
+        return suited(settings, [take.problem for take in self.takes])
 
     def distance_bound(self) -> float | None:
         """The largest, at a scale of one."""
@@ -128,27 +159,17 @@ class Job:
 
     def write_unchecked(self, take: SceneTake, edits: list[Edit]) -> None:
         """For a draft. The take's other curves stay as they are."""
-        self._writer.write({source: found for source, found in _plan([take], [edits]).items() if found})
+        self._writer.write({source: found for source, found in _plan({take: edits}).items() if found})
 
     def written(self) -> list[tuple[Channels, FCurve, Keyframes]]:
         return self._writer.written([source for take in self.takes for source in take.sources])
 
     def measurement_of(self, take: SceneTake) -> Measurement:
-        return self._measurements[take]
+        return self._pipeline.measurements[take.problem].retimed(*take.time_map)
 
     def judging_problem(self, take: SceneTake) -> Problem:
         """The report's errors are from the kept original, even where the fit could not aim at it."""
         return self._references[take][0] if take in self._references else take.problem
-
-    def played(self, entry: SceneTake) -> np.ndarray:
-        """What Blender's evaluation of the take's curves now gives."""
-        take = entry.problem.prepared.take
-        played = take.values.copy()
-        for row, source in enumerate(entry.sources):
-            if self._plan.get(source):
-                added = take.curves[row].added
-                played[row] = evaluate(source.curve, take.times) - (0 if added is None else added)
-        return played
 
     def ghosts(self, scale: float) -> Ghosts:
         return ghosts_of_job(self, scale if self.method.is_bounded else None)
@@ -165,11 +186,13 @@ class Job:
         problem = self._pipeline.add(reading.take, rig, partial(size_of, owners))
         take = SceneTake(reading.sources, owners, problem, group, players_of(reading.sources, self._users))
         self.takes.append(take)
+        self._take_of[problem] = take
         if reading.take.originals:
             from_start = self._pipeline.add(
                 replace(reading.take, originals={}), rig, partial(size_of, owners)
             )
             self._references[take] = problem, from_start
+            self._take_of[from_start] = take
 
     def _evaluate_alone(
         self, group: DependencyGroup, evaluate: Evaluator, *arguments: np.ndarray
@@ -191,85 +214,17 @@ class Job:
     def _choose_references(self, scale: float, notes: Notes) -> None:
         """Bound the error from the kept original, unless other curves are already too far from it."""
         for take, (from_original, from_start) in self._references.items():
-            inherited = self._pipeline.measure(from_original, from_original.prepared.raw.values, scale)
-            take.problem = from_start if inherited.violations else from_original
-            if inherited.violations:
-                notes.add(EARLIER_ERROR, *inherited.violations)
-
-    def _apply(self, takes: list[SceneTake], edits: Edits, scale: float, notes: Notes) -> Work[None]:
-        """Write and measure. A take whose curves break a bound, as Blender evaluates them, is put back."""
-        plan = _plan(takes, edits)
-        self._plan |= plan
-        self._writer.write(plan, steps=not self.method.keeps_key_times)
-        for number, take in enumerate(takes):
-            self._measurements[take] = self._measure(take, take.problem, scale)
-            if violations := self._measurements[take].violations:
-                notes.add("left alone (as Blender plays it, the bound could not be kept)", *violations)
-                self._leave_alone(take, scale)
-            yield number / len(takes)
-
-    def _leave_alone(self, take: SceneTake, scale: float) -> None:
-        unchanged = _plan([take], [[]])
-        self._plan |= unchanged
-        self._writer.write(unchanged, steps=False)
-        self._measurements[take] = self._measure(take, take.problem, scale)
-
-    def _hold_in_scene(self, scale: float, notes: Notes) -> Work[list[Finding]]:
-        """Check the real scene, and where it breaks a bound, fit again more tightly or put the keys back."""
-        shares = dict.fromkeys(self.takes, 1.0)
-        refits = MOST_REFITS if self.method.is_bounded else 0
-        for attempt in count():
-            checking = self._check.run(self._measurements, scale if self.method.is_bounded else None)
-            start, middle, end = (1 - 0.5 ** (attempt + step) for step in (0, 0.5, 1))
-            findings = yield from within(checking, start, middle)
-            broken = [finding for finding in findings if finding.excess > 1]
-            if not broken:
-                break
-            if attempt > refits:
-                raise CannotRun(
-                    f"Nothing was changed: as the scene plays, {broken[0]} would break the bound. "
-                    "A dependency cycle or a random driver can cause this"
-                )
-            suspects = self._check.suspects(broken)
-            if attempt == refits:
-                notes.add(BROKEN_IN_SCENE, *map(str, broken))
-                for take in suspects:
-                    self._leave_alone(take, scale)
-                continue
-            for take, excess in suspects.items():
-                shares[take] *= max(REFIT_MARGIN / excess, LEAST_REFIT_SHARE)
-                refit_notes = Notes()
-                fitting = self._pipeline.fit(
-                    scale * shares[take], self._key_counts(), refit_notes, [take.problem]
-                )
-                edits = yield from within(fitting, middle, end)
-                yield from within(self._apply([take], edits, scale, notes), end, end)
-                if not edits[0]:
-                    notes.add(BROKEN_IN_SCENE, *map(str, broken))
-        return findings
-
-    def _key_counts(self) -> KeyCounts:
-        def after(edits: Edits) -> int:
-            counts = {
-                source: count_keys(source, planned) for source, planned in _plan(self.takes, edits).items()
-            }
-            # A slot with a still curve may need one key more, to keep its frame range.
-            return sum(counts.values()) + len({source.channels for source in counts if counts[source] == 1})
-
-        sources = [source for take in self.takes for source in take.sources if source.editable]
-        in_scope = sum(source.keys_in_scope for source in sources)
-        return KeyCounts(in_scope, sum(source.key_count for source in sources) - in_scope, after)
-
-    def _problems(self, takes: list[SceneTake]) -> list[Problem]:
-        return [take.problem for take in takes]
-
-    def _measure(self, entry: SceneTake, problem: Problem, scale: float) -> Measurement:
-        return self._pipeline.measure(problem, self.played(entry), scale).retimed(*entry.time_map)
+            inherited = self._pipeline.measure(
+                from_original, Fitted(), from_original.prepared.raw.values, scale
+            )
+            take.problem = from_start if inherited.breach else from_original
+            if inherited.breach:
+                notes.add(EARLIER_ERROR, *inherited.breach.places)
 
 
-def _plan(takes: list[SceneTake], edits: Edits) -> Plan:
+def _plan(edits: dict[SceneTake, list[Edit]]) -> Plan:
     plan: Plan = {}
-    for take, take_edits in zip(takes, edits, strict=True):
+    for take, take_edits in edits.items():
         plan |= {source: [] for source in take.sources if source.editable}
         for edit in take_edits:
             plan[take.sources[edit.row]].append(edit)

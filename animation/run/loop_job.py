@@ -1,6 +1,6 @@
 """Make Loop on Blender's data: read whole actions, and write each one's cycle to a new action."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -9,49 +9,37 @@ import numpy as np
 from bpy.types import ID, FCurve, Object
 
 from ...core.base.checks import CannotRun
-from ...core.base.progress import Work, within
-from ...core.base.report import Notes, Report, combine_contacts, combine_errors
-from ...core.base.settings import LoopSettings
+from ...core.base.progress import Work
+from ...core.base.report import Notes, Report
 from ...core.base.take import KeyRange
-from ...core.jobs.loops.looping import Loop, make_loop
-from ...core.rig.model import Rig
+from ...core.jobs.loops.looping import Loop
+from ...core.jobs.method import Fitted
+from ...core.jobs.pipeline import Breach, report_of
+from ...core.solver.problem import Problem
 from ..check.promises import unrepeated_places
 from ..curves import originals, paths
 from ..curves.keyframes import ALIGNED, BEZIER, CONSTANT, Keyframes
 from ..curves.scope import Scope
 from ..curves.sources import ReadOptions, Source, flaw_of
-from ..curves.transaction import Transaction, at_first_frame
+from ..curves.transaction import at_first_frame
 from ..curves.users import Users, active_channels, ids_of
 from ..curves.versions import Channels, assign, channels_in
 from ..rig.dependencies import find_dependency_groups
 from ..rig.reading import Reader, Reading
 from ..rig.rigs import build_rig
+from ..rig.takes import SceneTake
+from .job import Job
 from .recall import Ghosts
 
-# Of the progress of writing. The rest is for checking the result.
-LOOPING_SHARE = 0.95
 NOT_REPEATED = "as the scene plays, these do not repeat (another layer, a constraint or a driver moves them)"
 
 
-@dataclass(frozen=True, eq=False)
-class _Subject:
-    """Curves that get one cycle together."""
-
-    reading: Reading
-    rig: Rig | None
-    objects: list[Object]  # that they move
-
-
-class LoopJob:
+class LoopJob(Job):
     """The take's actions are not changed. Rolling the transaction back removes the new ones."""
-
-    def __init__(self, scope: Scope, settings: LoopSettings, transaction: Transaction, notes: Notes) -> None:
-        self._scope, self._settings, self._transaction, self._notes = scope, settings, transaction, notes
-        self._users = Users()
-        self._subjects: list[_Subject] = []
 
     def read(self) -> Work[None]:
         """A loop is of whole actions, with those of the objects that carry them and of their shape keys."""
+        self._copies: dict[SceneTake, list[Channels]] = {}
         unread = dict.fromkeys(self._scope.curves)
         groups = find_dependency_groups(list(unread), self._users)
         with at_first_frame(bpy.context.scene):
@@ -64,53 +52,44 @@ class LoopJob:
                 extras = filter(None, map(active_channels, blocks)) if group.plays_now else ()
                 together = list(dict.fromkeys([*group.channels, *extras]))
                 reading = self._read(together)
-                self._subjects.append(
-                    _Subject(reading, build_rig(group, reading, self._users, Notes()), objects)
-                )
+                self._add(reading, build_rig(group, reading, self._users, Notes()), group)
                 unread = {channels: None for channels in unread if channels not in together}
-                yield len(self._subjects) / len(groups)
-            self._subjects += [_Subject(self._read([channels]), None, []) for channels in unread]
+                yield len(self.takes) / len(groups)
+            for channels in unread:
+                self._add(self._read([channels]), None, None)
 
-    def write(self, scale: float = 1.0) -> Work[Report]:
-        """`scale` is that of other jobs' bounds; a loop has none."""
-        loops: dict[_Subject, Loop] = {}
-        refusals = []
-        for number, subject in enumerate(self._subjects):
-            sources = subject.reading.sources
-            work = make_loop(subject.reading.take, subject.rig, self._settings, self._allowed(subject))
-            start, end = (LOOPING_SHARE * (number + step) / len(self._subjects) for step in (0, 1))
-            try:
-                loops[subject] = yield from within(work, start, end)
-            except CannotRun as refusal:
-                refusals.append((f'"{sources[0].channels.action.name}"', str(refusal)))
-        if not loops:
-            raise CannotRun(". ".join(f"No loop was found in {name}: {why}" for name, why in refusals[:3]))
-        for name, why in refusals:
-            self._notes.add(f"no loop was found ({why})", name)
-        keys = 0
-        for subject, loop in loops.items():
-            copies = self._write(subject, loop)
-            keys += sum(len(curve.keyframe_points) for copy in copies for curve in copy.curves())
-            scene = bpy.context.scene
-            if any(active_channels(obj) in copies for obj in subject.objects if obj.name in scene.objects):
-                checking = unrepeated_places(scene, subject.objects, loop.cycle, loop.size)
-                if places := (yield from within(checking, LOOPING_SHARE, 1)):
-                    self._notes.add(NOT_REPEATED, *places)
-        return Report(
-            sum(source.key_count for subject in loops for source in subject.reading.sources),
-            keys,
-            combine_errors([error for loop in loops.values() for error in loop.errors]),
-            combine_contacts(loop.contacts for loop in loops.values()),
-            self._notes.lines(),
-            footfalls=[footfall for loop in loops.values() for footfall in loop.footfalls],
-            cycles=[loop.cycle for loop in loops.values()],
-        )
+    def write(self, results: dict[Problem, Fitted]) -> None:
+        for problem, fitted in results.items():
+            if fitted.loop:
+                self._copies[self._take_of[problem]] = self._write(
+                    self._take_of[problem].sources, fitted.loop
+                )
+
+    def check(self, scale: float) -> Work[dict[Problem, Breach]]:
+        """A loop has no bound, so what does not repeat in the scene is only named."""
+        scene = bpy.context.scene
+        for take, copies in self._copies.items():
+            objects = [obj for obj in take.group.objects if obj in take.group.moved] if take.group else []
+            loop = self._pipeline.results[take.problem].loop
+            is_shown = any(active_channels(obj) in copies for obj in objects if obj.name in scene.objects)
+            if (
+                loop
+                and is_shown
+                and (places := (yield from unrepeated_places(scene, objects, loop.cycle, loop.size)))
+            ):
+                self._notes.add(NOT_REPEATED, *places)
+        return {}
+
+    def _report(self, notes: Notes) -> Work[Report]:
+        yield 1.0
+        notes.extend(self._notes)
+        before = sum(source.key_count for take in self._copies for source in take.sources)
+        curves = [curve for copies in self._copies.values() for copy in copies for curve in copy.curves()]
+        measurements = [self._pipeline.measurements[take.problem] for take in self._copies]
+        return report_of(before, sum(len(curve.keyframe_points) for curve in curves), measurements, notes)
 
     def ghosts(self, scale: float) -> Ghosts:
         return {}
-
-    def keep_originals(self) -> None:
-        """The take is its own original."""
 
     def _read(self, together: list[Channels]) -> Reading:
         for curve in (curve for channels in together for curve in channels.curves()):
@@ -120,27 +99,27 @@ class LoopJob:
         reader = Reader(Scope({}), self._users, ReadOptions(), None, Notes())
         reading = reader.read([prop for channels in together for prop in reader.properties_in(channels)])
         take, curves = reading.take, []
-        every = np.arange(len(take.times))
+        allowed = np.flatnonzero(self._allowed(reading))
         for source, described in zip(reading.sources, take.curves, strict=True):
-            key_range = KeyRange(every, take.times.searchsorted(source.current().times), whole=True)
+            key_range = KeyRange(allowed, take.times.searchsorted(source.current().times), whole=True)
             curves.append(replace(described, ranges=() if _is_stepped(source) else (key_range,)))
-        return replace(reading, take=replace(take, curves=tuple(curves)))
+        return replace(reading, take=replace(take, curves=tuple(curves), originals={}))
 
-    def _allowed(self, subject: _Subject) -> np.ndarray:
+    def _allowed(self, reading: Reading) -> np.ndarray:
         """The samples between selected keys, if the scope is of keys."""
-        times = subject.reading.take.times
+        times = reading.take.times
         if not self._scope.selected_keys_only:
             return np.ones(len(times), bool)
         chosen = [np.empty(0)]
-        for source in subject.reading.sources:
+        for source in reading.sources:
             if source.curve in self._scope.curves.get(source.channels, ()):
                 keys = source.current()
                 chosen.append(keys.times[keys["select_control_point"]])
         frames = np.concatenate(chosen)
         return (times >= frames.min(initial=np.inf)) & (times <= frames.max(initial=-np.inf))
 
-    def _write(self, subject: _Subject, loop: Loop) -> list[Channels]:
-        sources, times = subject.reading.sources, loop.take.times
+    def _write(self, sources: list[Source], loop: Loop) -> list[Channels]:
+        times = loop.take.times
         copies = self._copy(list(dict.fromkeys(source.channels for source in sources)), times)
         for row, source in enumerate(sources):
             curve = copies[source.channels].find_curve(source.curve.data_path, source.curve.array_index)

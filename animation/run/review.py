@@ -152,7 +152,7 @@ def _cause(job: "Job", error: Error) -> Cause | None:
     if not candidates:
         return None
     _, take, metric = max(candidates, key=lambda candidate: candidate[0])
-    row = find_cause(metric, job.played(take), error)
+    row = find_cause(metric, job.played(take.problem), error)
     if row is None:
         return None
     source, prop = take.sources[row], metric.take.property_of[row]

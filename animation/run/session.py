@@ -58,7 +58,7 @@ def open_job(
     transaction: Transaction,
     patterns: Patterns | None = None,
     recall: Recall | None = None,
-) -> Work[Job | LoopJob]:
+) -> Work[Job]:
     """Select and read. With `patterns`, names choose the curves instead of `settings.scope`."""
     notes, used_share = Notes(), 0.0
     if not patterns:
@@ -75,15 +75,13 @@ def open_job(
         scope = scope_by_name(patterns) if patterns else find_scope(context, settings.scope)
     if recall:
         recall.lend(scope)
-    job: Job | LoopJob
     if isinstance(settings, LoopSettings):
         if patterns is None and settings.scope != "ALL_ACTIONS":
             scope = only_playing(scope)
         elif patterns and not patterns.objects:
             scope = only_characters(scope)
-        job = LoopJob(scope, settings, transaction, notes)
-    else:
-        job = Job(scope, settings, transaction, notes, used_share)
+    kind = LoopJob if isinstance(settings, LoopSettings) else Job
+    job = kind(scope, settings, transaction, notes, used_share)
     yield from within(job.read(), BAKING_SHARE if settings.source == "VISUAL" else 0, 1)
     return job
 
@@ -95,7 +93,7 @@ def work(
     transaction = Transaction()
     try:
         job = yield from within(open_job(context, settings, transaction, patterns), 0, READING_SHARE)
-        report = yield from within(job.write(scale), READING_SHARE, 1)
+        report = yield from within(job.run(scale), READING_SHARE, 1)
         job.keep_originals()
     except BaseException:
         transaction.rollback()

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable, Iterable
-from dataclasses import astuple, dataclass, field, replace
+from dataclasses import asdict, astuple, dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -56,7 +57,7 @@ class Notes:
     def extend(self, other: "Notes") -> None:
         for note, sizes in other._names.items():
             self._names.setdefault(note, {}).update(sizes)
-        self.remarks += other.remarks
+        self.remarks += [remark for remark in other.remarks if remark not in self.remarks]
 
     def lines(self) -> list[str]:
         lines = []
@@ -93,16 +94,27 @@ class Error:
     def kind(self) -> str:
         return self.quantity.kind
 
+    def as_data(self) -> dict[str, Any]:
+        return {
+            "kind": self.kind.lower(),
+            **{name: float(getattr(self, name)) for name in ("largest", "mean", "rms", "frame")},
+            "p99": self.p99 if self.tail else None,
+            "bound": self.bound and float(self.bound),
+            "object": self.place.owner,
+            "bone": self.place.bone,
+            "property": self.place.path,
+        }
+
 
 @dataclass(frozen=True)
-class Contacts:
+class Slides:
     slide_before: float  # the furthest that a planted point gets from where its contact began
     slide_after: float
     drift: float  # the furthest that a planted point is from where it was
 
 
 @dataclass(frozen=True)
-class Footfall:
+class Contact:
     """A stretch in which a foot or a hand is on the ground."""
 
     place: ChannelPath
@@ -112,10 +124,27 @@ class Footfall:
     is_skid: bool  # it really slides, and was left alone
     allowed: float  # the slide up to which it counts as held
     ankle_travel: float  # from the start to the end, in the result
+    slide_before: float = 0.0
+    clip: str = ""
 
     @property
     def is_held(self) -> bool:
         return self.slide <= self.allowed
+
+    def __str__(self) -> str:
+        return f"{self.place} on frames {self.start:.0f} to {self.end:.0f}"
+
+
+@dataclass(frozen=True)
+class Repair:
+    """Frames of a bone or an object that cleaning has replaced."""
+
+    place: ChannelPath
+    start: float  # the first and the last of them
+    end: float
+    kind: str  # "SPIKE", "DROP_OUT", "FLIP", "SWAP" or "REPEAT"
+    size: float  # the furthest that it moved a point
+    clip: str = ""
 
     def __str__(self) -> str:
         return f"{self.place} on frames {self.start:.0f} to {self.end:.0f}"
@@ -153,22 +182,51 @@ class Report:
     keys_before: int
     keys_after: int
     errors: list[Error] = field(default_factory=list)  # one for each quantity that was measured
-    contacts: Contacts | None = None
+    slides: Slides | None = None
     notes: list[str] = field(default_factory=list)
     remarks: list[str] = field(default_factory=list)
-    footfalls: list[Footfall] = field(default_factory=list)  # where feet were locked
+    contacts: list[Contact] = field(default_factory=list)  # where feet were locked
     cycles: list[Cycle] = field(default_factory=list)
+    repairs: list[Repair] = field(default_factory=list)
     keys_unselected: int = 0  # of both counts, those beside the selected keys on their curves
+
+    def as_data(self) -> dict[str, Any]:
+        """For `last_result`, and for a file's entry in the batch report."""
+        return {
+            "keys_before": self.keys_before,
+            "keys_after": self.keys_after,
+            "errors": [error.as_data() for error in self.errors],
+            "contacts": self.slides and asdict(self.slides),
+            "notes": self.notes + self.remarks + [cycle.describe() for cycle in self.cycles],
+            "loops": [asdict(cycle) | {"speed": cycle.speed} for cycle in self.cycles],
+            "repairs": [_span_data(each) | {"kind": each.kind, "size": each.size} for each in self.repairs],
+            "planted": [
+                _span_data(each) | {"slide_before": each.slide_before, "slide_after": each.slide}
+                for each in self.contacts
+                if not each.is_skid
+            ],
+        }
 
     def summary(self, length: Callable[[float], str] = "{:.4g}".format) -> str:
         """One line. `length` writes a distance in the scene's units."""
         sentences = [f"{self.keys_before:,} keys to {self.keys_after:,}"]
         sentences += [cycle.describe(length) for cycle in self.cycles]
         sentences += [_describe(error, length) for error in self.errors]
-        if self.contacts:
-            before, after, drift = map(length, vars(self.contacts).values())
+        if self.slides:
+            before, after, drift = map(length, vars(self.slides).values())
             sentences.append(f"Planted points within {drift}; largest slide {before} before, {after} after")
         return ". ".join(sentences + self.remarks)
+
+
+def _span_data(span: Repair | Contact) -> dict[str, Any]:
+    place = span.place
+    return {
+        "object": place.owner,
+        "bone": place.bone,
+        "clip": span.clip,
+        "start": span.start,
+        "end": span.end,
+    }
 
 
 def _describe(error: Error, length: Callable[[float], str]) -> str:
@@ -219,6 +277,6 @@ def _combined_tail(errors: list[Error]) -> tuple[float, ...]:
     return tuple(np.interp(np.linspace(0, counts[-1], len(_TAIL)), counts, values[order]).tolist())
 
 
-def combine_contacts(contacts: Iterable[Contacts | None]) -> Contacts | None:
-    figures = [astuple(found) for found in contacts if found]
-    return Contacts(*np.max(figures, axis=0).tolist()) if figures else None
+def combine_slides(slides: Iterable[Slides | None]) -> Slides | None:
+    figures = [astuple(found) for found in slides if found]
+    return Slides(*np.max(figures, axis=0).tolist()) if figures else None

@@ -61,6 +61,11 @@ class Settings:
         False, "Keep Original", "Keep the dense action beside the result, to compare and restore"
     )
 
+    @staticmethod
+    def corrections(chosen: Any) -> dict[str, Any]:
+        """New values that make the settings in a redo panel valid again, after one of them was dragged."""
+        return {}
+
     def __post_init__(self) -> None:
         for name, (default, option) in options_of(self).items():
             value = getattr(self, name)
@@ -84,6 +89,16 @@ def _check_number(name: str, value: Any, option: Option, whole: bool) -> None:
 def _max_error() -> Any:
     description = "Limit the difference of any F-curve's value, in its own unit"
     return _option(0.001, "Max Error", description, low=0, low_excluded=True)
+
+
+def _interpolation() -> Any:
+    return _choice(
+        "Interpolation",
+        "Choose the kind of keys",
+        AUTO=("Automatic", "Bezier in Blender, and linear in glTF and FBX files"),
+        BEZIER=("Bezier", "The fewest keys; many programs that read glTF or FBX ignore their tangents"),
+        LINEAR=("Linear", "Straight lines between the keys, which every program plays alike"),
+    )
 
 
 @dataclass(frozen=True)
@@ -186,13 +201,7 @@ class SimplifySettings(Settings):
         low=0,
         low_excluded=True,
     )
-    interpolation: str = _choice(
-        "Interpolation",
-        "Choose the kind of keys",
-        AUTO=("Automatic", "Bezier in Blender, and linear in glTF and FBX files"),
-        BEZIER=("Bezier", "The fewest keys; many programs that read glTF or FBX ignore their tangents"),
-        LINEAR=("Linear", "Straight lines between the keys, which every program plays alike"),
-    )
+    interpolation: str = _interpolation()
 
 
 @dataclass(frozen=True)
@@ -204,7 +213,9 @@ class CleanSettings(Settings):
         low=0,
         high=10,
     )
-    spikes: bool = _option(True, "Repair Spikes", "Repair glitches of a frame or a few")
+    spikes: bool = _option(
+        True, "Repair Glitches", "Repair spikes, drop-outs, flips, swapped limbs and repeated frames"
+    )
     # By keyword only, which puts them after the settings of a subclass.
     lock_feet: bool = _option(False, "Lock Feet", "Stop planted feet from sliding", kw_only=True)
     contacts: str = _option(
@@ -218,6 +229,18 @@ class CleanSettings(Settings):
                 "All through the chosen keys of each chosen leg, but a few frames at each end",
             ),
         },
+        kw_only=True,
+    )
+    floor: bool = _option(
+        False, "Floor", "Remove tilt and drift in height, and stand the feet on a level floor", kw_only=True
+    )
+    floor_height: float = _option(
+        0.0, "Floor Height", "Set the floor's height in the world", unit="DISTANCE", kw_only=True
+    )
+    rebuild_travel: bool = _option(
+        False,
+        "Rebuild Travel",
+        "Take the root's travel from the planted feet, for capture that has none or drifts",
         kw_only=True,
     )
 
@@ -241,6 +264,20 @@ class EditableSettings(CleanSettings):
         low=0,
         high=100,
     )
+    handles: str = _choice(
+        "Handles",
+        "Choose the kind of handles",
+        AUTO=("Auto Clamped", "Blender's own, so that every peak is a key and the curve follows an edit"),
+        SMOOTH=("Smooth", "Aligned and fitted, which needs fewer keys"),
+    )
+    max_distance: float = _option(
+        0.0,
+        "Max Distance",
+        "Limit how far any point gets from the cleaned take; zero is a fortieth of the body's size",
+        unit="DISTANCE",
+        low=0,
+    )
+    interpolation: str = _interpolation()
 
 
 @dataclass(frozen=True)
@@ -253,6 +290,23 @@ class LoopSettings(Settings):
         0, "Max Length", "Look for a cycle of at most this many frames; zero is automatic", low=0
     )
     in_place: bool = _option(False, "In Place", "Remove the travel and keep the sway, for a game engine")
+    root_motion: bool = _option(
+        False, "Root Motion", "Put the travel and heading on a root bone, or else on the object"
+    )
+    from_frame_one: bool = _option(False, "Start at Frame 1", "Move the loop to start on frame 1")
+    set_range: bool = _option(False, "Set Playback Range", "Play just the loop in the scene")
+    max_distance: float = _option(
+        0.0,
+        "Max Distance",
+        "Limit how far fewer keys may move a point from the closed cycle; zero goes by the rig's size",
+        unit="DISTANCE",
+        low=0,
+    )
+    interpolation: str = _interpolation()
+
+    @staticmethod
+    def corrections(chosen: Any) -> dict[str, Any]:
+        return {"max_length": chosen.min_length} if 0 < chosen.max_length < chosen.min_length else {}
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -277,6 +331,10 @@ class BSplineSettings(Settings):
     )
     snap_to_frames: bool = _option(True, "Snap to Frames", "Round the knots to whole frames before the fit")
     pin_ends: bool = _option(False, "Pin Ends", "Keep the first and last value exactly")
+
+    @staticmethod
+    def corrections(chosen: Any) -> dict[str, Any]:
+        return {"control_points": chosen.degree + 1} if chosen.control_points <= chosen.degree else {}
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -315,6 +373,10 @@ class InterpolateSettings(Settings):
     end_derivative: float = _option(
         0.0, "End Derivative", "Set the last slope per frame; for degree 5 the acceleration, for 7 the jerk"
     )
+
+    @staticmethod
+    def corrections(chosen: Any) -> dict[str, Any]:
+        return {} if chosen.degree % 2 else {"degree": chosen.degree + 1}
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -106,6 +106,17 @@ class KeyFormat:
     has_frames: bool = True  # if not, errors count on every sample
 
 
+@dataclass(frozen=True)
+class Mark:
+    """The animator's word on some frames of a bone or an object. Of two that overlap, the later counts."""
+
+    kind: str  # "KEEP": repair nothing here. "CONTACT" or "NO_CONTACT": the foot is planted, or is not.
+    owner: str
+    bone: str
+    start: float  # in the take's time, both included
+    end: float
+
+
 @dataclass(frozen=True, eq=False)
 class Take:
     """Curves that are measured together, sampled at every whole frame and at all their keys."""
@@ -120,6 +131,8 @@ class Take:
     # By row. For curves that an earlier run changed, the values that errors are measured from.
     originals: dict[int, np.ndarray] = field(default_factory=dict)
     key_format: KeyFormat = KeyFormat()
+    clip: str = ""  # the name of its action, or of its animation in a file
+    marks: tuple[Mark, ...] = ()
 
     @property
     def original_values(self) -> np.ndarray:

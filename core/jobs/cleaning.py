@@ -7,9 +7,13 @@ from itertools import pairwise
 
 import numpy as np
 
+from ..base.arrays import stretches
 from ..base.keys import BezierKeys
 from ..base.progress import Work
+from ..base.report import Notes, Repair
+from ..base.settings import CleanSettings
 from ..base.take import ABSENT, LOCATION, ChannelGroup, Edit, KeyRange, Property, Take, channel_groups
+from ..rig.model import Rig
 from ..signal.cleaning import clean_properties
 
 # Keys that are usually at most this many frames apart are samples of a capture, and so are this many evenly
@@ -28,12 +32,12 @@ UNIT_LENGTH = 1e-3
 @dataclass(frozen=True, eq=False)
 class CleanedTake:
     take: Take
-    glitches: int  # how many were repaired, counted once for each property
+    repairs: list[Repair]
 
 
-def clean_take(take: Take, *, jitter: float, spikes: bool) -> Work[CleanedTake]:
+def clean_take(take: Take, rig: Rig | None, settings: CleanSettings) -> Work[CleanedTake]:
     """Properties with the same key times are cleaned together, so that they share evidence."""
-    values, glitches = take.values.copy(), 0
+    values, jitter, spikes, repairs = take.values.copy(), settings.jitter, settings.spikes, []
     alike: dict[Hashable, list[ChannelGroup]] = defaultdict(list)
     for group in channel_groups(take, "PROPERTY") if jitter or spikes else []:
         if np.ptp(take.values[group.rows], axis=1).any():
@@ -59,11 +63,19 @@ def clean_take(take: Take, *, jitter: float, spikes: bool) -> Work[CleanedTake]:
                 share = _blend(take, group, samples, cleaned.glitches[inner], np.arange(first, last))
                 change = (cleaned.values - source)[components, inner] * share
                 values[np.ix_(group.rows, window[inner])] = source[components, inner] + change
-                starts = (cleaned.glitches & ~np.append(False, cleaned.glitches[:-1]))[inner] & (share > 0)
-                glitches += int(starts.sum())
+                place, times = take.property_of[int(group.rows[0])].place, take.times[window[inner]].tolist()
+                for start, stop in stretches(cleaned.glitches[inner] & (share > 0)):
+                    size = float(np.abs(change[:, start:stop]).max())
+                    repairs.append(Repair(place, times[start], times[stop - 1], "SPIKE", size))
             yield (number + last / len(samples)) / len(alike)
         _fill_between(take, values, np.concatenate([group.rows for group in groups]), samples)
-    return CleanedTake(replace(take, values=values), glitches)
+    return CleanedTake(replace(take, values=values), repairs)
+
+
+def describe_cleaning(cleanings: list[CleanedTake], settings: CleanSettings, notes: Notes) -> None:
+    if settings.spikes:
+        count = sum(len(cleaned.repairs) for cleaned in cleanings)
+        notes.remarks.append(f"Repaired {count:,} glitch{'es' * (count != 1)}")
 
 
 def _samples_of(times: np.ndarray, key_range: KeyRange) -> np.ndarray:

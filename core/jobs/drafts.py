@@ -79,7 +79,7 @@ class Draft:
             for row in prop.keyed:
                 curves[row] = replace(curves[row], ranges=())
         take = replace(take, curves=tuple(curves))
-        cleaned = finish(clean_take(take, jitter=settings.jitter, spikes=settings.spikes))
+        cleaned = finish(clean_take(take, None, settings))
         return moved_keys(replace(self._problem.prepared.raw, curves=take.curves), cleaned.take)
 
 

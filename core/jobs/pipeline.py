@@ -1,39 +1,55 @@
-"""From a take to its keys and a report, with no Blender: preprocess, fit, measure.
+"""The one driver of every job: prepare the takes, fit, write, measure, check, and fit again where needed.
 
-`run` does it all on arrays. A caller that writes the keys somewhere, and wants them measured as they
-play there, uses the steps of `Pipeline` instead.
+It knows nothing of Blender or of files. Those are targets: they store the keys, and say how they play.
 """
 
 from dataclasses import dataclass, field, replace
+from itertools import count
+from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
-from ..base.progress import Work, finish
+from ..base.checks import CannotRun
+from ..base.progress import Work, within
 from ..base.report import (
-    Contacts,
+    Contact,
+    Cycle,
     Error,
-    Footfall,
     Notes,
+    Repair,
     Report,
-    combine_contacts,
+    Slides,
     combine_errors,
+    combine_slides,
     summarise,
 )
 from ..base.rotations import to_quaternions, turns_between
-from ..base.settings import Settings
-from ..base.take import Edit, Edits, Take
+from ..base.take import Take
 from ..metrics.selection import SizeOf
 from ..rig.model import Rig
 from ..signal.reference import prepare
 from ..solver.problem import Problem
 from .feet.locking import describe_loose
-from .methods import FitRequest, method_for
-from .simplify import KeyCounts
+from .method import FitRequest, Fitted, KeyCounts, Method
 
 # A loop's gap is reported from this size on; smaller ones are rounding.
 SMALLEST_GAP = 1e-6
 # Likewise in radians, for the frames between two keys whose sign flip or wrap was mended.
 SMALLEST_SWING = 1e-4
+# Of the progress of a run. The rest is for checking the result.
+FITTING_SHARE, MEASURED_SHARE = 0.9, 0.95
+# Where a bound is broken, the take is fitted again up to this many times. Its tolerance shrinks by the
+# excess and by a margin that is squared each time, but to no less than this share in one step. Empirical.
+MOST_REFITS, REFIT_MARGIN, LEAST_REFIT_SHARE = 5, 0.97, 0.25
+
+Span = TypeVar("Span", Contact, Repair)
+
+
+class Breach(NamedTuple):
+    """A bound that a take's new keys break."""
+
+    excess: float  # in units of the bound
+    places: list[str]
 
 
 @dataclass(frozen=True)
@@ -41,27 +57,51 @@ class Measurement:
     """Of one take's result."""
 
     errors: list[Error]
-    contacts: Contacts | None
-    violations: list[str]  # where a bound is broken, in words
-    footfalls: list[Footfall] = field(default_factory=list)
+    slides: Slides | None
+    breach: Breach | None = None
+    contacts: list[Contact] = field(default_factory=list)
     over_time: list[np.ndarray] = field(default_factory=list)  # for each error, the largest on each sample
+
+    repairs: list[Repair] = field(default_factory=list)
+    cycle: Cycle | None = None
 
     def retimed(self, scale: float, offset: float) -> "Measurement":
         """For a take whose frame f plays on the scene's frame f * scale + offset."""
+
+        def moved(span: Span) -> Span:
+            start, end = sorted(frame * scale + offset for frame in (span.start, span.end))
+            return replace(span, start=start, end=end)
+
         errors = [replace(error, scene_frame=error.frame * scale + offset) for error in self.errors]
-        footfalls = []
-        for footfall in self.footfalls:
-            start, end = sorted(frame * scale + offset for frame in (footfall.start, footfall.end))
-            footfalls.append(replace(footfall, start=start, end=end))
-        return replace(self, errors=errors, footfalls=footfalls)
+        contacts, repairs = list(map(moved, self.contacts)), list(map(moved, self.repairs))
+        return replace(self, errors=errors, contacts=contacts, repairs=repairs)
+
+
+class Target(Protocol):
+    """Where the keys go: Blender's curves, or a clip of a file."""
+
+    player: str  # completes "left alone (..., the bound could not be kept)"
+    first_share: float  # of each bound, for the first fit. The rest is for what only `check` sees.
+
+    def key_counts(self) -> KeyCounts: ...
+
+    def write(self, results: dict[Problem, Fitted]) -> None:
+        """In place of what was written for these takes before."""
+
+    def played(self, problem: Problem) -> np.ndarray:
+        """What the take's curves now evaluate to, (curves, samples)."""
+
+    def check(self, scale: float) -> Work[dict[Problem, Breach]]:
+        """Play the result as its users will see it. `scale` multiplies the bounds."""
 
 
 class Pipeline:
-    """Takes are preprocessed once, and can then be fitted at any number of scales."""
+    """Takes are prepared once, and can then be run at any number of scales."""
 
-    def __init__(self, settings: Settings, notes: Notes) -> None:
-        self.method, self.notes = method_for(settings), notes
-        self.problems: list[Problem] = []
+    def __init__(self, method: Method, notes: Notes) -> None:
+        self.method, self.notes = method, notes
+        self.results: dict[Problem, Fitted] = {}
+        self.measurements: dict[Problem, Measurement] = {}
 
     def add(self, take: Take, rig: Rig | None = None, size_of: SizeOf = lambda _: 0.0) -> Problem:
         method = self.method
@@ -80,50 +120,92 @@ class Pipeline:
             if not prepared.gaps and np.abs(turns).max() > SMALLEST_SWING:
                 note = "swung the long way round between two keys, and now takes the short way"
                 self.notes.add(note, str(prop.place))
-        self.problems.append(Problem(prepared, method.metrics(prepared.take, rig, size_of), rig, size_of))
-        return self.problems[-1]
+        return Problem(prepared, method.metrics(prepared.take, rig, size_of), rig, size_of)
 
-    def fit(
-        self, scale: float, counts: KeyCounts, notes: Notes, only: list[Problem] | None = None
-    ) -> Work[Edits]:
+    def run(self, target: Target, problems: list[Problem], scale: float, notes: Notes) -> Work[None]:
         """`scale` multiplies every bound, or the share of keys under a budget."""
-        return self.method.fit(FitRequest(only or self.problems, scale, counts, notes))
+        self.results, self.measurements = {}, {}
+        share = target.first_share if self.method.is_bounded else 1.0
+        shares, counts = dict.fromkeys(problems, share), target.key_counts()
+        fitting = self.method.fit(FitRequest(problems, scale * share, counts, notes))
+        results = yield from within(fitting, 0, FITTING_SHARE)
+        writing = self._write(target, dict(zip(problems, results, strict=True)), scale)
+        yield from within(writing, FITTING_SHARE, MEASURED_SHARE)
+        refits = MOST_REFITS if self.method.is_bounded else 0
+        for attempt in count():
+            start, middle, end = (1 - (1 - MEASURED_SHARE) / 2 ** (attempt + step) for step in (0, 0.5, 1))
+            breaches = {problem: found.breach for problem, found in self.measurements.items() if found.breach}
+            breaches = breaches or (yield from within(target.check(scale), start, middle))
+            if not breaches:
+                return
+            for problem, (excess, places) in breaches.items():
+                if attempt > refits + 1:
+                    raise CannotRun(
+                        f"Nothing was changed: {target.player}, {places[0]} would break the bound. "
+                        "A dependency cycle or a random driver can cause this"
+                    )
+                fitted = Fitted()
+                if attempt < refits:
+                    shares[problem] *= max(REFIT_MARGIN ** (2**attempt) / excess, LEAST_REFIT_SHARE)
+                    fitting = self.method.fit(FitRequest([problem], scale * shares[problem], counts, Notes()))
+                    (fitted,) = yield from within(fitting, middle, end)
+                if not fitted.edits:
+                    notes.add(f"left alone ({target.player}, the bound could not be kept)", *places)
+                yield from within(self._write(target, {problem: fitted}, scale), end, end)
 
-    def measure(self, problem: Problem, played: np.ndarray, scale: float) -> Measurement:
+    def _write(self, target: Target, results: dict[Problem, Fitted], scale: float) -> Work[None]:
+        # Writing backs up every key, which is when a run takes the most memory.
+        for problem in results:
+            problem.free_tolerances()
+        self.results |= results
+        target.write(results)
+        for number, (problem, fitted) in enumerate(results.items()):
+            self.measurements[problem] = self.measure(problem, fitted, target.played(problem), scale)
+            yield number / len(results)
+
+    def measure(self, problem: Problem, fitted: Fitted, played: np.ndarray, scale: float) -> Measurement:
         """`played` (curves, samples) is what the new keys evaluate to."""
-        errors, contacts, violations, over_time = [], [], [], []
+        take = problem.prepared.take
+        if loop := fitted.loop:
+            contacts = [replace(contact, clip=take.clip) for contact in loop.contacts]
+            return Measurement(loop.errors, loop.slides, contacts=contacts, cycle=loop.cycle)
+        errors, found_slides, over_time, excesses = [], [], [], {}
         for metric, found in problem.assess(played):
             worst = int(found.sizes.max(axis=1).argmax())
             bound = scale * metric.bound_of(worst) if self.method.is_bounded else None
-            times, judged = problem.prepared.take.times, problem.judged[metric]
-            errors.append(summarise(metric.quantity, found.sizes, metric.parts, times, bound, judged))
+            judged = problem.judged[metric]
+            errors.append(summarise(metric.quantity, found.sizes, metric.parts, take.times, bound, judged))
             over_time.append(found.sizes.max(axis=0))
-            contacts.append(found.contacts)
-            if bound and not found.errors.max() <= scale:
+            found_slides.append(found.slides)
+            if bound and not (excess := float(np.nan_to_num(found.errors.max() / scale, nan=np.inf))) <= 1:
                 part = metric.parts[found.errors.max(axis=1).argmax()]
-                violations.append(f"{part} by {found.errors.max():.3g} times the bound")
-        if footing := self.method.footings.get(problem):
-            slides, footfalls = footing.measure(problem.prepared.raw.values, played)
-            return Measurement(errors, slides, violations, footfalls, over_time)
-        return Measurement(errors, combine_contacts(contacts), violations, [], over_time)
+                excesses[f"{part} by {excess:.3g} times the bound"] = excess
+        slides, contacts = combine_slides(found_slides), []
+        if fitted.footing:
+            slides, contacts = fitted.footing.measure(problem.prepared.raw.values, played)
+        return Measurement(
+            errors,
+            slides,
+            Breach(max(excesses.values()), list(excesses)) if excesses else None,
+            [replace(contact, clip=take.clip) for contact in contacts],
+            over_time,
+            [replace(repair, clip=take.clip) for repair in fitted.repairs],
+        )
 
-    def report(self, before: int, after: int, measurements: list[Measurement], notes: Notes) -> Report:
-        errors = combine_errors([error for measurement in measurements for error in measurement.errors])
-        contacts = combine_contacts(measurement.contacts for measurement in measurements)
-        footfalls = [footfall for measurement in measurements for footfall in measurement.footfalls]
-        describe_loose(footfalls, notes)
-        lines = self.notes.lines() + notes.lines()
-        return Report(before, after, errors, contacts, lines, notes.remarks, footfalls)
 
-
-def run(take: Take, rig: Rig | None, settings: Settings) -> tuple[list[Edit], Report]:
-    """New keys for the take's key ranges, and their errors. A range without an edit keeps its keys."""
-    pipeline, notes = Pipeline(settings, Notes()), Notes()
-    problem = pipeline.add(take, rig)
-    counts = KeyCounts.of(take)
-    (edits,) = finish(pipeline.fit(1.0, counts, notes))
-    measurement = pipeline.measure(problem, take.with_edits(edits), 1.0)
-    if measurement.violations:
-        notes.add("left alone (the bound could not be kept)", *measurement.violations)
-        edits, measurement = [], pipeline.measure(problem, take.values, 1.0)
-    return edits, pipeline.report(counts.in_scope, counts.after([edits]), [measurement], notes)
+def report_of(before: int, after: int, measurements: list[Measurement], notes: Notes) -> Report:
+    contacts = [contact for found in measurements for contact in found.contacts]
+    describe_loose(
+        [contact for found in measurements if not found.cycle for contact in found.contacts], notes
+    )
+    return Report(
+        before,
+        after,
+        combine_errors([error for found in measurements for error in found.errors]),
+        combine_slides(found.slides for found in measurements),
+        notes.lines(),
+        notes.remarks,
+        contacts,
+        [found.cycle for found in measurements if found.cycle],
+        [repair for found in measurements for repair in found.repairs],
+    )

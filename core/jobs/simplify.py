@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,8 @@ from ..base.arrays import batches
 from ..base.progress import Work, within
 from ..base.report import Notes
 from ..base.settings import SimplifySettings
-from ..base.take import ChannelPath, Edits, Take
+from ..base.take import ChannelPath, Edits
+from ..metrics.selection import bounding_metrics
 from ..reduction.band import Band
 from ..reduction.polyline import pin_samples, reduce_to_polylines
 from ..reduction.reducer import reduce_tracks, refit_locally
@@ -20,6 +22,7 @@ from ..reduction.track import BY_NAME, STARTING, Style
 from ..solver.group_fit import GroupFit, update_keys
 from ..solver.problem import Problem
 from ..solver.take_solver import TakeSolver
+from .method import FitRequest, Fitted, KeyCounts, Method
 
 # White noise of deviation one has this median absolute fourth difference.
 MEDIAN_FOURTH_DIFFERENCE = 0.6745 * 70**0.5
@@ -50,6 +53,38 @@ TRY_SHARE = 0.25
 UNSPENT, CLOSE_ENOUGH = 0.01, 1.03
 TRIES = {"FAST": 10, "BEST": 14}
 MOST_TRIES = 40  # while none has met the budget
+NOISE_ADVICE = "Noise keeps most of these keys; Clean Capture removes it, and Make Editable leaves only a few"
+
+
+def simplify_method(settings: SimplifySettings) -> Method:
+    by_limb = settings.key_times == "LIMB"
+
+    def fit(request: FitRequest) -> Work[list[Fitted]]:
+        if settings.target == "ERROR":
+            simplified = yield from simplify_within(request.problems, settings, request.scale)
+            if is_noise_bound(request.problems, simplified.edits, request.scale):
+                request.notes.remarks.append(NOISE_ADVICE)
+        else:
+            ratio = settings.keep_ratio * request.scale
+            simplified = yield from simplify_to_budget(
+                request.problems, settings, ratio, request.counts, request.notes
+            )
+        for place in simplified.unsolved:
+            request.notes.add("left alone (no fewer keys were found that keep the bound)", str(place))
+        return [Fitted(edits) for edits in simplified.edits]
+
+    return Method(
+        fit,
+        partial(bounding_metrics, settings=settings),
+        is_bounded=settings.target == "ERROR",
+        rigs=by_limb or settings.measure in ("AUTO", "WORLD"),
+        whole_poses=settings.key_times == "POSE",
+        keep_extremes=settings.keep_extremes,
+        keep_markers=settings.keep_markers,
+        continuous_rotations=settings.measure != "CURVE",
+        close_loops=settings.cyclic == "ON",
+        free_handles=settings.handles == "FREE",
+    )
 
 
 def is_noise_bound(problems: list[Problem], edits: Edits, scale: float) -> bool:
@@ -167,22 +202,6 @@ def _in_batches(groups: list[GroupFit], fit: Callable[[list[GroupFit]], Work[lis
         fits = yield from within(fit(groups[batch]), start, end)
         for group, found in zip(groups[batch], fits, strict=True):
             group.fit = found
-
-
-class KeyCounts(NamedTuple):
-    in_scope: int
-    fixed: int  # on the same curves, outside the scope
-    after: Callable[[Edits], int]  # of both kinds, once some edits are written
-
-    @classmethod
-    def of(cls, take: Take) -> "KeyCounts":
-        """For a run on one take, counting only the keys in its ranges."""
-        before = sum(len(key_range.keys) for curve in take.curves for key_range in curve.ranges)
-
-        def after(edits: Edits) -> int:
-            return before + sum(len(edit.keys) - len(edit.key_range.keys) for edit in edits[0])
-
-        return cls(before, 0, after)
 
 
 class _Try(NamedTuple):

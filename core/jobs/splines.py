@@ -4,6 +4,7 @@ import warnings
 from bisect import bisect_left
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy.interpolate import CubicSpline
@@ -11,14 +12,22 @@ from scipy.interpolate import CubicSpline
 from ..base.checks import CannotRun, InputError
 from ..base.keys import flat_keys
 from ..base.progress import Work
-from ..base.report import Notes
 from ..base.settings import BSplineSettings, InterpolateSettings
 from ..base.take import DENSE_GAP, ChannelGroup, Edits, channel_groups
-from ..metrics.selection import reporting_metrics
+from ..metrics.selection import reporting_metrics, spline_metrics
 from ..signal.reference import PreparedTake, cut_at_jumps, ends_negated
 from ..solver.problem import Problem
 from ..splines.bspline import OscillationWarning, fit_samples
-from ..splines.interpolation import Baked, Spline, Stretch, bake, bake_tolerance, normalised
+from ..splines.interpolation import (
+    Baked,
+    Spline,
+    Stretch,
+    bake,
+    bake_tolerance,
+    interpolate_stretch,
+    normalised,
+)
+from .method import FitRequest, Fitted, Method
 
 # Frames between two keys, from which the widest that is close enough is taken.
 STEPS = (2, 3, 4, 6, 8, 12, 16, 24, 32, 48)
@@ -30,6 +39,23 @@ TRIED_FRAMES = 61
 # this share of the samples is within. Empirical, on CMU takes.
 JUMP_CONTRAST, USUAL_SHARE = 20, 0.9
 SplineFitter = Callable[[Stretch], Baked]
+
+
+def bspline_method(settings: BSplineSettings) -> Method:
+    fitter = partial(fit_bspline_to, settings=settings)
+    return _spline_method(fitter, settings.degree, settings.knots == "PERIODIC")
+
+
+def interpolation_method(settings: InterpolateSettings) -> Method:
+    fitter = partial(interpolate_stretch, settings=settings)
+    method = _spline_method(fitter, settings.degree, settings.ends == "CLOSED")
+    # A spline through all keys is of those that the user sees.
+    return replace(method, key_slopes=True, from_take=settings.keep != "ALL")
+
+
+def _spline_method(fitter: SplineFitter, degree: int, closed: bool) -> Method:
+    fit = partial(fit_each_property, fitter=fitter, degree=degree, closed=closed)
+    return Method(fit, spline_metrics, for_capture=False, rigs=True, close_loops=closed)
 
 
 def suited(
@@ -104,9 +130,10 @@ def _widest_step(problem: Problem) -> int:
 
 
 def fit_each_property(
-    takes: list[PreparedTake], fitter: SplineFitter, degree: int, closed: bool, notes: Notes
-) -> Work[Edits]:
+    request: FitRequest, fitter: SplineFitter, degree: int, closed: bool
+) -> Work[list[Fitted]]:
     """A property that cannot be fitted is left alone and noted. Raises CannotRun if none can be."""
+    takes, notes = [problem.prepared for problem in request.problems], request.notes
     edits: Edits = [[] for _ in takes]
     refusals, bake_error = [], 0.0
     for number, prepared in enumerate(takes):
@@ -129,7 +156,7 @@ def fit_each_property(
         raise CannotRun(f"No curve can be fitted: {refusals[0]}")
     if degree > 3:
         notes.add(f"the keys follow the spline of degree {degree} within {bake_error:.2g}")
-    return edits
+    return [Fitted(found) for found in edits]
 
 
 def fit_bspline_to(stretch: Stretch, settings: BSplineSettings) -> Baked:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..base.arrays import in_blocks
-from ..base.report import Contacts, Quantity
+from ..base.report import Quantity, Slides
 from ..base.take import ChannelPath, Take
 
 # Reports import this module, and enabling the add-on must not load SciPy.
@@ -22,7 +22,7 @@ class Assessment:
 
     errors: np.ndarray  # in units of the bound
     sizes: np.ndarray  # in the metric's own unit
-    contacts: Contacts | None = None
+    slides: Slides | None = None
 
 
 class Metric(ABC):

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from ..base.arrays import in_blocks, spread_samples
-from ..base.report import DISTANCE, Contacts
+from ..base.report import DISTANCE, Slides
 from ..base.take import ABSENT, Take
 from ..rig.affine import ORIGIN, axis_lengths
 from ..rig.contacts import find_contacts, largest_slide
@@ -189,7 +189,7 @@ class WorldMetric(Metric):
             slides = np.maximum(slides, [*found, np.max(moved[self._feet], where=planted, initial=0)])
         skin = self._skin_errors(values, np.arange(len(self.take.times)), sizes.max() / self.bound) * judged
         errors, sizes = np.maximum(errors, skin), np.maximum(sizes, skin * self.bound)
-        return Assessment(errors, sizes, Contacts(*map(float, slides)) if self._planted.any() else None)
+        return Assessment(errors, sizes, Slides(*map(float, slides)) if self._planted.any() else None)
 
     @cached_property
     def _sensitivities(self) -> tuple[np.ndarray, np.ndarray]:

@@ -24,7 +24,7 @@ from ...core.base.take import (
     Take,
     spaced_out,
 )
-from ...core.jobs.methods import method_for
+from ...core.jobs.table import method_for
 from ...core.rig.kinematics import world_matrices
 from ..clips import ClipFacts, FileClip, Request, rig_of, rounding_noise
 from ..errors import check_size, well_formed

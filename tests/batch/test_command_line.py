@@ -15,8 +15,8 @@ from batch_takes import files_in, keys_in, save, write_bvh
 
 from keyspline import batch
 from keyspline.batch.arguments import build_parser, settings_from
-from keyspline.batch.options import COMMANDS
 from keyspline.core.base.settings import options_of
+from keyspline.core.jobs.table import BY_COMMAND
 from support import scenes
 from support.gaits import figure
 
@@ -234,15 +234,19 @@ def test_wrong_usage(cli, arguments, cause):
     assert not os.listdir()
 
 
-@pytest.mark.parametrize("command", COMMANDS)
+@pytest.mark.parametrize("command", BY_COMMAND)
 def test_every_setting_is_an_option_and_the_examples_parse(cli, command):
     status, out, _ = cli(command, "--help")
     assert status == 0
-    assert all(f"--{name.replace('_', '-')}" in out for name in list(options_of(COMMANDS[command]))[1:])
+    assert all(
+        f"--{name.replace('_', '-')}" in out for name in list(options_of(BY_COMMAND[command].settings))[1:]
+    )
     examples = [shlex.split(line)[1:] for line in out.splitlines() if line.startswith("  keyspline")]
     assert examples
     for example in examples:
-        assert isinstance(settings_from(build_parser("keyspline").parse_args(example)), COMMANDS[command])
+        assert isinstance(
+            settings_from(build_parser("keyspline").parse_args(example)), BY_COMMAND[command].settings
+        )
 
 
 def test_angles_are_in_degrees():

@@ -6,10 +6,9 @@ import numpy as np
 import pytest
 
 from keyspline.core.base.settings import SimplifySettings
-from keyspline.core.jobs.pipeline import run
 from keyspline.core.reduction.segments import END_VALUE, START_VALUE
 from keyspline.core.solver.take_solver import TakeSolver
-from support.skeletons import chain, swaying, tails
+from support.skeletons import chain, run, swaying, tails
 
 
 def interpolated(take, edits):

@@ -119,4 +119,4 @@ def test_only_a_foot_is_planted(still):
             FRAMES,
             0.3 * np.array([np.sin(FRAMES / 5), 0 * FRAMES, np.cos(FRAMES / 5)]),
         )
-    assert (report_of().contacts is not None) == (still == "foot")
+    assert (report_of().slides is not None) == (still == "foot")

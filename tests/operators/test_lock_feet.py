@@ -61,8 +61,8 @@ def test_planted_feet_stay_and_the_rest_keeps_its_shape(gait):
     assert walk.slide() < 0.001
     assert walk.slide("foot") < 0.002
     assert not report.notes
-    assert report.contacts.slide_before > 0.04
-    assert report.contacts.slide_after < 0.001
+    assert report.slides.slide_before > 0.04
+    assert report.slides.slide_after < 0.001
     lengths = [np.linalg.norm(np.diff(heads, axis=0), axis=-1) for heads in (before, after)]
     assert np.abs(lengths[1] - lengths[0]).max() < 1e-4
     heels = [heads[3, :, 2] - heads[4, :, 2] for heads in (before, after)]
@@ -76,18 +76,18 @@ def test_planted_feet_stay_and_the_rest_keeps_its_shape(gait):
 def test_feet_that_do_not_slide_are_left_where_they_are(options):
     walk = walker(**options)
     before = scenes.rig_points(walk.rig, walk.frames)
-    assert report_of("clean", **ONLY_LOCK).footfalls
+    assert report_of("clean", **ONLY_LOCK).contacts
     assert scenes.distances(before, scenes.rig_points(walk.rig, walk.frames)).max() < 1e-4
 
 
 def test_the_contacts_of_a_run_are_the_known_ones():
     run = walker(**RUN, travel=1.15)
-    footfalls = report_of("clean", **ONLY_LOCK).footfalls
+    contacts = report_of("clean", **ONLY_LOCK).contacts
     for leg, planted in run.planted.items():
-        spans = [(found.start, found.end) for found in footfalls if found.place.bone == f"foot.{leg}"]
+        spans = [(found.start, found.end) for found in contacts if found.place.bone == f"foot.{leg}"]
         found = np.any([(run.frames >= start) & (run.frames <= end) for start, end in spans], axis=0)
         assert (found == planted).all()
-    lanes = lanes_of(footfalls, lambda frame: 10 * frame, 240)
+    lanes = lanes_of(contacts, lambda frame: 10 * frame, 240)
     assert [lane.name for lane in lanes] == ["foot.L", "foot.R"]
     assert lanes[0].bars == [(10, 60, "HELD"), (210, 240, "HELD")]
 
@@ -137,7 +137,7 @@ def test_a_chosen_range_can_be_held_whole():
     untouched, outside = scenes.sample(others, walk.frames), walk.heads("toe.L", frames=[20, 29, 53, 60])
     select_keys(walk.rig, 29, 53, lambda path: ".L" in path)
     report = report_of("clean", scope="SELECTED_KEYS", contacts="RANGE", **ONLY_LOCK)
-    assert [str(footfall) for footfall in report.footfalls] == ['"foot.L" on frames 34 to 48']
+    assert [str(contact) for contact in report.contacts] == ['"foot.L" on frames 34 to 48']
     assert scenes.distances(*walk.heads("toe.L", frames=[35, 47])[0]) < 0.01
     assert (walk.heads("toe.L", frames=[20, 29, 53, 60]) == outside).all()
     assert (scenes.sample(others, walk.frames) == untouched).all()
@@ -199,7 +199,7 @@ def test_make_editable_locks_first(options):
     walk = walker(**options)
     report = report_of("make_editable", lock_feet=True)
     assert walk.slide() < 0.012
-    assert report.contacts.slide_after == pytest.approx(walk.slide(), abs=0.003)
+    assert report.slides.slide_after == pytest.approx(walk.slide(), abs=0.003)
     assert report.keys_after < report.keys_before / 3
 
 
@@ -225,5 +225,5 @@ def test_a_fox_on_the_spot_has_four_feet(shared):
     for track in list(rig.animation_data.nla_tracks):
         rig.animation_data.nla_tracks.remove(track)
     report = report_of("clean", **ONLY_LOCK)
-    assert len({footfall.place for footfall in report.footfalls}) == 4
-    assert report.contacts.slide_after < 0.1 * report.contacts.slide_before
+    assert len({contact.place for contact in report.contacts}) == 4
+    assert report.slides.slide_after < 0.1 * report.slides.slide_before

@@ -230,4 +230,4 @@ def test_real_walks(shared, name, stride):
     assert end - start == pytest.approx(stride, abs=6)
     paths = scenes.matrices(rig, np.arange(start, 2 * end - start + 1))[..., :3, 3].swapaxes(0, 1)
     assert np.linalg.norm(assert_seamless(paths, round(end - start))) > 1
-    assert report.contacts.slide_after < report.contacts.slide_before
+    assert report.slides.slide_after < report.slides.slide_before

@@ -53,7 +53,7 @@ def test_a_planted_foot_is_held_tighter(hold):
     bpy.ops.keyspline.interpolate(source="VISUAL")
     report, moved = simplify_and_check(rig, hold_contacts=hold)
     assert (moved[:60, 2].max() <= BOUND / 5) == hold
-    assert (report.contacts is not None) == hold
+    assert (report.slides is not None) == hold
     assert ("slide" in report.summary()) == hold
 
 

@@ -3,7 +3,12 @@
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from keyspline.core.base.progress import finish
+from keyspline.core.base.report import Notes
 from keyspline.core.base.take import ABSENT, ChannelPath, Curve, KeyRange, Property, Take
+from keyspline.core.jobs.method import KeyCounts
+from keyspline.core.jobs.pipeline import Pipeline, report_of
+from keyspline.core.jobs.table import method_for
 from keyspline.core.rig.model import Rig
 from keyspline.core.rig.nodes import NO_NODE, Node, Transform
 
@@ -63,3 +68,34 @@ def played(take, edits, times=None):
     for edit in edits:
         values[edit.row] = edit.keys(times)
     return values
+
+
+class Arrays:
+    """A target of the pipeline that keeps the edits of one take."""
+
+    player, first_share = "on arrays", 1.0
+
+    def __init__(self, take):
+        self.take = take
+
+    def key_counts(self):
+        return KeyCounts.of(self.take)
+
+    def write(self, results):
+        (self.fitted,) = results.values()
+
+    def played(self, problem):
+        return self.take.with_edits(self.fitted.edits)
+
+    def check(self, scale):
+        yield 1.0
+        return {}
+
+
+def run(take, rig, settings):
+    """A job's edits and its report, with no Blender."""
+    notes, target = Notes(), Arrays(take)
+    pipeline, counts = Pipeline(method_for(settings), notes), target.key_counts()
+    finish(pipeline.run(target, [pipeline.add(take, rig)], 1.0, notes))
+    edits, measurements = target.fitted.edits, list(pipeline.measurements.values())
+    return edits, report_of(counts.in_scope, counts.after([edits]), measurements, notes)

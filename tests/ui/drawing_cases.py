@@ -7,24 +7,14 @@ import bpy
 import numpy as np
 import pytest
 
-from keyspline.operators import results, wording
-from keyspline.operators.fitting import (
-    KEYSPLINE_OT_clean,
-    KEYSPLINE_OT_fit_bspline,
-    KEYSPLINE_OT_interpolate,
-    KEYSPLINE_OT_make_editable,
-    KEYSPLINE_OT_make_loop,
-    KEYSPLINE_OT_simplify,
-)
+from keyspline.operators import CLASSES, results, wording
 from keyspline.operators.properties import options_in
-from keyspline.operators.slider import (
-    KEYSPLINE_OT_clean_slider,
-    KEYSPLINE_OT_make_editable_slider,
-    KEYSPLINE_OT_simplify_slider,
-)
 from keyspline.ui import panels
 from support.running import by_hand
 from support.scenes import add_object, count_keys, curves_of, key, select_keys, wobble
+
+OPERATORS = {cls.__name__.removeprefix("KEYSPLINE_OT_"): cls for cls in CLASSES}
+
 
 SIMPLIFY = {"keyspline.make_editable", "keyspline.clean", "keyspline.simplify", "keyspline.simplify_slider"}
 SIMPLIFY |= {"keyspline.make_loop", "keyspline.make_editable_slider", "keyspline.clean_slider"}
@@ -52,18 +42,23 @@ def sidebar(name, editor="graph_editor", method="draw"):
     panel = getattr(bpy.types, f"KEYSPLINE_PT_{editor}_{name}")
 
     def draw(layout):
-        getattr(panel, method)(SimpleNamespace(layout=layout, bl_space_type=panel.bl_space_type), bpy.context)
+        getattr(panel, method)(
+            SimpleNamespace(
+                layout=layout, bl_space_type=panel.bl_space_type, job=getattr(panel, "job", None)
+            ),
+            bpy.context,
+        )
 
     return Drawn(draw)
 
 
 def redo_panel(operator, **values):
     properties = bpy.context.window_manager.operator_properties_last(operator.bl_idname)
-    for name, (default, _) in options_in(operator.settings_type).items():
+    for name, (default, _) in options_in(operator.job.settings).items():
         setattr(properties, name, values.get(name, default))
 
     def draw(layout):
-        holder = SimpleNamespace(layout=layout, properties=properties, settings_type=operator.settings_type)
+        holder = SimpleNamespace(layout=layout, properties=properties, settings_type=operator.job.settings)
         holder.draw_settings = partial(operator.draw_settings, holder)
         operator.draw(holder, bpy.context)
 
@@ -117,10 +112,10 @@ def test_the_sidebar_leads_with_the_jobs(rig, editor):
     drawn = sidebar("jobs")
     assert drawn.operators == SIMPLIFY
     assert drawn.settings == [
+        "jitter",
         "detail",
         "max_distance",
         "automatic_distance",
-        "jitter",
         "keep_original",
     ]
     assert not [name for name in set(panels.PANELS) - {"jobs"} if "keep_original" in sidebar(name).settings]
@@ -167,19 +162,19 @@ def test_the_header_names_the_preset(editor):
 @pytest.mark.parametrize(
     ("operator", "values", "first", "shown", "hidden"),
     [
-        (KEYSPLINE_OT_simplify, {}, "max_distance", "contact_factor max_angle", "max_error keep_ratio"),
-        (KEYSPLINE_OT_simplify, {"hold_contacts": False}, "max_distance", "hold_contacts", "contact_factor"),
-        (KEYSPLINE_OT_simplify, {"measure": "CURVE"}, "max_error", "handles", "max_distance max_angle"),
-        (KEYSPLINE_OT_simplify, {"measure": "TRANSFORM"}, "max_distance", "max_percent", "skin_distance"),
-        (KEYSPLINE_OT_simplify_slider, {"target": "RATIO"}, "keep_ratio", "measure", "tolerance_scale"),
-        (KEYSPLINE_OT_simplify, {}, "max_distance", "automatic_distance", "max_pixels tolerance_scale"),
-        (KEYSPLINE_OT_make_editable, {}, "detail", "lock_feet jitter", "contacts"),
-        (KEYSPLINE_OT_make_editable_slider, {"lock_feet": True}, "detail", "contacts", ""),
-        (KEYSPLINE_OT_clean_slider, {}, "jitter", "spikes keep_original", "detail"),
-        (KEYSPLINE_OT_make_loop, {}, "in_place", "min_length", "keep_original"),
-        (KEYSPLINE_OT_fit_bspline, {"knots": "PERIODIC"}, "control_points", "degree", "pin_ends"),
-        (KEYSPLINE_OT_interpolate, {}, "keep", "ends", "step max_error custom_ends"),
-        (KEYSPLINE_OT_interpolate, {"ends": "CLAMPED"}, "keep", "custom_ends", "start_derivative"),
+        (OPERATORS["simplify"], {}, "max_distance", "contact_factor max_angle", "max_error keep_ratio"),
+        (OPERATORS["simplify"], {"hold_contacts": False}, "max_distance", "hold_contacts", "contact_factor"),
+        (OPERATORS["simplify"], {"measure": "CURVE"}, "max_error", "handles", "max_distance max_angle"),
+        (OPERATORS["simplify"], {"measure": "TRANSFORM"}, "max_distance", "max_percent", "skin_distance"),
+        (OPERATORS["simplify_slider"], {"target": "RATIO"}, "keep_ratio", "measure", "tolerance_scale"),
+        (OPERATORS["simplify"], {}, "max_distance", "automatic_distance", "max_pixels tolerance_scale"),
+        (OPERATORS["make_editable"], {}, "detail", "lock_feet jitter", "contacts"),
+        (OPERATORS["make_editable_slider"], {"lock_feet": True}, "detail", "contacts", ""),
+        (OPERATORS["clean_slider"], {}, "jitter", "spikes keep_original", "detail"),
+        (OPERATORS["make_loop"], {}, "in_place", "min_length", "keep_original"),
+        (OPERATORS["fit_bspline"], {"knots": "PERIODIC"}, "control_points", "degree", "pin_ends"),
+        (OPERATORS["interpolate"], {}, "keep", "ends", "step max_error custom_ends"),
+        (OPERATORS["interpolate"], {"ends": "CLAMPED"}, "keep", "custom_ends", "start_derivative"),
     ],
 )
 def test_only_the_options_that_apply(rig, editor, operator, values, first, shown, hidden):
@@ -192,13 +187,13 @@ def test_only_the_options_that_apply(rig, editor, operator, values, first, shown
 @pytest.mark.parametrize(
     ("operator", "variants"),
     [
-        (KEYSPLINE_OT_simplify, [{}, {"measure": "CURVE"}, {"target": "RATIO"}]),
-        (KEYSPLINE_OT_make_editable, [{"lock_feet": True}]),
-        (KEYSPLINE_OT_clean, [{"lock_feet": True}]),
-        (KEYSPLINE_OT_make_loop, [{}]),
-        (KEYSPLINE_OT_fit_bspline, [{}]),
+        (OPERATORS["simplify"], [{}, {"measure": "CURVE"}, {"target": "RATIO"}]),
+        (OPERATORS["make_editable"], [{"lock_feet": True, "floor": True}]),
+        (OPERATORS["clean"], [{"lock_feet": True, "floor": True}]),
+        (OPERATORS["make_loop"], [{}]),
+        (OPERATORS["fit_bspline"], [{}]),
         (
-            KEYSPLINE_OT_interpolate,
+            OPERATORS["interpolate"],
             [{"keep": "EVERY_NTH"}, {"keep": "WITHIN_ERROR", "ends": "CLAMPED", "custom_ends": True}],
         ),
     ],
@@ -207,15 +202,15 @@ def test_every_setting_can_be_reached(rig, editor, operator, variants):
     add_object("Camera", bpy.data.cameras.new("Camera"), parent=rig)
     shown = {name for values in variants for name in redo_panel(operator, **values).settings}
     # The scale shows in the limits that it multiplies.
-    assert shown - {"automatic_distance"} == set(options_in(operator.settings_type)) - {"tolerance_scale"}
+    assert shown - {"automatic_distance"} == set(options_in(operator.job.settings)) - {"tolerance_scale"}
 
 
 @pytest.mark.parametrize(
     ("operator", "values"),
-    [(KEYSPLINE_OT_fit_bspline, {"control_points": 6}), (KEYSPLINE_OT_interpolate, {"keep": "EVERY_NTH"})],
+    [(OPERATORS["fit_bspline"], {"control_points": 6}), (OPERATORS["interpolate"], {"keep": "EVERY_NTH"})],
 )
 def test_spline_redo_panels_show_three_errors(rig, editor, operator, values):
-    getattr(bpy.ops.keyspline, operator.group)(**values)
+    getattr(bpy.ops.keyspline, operator.job.name)(**values)
     error = results.latest(bpy.context.scene).report.errors[0]
     lines = redo_panel(operator, **values).text.splitlines()
     for name, size in (

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...base.progress import Work, within
 from ...base.settings import EditableSettings, SimplifySettings
-from ...base.take import ABSENT, Edit, Take, channel_groups, find_flat
+from ...base.take import ABSENT, Take, channel_groups, find_flat
 from ...metrics.base import Metric, lengths
 from ...metrics.selection import bounding_metrics
 from ...metrics.world import WorldMetric
@@ -16,7 +16,9 @@ from ...solver.joint_fit import fit_jointly, window_borders
 from ...solver.joint_keys import JointKeys
 from ...solver.joint_system import JointSystem, Priors, Term
 from ...solver.problem import Problem
+from ..capture import capture_method
 from ..feet.locking import Footing
+from ..method import FitRequest, Fitted, Method
 from .prices import columns_for, find_anchors, fit_through, flat_fit
 
 # All empirical, on CMU takes. Gauss-Newton steps, and iterations of conjugate gradients in each.
@@ -36,6 +38,11 @@ WEIGHING = SimplifySettings(contact_factor=0.13)
 # If a curve is this many tolerances off over half of a segment, and over half of this many samples, columns
 # are chosen once more, with the errors there counted this many times. Empirical, on game clips.
 STRAIN, SHORTEST_STRAIN, STRAINED_EMPHASIS = 25, 16, 30
+
+
+def editable_method(settings: EditableSettings) -> Method:
+    method = capture_method(settings, partial(make_editable, settings=settings))
+    return replace(method, whole_poses=settings.key_times == "POSE", keep_extremes=True)
 
 
 def solve_least_squares(
@@ -78,8 +85,8 @@ def solve_least_squares(
 
 
 def make_editable(
-    source: Problem, take: Take, footing: Footing | None, settings: EditableSettings
-) -> Work[list[Edit]]:
+    source: Problem, take: Take, footing: Footing | None, request: FitRequest, settings: EditableSettings
+) -> Work[Fitted]:
     """Edits that follow `take`, the source after cleaning. The largest error has no bound."""
     # A kept original would stand in for the cleaned values, and bring their glitches back.
     out_of_scope = {row: values for row, values in take.originals.items() if not take.curves[row].ranges}
@@ -121,7 +128,7 @@ def make_editable(
             emphasis[strained] = STRAINED_EMPHASIS
     groups = [group for group in moving + still if group.fit and _is_worth_writing(source, take, group)]
     update_keys(groups, "SMOOTH")
-    return [edit for group in groups if group.keys for edit in group.channels.edits(group.keys)]
+    return Fitted([edit for group in groups if group.keys for edit in group.channels.edits(group.keys)])
 
 
 def _strained(group: GroupFit, values: np.ndarray, detail: float) -> np.ndarray:

@@ -9,7 +9,8 @@ from scipy.sparse.linalg import splu
 
 from ...base.arrays import stretches
 from ...base.progress import Work, within
-from ...base.report import Contacts, Footfall, Notes
+from ...base.report import Contact, Notes, Slides
+from ...base.settings import CleanSettings
 from ...base.take import Take
 from ...rig.gait import Gait, Stance, excursion, find_gait
 from ...rig.legs import Body, Leg
@@ -36,7 +37,7 @@ FLAT_FOOT = 1e-3
 SAME_POSE = 1e-4
 NO_LEGS = "no feet were locked (nothing in scope is a take of a rig with legs)"
 NO_CONTACTS = "no feet were locked (no contact was found on the chosen frames, or no whole leg is chosen)"
-SKIDS = "left sliding (it looks like a skid; to hold it, select its keys and set Contacts to Whole Range)"
+SKIDS = "left sliding (it looks like a skid; to hold it, select its keys and set Slides to Whole Range)"
 LOOSE = "still sliding (the leg cannot reach, the hips are not chosen, or there are too few keys)"
 
 
@@ -107,7 +108,7 @@ class Footing:
     def locate(self, values: np.ndarray) -> np.ndarray:
         return self.body.locate(self.body.posed(values), self.samples)
 
-    def footfalls(self, positions: np.ndarray) -> list[Footfall]:
+    def contacts(self, positions: np.ndarray) -> list[Contact]:
         """With how far each slides at these positions."""
         found, times = [], self.times.tolist()
         paths, allowed = self.over_ground(positions), HELD * self.body.size
@@ -120,7 +121,7 @@ class Footing:
                         np.linalg.norm(ankle[:, stop] - ankle[:, start]),
                     )
                     found.append(
-                        Footfall(leg.place, times[start], times[stop], slide, is_skid, allowed, float(travel))
+                        Contact(leg.place, times[start], times[stop], slide, is_skid, allowed, float(travel))
                     )
         return found
 
@@ -134,14 +135,13 @@ class Footing:
                 planted[point] = np.interp(times, self.times, standing) == 1
         return np.array(self.body.nodes)[points // 2], points % 2, planted
 
-    def measure(self, before: np.ndarray, after: np.ndarray) -> tuple[Contacts | None, list[Footfall]]:
+    def measure(self, before: np.ndarray, after: np.ndarray) -> tuple[Slides | None, list[Contact]]:
         """From two sets of values for the take."""
         positions = self.locate(before), self.locate(after)
-        footfalls = [self.footfalls(paths) for paths in positions]
-        slides = [[footfall.slide for footfall in found if not footfall.is_skid] for found in footfalls]
-        if not slides[0]:
-            return None, footfalls[1]
-        return Contacts(max(slides[0]), max(slides[1]), self.drift(*positions)), footfalls[1]
+        contacts = [self.contacts(paths) for paths in positions]
+        slides = [[contact.slide for contact in found if not contact.is_skid] for found in contacts]
+        found = [replace(new, slide_before=old.slide) for old, new in zip(*contacts, strict=True)]
+        return Slides(max(slides[0]), max(slides[1]), self.drift(*positions)) if slides[0] else None, found
 
     def drift(self, before: np.ndarray, after: np.ndarray) -> float:
         """The furthest that a planted point is from where it was."""
@@ -150,6 +150,19 @@ class Footing:
         return max(
             float(moved[stance.pivots, steps].max(where=stance.planted, initial=0)) for stance in stances
         )
+
+
+@dataclass(frozen=True, eq=False)
+class Grounded:
+    take: Take
+    footing: Footing | None = None
+
+
+def ground_take(take: Take, rig: Rig | None, settings: CleanSettings) -> Work[Grounded]:
+    footing = (
+        find_footing(take, rig, whole_ranges=settings.contacts == "RANGE") if settings.lock_feet else None
+    )
+    return Grounded(*(yield from lock_feet(footing))) if footing else Grounded(take)
 
 
 def find_footing(take: Take, rig: Rig | None, *, whole_ranges: bool = False) -> Footing | None:
@@ -242,9 +255,12 @@ def _editable(body: Body, samples: np.ndarray) -> list[np.ndarray]:
     return found
 
 
-def describe_footings(footings: list[Footing], notes: Notes) -> None:
-    footfalls = [footfall for footing in footings for footfall in footing.footfalls(footing.positions)]
-    counts = Counter(str(footfall.place) for footfall in footfalls if not footfall.is_skid)
+def describe_grounding(groundings: list[Grounded], settings: CleanSettings, notes: Notes) -> None:
+    if not settings.lock_feet:
+        return
+    footings = [grounded.footing for grounded in groundings if grounded.footing]
+    contacts = [contact for footing in footings for contact in footing.contacts(footing.positions)]
+    counts = Counter(str(contact.place) for contact in contacts if not contact.is_skid)
     if counts:
         total, feet = counts.total(), ", ".join(f"{count:,} of {name}" for name, count in counts.items())
         notes.remarks.append(f"Locked {total:,} contact{'s' * (total != 1)}: {feet}")
@@ -252,11 +268,11 @@ def describe_footings(footings: list[Footing], notes: Notes) -> None:
         notes.add(NO_CONTACTS if footings else NO_LEGS)
     if any(footing.gait.ground.any() for footing in footings):
         notes.remarks.append("The take is on the spot, so planted feet move with the ground")
-    for skid in (footfall for footfall in footfalls if footfall.is_skid):
+    for skid in (contact for contact in contacts if contact.is_skid):
         notes.add(SKIDS, str(skid), size=skid.slide)
 
 
-def describe_loose(footfalls: list[Footfall], notes: Notes) -> None:
-    for footfall in footfalls:
-        if not footfall.is_skid and not footfall.is_held:
-            notes.add(LOOSE, str(footfall), size=footfall.slide)
+def describe_loose(contacts: list[Contact], notes: Notes) -> None:
+    for contact in contacts:
+        if not contact.is_skid and not contact.is_held:
+            notes.add(LOOSE, str(contact), size=contact.slide)

@@ -9,7 +9,7 @@ import numpy as np
 from ...base.arrays import in_blocks, spread_samples, stretches
 from ...base.checks import CannotRun
 from ...base.progress import Work, within
-from ...base.report import Contacts, Cycle, Error, Footfall, combine_errors, summarise
+from ...base.report import Contact, Cycle, Error, Slides, combine_errors, summarise
 from ...base.rotations import TURN, continuous, from_quaternions, to_quaternions, turns_between
 from ...base.settings import LoopSettings
 from ...base.take import ABSENT, Curve, KeyRange, Property, Take
@@ -145,12 +145,15 @@ class Loop:
     cycle: Cycle
     size: float  # of the rig; zero if there is none
     errors: list[Error]  # how far closing has moved it from the take
-    contacts: Contacts | None
-    footfalls: list[Footfall]
+    slides: Slides | None
+    contacts: list[Contact]
 
 
-def make_loop(take: Take, rig: Rig | None, settings: LoopSettings, allowed: np.ndarray) -> Work[Loop]:
-    """`allowed` marks the samples that the cycle may cover. Curves without a key range are stepped."""
+def make_loop(take: Take, rig: Rig | None, settings: LoopSettings) -> Work[Loop]:
+    """The cycle lies within the samples of the key ranges. Curves without a key range are stepped."""
+    allowed = np.full(len(take.times), not take.editable_properties)
+    for key_range in (key_range for curve in take.curves for key_range in curve.ranges):
+        allowed[key_range.samples] = True
     samples = even_samples(take)
     take, allowed = _cut(take, samples), allowed[samples]
     lengths = _lengths(take.times, allowed, settings)
@@ -176,16 +179,16 @@ def make_loop(take: Take, rig: Rig | None, settings: LoopSettings, allowed: np.n
         carriers = Carriers(straight, rig, body_travel(positions[..., inside], size))
         offsets[carriers.rows], travel = carriers.offsets, carriers.travel
     closed = replace(source, values=close_cycle(wide, first, last, offsets).astype(np.float32))
-    footfalls: list[Footfall] = []
-    contacts, ground = None, np.zeros(3)
+    contacts: list[Contact] = []
+    slides, ground = None, np.zeros(3)
     if footing := find_footing(closed, rig):
         before, ground = footing.locate(straight.values), footing.gait.ground
         if np.abs(footing.positions - before).max() > UNMOVED * size or turn:
             # A cycle on the spot was probably keyed by hand, so it only loses the slide that closing added.
             closed, footing = yield from within(lock_feet(footing, before if ground.any() else None), 0.5, 1)
-        contacts, footfalls = footing.measure(source.values, closed.values)
-        if contacts and turn:
-            contacts = replace(contacts, drift=footing.drift(before, footing.locate(closed.values)))
+        slides, contacts = footing.measure(source.values, closed.values)
+        if slides and turn:
+            slides = replace(slides, drift=footing.drift(before, footing.locate(closed.values)))
     errors = _errors(straight, rig, closed.values)
 
     times = closed.times
@@ -200,7 +203,7 @@ def make_loop(take: Take, rig: Rig | None, settings: LoopSettings, allowed: np.n
     kind = ("REMOVED" if settings.in_place else "KEPT") if travel.any() else "NONE"
     owner = take.properties[0].place.owner
     cycle = Cycle(owner, float(times[0]), float(times[-1]), tuple((velocity + 0.0).tolist()), kind, turn)
-    return Loop(closed, *continuation(closed), cycle, size, errors, contacts, footfalls)
+    return Loop(closed, *continuation(closed), cycle, size, errors, slides, contacts)
 
 
 def _search(

@@ -1,0 +1,70 @@
+"""What a job gives to the pipeline: how its takes are read, fitted and written."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from ..base.progress import Work
+from ..base.report import Notes, Repair
+from ..base.take import Edit, Edits, Take
+from ..metrics.base import Metric
+from ..metrics.selection import SizeOf
+from ..rig.model import Rig
+from ..solver.problem import Problem
+from .feet.locking import Footing
+from .loops.looping import Loop
+
+
+class KeyCounts(NamedTuple):
+    in_scope: int
+    fixed: int  # on the same curves, outside the scope
+    after: Callable[[Edits], int]  # of both kinds, once some edits are written
+
+    @classmethod
+    def of(cls, take: Take) -> "KeyCounts":
+        """For a run on one take, counting only the keys in its ranges."""
+        before = sum(len(key_range.keys) for curve in take.curves for key_range in curve.ranges)
+
+        def after(edits: Edits) -> int:
+            return before + sum(len(edit.keys) - len(edit.key_range.keys) for edit in edits[0])
+
+        return cls(before, 0, after)
+
+
+@dataclass(frozen=True)
+class FitRequest:
+    problems: list[Problem]
+    scale: float  # multiplies every bound, or the share of keys under a budget
+    counts: KeyCounts
+    notes: Notes
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    """What a method made of one take."""
+
+    edits: list[Edit] = field(default_factory=list)
+    repairs: list[Repair] = field(default_factory=list)
+    footing: Footing | None = None  # where feet were locked
+    loop: Loop | None = None  # a new clip, in place of edits
+
+
+@dataclass(frozen=True)
+class Method:
+    fit: Callable[[FitRequest], Work[list[Fitted]]]
+    metrics: Callable[[Take, Rig | None, SizeOf], list[Metric]]
+    is_bounded: bool = False  # a result that breaks a metric's bound is not kept
+    for_capture: bool = True  # it is for dense keys, and skips a file's sparse ones
+    # Reading
+    from_take: bool = True  # run again by hand, it starts from the dense take, and not from the last result
+    rigs: bool = False  # objects are read with their skeletons, meshes and cameras
+    whole_poses: bool = False  # an action's other curves are one take, instead of one for each property
+    keep_extremes: bool = False
+    keep_markers: bool = False
+    key_slopes: bool = False
+    # Preprocessing
+    continuous_rotations: bool = True
+    close_loops: bool = False
+    # Writing
+    free_handles: bool = False
+    keeps_key_times: bool = False  # it is not meant to save keys, so repeated steps stay too
