@@ -43,12 +43,27 @@ VALUE = Quantity("Value", rank=2)
 PERCENT = Quantity("Percent", "%", rank=3)
 
 
+@dataclass(frozen=True)
+class Suggestion:
+    """A switch that the take seems to need."""
+
+    setting: str
+    sentence: str  # with {} in place of the length
+    length: float = 0.0
+
+
 class Notes:
     """Things the user should know, each with the curves or objects that it concerns."""
 
     def __init__(self) -> None:
         self._names: dict[str, dict[str, float]] = {}
         self.remarks: list[str] = []  # sentences that inform, and warn of nothing
+        self.suggestions: dict[str, Suggestion] = {}
+
+    def suggest(self, setting: str, sentence: str, length: float = 0.0) -> None:
+        """Of several for one setting, the one with the largest length stays."""
+        if setting not in self.suggestions or length > self.suggestions[setting].length:
+            self.suggestions[setting] = Suggestion(setting, sentence, length)
 
     def add(self, note: str, *names: str, size: float = 0.0) -> None:
         """Names of a larger `size` are shown first."""
@@ -57,6 +72,7 @@ class Notes:
     def extend(self, other: "Notes") -> None:
         for note, sizes in other._names.items():
             self._names.setdefault(note, {}).update(sizes)
+        self.suggestions |= other.suggestions
         self.remarks += [remark for remark in other.remarks if remark not in self.remarks]
 
     def lines(self) -> list[str]:
@@ -188,6 +204,7 @@ class Report:
     contacts: list[Contact] = field(default_factory=list)  # where feet were locked
     cycles: list[Cycle] = field(default_factory=list)
     repairs: list[Repair] = field(default_factory=list)
+    suggestions: list[Suggestion] = field(default_factory=list)
     keys_unselected: int = 0  # of both counts, those beside the selected keys on their curves
 
     def as_data(self) -> dict[str, Any]:

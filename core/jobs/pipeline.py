@@ -208,4 +208,5 @@ def report_of(before: int, after: int, measurements: list[Measurement], notes: N
         contacts,
         [found.cycle for found in measurements if found.cycle],
         [repair for found in measurements for repair in found.repairs],
+        list(notes.suggestions.values()),
     )

@@ -1,6 +1,5 @@
 """Every panel and menu draws into a real layout, and shows what applies. test_drawing.py runs this."""
 
-from functools import partial
 from types import SimpleNamespace
 
 import bpy
@@ -58,8 +57,7 @@ def redo_panel(operator, **values):
         setattr(properties, name, values.get(name, default))
 
     def draw(layout):
-        holder = SimpleNamespace(layout=layout, properties=properties, settings_type=operator.job.settings)
-        holder.draw_settings = partial(operator.draw_settings, holder)
+        holder = SimpleNamespace(layout=layout, properties=properties, job=operator.job)
         operator.draw(holder, bpy.context)
 
     return Drawn(draw)
