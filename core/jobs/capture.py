@@ -9,14 +9,14 @@ from ..base.take import Take
 from ..metrics.selection import reporting_metrics
 from ..solver.problem import Problem
 from .cleaning import clean_take, describe_cleaning, moved_keys
-from .feet.locking import Footing, describe_grounding, ground_take
+from .feet.locking import FootContacts, describe_grounding, ground_take
 from .method import FitRequest, Fitted, Method
 
 # Of the progress bar: where cleaning ends, and where grounding does.
 CLEANED, GROUNDED = 0.3, 0.5
 
 # Gives the keys for a problem, from its take as the earlier stages left it.
-Keying = Callable[[Problem, Take, Footing | None, FitRequest], Work[Fitted]]
+Keying = Callable[[Problem, Take, FootContacts | None, FitRequest], Work[Fitted]]
 
 
 def capture_method(settings: CleanSettings, key_take: Keying) -> Method:
@@ -28,8 +28,8 @@ def capture_method(settings: CleanSettings, key_take: Keying) -> Method:
             at = [(number + share) / len(request.problems) for share in (0, CLEANED, GROUNDED, 1)]
             cleaned = yield from within(clean_take(problem.prepared.take, problem.rig, settings), *at[:2])
             grounded = yield from within(ground_take(cleaned.take, problem.rig, settings), *at[1:3])
-            keyed = yield from within(key_take(problem, grounded.take, grounded.footing, request), *at[2:])
-            results.append(replace(keyed, repairs=cleaned.repairs, footing=grounded.footing))
+            keyed = yield from within(key_take(problem, grounded.take, grounded.feet, request), *at[2:])
+            results.append(replace(keyed, repairs=cleaned.repairs, feet=grounded.feet))
             cleanings.append(cleaned)
             groundings.append(grounded)
         describe_cleaning(cleanings, settings, request.notes)

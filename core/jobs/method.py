@@ -11,7 +11,7 @@ from ..metrics.base import Metric
 from ..metrics.selection import SizeOf
 from ..rig.model import Rig
 from ..solver.problem import Problem
-from .feet.locking import Footing
+from .feet.locking import FootContacts
 from .loops.looping import Loop
 
 
@@ -45,7 +45,7 @@ class Fitted:
 
     edits: list[Edit] = field(default_factory=list)
     repairs: list[Repair] = field(default_factory=list)
-    footing: Footing | None = None  # where feet were locked
+    feet: FootContacts | None = None  # where feet were locked
     loop: Loop | None = None  # a new clip, in place of edits
 
 

@@ -181,8 +181,8 @@ class Pipeline:
                 part = metric.parts[found.errors.max(axis=1).argmax()]
                 excesses[f"{part} by {excess:.3g} times the bound"] = excess
         slides, contacts = combine_slides(found_slides), []
-        if fitted.footing:
-            slides, contacts = fitted.footing.measure(problem.prepared.raw.values, played)
+        if fitted.feet:
+            slides, contacts = fitted.feet.measure(problem.prepared.raw.values, played)
         return Measurement(
             errors,
             slides,

@@ -17,7 +17,7 @@ from ...solver.joint_keys import JointKeys
 from ...solver.joint_system import JointSystem, Priors, Term
 from ...solver.problem import Problem
 from ..capture import capture_method
-from ..feet.locking import Footing
+from ..feet.locking import FootContacts
 from ..method import FitRequest, Fitted, Method
 from .prices import columns_for, find_anchors, fit_through, flat_fit
 
@@ -85,7 +85,7 @@ def solve_least_squares(
 
 
 def make_editable(
-    source: Problem, take: Take, footing: Footing | None, request: FitRequest, settings: EditableSettings
+    source: Problem, take: Take, feet: FootContacts | None, request: FitRequest, settings: EditableSettings
 ) -> Work[Fitted]:
     """Edits that follow `take`, the source after cleaning. The largest error has no bound."""
     # A kept original would stand in for the cleaned values, and bring their glitches back.
@@ -93,8 +93,8 @@ def make_editable(
     take = replace(take, originals=out_of_scope)
     metrics = bounding_metrics(take, source.rig, source.size_of, WEIGHING)
     for metric in metrics:
-        if footing and isinstance(metric, WorldMetric):
-            metric.hold(*footing.standing_points())
+        if feet and isinstance(metric, WorldMetric):
+            metric.hold(*feet.standing_points())
     problem = replace(source, prepared=replace(source.prepared, take=take), metrics=metrics)
     tolerances = problem.tolerances
     flat = find_flat(take, tolerances.between.min(axis=1))

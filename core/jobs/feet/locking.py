@@ -89,7 +89,7 @@ def on_samples(steps: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True, eq=False)
-class Footing:
+class FootContacts:
     """Where the feet of a take stand."""
 
     body: Body
@@ -155,17 +155,19 @@ class Footing:
 @dataclass(frozen=True, eq=False)
 class Grounded:
     take: Take
-    footing: Footing | None = None
+    feet: FootContacts | None = None
 
 
 def ground_take(take: Take, rig: Rig | None, settings: CleanSettings) -> Work[Grounded]:
-    footing = (
-        find_footing(take, rig, whole_ranges=settings.contacts == "RANGE") if settings.lock_feet else None
+    feet = (
+        find_foot_contacts(take, rig, whole_ranges=settings.contacts == "RANGE")
+        if settings.lock_feet
+        else None
     )
-    return Grounded(*(yield from lock_feet(footing))) if footing else Grounded(take)
+    return Grounded(*(yield from lock_feet(feet))) if feet else Grounded(take)
 
 
-def find_footing(take: Take, rig: Rig | None, *, whole_ranges: bool = False) -> Footing | None:
+def find_foot_contacts(take: Take, rig: Rig | None, *, whole_ranges: bool = False) -> FootContacts | None:
     """The contacts of the legs whose curves may change, where they may. None if the rig has no legs.
 
     With `whole_ranges` those feet count as planted throughout, and so do hands if no foot may change.
@@ -193,7 +195,7 @@ def find_footing(take: Take, rig: Rig | None, *, whole_ranges: bool = False) -> 
     times, steps = take.times[samples], len(samples) - 1
     if not closed or forced:
         gait = find_gait(times, positions, body.legs, body.size, take.fps, forced)
-        return Footing(body, samples, positions, gait, closed)
+        return FootContacts(body, samples, positions, gait, closed)
     # A contact can lie across the seam, so the cycles before and after are searched too.
     laps, sources = np.divmod(np.arange(-steps, 2 * steps + 1), steps)
     repeated = positions[..., sources] + shift[..., None] * laps
@@ -203,18 +205,18 @@ def find_footing(take: Take, rig: Rig | None, *, whole_ranges: bool = False) -> 
     closed = np.abs(shift).max() < SAME_POSE * body.size or not any(
         stance.planted.all() for stance in stances
     )
-    return Footing(body, samples, positions, replace(gait, stances=stances), bool(closed))
+    return FootContacts(body, samples, positions, replace(gait, stances=stances), bool(closed))
 
 
-def lock_feet(footing: Footing, tolerated: np.ndarray | None = None) -> Work[tuple[Take, Footing]]:
-    """The take with its feet locked, and the footing reduced to the contacts that could be changed.
+def lock_feet(feet: FootContacts, tolerated: np.ndarray | None = None) -> Work[tuple[Take, FootContacts]]:
+    """The take with its feet locked, and only the contacts that could be changed.
 
     The feet go on sliding as they do at the positions `tolerated`, if those are given.
     """
-    body, gait = footing.body, footing.gait
-    paths, targets, controls, stances = footing.over_ground(footing.positions), [], [], []
-    excess = (paths if tolerated is None else footing.positions - tolerated) / body.size
-    for leg, stance, editable in zip(body.legs, gait.stances, _editable(body, footing.samples), strict=True):
+    body, gait = feet.body, feet.gait
+    paths, targets, controls, stances = feet.over_ground(feet.positions), [], [], []
+    excess = (paths if tolerated is None else feet.positions - tolerated) / body.size
+    for leg, stance, editable in zip(body.legs, gait.stances, _editable(body, feet.samples), strict=True):
         chosen = editable[1:] | editable[:-1]
         stances.append(replace(stance, planted=stance.planted & chosen, skids=stance.skids & chosen))
         # A foot that may not change is still a target, so that the hips do not drag it along.
@@ -226,22 +228,20 @@ def lock_feet(footing: Footing, tolerated: np.ndarray | None = None) -> Work[tup
                 stance.slips(excess),
                 editable,
                 gait.time_scale,
-                footing.closed,
+                feet.closed,
             )
             rolling = np.linalg.norm(np.diff(paths[leg.sole]) - stance.slips(paths), axis=1)
             down = (stance.planted | stance.skids) & (rolling < FLAT_FOOT * body.size / gait.time_scale)
             standing = np.array([on_samples(steps) for steps in down])
             targets.append(FootTarget(leg, offsets * body.size, standing))
             controls += controls_of(body, leg) if editable.any() else []
-    footing = replace(footing, gait=replace(gait, stances=stances))
+    feet = replace(feet, gait=replace(gait, stances=stances))
     if not any(stance.planted.any() for stance in stances):
-        return body.take, footing
+        return body.take, feet
     unknowns = choose_unknowns(body, controls)
-    solver = FootSolver(
-        body, footing.samples, footing.positions, unknowns, targets, gait.time_scale, footing.closed
-    )
+    solver = FootSolver(body, feet.samples, feet.positions, unknowns, targets, gait.time_scale, feet.closed)
     values = yield from within(solver.solve(), 0, 1)
-    return replace(body.take, values=values), footing
+    return replace(body.take, values=values), feet
 
 
 def _editable(body: Body, samples: np.ndarray) -> list[np.ndarray]:
@@ -258,15 +258,15 @@ def _editable(body: Body, samples: np.ndarray) -> list[np.ndarray]:
 def describe_grounding(groundings: list[Grounded], settings: CleanSettings, notes: Notes) -> None:
     if not settings.lock_feet:
         return
-    footings = [grounded.footing for grounded in groundings if grounded.footing]
-    contacts = [contact for footing in footings for contact in footing.contacts(footing.positions)]
+    all_feet = [grounded.feet for grounded in groundings if grounded.feet]
+    contacts = [contact for feet in all_feet for contact in feet.contacts(feet.positions)]
     counts = Counter(str(contact.place) for contact in contacts if not contact.is_skid)
     if counts:
-        total, feet = counts.total(), ", ".join(f"{count:,} of {name}" for name, count in counts.items())
-        notes.remarks.append(f"Locked {total:,} contact{'s' * (total != 1)}: {feet}")
+        total, names = counts.total(), ", ".join(f"{count:,} of {name}" for name, count in counts.items())
+        notes.remarks.append(f"Locked {total:,} contact{'s' * (total != 1)}: {names}")
     else:
-        notes.add(NO_CONTACTS if footings else NO_LEGS)
-    if any(footing.gait.ground.any() for footing in footings):
+        notes.add(NO_CONTACTS if all_feet else NO_LEGS)
+    if any(feet.gait.ground.any() for feet in all_feet):
         notes.remarks.append("The take is on the spot, so planted feet move with the ground")
     for skid in (contact for contact in contacts if contact.is_skid):
         notes.add(SKIDS, str(skid), size=skid.slide)

@@ -23,7 +23,7 @@ from ...rig.playback import Playback
 from ...rig.points import SKIN_PER_SIZE, Points, rig_size
 from ...signal.reference import ends_negated, prepare
 from ...signal.timeline import even_samples
-from ..feet.locking import find_footing, lock_feet
+from ..feet.locking import find_foot_contacts, lock_feet
 from .search import LONGEST, SHORTEST, Candidate, find_cycle
 from .travel import FLAT, Carriers, body_travel, headings, straightened, yawed, yawed_path
 
@@ -181,14 +181,14 @@ def make_loop(take: Take, rig: Rig | None, settings: LoopSettings) -> Work[Loop]
     closed = replace(source, values=close_cycle(wide, first, last, offsets).astype(np.float32))
     contacts: list[Contact] = []
     slides, ground = None, np.zeros(3)
-    if footing := find_footing(closed, rig):
-        before, ground = footing.locate(straight.values), footing.gait.ground
-        if np.abs(footing.positions - before).max() > UNMOVED * size or turn:
+    if feet := find_foot_contacts(closed, rig):
+        before, ground = feet.locate(straight.values), feet.gait.ground
+        if np.abs(feet.positions - before).max() > UNMOVED * size or turn:
             # A cycle on the spot was probably keyed by hand, so it only loses the slide that closing added.
-            closed, footing = yield from within(lock_feet(footing, before if ground.any() else None), 0.5, 1)
-        slides, contacts = footing.measure(source.values, closed.values)
+            closed, feet = yield from within(lock_feet(feet, before if ground.any() else None), 0.5, 1)
+        slides, contacts = feet.measure(source.values, closed.values)
         if slides and turn:
-            slides = replace(slides, drift=footing.drift(before, footing.locate(closed.values)))
+            slides = replace(slides, drift=feet.drift(before, feet.locate(closed.values)))
     errors = _errors(straight, rig, closed.values)
 
     times = closed.times
