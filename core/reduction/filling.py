@@ -42,6 +42,8 @@ SUM_ROUNDING = 1e-6
 FIRST_SEARCH_SHARE = 0.9  # of the progress bar
 # Values searched together. Empirical: more take more memory, fewer take more NumPy calls.
 CHUNK_VALUES = 1 << 18
+# Searching this many values more takes about as long as the fixed cost of another search. Empirical.
+SPARE_VALUES = 1 << 14
 
 
 def estimate_reach(packed: PackedBand, spans: Segments) -> np.ndarray:
@@ -173,6 +175,14 @@ class _Part:
     packed: PackedBand
     second_derivatives: np.ndarray | None
 
+    def widened(self, dimensions: int) -> "_Part":
+        """With copies of its last dimension."""
+        rows, packed = np.arange(dimensions).clip(max=len(self.packed.centre) - 1), self.packed
+        packed = replace(packed, centre=packed.centre[rows], inverse_tolerance=packed.inverse_tolerance[rows])
+        joins = None if self.second_derivatives is None else self.second_derivatives[rows]
+        spans = replace(self.spans, ends=self.spans.ends[..., rows])
+        return _Part(self.request, self.samples, spans, packed, joins)
+
 
 def place_keys(requests: list[SpanRequest], style: Style) -> Work[list[Segments]]:
     """The pieces that fill each request's spans."""
@@ -200,8 +210,9 @@ def place_keys(requests: list[SpanRequest], style: Style) -> Work[list[Segments]
         bounds = np.searchsorted(placed.first, offsets)
         for part, at, begin, end in zip(chunk, offsets, bounds, bounds[1:], strict=False):
             local = placed[begin:end]
+            ends = local.ends[..., : len(requests[part.request].stack.values)]
             found[part.request].append(
-                Segments(part.samples[local.first - at], part.samples[local.last - at], local.ends)
+                Segments(part.samples[local.first - at], part.samples[local.last - at], ends)
             )
     return [
         _with_straight_steps(request, join_segments(pieces).in_order(), style)
@@ -236,7 +247,13 @@ def _chunks(requests: list[SpanRequest], wanted: list[Segments]) -> Iterator[lis
             if sizes[kind] >= CHUNK_VALUES:
                 del sizes[kind]
                 yield waiting.pop(kind)
-    yield from waiting.values()
+    # A search has a large fixed cost, so a few tracks join those with more dimensions.
+    for dimensions, even in sorted(waiting):
+        parts, wider = waiting.pop((dimensions, even)), [other for other, alike in waiting if alike == even]
+        if wider and sum(len(part.samples) for part in parts) * (min(wider) - dimensions) < SPARE_VALUES:
+            waiting[min(wider), even] += [part.widened(min(wider)) for part in parts]
+        else:
+            yield parts
 
 
 def _copy_out(index: int, request: SpanRequest, spans: Segments) -> _Part:
