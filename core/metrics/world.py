@@ -10,7 +10,8 @@ from ..base.arrays import in_blocks, spread_samples
 from ..base.report import DISTANCE, Slides
 from ..base.take import ABSENT, Take
 from ..rig.affine import ORIGIN, axis_lengths
-from ..rig.contacts import find_contacts, largest_slide
+from ..rig.contacts import largest_slide, still_points
+from ..rig.legs import Body
 from ..rig.model import Rig, extreme_vertices
 from ..rig.nodes import Node
 from ..rig.playback import Playback, SampleCache
@@ -30,7 +31,7 @@ LEAST_SENSITIVITY = 0.1
 AIM_SHARE = np.sqrt(2 / 3)
 # Within this many samples of a contact, a point is allowed no arc between samples. Empirical, on walks.
 NEAR_CONTACT = 5
-# The rig's size and pace are taken from this many samples.
+# The rig's size is taken from this many samples.
 SURVEY_SAMPLES = 200
 # A control, which nobody sees, may be this many bounds off.
 CONTROL_SLACK = 4
@@ -94,9 +95,7 @@ class WorldMetric(Metric):
         self._contact_factor = contact_factor or 1.0
         self._feet, self._planted = np.empty(0, np.intp), np.zeros((0, count), bool)
         if contact_factor and count > 1 and self._points.on_bones.any():
-            self._feet, self._planted = find_contacts(
-                take.times, nodes, self._points, self._reference, survey, self.size
-            )
+            self.hold(*still_points(Body(take, rig, playback, self.size)))
         tightest = self.bound * (self._contact_factor if self._planted.any() else 1)
         self.rounding = MATRIX_ROUNDING * np.abs(self._reference(survey)).max() / tightest
         self._cache(whole=False)
@@ -125,7 +124,10 @@ class WorldMetric(Metric):
         """Add known contacts (points, samples) of the heads (end 0) or tails (end 1) of some nodes."""
         mask = np.zeros((len(self._points), planted.shape[1]), bool)
         mask[self._feet] = self._planted
-        mask[self._points.node.searchsorted(nodes) + ends] |= planted
+        heads = self._points.node.searchsorted(nodes)
+        mask[heads + ends] |= planted
+        # The skin points lie around the head, and stand with it.
+        mask[heads[ends == 0, None] + np.arange(2, CLUSTER)] |= planted[ends == 0, None]
         self._feet = np.flatnonzero(mask.any(axis=1))
         self._planted = mask[self._feet]
 

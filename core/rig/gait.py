@@ -1,7 +1,7 @@
 """Find where feet are meant to be planted, also while they slide, with the pace and the ground's velocity.
 
-`preprocess/contacts.py` finds points that are still already. Here a foot is on the ground while it moves much
-more slowly over the ground than it does under its hip, which holds in a walk and a run at any frame rate.
+A foot is on the ground while it moves much more slowly over the ground than it does under its hip, which
+holds in a walk and a run at any frame rate.
 Contacts are on the steps from one sample to the next. All shares are empirical, on CMU takes at 30 and
 120 fps, on game cycles and on generated gaits.
 """
@@ -12,13 +12,14 @@ from itertools import pairwise
 import numpy as np
 from scipy.ndimage import gaussian_filter1d, minimum_filter1d
 
-from ..base.arrays import stretches
-from .contacts import GROUND_HEIGHT, UP
-from .legs import Leg
+from ..base.arrays import padded, stretches
+from .legs import GROUND_HEIGHT, UP, Leg
 
 # A foot may be planted below this share of its speed under the hip, of the pace, or of the size in a second.
 SLIDE_SHARE, PACE_SHARE, CREEP = 0.45, 0.12, 0.03
-# The first share is larger for a foot that is as low as it gets within this many time scales.
+# A point stands still below this share of the pace.
+STILL_SHARE = 0.15
+# SLIDE_SHARE is larger for a foot that is as low as it gets within this many time scales.
 LEVEL_SLIDE_SHARE, LEVEL_REACH = 0.8, 25
 # A contact begins and ends where the foot, less its usual slide, is slower than this share of the pace.
 EDGE_SHARE = 0.06
@@ -31,6 +32,8 @@ EDGE_SPREAD, LIFT_SHARE = 3.0, 0.15
 BALL_PREFERENCE = 3.0
 # This many times the jitter of the foot's velocity is added to the first of those.
 JITTER_MARGIN = 2.0
+# Above the ground, a hand is planted only while its shoulder moves this many times as fast.
+GRIP_CONTRAST = 4
 # A twitch that leaves the foot within this share of the rig's size does not end a contact.
 TWITCH = 0.025
 # Of the rig's size: how far a foot on the ground may be above the lowest limb, and the least lift of a step.
@@ -52,7 +55,7 @@ SPOT_TRAVEL, SPOT_FOLLOWING = 0.25, 0.3
 
 
 @dataclass(frozen=True, eq=False)
-class Stance:
+class LegContacts:
     """What one leg does on each step."""
 
     planted: np.ndarray
@@ -65,7 +68,7 @@ class Stance:
         return (positions[self.pivots, :, steps + 1] - positions[self.pivots, :, steps]).T
 
 
-class StanceSearch:
+class ContactSearch:
     def __init__(
         self,
         times: np.ndarray,
@@ -84,7 +87,7 @@ class StanceSearch:
         self._floor = self._positions[np.concatenate([leg.sole for leg in legs]), UP].min(axis=0)
         self._creep = CREEP * size / fps if fps else 0.0
 
-    def stance(self, leg: Leg, time_scale: float, forced: np.ndarray | None) -> Stance:
+    def contacts_of(self, leg: Leg, time_scale: float, forced: np.ndarray | None) -> LegContacts:
         planted = self._slow(leg, time_scale) if forced is None else _with_room_to_ease(forced, time_scale)
         skids, pivots = np.zeros_like(planted), np.full(len(planted), leg.sole[-1])
         shortest = max(2, time_scale)
@@ -93,28 +96,28 @@ class StanceSearch:
                 is_long = stop - start >= shortest or start == 0 or stop == len(planted)
                 planted[start:stop] = is_long and self._is_supported(leg, start, stop)
             self._join(leg, planted, skids)
-        stance = Stance(planted, skids, pivots)
+        contact = LegContacts(planted, skids, pivots)
         for start, stop in stretches(planted):
             pivots[start:stop], velocities = self._pivots(leg, start, stop)
             if forced is None:
                 planted[start:stop] = self._settled(velocities, 1.5 * shortest)
-        return stance
+        return contact
 
-    def mark_long_slides(self, stances: list[Stance]) -> None:
+    def mark_long_slides(self, by_leg: list[LegContacts]) -> None:
         """In place. A contact is a skid if it slides very far, or fast and much further than the others."""
         contacts = []
-        for stance in stances:
-            slips = stance.slips(self._positions)
+        for contact in by_leg:
+            slips = contact.slips(self._positions)
             contacts += [
-                (stance, slice(*ends), excursion(slips[:, slice(*ends)]))
-                for ends in stretches(stance.planted)
+                (contact, slice(*ends), excursion(slips[:, slice(*ends)]))
+                for ends in stretches(contact.planted)
             ]
         usual = np.median([slide for *_, slide in contacts]) if contacts else 0
-        for stance, steps, slide in contacts:
+        for contact, steps, slide in contacts:
             is_fast = slide > 2 * self._creep * self._step * (steps.stop - steps.start)
             is_unusual = is_fast and slide > max(UNUSUAL_SLIDE * self._size, SLIDE_CONTRAST * usual)
             if is_unusual or slide > LONGEST_SLIDE * self._size:
-                stance.planted[steps], stance.skids[steps] = False, True
+                contact.planted[steps], contact.skids[steps] = False, True
 
     def _low(self, leg: Leg, start: int = 0, stop: int | None = None) -> np.ndarray:
         """Which points of a foot (points, steps) are low enough to stand on. An elbow is not."""
@@ -131,13 +134,14 @@ class StanceSearch:
         return ((np.linalg.norm(velocities, axis=1) <= limit) & self._low(leg)).any(axis=0)
 
     def _is_supported(self, leg: Leg, start: int, stop: int) -> bool:
-        """It is the lowest limb at some time, or a foot that comes down onto a step and lifts off again."""
+        """It is the lowest limb at some time, a hand that grips, or a foot that comes down onto a step."""
         inside = self._positions[leg.sole, UP, start : stop + 1].min(axis=0)
         margin = (FLOOR_MARGIN if leg.is_foot else GROUND_HEIGHT / 2) * self._size
         if (inside - self._floor[start : stop + 1]).min() < margin:
             return True
         if not leg.is_foot:
-            return False
+            speeds = np.linalg.norm(self._velocities[[leg.sole[0], leg.joints[0]], :, start:stop], axis=1)
+            return bool(GRIP_CONTRAST * np.median(speeds[0]) < np.median(speeds[1]))
         first = max(0, 2 * start - stop)
         heights = self._positions[leg.sole, UP, first : 2 * stop - start + 1].mean(axis=0)
         before, during, after = np.split(heights, [start - first, stop + 1 - first])
@@ -212,6 +216,12 @@ class StanceSearch:
         return settled
 
 
+def on_samples(steps: np.ndarray) -> np.ndarray:
+    """The samples at either end of the steps in a mask."""
+    wide = padded(steps)
+    return wide[..., 1:] | wide[..., :-1]
+
+
 def excursion(slips: np.ndarray) -> float:
     """The furthest that some steps (3, steps) lead from their start."""
     return float(np.linalg.norm(slips.cumsum(axis=1), axis=0).max(initial=0))
@@ -228,9 +238,10 @@ def _with_room_to_ease(planted: np.ndarray, time_scale: float) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Gait:
-    stances: list[Stance]  # for each leg
+    legs: list[LegContacts]
     ground: np.ndarray  # (3,): the ground's velocity per frame, which is zero except on the spot
     time_scale: float  # in samples
+    still: np.ndarray  # (points, steps): which points hardly move in the world
 
 
 def find_gait(
@@ -251,23 +262,23 @@ def find_gait(
     smoothing = _smoothing_for_noise(positions[np.concatenate([leg.sole for leg in feet])], pace * step)
     velocities = _velocities(times, positions, np.clip(smoothing, time_scale / 3, time_scale))
     ground = _ground_velocity(times, positions, velocities, feet, size)
-    search = StanceSearch(times, positions, velocities, ground, legs, size=size, pace=pace, fps=fps)
-    stances = [
-        search.stance(leg, time_scale, None if forced is None else forced[number])
+    search = ContactSearch(times, positions, velocities, ground, legs, size=size, pace=pace, fps=fps)
+    by_leg = [
+        search.contacts_of(leg, time_scale, None if forced is None else forced[number])
         for number, leg in enumerate(legs)
     ]
     if forced is None:
         # Captured hands slide much more than feet, so each is compared with its own kind.
         for are_feet in (True, False):
             search.mark_long_slides(
-                [stance for leg, stance in zip(legs, stances, strict=True) if leg.is_foot == are_feet]
+                [contact for leg, contact in zip(legs, by_leg, strict=True) if leg.is_foot == are_feet]
             )
     if ground.any():
         # The mean over the contacts leaves the least to correct.
-        slips = np.hstack([stance.slips(positions)[:, stance.planted] for stance in stances])
-        duration = sum(np.diff(times)[stance.planted].sum() for stance in stances)
+        slips = np.hstack([contact.slips(positions)[:, contact.planted] for contact in by_leg])
+        duration = sum(np.diff(times)[contact.planted].sum() for contact in by_leg)
         ground = slips.sum(axis=1) / duration * (ground != 0) if duration else ground
-    return Gait(stances, ground, time_scale)
+    return Gait(by_leg, ground, time_scale, np.linalg.norm(velocities, axis=1) <= STILL_SHARE * pace)
 
 
 def _smoothing_for_noise(paths: np.ndarray, stride: float) -> float:

@@ -9,13 +9,17 @@ import numpy as np
 from ..base.arrays import in_blocks, spread_samples
 from ..base.take import ChannelPath, Take
 from .affine import ORIGIN
-from .contacts import GROUND_HEIGHT, UP, find_extremities
 from .jacobian import LEAST_RANGE
 from .model import Rig
-from .nodes import Node, body_hierarchy
+from .nodes import Node, body_hierarchy, descendants
 from .playback import Playback
 from .points import SKIN_PER_SIZE, Points, rig_size
 
+UP = 2
+# Of the rig's size: the most that hangs from a foot or a hand, the shortest arm, and the shortest leg.
+EXTREMITY_SIZE, SHORTEST_ARM, SHORTEST_LEG = 0.17, 0.24, 0.1
+# Within this share of the size above the rig's lowest point, a point can be on the ground.
+GROUND_HEIGHT = 0.08
 # Of the rig's size: points of a foot that are nearer to each other than this count as one.
 SAME_POINT = 0.02
 # Both bones at a knee have at least this share of the leg's length. A joint that never bends by this sine
@@ -55,18 +59,19 @@ class Leg:
 class Body:
     """A rig, reduced to the heads and tails of its limbs' bones."""
 
-    def __init__(self, take: Take, rig: Rig) -> None:
-        self.take, self.rig, self._playback = take, rig, Playback(take, rig)
+    def __init__(self, take: Take, rig: Rig, playback: Playback | None = None, size: float = 0.0) -> None:
+        """The take's playback and the rig's size, if they are known already."""
+        self.take, self.rig, self._playback = take, rig, playback or Playback(take, rig)
         survey = spread_samples(len(take.times), SURVEY_SAMPLES)
         nodes, worlds = _with_real_tails(rig.nodes), self._playback.source_worlds(survey)
-        self.size = rig_size(rig.nodes, worlds)
+        self.size = size or rig_size(rig.nodes, worlds)
         points = Points(nodes, SKIN_PER_SIZE * self.size, 0.0)
         chains = _find_chains(nodes, points, points.locate(worlds), self.size)
         self.nodes = sorted({node for chain, _ in chains for node in chain})
         self._ends = np.array([np.c_[nodes[index].points, np.ones(2)] for index in self.nodes]).reshape(
             -1, 2, 4
         )
-        positions = self.locate(self._playback, survey)
+        positions = self._points_of(worlds)
         self.legs = [self._leg(chain, ankle, positions) for chain, ankle in chains]
         if self.legs:
             feet = _are_feet(self.legs, positions, self.size)
@@ -92,11 +97,11 @@ class Body:
 
     def locate(self, posed: Playback, samples: np.ndarray) -> np.ndarray:
         """Positions (points, 3, samples)."""
-        found = [
-            np.einsum("nkcf,npc->npkf", posed.source_worlds(block)[self.nodes], self._ends)
-            for _, block in in_blocks(samples, len(self.rig.nodes))
-        ]
-        return np.concatenate(found, axis=-1).reshape(-1, 3, len(samples))
+        blocks = in_blocks(samples, len(self.rig.nodes))
+        return np.concatenate([self._points_of(posed.source_worlds(block)) for _, block in blocks], axis=-1)
+
+    def _points_of(self, worlds: np.ndarray) -> np.ndarray:
+        return np.einsum("nkcf,npc->npkf", worlds[self.nodes], self._ends).reshape(-1, 3, worlds.shape[-1])
 
     def slopes(
         self, posed: Playback, rows: np.ndarray, samples: np.ndarray, positions: np.ndarray
@@ -162,20 +167,56 @@ def _with_real_tails(nodes: list[Node]) -> list[Node]:
     return found
 
 
+def _find_extremities(
+    nodes: list[Node], points: Points, positions: np.ndarray, size: float
+) -> list[tuple[int, int]]:
+    """The bones of feet and hands, each after the first bone of its limb."""
+    on_bones = points.on_bones
+    pose, below = positions[..., positions.shape[-1] // 2], descendants(nodes)
+    heights = np.median(positions[:, UP] - positions[on_bones, UP].min(axis=0), axis=1)
+    bones = np.unique(points.node[on_bones]).tolist()
+    head = dict(zip(bones, points.node.searchsorted(bones).tolist(), strict=True))
+    hanging = {bone: below[bone, points.node] & on_bones for bone in bones}
+    reach = {bone: np.linalg.norm(pose[hanging[bone]] - pose[head[bone]], axis=1).max() for bone in bones}
+    children: dict[int, list[int]] = {bone: [] for bone in bones}
+    for bone in bones:
+        children.get(nodes[bone].parent, []).append(bone)
+
+    def is_fork(bone: int) -> bool:
+        # A lone long bone, such as a weapon or a pole target, is not a limb.
+        limbs = [child for child in children[bone] if children[child] and reach[child] > SHORTEST_LEG * size]
+        return len(limbs) > 1 and reach[bone] > EXTREMITY_SIZE * size
+
+    found = []
+    for bone in bones:
+        if children[bone] and reach[bone] > EXTREMITY_SIZE * size:
+            continue
+        root, length = bone, reach[bone]
+        while (parent := nodes[root].parent) in head and not is_fork(parent):
+            root, length = parent, length + np.linalg.norm(pose[head[root]] - pose[head[parent]])
+            # The winding chains of a face do not make an arm of the neck.
+            length = min(length, reach[root]) if reach[root] <= EXTREMITY_SIZE * size else length
+        is_foot = heights[hanging[bone]].min() < GROUND_HEIGHT * size
+        if root != bone and length > (SHORTEST_LEG if is_foot else SHORTEST_ARM) * size:
+            found.append((root, bone))
+    return found
+
+
 def _find_chains(
     nodes: list[Node], points: Points, positions: np.ndarray, size: float
 ) -> list[tuple[list[int], int]]:
     """Each limb's nodes from its root to its furthest tip, and where among them its foot or hand begins."""
     if not points.on_bones.any():
         return []
-    ends, nodes = find_extremities(nodes, points, positions, points.on_bones, size), body_hierarchy(nodes)
-    chains = []
-    for root in np.unique(ends.limb_roots):
-        bones = np.unique(points.node[ends.points[ends.limb_roots == root]])
+    nodes, chains = body_hierarchy(nodes), []
+    ends = _find_extremities(nodes, points, positions, size)
+    for root in sorted(dict(ends)):
+        bones = np.array([bone for first, bone in ends if first == root])
+        head = positions[points.node.searchsorted(root)]
         tails = positions[points.node.searchsorted(bones) + 1]
         tips = ~np.isin(bones, [nodes[bone].parent for bone in bones])
-        chain = [int(bones[(np.linalg.norm(tails - positions[root], axis=1).mean(axis=1) * tips).argmax()])]
-        while chain[0] != points.node[root]:
+        chain = [int(bones[(np.linalg.norm(tails - head, axis=1).mean(axis=1) * tips).argmax()])]
+        while chain[0] != root:
             chain.insert(0, nodes[chain[0]].parent)
         ankle = len(chain) - 1
         while ankle > 1 and chain[ankle - 1] in bones:

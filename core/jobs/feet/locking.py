@@ -12,7 +12,8 @@ from ...base.progress import Work, within
 from ...base.report import Contact, Notes, Slides
 from ...base.settings import CleanSettings
 from ...base.take import Take
-from ...rig.gait import Gait, Stance, excursion, find_gait
+from ...rig.contacts import FEWEST_SAMPLES
+from ...rig.gait import Gait, LegContacts, excursion, find_gait, on_samples
 from ...rig.legs import Body, Leg
 from ...rig.model import Rig
 from ...rig.nodes import NO_NODE
@@ -27,7 +28,6 @@ SKIDDING, FIXED = 30.0, 1e10
 # An offset along a straight leg, which only the hips can follow. It halves where the knee is this share of
 # the rig's size from the line from hip to ankle.
 REACH, STRAIGHT_KNEE = 1.0, 0.02
-FEWEST_SAMPLES = 4
 # A foot is held if it slides by less than this share of the rig's size.
 HELD = 0.01
 # Empirical: a point stands with the pivot while they part by less than this share of the size in a
@@ -43,7 +43,7 @@ LOOSE = "still sliding (the leg cannot reach, the hips are not chosen, or there 
 
 def find_offsets(
     leg: Leg,
-    stance: Stance,
+    contact: LegContacts,
     positions: np.ndarray,
     slips: np.ndarray,
     editable: np.ndarray,
@@ -62,12 +62,12 @@ def find_offsets(
         time_scale * (eye_array(count - 1, count, k=1) - eye_array(count - 1, count)) @ folding
     )
     acceleration = time_scale * (velocity[samples[1:] % (count - 1)] - velocity)[: count - 2 + closed]
-    held = SLIP * stance.planted
+    held = SLIP * contact.planted
     in_time = (
         velocity.T @ diags_array(held + VELOCITY) @ velocity + ACCELERATION * acceleration.T @ acceleration
     )
 
-    pinning = SKIDDING * on_samples(stance.skids) + FIXED * ~editable
+    pinning = SKIDDING * on_samples(contact.skids) + FIXED * ~editable
     blocks = np.diag(OFFSET) + pinning[:, None, None] * np.eye(3)
     if leg.knees:
         bends = [np.tensordot(leg.knee_mix(knee, positions), positions[list(knee)], 1) for knee in leg.knees]
@@ -81,11 +81,6 @@ def find_offsets(
     loads = velocity.T @ (-time_scale * held * slips).T
     solved = splu((kron(in_time, eye_array(3)) + in_space).tocsc()).solve(loads.ravel())
     return (folding @ solved.reshape(-1, 3)).T
-
-
-def on_samples(steps: np.ndarray) -> np.ndarray:
-    """The samples at either end of the steps in a mask."""
-    return np.append(steps, False) | np.append(False, steps)
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,9 +107,9 @@ class FootContacts:
         """With how far each slides at these positions."""
         found, times = [], self.times.tolist()
         paths, allowed = self.over_ground(positions), HELD * self.body.size
-        for leg, stance in zip(self.body.legs, self.gait.stances, strict=True):
-            slips, ankle = stance.slips(paths), positions[2 * self.body.nodes.index(leg.foot)]
-            for mask, is_skid in ((stance.planted, False), (stance.skids, True)):
+        for leg, contact in zip(self.body.legs, self.gait.legs, strict=True):
+            slips, ankle = contact.slips(paths), positions[2 * self.body.nodes.index(leg.foot)]
+            for mask, is_skid in ((contact.planted, False), (contact.skids, True)):
                 for start, stop in stretches(mask):
                     slide, travel = (
                         excursion(slips[:, start:stop]),
@@ -129,9 +124,9 @@ class FootContacts:
         """The node and the end of each point, and the samples of the take on which a foot stands on it."""
         points, times = np.arange(len(self.positions)), self.body.take.times
         planted = np.zeros((len(points), len(times)), bool)
-        for leg, stance in zip(self.body.legs, self.gait.stances, strict=True):
+        for leg, contact in zip(self.body.legs, self.gait.legs, strict=True):
             for point in leg.sole:
-                standing = on_samples(stance.planted & (stance.pivots == point))
+                standing = on_samples(contact.planted & (contact.pivots == point))
                 planted[point] = np.interp(times, self.times, standing) == 1
         return np.array(self.body.nodes)[points // 2], points % 2, planted
 
@@ -146,9 +141,9 @@ class FootContacts:
     def drift(self, before: np.ndarray, after: np.ndarray) -> float:
         """The furthest that a planted point is from where it was."""
         moved, steps = np.linalg.norm(after - before, axis=1), np.arange(len(self.samples) - 1)
-        stances = self.gait.stances
+        by_leg = self.gait.legs
         return max(
-            float(moved[stance.pivots, steps].max(where=stance.planted, initial=0)) for stance in stances
+            float(moved[contact.pivots, steps].max(where=contact.planted, initial=0)) for contact in by_leg
         )
 
 
@@ -200,12 +195,14 @@ def find_foot_contacts(take: Take, rig: Rig | None, *, whole_ranges: bool = Fals
     laps, sources = np.divmod(np.arange(-steps, 2 * steps + 1), steps)
     repeated = positions[..., sources] + shift[..., None] * laps
     gait = find_gait(times[sources] + np.ptp(times) * laps, repeated, body.legs, body.size, take.fps)
-    stances = [Stance(*(mask[steps:-steps] for mask in vars(stance).values())) for stance in gait.stances]
+    by_leg = [LegContacts(*(mask[steps:-steps] for mask in vars(contact).values())) for contact in gait.legs]
     # A body that drifts away on feet that never lift has no cycle.
     closed = np.abs(shift).max() < SAME_POSE * body.size or not any(
-        stance.planted.all() for stance in stances
+        contact.planted.all() for contact in by_leg
     )
-    return FootContacts(body, samples, positions, replace(gait, stances=stances), bool(closed))
+    return FootContacts(
+        body, samples, positions, replace(gait, legs=by_leg, still=gait.still[:, steps:-steps]), bool(closed)
+    )
 
 
 def lock_feet(feet: FootContacts, tolerated: np.ndarray | None = None) -> Work[tuple[Take, FootContacts]]:
@@ -214,29 +211,29 @@ def lock_feet(feet: FootContacts, tolerated: np.ndarray | None = None) -> Work[t
     The feet go on sliding as they do at the positions `tolerated`, if those are given.
     """
     body, gait = feet.body, feet.gait
-    paths, targets, controls, stances = feet.over_ground(feet.positions), [], [], []
+    paths, targets, controls, by_leg = feet.over_ground(feet.positions), [], [], []
     excess = (paths if tolerated is None else feet.positions - tolerated) / body.size
-    for leg, stance, editable in zip(body.legs, gait.stances, _editable(body, feet.samples), strict=True):
+    for leg, contact, editable in zip(body.legs, gait.legs, _editable(body, feet.samples), strict=True):
         chosen = editable[1:] | editable[:-1]
-        stances.append(replace(stance, planted=stance.planted & chosen, skids=stance.skids & chosen))
+        by_leg.append(replace(contact, planted=contact.planted & chosen, skids=contact.skids & chosen))
         # A foot that may not change is still a target, so that the hips do not drag it along.
-        if leg.is_foot or stance.planted.any():
+        if leg.is_foot or contact.planted.any():
             offsets = find_offsets(
                 leg,
-                stances[-1],
+                by_leg[-1],
                 paths / body.size,
-                stance.slips(excess),
+                contact.slips(excess),
                 editable,
                 gait.time_scale,
                 feet.closed,
             )
-            rolling = np.linalg.norm(np.diff(paths[leg.sole]) - stance.slips(paths), axis=1)
-            down = (stance.planted | stance.skids) & (rolling < FLAT_FOOT * body.size / gait.time_scale)
+            rolling = np.linalg.norm(np.diff(paths[leg.sole]) - contact.slips(paths), axis=1)
+            down = (contact.planted | contact.skids) & (rolling < FLAT_FOOT * body.size / gait.time_scale)
             standing = np.array([on_samples(steps) for steps in down])
             targets.append(FootTarget(leg, offsets * body.size, standing))
             controls += controls_of(body, leg) if editable.any() else []
-    feet = replace(feet, gait=replace(gait, stances=stances))
-    if not any(stance.planted.any() for stance in stances):
+    feet = replace(feet, gait=replace(gait, legs=by_leg))
+    if not any(contact.planted.any() for contact in by_leg):
         return body.take, feet
     unknowns = choose_unknowns(body, controls)
     solver = FootSolver(body, feet.samples, feet.positions, unknowns, targets, gait.time_scale, feet.closed)
