@@ -32,8 +32,9 @@ EDGE_SPREAD, LIFT_SHARE = 3.0, 0.15
 BALL_PREFERENCE = 3.0
 # This many times the jitter of the foot's velocity is added to the first of those.
 JITTER_MARGIN = 2.0
-# Above the ground, a hand is planted only while its shoulder moves this many times as fast.
-GRIP_CONTRAST = 4
+# Above the ground, a hand is planted only while its shoulder moves this many times as fast, for that many
+# time scales.
+GRIP_CONTRAST, GRIP_TIME = 4, 8
 # A twitch that leaves the foot within this share of the rig's size does not end a contact.
 TWITCH = 0.025
 # Of the rig's size: how far a foot on the ground may be above the lowest limb, and the least lift of a step.
@@ -94,7 +95,7 @@ class ContactSearch:
         if forced is None:
             for start, stop in stretches(planted):
                 is_long = stop - start >= shortest or start == 0 or stop == len(planted)
-                planted[start:stop] = is_long and self._is_supported(leg, start, stop)
+                planted[start:stop] = is_long and self._is_supported(leg, start, stop, time_scale)
             self._join(leg, planted, skids)
         contact = LegContacts(planted, skids, pivots)
         for start, stop in stretches(planted):
@@ -133,7 +134,7 @@ class ContactSearch:
         limit = np.maximum(share * swing, max(PACE_SHARE * self._pace, self._creep))
         return ((np.linalg.norm(velocities, axis=1) <= limit) & self._low(leg)).any(axis=0)
 
-    def _is_supported(self, leg: Leg, start: int, stop: int) -> bool:
+    def _is_supported(self, leg: Leg, start: int, stop: int, time_scale: float) -> bool:
         """It is the lowest limb at some time, a hand that grips, or a foot that comes down onto a step."""
         inside = self._positions[leg.sole, UP, start : stop + 1].min(axis=0)
         margin = (FLOOR_MARGIN if leg.is_foot else GROUND_HEIGHT / 2) * self._size
@@ -141,7 +142,7 @@ class ContactSearch:
             return True
         if not leg.is_foot:
             speeds = np.linalg.norm(self._velocities[[leg.sole[0], leg.joints[0]], :, start:stop], axis=1)
-            return bool(GRIP_CONTRAST * np.median(speeds[0]) < np.median(speeds[1]))
+            return np.count_nonzero(GRIP_CONTRAST * speeds[0] < speeds[1]) > GRIP_TIME * time_scale
         first = max(0, 2 * start - stop)
         heights = self._positions[leg.sole, UP, first : 2 * stop - start + 1].mean(axis=0)
         before, during, after = np.split(heights, [start - first, stop + 1 - first])
