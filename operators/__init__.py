@@ -6,7 +6,19 @@ import bpy
 from bpy.app import handlers
 
 from ..animation.run import recall
-from . import automatic, export, fitting, jump, loading, originals, presets, results, slider, stored
+from . import (
+    automatic,
+    corrections,
+    export,
+    fitting,
+    jump,
+    loading,
+    originals,
+    presets,
+    results,
+    slider,
+    stored,
+)
 from .modal import close_live_run
 
 CLASSES: tuple[Any, ...] = (
@@ -16,7 +28,9 @@ CLASSES: tuple[Any, ...] = (
     *originals.CLASSES,
     *export.CLASSES,
     *presets.CLASSES,
+    *corrections.CLASSES,
     jump.KEYSPLINE_OT_jump_to_error,
+    jump.KEYSPLINE_OT_jump_to_frame,
 )
 
 

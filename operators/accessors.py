@@ -7,17 +7,27 @@ be finalised, and would crash as Python exits. So nothing at the top of this fil
 import math
 from typing import Any
 
-# Each of these stores a Keep Original, and the sidebar has one for them all.
-KEEPING_GROUPS = ("simplify", "make_editable", "clean", "fit_bspline", "interpolate")
+
+def of_shared(name: str, groups: list[str]) -> dict[str, Any]:
+    """For the sidebar's one switch, which several jobs store."""
+
+    def set_(stored: Any, value: bool) -> None:
+        for group in groups:
+            setattr(getattr(stored, group), name, value)
+
+    return {"get": lambda stored: any(getattr(getattr(stored, group), name) for group in groups), "set": set_}
 
 
-def keeps_original(stored: Any) -> bool:
-    return any(getattr(stored, group).keep_original for group in KEEPING_GROUPS)
+def in_millimetres(name: str) -> dict[str, Any]:
+    def per_unit() -> float:
+        import bpy
 
+        return 1000 * bpy.context.scene.unit_settings.scale_length
 
-def set_keep_original(stored: Any, keep: bool) -> None:
-    for group in KEEPING_GROUPS:
-        getattr(stored, group).keep_original = keep
+    return {
+        "get": lambda holder: getattr(holder, name) * per_unit(),
+        "set": lambda holder, value: setattr(holder, name, value / per_unit()),
+    }
 
 
 def of_limit(name: str) -> dict[str, Any]:

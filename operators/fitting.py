@@ -7,10 +7,7 @@ from bpy.types import Context, Event, Operator
 
 from ..core.base.checks import CannotRun, InputError
 from ..core.base.presets import checked_scale
-from ..core.base.settings import (
-    Settings,
-    options_of,
-)
+from ..core.base.settings import Settings, options_of
 from ..core.jobs.table import JOBS, JobType
 from . import automatic, layouts, results, wording
 from .loading import is_loaded
@@ -18,38 +15,19 @@ from .modal import LiveRun, allowed, cancels, redraw_editors, why_not_fit
 from .properties import properties_of, settings_from, values_from
 from .results import draw_report
 from .runs import Run
-from .stored import store, stored_in
+from .stored import SHARED, store, stored_in
 
 # Work that ends within this many seconds shows no progress bar.
 AT_ONCE = 0.25
 
 
-class FittingOperator(Operator):
-    bl_options = {"REGISTER", "UNDO"}
-    job: JobType
-    _drafts = _suits = False
+class RunningOperator(Operator):
     _live: LiveRun | None = None
-
-    @classmethod
-    def poll(cls, context: Context) -> bool:
-        return allowed(cls, why_not_fit(context))
 
     def execute(self, context: Context) -> Any:
         return self._guarded(lambda: self._finish(context, self._new_run(context)))
 
     def invoke(self, context: Context, event: Event) -> Any:
-        stored = stored_in(context.scene)
-        values = values_from(getattr(stored, self.job.name), self.job.settings)
-        if "keep_original" in values:
-            values["keep_original"] = stored.keep_original
-        self._suits = (
-            stored.suit_splines
-            and self.job.suits_take
-            and not any(map(self.properties.is_property_set, self._suited()))
-        )
-        for name, value in values.items():
-            if not self.properties.is_property_set(name):
-                setattr(self, name, value)
         return self._guarded(lambda: self._start(context, event))
 
     def modal(self, context: Context, event: Event) -> Any:
@@ -65,39 +43,12 @@ class FittingOperator(Operator):
         if self._live:
             self._live.close()
 
-    def draw(self, context: Context) -> None:
-        # The redo panel grows upward, so only with the report on top do the settings stay under the pointer.
-        if result := results.latest(context.scene):
-            draw_report(self.layout.box(), context, result, jump_buttons=False)
-        layouts.draw_amount(self.layout, self.job, self.properties)
-        layouts.draw_options(self.layout, self.job, self.properties)
-        if "keep_original" in options_of(self.job.settings):
-            self.layout.prop(self.properties, "keep_original")
-
-    def check(self, context: Context) -> bool:
-        corrections = self.job.settings.corrections(self.properties)
-        for name, value in corrections.items():
-            setattr(self.properties, name, value)
-        return bool(corrections)
-
     def _is_by_hand(self) -> bool:
         """From a button, a menu or the redo panel, and not from a script."""
         return self.options.is_invoke or self.options.is_repeat
 
-    def _request(self) -> tuple[Settings, float]:
-        """The settings, and the scale of their bounds."""
-        chosen: Any = self.properties
-        scale = checked_scale(chosen.tolerance_scale) if getattr(chosen, "target", "") == "ERROR" else 1.0
-        return settings_from(chosen, self.job.settings), scale
-
-    def _suited(self) -> list[str]:
-        """The settings that it takes from the take, when it is started by hand."""
-        names = (*self.job.amount, "knots") if self.job.suits_take else ()
-        return [name for name in names if name in options_of(self.job.settings)]
-
     def _new_run(self, context: Context, *, live: bool = False) -> Run:
-        drafts, suits = live and self._drafts, live and self._suits
-        return Run(context, *self._request(), by_hand=self._is_by_hand(), drafts=drafts, suits=suits)
+        raise NotImplementedError
 
     def _start(self, context: Context, event: Event) -> set[str]:
         run = self._new_run(context, live=True)
@@ -120,16 +71,10 @@ class FittingOperator(Operator):
     def _finish(self, context: Context, run: Run) -> set[str]:
         result = run.commit()
         results.record(context.scene, result)
-        # A script's arguments are its own; what is chosen in the window is kept for next time.
-        if by_hand := self._is_by_hand():
-            for name in self._suited():
-                setattr(self.properties, name, getattr(run.settings, name))
-            store(context.scene, self.job.name, values_from(self, self.job.settings))
         for note in result.report.notes:
             self.report({"WARNING"}, note)
-        self.report({"INFO"}, (wording.outcome if by_hand else wording.summary)(context.scene, result.report))
-        if hasattr(self, "automatic_distance") and not self.max_distance and run.distance_bound:  # type: ignore[attr-defined]
-            automatic.record(context, run.distance_bound)
+        describe = wording.outcome if self._is_by_hand() else wording.summary
+        self.report({"INFO"}, describe(context.scene, result.report))
         redraw_editors()
         return {"FINISHED"}
 
@@ -143,6 +88,71 @@ class FittingOperator(Operator):
         finally:
             if self._live and "RUNNING_MODAL" not in outcome:
                 self._live.close()
+        return outcome
+
+
+class FittingOperator(RunningOperator):
+    bl_options = {"REGISTER", "UNDO"}
+    job: JobType
+    _drafts = _suits = False
+
+    @classmethod
+    def poll(cls, context: Context) -> bool:
+        return allowed(cls, why_not_fit(context))
+
+    def invoke(self, context: Context, event: Event) -> Any:
+        stored = stored_in(context.scene)
+        values = values_from(getattr(stored, self.job.name), self.job.settings)
+        values |= {name: getattr(stored, name) for name in SHARED if name in values}
+        self._suits = (
+            stored.suit_splines
+            and self.job.suits_take
+            and not any(map(self.properties.is_property_set, self._suited()))
+        )
+        for name, value in values.items():
+            if not self.properties.is_property_set(name):
+                setattr(self, name, value)
+        return super().invoke(context, event)
+
+    def draw(self, context: Context) -> None:
+        # The redo panel grows upward, so only with the report on top do the settings stay under the pointer.
+        if result := results.latest(context.scene):
+            draw_report(self.layout.box(), context, result, jump_buttons=False)
+        layouts.draw_amount(self.layout, self.job, self.properties)
+        layouts.draw_options(self.layout, self.job, self.properties)
+        if "keep_original" in options_of(self.job.settings):
+            self.layout.prop(self.properties, "keep_original")
+
+    def check(self, context: Context) -> bool:
+        corrections = self.job.settings.corrections(self.properties)
+        for name, value in corrections.items():
+            setattr(self.properties, name, value)
+        return bool(corrections)
+
+    def _request(self) -> tuple[Settings, float]:
+        """The settings, and the scale of their bounds."""
+        chosen: Any = self.properties
+        scale = checked_scale(chosen.tolerance_scale) if getattr(chosen, "target", "") == "ERROR" else 1.0
+        return settings_from(chosen, self.job.settings), scale
+
+    def _suited(self) -> list[str]:
+        """The settings that it takes from the take, when it is started by hand."""
+        names = (*self.job.amount, "knots") if self.job.suits_take else ()
+        return [name for name in names if name in options_of(self.job.settings)]
+
+    def _new_run(self, context: Context, *, live: bool = False) -> Run:
+        drafts, suits = live and self._drafts, live and self._suits
+        return Run(context, *self._request(), by_hand=self._is_by_hand(), drafts=drafts, suits=suits)
+
+    def _finish(self, context: Context, run: Run) -> set[str]:
+        outcome = super()._finish(context, run)
+        # A script's arguments are its own; what is chosen in the window is kept for next time.
+        if self._is_by_hand():
+            for name in self._suited():
+                setattr(self.properties, name, getattr(run.settings, name))
+            store(context.scene, self.job.name, values_from(self, self.job.settings))
+        if hasattr(self, "automatic_distance") and not self.max_distance and run.distance_bound:  # type: ignore[attr-defined]
+            automatic.record(context, run.distance_bound)
         return outcome
 
 

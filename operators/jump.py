@@ -1,12 +1,12 @@
-"""Go to where the last result is furthest from its original."""
+"""Go to where the last result is furthest from its original, or to one of its repairs or contacts."""
 
-import math
 from typing import Any
 
 import bpy
-from bpy.props import BoolProperty, EnumProperty, StringProperty
+from bpy.props import BoolProperty, EnumProperty, FloatProperty, StringProperty
 from bpy.types import Context, Event, Operator
 
+from ..animation.curves.transaction import go_to
 from ..animation.curves.versions import channels_in, select
 from ..animation.run.recall import Address, address_of
 from ..core.base.take import ChannelPath
@@ -14,7 +14,7 @@ from . import results, wording
 from .modal import allowed
 
 # Scripts choose by these. The report's buttons pass a label, so a new quantity needs no entry here.
-KINDS = ("DISTANCE", "ANGLE", "VALUE", "PERCENT")
+KINDS = ("DISTANCE", "ANGLE", "VALUE", "PERCENT", "PIXELS")
 
 
 class KEYSPLINE_OT_jump_to_error(Operator):
@@ -56,8 +56,7 @@ class KEYSPLINE_OT_jump_to_error(Operator):
         if error is None:
             self.report({"ERROR"}, "The last result has no such error")
             return {"CANCELLED"}
-        frame = math.floor(error.scene_frame)
-        context.scene.frame_set(frame, subframe=error.scene_frame - frame)
+        go_to(context.scene, error.scene_frame)
         cause = result.review.causes.get(error.quantity) if result and self.to_cause else None
         _select(context, cause.place if cause else error.place)
         if cause:
@@ -65,6 +64,21 @@ class KEYSPLINE_OT_jump_to_error(Operator):
             self.report(
                 {"INFO"}, f"The error at {wording.where(error)} comes mostly from {wording.curve(cause)}"
             )
+        _bring_frame_into_view(context)
+        return {"FINISHED"}
+
+
+class KEYSPLINE_OT_jump_to_frame(Operator):
+    """Go to this frame, and select the bone"""
+
+    bl_idname, bl_label, bl_options = "keyspline.jump_to_frame", "Jump to Frame", {"UNDO", "INTERNAL"}
+    frame: FloatProperty(name="Frame")  # type: ignore[valid-type]
+    owner: StringProperty(name="Object")  # type: ignore[valid-type]
+    bone: StringProperty(name="Bone")  # type: ignore[valid-type]
+
+    def execute(self, context: Context) -> Any:
+        go_to(context.scene, self.frame)
+        _select(context, ChannelPath(self.owner, self.bone))
         _bring_frame_into_view(context)
         return {"FINISHED"}
 

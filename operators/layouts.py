@@ -10,7 +10,7 @@ import bpy
 from bpy.types import UILayout
 
 from ..core.jobs.table import JobType
-from .properties import real
+from .properties import shown_as
 
 INPUT = ("scope", "source")
 # When each setting applies.
@@ -43,16 +43,23 @@ def draw_amount(layout: UILayout, job: JobType, chosen: Any) -> None:
     for name in _applying(chosen, job.amount):
         row = layout.row(align=True)
         row.use_property_split, row.use_property_decorate = job.suits_take, False
-        row.prop(chosen, real(chosen, name))
+        row.prop(chosen, shown_as(chosen, name))
         if name == "max_distance":
             switch = row.row(align=True)
             switch.ui_units_x = 2
             switch.prop(chosen, "automatic_distance", text="Auto", toggle=True)
 
 
+def draw_switches(layout: UILayout, job: JobType, stored: Any) -> None:
+    """Those that the sidebar shows beside the job's button."""
+    chosen, flow = getattr(stored, job.name), layout.grid_flow(row_major=True, columns=2)
+    for name in _applying(chosen, job.switches):
+        flow.prop(stored if hasattr(stored, name) else chosen, name)
+
+
 def draw_options(layout: UILayout, job: JobType, chosen: Any, without: Collection[str] = ()) -> None:
     for title, names in (job.options | {"Input": INPUT}).items():
-        shown = [real(chosen, name) for name in _applying(chosen, names) if name not in without]
+        shown = [shown_as(chosen, name) for name in _applying(chosen, names) if name not in without]
         if title:
             _fold(layout, title, chosen, shown)
         else:

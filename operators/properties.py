@@ -1,12 +1,14 @@
-"""Blender properties made from the settings' one definition, and Simplify's limits as they really apply.
+"""Blender properties made from the settings' one definition.
 
-Panels show these in place of the settings. They store nothing, and write through to the settings.
+Panels show views in place of some settings: Simplify's limits as they really apply, and lengths in
+millimetres. A view stores nothing, and writes through to its setting.
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any, TypeVar
 
+import bpy
 from bpy.props import BoolProperty, EnumProperty, FloatProperty, IntProperty
 
 from ..core.base.presets import TOLERANCE_SCALE
@@ -21,32 +23,34 @@ Chosen = TypeVar("Chosen", bound=Settings)
 ODD_DEGREE = options_of(InterpolateSettings)["degree"][1]
 
 
-def real(holder: Any, name: str) -> str:
-    return f"real_{name}" if hasattr(holder, f"real_{name}") else name
+def shown_as(holder: Any, name: str) -> str:
+    """The property that panels show for a setting."""
+    prefixes = ("mm_", "real_") if bpy.context.scene.unit_settings.system == "METRIC" else ("real_",)
+    return next((prefix + name for prefix in prefixes if hasattr(holder, prefix + name)), name)
 
 
-def limit_properties(arguments_of: Callable[[Any], dict[str, Any]]) -> dict[str, Any]:
-    """`arguments_of` gives a FloatProperty's arguments for an Option."""
-    options: Any = {"HIDDEN", "SKIP_SAVE"}
+def _views_of(settings: type[Settings]) -> dict[str, Any]:
+    hidden: Any = {"HIDDEN", "SKIP_SAVE"}
     made: dict[str, Any] = {}
-    for name in LIMITS:
-        option = options_of(SimplifySettings)[name][1]
-        made[f"real_{name}"] = FloatProperty(  # type: ignore[func-returns-value]
-            name=option.label,
-            description=option.description.partition("; zero")[0],
-            min=LEAST,
-            options=options,
-            **accessors.of_limit(name),
-            **arguments_of(option),
+    for name, (_, option) in options_of(settings).items():
+        source, common = name, {"name": option.label, "description": option.description, "options": hidden}
+        if settings is SimplifySettings and name in LIMITS:
+            source, common["description"] = f"real_{name}", option.description.partition("; zero")[0]
+            common["min"] = LEAST
+            made[source] = FloatProperty(**common, **accessors.of_limit(name), **_float_arguments(option))  # type: ignore[func-returns-value]
+        if option.unit == "DISTANCE":
+            # Blender shows lengths in metres, and only those of a camera in millimetres.
+            common |= accessors.in_millimetres(source) | {"soft_min": max(option.low, -1e9)}
+            made[f"mm_{name}"] = FloatProperty(**common, unit="CAMERA", step=10, precision=2)  # type: ignore[func-returns-value]
+    if settings is SimplifySettings:
+        # Last, so that a call copied from the Info editor stays automatic on a rig of another size.
+        made["automatic_distance"] = BoolProperty(  # type: ignore[func-returns-value]
+            name="Automatic",
+            description="Use the default distance for the size of what is selected",
+            get=accessors.is_automatic,
+            set=accessors.set_automatic,
+            options=hidden,
         )
-    # Last, so that a call copied from the Info editor stays automatic on a rig of another size.
-    made["automatic_distance"] = BoolProperty(  # type: ignore[func-returns-value]
-        name="Automatic",
-        description="Use the default distance for the size of what is selected",
-        get=accessors.is_automatic,
-        set=accessors.set_automatic,
-        options=options,
-    )
     return made
 
 
@@ -62,7 +66,7 @@ def properties_of(settings: type[Settings], defaults: Mapping[str, Any] = {}) ->
         name: _property(defaults.get(name, default), option)
         for name, (default, option) in options_in(settings).items()
     }
-    return made | (limit_properties(_float_arguments) if settings is SimplifySettings else {})
+    return made | _views_of(settings)
 
 
 def settings_from(holder: Any, settings: type[Chosen]) -> Chosen:

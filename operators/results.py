@@ -5,11 +5,16 @@ import uuid
 from dataclasses import dataclass, field
 from functools import partial
 
+import bpy
 from bpy.types import Context, Scene, UILayout
 
-from ..animation.run.recall import Ghosts
+from ..animation.curves import marks
+from ..animation.curves.scope import Scope
+from ..animation.curves.versions import channels_in
+from ..animation.run.recall import Address, Ghosts, address_of
 from ..animation.run.review import Review
 from ..core.base.report import Error, Report
+from ..core.base.settings import Settings
 from . import wording
 
 # How far undo can go back and still find its result. Each holds a copy of the dense values.
@@ -19,10 +24,34 @@ LETTER_WIDTH, MARGINS, USUAL_WIDTH = 6.0, 75, 280
 
 
 @dataclass(frozen=True, eq=False)
+class Recipe:
+    """What it takes to run a result's job again."""
+
+    settings: Settings
+    curves: set[Address]
+    selected_keys_only: bool
+
+    def is_corrected(self) -> bool:
+        actions = {address[0] for address in self.curves}
+        return any(action.get(marks.RECORD) for action in bpy.data.actions if action.session_uid in actions)
+
+    def scope(self) -> Scope:
+        found = {
+            channels: {curve for curve in channels.curves() if address_of(channels, curve) in self.curves}
+            for action in bpy.data.actions
+            for channels in channels_in(action)
+        }
+        return Scope(
+            {channels: curves for channels, curves in found.items() if curves}, self.selected_keys_only
+        )
+
+
+@dataclass(frozen=True, eq=False)
 class Result:
     report: Report
     ghosts: Ghosts
     review: Review = field(default_factory=Review)  # only of a run by hand
+    recipe: Recipe | None = None  # if the take is still known
 
 
 _results: dict[str, Result] = {}

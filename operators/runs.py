@@ -6,6 +6,7 @@ from typing import Any
 
 from bpy.types import Context
 
+from ..animation.curves.scope import Scope
 from ..animation.curves.transaction import Transaction
 from ..animation.run.recall import ON_TOP, Recall
 from ..animation.run.review import review_of
@@ -13,7 +14,7 @@ from ..core.base.progress import READING_SHARE, Work, within
 from ..core.base.settings import Settings
 from ..core.jobs.table import method_for
 from .loading import load_solver
-from .results import Result
+from .results import Recipe, Result
 
 
 class Run:
@@ -31,19 +32,21 @@ class Run:
         by_hand: bool = False,
         drafts: bool = False,
         suits: bool = False,
+        scope: Scope | None = None,
     ) -> None:
         """A run `by_hand`, unlike a script's, starts from the remembered take and is reviewed.
 
         With `drafts`, rough keys are shown before each fit. With `suits`, a spline's size goes by the take.
+        A `scope` takes the place of the selection.
         """
-        self.settings = settings
+        self.settings, self.scope = settings, scope
         self.scale = scale  # multiplies every bound
         self.progress = 0.0
         self.result: Result | None = None
         self.shown = 0  # counts the drafts and results that were written
         self.is_drafted = False  # all curves hold a draft of what is wanted, and the fit has not begun
         self._drafts, self._suits, self._by_hand = drafts, suits, by_hand
-        self._transaction = Transaction()
+        self.transaction = Transaction()
         self._recall: Recall | None = None
         self._job: Any = None
         self._drafting: Any = None
@@ -90,20 +93,27 @@ class Run:
         try:
             if self._by_hand and not self.result.report.cycles:
                 self.result = replace(self.result, review=review_of(self._job, self.result.report))
+            if self._recall or self.settings.keep_original:
+                recipe = Recipe(
+                    replace(self.settings, source="CURVES"),
+                    set(self.result.ghosts),
+                    self._job.scope.selected_keys_only,
+                )
+                self.result = replace(self.result, recipe=recipe)
             self._job.keep_originals()
             if self._recall:
                 self._recall.settle(self._job.written(), keep_original=self.settings.keep_original)
         except BaseException:
             self.cancel()
             raise
-        self._transaction = Transaction()
+        self.transaction = Transaction()
         return self.result
 
     def cancel(self) -> None:
         """Put everything back exactly."""
         if self._work:
             self._work.close()
-        self._transaction.rollback()
+        self.transaction.rollback()
 
     def _step(self) -> None:
         assert self._work
@@ -129,8 +139,8 @@ class Run:
         in_view = {curve for curve in getattr(context, "visible_fcurves", None) or () if not curve.hide}
         method = method_for(self.settings)
         if self._by_hand and (self._suits or method.from_take):
-            self._recall = Recall(self._transaction, cleans=method.keeps_key_times)
-        opening = open_job(context, self.settings, self._transaction, recall=self._recall)
+            self._recall = Recall(self.transaction, cleans=method.keeps_key_times)
+        opening = open_job(context, self.settings, self.transaction, recall=self._recall, scope=self.scope)
         self._job = job = yield from within(opening, 0, READING_SHARE)
         if self._suits:
             self.settings = self._job.suited(self.settings)

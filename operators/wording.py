@@ -17,7 +17,11 @@ def length(scene: Scene, distance: float) -> str:
     units = scene.unit_settings
     if units.system == "NONE":
         return f"{distance:.4g}"
-    return bpy.utils.units.to_string(units.system, "LENGTH", distance * units.scale_length, precision=3)
+    metres = distance * units.scale_length
+    if units.system == "METRIC" and abs(metres) < 0.9995:
+        # As in the fields beside it.
+        return f"{round(1000 * metres, 6):.3g} mm"
+    return bpy.utils.units.to_string(units.system, "LENGTH", metres, precision=3)
 
 
 def size(scene: Scene, quantity: Quantity, value: float) -> str:

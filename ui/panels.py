@@ -7,16 +7,24 @@ from bpy.types import Context, Panel, UILayout
 
 from ..animation.curves.originals import shows_original
 from ..animation.curves.scope import actions_with_originals
-from ..core.jobs.table import JOBS, JobType
+from ..core.jobs.table import BY_NAME, JOBS, JobType
 from ..operators import layouts, results
 from ..operators.loading import load_in_background
 from ..operators.modal import LiveRun
 from ..operators.results import Result, draw_paragraph, draw_report
-from ..operators.stored import FORMAT_VERSION, stored_in
-from .menus import MAIN_JOBS, SPLINE_JOBS, preset_in_use
+from ..operators.stored import FORMAT_VERSION, SHARED, stored_in
+from .corrections import draw_corrections
+from .menus import SPLINE_JOBS, preset_in_use
 
 EDITORS = ("GRAPH_EDITOR", "DOPESHEET_EDITOR", "VIEW_3D")
 BUTTON_HEIGHT = 1.3
+# The usual order of the work, each step with its jobs and other operators.
+STEPS = {
+    "Repair and Ground": ("clean",),
+    "Make Editable": ("make_editable",),
+    "Loop": ("make_loop",),
+    "Simplify and Export": ("simplify", "export_glb", "export_fbx"),
+}
 NOTHING_SHOWN = "This editor shows no curves. Select some bones, or use this tab in the 3D Viewport"
 
 
@@ -39,8 +47,11 @@ class JobsPanel(SidebarPanel):
         load_in_background()
         if stored.format_version > FORMAT_VERSION:
             draw_paragraph(layout, context, "A newer KeySpline saved these settings; check them before use")
-        for job in MAIN_JOBS:
-            _draw_job(layout, job, stored)
+        for number, (title, names) in enumerate(STEPS.items(), 1):
+            column = layout.column(align=True)
+            column.label(text=f"{number}. {title}")
+            for name in names:
+                _draw_step(column, name, stored)
         layout.prop(stored, "keep_original")
         if (
             self.bl_space_type != "VIEW_3D"
@@ -62,6 +73,7 @@ class ResultPanel(SidebarPanel):
         scope, kept = _kept(context)
         if result:
             draw_report(layout, context, result, jump_buttons=True)
+            draw_corrections(layout, context, result)
         _draw_overlays(layout, stored_in(context.scene), self.bl_space_type, result)
         if kept:
             _draw_originals(layout, scope, all(map(shows_original, kept)))
@@ -91,7 +103,9 @@ class JobPanel(FoldedPanel):
         stored = stored_in(context.scene)
         if self.job.suits_take and not stored.suit_splines:
             layouts.draw_amount(self.layout, self.job, getattr(stored, self.job.name))
-        layouts.draw_options(self.layout, self.job, getattr(stored, self.job.name))
+        layouts.draw_options(
+            self.layout, self.job, getattr(stored, self.job.name), (*SHARED, *self.job.switches)
+        )
 
 
 class SplinesPanel(FoldedPanel):
@@ -104,15 +118,18 @@ class SplinesPanel(FoldedPanel):
         self.layout.prop(stored_in(context.scene), "suit_splines")
 
 
-def _draw_job(layout: UILayout, job: JobType, stored: Any) -> None:
-    """The job's buttons, and under them its amount."""
-    column = layout.column(align=True)
+def _draw_step(column: UILayout, name: str, stored: Any) -> None:
+    """An operator's button. Under that of a job come its amount and its switches."""
+    if not (job := BY_NAME.get(name)):
+        column.operator(f"keyspline.{name}")
+        return
     row = column.row(align=True)
     row.scale_y = BUTTON_HEIGHT
     row.operator(f"keyspline.{job.name}", text=job.short_label, icon=job.icon)  # type: ignore[arg-type]
     if job.slider:
         row.operator(f"keyspline.{job.name}_slider", text="", icon="ARROW_LEFTRIGHT")
     layouts.draw_amount(column, job, getattr(stored, job.name))
+    layouts.draw_switches(column, job, stored)
 
 
 def _job_panel(job: JobType) -> type[SidebarPanel]:
@@ -140,9 +157,8 @@ def _draw_overlays(layout: UILayout, stored: Any, editor: str, result: Result | 
     if result:
         has_band = any(trace.band is not None for traces in result.ghosts.values() for trace in traces)
         names += ["show_band"] * (editor == "GRAPH_EDITOR" and has_band and stored.show_ghost)
-        names += ["show_error"] * bool(result.review.timeline) + ["show_contacts"] * bool(
-            result.report.contacts
-        )
+        names += ["show_error"] * bool(result.review.timeline)
+        names += ["show_contacts"] * bool(result.report.contacts or result.report.repairs)
     flow = layout.grid_flow(row_major=True, columns=2)
     for name in names:
         flow.prop(stored, name)

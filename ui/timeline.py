@@ -1,6 +1,6 @@
-"""Draw the last result's error and contacts along the bottom of the Dope Sheet and the Timeline."""
+"""Draw the last result's error, repairs and contacts along the bottom of the Dope Sheet and the Timeline."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import bpy
@@ -8,7 +8,7 @@ import numpy as np
 from bpy.types import Context
 
 from ..animation.run.review import Timeline
-from ..core.base.report import Contact
+from ..core.base.report import Contact, Repair
 from ..operators import results, wording
 from ..operators.stored import stored_in
 from . import painting
@@ -16,6 +16,7 @@ from . import painting
 # In pixels at a scale of one. The lowest lane is above the markers and the scroll bar.
 BOTTOM, LANE, BAR, TEXT_SIZE, TEXT_MARGIN = 46, 16, 12, 10, 32
 COLORS = {"HELD": (0.25, 0.75, 0.35, 0.6), "LOOSE": (0.95, 0.75, 0.15, 0.7), "SKID": (0.95, 0.3, 0.2, 0.7)}
+COLORS["REPAIR"] = (0.7, 0.45, 1.0, 0.7)
 # In pixels at a scale of one. An editor that is not this many times as high has no room for it.
 HEIGHT, ROOM = 44, 3
 
@@ -26,28 +27,37 @@ class Lane:
     bars: list[tuple[float, float, str]]  # from and to in pixels, and a key of COLORS
 
 
-def lanes_of(contacts: list[Contact], to_pixel: Callable[[float], float], width: float) -> list[Lane]:
-    """One for each foot, with the bars that are in view."""
-    several_rigs = len({contact.place.owner for contact in contacts}) > 1
-    lanes: dict[object, Lane] = {}
-    for contact in contacts:
-        place, left, right = contact.place, to_pixel(contact.start), to_pixel(contact.end)
-        lane = lanes.setdefault(place, Lane(f"{place.owner}: " * several_rigs + place.bone, []))
+def lanes_of(
+    spans: Sequence[Contact | Repair], to_pixel: Callable[[float], float], width: float
+) -> list[Lane]:
+    """One for each foot and one for all repairs, with the bars that are in view."""
+    several_rigs = len({span.place.owner for span in spans}) > 1
+    lanes: dict[str, Lane] = {}
+    for span in spans:
+        if isinstance(span, Repair):
+            name, kind, margin = "Repairs", "REPAIR", 0.5
+        else:
+            name, margin = f"{span.place.owner}: " * several_rigs + span.place.bone, 0
+            kind = "SKID" if span.is_skid else "HELD" if span.is_held else "LOOSE"
+        lane = lanes.setdefault(name, Lane(name, []))
+        left, right = to_pixel(span.start - margin), to_pixel(span.end + margin)
         if right >= 0 and left <= width:
-            kind = "SKID" if contact.is_skid else "HELD" if contact.is_held else "LOOSE"
             lane.bars.append((max(left, 0), min(right, width), kind))
     return list(lanes.values())
 
 
+def _spans(context: Context) -> list[Contact | Repair]:
+    result = results.latest(context.scene) if stored_in(context.scene).show_contacts else None
+    return [*result.report.repairs, *result.report.contacts] if result else []
+
+
 def draw_contacts() -> None:
     context = bpy.context
-    region, result = context.region, results.latest(context.scene)
-    if not result or not stored_in(context.scene).show_contacts or context.area.ui_type == "DRIVERS":
+    region, spans = context.region, _spans(context)
+    if not spans or context.area.ui_type == "DRIVERS":
         return
     first, last = (region.view2d.region_to_view(x, 0)[0] for x in (0, region.width))
-    lanes = lanes_of(
-        result.report.contacts, lambda frame: (frame - first) * region.width / (last - first), region.width
-    )
+    lanes = lanes_of(spans, lambda frame: (frame - first) * region.width / (last - first), region.width)
     scale = painting.ui_scale()
     for number, lane in enumerate(reversed(lanes)):
         low, high = ((BOTTOM + number * LANE + height) * scale for height in (0, BAR))
@@ -60,9 +70,7 @@ def draw_contacts() -> None:
 
 def height_taken(context: Context) -> float:
     """From the bottom of the editor, in pixels at a scale of one."""
-    result = results.latest(context.scene)
-    contacts = result.report.contacts if result and stored_in(context.scene).show_contacts else []
-    return BOTTOM + LANE * len({contact.place for contact in contacts})
+    return BOTTOM + LANE * len(lanes_of(_spans(context), float, 0))
 
 
 def columns_of(timeline: Timeline, view: list[float], pixels: int) -> tuple[np.ndarray, np.ndarray]:

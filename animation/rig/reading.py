@@ -14,6 +14,7 @@ from ...core.base.take import ABSENT, OTHER, ChannelPath, Property, Take, is_rot
 from ..curves import originals, paths
 from ..curves.keyframes import LONG_CURVE, Keyframes, evaluate, scratch_curve
 from ..curves.layers import is_mixed_by_value, is_pose
+from ..curves.marks import marks_of
 from ..curves.scope import Scope
 from ..curves.sources import CurveSampler, Layouts, ReadOptions, Source, cycle_of, flaw_of
 from ..curves.users import Users, curves_on, strip_of, time_map
@@ -91,7 +92,10 @@ class Reader:
         render = bpy.context.scene.render
         fps = render.fps / render.fps_base
         clip = sources[0].channels.action.name
-        return Reading(Take(times, values, tuple(curves), described, fps, offsets, kept, clip=clip), sources)
+        owners = {source.channels: self._channel_path(source.channels, "").owner for source in sources}
+        marks = tuple(mark for channels, owner in owners.items() for mark in marks_of(channels, owner))
+        take = Take(times, values, tuple(curves), described, fps, offsets, kept, clip=clip, marks=marks)
+        return Reading(take, sources)
 
     def _offsets(self, sources: list[Source], times: np.ndarray, values: np.ndarray) -> dict[int, np.ndarray]:
         """For transform keys that are added or multiplied: how far what the stack plays is from them."""

@@ -121,7 +121,7 @@ def note_left_alone(scope: Scope, takes: list[SceneTake], users: Users, notes: N
     for owner in dict.fromkeys(owner for channels in scope.curves for owner in users.of(channels)):
         drivers = getattr(getattr(owner, "animation_data", None), "drivers", ())
         if any(not driver.mute for driver in drivers):
-            notes.add("drivers are left alone", f'"{owner.name}"')
+            notes.remarks.append(f'The drivers of "{owner.name}" are left alone')
     scene = bpy.context.scene
     if bodies := simulated_bodies(scene):
         colliders = with_sources([obj for obj in scene.objects if obj.rigid_body])

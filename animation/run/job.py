@@ -53,7 +53,7 @@ class Job:
         self.takes: list[SceneTake] = []
         self._pipeline = Pipeline(method_for(settings), notes)
         self.method = self._pipeline.method
-        self._scope, self._settings, self._transaction, self._notes = scope, settings, transaction, notes
+        self.scope, self._settings, self._transaction, self._notes = scope, settings, transaction, notes
         self._writer = Writer(transaction, scope.selected_keys_only, self.method.free_handles)
         self._users = Users()
         self._plan: Plan = {}
@@ -64,12 +64,10 @@ class Job:
 
     def read(self) -> Work[None]:
         scene = bpy.context.scene
-        originals.show(
-            (channels.action for channels in self._scope.curves), self._transaction, original=False
-        )
+        originals.show((channels.action for channels in self.scope.curves), self._transaction, original=False)
         with at_first_frame(scene):
-            yield from read_takes(self._scope, self.method, self._users, self._notes, self._add)
-            note_left_alone(self._scope, self.takes, self._users, self._notes)
+            yield from read_takes(self.scope, self.method, self._users, self._notes, self._add)
+            note_left_alone(self.scope, self.takes, self._users, self._notes)
             if not self.takes:
                 raise CannotRun(". ".join(["None of the curves can be changed", *self._notes.lines()]))
             self._check = LastCheck(scene, self.takes, self._users, self._writer)
@@ -129,7 +127,7 @@ class Job:
         before = sum(source.key_count for source in self._plan)
         after = sum(len(source.curve.keyframe_points) or source.key_count for source in self._plan)
         if not (self.method.is_bounded and notes.lines() != self._notes.lines()):
-            explain_no_saving(self._plan, before - after, self._scope.selected_keys_only, self.method, notes)
+            explain_no_saving(self._plan, before - after, self.scope.selected_keys_only, self.method, notes)
         note_findings(self._findings, notes)
         measurements = list(map(self.measurement_of, self.takes))
         for take, found in zip(self.takes, measurements, strict=True):

@@ -19,6 +19,7 @@ from ...core.solver.problem import Problem
 from ..check.promises import unrepeated_places
 from ..curves import originals, paths
 from ..curves.keyframes import ALIGNED, BEZIER, CONSTANT, Keyframes
+from ..curves.marks import store_marks
 from ..curves.scope import Scope
 from ..curves.sources import ReadOptions, Source, flaw_of
 from ..curves.transaction import at_first_frame
@@ -40,7 +41,7 @@ class LoopJob(Job):
     def read(self) -> Work[None]:
         """A loop is of whole actions, with those of the objects that carry them and of their shape keys."""
         self._copies: dict[SceneTake, list[Channels]] = {}
-        unread = dict.fromkeys(self._scope.curves)
+        unread = dict.fromkeys(self.scope.curves)
         groups = find_dependency_groups(list(unread), self._users)
         with at_first_frame(bpy.context.scene):
             for group in groups:
@@ -108,11 +109,11 @@ class LoopJob(Job):
     def _allowed(self, reading: Reading) -> np.ndarray:
         """The samples between selected keys, if the scope is of keys."""
         times = reading.take.times
-        if not self._scope.selected_keys_only:
+        if not self.scope.selected_keys_only:
             return np.ones(len(times), bool)
         chosen = [np.empty(0)]
         for source in reading.sources:
-            if source.curve in self._scope.curves.get(source.channels, ()):
+            if source.curve in self.scope.curves.get(source.channels, ()):
                 keys = source.current()
                 chosen.append(keys.times[keys["select_control_point"]])
         frames = np.concatenate(chosen)
@@ -149,6 +150,7 @@ class LoopJob(Job):
             for other in (other for other in channels_in(copy) if other not in copies.values()):
                 copy.slots.remove(other.slot)
             originals.unmark(copy)
+            store_marks(copy, [])
             copy.name, copy.use_fake_user = f"{take.name} Loop", False
             copy.use_frame_range = copy.use_cyclic = True
             copy.frame_range = times[0], times[-1]

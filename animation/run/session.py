@@ -10,7 +10,7 @@ from ...core.base.settings import LoopSettings, Settings
 from ...core.jobs.drafts import Draft, Draftable
 from ..bake.causes import parts_by_name, parts_in_scope
 from ..bake.visual import bake_visual
-from ..curves.scope import find_scope, refuse_drivers_editor, scope_by_name, selected_objects
+from ..curves.scope import Scope, find_scope, refuse_drivers_editor, scope_by_name, selected_objects
 from ..curves.transaction import Transaction
 from ..curves.users import active_channels
 from .job import Job
@@ -58,8 +58,9 @@ def open_job(
     transaction: Transaction,
     patterns: Patterns | None = None,
     recall: Recall | None = None,
+    scope: Scope | None = None,
 ) -> Work[Job]:
-    """Select and read. With `patterns`, names choose the curves instead of `settings.scope`."""
+    """Select and read. `patterns` or a `scope` choose the curves in place of `settings.scope`."""
     notes, used_share = Notes(), 0.0
     if not patterns:
         refuse_drivers_editor(context, settings.scope)
@@ -71,7 +72,7 @@ def open_job(
             recall.note_bake(list(filter(None, map(active_channels, selected_objects(context)))))
         baking = bake_visual(context.scene, parts, getattr(settings, "max_distance", 0.0), transaction, notes)
         scope, used_share = yield from within(baking, 0, BAKING_SHARE)
-    else:
+    elif scope is None:
         scope = scope_by_name(patterns) if patterns else find_scope(context, settings.scope)
     if recall:
         recall.lend(scope)

@@ -31,6 +31,7 @@ class JobType:
     description: str
     examples: tuple[str, ...]  # of its command
     amount: tuple[str, ...] = ()  # the settings that are always in view; a slider moves the first
+    switches: tuple[str, ...] = ()  # those of its options that the sidebar shows beside its button
     options: dict[str, tuple[str, ...]]  # the other settings, by the title of their fold, or "" for none
     slider: str = ""  # its description, if it has one
     suits_take: bool = False  # started by hand, it takes its amount from the take
@@ -58,6 +59,7 @@ JOBS = (
         description="Remove jitter and glitches from dense keys, keeping their times",
         examples=("video_take.bvh -o clean.blend",),
         amount=("jitter",),
+        switches=("lock_feet", "floor", "rebuild_travel"),
         options={"": ("spikes", *GROUNDING)},
         slider="Drag to choose how much jitter is removed, and watch the curves change",
     ),
@@ -113,6 +115,7 @@ JOBS = (
         icon="FILE_REFRESH",
         description="Find the best cycle in a take, and make it a new clip that repeats without a jump",
         examples=("walk.bvh -o cycle.glb --in-place",),
+        switches=("in_place", "root_motion"),
         options={
             "": ("in_place", "root_motion", "min_length", "max_length"),
             "Timeline": ("from_frame_one", "set_range"),

@@ -27,7 +27,7 @@ class Drawn:
         buttons = list(self._buttons(layout.introspect()))
         self.text = "\n".join(button.get("draw_string", "") for button in buttons)
         names = [button["rna"].split(".")[-1].split("[")[0] for button in buttons if "rna" in button]
-        self.settings = [name.removeprefix("real_") for name in names]
+        self.settings = [name.removeprefix("real_").removeprefix("mm_") for name in names]
         self.operators = {
             b["operator"].removeprefix("bpy.ops.").split("(")[0] for b in buttons if "operator" in b
         }
@@ -108,10 +108,11 @@ def test_every_panel_draws_before_and_after_a_run(rig, editor, kind):
 
 def test_the_sidebar_leads_with_the_jobs(rig, editor):
     drawn = sidebar("jobs")
-    assert drawn.operators == SIMPLIFY
+    assert drawn.operators >= SIMPLIFY | {"keyspline.export_glb", "keyspline.export_fbx"}
     assert drawn.settings == [
-        "jitter",
+        *("jitter", "lock_feet", "floor", "rebuild_travel"),
         "detail",
+        *("in_place", "root_motion"),
         "max_distance",
         "automatic_distance",
         "keep_original",
@@ -127,7 +128,7 @@ def test_an_editor_without_curves_says_what_to_do(rig, editor):
 
 
 def test_settings_for_rigs_are_hidden_without_one(editor):
-    shown = sidebar("simplify").settings + sidebar("clean").settings
+    shown = sidebar("simplify").settings + sidebar("jobs").settings
     assert not {"lock_feet", "skin_distance", "hold_contacts"} & set(shown)
 
 
@@ -220,7 +221,7 @@ def test_spline_redo_panels_show_three_errors(rig, editor, operator, values):
 
 
 @pytest.mark.parametrize(
-    ("system", "scale", "bound"), [("METRIC", 1, "5 cm"), ("METRIC", 0.01, "0.5 mm"), ("NONE", 1, "0.05")]
+    ("system", "scale", "bound"), [("METRIC", 1, "50 mm"), ("METRIC", 0.01, "0.5 mm"), ("NONE", 1, "0.05")]
 )
 def test_distances_are_in_scene_units(editor, system, scale, bound):
     frames = np.arange(1, 61)
