@@ -29,7 +29,9 @@ def capture_method(settings: CleanSettings, key_take: Keying) -> Method:
             cleaned = yield from within(clean_take(problem.prepared.take, problem.rig, settings), *at[:2])
             grounded = yield from within(ground_take(cleaned.take, problem.rig, settings), *at[1:3])
             keyed = yield from within(key_take(problem, grounded.take, grounded.feet, request), *at[2:])
-            results.append(replace(keyed, repairs=cleaned.repairs, feet=grounded.feet))
+            results.append(
+                replace(keyed, repairs=cleaned.repairs, feet=grounded.feet, followed=grounded.take)
+            )
             cleanings.append(cleaned)
             groundings.append(grounded)
         describe_cleaning(cleanings, settings, request.notes)

@@ -46,6 +46,7 @@ class Fitted:
     edits: list[Edit] = field(default_factory=list)
     repairs: list[Repair] = field(default_factory=list)
     feet: FootContacts | None = None  # where feet were locked
+    followed: Take | None = None  # the take after cleaning and grounding, which the keys follow
     loop: Loop | None = None  # a new clip, in place of edits
 
 

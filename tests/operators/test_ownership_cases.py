@@ -115,9 +115,11 @@ def test_locked_driven_linked_and_dead_curves(tmp_path):
         driver.keyframe_points.insert(frame, frame)
     untouched = [locked, driver, *curves_of(library)]
     before, dead_before = snapshot(untouched), sample(dead, FRAMES)
-    notes = notes_of(scope="ALL_ACTIONS").lower()
+    report = report_of(scope="ALL_ACTIONS")
     assert snapshot(untouched) == before
-    assert all(word in notes for word in ("locked", "linked", "drivers"))
+    assert all(word in " ".join(report.notes) for word in ("locked", "linked"))
+    # Drivers are normal, so they get no warning.
+    assert "drivers" in " ".join(report.remarks) and "drivers" not in " ".join(report.notes).lower()
     assert np.abs(sample(dead, FRAMES) - dead_before).max() < 0.01
     assert count_keys(curves_of(rig)) < 400
 

@@ -16,7 +16,7 @@ from ...base.take import ABSENT, Curve, KeyRange, Property, Take
 from ...metrics.selection import plain_metrics
 from ...metrics.world import SURVEY_SAMPLES, WorldMetric
 from ...rig.affine import ORIGIN
-from ...rig.contacts import UP
+from ...rig.legs import UP
 from ...rig.model import Rig
 from ...rig.nodes import NO_NODE, descendants
 from ...rig.playback import Playback

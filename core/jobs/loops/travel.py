@@ -11,8 +11,8 @@ from scipy.spatial.transform import Rotation
 from ...base.rotations import from_scipy, to_quaternions, to_scipy
 from ...base.take import ABSENT, Property, Take
 from ...rig.affine import ORIGIN, to_matrices
-from ...rig.contacts import UP
 from ...rig.kinematics import local_transforms
+from ...rig.legs import UP
 from ...rig.model import Rig
 from ...rig.nodes import NO_NODE
 from ...rig.playback import Playback
