@@ -100,6 +100,7 @@ class Error:
     scene_frame: float
     count: int = 0  # of the values behind the mean and the RMS
     tail: tuple[float, ...] = ()  # where there is no bound: the largest values, or evenly spread ones of them
+    clip: str = ""
 
     @property
     def p99(self) -> float:
@@ -116,6 +117,7 @@ class Error:
             **{name: float(getattr(self, name)) for name in ("largest", "mean", "rms", "frame")},
             "p99": self.p99 if self.tail else None,
             "bound": self.bound and float(self.bound),
+            "clip": self.clip,
             "object": self.place.owner,
             "bone": self.place.bone,
             "property": self.place.path,

@@ -91,11 +91,11 @@ def _max_error() -> Any:
     return _option(0.001, "Max Error", description, low=0, low_excluded=True)
 
 
-def _interpolation() -> Any:
+def _interpolation(automatic: str = "Bezier in Blender, and linear in glTF and FBX files") -> Any:
     return _choice(
         "Interpolation",
         "Choose the kind of keys",
-        AUTO=("Automatic", "Bezier in Blender, and linear in glTF and FBX files"),
+        AUTO=("Automatic", automatic),
         BEZIER=("Bezier", "The fewest keys; many programs that read glTF or FBX ignore their tangents"),
         LINEAR=("Linear", "Straight lines between the keys, which every program plays alike"),
     )
@@ -277,7 +277,7 @@ class EditableSettings(CleanSettings):
         unit="DISTANCE",
         low=0,
     )
-    interpolation: str = _interpolation()
+    interpolation: str = _interpolation("Bezier, also in files")
 
 
 @dataclass(frozen=True)

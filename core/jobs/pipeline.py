@@ -5,7 +5,7 @@ It knows nothing of Blender or of files. Those are targets: they store the keys,
 
 from dataclasses import dataclass, field, replace
 from itertools import count
-from typing import NamedTuple, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
@@ -64,6 +64,14 @@ class Measurement:
 
     repairs: list[Repair] = field(default_factory=list)
     cycle: Cycle | None = None
+
+    def of_clip(self, clip: str) -> "Measurement":
+        def named(entries: list[Any]) -> list[Any]:
+            return [replace(entry, clip=clip) for entry in entries]
+
+        return replace(
+            self, errors=named(self.errors), contacts=named(self.contacts), repairs=named(self.repairs)
+        )
 
     def retimed(self, scale: float, offset: float) -> "Measurement":
         """For a take whose frame f plays on the scene's frame f * scale + offset."""
@@ -167,8 +175,9 @@ class Pipeline:
         """`played` (curves, samples) is what the new keys evaluate to."""
         take = problem.prepared.take
         if loop := fitted.loop:
-            contacts = [replace(contact, clip=take.clip) for contact in loop.contacts]
-            return Measurement(loop.errors, loop.slides, contacts=contacts, cycle=loop.cycle)
+            return Measurement(loop.errors, loop.slides, contacts=loop.contacts, cycle=loop.cycle).of_clip(
+                take.clip
+            )
         errors, found_slides, over_time, excesses = [], [], [], {}
         for metric, found in problem.assess(played):
             worst = int(found.sizes.max(axis=1).argmax())
@@ -183,14 +192,8 @@ class Pipeline:
         slides, contacts = combine_slides(found_slides), []
         if fitted.feet:
             slides, contacts = fitted.feet.measure(problem.prepared.raw.values, played)
-        return Measurement(
-            errors,
-            slides,
-            Breach(max(excesses.values()), list(excesses)) if excesses else None,
-            [replace(contact, clip=take.clip) for contact in contacts],
-            over_time,
-            [replace(repair, clip=take.clip) for repair in fitted.repairs],
-        )
+        breach = Breach(max(excesses.values()), list(excesses)) if excesses else None
+        return Measurement(errors, slides, breach, contacts, over_time, fitted.repairs).of_clip(take.clip)
 
 
 def report_of(before: int, after: int, measurements: list[Measurement], notes: Notes) -> Report:
