@@ -7,6 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..core.base.arrays import stretches
+from ..core.base.report import Notes
 from .errors import FileError, check_size
 
 _BYTE_ORDER_MARKS = {
@@ -21,6 +23,8 @@ _WESTERN = frozenset([*range(0xC0, 0x100), *"ŠšŽžŒœªº°".encode("cp1252"
 _ROTATIONS = ("zrotation", "xrotation", "yrotation")
 _POSITIONS = ("xposition", "yposition", "zposition")
 _CHANNEL = re.compile(r"[xyz](position|rotation|scale)")
+# How C libraries print a value that is not a number.
+_MISSING = re.compile(r"[-+]?(nan(\(\w*\))?|1[.,]#(ind|qnan)0*)", re.IGNORECASE)
 _LINE_END = re.compile(r"\r\n|\r|\n")
 _MOTION = re.compile(r"\bmotion\s+frames\s*:?\s*(\S+)\s+frame\s*time\s*:?\s*(\S+)", re.IGNORECASE)
 # Frame times are written with few digits, so a rate within this share of an integer is rounded to it. 29.97
@@ -100,6 +104,7 @@ def read_bvh(data: bytes, encoding: str | None = None) -> Motion:
     rows = _rows(text[motion.end() :], first_line, hierarchy.width, declared)
     if len(rows) != declared:
         notes.append(f"The header says {motion[1]} frames, and the file has {len(rows)}; those were read")
+    notes += _hold_missing(rows, hierarchy.owners)
     if hierarchy.has_scale:
         notes.append("Scale channels were left out, because Blender does not read them")
     padded = np.where(np.array(hierarchy.columns) < 0, hierarchy.fillers, rows[:, hierarchy.columns])
@@ -163,8 +168,27 @@ def _rows(text: str, first_line: int, width: int, declared: float) -> np.ndarray
     except ValueError:
         values = np.array([np.nan])
     if not np.isfinite(values).all():
-        values = np.array([_number(word, number) for number, line in lines.items() for word in line])
+        numbered = ((word, number) for number, line in lines.items() for word in line)
+        values = np.array(
+            [np.nan if _MISSING.fullmatch(word) else _number(word, at) for word, at in numbered]
+        )
     return values.reshape(-1, width)
+
+
+def _hold_missing(rows: np.ndarray, owners: list[str]) -> list[str]:
+    """Replace each nan with the last good value, as a tracker does in a drop-out. Gives the note."""
+    missing, notes = np.isnan(rows), Notes()
+    for joint in dict.fromkeys(owners[column] for column in np.flatnonzero(missing.any(axis=0))):
+        own = missing[:, np.equal(owners, joint)]
+        if own.all(axis=0).any():
+            raise FileError(f'a channel of the joint "{joint[:60]}" is nan on every frame')
+        for start, stop in stretches(own.any(axis=1)):
+            frames = f"frames {start + 1} to {stop}" if stop > start + 1 else f"frame {stop}"
+            note = "values that are nan were held at the last good one, for Clean Capture to repair"
+            notes.add(note, f'"{joint}" on {frames}', size=stop - start)
+    good = np.where(missing, missing.argmin(axis=0), np.arange(len(rows))[:, None])
+    rows[:] = np.take_along_axis(rows, np.maximum.accumulate(good), axis=0)
+    return notes.lines()
 
 
 def _ends_short(column: list[str]) -> bool:
@@ -188,6 +212,7 @@ class _Hierarchy:
         self.columns: list[int] = []  # of the file, for each channel that is written; -1 for an added one
         self.fillers: list[float] = []  # the value of each, if it is an added one
         self.places: list[list[float]] = []  # of the joints and end sites at rest
+        self.owners: list[str] = []  # the joint of each of the file's columns
         self.width, self.has_scale = 0, False
         self._joint("root", [0, 0, 0], 0)
         while self._words and self._peek() != "motion":
@@ -244,6 +269,7 @@ class _Hierarchy:
                 else:
                     columns[name.lower()] = self.width
                 self.width += 1
+                self.owners.append(joint)
         for kind in (_POSITIONS, _ROTATIONS):
             if columns.keys() & kind:
                 columns |= {name: -1 for name in kind if name not in columns}

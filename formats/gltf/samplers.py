@@ -14,6 +14,7 @@ STEP, LINEAR, CUBIC = "STEP", "LINEAR", "CUBICSPLINE"
 WIDTH_OF = {TRANSLATION: 3, ROTATION: 4, SCALE: 3}
 SHORT_ONE = 32767  # the normalised 16-bit integer that stands for one
 USUAL_RATES = (24, 25, 30, 48, 50, 60, 72, 90, 100, 120, 240)
+NTSC_RATES = tuple(rate / 1.001 for rate in (24, 30, 48, 60, 120))
 ON_FRAME = 0.01  # frames
 # Between two samples the source must be nearly straight. So a step is split until it turns by at most this
 # many radians, and a cubic piece into this many parts or into frames, within limits.
@@ -133,14 +134,14 @@ def check_readable(document: Document, sampler: Entry) -> None:
     check_size("a sampler", whole(document.entry("accessors", sampler["input"]), "count"))
 
 
-def frame_rate_of(times: list[np.ndarray]) -> int:
+def frame_rate_of(times: list[np.ndarray]) -> float:
     """glTF has only seconds. Take the lowest usual rate with every key on a frame, or else the keys' own."""
     steps = np.concatenate([np.empty(0), *map(np.diff, times)])
     if not (steps > 0).any():
         return USUAL_RATES[0]
     keys = np.unique(np.concatenate(times))
     key_rate = round(1 / np.median(steps[steps > 0]))
-    for rate in USUAL_RATES:
+    for rate in USUAL_RATES + NTSC_RATES:
         # A rate far above the keys' own fits by chance, and only multiplies the samples.
         if np.abs(keys * rate - np.rint(keys * rate)).max() < ON_FRAME and (
             key_rate < USUAL_RATES[0] or rate < 2 * key_rate
@@ -180,7 +181,12 @@ class Timing:
             after = keys.searchsorted(jumps[jumps > keys[0]])
             early.append(keys[after] - BEFORE_JUMP * steps[after - 1])
         self._checked_shares = CHECKED_SHARES[:1] if on_frames else CHECKED_SHARES
-        parts = np.maximum(np.rint(steps * rate), 1) if on_frames else parts
+        if on_frames:
+            frames = keys * rate
+            check_size(name, np.ptp(frames))
+            taken = np.rint(frames[np.abs(frames - np.rint(frames)) < ON_FRAME])
+            keys = np.union1d(keys, np.setdiff1d(np.arange(np.ceil(frames[0]), frames[-1]), taken) / rate)
+            parts, halve_steps = np.ones(len(keys) - 1), False
         check_size(name, parts.sum() * (1 + halve_steps))
         is_curved = any(sampler.interpolation == CUBIC for sampler in samplers)
         # A cubic cannot follow a slerp over a wide turn, such as a cut, without keys inside it.
@@ -190,6 +196,7 @@ class Timing:
         frames = self.seconds * rate
         # Whole frames are given back the digits that float32 took from their seconds.
         is_whole = np.abs(frames - np.rint(frames)) <= np.spacing(self.seconds.astype("<f4")) * rate
+        is_whole |= on_frames & (np.abs(frames - np.rint(frames)) < ON_FRAME)
         snapped = np.where(is_whole, np.rint(frames), frames)
         self.frames = snapped if (np.diff(snapped) > 0).all() else frames
         self.may_key = np.isin(self.seconds, candidates.astype("<f4"))

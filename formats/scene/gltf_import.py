@@ -20,7 +20,7 @@ LOST = "a Blender scene does not carry"
 SMALL_TURN = 0.1
 
 
-def prepare_import(document: Document, path: Path, playing: bool, notes: Notes) -> int:
+def prepare_import(document: Document, path: Path, playing: bool, notes: Notes) -> float:
     """Write the .glb to import, and give its frame rate. Unless `playing`, no clip will be assigned."""
     with well_formed("glTF"):
         _check_contents(document, notes)
@@ -56,7 +56,7 @@ def has_draco(document: Document) -> bool:
     return DRACO in document.json.get("extensionsUsed", [])
 
 
-def _resample(document: Document, packer: Packer) -> int:
+def _resample(document: Document, packer: Packer) -> float:
     found = []
     for animation in packer.json.get("animations", []):
         paths = {channel["sampler"]: channel["target"]["path"] for channel in animation["channels"]}

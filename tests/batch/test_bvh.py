@@ -32,7 +32,7 @@ BROKEN = {
     "cut off: it has no frames": (HEAD + "0.0166667\n").encode(),
     "cut off: line 35 has": CLEAN[:-30].encode(),
     "cut off in the last number": CLEAN[: CLEAN.rindex("\n", 0, -1) - 3].encode(),
-    "line 24 has 'nan'": (HEAD + "0.0166667\nnan" + ROWS[ROWS.index(" ") :]).encode(),
+    "line 24 has 'inf'": (HEAD + "0.0166667\ninf" + ROWS[ROWS.index(" ") :]).encode(),
     "line 24 has 13 values": (HEAD + "0.0166667\n1 " + ROWS).encode(),
     "Frame Time of 0 ": CLEAN.replace("0.0166667", "0").encode(),
 }
@@ -53,6 +53,19 @@ def test_legacy_names_are_read_and_the_guess_is_reported(name, encoding):
     motion = read_bvh(CLEAN.replace("Head", name).encode(encoding))
     assert f"JOINT {name}" in motion.hierarchy
     assert encoding in motion.notes[0]
+
+
+@pytest.mark.parametrize("word", ["nan", "-nan(ind)", "NaN", "-1.#IND00"])
+def test_missing_values_are_held_and_named(word):
+    rows, true = np.array([line.split() for line in ROWS.splitlines()], object), np.loadtxt(ROWS.splitlines())
+    rows[:2, 0] = rows[5:8, 7] = word
+    motion = read_bvh((HEAD + "0.0166667\n" + "\n".join(map(" ".join, rows))).encode())
+    true[:2, 0], true[5:8, 7] = true[2, 0], true[4, 7]
+    np.testing.assert_array_equal(motion.rows, true)
+    assert '"Spine" on frames 6 to 8, "Hips" on frames 1 to 2' in motion.notes[0]
+    rows[:, 7] = word
+    with pytest.raises(FileError, match='"Spine" is nan on every frame'):
+        read_bvh((HEAD + "0.0166667\n" + "\n".join(map(" ".join, rows))).encode())
 
 
 def test_a_given_encoding_is_used():

@@ -210,6 +210,21 @@ def test_clean_and_make_editable(validate):
         assert not validate("out.glb")
 
 
+@pytest.mark.parametrize(
+    "seconds",
+    [
+        np.arange(90) * 1.001 / 30,
+        np.arange(72) * 1.001 / 24,
+        0.013 + np.arange(80) / 27.3,
+        (np.arange(90) + np.random.default_rng(0).uniform(0, 0.005, 90)) / 30,
+        UNEVEN,
+    ],
+)
+def test_make_editable_at_any_rate(seconds):
+    before, after, report = reduce(GltfCharacter(seconds), EditableSettings())
+    assert largest_move(before, after) < 0.08 and report.keys_after < report.keys_before / 3
+
+
 @pytest.mark.matrix
 @pytest.mark.parametrize("name", ["Fox.glb", "MorphStressTest.gltf", "AnimatedMorphCube.glb"])
 def test_public_files(shared, validate, name):
