@@ -142,7 +142,7 @@ class ContactSearch:
             return True
         if not leg.is_foot:
             speeds = np.linalg.norm(self._velocities[[leg.sole[0], leg.joints[0]], :, start:stop], axis=1)
-            return np.count_nonzero(GRIP_CONTRAST * speeds[0] < speeds[1]) > GRIP_TIME * time_scale
+            return bool((GRIP_CONTRAST * speeds[0] < speeds[1]).sum() > GRIP_TIME * time_scale)
         first = max(0, 2 * start - stop)
         heights = self._positions[leg.sole, UP, first : 2 * stop - start + 1].mean(axis=0)
         before, during, after = np.split(heights, [start - first, stop + 1 - first])
