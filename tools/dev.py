@@ -1,6 +1,6 @@
 """Run, test and build KeySpline. Each command sets up the environment that it needs.
 
-demo [FILE]      make a noisy generated take, or a file, editable; save a .blend and a plot in output/
+demo [FILE]      make a faulty generated take, or a file, editable; save it and its pictures in output/
 test [ARGS]      run the tests on real Blender; ARGS go to pytest
 lint             run ruff and mypy
 build [ARGS]     make the extension's zips in dist/

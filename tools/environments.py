@@ -11,8 +11,9 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parent.parent
 
 # The Blenders that each Python can run, the usual one first, and the SciPy that ships for it.
+# There is no bpy module for Python 3.14, but Linux distributions build Blender with it.
 BLENDERS = {(3, 11): ("4.5", "4.2"), (3, 13): ("5.3", "5.2")}
-SCIPY = {(3, 11): "scipy==1.15.3", (3, 13): "scipy==1.16.3"}
+SCIPY = {(3, 11): "scipy==1.15.3", (3, 13): "scipy==1.16.3", (3, 14): "scipy==1.16.3"}
 # The NumPy of Blender's own builds, where it is older than what pip would choose.
 NUMPY = {(3, 11): ["numpy==1.26.*"], (3, 13): []}
 TESTING = ["pytest", "pytest-xdist", "hypothesis", "matplotlib", "ufbx==0.0.5"]

@@ -85,7 +85,7 @@ def test_the_zip_holds_the_add_on_and_its_wheels_and_nothing_else(archive):
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())
     assert archive.name == f"keyspline-{project['project']['version']}-linux-x64.zip"
     assert (manifest["platforms"], list(manifest["permissions"])) == (["linux-x64"], ["files"])
-    assert [wheel.split("-")[2] for wheel in manifest["wheels"]] == ["cp311", "cp313"]
+    assert [wheel.split("-")[2] for wheel in manifest["wheels"]] == ["cp311", "cp313", "cp314"]
     others = {name for name in names if not name.endswith((".py", "/"))}
     assert others == {"LICENSE", "blender_manifest.toml", *(wheel[2:] for wheel in manifest["wheels"])}
     packages = {".".join(("keyspline", *Path(name).parent.parts)) for name in names if name.endswith(".py")}

@@ -28,7 +28,7 @@ from .window import (
 
 DENSITY = "GRAPH_MT_key_density"
 # Places in the menus, from the end.
-EDITABLE_SLIDER, SIMPLIFY, SIMPLIFY_SLIDER, CLEAN_SLIDER = 6, 5, 4, 2
+CLEAN_SLIDER, EDITABLE_SLIDER, SIMPLIFY, SIMPLIFY_SLIDER = 6, 4, 3, 2
 RIGHT_ARROW = 0.7  # of Max Distance, as a share of the sidebar's width
 SLOW = {"scope": "SELECTED_OBJECTS", "target": "RATIO", "effort": "BEST"}
 LEG_KEYS = len(LEG) * 3 * FRAMES
@@ -100,7 +100,7 @@ class Editing:
             yield from self.hands.move_into("HUD", 0.3, 0.5)
             yield from self.hands.press("LEFTMOUSE")
             yield from wait(15)
-        yield from self.hands.type_into("HUD", "real_max_distance", "0.008")
+        yield from self.hands.type_into("HUD", "mm_max_distance", "8")
         yield from wait_until(lambda: keys() != first, "the redo panel to run")
         self.expect_within(0.008, "8 mm in the redo panel")
         expect(len(keys()) < len(first), "that is fewer keys")
@@ -167,7 +167,7 @@ class Editing:
     def trying_again(self) -> Steps:
         select_bones(*rig().pose.bones.keys())
         shown = stored().simplify.real_max_distance
-        yield from self.hands.click("UI", "real_max_distance", across=RIGHT_ARROW)
+        yield from self.hands.click("UI", "mm_max_distance", across=RIGHT_ARROW)
         stepped = stored().simplify.real_max_distance
         expect(
             shown < stepped < 1.5 * shown, f"one step takes Max Distance from {shown:.3g} to {stepped:.3g}"

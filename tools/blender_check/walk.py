@@ -1,9 +1,10 @@
-"""A generated walk as a BVH file: a key on every frame, with a little sensor noise."""
+"""A generated walk as a BVH file: a key on every frame, with a little sensor noise or with video's faults."""
 
 import numpy as np
 
 FRAMES, FRAMES_PER_STRIDE = 150, 34
 NOISE = 0.04  # degrees
+STRIDE, STANCE = 0.94, 0.6  # in metres, and the share of it for which a foot stands
 
 # Name, offset from the parent in metres, swing about X in degrees (mean, size, phase), children.
 Joint = tuple[str, tuple[float, float, float], tuple[float, float, float], list]
@@ -34,7 +35,45 @@ def _skeleton() -> Joint:
     return "Hips", (0, 0, 0), (2, 2, 0), [("Spine", (0, 0.1, 0), (2, 2, 0.5), [chest]), *legs]
 
 
-def walk_bvh(noise: float = NOISE) -> str:
+def walk_bvh() -> str:
+    return _text(*_walk(NOISE))
+
+
+def video_bvh() -> str:
+    """It jitters, floats above a tilted floor, slides, loses an arm for a while, and flips a forearm."""
+    lines, rows = _walk(0)
+    names = [line.split()[1] for line in lines if line.startswith(("ROOT", "JOINT"))]
+    at = {name: 3 + 3 * number for number, name in enumerate(names)}
+    cycles, random = np.arange(FRAMES) / FRAMES_PER_STRIDE, np.random.default_rng(2)
+    rows[:6] = 0
+    rows[1], rows[2] = 0.93 + 0.012 * np.cos(4 * np.pi * (cycles - STANCE / 2)), STRIDE * cycles
+    for side, phase in (("L", cycles), ("R", cycles + 0.5)):
+        leg = slice(at[f"Thigh.{side}"], at[f"Thigh.{side}"] + 9)
+        rows[leg] = 0
+        rows[leg][::3] = _stepping(phase % 1, rows[1] - 0.05)
+    rows[2] *= 1.08
+    rows[1] += 0.1 + 0.04 * rows[2]
+    rows[:3] += random.normal(0, 0.003, (3, FRAMES))
+    rows[3:] += random.normal(0, 0.7, rows[3:].shape)
+    arm = slice(at["Arm.L"], at["Arm.L"] + 9)
+    rows[arm, 45:52] = rows[arm, 44:45]
+    rows[at["Forearm.R"], 98:103] += 180
+    return _text(lines, rows)
+
+
+def _stepping(phase: np.ndarray, hip_height: np.ndarray) -> np.ndarray:
+    """The angles of a thigh, a shin and a foot that stands still for the first part of each cycle."""
+    swing = np.clip((phase - STANCE) / (1 - STANCE), 0, 1)
+    ahead = STRIDE * (STANCE / 2 - phase + swing * swing * (3 - 2 * swing))
+    below = hip_height - 0.08 - 0.09 * np.sin(np.pi * swing) ** 2
+    reach = np.hypot(ahead, below)
+    bend = np.arccos((reach**2 - 0.44**2 - 0.42**2) / (2 * 0.44 * 0.42))
+    thigh = -np.arctan2(ahead, below) - np.arcsin(0.42 * np.sin(bend) / reach)
+    return np.degrees([thigh, bend, -np.arccos(0.08 / 0.14) - thigh - bend])
+
+
+def _walk(noise: float) -> tuple[list[str], np.ndarray]:
+    """The lines of the hierarchy, and the channels (channels, frames)."""
     random = np.random.default_rng(1)
     turn = 2 * np.pi * np.arange(FRAMES) / FRAMES_PER_STRIDE
     lines = ["HIERARCHY"]
@@ -57,6 +96,10 @@ def walk_bvh(noise: float = NOISE) -> str:
         lines.append("}")
 
     add(_skeleton(), root=True)
-    lines += ["MOTION", f"Frames: {FRAMES}", "Frame Time: 0.0333333"]
+    return lines, np.array(columns)
+
+
+def _text(hierarchy: list[str], columns: np.ndarray) -> str:
+    lines = [*hierarchy, "MOTION", f"Frames: {FRAMES}", "Frame Time: 0.0333333"]
     lines += [" ".join(f"{value:.5f}" for value in row) for row in np.transpose(columns)]
     return "\n".join(lines) + "\n"
