@@ -189,9 +189,8 @@ class Pipeline:
             if bound and not (excess := float(np.nan_to_num(found.errors.max() / scale, nan=np.inf))) <= 1:
                 part = metric.parts[found.errors.max(axis=1).argmax()]
                 excesses[f"{part} by {excess:.3g} times the bound"] = excess
-        slides, contacts = combine_slides(found_slides), []
-        if fitted.feet:
-            slides, contacts = fitted.feet.measure(problem.prepared.raw.values, played)
+        raw, feet = problem.prepared.raw.values, fitted.feet
+        slides, contacts = feet.measure(raw, played) if feet else (combine_slides(found_slides), [])
         breach = Breach(max(excesses.values()), list(excesses)) if excesses else None
         return Measurement(errors, slides, breach, contacts, over_time, fitted.repairs).of_clip(take.clip)
 

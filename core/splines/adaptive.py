@@ -35,7 +35,6 @@ _LEAST_IMPROVEMENT = 2e-3
 _LOCK_DAMPING = 1e6
 # A span within this share of its least length has reached it.
 _GAP_TOLERANCE = 1e-6
-# The search constants are empirical, and trade error against time; docs/splines.md measures the result.
 # Surplus knots of each round, as a share of those wanted: a wide search first, then smaller exchanges.
 _SURPLUSES = (1.0, 0.3, 0.15)
 # Descent steps in each round, and on the winner.
@@ -116,7 +115,7 @@ class Trial:
         self.times, self.values, self.breaks, self.degree = times, values, breaks, degree
         self._equations = NormalEquations(times, breaks, degree)
         self._coefficients = self._equations.fit(values)
-        self._residuals = values - self._equations.design.evaluate(self._coefficients)
+        self._residuals = values - self._equations.design @ self._coefficients
         self.squared_errors = np.einsum("sd,sd->s", self._residuals, self._residuals)
         self.error = float(self.squared_errors.sum())
 
@@ -149,7 +148,7 @@ class Trial:
         amplitudes = self._jumps[2] * (scale / (doubled[-1] - doubled[0]))[:, None]
 
         shapes = _basis_elements(self.times, doubled)
-        overlap = self._equations.design.project(shapes)
+        overlap = self._equations.design.T @ shapes
         unabsorbed = shapes.T @ shapes - overlap.T @ self._equations.solve(overlap)
         rhs = (shapes.T @ self._residuals * amplitudes).sum(axis=1)
         return unabsorbed * (amplitudes @ amplitudes.T), rhs

@@ -132,8 +132,7 @@ def fit_samples(
 
     equations = NormalEquations(times, breaks, degree, seam)
     coefficients = equations.fit(columns, pin_ends)
-    residuals = equations.design.evaluate(coefficients)
-    residuals -= columns
+    residuals = equations.design @ coefficients - columns
     errors = np.sqrt(np.einsum("sd,sd->s", residuals, residuals))
     coefficients = np.ascontiguousarray(coefficients).reshape(-1, *values.shape[1:])
     if seam < 0:

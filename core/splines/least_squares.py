@@ -1,14 +1,12 @@
-"""The banded normal equations of a B-spline fit on fixed knots."""
+"""Least squares for a B-spline on fixed knots, by a banded Cholesky factorisation of the normal equations.
 
-from typing import NamedTuple
+SciPy's `make_lsq_spline` solves the open case too, but has no loops and does not give out its factor.
+"""
 
 import numpy as np
 from scipy.interpolate import BSpline
 from scipy.linalg.lapack import dpbtrf, dpbtrs
-from scipy.sparse import csr_array
 
-# Samples handled at a time. Empirical: the temporaries stay in cache, which keeps the time linear.
-_BLOCK_SIZE = 16384
 # Where the samples leave control points undetermined, a penalty on their differences picks the flattest
 # solution. This share of the largest diagonal entry is above rounding and far below any visible bias.
 _PENALTY_WEIGHT = 1e-12
@@ -16,66 +14,15 @@ _PENALTY_WEIGHT = 1e-12
 _LEAST_PIVOT = 1e-12
 
 
-class _Block(NamedTuple):
-    samples: slice
-    functions: slice
-    matrix: csr_array
-
-
-class DesignMatrix:
-    """A sparse matrix of shape (samples, basis functions), for sorted times within the base interval."""
-
-    def __init__(self, times: np.ndarray, knots: np.ndarray, degree: int) -> None:
-        self._sample_count = len(times)
-        self.gram_band = np.zeros((degree + 1, len(knots) - degree - 1))
-        """The transpose times the matrix, in LAPACK's lower band form."""
-        self._blocks = []
-        interior = knots[degree + 1 : -degree - 1]
-        for start in range(0, len(times), _BLOCK_SIZE):
-            samples = slice(start, start + _BLOCK_SIZE)
-            inside = times[samples]
-            first, last = interior.searchsorted((inside[0], inside[-1]), "right")
-            functions = slice(first, last + degree + 1)
-            # Allowing extrapolation only skips SciPy's slow check of the bounds.
-            matrix = BSpline.design_matrix(inside, knots[first : functions.stop + degree + 1], degree, True)
-            span_starts = np.concatenate([[0], inside.searchsorted(interior[first:last])])
-            _add_gram(self.gram_band[:, functions], matrix.data.reshape(-1, degree + 1), span_starts)
-            self._blocks.append(_Block(samples, functions, matrix))
-
-    def evaluate(self, coefficients: np.ndarray) -> np.ndarray:
-        """The matrix times `coefficients`: the spline's value at every sample."""
-        values = np.empty((self._sample_count, coefficients.shape[1]))
-        for samples, functions, matrix in self._blocks:
-            values[samples] = matrix @ coefficients[functions]
-        return values
-
-    def project(self, values: np.ndarray) -> np.ndarray:
-        """The transpose times `values`: one row per basis function."""
-        sums = np.zeros((self.gram_band.shape[1], values.shape[1]))
-        for samples, functions, matrix in self._blocks:
-            sums[functions] += matrix.T @ values[samples]
-        return sums
-
-    def end_rows(self) -> np.ndarray:
-        """The rows of the first and the last sample, dense."""
-        width = len(self.gram_band)
-        rows = np.zeros((2, self.gram_band.shape[1]))
-        rows[0, :width] = self._blocks[0].matrix.data[:width]
-        rows[1, -width:] = self._blocks[-1].matrix.data[-width:]
-        return rows
-
-
-def _add_gram(band: np.ndarray, basis: np.ndarray, span_starts: np.ndarray) -> None:
-    """Add the products of each sample's non-zero basis values, span by span."""
+def _gram_band(basis: np.ndarray, span_starts: np.ndarray) -> np.ndarray:
+    """The normal matrix in LAPACK's lower band form, from each sample's non-zero basis values."""
     width = basis.shape[1]
     occupied = np.flatnonzero(np.concatenate([span_starts[1:] > span_starts[:-1], [True]]))
-    starts = span_starts[occupied]
-    by_function = np.ascontiguousarray(basis.T)
-    sums = np.zeros((width, len(span_starts)))
+    by_function, band = np.ascontiguousarray(basis.T), np.zeros((width, len(span_starts) + width - 1))
     for first in range(width):
-        count = width - first
-        sums[:count, occupied] = np.add.reduceat(by_function[first:] * by_function[first], starts, axis=1)
-        band[:count, first : first + len(span_starts)] += sums[:count]
+        products = by_function[first:] * by_function[first]
+        band[: width - first, first + occupied] += np.add.reduceat(products, span_starts[occupied], axis=1)
+    return band
 
 
 def open_knots(breaks: np.ndarray, degree: int) -> np.ndarray:
@@ -98,9 +45,10 @@ class NormalEquations:
 
     def __init__(self, times: np.ndarray, breaks: np.ndarray, degree: int, seam: int = 0) -> None:
         self.knots = (periodic_knots if seam else open_knots)(breaks, degree)
-        self.design = DesignMatrix(times, self.knots, degree)
+        # Allowing extrapolation only skips SciPy's slow check of the bounds.
+        self.design = BSpline.design_matrix(times, self.knots, degree, True)
         self._degree, self._seam = degree, seam
-        band = self.design.gram_band.copy()
+        band = _gram_band(self.design.data.reshape(-1, degree + 1), times.searchsorted(breaks[:-1]))
         if seam:
             spans = len(breaks) - 1
             laps, points = np.divmod(np.arange(spans + degree), spans)
@@ -118,11 +66,11 @@ class NormalEquations:
 
     def fit(self, values: np.ndarray, pin_ends: bool = False) -> np.ndarray:
         """The coefficients of the spline closest to `values` (n, dimensions), one row per basis function."""
-        coefficients = self.solve(self.design.project(values))
+        coefficients = self.solve(self.design.T @ values)
         if pin_ends:
             # Lagrange multipliers. A loop has one end, since its last value follows from its first.
             pinned = [0] if self._seam else [0, -1]
-            constraints = self.design.end_rows()[pinned]
+            constraints = self.design[pinned, :].toarray()
             responses = self.solve(constraints.T)
             residuals = values[pinned] - constraints @ coefficients
             coefficients += responses @ np.linalg.solve(constraints @ responses, residuals)
