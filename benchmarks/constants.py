@@ -12,7 +12,10 @@ import ast
 import contextlib
 import json
 import re
+import signal
 import sys
+import threading
+import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -26,6 +29,7 @@ from keyspline.core.base.progress import finish
 from keyspline.core.jobs.table import BY_NAME
 
 FACTORS = (0.5, 2)
+SLOWEST = 30  # times as long as the run with nothing varied
 
 
 def constants_in(prefixes: list[str]) -> Iterator[tuple[Any, str]]:
@@ -55,6 +59,23 @@ def varied(module: Any, name: str, factor: float) -> Iterator[None]:
             setattr(holder, name, value)
 
 
+@contextlib.contextmanager
+def allowed_to_fail(seconds: float) -> Iterator[None]:
+    """A share above one, or a count of zero, can make a step fail or go on for ever."""
+    watchdog = threading.Timer(seconds, signal.raise_signal, [signal.SIGINT])
+    watchdog.start()
+    try:
+        yield
+    except KeyboardInterrupt:
+        watchdog.join(1)
+        if watchdog.is_alive():
+            raise
+    except Exception as error:
+        print(f"{type(error).__name__}: {error}", file=sys.stderr)
+    finally:
+        watchdog.cancel()
+
+
 def outcome(settings: Any) -> tuple[float, float]:
     """The keys and the mean error of a run, which is then taken back."""
     transaction = Transaction()
@@ -78,14 +99,15 @@ def main() -> None:
     with registered_with(options.takes) as paths:
         for path in paths:
             load(path, options.fps)
+            start = time.perf_counter()
             keys, error = outcome(settings)
+            seconds = time.perf_counter() - start
             for module, name in constants_in(options.modules):
                 title = f"{module.__name__.removeprefix('keyspline.')}.{name} = {getattr(module, name):g}"
                 for factor in FACTORS:
                     found = ratios.setdefault(title, {}).setdefault(factor, [])
                     found.append(None)
-                    # A share above one, or a count of zero, can make any step fail.
-                    with varied(module, name, factor), contextlib.suppress(Exception):
+                    with varied(module, name, factor), allowed_to_fail(SLOWEST * seconds):
                         new_keys, new_error = outcome(settings)
                         found[-1] = new_keys / keys, new_error / error
     header = ["Constant", *(f"Times {factor:g}: keys, error" for factor in FACTORS)]
