@@ -12,7 +12,7 @@ from ...core.base.checks import CannotRun
 from ...core.base.progress import Work, within
 from ...core.base.report import DISTANCE, Notes, Report
 from ...core.base.settings import BSplineSettings, InterpolateSettings, Settings
-from ...core.base.take import Edit, Edits
+from ...core.base.take import Edit, Edits, Take
 from ...core.jobs.method import Fitted, KeyCounts
 from ...core.jobs.pipeline import Breach, Measurement, Pipeline, report_of
 from ...core.jobs.splines import suited
@@ -25,6 +25,7 @@ from ..curves import originals
 from ..curves.keyframes import Keyframes, evaluate
 from ..curves.layers import strips_playing
 from ..curves.scope import Scope
+from ..curves.sources import Source
 from ..curves.transaction import Transaction, at_first_frame
 from ..curves.users import Users
 from ..curves.versions import Channels
@@ -59,8 +60,9 @@ class Job:
         self._plan: Plan = {}
         self._take_of: dict[Problem, SceneTake] = {}
         self._findings: list[Finding] = []
-        # Of takes that an earlier run partly changed: their problems from the original, and from their keys.
-        self._references: dict[SceneTake, tuple[Problem, Problem]] = {}
+        # Of takes that an earlier run partly changed: the problems to choose from. See `_choose_references`.
+        self._references: dict[SceneTake, list[Problem]] = {}
+        self._originals: dict[Source, FCurve | None] = {}
 
     def read(self) -> Work[None]:
         scene = bpy.context.scene
@@ -108,13 +110,9 @@ class Job:
         self._writer.write(plan, steps=not (self.method.keeps_key_times or is_put_back))
 
     def played(self, problem: Problem) -> np.ndarray:
-        take = problem.prepared.take
-        played = take.values.copy()
-        for row, source in enumerate(self._take_of[problem].sources):
-            if self._plan.get(source):
-                added = take.curves[row].added
-                played[row] = evaluate(source.curve, take.times) - (0 if added is None else added)
-        return played
+        take = self._take_of[problem]
+        rows = [row for row, source in enumerate(take.sources) if self._plan.get(source)]
+        return _evaluated(take.sources, problem.prepared.take, rows)
 
     def check(self, scale: float) -> Work[dict[Problem, Breach]]:
         measurements = {take: self.measurement_of(take) for take in self.takes}
@@ -186,11 +184,20 @@ class Job:
         self.takes.append(take)
         self._take_of[problem] = take
         if reading.take.originals:
-            from_start = self._pipeline.add(
-                replace(reading.take, originals={}), rig, partial(size_of, owners)
+            self._originals |= {source: source.original for source in reading.sources}
+            read = reading.take
+            restarted = {row: read.original_values[row] for row, s in enumerate(take.sources) if s.original}
+            shown = replace(
+                read,
+                values=_evaluated(take.sources, read, list(restarted)),
+                originals=read.originals | restarted,
             )
-            self._references[take] = problem, from_start
-            self._take_of[from_start] = take
+            others = [
+                self._pipeline.add(other, rig, partial(size_of, owners))
+                for other in (shown, replace(read, originals={}))
+            ]
+            self._references[take] = [problem, *others]
+            self._take_of |= dict.fromkeys(others, take)
 
     def _evaluate_alone(
         self, group: DependencyGroup, evaluate: Evaluator, *arguments: np.ndarray
@@ -210,14 +217,32 @@ class Job:
             return evaluate(*arguments)
 
     def _choose_references(self, scale: float, notes: Notes) -> None:
-        """Bound the error from the kept original, unless other curves are already too far from it."""
-        for take, (from_original, from_start) in self._references.items():
-            inherited = self._pipeline.measure(
-                from_original, Fitted(), from_original.prepared.raw.values, scale
-            )
-            take.problem = from_start if inherited.breach else from_original
-            if inherited.breach:
-                notes.add(EARLIER_ERROR, *inherited.breach.places)
+        """Bound the error from the kept original, unless other curves are already too far from it.
+
+        An earlier run's errors partly cancel each other. If they add up once the curves in scope are back at
+        their original, the fit follows those curves' present keys instead.
+        """
+        for take, (from_original, from_result, from_start) in self._references.items():
+            take.problem = from_original
+            if self._inherited_breach(from_original, scale):
+                breach = self._inherited_breach(from_result, scale)
+                take.problem = from_start if breach else from_result
+                if breach:
+                    notes.add(EARLIER_ERROR, *breach.places)
+            for source in take.sources:
+                source.original = None if take.problem is from_result else self._originals[source]
+
+    def _inherited_breach(self, problem: Problem, scale: float) -> Breach | None:
+        return self._pipeline.measure(problem, Fitted(), problem.prepared.raw.values, scale).breach
+
+
+def _evaluated(sources: list[Source], take: Take, rows: list[int]) -> np.ndarray:
+    """The take's values, with some rows as their curves play now."""
+    values = take.values.copy()
+    for row in rows:
+        added = take.curves[row].added
+        values[row] = evaluate(sources[row].curve, take.times) - (0 if added is None else added)
+    return values
 
 
 def _plan(edits: dict[SceneTake, list[Edit]]) -> Plan:

@@ -215,3 +215,15 @@ def test_a_kept_original_of_other_frames_does_not_bring_glitches_back():
         call("make_editable", scope="SELECTED_KEYS")
         results.append(sample(curves_of(rig), FRAMES[50:]))
     assert np.abs(results[1] - results[0]).max() < 1e-4
+
+
+@pytest.mark.parametrize("settings", [{}, {"interpolation": "LINEAR"}, {"key_times": "CURVE"}])
+def test_one_bone_again_keeps_the_bound_that_the_first_run_held(settings):
+    """The first run's errors cancel along the chain, and no longer do with one bone back at its original."""
+    rig = add_chain(6)
+    animate_bones(rig, FRAMES, noise=0.001)
+    take = scenes.rig_points(rig, FRAMES, skin=0)
+    simplify(max_distance=0.006, keep_original=True)
+    scenes.select_bones(rig, rig.pose.bones[0].name)
+    assert not notes_of(max_distance=0.006, scope="SELECTED_BONES", **settings)
+    assert scenes.distances(take, scenes.rig_points(rig, FRAMES, skin=0)).max() <= 0.006
