@@ -41,7 +41,7 @@ def _views_of(settings: type[Settings]) -> dict[str, Any]:
         if option.unit == "DISTANCE":
             # Blender shows lengths in metres, and only those of a camera in millimetres.
             common |= accessors.in_millimetres(source) | {"soft_min": max(option.low, -1e9)}
-            made[f"mm_{name}"] = FloatProperty(**common, unit="CAMERA", step=10, precision=2)  # type: ignore[func-returns-value]
+            made[f"mm_{name}"] = FloatProperty(**common, unit="CAMERA", step=10, precision=3)  # type: ignore[func-returns-value]
     if settings is SimplifySettings:
         # Last, so that a call copied from the Info editor stays automatic on a rig of another size.
         made["automatic_distance"] = BoolProperty(  # type: ignore[func-returns-value]

@@ -9,6 +9,7 @@ import argparse
 import json
 import os
 import platform
+import re
 import shutil
 import signal
 import subprocess
@@ -51,8 +52,8 @@ class Blender:
             except (subprocess.TimeoutExpired, KeyboardInterrupt):
                 status = _stop(process)
         output = log.read_text(encoding="utf-8", errors="replace")
-        # An error in a panel or an overlay is only printed.
-        if status or "Traceback" in output:
+        # An error in a panel or an overlay is only printed. Some builds print errors of their own.
+        if status or re.search(r'File ".*(keyspline|blender_check)', output):
             sys.exit(f"{output}\nFailed, with exit status {status}: {title}")
         print("".join(f"  {line}\n" for line in output.splitlines() if line.startswith("ok: ")), end="")
 

@@ -102,12 +102,13 @@ class Hands:
 
     def hover(self, kind: str, name: str, across: float = 0.7) -> Steps:
         """Go down a region until the property or the operator of that name is under the pointer."""
-        target = region(kind)
+        target, seen = region(kind), set()
         for y in range(target.y + target.height - SCAN_STEP, target.y, -SCAN_STEP):
             yield from self.move(target.x + across * target.width, y)
-            if name in _hovered(kind):
+            if name in (hovered := _hovered(kind)):
                 return
-        raise LookupError(f"There is no {name} in the {kind} region")
+            seen.add(hovered)
+        raise LookupError(f"There is no {name} in the {kind} region, only {sorted(seen)}")
 
     def click(self, kind: str, name: str, across: float = 0.7) -> Steps:
         yield from self.hover(kind, name, across)
