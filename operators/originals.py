@@ -14,6 +14,12 @@ from . import results
 from .modal import allowed, redraw_editors, why_no_original
 
 
+def _kept(context: Context, scope: str) -> list[Action]:
+    if not (actions := actions_with_originals(context, scope)):
+        raise CannotRun("No original was kept for these objects; turn on Keep Original before simplifying")
+    return actions
+
+
 class OriginalsOperator(Operator):
     bl_options = {"REGISTER", "UNDO"}
     ends_comparison = True
@@ -33,21 +39,12 @@ class OriginalsOperator(Operator):
         return allowed(cls, why_no_original(context))
 
     def execute(self, context: Context) -> Any:
-        transaction = Transaction()
         try:
-            actions = actions_with_originals(context, self.scope)
-            if not actions:
-                raise CannotRun(
-                    "No original was kept for these objects; turn on Keep Original before simplifying"
-                )
-            self.report({"INFO"}, self.apply(actions, transaction))
+            with Transaction() as transaction:
+                self.report({"INFO"}, self.apply(_kept(context, self.scope), transaction))
         except CannotRun as error:
-            transaction.rollback()
             self.report({"ERROR"}, str(error))
             return {"CANCELLED"}
-        except BaseException:
-            transaction.rollback()
-            raise
         if self.ends_comparison:
             results.record(context.scene, None)
         redraw_editors()

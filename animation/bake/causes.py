@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import bpy
 import numpy as np
 from bpy.types import Context, Object, Scene
 from mathutils import Matrix
@@ -11,18 +10,20 @@ from ...core.base.checks import CannotRun
 from ...core.base.patterns import Patterns, matches
 from ..curves import originals, paths
 from ..curves.keyframes import CONSTANT, Keyframes
-from ..curves.layers import has_solo_track, playing_strips
+from ..curves.layers import has_solo_track
 from ..curves.scope import selected_bones, selected_objects, works_on_bones
 from ..curves.transaction import Transaction
-from ..curves.users import active_channels, curves_on, played_by
+from ..curves.users import active_channels, curves_on, played_by, strips_of
 from ..curves.versions import HAS_SLOTS, Channels, assign, channels_in, new_channels
 from ..rig.relations import (
     Part,
-    chain_of,
+    chains_of,
     constraints_of,
     drivers_of,
     has_plain_motion,
+    holder_of,
     is_simulated,
+    parts_of,
     switches_of,
 )
 
@@ -56,15 +57,9 @@ def _moves(obj: Object) -> bool:
     return bool(played_by(obj) or not has_plain_motion(obj) or is_simulated(obj))
 
 
-def parts_of(obj: Object) -> list[Part]:
-    return [(obj, ""), *((obj, bone.name) for bone in (obj.pose.bones if obj.pose else ()))]
-
-
 def _with_chains(rig: Object, bones: set[str]) -> list[Part]:
     """An IK chain is baked whole, because its constraint can only be switched off whole."""
-    chains = [
-        set(chain_of(rig.pose.bones[bone], constraint)) for bone, constraint in constraints_of(rig) if bone
-    ]
+    chains = list(map(set, chains_of(rig)))
     while more := [chain for chain in chains if chain & bones and chain - bones]:
         bones = bones.union(*more)
     return [part for part in parts_of(rig) if part[1] in bones]
@@ -81,7 +76,7 @@ def baked_action(obj: Object, bones: list[str], transaction: Transaction) -> Cha
         _push_down(obj, previous, transaction)
         carried = None
     channels = carried.in_copy(carried.action.copy()) if carried else new_channels(obj.name)
-    transaction.on_rollback(lambda: bpy.data.actions.remove(channels.action))
+    transaction.own(channels.action)
     transaction.on_rollback(lambda: assign(obj, previous) if had_data else obj.animation_data_clear())
     if previous:
         transaction.set(previous.action, "use_fake_user", True)
@@ -111,7 +106,7 @@ def _is_baked(curve: Any, bones: list[str]) -> bool:
 
 def _is_layer(obj: Object) -> bool:
     data = obj.animation_data
-    return any(playing_strips(obj)) and any(
+    return any(strips_of(obj, playing=True)) and any(
         getattr(data, name) != value for name, value in PLAIN_ACTION.items()
     )
 
@@ -171,7 +166,7 @@ def switch_off(
         if _is_baked(driver, list(modes)):
             transaction.set(driver, "mute", True)
     for bone, mode in modes.items():
-        holder: Any = obj.pose.bones[bone] if bone else obj
+        holder = holder_of(obj, bone)
         # The new keys overwrite these, and a rollback has to bring them back.
         for name in paths.TRANSFORMS:
             transaction.set(holder, name, tuple(getattr(holder, name)))

@@ -1,8 +1,6 @@
 """Bake what is seen to dense keys in a new action, and switch off what produced it."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import bpy
@@ -13,23 +11,31 @@ from mathutils import Matrix
 from ...core.base.arrays import spread_samples
 from ...core.base.checks import MOST_FRAMES, MOST_SAMPLES, CannotRun
 from ...core.base.progress import Work, finish
-from ...core.base.report import Notes
-from ...core.base.rotations import continuous, to_matrices
+from ...core.base.report import DISTANCE, Notes
+from ...core.base.rotations import from_quaternions, to_matrices
 from ...core.base.take import CLOSEST_KEYS
 from ...core.rig.points import DISTANCE_PER_SIZE
-from ..check.promises import ROUNDING
+from ..check.promises import Promise
 from ..curves import originals, paths
 from ..curves.keyframes import LINEAR, Keyframes
-from ..curves.layers import playing_strips
 from ..curves.scope import Scope
-from ..curves.transaction import Transaction, reveal, stop_time_stretching, stretch_of, temporary_changes
-from ..curves.users import Users, active_channels, played_by
+from ..curves.transaction import Transaction, go_to, playing, stretch_of
+from ..curves.users import Users, active_channels, played_by, strips_of
 from ..curves.versions import Channels
-from ..rig.evaluation import sample_poses
-from ..rig.relations import Part, drivers_of, has_plain_parent, rest_size, simulated_bodies, with_sources
-from ..rig.snapshots import can_move
+from ..rig.evaluation import simulate_until
+from ..rig.relations import (
+    Part,
+    drivers_of,
+    has_plain_parent,
+    holder_of,
+    parts_of,
+    simulated_bodies,
+    with_sources,
+)
+from ..rig.skins import world_size
+from ..rig.snapshots import MatrixProbe, can_move, take_snapshot
 from ..rig.takes import STILL_SIMULATED
-from .causes import baked_action, parts_of, switch_off, unparent
+from .causes import baked_action, switch_off, unparent
 
 # Frames that are compared first. Empirical: each costs a scene evaluation.
 CHECKED_FRAMES = 12
@@ -40,7 +46,7 @@ SKIN_FACTOR = 10
 # Empirical: matrices that differ by less than this, relative to their size, differ only by rounding.
 SAME_MATRIX = 1e-4
 
-Matrices = dict[Part, np.ndarray]
+Worlds = dict[MatrixProbe, np.ndarray]  # (frames, parts, 4, 4)
 # Location, scale, and a rotation of up to four components.
 CURVES_PER_PART = 10
 # Axes within this share of their length differ only by float32 rounding. Empirical.
@@ -68,21 +74,17 @@ def bystanders(scene: Scene, baked: list[Object], notes: Notes) -> list[Object]:
 
 
 def check_bake(
-    scene: Scene, world: Matrices, local: Matrices, frames: np.ndarray, max_distance: float, notes: Notes
+    scene: Scene, world: Worlds, frames: np.ndarray, allowed: float, sheared: bool, notes: Notes
 ) -> float:
     """Give the share of the allowed distance that the bake has used, or refuse a bake that plays differently.
 
-    `world` is what played before, and `local` what was keyed. A distance of zero goes by the objects' size.
+    `world` is what played before.
     """
-    objects = dict.fromkeys(obj for obj, _ in local)
-    allowed = max_distance or DISTANCE_PER_SIZE * max(_size(obj, world[obj, ""]) for obj in objects)
-    sheared = any(map(is_sheared, local.values()))
     samples = spread_samples(len(frames), CHECKED_FRAMES)
     # A driver that reads a baked channel can differ on any single frame.
-    is_read = any(drivers_of(obj) for obj, bone in world if not bone)
+    is_read = any(drivers_of(probe.owner) for probe in world)
     if (
-        not sheared
-        and not is_read
+        not (sheared or is_read)
         and _largest_move(scene, world, frames, samples, allowed)[0] <= EXACT_SHARE * allowed
     ):
         return 0.0
@@ -106,46 +108,37 @@ def check_bake(
     return distance / allowed
 
 
-def _size(obj: Object, matrices: np.ndarray) -> float:
-    """In the world. An object without a size goes by its motion."""
-    scale = np.linalg.norm(matrices[:, :3, :3], axis=1).max()
-    return float(rest_size(obj) * scale or np.ptp(matrices[:, :3, 3], axis=0).max() or 1.0)
-
-
 def _largest_move(
-    scene: Scene, world: Matrices, frames: np.ndarray, samples: np.ndarray, allowed: float
+    scene: Scene, world: Worlds, frames: np.ndarray, samples: np.ndarray, allowed: float
 ) -> tuple[float, Part, float]:
-    moves = []
-    for part, played in finish(sample_poses(scene, list(world), frames[samples])).items():
-        before, after = (
-            _points(part, matrices, SKIN_FACTOR * allowed) for matrices in (world[part][samples], played)
-        )
-        distances = np.nan_to_num(np.linalg.norm(after - before, axis=1).max(axis=1), nan=np.inf)
-        distances[~np.isfinite(before).all(axis=(1, 2))] = 0
-        rounding = 2 * ROUNDING * np.nan_to_num(np.abs(before)).max()
-        moves.append((float(distances.max() - rounding), part, float(frames[samples[distances.argmax()]])))
+    """Of a bone's ends or an object's bounding box, and of a point along each axis."""
+    simulate_until(scene, frames[0])
+    moves, played = [], finish(take_snapshot(scene, list(world), frames[samples]))
+    for probe, matrices in world.items():
+        for number, (obj, bone) in enumerate(parts_of(probe.owner)):
+            before, after = matrices[samples, number, :3], played[probe][:, number, :3]
+            corners = [(0, 0, 0), (0, obj.pose.bones[bone].bone.length, 0)] if bone else obj.bound_box
+            skin = SKIN_FACTOR * allowed / (np.nan_to_num(np.abs(before[..., :3])).max() or 1)
+            points = np.vstack([corners, skin * np.eye(3)])
+            ends = (maps[:, None, :, 3] + points @ maps[..., :3].swapaxes(1, 2) for maps in (before, after))
+            distances = Promise(probe, [], DISTANCE, allowed).differences(*ends).max(axis=0)
+            moves.append((float(distances.max()), (obj, bone), float(frames[samples[distances.argmax()]])))
     return max(moves, key=lambda move: move[0])
 
 
-def _points(part: Part, matrices: np.ndarray, skin: float) -> np.ndarray:
-    """(frames, 3, points): a bone's ends or an object's bounding box, and a point along each axis."""
-    obj, bone = part
-    corners = [(0, 0, 0), (0, obj.pose.bones[bone].bone.length, 0)] if bone else np.array(obj.bound_box)
-    axes, origins = matrices[:, :3, :3], matrices[:, :3, 3:]
-    return origins + np.concatenate(
-        [axes @ np.transpose(corners), axes * skin / (np.abs(axes).max() or 1)], axis=2
-    )
+@dataclass(frozen=True)
+class _LocalProbe:
+    """A part's matrix in its parent's space (16), its scale (3), and its rotation in one mode."""
 
+    owner: Object
+    bone: str
+    mode: str
 
-@dataclass(eq=False)
-class _Samples:
-    """Of one part, on every frame."""
-
-    matrices: np.ndarray  # in its parent's space
-    mode: str = ""  # its rotation mode on the first frame
-    channels: list[tuple[float, ...]] = field(
-        default_factory=list
-    )  # its scale, then its rotation in that mode
+    def read(self) -> np.ndarray:
+        holder, matrix = holder_of(self.owner, self.bone), _local_matrix(self.owner, self.bone)
+        return np.concatenate(
+            [np.ravel(matrix), holder.scale, getattr(holder, paths.rotation_name(self.mode))]
+        )
 
 
 def bake_visual(
@@ -157,37 +150,35 @@ def bake_visual(
     """
     objects = list(dict.fromkeys(obj for obj, _ in parts))
     frames = _frames(scene, objects, len(parts))
-    watched = [part for obj in (*objects, *bystanders(scene, objects, notes)) for part in parts_of(obj)]
-    samples = {part: _Samples(np.empty((len(frames), 4, 4), np.float32)) for part in parts}
-    evaluated = with_sources(list(dict.fromkeys(obj for obj, _ in watched)))
+    watched = [*objects, *bystanders(scene, objects, notes)]
     for obj in with_sources(objects):
         if obj.pose and getattr(obj.data, "is_editmode", False):
             raise CannotRun(f'Leave Edit Mode on "{obj.name}" before baking: Blender does not pose it there')
-    with _all_evaluated(scene, evaluated), originals.played(_kept_originals(parts)):
-        world = yield from sample_poses(scene, watched, frames, lambda sample: _record(samples, sample))
+    evaluated = with_sources(watched)
+    with playing(scene, evaluated, simulate=True), originals.played(_kept_originals(parts)):
+        simulate_until(scene, frames[0])
+        go_to(scene, frames[0])
+        local = {part: _LocalProbe(*part, holder_of(*part).rotation_mode) for part in parts}
+        shown = yield from take_snapshot(scene, [*map(MatrixProbe, watched), *local.values()], frames)
+    world = {probe: shown[probe] for probe in map(MatrixProbe, watched)}
+    matrices = {part: shown[probe][:, :16].reshape(-1, 4, 4) for part, probe in local.items()}
 
     curves: dict[Channels, set[FCurve]] = {}
     for obj in objects:
-        modes = {bone: found.mode for (owner, bone), found in samples.items() if owner == obj}
+        modes = {probe.bone: probe.mode for probe in local.values() if probe.owner == obj}
         channels = baked_action(obj, list(modes), transaction)
-        if "" in modes and _leaves_parent(obj, objects, world[obj, ""], samples[obj, ""].matrices):
-            samples[obj, ""].matrices = world[obj, ""]
+        if "" in modes and _leaves_parent(obj, objects, world[MatrixProbe(obj)][:, 0], matrices[obj, ""]):
+            matrices[obj, ""] = world[MatrixProbe(obj)][:, 0]
             unparent(obj, transaction)
         switch_off(obj, modes, channels, int(frames[0]), transaction)
-        curves[channels] = {
-            curve for bone in modes for curve in _key(channels, bone, frames, samples[obj, bone])
-        }
-    local = {part: found.matrices for part, found in samples.items()}
-    with _all_evaluated(scene, evaluated):
-        return Scope(curves), check_bake(scene, world, local, frames, max_distance, notes)
-
-
-@contextmanager
-def _all_evaluated(scene: Scene, objects: list[Object]) -> Iterator[None]:
-    with temporary_changes(scene) as changes:
-        stop_time_stretching(scene, changes)
-        reveal(scene, objects, changes)
-        yield
+        curves[channels] = set()
+        for bone, mode in modes.items():
+            rows = _channel_values(mode, matrices[obj, bone], shown[local[obj, bone]][:, 16:].T)
+            curves[channels].update(_key(channels, bone, frames, rows))
+    size = max(world_size(obj, world[MatrixProbe(obj)][:, 0]) for obj in objects) or 1.0
+    allowed, sheared = max_distance or DISTANCE_PER_SIZE * size, any(map(is_sheared, matrices.values()))
+    with playing(scene, evaluated, simulate=True):
+        return Scope(curves), check_bake(scene, world, frames, allowed, sheared, notes)
 
 
 def _kept_originals(parts: list[Part]) -> list[originals.Pair]:
@@ -215,7 +206,9 @@ def _frames(scene: Scene, objects: list[Object], part_count: int) -> np.ndarray:
             raise CannotRun(f'Leave NLA tweak mode on "{obj.name}" before baking')
         if (channels := active_channels(obj)) and channels.curves():
             ends += np.array(channels.action.frame_range).tolist()
-        ends += [end for strip in playing_strips(obj) for end in (strip.frame_start, strip.frame_end)]
+        ends += [
+            end for strip in strips_of(obj, playing=True) for end in (strip.frame_start, strip.frame_end)
+        ]
     first, last = np.floor(min(ends)), np.ceil(max(ends))
     count = int(last - first) + 1 + (scene.frame_end - scene.frame_start) * bool(stretch % 1)
     if count > MOST_FRAMES or count * part_count * CURVES_PER_PART > MOST_SAMPLES:
@@ -227,14 +220,6 @@ def _frames(scene: Scene, objects: list[Object], part_count: int) -> np.ndarray:
     shown = np.arange(scene.frame_start, scene.frame_end + 1) * stretch
     shown = shown[:: int(np.ceil(2 * CLOSEST_KEYS / stretch))]
     return np.union1d(np.arange(first, last + 1), shown[np.abs(shown - np.rint(shown)) > 2 * CLOSEST_KEYS])
-
-
-def _record(samples: dict[Part, _Samples], sample: int) -> None:
-    for (obj, bone), found in samples.items():
-        holder: Any = obj.pose.bones[bone] if bone else obj
-        found.mode = found.mode or holder.rotation_mode
-        found.matrices[sample] = _local_matrix(obj, bone)
-        found.channels.append((*holder.scale[:], *getattr(holder, paths.rotation_name(found.mode))[:]))
 
 
 def _local_matrix(obj: Object, bone: str) -> Any:
@@ -260,13 +245,7 @@ def _leaves_parent(obj: Object, baked: list[Object], world: np.ndarray, local: n
     return obj.parent not in baked and differ(carrier, carrier[0])
 
 
-def _key(channels: Channels, bone: str, frames: np.ndarray, samples: _Samples) -> list[FCurve]:
-    rotations, scales = _rotations_and_scales(samples)
-    rows = {
-        "location": samples.matrices[:, :3, 3].T,
-        paths.rotation_name(samples.mode): rotations,
-        "scale": scales,
-    }
+def _key(channels: Channels, bone: str, frames: np.ndarray, rows: dict[str, np.ndarray]) -> list[FCurve]:
     curves = []
     for name, components in rows.items():
         for index, values in enumerate(components):
@@ -277,17 +256,11 @@ def _key(channels: Channels, bone: str, frames: np.ndarray, samples: _Samples) -
     return curves
 
 
-def _rotations_and_scales(samples: _Samples) -> tuple[np.ndarray, np.ndarray]:
-    """The part's own channels where they give its matrices: a matrix has lost fast spins and zero scales."""
-    mode, (scales, rotations) = samples.mode, np.split(np.array(samples.channels).T, [3])
+def _channel_values(mode: str, matrices: np.ndarray, own: np.ndarray) -> dict[str, np.ndarray]:
+    """The part's `own` values if they give its matrices, which have lost fast spins and zero scales."""
+    scales, rotations = np.split(own, [3])
     axes = (to_matrices(mode, rotations) * scales).transpose(2, 0, 1)
-    if np.abs(axes - samples.matrices[:, :3, :3]).max() <= SAME_AXES * np.abs(axes).max():
-        return rotations, scales
-    _, quaternions, sizes = zip(
-        *(Matrix(matrix).decompose() for matrix in samples.matrices.tolist()), strict=True
-    )
-    if mode == "AXIS_ANGLE":
-        turns = [(quaternion.angle, *quaternion.axis) for quaternion in quaternions]
-    else:
-        turns = [quat if mode == "QUATERNION" else quat.to_euler(mode) for quat in quaternions]
-    return continuous(mode, np.array(turns).T), np.array(sizes).T
+    if not np.abs(axes - matrices[:, :3, :3]).max() <= SAME_AXES * np.abs(axes).max():
+        _, turns, sizes = zip(*(Matrix(matrix).decompose() for matrix in matrices.tolist()), strict=True)
+        rotations, scales = from_quaternions(mode, np.transpose(turns)), np.transpose(sizes)
+    return {"location": matrices[:, :3, 3].T, paths.rotation_name(mode): rotations, "scale": scales}

@@ -1,6 +1,5 @@
 """How the NLA stack plays an action: alone or blended with others, and on which frames."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -21,21 +20,6 @@ def has_solo_track(owner: ID) -> bool:
     return bool(data and data.use_nla and any(track.is_solo for track in data.nla_tracks))
 
 
-def playing_strips(owner: ID) -> Iterator[NlaStrip]:
-    """The strips that are not muted, those inside meta strips included."""
-    data = getattr(owner, "animation_data", None)
-    if not data or not data.use_nla:
-        return
-    solo = [track for track in data.nla_tracks if track.is_solo]
-    tracks = solo or [track for track in data.nla_tracks if not track.mute]
-    waiting = [strip for track in tracks for strip in track.strips]
-    while waiting:
-        strip = waiting.pop(0)
-        if not strip.mute:
-            waiting += strip.strips
-            yield strip
-
-
 def is_playing(owner: ID, channels: Channels) -> bool:
     is_active = active_channels(owner) == channels and not has_solo_track(owner)
     return is_active or bool(strips_playing(owner, channels))
@@ -46,7 +30,7 @@ def is_blended(owner: ID) -> bool:
     data: Any = getattr(owner, "animation_data", None)
     if data is None:
         return False
-    strips = list(playing_strips(owner))
+    strips = list(strips_of(owner, playing=True))
     has_top_layer = data.action and not data.use_tweak_mode and not has_solo_track(owner)
     if has_top_layer and (strips or data.action_blend_type != "REPLACE" or data.action_influence != 1):
         return True
@@ -58,7 +42,7 @@ def strips_show_through(owner: ID, channels: Channels) -> bool:
     data: Any = getattr(owner, "animation_data", None)
     if active_channels(owner) != channels or data.use_tweak_mode or has_solo_track(owner):
         return False
-    beneath = dict.fromkeys(filter(None, map(channels_of, playing_strips(owner))))
+    beneath = dict.fromkeys(filter(None, map(channels_of, strips_of(owner, playing=True))))
     if not beneath or data.action_blend_type != "REPLACE" or data.action_influence != 1:
         return False
     keyed = {(curve.data_path, curve.array_index) for curve in channels.curves() if not curve.mute}
@@ -96,7 +80,7 @@ def is_pose(owner: ID, channels: Channels) -> bool:
 
 
 def strips_playing(owner: ID, channels: Channels) -> list[NlaStrip]:
-    return [strip for strip in playing_strips(owner) if channels_of(strip) == channels]
+    return [strip for strip in strips_of(owner, playing=True) if channels_of(strip) == channels]
 
 
 def on_whole_frames(owner: ID, channels: Channels, times: np.ndarray) -> np.ndarray:

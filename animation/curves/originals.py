@@ -8,6 +8,7 @@ import json
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from functools import partial
 
 import bpy
 from bpy.types import Action, FCurve
@@ -59,11 +60,8 @@ def pairs_of(action: Action) -> list[Pair]:
     pairs = []
     for number, channels in enumerate(channels_in(action)):
         # A file from before slots has no handle, and its curves are in the first slot.
-        slot_entries = [
-            entry
-            for entry in entries
-            if entry["slot"] == channels.handle or (entry["slot"] is None and not number)
-        ]
+        handles = (channels.handle,) if number else (channels.handle, None)
+        slot_entries = [entry for entry in entries if entry["slot"] in handles]
         if not slot_entries:
             continue
         curves = channels.curves()
@@ -139,22 +137,14 @@ def _ensure_private_stash(action: Action, transaction: Transaction) -> None:
     """Give the action a stash that no copy of the action shares."""
     forget_system_copy(action, RECORD)
     before = action[RECORD].to_dict() if has_original(action) else None
-    fresh = before is None or before["action"].users - before["action"].use_fake_user > 1
-    stash = (before["action"] if before else action).copy() if fresh else None
-
-    def undo() -> None:
-        if before:
-            action[RECORD] = before
-        else:
-            action.pop(RECORD, None)
-        if stash:
-            bpy.data.actions.remove(stash)
-
-    transaction.on_rollback(undo)
-    if stash:
+    if before is None or before["action"].users - before["action"].use_fake_user > 1:
+        stash = transaction.own((before["action"] if before else action).copy())
         stash.name, stash.use_fake_user, stash[STASH_MARK] = f"{action.name} Original", False, FORMAT_VERSION
         empty = {"version": FORMAT_VERSION, "showing_original": False, "curves": "[]"}
         action[RECORD] = (before or empty) | {"action": stash}
+    transaction.on_rollback(
+        lambda: action.__setitem__(RECORD, before) if before else action.pop(RECORD, None)
+    )
 
 
 def show(actions: Iterable[Action], transaction: Transaction, *, original: bool) -> None:
@@ -167,10 +157,9 @@ def _toggle(action: Action, transaction: Transaction) -> None:
     """Swap the keys of every changed curve with those in the stash."""
     _ensure_private_stash(action, transaction)
     for pair in pairs_of(action):
-        curves = (pair.curve, pair.stashed)
-        versions = [Keyframes.of(curve).detached() for curve in curves]
-        for curve, old, new in zip(curves, versions, reversed(versions), strict=True):
-            transaction.on_rollback(lambda curve=curve, old=old: old.write_to(curve))  # type: ignore[misc]
+        live, stashed = (Keyframes.of(curve).detached() for curve in (pair.curve, pair.stashed))
+        for curve, old, new in ((pair.curve, live, stashed), (pair.stashed, stashed, live)):
+            transaction.on_rollback(partial(old.write_to, curve))
             new.write_to(curve)
     showing = not shows_original(action)
     action[RECORD]["showing_original"] = showing

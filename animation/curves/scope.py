@@ -8,6 +8,7 @@ from bpy.types import ID, Action, Context, FCurve, Object
 
 from ...core.base.checks import CannotRun
 from ...core.base.patterns import Patterns, matches
+from .keyframes import Keyframes
 from .originals import has_original, is_stash
 from .paths import split_bone
 from .users import active_channels, ids_of, played_by
@@ -102,8 +103,7 @@ def _every_channels() -> list[Channels]:
 
 
 def _channels_under(objects: list[Object]) -> list[Channels]:
-    owners: list[ID] = [owner for obj in objects for owner in ids_of(obj)]
-    return [channels for owner in owners for channels in played_by(owner)]
+    return [channels for obj in objects for owner in ids_of(obj) for channels in played_by(owner)]
 
 
 def _all_curves(found: Iterable[Channels]) -> dict[Channels, set[FCurve]]:
@@ -133,21 +133,15 @@ def _curves_in_editor(context: Context) -> dict[Channels, set[FCurve]]:
         return {}
     shown = set(context.visible_fcurves or ())
     owners = {curve.id_data for curve in shown}
-    actions = [action for action in bpy.data.actions if action in owners]
-    curves = {
-        channels: shown.intersection(channels.curves())
-        for action in actions
-        for channels in channels_in(action)
-    }
+    slots = [channels for action in bpy.data.actions if action in owners for channels in channels_in(action)]
+    curves = {channels: shown.intersection(channels.curves()) for channels in slots}
     if not any(curves.values()):
         raise CannotRun("This editor shows no curve. Select or unhide some, or choose another Scope")
     return {channels: visible for channels, visible in curves.items() if visible}
 
 
 def _has_selected_keys(curve: FCurve) -> bool:
-    flags = [False] * len(curve.keyframe_points)
-    curve.keyframe_points.foreach_get("select_control_point", flags)
-    return any(flags)
+    return bool(len(curve.keyframe_points) and Keyframes.of(curve)["select_control_point"].any())
 
 
 def _required(scope: Scope, reason: str) -> Scope:

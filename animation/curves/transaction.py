@@ -2,17 +2,29 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from functools import partial
+from typing import Any, TypeVar
 
 import bpy
-from bpy.types import Object, Scene
+from bpy.types import ID, Object, Scene
 
 from .users import curves_on
 
+Block = TypeVar("Block", bound=ID)
+
 
 class Transaction:
+    """As a context manager, it rolls back if the block raises."""
+
     def __init__(self) -> None:
         self._undo_steps: list[Callable[[], object]] = []
+
+    def __enter__(self) -> "Transaction":
+        return self
+
+    def __exit__(self, error: type | None, *_: object) -> None:
+        if error:
+            self.rollback()
 
     def on_rollback(self, undo: Callable[[], object]) -> None:
         self._undo_steps.append(undo)
@@ -27,6 +39,11 @@ class Transaction:
         self.on_rollback(lambda: setattr(holder, name, previous))
         setattr(holder, name, value)
 
+    def own(self, block: Block) -> Block:
+        """A new data-block, which a rollback removes."""
+        self.on_rollback(partial(bpy.data.batch_remove, [block]))
+        return block
+
     def rollback(self) -> None:
         while self._undo_steps:
             self._undo_steps.pop()()
@@ -37,14 +54,15 @@ def go_to(scene: Scene, time: float) -> None:
 
 
 @contextmanager
-def temporary_changes(scene: Scene) -> Iterator[Transaction]:
-    """What is done through the transaction is undone on leaving, and the playhead is put back."""
-    frame, subframe, changes = scene.frame_current, scene.frame_subframe, Transaction()
+def temporary_changes(scene: Scene | None = None) -> Iterator[Transaction]:
+    """What is done through the transaction is undone on leaving, and the scene's playhead is put back."""
+    changes = Transaction()
+    if scene:
+        changes.on_rollback(partial(scene.frame_set, scene.frame_current, subframe=scene.frame_subframe))
     try:
         yield changes
     finally:
         changes.rollback()
-        scene.frame_set(frame, subframe=subframe)
 
 
 @contextmanager
@@ -56,13 +74,28 @@ def at_first_frame(scene: Scene) -> Iterator[None]:
 
 
 @contextmanager
-def playing(scene: Scene, objects: Iterable[Object]) -> Iterator[None]:
-    """Inside this, frames can be played in any order, in the time of the keys, and show the objects."""
+def playing(scene: Scene, objects: Iterable[Object], *, simulate: bool = False) -> Iterator[Transaction]:
+    """Play in the time of the keys, and evaluate the objects even if disabled, excluded or in Rest Position.
+
+    Rigid bodies that are not baked stop unless `simulate`, as they need every frame in order.
+    """
     with temporary_changes(scene) as changes:
-        stop_time_stretching(scene, changes)
-        stop_simulation(scene, changes)
-        reveal(scene, objects, changes)
-        yield
+        if stretch_of(scene) != 1:
+            changes.set(scene.render, "frame_map_new", scene.render.frame_map_old)
+        world = scene.rigidbody_world
+        if world and world.enabled and not world.point_cache.is_baked and not simulate:
+            changes.set(world, "enabled", False)
+        for obj in objects:
+            keep_enabled(obj, changes)
+            data: Any = obj.data
+            if obj.pose and data.pose_position != "POSE":
+                changes.set(data, "pose_position", "POSE")
+            # The scene's own collection can be neither excluded nor disabled.
+            is_visible = scene == bpy.context.scene and obj.visible_get()
+            if scene.collection not in obj.users_collection and not is_visible:
+                scene.collection.objects.link(obj)
+                changes.on_rollback(partial(scene.collection.objects.unlink, obj))
+        yield changes
 
 
 def stretch_of(scene: Scene) -> float:
@@ -70,38 +103,8 @@ def stretch_of(scene: Scene) -> float:
     return scene.render.frame_map_old / scene.render.frame_map_new
 
 
-def stop_time_stretching(scene: Scene, changes: Transaction) -> None:
-    """Scene frames are then the frames of the keys."""
-    if scene.render.frame_map_new != scene.render.frame_map_old:
-        changes.set(scene.render, "frame_map_new", scene.render.frame_map_old)
-
-
-def stop_simulation(scene: Scene, changes: Transaction) -> None:
-    """Rigid bodies that are not baked give no repeatable result when frames are skipped."""
-    world = scene.rigidbody_world
-    if world and world.enabled and not world.point_cache.is_baked:
-        changes.set(world, "enabled", False)
-
-
-def reveal(scene: Scene, objects: Iterable[Object], changes: Transaction) -> None:
-    """Have Blender evaluate objects that are disabled, excluded or in Rest Position, on every frame."""
-    for obj in objects:
-        keep_enabled(obj, changes)
-        data: Any = obj.data
-        if obj.pose and data.pose_position != "POSE":
-            changes.set(data, "pose_position", "POSE")
-        # The scene's own collection can be neither excluded nor disabled.
-        if scene.collection not in obj.users_collection and not _is_always_visible(scene, obj):
-            scene.collection.objects.link(obj)
-            changes.on_rollback(lambda obj=obj: scene.collection.objects.unlink(obj))  # type: ignore[misc]
-
-
 def keep_enabled(obj: Object, changes: Transaction) -> None:
     for curve in curves_on(obj, "hide_viewport"):
         changes.set(curve, "mute", True)
     if obj.hide_viewport:
         changes.set(obj, "hide_viewport", False)
-
-
-def _is_always_visible(scene: Scene, obj: Object) -> bool:
-    return scene == bpy.context.scene and obj.visible_get()

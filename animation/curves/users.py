@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
-from functools import cached_property
 from typing import Any
 
 import bpy
@@ -41,13 +40,17 @@ def _with_node_tree(block: Any) -> Iterator[ID]:
             yield candidate
 
 
-def strips_of(owner: ID) -> Iterator[NlaStrip]:
+def strips_of(owner: ID, *, playing: bool = False) -> Iterator[NlaStrip]:
+    """Those inside meta strips included. With `playing`, only those that are not muted in any way."""
     data = getattr(owner, "animation_data", None)
-    waiting = [strip for track in data.nla_tracks for strip in track.strips] if data else []
-    while waiting:
-        strip = waiting.pop(0)
-        waiting += strip.strips
-        yield strip
+    tracks = list(data.nla_tracks) if data and (data.use_nla or not playing) else []
+    if playing:
+        tracks = [track for track in tracks if track.is_solo] or [track for track in tracks if not track.mute]
+    waiting = [strip for track in tracks for strip in track.strips]
+    for strip in waiting:
+        if not (playing and strip.mute):
+            waiting += strip.strips
+            yield strip
 
 
 def active_channels(owner: ID) -> Channels | None:
@@ -67,6 +70,16 @@ def curves_on(owner: ID, path: str, index: int = 0) -> list[FCurve]:
         return []
     found = [channels.find_curve(path, index) for channels in played_by(owner)]
     return [curve for curve in (*found, data.drivers.find(path, index=index)) if curve and not curve.mute]
+
+
+def all_drivers(owner: Any) -> list[FCurve]:
+    data = getattr(owner, "animation_data", None)
+    return list(data.drivers) if data else []
+
+
+def driver_targets(curve: Any) -> list[tuple[Any, Any]]:
+    """Each target of a driver, with its variable."""
+    return [(variable, target) for variable in curve.driver.variables for target in variable.targets]
 
 
 def strip_of(owner: ID, channels: Channels) -> NlaStrip | None:
@@ -90,10 +103,16 @@ def time_map(strip: NlaStrip | None) -> tuple[float, float]:
 class Users:
     def __init__(self) -> None:
         self._owners: dict[Channels, list[ID]] = defaultdict(list)
-        self._animated: list[Any] = [owner for owner in every_id() if getattr(owner, "animation_data", None)]
-        for owner in self._animated:
+        self._read_paths: dict[ID, set[str]] = defaultdict(set)
+        self._readers: dict[ID, list[tuple[ID, FCurve]]] = defaultdict(list)
+        for owner in every_id():
             for channels in played_by(owner):
                 self._owners[channels].append(owner)
+            for driver in all_drivers(owner):
+                for block, path in _read_by(driver, owner):
+                    self._read_paths[block].add(path)
+                for block in () if driver.mute else {target.id for _, target in driver_targets(driver)}:
+                    self._readers[block].append((owner, driver))
 
     def of(self, channels: Channels) -> list[ID]:
         """The data-blocks that play these curves. An unassigned clip goes to the rig that it fits."""
@@ -111,26 +130,6 @@ class Users:
     def drivers_reading(self, block: ID) -> list[tuple[ID, FCurve]]:
         """The unmuted drivers that have a variable on a data-block, each with its owner."""
         return self._readers.get(block, [])
-
-    @cached_property
-    def _readers(self) -> dict[ID, list[tuple[ID, FCurve]]]:
-        found = defaultdict(list)
-        for owner in self._animated:
-            for curve in (curve for curve in owner.animation_data.drivers if not curve.mute):
-                for block in {
-                    target.id for variable in curve.driver.variables for target in variable.targets
-                }:
-                    found[block].append((owner, curve))
-        return found
-
-    @cached_property
-    def _read_paths(self) -> dict[ID, set[str]]:
-        found = defaultdict(set)
-        for owner in self._animated:
-            for curve in owner.animation_data.drivers:
-                for target, path in _read_by(curve, owner):
-                    found[target].add(path)
-        return found
 
 
 def _read_by(curve: Any, owner: ID) -> Iterator[tuple[ID, str]]:

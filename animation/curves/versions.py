@@ -45,12 +45,9 @@ class Channels:
         """The same slot in a copy of the action, made there if the copy is older than the slot."""
         if not HAS_SLOTS:
             return Channels(copy)
-        for same in (
-            lambda slot: slot.handle == self.handle,
-            lambda slot: slot.identifier == self.slot.identifier,
-        ):
-            for slot in filter(same, copy.slots):
-                return Channels(copy, slot)
+        same = [slot for slot in copy.slots if slot.handle == self.handle]
+        for slot in same or [slot for slot in copy.slots if slot.identifier == self.slot.identifier]:
+            return Channels(copy, slot)
         return _add_slot(copy, self.slot.target_id_type, self.slot.name_display)
 
     def _container(self, create: bool) -> Any:

@@ -12,7 +12,7 @@ from ...core.base.take import ABSENT
 from ...core.rig.model import FOCUS, Camera
 from ...core.rig.nodes import NO_NODE
 from ..curves.transaction import go_to, playing
-from .relations import Part
+from .relations import Part, lineage
 from .skins import positions_of
 
 # In metres: everything from this depth on counts, even in an empty scene.
@@ -94,12 +94,12 @@ class _Shapes:
 
     def __init__(self, scene: Scene, camera: Object) -> None:
         self._camera = camera
-        carriers = {obj for obj in _lineage(camera) if obj == camera or obj.animation_data}
+        carriers = {obj for obj in lineage(camera) if obj == camera or obj.animation_data}
         self.objects: list[Any] = [
             obj
             for obj in scene.objects
             if obj.type in _SHAPES and obj.visible_get() and not obj.hide_render
-            if carriers.isdisjoint(_lineage(obj))
+            if carriers.isdisjoint(lineage(obj))
         ]
 
     def nearest(self, camera: Camera, state: np.ndarray, limit: float) -> float:
@@ -146,7 +146,3 @@ def _hits(obj: Any, to_camera: np.ndarray, starts: np.ndarray, ends: np.ndarray)
         else []
     )
     return [cast[1] for cast in casts if cast[0]]
-
-
-def _lineage(obj: Object) -> list[Object]:
-    return [obj, *_lineage(obj.parent)] if obj.parent else [obj]

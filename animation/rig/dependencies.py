@@ -1,7 +1,6 @@
 """Which objects must be measured together, and which curves can change which of their nodes."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,19 +10,20 @@ from bpy.types import ID, FCurve, Object
 
 from ...core.rig.nodes import Node, descendants
 from ..curves import paths
-from ..curves.users import Users, active_channels
+from ..curves.users import Users, active_channels, driver_targets
 from ..curves.versions import Channels
 from .cameras import focus_part
 from .reading import Reading
 from .relations import (
     Part,
     armature_of,
-    chain_of,
-    constraints_of,
+    chains_of,
     drivers_of,
     has_armature_modifier,
     has_plain_object_motion,
-    influences_on,
+    lineage,
+    pointers_of,
+    reachable,
     sources_of,
 )
 
@@ -54,7 +54,8 @@ def find_dependency_groups(in_scope: list[Channels], users: Users) -> list[Depen
             sources[obj] |= {focus[0]} - {obj}
     followers: dict[Object, set[Object]] = defaultdict(set)
     for obj, direct_sources in sources.items():
-        for source in direct_sources:
+        # A childless skinned mesh moves with its bones, and its bounding box says nothing.
+        for source in direct_sources if not has_armature_modifier(obj) or obj.children else ():
             followers[source].add(obj)
 
     def players(channels: Channels) -> list[Object]:
@@ -74,9 +75,9 @@ def find_dependency_groups(in_scope: list[Channels], users: Users) -> list[Depen
                 del waiting[channels]
                 roles = dict.fromkeys(players(channels), channels) | roles
                 lenses |= dict.fromkeys(cameras[channels], channels)
-            moved = _closure([*roles, *lenses], followers.__getitem__, _shows_motion)
-            related = _closure(moved, sources.__getitem__)
-            ordered = sorted(related, key=lambda obj: (_depth(obj), obj.name))
+            moved = set(reachable([*roles, *lenses], followers.__getitem__))
+            related = reachable(moved, sources.__getitem__)
+            ordered = sorted(related, key=lambda obj: (len(lineage(obj)), obj.name))
             others = [_playing(obj) for obj in ordered if obj not in roles and plays_now]
             others += [_lens_of(obj) for obj in ordered if obj in moved and plays_now]
             joining = [channels for channels in dict.fromkeys(others) if channels and channels in waiting]
@@ -105,30 +106,6 @@ def plays_alone(obj: Object) -> bool:
     )
 
 
-def _shows_motion(obj: Object) -> bool:
-    """False for a childless skinned mesh: it moves with its bones, and its bounding box says nothing."""
-    return bool(obj.children) or not has_armature_modifier(obj)
-
-
-def _closure(
-    start: Iterable[Object],
-    neighbours: Callable[[Object], set[Object]],
-    wanted: Callable[[Object], bool] = bool,
-) -> set[Object]:
-    """Everything reachable from `start` through `neighbours`, by way of wanted objects only."""
-    found = set(start)
-    waiting = list(found)
-    while waiting:
-        new = set(filter(wanted, neighbours(waiting.pop()) - found))
-        found |= new
-        waiting += new
-    return found
-
-
-def _depth(obj: Object) -> int:
-    return 1 + _depth(obj.parent) if obj.parent else 0
-
-
 def find_influence(
     group: DependencyGroup, reading: Reading, nodes: list[Node], index: dict[Part, int], unread: list[Object]
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -136,19 +113,15 @@ def find_influence(
 
     The `unread` objects play keys that are not in the take.
     """
-    reaches = descendants(nodes)
-    for cause, effect in (pair for obj in group.objects for pair in influences_on(obj)):
-        start, end = (index.get(part, index[part[0], ""]) for part in (cause, effect))
-        reaches[reaches[:, start]] |= reaches[end]
-    steered = [
-        (obj, moved)
-        for obj in group.objects
-        for bone, constraint in constraints_of(obj)
-        for moved in (chain_of(obj.pose.bones[bone], constraint) if bone else [""])
-    ]
-    steered += [
-        (obj, paths.split_bone(driver.data_path)[0]) for obj in group.objects for driver in drivers_of(obj)
-    ]
+    reaches, steered = descendants(nodes), []
+    for obj in group.objects:
+        edges = [((getattr(at, name), aim), (obj, bone)) for bone, at, name, aim in pointers_of(obj)]
+        chained = [((obj, chain[0]), (obj, bone)) for chain in chains_of(obj) for bone in chain]
+        for edge in edges + chained:
+            start, end = (index.get(part, index[part[0], ""]) for part in edge)
+            reaches[reaches[:, start]] |= reaches[end]
+        steered += [part for _, part in chained]
+        steered += [(obj, paths.split_bone(driver.data_path)[0]) for driver in drivers_of(obj)]
     is_steered = reaches[[index[part] for part in steered if part in index]].any(axis=0)
     moves = np.zeros((len(reading.sources), len(nodes)), bool)
     # Any property that is not a transform may feed a driver or a constraint.
@@ -162,12 +135,8 @@ def find_influence(
 def value_drivers(group: DependencyGroup, users: Users) -> list[tuple[ID, FCurve]]:
     """The drivers that read the group's objects and move none of them, each with its owner."""
     found = [pair for obj in group.objects if obj in group.moved for pair in users.drivers_reading(obj)]
-    moving = {
-        curve
-        for owner in {owner for owner, _ in found}
-        if isinstance(owner, Object)
-        for curve in drivers_of(owner)
-    }
+    objects = {owner for owner, _ in found if isinstance(owner, Object)}
+    moving = {curve for obj in objects for curve in drivers_of(obj)}
     return [(owner, curve) for owner, curve in dict.fromkeys(found) if curve not in moving]
 
 
@@ -181,8 +150,7 @@ def rows_feeding(
 ) -> np.ndarray:
     """A mask of the curves that a driver's value can depend on."""
     feeding = np.zeros(len(moves), bool)
-    variables: Any = driver.driver.variables
-    for variable, target in [(found, target) for found in variables for target in found.targets]:
+    for variable, target in driver_targets(driver):
         obj, is_property = target.id, variable.type == "SINGLE_PROP"
         if (obj, "") not in index:
             continue

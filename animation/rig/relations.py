@@ -1,15 +1,15 @@
 """What moves what, apart from curves: parents, constraints and drivers."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
-from bpy.types import ID, Constraint, FCurve, Object, PoseBone, Scene
+from bpy.types import ID, Constraint, FCurve, Object, Scene
 
 from ...core.rig.nodes import NO_NODE
 from ...core.rig.points import body_extent, plausible_lengths
 from ..curves.paths import split_bone, transform_name
-from ..curves.users import curves_on, played_by
+from ..curves.users import all_drivers, curves_on, driver_targets, played_by
 
 # An object, or one of its bones.
 Part = tuple[Object, str]
@@ -18,7 +18,21 @@ _MOVING_PATHS = ("pose.", "constraints", "[", "rotation_mode")
 _BONE_SETTINGS = ("use_inherit_rotation", "inherit_scale", "use_local_location", "use_relative_parent")
 
 
-def constraints_of(obj: Object) -> Iterator[tuple[str, Constraint]]:
+def parts_of(obj: Object) -> list[Part]:
+    return [(obj, ""), *((obj, bone.name) for bone in (obj.pose.bones if obj.pose else ()))]
+
+
+def part_index(obj: Object, bone: str) -> int:
+    """Its place in `parts_of`."""
+    return obj.pose.bones.find(bone) + 1 if bone else 0
+
+
+def holder_of(obj: Object, bone: str) -> Any:
+    """The pose bone or the object that has a part's transforms and constraints."""
+    return obj.pose.bones[bone] if bone else obj
+
+
+def constraints_of(obj: Object) -> Iterator[tuple[str, Any]]:
     """The constraints that can be in effect on some frame, with their bone's name, or "" for the object."""
     holders: list[tuple[str, Any]] = [("", obj), *(obj.pose.bones.items() if obj.pose else ())]
     for bone, holder in holders:
@@ -34,20 +48,19 @@ def switches_of(constraint: Constraint) -> list[str]:
 
 def has_keyed_rotation_mode(owner: ID) -> bool:
     """Whether the rotation mode of an object or of any of its bones is keyed or driven."""
-    if not isinstance(owner, Object) or not owner.animation_data:
-        return False
+    return isinstance(owner, Object) and _animates(owner, ("rotation_mode",))
+
+
+def _animates(owner: Any, names: tuple[str, ...]) -> bool:
     curves = [curve for channels in played_by(owner) for curve in channels.curves()]
-    return any(
-        curve.data_path.endswith("rotation_mode") for curve in (*curves, *owner.animation_data.drivers)
-    )
+    return any(curve.data_path.endswith(names) for curve in (*curves, *all_drivers(owner)))
 
 
 def drivers_of(obj: Object) -> list[FCurve]:
     """The drivers that can move the object or its bones."""
-    drivers = obj.animation_data.drivers if obj.animation_data else ()
     return [
         driver
-        for driver in drivers
+        for driver in all_drivers(obj)
         if not driver.mute
         and (transform_name(driver.data_path) or driver.data_path.startswith(_MOVING_PATHS))
     ]
@@ -65,7 +78,7 @@ def pointers_of(obj: Object) -> Iterator[tuple[str, Any, str, str]]:
                 if getattr(holder, attribute, None):
                     yield bone, holder, attribute, getattr(holder, bone_attribute, "")
     for driver in drivers_of(obj):
-        for target in (target for variable in driver.driver.variables for target in variable.targets):
+        for _, target in driver_targets(driver):
             if isinstance(target.id, Object):
                 aimed_at = target.bone_target or split_bone(target.data_path)[0]
                 yield split_bone(driver.data_path)[0], target, "id", aimed_at
@@ -114,24 +127,15 @@ def armature_of(obj: Object) -> Object | None:
     return armature if armature and armature.pose else None
 
 
-def chain_of(bone: PoseBone, constraint: Any) -> list[str]:
-    """The bones that a constraint moves: its own, and for IK those above it."""
-    if constraint.type not in _CHAINS:
-        return [bone.name]
-    chain = [bone, *bone.parent_recursive]
-    skipped = 0 if getattr(constraint, "use_tail", True) else 1
-    return [
-        link.name for link in chain[: skipped + constraint.chain_count if constraint.chain_count else None]
-    ]
-
-
-def influences_on(obj: Object) -> Iterator[tuple[Part, Part]]:
-    """Pairs (driving part, driven part) from this object's constraints and drivers, without parenting."""
-    for bone, holder, attribute, aimed_at in pointers_of(obj):
-        yield (getattr(holder, attribute), aimed_at), (obj, bone)
+def chains_of(obj: Object) -> Iterator[list[str]]:
+    """For each constraint, the parts that it moves: its owner, and for IK the bones above that."""
     for bone, constraint in constraints_of(obj):
-        if bone:
-            yield from (((obj, bone), (obj, moved)) for moved in chain_of(obj.pose.bones[bone], constraint))
+        if bone and constraint.type in _CHAINS:
+            length = constraint.chain_count + (not getattr(constraint, "use_tail", True))
+            chain = [bone, *(above.name for above in obj.pose.bones[bone].parent_recursive)]
+            yield chain[: length if constraint.chain_count else None]
+        else:
+            yield [bone]
 
 
 def sources_of(obj: Object) -> set[Object]:
@@ -140,12 +144,25 @@ def sources_of(obj: Object) -> set[Object]:
     return (found | {obj.parent}) - {None, obj}
 
 
-def with_sources(objects: list[Object]) -> list[Object]:
-    """The objects, and all that move them."""
-    found = list(objects)
+def reachable(start: Iterable[Object], neighbours: Callable[[Object], set[Object]]) -> list[Object]:
+    """A breadth-first search, with `start` first in the result."""
+    found = list(dict.fromkeys(start))
+    seen = set(found)
     for obj in found:
-        found += sorted(sources_of(obj).difference(found), key=lambda source: source.name)
+        new = neighbours(obj) - seen
+        seen |= new
+        found += sorted(new, key=lambda other: other.name)
     return found
+
+
+def with_sources(objects: Iterable[Object]) -> list[Object]:
+    """The objects, and all that move them."""
+    return reachable(objects, sources_of)
+
+
+def lineage(obj: Object) -> list[Object]:
+    """The object and its ancestors."""
+    return [obj, *lineage(obj.parent)] if obj.parent else [obj]
 
 
 def is_simulated(obj: Object) -> bool:
@@ -170,18 +187,10 @@ def has_plain_motion(obj: Object) -> bool:
 
 
 def has_plain_object_motion(obj: Object) -> bool:
-    """Likewise, leaving its constraints and drivers aside."""
-    return has_plain_parent(obj) and not (has_keyed_rotation_mode(obj) or _has_animated_bone_settings(obj))
-
-
-def _has_animated_bone_settings(obj: Any) -> bool:
-    """How a bone inherits from its parent is a setting of the armature's data, and can be animated there."""
-    if not obj.pose or not obj.data.animation_data:
-        return False
-    curves = [curve for channels in played_by(obj.data) for curve in channels.curves()]
-    return any(
-        curve.data_path.endswith(_BONE_SETTINGS) for curve in (*curves, *obj.data.animation_data.drivers)
-    )
+    """Like `has_plain_motion`, leaving its constraints and drivers aside."""
+    # How a bone inherits from its parent is a setting of the armature's data, and can be animated there.
+    changes_inheritance = obj.pose and _animates(obj.data, _BONE_SETTINGS)
+    return has_plain_parent(obj) and not (has_keyed_rotation_mode(obj) or changes_inheritance)
 
 
 def has_plain_parent(obj: Object) -> bool:

@@ -11,9 +11,9 @@ from bpy.types import FCurve, Key, Object, PoseBone
 
 from ...core.base.report import Notes
 from ...core.base.take import ABSENT, LOCATION, SCALE, ChannelPath, Property
-from ...core.rig.model import DrivenValue, Rig, Surface
+from ...core.rig.model import DrivenValue, Rig
 from ...core.rig.nodes import NO_NODE, Node, Transform
-from ...core.rig.points import mesh_extent, sizing_vertices
+from ...core.rig.points import sizing_vertices
 from ..curves import paths
 from ..curves.layers import strips_show_through
 from ..curves.users import Users, played_by, strip_of, time_map
@@ -23,7 +23,7 @@ from .dependencies import DependencyGroup, find_influence, rows_feeding, value_d
 from .evaluation import evaluate_copies
 from .reading import Reading, is_muted
 from .relations import Part, armature_of, bone_lengths, constraints_of, has_plain_motion, rest_size
-from .skins import note_unmeasured, read_morphs, read_surface
+from .skins import note_unmeasured, read_morphs, read_surface, skinned_size
 
 # The row of each curve in the take, by data path and index.
 Rows = dict[tuple[str, int], int]
@@ -105,17 +105,15 @@ def build_rig(group: DependencyGroup, reading: Reading, users: Users, notes: Not
     nodes: list[Node] = []
     index: dict[Part, int] = {}
     for obj in group.objects:
-        parts = [((obj, ""), partial(object_node, obj))]
-        if obj.pose:
-            bones, lengths = (
-                sorted(obj.pose.bones, key=lambda bone: len(bone.parent_recursive)),
-                bone_lengths(obj),
-            )
-            parts += [((obj, bone.name), partial(bone_node, bone, lengths[bone.name])) for bone in bones]
-        for part, describe in parts:
-            node = describe(rows[group.roles.get(obj)], index)
-            index[part] = len(nodes)
-            nodes.append(node if obj in group.moved else _unmeasured(node))
+        keyed = rows[group.roles.get(obj)]
+        index[obj, ""] = first = len(nodes)
+        nodes.append(object_node(obj, keyed, index))
+        lengths = bone_lengths(obj) if obj.pose else {}
+        for bone in sorted(obj.pose.bones if lengths else (), key=lambda bone: len(bone.parent_recursive)):
+            index[obj, bone.name] = len(nodes)
+            nodes.append(bone_node(bone, lengths[bone.name], keyed, index))
+        if obj not in group.moved:
+            nodes[first:] = [replace(node, points=node.points[:0]) for node in nodes[first:]]
 
     note_unmeasured(group.skins, notes)
     surfaces = {
@@ -123,7 +121,10 @@ def build_rig(group: DependencyGroup, reading: Reading, users: Users, notes: Not
     }
     for armature in dict.fromkeys(map(armature_of, surfaces)):
         skins = [surface for obj, surface in surfaces.items() if armature_of(obj) == armature]
-        nodes[index[armature, ""]] = _sized_by_skin(nodes, index[armature, ""], skins)
+        clouds = [sizing_vertices(surface.positions, surface.binds[-1]) for surface in skins]
+        covered = len({region.node for surface in skins for region in surface.regions})
+        at = index[armature, ""]
+        nodes[at] = replace(nodes[at], size=skinned_size(armature, clouds, covered))
     scale, offset = time_map(strip_of(next(iter(group.roles)), group.channels[0]) if group.roles else None)
     cameras = [
         read_camera(
@@ -186,19 +187,6 @@ def _has_unread_keys(obj: Object, group: DependencyGroup) -> bool:
     return group.plays_now and bool(played_by(obj))
 
 
-def _unmeasured(node: Node) -> Node:
-    return replace(node, points=np.empty((0, 3)))
-
-
-def _sized_by_skin(nodes: list[Node], armature: int, skins: list[Surface]) -> Node:
-    """Meshes that cover most of the bones are the body. Others, such as a sword, can only add to it."""
-    clouds = [sizing_vertices(surface.positions, surface.binds[-1]) for surface in skins]
-    covered = {region.node for surface in skins for region in surface.regions}
-    is_body = 2 * len(covered) > sum(node.armature == armature and node.deforms for node in nodes) + 1
-    extents = map(mesh_extent, [np.concatenate(clouds)] if is_body else clouds)
-    return replace(nodes[armature], size=float(max(*extents, 0 if is_body else nodes[armature].size)))
-
-
 def _without_helpers(nodes: list[Node], index: dict[Part, int], moves: np.ndarray) -> list[Node]:
     """A rig with constraints is judged by its deforming bones, and by keyed ones that move none of those."""
     deforms = np.array([node.deforms for node in nodes])
@@ -208,7 +196,7 @@ def _without_helpers(nodes: list[Node], index: dict[Part, int], moves: np.ndarra
     for node in nodes:
         if node.armature in with_body & rigged and not node.deforms and len(node.points):
             if not len(node.rows):
-                node = _unmeasured(node)
+                node = replace(node, points=node.points[:0])
             elif moves[node.rows][:, deforms].any():
                 node = replace(node, points=0 * node.points, is_control=True)
         judged.append(node)

@@ -2,19 +2,21 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import chain
 from typing import Any
 
+import bmesh
 import bpy
 import numpy as np
-from bpy.types import ID, Object, Scene
-from scipy.sparse import csr_array
+from bpy.types import Object, Scene
+from scipy.sparse import csr_array, hstack
 
 from ...core.base.report import Notes
 from ...core.base.take import ChannelPath
 from ...core.rig.model import Morphs, Surface
 from ...core.rig.points import DISTANCE_PER_SIZE, LEAST_OBJECT_SHARE, mesh_extent, sizing_vertices
 from ..curves.keyframes import Keyframes
-from ..curves.transaction import Transaction, playing
+from ..curves.transaction import playing, temporary_changes
 from ..curves.users import curves_on
 from .relations import Part, armature_of, first_armature_modifier, rest_size
 
@@ -27,17 +29,9 @@ HARMLESS = frozenset(
 )
 # These move the same vertices, whatever the order of the frames. The last check plays them.
 DEFORMING = frozenset(
-    {
-        "ARMATURE",
-        "CAST",
-        "CORRECTIVE_SMOOTH",
-        "CURVE",
-        "DISPLACE",
-        "HOOK",
-        "LAPLACIANDEFORM",
-        "LAPLACIANSMOOTH",
-    }
-    | {"LATTICE", "MESH_DEFORM", "SHRINKWRAP", "SIMPLE_DEFORM", "SMOOTH", "SURFACE_DEFORM", "WARP", "WAVE"}
+    {"ARMATURE", "CAST", "CURVE", "DISPLACE", "HOOK", "LATTICE", "SHRINKWRAP", "WARP", "WAVE"}
+    | {"CORRECTIVE_SMOOTH", "LAPLACIANSMOOTH", "SMOOTH"}
+    | {"LAPLACIANDEFORM", "MESH_DEFORM", "SIMPLE_DEFORM", "SURFACE_DEFORM"}
 )
 
 
@@ -82,87 +76,68 @@ def note_unmeasured(skins: list[Object], notes: Notes) -> None:
 @contextmanager
 def playing_skins(scene: Scene, objects: list[Object], skins: list[Object]) -> Iterator[None]:
     """Like `playing`, with the skins shown too, and without the modifiers that rebuild or simulate them."""
-    changes = Transaction()
-    try:
+    with playing(scene, [*objects, *skins]) as changes:
         for obj in skins:
             for modifier in later_modifiers(obj):
                 if modifier.type not in DEFORMING:
                     changes.set(modifier, "show_viewport", False)
             if (first := first_armature_modifier(obj)) and not first.show_viewport:
                 changes.set(first, "show_viewport", True)
-        with playing(scene, [*objects, *skins]):
-            yield
-    finally:
-        changes.rollback()
+        yield
 
 
 def read_surface(obj: Object, index: dict[Part, int]) -> Surface | None:
     """The mesh as it reaches its Armature modifier. None if the armature moves none of it."""
     armature: Any = armature_of(obj)
-    bones = [armature.data.bones.get(name) for name in obj.vertex_groups.keys()]  # noqa: SIM118
-    bones = [bone for bone in bones if bone and bone.use_deform]
-    positions, columns = _vertices_and_weights(obj, [bone.name for bone in bones])
+    bones = [bone for bone in armature.data.bones if bone.use_deform and bone.name in obj.vertex_groups]
+    positions, weights = _vertices_and_weights(obj, [bone.name for bone in bones])
     placed = np.linalg.pinv(np.array(armature.matrix_world)) @ np.array(obj.matrix_world)
-    if obj.parent == armature and obj.parent_type != "BONE":
+    is_carried = obj.parent == armature and obj.parent_type != "BONE"
+    if is_carried:
         placed = np.array(obj.matrix_parent_inverse @ obj.matrix_basis)
-        # Vertices with no weight stay with the object.
-        columns.append(np.sum([0 * positions[:, 0], *columns], axis=0) == 0)
-    vertices = [np.flatnonzero(column) for column in columns]
-    if not sum(map(len, vertices)):
+    # Vertices with no weight stay with the object.
+    weights = csr_array(hstack([weights, csr_array((weights.sum(axis=1)[:, None] == 0) & is_carried)]))
+    totals = weights.sum(axis=1)
+    moved = np.flatnonzero((totals > 0) & np.isfinite(positions).all(axis=1))
+    if not len(moved):
         return None
-    values = np.concatenate([column[found] for column, found in zip(columns, vertices, strict=True)])
-    rows, joints = np.concatenate(vertices), np.repeat(np.arange(len(columns)), list(map(len, vertices)))
-    totals = np.bincount(rows, values, len(positions))
-    weights = csr_array((values / totals[rows], (rows, joints)), shape=(len(positions), len(bones) + 1))
-    moved = (totals > 0) & np.isfinite(positions).all(axis=1)
     return Surface(
         ChannelPath(obj.name),
         positions[moved],
         np.array([*(index[armature, bone.name] for bone in bones), index[armature, ""]]),
         np.array([*(np.linalg.inv(np.array(bone.matrix_local)) @ placed for bone in bones), placed]),
-        weights if moved.all() else weights[moved],
+        csr_array(weights[moved] / totals[moved, None]),
     )
 
 
-def _vertices_and_weights(obj: Object, groups: list[str]) -> tuple[np.ndarray, list[np.ndarray]]:
-    """Python reads weights one by one, so geometry nodes on a copy turn them into attributes."""
-    copy: Any = obj.copy()
-    scene, tree = bpy.data.scenes.new(NAME), _weight_copier(groups)
-    made: list[ID] = [copy, scene, tree]
-    try:
+def _vertices_and_weights(obj: Object, groups: list[str]) -> tuple[np.ndarray, csr_array]:
+    """Positions, and weights (vertices, groups), from a copy that has only the earlier modifiers."""
+    with temporary_changes() as changes:
+        copy: Any = changes.own(obj.copy())
+        scene = changes.own(bpy.data.scenes.new(NAME))
         copy.animation_data_clear()
         copy.constraints.clear()
         copy.parent, copy.hide_viewport = None, False
         first = first_armature_modifier(copy)
         for modifier in list(copy.modifiers)[copy.modifiers.find(first.name) if first else 0 :]:
             copy.modifiers.remove(modifier)
-        copy.modifiers.new(NAME, "NODES").node_group = tree
         scene.collection.objects.link(copy)
         scene.view_layers[0].update()
-        mesh = copy.evaluated_get(scene.view_layers[0].depsgraph).data
-        weights = np.zeros((len(groups), len(mesh.vertices)), np.float32)
-        for number, column in enumerate(weights if len(mesh.vertices) else ()):
-            mesh.attributes[f"{NAME} {number}"].data.foreach_get("value", column)
-        return positions_of(mesh), list(weights)
-    finally:
-        bpy.data.batch_remove(made)
-
-
-def _weight_copier(groups: list[str]) -> Any:
-    tree: Any = bpy.data.node_groups.new(NAME, "GeometryNodeTree")
-    for side in ("INPUT", "OUTPUT"):
-        tree.interface.new_socket("Geometry", in_out=side, socket_type="NodeSocketGeometry")
-    geometry = tree.nodes.new("NodeGroupInput").outputs[0]
-    for number, name in enumerate(groups):
-        read, store = map(
-            tree.nodes.new, ("GeometryNodeInputNamedAttribute", "GeometryNodeStoreNamedAttribute")
-        )
-        read.inputs["Name"].default_value, store.inputs["Name"].default_value = name, f"{NAME} {number}"
-        tree.links.new(read.outputs["Attribute"], store.inputs["Value"])
-        tree.links.new(geometry, store.inputs[0])
-        geometry = store.outputs[0]
-    tree.links.new(geometry, tree.nodes.new("NodeGroupOutput").inputs[0])
-    return tree
+        shown = copy.evaluated_get(scene.view_layers[0].depsgraph)
+        # A BMesh gives weights several times as fast as a mesh.
+        mesh: Any = bmesh.new()
+        changes.on_rollback(mesh.free)
+        mesh.from_mesh(shown.data)
+        layer = mesh.verts.layers.deform.verify()
+        rows = [vertex[layer].items() for vertex in mesh.verts]
+        columns, values = np.fromiter(chain.from_iterable(chain.from_iterable(rows)), float).reshape(-1, 2).T
+        # The last column stays empty, for a group that a modifier has removed.
+        shape = len(rows), max(len(shown.vertex_groups), int(columns.max(initial=0)) + 1) + 1
+        weights = csr_array((values, columns.astype(int), np.cumsum([0, *map(len, rows)])), shape)
+        weights.eliminate_zeros()
+        return positions_of(shown.data), weights[
+            :, np.array(list(map(shown.vertex_groups.find, groups)), int)
+        ]
 
 
 def positions_of(mesh: Any) -> np.ndarray:
@@ -195,32 +170,35 @@ def read_morphs(key: Any, curve_paths: dict[int, str]) -> Morphs | None:
     return Morphs(np.array(rows)[moved], offsets[moved][:, offsets.any(axis=(0, 2))], size)
 
 
+def skinned_size(rig: Any, clouds: list[np.ndarray], covered: int) -> float:
+    """An armature's size in its own space, given the vertices of its meshes and how many bones move them.
+
+    Meshes that cover most of the bones are the body. Others, such as a sword, can only add to its size.
+    """
+    clouds = [cloud for cloud in clouds if len(cloud)]
+    if clouds and 2 * covered > sum(bone.use_deform for bone in rig.data.bones) + 1:
+        return mesh_extent(np.concatenate(clouds))
+    return max([rest_size(rig), *map(mesh_extent, clouds)])
+
+
 def estimated_distance(objects: list[Any]) -> float:
     """The largest of these objects'. Only a run knows it exactly, as it sees all that moves them."""
-    rigs = [obj for obj in objects if obj.pose]
-    sizes = [_rig_size(rig) * _scale(rig) for rig in rigs] or list(map(_object_size, objects))
+    subjects = [obj for obj in objects if obj.pose] or objects
+    sizes = [world_size(obj, np.array([obj.matrix_world])) for obj in subjects]
     return DISTANCE_PER_SIZE * (max(sizes, default=0) or 1.0)
 
 
-def _scale(obj: Any) -> float:
-    return max(map(abs, obj.matrix_world.to_scale()))
-
-
-def _rig_size(rig: Any) -> float:
-    skins = [obj for obj in bpy.data.objects if obj.type == "MESH" and armature_of(obj) == rig]
-    deforming = {bone.name for bone in rig.data.bones if bone.use_deform}
-    covered = deforming & {group.name for skin in skins for group in skin.vertex_groups}
-    clouds = [np.empty((0, 3))]
-    for skin in skins:
-        placed = np.array(rig.matrix_world.inverted_safe() @ skin.matrix_world)
-        clouds.append(sizing_vertices(positions_of(skin.data), placed))
-    if 2 * len(covered) <= len(deforming) + 1 or not len(cloud := np.concatenate(clouds)):
-        return rest_size(rig)
-    return mesh_extent(cloud)
-
-
-def _object_size(obj: Any) -> float:
-    curves = [curve for axis in range(3) for curve in curves_on(obj, "location", axis)]
-    paths = [values for curve in curves if len(values := Keyframes.of(curve).values)]
-    travel, size = float(max(map(np.ptp, paths), default=0)), rest_size(obj) * _scale(obj)
+def world_size(obj: Any, matrices: np.ndarray) -> float:
+    """An estimate of `rig_size` that changes no data, from some of an object's matrices (frames, 4, 4)."""
+    scale = float(np.linalg.norm(matrices[:, :3, :3], axis=1).max())
+    if obj.pose:
+        skins: Any = [skin for skin in bpy.data.objects if skin.type == "MESH" and armature_of(skin) == obj]
+        groups = {group.name for skin in skins for group in skin.vertex_groups}
+        covered = sum(bone.use_deform and bone.name in groups for bone in obj.data.bones)
+        placed = [np.array(obj.matrix_world.inverted_safe() @ skin.matrix_world) for skin in skins]
+        clouds = map(sizing_vertices, [positions_of(skin.data) for skin in skins], placed)
+        return scale * skinned_size(obj, list(clouds), covered)
+    keyed = [Keyframes.of(curve).values for axis in range(3) for curve in curves_on(obj, "location", axis)]
+    travel = float(max(np.ptp(path) for path in (*keyed, *matrices[:, :3, 3].T) if len(path)))
+    size = rest_size(obj) * scale
     return float(np.clip(travel or size, LEAST_OBJECT_SHARE * size, size)) if size else travel

@@ -1,7 +1,8 @@
 """Play the real scene, and record what Blender shows. Nothing here knows how it was computed."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import bpy
 import numpy as np
@@ -15,7 +16,7 @@ from ..curves.transaction import go_to, playing
 from ..curves.users import strip_of, time_map
 from ..curves.versions import Channels
 from .cameras import shown_state
-from .relations import bone_lengths
+from .relations import bone_lengths, part_index
 from .skins import positions_of
 
 # Frames that are played to find how large a driven object gets.
@@ -53,35 +54,45 @@ class OrientationProbe(PropertyProbe):
         return to_quaternions(mode, np.array(self.owner.path_resolve(name))[:, None])[:, 0]
 
 
+@dataclass(frozen=True)
+class MatrixProbe:
+    """In the world: the matrix of an object, and then those of its bones."""
+
+    owner: Object
+    scene: Scene | None = None  # if it is not the one that is showing, whose objects alone get the results
+
+    def read(self) -> np.ndarray:
+        obj = self.owner.evaluated_get(self.scene.view_layers[0].depsgraph) if self.scene else self.owner
+        if not obj.pose:
+            return np.array([obj.matrix_world])
+        # foreach_get gives each matrix transposed, so one product covers all the bones.
+        columns = np.empty((1 + len(obj.pose.bones), 4, 4), np.float32)
+        columns[0] = np.eye(4)
+        obj.pose.bones.foreach_get("matrix", columns[1:].ravel())
+        return (columns.reshape(-1, 4) @ np.array(obj.matrix_world).T).reshape(-1, 4, 4).swapaxes(1, 2)
+
+
 class PointsProbe:
     """In the world: the ends of an armature's bones, or the origin and bounding box of another object."""
 
     def __init__(self, obj: Object, lengths: dict[str, float] | None = None) -> None:
         """`lengths` name the bones that count, and say how far along each its tail is."""
-        self.owner = obj
-        self._bones: Any = obj.pose.bones if obj.pose else ()
-        if self._bones:
+        self.owner, self._points = obj, np.vstack([np.zeros(3), np.array(obj.bound_box)])
+        names = [""] * len(self._points)
+        if obj.pose and obj.pose.bones:
             lengths = lengths or bone_lengths(obj)
-            self._chosen = [self._bones.find(name) for name in lengths]
-            self._lengths = np.array(list(lengths.values()))
-            self._shares = self._lengths / [self._bones[name].bone.length or 1 for name in lengths]
-            self.places = [ChannelPath(obj.name, name) for name in lengths] * 2
-        else:
-            self._points = np.vstack([np.zeros(3), np.array(obj.bound_box)])
-            self.places = [ChannelPath(obj.name)] * len(self._points)
+            names = [*lengths, *lengths]
+            self._points = np.outer([0] * len(lengths) + list(lengths.values()), [0, 1, 0])
+        self._parts = [part_index(obj, name) for name in names]
+        self.places = [ChannelPath(obj.name, name) for name in names]
 
     def local_points(self) -> np.ndarray:
         """(places, 3): each point in the space of its bone or object."""
-        return np.outer([0 * self._lengths, self._lengths], [0, 1, 0]) if self._bones else self._points
+        return self._points
 
     def read(self) -> np.ndarray:
-        if self._bones:
-            ends = np.empty((2, len(self._bones), 3), np.float32)
-            for name, points in zip(("head", "tail"), ends, strict=True):
-                self._bones.foreach_get(name, points.ravel())
-            heads, tails = ends[:, self._chosen].astype(np.float64)
-            self._points = np.concatenate([heads, heads + (tails - heads) * self._shares[:, None]])
-        return _in_world(self.owner, self._points)
+        matrices = MatrixProbe(self.owner).read()[self._parts, :3]
+        return np.einsum("pkc,pc->pk", matrices[..., :3], self._points) + matrices[..., 3]
 
 
 class MeshProbe:
@@ -97,7 +108,8 @@ class MeshProbe:
         self._count = self._count or len(positions) or 1
         if len(positions) != self._count:  # an animated modifier has rebuilt it
             return np.full((self._count, 3), np.nan, np.float32)
-        return _in_world(self.owner, positions)
+        matrix = np.array(self.owner.matrix_world, np.float32)
+        return positions @ matrix[:3, :3].T + matrix[:3, 3]
 
 
 @dataclass(frozen=True)
@@ -111,26 +123,33 @@ class CameraProbe:
         return np.r_[matrix, shown_state(self.owner), bpy.context.scene.frame_current_final]
 
 
-def _in_world(obj: Object, points: np.ndarray) -> np.ndarray:
-    matrix = np.array(obj.matrix_world, points.dtype)
-    return points @ matrix[:3, :3].T + matrix[:3, 3]
+class Probe(Protocol):
+    @property
+    def owner(self) -> ID: ...
+
+    def read(self) -> Any:
+        """What shows on the current frame."""
 
 
-Probe = PropertyProbe | PointsProbe | MeshProbe | CameraProbe
 Snapshot = dict[Probe, np.ndarray]  # the times are on the first axis
+OnFrame = Callable[[int], None] | None  # gets each time's index while it shows
 
 
 def can_move(obj: Object) -> bool:
     return bool(obj.parent or obj.animation_data or obj.constraints or obj.pose or obj.rigid_body)
 
 
-def take_snapshot(scene: Scene, probes: list[Probe], times: np.ndarray) -> Work[Snapshot]:
+def take_snapshot(
+    scene: Scene, probes: Sequence[Probe], times: np.ndarray, on_frame: OnFrame = None
+) -> Work[Snapshot]:
     """The scene is left on the last of the times."""
     rows: list[list[Any]] = [[] for _ in probes]
     for number, time in enumerate(times.tolist()):
         go_to(scene, time)
         for row, probe in zip(rows, probes, strict=True):
             row.append(probe.read())
+        if on_frame:
+            on_frame(number)
         yield number / len(times)
     return {
         probe: np.array(row, np.float32 if isinstance(probe, MeshProbe) else np.float64)
@@ -144,7 +163,7 @@ def stacked_values(
     """What the properties of some curves show at times of their action, by the curve's index in the list."""
     probes = [PropertyProbe(obj, curve.data_path, (curve.array_index,)) for curve in curves]
     scale, offset = time_map(strip_of(obj, channels))
-    readable: list[Probe] = [probe for probe in probes if probe.is_readable()]
+    readable = [probe for probe in probes if probe.is_readable()]
     with playing(bpy.context.scene, [obj]):
         shown = finish(take_snapshot(bpy.context.scene, readable, times * scale + offset))
     return {index: shown[probe][:, 0] for index, probe in enumerate(probes) if probe in shown}

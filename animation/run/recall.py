@@ -1,6 +1,7 @@
-"""What curves were before a run, kept while the file is open, to draw them and to start from them again.
+"""A cache of each curve's source keys, the keys that it had before a run. It lasts while the file is open.
 
-A run is lent these keys as a kept original, which reading and measuring already know how to use.
+The editors draw them, and a run by hand starts from them again. For such a run they are put into the action's
+stash, so that reading and measuring treat them like an original that Keep Original stored.
 """
 
 from collections import defaultdict
@@ -61,14 +62,14 @@ def ghosts_of_originals(action: Action) -> Ghosts:
 
 
 @dataclass(frozen=True, eq=False)
-class _Memory:
+class _Entry:
     result: Keyframes
     start: Keyframes
     is_cleaned: bool  # the result is a dense take itself, from which other jobs start
     is_derived: bool  # the start is an edited result, and not the take
 
 
-_memories: dict[Address, list[_Memory]] = defaultdict(list)
+_cache: dict[Address, list[_Entry]] = defaultdict(list)
 
 
 class Recall:
@@ -80,12 +81,12 @@ class Recall:
         self._starts: dict[FCurve, Keyframes] = {}
         self._derived: set[FCurve] = set()
         self._without_original: list[Action] = []
-        self._covered: list[tuple[FCurve, Keyframes]] = []  # stashed curves, and the keys that they had
+        self._overwritten: list[tuple[FCurve, Keyframes]] = []  # stashed curves, and the keys that they had
 
     def note_bake(self, sources: list[Channels]) -> None:
         """A visual bake samples these as they play, so it starts from their results."""
         self.is_on_top = any(
-            _memory_of(Keyframes.of(curve), _memories.get(address_of(channels, curve), []))
+            _entry_for(Keyframes.of(curve), _cache.get(address_of(channels, curve), []))
             for channels in sources
             for curve in channels.curves()
         )
@@ -95,59 +96,59 @@ class Recall:
         originals.show(actions, self._transaction, original=False)
         self._without_original = [action for action in actions if not originals.has_original(action)]
         for action in actions:
-            lent = [found for channels in channels_in(action) for found in self._recall(channels)]
-            if lent:
-                originals.keep(action, lent, self._transaction)
-                self._cover(action, {curve: keys for _, curve, keys in lent})
+            cached = [found for channels in channels_in(action) for found in self._look_up(channels)]
+            if cached:
+                originals.keep(action, cached, self._transaction)
+                self._overwrite_stash(action, {curve: keys for _, curve, keys in cached})
         in_scope = [curve for curves in scope.curves.values() for curve in curves]
         starts = [self._starts.get(curve) or Keyframes.of(curve) for curve in in_scope]
         self.is_on_top |= bool(self._derived.intersection(in_scope)) or not _is_dense(starts)
 
     def settle(self, written: list[tuple[Channels, FCurve, Keyframes]], *, keep_original: bool) -> None:
         """`written` has the keys that each curve had before the run."""
-        for stashed, keys in self._covered:
+        for stashed, keys in self._overwritten:
             keys.write_to(stashed)
         if not keep_original:
             originals.discard_hidden(list(filter(originals.has_original, self._without_original)))
         for channels, curve, earlier in written:
             start, is_derived = self._starts.get(curve, earlier), curve in self._derived
-            memories = _memories[address_of(channels, curve)]
-            memories.append(_Memory(Keyframes.of(curve).detached(), start, self._cleans, is_derived))
-            del memories[:-RESULTS_KEPT]
+            entries = _cache[address_of(channels, curve)]
+            entries.append(_Entry(Keyframes.of(curve).detached(), start, self._cleans, is_derived))
+            del entries[:-RESULTS_KEPT]
 
-    def _recall(self, channels: Channels) -> list[tuple[Channels, FCurve, Keyframes]]:
-        """The curves to lend a start to. A property is recalled whole or not at all."""
+    def _look_up(self, channels: Channels) -> list[tuple[Channels, FCurve, Keyframes]]:
+        """The curves that have source keys in the cache, with those keys. A property has all or none."""
         stashed = {pair.curve: pair.stashed for pair in originals.unedited_pairs(channels)}
         found, edited = {}, set()
         for curve in channels.curves():
-            memories, keys = _memories.get(address_of(channels, curve), []), Keyframes.of(curve)
-            if memory := _memory_of(keys, memories):
-                found[curve] = self._start_of(memory, memories)
+            entries, keys = _cache.get(address_of(channels, curve), []), Keyframes.of(curve)
+            if entry := _entry_for(keys, entries):
+                found[curve] = self._start_of(entry, entries)
             elif curve in stashed:
                 self._starts[curve] = Keyframes.of(stashed[curve]).detached()
-            elif memories and not any(_is_same(keys, memory.start) for memory in memories):
+            elif entries and not any(_is_same(keys, entry.start) for entry in entries):
                 edited.add(curve.data_path)
         self._derived |= {curve for curve in channels.curves() if curve.data_path in edited}
-        lent = []
+        cached = []
         for curve, (start, is_derived) in found.items():
             if curve.data_path not in edited:
                 self._starts[curve] = start
                 self._derived |= {curve} if is_derived else set()
-                lent.append((channels, curve, start))
-        return lent
+                cached.append((channels, curve, start))
+        return cached
 
-    def _start_of(self, memory: _Memory, memories: list[_Memory]) -> tuple[Keyframes, bool]:
+    def _start_of(self, entry: _Entry, entries: list[_Entry]) -> tuple[Keyframes, bool]:
         """Cleaning starts from the raw take. Other jobs start from the cleaned one, if there is one."""
         if not self._cleans:
-            return memory.result if memory.is_cleaned else memory.start, memory.is_derived
-        memory = _memory_of(memory.start, [found for found in memories if found.is_cleaned]) or memory
-        return memory.start, memory.is_derived
+            return entry.result if entry.is_cleaned else entry.start, entry.is_derived
+        entry = _entry_for(entry.start, [found for found in entries if found.is_cleaned]) or entry
+        return entry.start, entry.is_derived
 
-    def _cover(self, action: Action, starts: dict[FCurve, Keyframes]) -> None:
-        """A kept original may be older than the cleaned take. It gives way until the run ends."""
+    def _overwrite_stash(self, action: Action, starts: dict[FCurve, Keyframes]) -> None:
+        """A kept original may be older than the cleaned take. It is put back when the run ends."""
         for pair in originals.pairs_of(action):
             if pair.curve in starts and not _is_same(kept := Keyframes.of(pair.stashed), starts[pair.curve]):
-                self._covered.append((pair.stashed, kept.detached()))
+                self._overwritten.append((pair.stashed, kept.detached()))
                 self._transaction.on_rollback(partial(kept.write_to, pair.stashed))
                 starts[pair.curve].write_to(pair.stashed)
 
@@ -159,14 +160,14 @@ def _is_dense(curves: list[Keyframes]) -> bool:
 
 
 def forget(actions: list[Action] | None = None) -> None:
-    """The takes of some actions, or of all."""
+    """Empty the cache for some actions, or for all."""
     ids = None if actions is None else {action.session_uid for action in actions}
-    for address in [address for address in _memories if ids is None or address[0] in ids]:
-        del _memories[address]
+    for address in [address for address in _cache if ids is None or address[0] in ids]:
+        del _cache[address]
 
 
-def _memory_of(keys: Keyframes, memories: list[_Memory]) -> _Memory | None:
-    return next((memory for memory in reversed(memories) if _is_same(keys, memory.result)), None)
+def _entry_for(keys: Keyframes, entries: list[_Entry]) -> _Entry | None:
+    return next((entry for entry in reversed(entries) if _is_same(keys, entry.result)), None)
 
 
 def _is_same(keys: Keyframes, other: Keyframes) -> bool:

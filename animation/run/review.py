@@ -1,7 +1,7 @@
 """What shows a result's error in the editors, as plain arrays that outlive undo."""
 
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, reduce
 from itertools import combinations
 from typing import TYPE_CHECKING
 
@@ -122,20 +122,14 @@ def _timeline(job: "Job", takes: list["SceneTake"], error: Error) -> Timeline | 
     found = []
     for take in takes:
         measurement, (scale, offset) = job.measurement_of(take), take.time_map
-        frames, order = (
-            take.problem.prepared.take.times * scale + offset,
-            slice(None, None, int(np.sign(scale))),
-        )
+        frames, order = take.problem.prepared.take.times * scale + offset, int(np.sign(scale))
         for measured, sizes in zip(measurement.errors, measurement.over_time, strict=True):
             if measured.quantity == error.quantity:
-                found.append((frames[order], sizes[order]))
+                found.append((frames[::order], sizes[::order]))
     if not found:
         return None
     frames = np.unique(np.concatenate([times for times, _ in found]))
-    largest = np.zeros(len(frames))
-    for times, sizes in found:
-        np.maximum(largest, np.interp(frames, times, sizes, 0, 0), out=largest)
-    return Timeline(error, frames, largest)
+    return Timeline(error, frames, reduce(np.maximum, (np.interp(frames, *pair, 0, 0) for pair in found)))
 
 
 def _cause(job: "Job", error: Error) -> Cause | None:

@@ -1,8 +1,9 @@
-"""How the nodes of a rig with constraints respond to its curves, by finite differences.
+"""The Jacobian of a rig with constraints: how its nodes move with its curves, by finite differences.
 
-Each probed frame nudges a different set of curves that move no common node. Most nodes turn out to
-follow a control rigidly or not at all, and keep the analytic model. For the others, a linear map from the
-control's motion to theirs is fitted in their own space, where it changes slowly.
+Curves that move no common node are nudged on the same frame, as in Curtis, Powell and Reid, "On the
+estimation of sparse Jacobian matrices" (1974). Most nodes turn out to follow a control rigidly or not at all,
+and keep their analytic columns. For the others, a linear map from the control's motion to theirs is fitted in
+their own space, where it changes slowly.
 """
 
 from collections.abc import Callable
@@ -35,7 +36,7 @@ Worlds = Callable[[np.ndarray], np.ndarray]  # (nodes or curves, 3, 4, samples) 
 
 
 @dataclass(frozen=True, eq=False)
-class Link:
+class CoupledNodes:
     """Nodes that move as one body when a property changes, but not rigidly with its bone."""
 
     prop: Property
@@ -43,8 +44,8 @@ class Link:
     times: np.ndarray  # (knots,)
     gains: np.ndarray  # (12, inputs, knots): the first node's change in its own space
 
-    def motions(self, times: np.ndarray, frame: np.ndarray, rigid: np.ndarray) -> np.ndarray:
-        """Of these nodes (curves, 3, 4, samples), from the bone's motions and the first node's matrix."""
+    def columns(self, times: np.ndarray, frame: np.ndarray, rigid: np.ndarray) -> np.ndarray:
+        """Their Jacobian columns (curves, 3, 4, samples), from the bone's and the first node's matrix."""
         inverse = affine.invert(frame)
         flat = self.gains.reshape(-1, len(self.times))
         gains = np.array([np.interp(times, self.times, row) for row in flat]).reshape(3, 4, -1, len(times))
@@ -54,8 +55,10 @@ class Link:
 
 
 class Responses(NamedTuple):
+    """The finite-difference Jacobian."""
+
     follows: np.ndarray  # (curves, nodes): the node follows the curve's bone rigidly
-    links: list[Link]
+    links: list[CoupledNodes]
     slopes: np.ndarray  # (curves, nodes): the fastest that a node's origin was seen to move with the curve
 
 
@@ -67,18 +70,18 @@ class _Probes(NamedTuple):
     changes: np.ndarray  # (nodes, 3, 4, probes): per unit of the curve
 
 
-def find_responses(
+def estimate_jacobian(
     take: Take,
     follows: np.ndarray,
     unknown: np.ndarray,
     evaluate: Callable[[np.ndarray, np.ndarray], np.ndarray],
     worlds: Worlds,
-    motions: Worlds,
+    columns: Worlds,
 ) -> Responses:
     """`follows` (curves, nodes) is all that a curve can move, and is corrected for the `unknown` nodes.
 
-    `evaluate` gives the worlds on some samples for values (curves, those samples). `worlds` and `motions`
-    are the reference's.
+    `evaluate` gives the worlds on some samples for values (curves, those samples). `worlds` and `columns`
+    are the reference's matrices and analytic Jacobian columns.
     """
     ranges = np.ptp(take.values, axis=1)
     reach = {
@@ -92,8 +95,8 @@ def find_responses(
         return responses
     origins = worlds(np.array([len(take.times) // 2]))[:, :, ORIGIN, 0]
     extent = float(np.median(np.linalg.norm(origins - np.median(origins, axis=0), axis=1))) * 4 or 1.0
-    for prop, probes in _probe(take, reach, len(unknown), extent, evaluate, worlds, motions).items():
-        nodes, reference, rigid = reach[prop], worlds(probes.samples), motions(probes.samples)
+    for prop, probes in _probe(take, reach, len(unknown), extent, evaluate, worlds, columns).items():
+        nodes, reference, rigid = reach[prop], worlds(probes.samples), columns(probes.samples)
         for component, row in enumerate(prop.keyed):
             seen = probes.components == component
             changes = probes.changes[..., ORIGIN, seen if seen.any() else slice(None)]
@@ -110,7 +113,7 @@ def find_responses(
             ]
             local = np.einsum("jkf,kcf->fjc", inverse[:, :ORIGIN], probes.changes[first]).reshape(-1, 12)
             fitted = _fit_gains(take.times[probes.samples], inputs, local, _directions(prop))
-            responses.links.append(Link(prop, nodes[bodies == first], *fitted))
+            responses.links.append(CoupledNodes(prop, nodes[bodies == first], *fitted))
     return responses
 
 
@@ -125,7 +128,7 @@ def _probe(
     extent: float,
     evaluate: Callable[[np.ndarray, np.ndarray], np.ndarray],
     worlds: Worlds,
-    motions: Worlds,
+    columns: Worlds,
 ) -> dict[Property, _Probes]:
     # Greedy colouring: properties that move no common node are nudged on the same frames.
     busy, first_colour = np.zeros((sum(map(_directions, reach)), node_count), bool), {}
@@ -144,7 +147,7 @@ def _probe(
     cheap_passes = min(round(probes * colours / len(samples)), CHEAP_WORK // (node_count * len(samples)))
     passes = min(max(-(-2 * colours // len(samples)), cheap_passes), colours)
 
-    reference, rigid = worlds(samples), motions(samples)
+    reference, rigid = worlds(samples), columns(samples)
     found: dict[Property, list[tuple[np.ndarray, ...]]] = {prop: [] for prop in reach}
     for number in range(passes):
         values, nudges = take.original_values[:, samples].astype(np.float64), {}

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..base.take import Take
 from . import affine
-from .jacobian import LEAST_RANGE, Link, Responses, find_responses
+from .jacobian import LEAST_RANGE, CoupledNodes, Responses, estimate_jacobian
 from .kinematics import motions, world_matrices
 from .model import Rig
 from .nodes import descendants
@@ -68,7 +68,7 @@ class Playback:
         )
         self.source_motions = SampleCache(self._source_motions, count)
         self._latest: tuple[np.ndarray, np.ndarray] | None = None  # values and their worlds, where costly
-        self._link_motions: dict[Link, SampleCache] = {}
+        self._link_motions: dict[CoupledNodes, SampleCache] = {}
         self.cache(whole=False)
 
     def cache(self, whole: bool) -> None:
@@ -99,7 +99,7 @@ class Playback:
         for covered, known in rig.known_responses.items():
             if covered >= wanted:
                 return known
-        rig.known_responses[wanted] = found = find_responses(
+        rig.known_responses[wanted] = found = estimate_jacobian(
             self._take, self.moves, unknown, self.evaluate, self.source_worlds, self.source_motions
         )
         return found
@@ -132,7 +132,7 @@ class Playback:
         """By the hierarchy alone, given values (curves, steps) that lie between some samples and the next."""
         return world_matrices(self.rig.nodes, self.as_played(values, steps))
 
-    def link_motions(self, rows: np.ndarray, samples: np.ndarray) -> list[tuple[Link, np.ndarray]]:
+    def link_motions(self, rows: np.ndarray, samples: np.ndarray) -> list[tuple[CoupledNodes, np.ndarray]]:
         """The links of some curves, each with the motions (its curves, 3, 4, samples) of its nodes."""
         wanted = set(rows.ravel().tolist())
         links = [link for link in self.responses.links if wanted.intersection(link.prop.keyed.tolist())]
@@ -144,7 +144,7 @@ class Playback:
         return [(link, self._link_motions[link](samples)) for link in links]
 
     def motions_of(self, node: int, rows: np.ndarray, samples: np.ndarray) -> np.ndarray:
-        """(rows, 3, 4, samples): per unit of each curve, the map from a point on a node to its change."""
+        """Jacobian columns (rows, 3, 4, samples): maps from a point on a node to its change per unit."""
         return next(self.motions_of_nodes([node], rows, samples))
 
     def motions_of_nodes(
@@ -192,7 +192,7 @@ class Playback:
         played = self.as_played(self._take.original_values.take(samples, axis=1), samples)
         return motions(self.rig.nodes, played, self.source_worlds(samples), self.is_costly)
 
-    def _motions_of_link(self, link: Link, samples: np.ndarray) -> np.ndarray:
+    def _motions_of_link(self, link: CoupledNodes, samples: np.ndarray) -> np.ndarray:
         frame = self.source_worlds.row(link.nodes[0], samples)
         rigid = self.source_motions.row(link.prop.keyed, samples)
-        return link.motions(self._take.times[samples], frame, rigid)
+        return link.columns(self._take.times[samples], frame, rigid)
