@@ -96,6 +96,10 @@ class Metric(ABC):
         """
         raise NotImplementedError
 
+    def tightening(self, samples: np.ndarray) -> np.ndarray:
+        """How many times its size each residual counts (residuals, samples), as a planted point does."""
+        return np.ones((len(self.part_of), len(samples)), np.float32)
+
     def contact_changes(self) -> np.ndarray | None:
         """Where (parts, samples) a part lands or takes off, if it knows of contacts."""
         return None

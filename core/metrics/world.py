@@ -174,6 +174,9 @@ class WorldMetric(Metric):
         allowed[self._feet] *= ~self._planted[:, near].any(axis=1)
         return self._largest_per_part((moved - allowed) / self._slack[:, None]) / self.bound
 
+    def tightening(self, samples: np.ndarray) -> np.ndarray:
+        return (self.bound * self._slack[:, None] / self._bounds(samples)).astype(np.float32)
+
     def contact_changes(self) -> np.ndarray:
         planted = np.zeros((len(self.parts), len(self.take.times) + 2), bool)
         np.logical_or.at(planted[:, 1:-1], self.part_of[self._feet], self._planted)
