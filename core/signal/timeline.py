@@ -6,6 +6,7 @@ import numpy as np
 
 from ..base.arrays import in_steps
 from ..base.take import Take
+from .reference import ROUNDING
 
 # Samples of each neighbouring cycle. The seam of a loop is smooth if the smoothing is narrower than this.
 _LOOP_MARGIN = 128
@@ -13,7 +14,7 @@ _LOOP_MARGIN = 128
 
 def even_samples(take: Take) -> np.ndarray:
     """The keys that most moving curves share, if they are as dense as frames; else the whole frames."""
-    moving = np.flatnonzero(np.ptp(take.values, axis=1))
+    moving = np.flatnonzero(np.ptp(take.values, axis=1) > ROUNDING)
     ranges = [key_range for row in moving for key_range in take.curves[row].ranges if key_range.whole]
     for signature, _ in Counter(key_range.signature for key_range in ranges).most_common(1):
         keys = next(key_range.keys for key_range in ranges if key_range.signature == signature)
