@@ -1,30 +1,43 @@
 """Make Loop on Blender's data: read whole actions, and write each one's cycle to a new action."""
 
+import math
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import bpy
 import numpy as np
-from bpy.types import ID, FCurve, Object
+from bpy.types import FCurve, Object
 
 from ...core.base.checks import CannotRun
-from ...core.base.progress import Work
+from ...core.base.progress import Work, within
 from ...core.base.report import Notes, Report
+from ...core.base.settings import EditableSettings, LoopSettings, Settings, SimplifySettings
 from ...core.base.take import KeyRange
 from ...core.jobs.loops.looping import Loop
 from ...core.jobs.method import Fitted
-from ...core.jobs.pipeline import Breach, report_of
+from ...core.jobs.pipeline import Breach, Measurement, report_of
 from ...core.solver.problem import Problem
 from ..check.promises import unrepeated_places
 from ..curves import originals, paths
-from ..curves.keyframes import ALIGNED, BEZIER, CONSTANT, Keyframes
+from ..curves.keyframes import (
+    ALIGNED,
+    AUTO,
+    AUTO_CLAMPED,
+    BEZIER,
+    CONSTANT,
+    LINEAR,
+    POINTS,
+    Keyframes,
+    evaluate,
+)
+from ..curves.layers import strips_playing
 from ..curves.marks import store_marks
 from ..curves.scope import Scope
 from ..curves.sources import ReadOptions, Source, flaw_of
 from ..curves.transaction import at_first_frame
-from ..curves.users import Users, active_channels, ids_of
-from ..curves.versions import Channels, assign, channels_in
+from ..curves.users import Users, active_channels, ids_of, time_map
+from ..curves.versions import HAS_SLOTS, Channels, channels_in
 from ..rig.dependencies import find_dependency_groups
 from ..rig.reading import Reader, Reading
 from ..rig.rigs import build_rig
@@ -32,15 +45,28 @@ from ..rig.takes import SceneTake
 from .job import Job
 from .recall import Ghosts
 
+# A take has few keys if its moving curves have one on less than this share of the samples.
+FEW_KEYS = 0.7
+# Of a curve's range: a smaller change is rounding.
+UNCHANGED = 1e-4
 NOT_REPEATED = "as the scene plays, these do not repeat (another layer, a constraint or a driver moves them)"
+
+
+class Written(NamedTuple):
+    loop: Loop
+    curves: list[FCurve]  # for each row of the loop
+    copies: list[Channels]
+    delay: float  # from the take's frames to the loop's
 
 
 class LoopJob(Job):
     """The take's actions are not changed. Rolling the transaction back removes the new ones."""
 
+    _settings: LoopSettings
+
     def read(self) -> Work[None]:
         """A loop is of whole actions, with those of the objects that carry them and of their shape keys."""
-        self._copies: dict[SceneTake, list[Channels]] = {}
+        self._written: dict[SceneTake, Written] = {}
         unread = dict.fromkeys(self.scope.curves)
         groups = find_dependency_groups(list(unread), self._users)
         with at_first_frame(bpy.context.scene):
@@ -62,32 +88,32 @@ class LoopJob(Job):
     def write(self, results: dict[Problem, Fitted]) -> None:
         for problem, fitted in results.items():
             if fitted.loop:
-                self._copies[self._take_of[problem]] = self._write(
-                    self._take_of[problem].sources, fitted.loop
-                )
+                self._written[self._take_of[problem]] = self._write(self._take_of[problem], fitted.loop)
 
     def check(self, scale: float) -> Work[dict[Problem, Breach]]:
-        """A loop has no bound, so what does not repeat in the scene is only named."""
+        """Nothing is fitted again, so what does not repeat in the scene is only named."""
         scene = bpy.context.scene
-        for take, copies in self._copies.items():
+        for take, (loop, _, copies, _) in self._written.items():
+            yield from within(self._reduce_keys(take), 0, 0.9)
             objects = [obj for obj in take.group.objects if obj in take.group.moved] if take.group else []
-            loop = self._pipeline.results[take.problem].loop
             is_shown = any(active_channels(obj) in copies for obj in objects if obj.name in scene.objects)
-            if (
-                loop
-                and is_shown
-                and (places := (yield from unrepeated_places(scene, objects, loop.cycle, loop.size)))
-            ):
+            if is_shown and (places := (yield from unrepeated_places(scene, objects, loop.cycle, loop.size))):
                 self._notes.add(NOT_REPEATED, *places)
         return {}
 
     def _report(self, notes: Notes) -> Work[Report]:
         yield 1.0
         notes.extend(self._notes)
-        before = sum(source.key_count for take in self._copies for source in take.sources)
-        curves = [curve for copies in self._copies.values() for copy in copies for curve in copy.curves()]
-        measurements = [self._pipeline.measurements[take.problem] for take in self._copies]
-        return report_of(before, sum(len(curve.keyframe_points) for curve in curves), measurements, notes)
+        measurements = []
+        for loop, curves, _, delay in self._written.values():
+            errors, slides, contacts = loop.measure(
+                np.array([evaluate(curve, loop.take.times + delay) for curve in curves])
+            )
+            found = Measurement(errors, slides, contacts=contacts, cycle=loop.cycle)
+            measurements.append(found.of_clip(loop.take.clip).retimed(1, delay))
+        before = sum(source.key_count for take in self._written for source in take.sources)
+        after = sum(len(curve.keyframe_points) for each in self._written.values() for curve in each.curves)
+        return report_of(before, after, measurements, notes)
 
     def ghosts(self, scale: float) -> Ghosts:
         return {}
@@ -119,26 +145,126 @@ class LoopJob(Job):
         frames = np.concatenate(chosen)
         return (times >= frames.min(initial=np.inf)) & (times <= frames.max(initial=-np.inf))
 
-    def _write(self, sources: list[Source], loop: Loop) -> list[Channels]:
-        times = loop.take.times
+    def _write(self, take: SceneTake, loop: Loop) -> Written:
+        delay = 1 - loop.cycle.start if self._settings.from_frame_one else 0.0
+        times, sources = loop.take.times + delay, take.sources
         copies = self._copy(list(dict.fromkeys(source.channels for source in sources)), times)
-        for row, source in enumerate(sources):
-            curve = copies[source.channels].find_curve(source.curve.data_path, source.curve.array_index)
-            assert curve
-            values = loop.take.values[row]
-            is_constant = _is_stepped(source) or (source.current()["interpolation"] == CONSTANT).all()
-            keys = _loop_keys(times, values, loop.signs[row], is_constant)
-            _repeat(curve, keys, with_offset=bool(loop.accumulates[row]))
+        curves = [
+            copies[each.channels].ensure_curve(each.curve.data_path, each.curve.array_index)
+            for each in sources
+        ]
+        curves += self._root_curves(take, loop, copies)
+        for row, curve in enumerate(curves):
+            keys = _own_keys(sources[row], loop, row, delay) if row < len(sources) else None
+            _repeat(
+                curve,
+                keys or _dense_keys(times, loop.take.values[row], loop.signs[row]),
+                loop.accumulates[row],
+            )
         for channels, copy in copies.items():
             for owner in self._users.of(channels):
-                if active_channels(owner) == channels and self._can_assign(owner):
-                    self._transaction.on_rollback(partial(assign, owner, channels))
-                    assign(owner, copy)
+                self._play(owner, channels, copy)
             if not channels.action.library:
                 self._transaction.set(channels.action, "use_fake_user", True)
             if not copy.action.users:
                 copy.action.use_fake_user = True
-        return list(copies.values())
+        return Written(loop, curves, list(copies.values()), delay)
+
+    def _root_curves(self, take: SceneTake, loop: Loop, copies: dict[Channels, Channels]) -> list[FCurve]:
+        """For the rows that root motion has added."""
+        added = {}
+        for node in loop.rig.nodes if loop.rig and take.group else ():
+            location, rotation = node.transform.location, node.transform.rotation
+            for name, prop in (("location", location), (paths.rotation_name(rotation.kind), rotation)):
+                for index in np.flatnonzero(prop.rows >= len(take.sources)).tolist():
+                    obj = next(obj for obj in take.group.roles if obj.name == node.place.owner)
+                    holder = obj.pose.bones[node.place.bone] if node.place.bone else obj
+                    # The take has no curve that would put the value back.
+                    self._transaction.set(holder, name, tuple(getattr(holder, name)))
+                    path = paths.join_bone(node.place.bone, name)
+                    added[prop.rows[index]] = copies[take.group.roles[obj]].ensure_curve(
+                        path, index, node.place.bone
+                    )
+        return [added[row] for row in sorted(added)]
+
+    def _reduce_keys(self, take: SceneTake) -> Work[None]:
+        """Of the curves that got a key on every sample: to as few as the take had, and of the same kind."""
+        (loop, curves, copies, _), settings = self._written[take], self._settings
+        count = len(loop.take.times)
+        dense = [curve for curve in curves if len(curve.keyframe_points) == count]
+        own = [
+            source.current() for source, curve in zip(take.sources, curves, strict=False) if curve in dense
+        ]
+        if not own:
+            return
+        inside = [(keys.times >= loop.cycle.start) & (keys.times < loop.cycle.end) for keys in own]
+        ratio = float(np.mean([mask.sum() + 1 for mask in inside]) / count)
+        modes, handles = (
+            np.concatenate([keys[name] for keys in own]) for name in ("interpolation", "handle_right_type")
+        )
+        chosen: dict[str, Any] = {
+            "max_distance": settings.max_distance,
+            "interpolation": settings.interpolation,
+        }
+        if ratio >= FEW_KEYS and not settings.max_distance and settings.interpolation == "AUTO":
+            return
+        if ratio < FEW_KEYS and settings.interpolation == "AUTO" and (modes == LINEAR).mean() > 0.5:
+            chosen["interpolation"] = "LINEAR"
+        fewer: Settings = SimplifySettings(
+            **chosen, handles="AUTO" if (handles == AUTO).mean() > 0.5 else "SMOOTH"
+        )
+        if (
+            ratio < FEW_KEYS
+            and chosen["interpolation"] != "LINEAR"
+            and (handles == AUTO_CLAMPED).mean() > 0.5
+        ):
+            fewer = EditableSettings(**chosen, jitter=0, spikes=False)
+        elif ratio < FEW_KEYS and not settings.max_distance:
+            fewer = replace(fewer, target="RATIO", keep_ratio=ratio)
+        job = Job(
+            Scope({copy: set(dense) & set(copy.curves()) for copy in copies}),
+            fewer,
+            self._transaction,
+            Notes(),
+        )
+        yield from within(job.read(), 0, 0.1)
+        report = yield from within(job.run(), 0.1, 0.6)
+        if isinstance(fewer, EditableSettings):
+            # Keys go about as the detail does.
+            job.change_amount(
+                replace(fewer, detail=float(np.clip(ratio * report.keys_before / report.keys_after, 0.1, 10)))
+            )
+            yield from within(job.run(), 0.6, 1)
+
+    def _play(self, owner: Any, take: Channels, loop: Channels) -> None:
+        """In the take's place: as the active action, or in its strips."""
+        data, (start, end) = owner.animation_data, loop.action.frame_range
+        users: list[Any] = [data] if active_channels(owner) == take else strips_playing(owner, take)
+        if users and (data.use_tweak_mode or data.is_property_readonly("action")):
+            self._notes.add("the loop was not assigned (linked, or in NLA tweak mode)", f'"{owner.name}"')
+            return
+        for user in users:
+            self._transaction.on_rollback(partial(_put, user, take))
+            _put(user, loop)
+            if user != data:
+                # The strip keeps its length, which the Cycles modifiers fill.
+                self._transaction.set(user, "use_sync_length", False)
+                if self._settings.from_frame_one:
+                    length = user.action_frame_end - user.action_frame_start
+                    self._set_span(user, "action_frame", start, start + length)
+            if self._settings.set_range and not self._written:
+                scale, offset = time_map(None if user == data else user)
+                first, following = sorted(math.ceil(frame * scale + offset - 1e-3) for frame in (start, end))
+                scene = bpy.context.scene
+                # The loop's last frame is its first again, and would show twice.
+                for name in ("frame", "frame_preview")[: 1 + scene.use_preview_range]:
+                    self._set_span(scene, name, max(first, 0), max(first, 0) + following - first - 1)
+
+    def _set_span(self, holder: Any, name: str, start: float, end: float) -> None:
+        """Blender keeps a start before its end, so the end makes room first."""
+        self._transaction.set(holder, f"{name}_end", max(end, getattr(holder, f"{name}_end")))
+        self._transaction.set(holder, f"{name}_start", start)
+        self._transaction.set(holder, f"{name}_end", end)
 
     def _copy(self, slots: list[Channels], times: np.ndarray) -> dict[Channels, Channels]:
         """Each slot in a copy of its action that has no other slots, and repeats on these times."""
@@ -155,12 +281,6 @@ class LoopJob(Job):
             copy.use_frame_range = copy.use_cyclic = True
             copy.frame_range = times[0], times[-1]
         return copies
-
-    def _can_assign(self, owner: ID) -> bool:
-        data: Any = owner.animation_data  # type: ignore[attr-defined]
-        if data.is_property_readonly("action"):
-            self._notes.add("the loop was not assigned (linked, or in NLA tweak mode)", f'"{owner.name}"')
-        return not data.is_property_readonly("action")
 
 
 def only_playing(scope: Scope) -> Scope:
@@ -190,11 +310,33 @@ def _is_stepped(source: Source) -> bool:
     return source.discrete or (not is_transform and (source.current()["interpolation"] == CONSTANT).all())
 
 
-def _loop_keys(times: np.ndarray, values: np.ndarray, sign: float, is_constant: bool) -> Keyframes:
+def _own_keys(source: Source, loop: Loop, row: int, delay: float) -> Keyframes | None:
+    """Steps, or the take's few keys where they are the closed cycle already."""
+    times, values, keys = loop.take.times, loop.take.values[row], source.current()
+    if _is_stepped(source) or (keys["interpolation"] == CONSTANT).all():
+        steps = np.r_[True, np.diff(values[:-1]) != 0, True]
+        return Keyframes.through(times[steps] + delay, values[steps], CONSTANT)
+    keys = keys.take((keys.times >= times[0]) & (keys.times <= times[-1]))
+    is_same = np.abs(evaluate(source.curve, times) - values).max() <= UNCHANGED * np.ptp(values)
+    is_plain = loop.signs[row] > 0 and all(modifier.type == "CYCLES" for modifier in source.curve.modifiers)
+    if not (
+        is_same
+        and is_plain
+        and np.isin(times[[0, -1]], keys.times).all()
+        and len(keys) < FEW_KEYS * len(times)
+    ):
+        return None
+    keys.values[-1] = values[-1]
+    for name in POINTS:
+        keys[name][:, 0] += delay
+    return keys
+
+
+def _dense_keys(times: np.ndarray, values: np.ndarray, sign: float) -> Keyframes:
     """With handles that line up across the seam. `sign` is -1 for a quaternion that ends on its negative."""
     if not np.ptp(values):
         times, values = times[[0, -1]], values[[0, -1]]
-    keys = Keyframes.through(times, values, CONSTANT if is_constant else BEZIER)
+    keys = Keyframes.through(times, values, BEZIER)
     steps = np.diff(times)
     chords = np.diff(values.astype(np.float64)) / steps
     slopes = (np.append(sign * chords[-1], chords) + np.append(chords, sign * chords[0])) / 2
@@ -214,3 +356,12 @@ def _repeat(curve: FCurve, keys: Keyframes, with_offset: bool) -> None:
     keys.write_to(curve)
     cycles: Any = curve.modifiers.new("CYCLES")
     cycles.mode_before = cycles.mode_after = "REPEAT_OFFSET" if with_offset else "REPEAT"
+    # Automatic handles look across the seam from now on.
+    curve.update()
+
+
+def _put(user: Any, channels: Channels) -> None:
+    """Into animation data, or into a strip."""
+    user.action = channels.action
+    if HAS_SLOTS:
+        user.action_slot = channels.slot

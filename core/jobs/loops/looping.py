@@ -1,8 +1,9 @@
 """From a take to a closed cycle: search, close, plant the feet, and remove the travel if asked."""
 
-from contextlib import suppress
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -11,21 +12,31 @@ from ...base.checks import CannotRun
 from ...base.progress import Work, within
 from ...base.report import Contact, Cycle, Error, Slides, combine_errors, summarise
 from ...base.rotations import TURN, continuous, from_quaternions, to_quaternions, turns_between
-from ...base.settings import LoopSettings
+from ...base.settings import CleanSettings, LoopSettings
 from ...base.take import ABSENT, Curve, KeyRange, Property, Take
 from ...metrics.selection import plain_metrics
 from ...metrics.world import SURVEY_SAMPLES, WorldMetric
-from ...rig.affine import ORIGIN
-from ...rig.legs import UP
+from ...rig.legs import UP, Body, Leg
 from ...rig.model import Rig
-from ...rig.nodes import NO_NODE, descendants
+from ...rig.nodes import NO_NODE, Transform, descendants
 from ...rig.playback import Playback
 from ...rig.points import SKIN_PER_SIZE, Points, rig_size
 from ...signal.reference import ends_negated, prepare
 from ...signal.timeline import even_samples
+from ..cleaning import clean_take
 from ..feet.locking import find_foot_contacts, lock_feet
-from .search import LONGEST, SHORTEST, Candidate, find_cycle
-from .travel import FLAT, Carriers, body_travel, headings, straightened, yawed, yawed_path
+from .search import LONGEST, OPEN, REPEATS, SHORTEST, STILL, Candidate, Motion, find_cycle
+from .travel import (
+    FLAT,
+    RootChannels,
+    body_travel,
+    find_root,
+    headings,
+    straightened,
+    with_root_motion,
+    yawed,
+    yawed_path,
+)
 
 # A difference in slope is taken out over this share of the cycle on each side of the seam. Empirical.
 SLOPE_SHARE = 1 / 6
@@ -34,12 +45,17 @@ SEAM_BEND = 1.5
 # Numbers that change this many times as fast as their orientation, and by this many radians, are near gimbal
 # lock. Blending them would swing the bone.
 GIMBAL_RATIO, GIMBAL_STEP = 2.0, 0.02
+# A clip stops a step short of its first pose if that step explains all but this share of the gap. Empirical.
+STEP_FIT = 0.7
+# Of the rig's size: a point that leaves its path by this much in one sample may be a glitch. Empirical.
+GLITCH = 0.1
 # Poses are described by at most this many points.
 MOST_POINTS = 150
 # Of the rig's size, or of each curve's range: less motion than this is none.
-STILL = 1e-4
-# Of the rig's size: the widest seam, and what a turn of one radian adds to a seam. Empirical, on CMU takes.
-WIDEST_GAP, TURN_COST = 0.06, 0.012
+LEAST_RANGE = 1e-4
+# Empirical, on CMU takes: the widest seam as a share of the rig's size, and how many times
+# as much the legs count as an arm. They cannot be blended without sliding.
+WIDEST_GAP, LEG_WEIGHT = 0.06, 3.0
 # In radians: a smaller turn in one cycle is blended like any gap, and a larger one is part of the action.
 LEAST_TURN, LARGEST_TURN = 0.01, 2.0
 # Feet that closing has moved by less than this share of the rig's size are left as they were.
@@ -139,28 +155,47 @@ def _is_near_gimbal_lock(prop: Property, values: np.ndarray, offsets: np.ndarray
 
 @dataclass(frozen=True, eq=False)
 class Loop:
-    take: Take  # one cycle; its last sample is the first of the next
+    """One closed cycle, with a value on every sample and on the take's frames.
+
+    It has the take's rows. Root motion can need channels that had no curves: their rows follow, and the
+    transforms of `rig` tell whose they are.
+    """
+
+    take: Take  # its last sample is the first of the next cycle
+    rig: Rig | None
     signs: np.ndarray  # for each curve: -1 in a quaternion that ends on its negative, else 1
     accumulates: np.ndarray  # the curves of which each cycle starts where the last one ended
     cycle: Cycle
     size: float  # of the rig; zero if there is none
-    errors: list[Error]  # how far closing has moved it from the take
+    # From the values that the loop's keys play: how far it is from the take, and how far its feet slide.
+    measure: Callable[[np.ndarray], tuple[list[Error], Slides | None, list[Contact]]]
+    errors: list[Error]  # those three, for a key on every sample
     slides: Slides | None
     contacts: list[Contact]
 
 
+@dataclass(frozen=True, eq=False)
+class Paths:
+    """Positions (points, 3, samples) in the world. There are no points if nothing moves."""
+
+    body: np.ndarray
+    limbs: dict[Leg, np.ndarray]  # each from its first joint on
+    size: float
+    has_bones: bool = False
+
+    @cached_property
+    def hips(self) -> np.ndarray:
+        """The points that tell where the body is and which way it faces."""
+        joints = [points[0] for leg, points in self.limbs.items() if leg.is_foot]
+        return np.array(joints) if len(joints) > 1 else self.body
+
+
 def make_loop(take: Take, rig: Rig | None, settings: LoopSettings) -> Work[Loop]:
     """The cycle lies within the samples of the key ranges. Curves without a key range are stepped."""
-    allowed = np.full(len(take.times), not take.editable_properties)
-    for key_range in (key_range for curve in take.curves for key_range in curve.ranges):
-        allowed[key_range.samples] = True
-    samples = even_samples(take)
-    take, allowed = _cut(take, samples), allowed[samples]
-    lengths = _lengths(take.times, allowed, settings)
-    take = prepare(take, continuous_rotations=True, close_loops=False).take
-    positions, size = _body_positions(take, rig) if rig else (np.empty(0), 0.0)
-    rig = rig if len(positions) else None
-    found, turn = yield from within(_search(take, positions, size, allowed, lengths), 0, 0.5)
+    rig = rig and _without_twins(rig)
+    take, paths, found = yield from within(_choose_cycle(take, rig, settings), 0, 0.5)
+    rig, size = rig if len(paths.body) else None, paths.size
+    turn = found.turn * (abs(found.turn) > LEAST_TURN)
 
     # With a sample more on each side, for the slopes at the seam.
     around = np.arange(max(0, found.first - 1), min(len(take.times), found.last + 2))
@@ -169,67 +204,143 @@ def make_loop(take: Take, rig: Rig | None, settings: LoopSettings) -> Work[Loop]
     inside = np.arange(first, last + 1)
     source = straight = _cut(wide, inside)
     if rig:
-        origin, positions = positions[..., 0].mean(axis=0), positions[..., around]
-        centre = positions.mean(axis=0)
+        positions, centre = paths.body[..., around], paths.hips[..., around].mean(axis=0)
         if turn:
             angles = turn * (source.times.mean() - wide.times) / np.ptp(source.times)
             wide = straightened(wide, rig, centre, angles)
             positions = yawed(positions - centre, angles) + (centre := yawed_path(centre, angles))
             straight = _cut(wide, inside)
-        carriers = Carriers(straight, rig, body_travel(positions[..., inside], size))
-        offsets[carriers.rows], travel = carriers.offsets, carriers.travel
+        channels = RootChannels(straight, rig, body_travel(positions[..., inside], size))
+        offsets[channels.rows], travel = channels.offsets, channels.travel
     closed = replace(source, values=close_cycle(wide, first, last, offsets).astype(np.float32))
-    contacts: list[Contact] = []
-    slides, ground = None, np.zeros(3)
+    ground = np.zeros(3)
     if feet := find_foot_contacts(closed, rig):
         before, ground = feet.locate(straight.values), feet.gait.ground
         if np.abs(feet.positions - before).max() > UNMOVED * size or turn:
             # A cycle on the spot was probably keyed by hand, so it only loses the slide that closing added.
             closed, feet = yield from within(lock_feet(feet, before if ground.any() else None), 0.5, 1)
-        slides, contacts = feet.measure(source.values, closed.values)
-        if slides and turn:
-            slides = replace(slides, drift=feet.drift(before, feet.locate(closed.values)))
-    errors = _errors(straight, rig, closed.values)
 
-    times = closed.times
-    if rig and settings.in_place and travel.any():
-        share = (times - times[0]) / np.ptp(times)
-        home = _armature_origin(source, rig) if carriers.on_bones else origin
-        shift = home - (centre[:, inside] - travel[:, None] * share).mean(axis=1)
-        shift[UP] = (origin[UP] - centre[UP, first]) * (travel[UP] != 0)
-        closed.values[carriers.rows] += carriers.moving_by(shift)[:, None] - carriers.offsets[:, None] * share
-        closed.values[carriers.rows, -1] = closed.values[carriers.rows, 0]
-    velocity = (travel / np.ptp(times) if travel.any() else -ground) * take.fps
-    kind = ("REMOVED" if settings.in_place else "KEPT") if travel.any() else "NONE"
-    owner = take.properties[0].place.owner
-    cycle = Cycle(owner, float(times[0]), float(times[-1]), tuple((velocity + 0.0).tolist()), kind, turn)
-    return Loop(closed, *continuation(closed), cycle, size, errors, slides, contacts)
+    times, result, result_rig = closed.times, closed, rig
+    stride = travel if travel.any() else -ground * np.ptp(times)
+    kind = "REMOVED" if settings.in_place and travel.any() else "KEPT" if travel.any() else "NONE"
+    if rig and stride.any() and settings.root_motion and paths.has_bones:
+        root = find_root(closed, rig, list(paths.limbs))
+        result, result_rig = with_root_motion(
+            channels, closed, root, centre[:, inside], stride, settings.in_place
+        )
+        kind = kind if settings.in_place else "KEPT"
+    elif rig and kind == "REMOVED":
+        # Bones go back to their armature's origin, and an object to where its take began.
+        armatures, start = (
+            [rig.nodes[index].armature for index in channels.nodes],
+            paths.hips[..., 0].mean(axis=0),
+        )
+        shift = channels.centring(
+            closed, centre[:, inside], start if NO_NODE in armatures else channels.start[armatures[0]]
+        )
+        shift[UP] = (start[UP] - centre[UP, first]) * (travel[UP] != 0)
+        result = channels.in_place(closed, shift)
+
+    def measure(played: np.ndarray) -> tuple[list[Error], Slides | None, list[Contact]]:
+        values = closed.values + (played - result.values)[: len(closed.values)]
+        slides, contacts = feet.measure(source.values, values) if feet else (None, [])
+        if feet and slides and turn:
+            slides = replace(slides, drift=feet.drift(before, feet.locate(values)))
+        return _errors(straight, rig, values), slides, contacts
+
+    velocity = tuple((stride / np.ptp(times) * take.fps + 0.0).tolist())
+    cycle = Cycle(take.properties[0].place.owner, float(times[0]), float(times[-1]), velocity, kind, turn)
+    return Loop(result, result_rig, *continuation(result), cycle, size, measure, *measure(result.values))
 
 
-def _search(
-    take: Take, positions: np.ndarray, size: float, allowed: np.ndarray, lengths: range
-) -> Work[tuple[Candidate, float]]:
-    """The best cycle, and the angle by which the body turns in it, if that has to be taken out."""
-    count = len(take.times)
-    if not len(positions):
+def _choose_cycle(raw: Take, rig: Rig | None, settings: LoopSettings) -> Work[tuple[Take, Paths, Candidate]]:
+    """With the evenly sampled take that it is a cycle of. Raises CannotRun if there is none."""
+    allowed, keyed = np.full(len(raw.times), not raw.editable_properties), np.zeros(len(raw.times))
+    for key_range in (key_range for curve in raw.curves for key_range in curve.ranges):
+        allowed[key_range.samples] = True
+        keyed[key_range.keys] += 1 / len(raw.curves)
+    samples = even_samples(raw)
+    take = prepare(_cut(raw, samples), continuous_rotations=True, close_loops=False).take
+    if allowed.all() and len(samples) >= SHORTEST and (following := _following_sample(take)) is not None:
+        take, samples = _cut(take, np.r_[: len(samples), -1]), np.append(samples, 0)
+        take.times[-1], take.values[:, -1] = 2 * take.times[-2] - take.times[-3], following
+    choices = allowed[samples], keyed[samples], _lengths(take.times, allowed[samples], settings)
+    found = yield from within(_search(take, paths := _paths_of(take, rig), *choices), 0, 0.6)
+    bends = np.diff(paths.body, 2) if len(paths.body) else 0
+    if found.rank != REPEATS and np.abs(bends).max(initial=0) > GLITCH * paths.size:
+        # A glitch in every cycle or its neighbours hides that they repeat, and itself looks like an action.
+        cleaned = yield from within(clean_take(take, rig, CleanSettings(jitter=0)), 0.6, 0.8)
+        if cleaned.repairs:
+            take, paths = cleaned.take, _paths_of(cleaned.take, rig)
+            found = yield from within(_search(take, paths, *choices), 0.8, 1)
+    if found.rank == STILL:
+        raise CannotRun("nothing moves, apart from noise and steady travel")
+    if found.rank == OPEN and not settings.min_length == settings.max_length > 0:
+        start, end = take.times[[found.first, found.last]]
+        raise CannotRun(
+            f"nothing repeats. The best candidate is frames {start:g} to {end:g}, whose ends differ by "
+            f"{found.seam:.0%} of its motion. To loop it anyway, set Min Length and Max Length to {end - start:.0f}"
+        )
+    return take, paths, found
+
+
+def _following_sample(take: Take) -> np.ndarray | None:
+    """The values that close a cycle which stops one step before its first pose, as many game clips do."""
+    values = take.values[:, [0, 1, -2, -1]].astype(np.float64)
+    first, last, step = values[:, 0], values[:, -1], np.diff(values)[:, [0, -1]].mean(axis=1)
+    ranges = np.ptp(take.values, axis=1)
+    is_near = np.abs(first - last) <= 2 * np.abs(np.diff(take.values)).max(axis=1)
+    weights = is_near / np.where(ranges > LEAST_RANGE, ranges, np.inf)
+    is_short = weights @ np.abs(first - last - step) < STEP_FIT * weights @ np.abs(first - last)
+    # The curves that are not near their start go on travelling or turning.
+    return (
+        np.where(is_near, first, last + step)
+        if is_short and is_near[ranges > LEAST_RANGE].mean() > 0.75
+        else None
+    )
+
+
+def _search(take: Take, paths: Paths, *choices: Any) -> Work[Candidate]:
+    """A body that gets about is compared whatever way it faces, unless turning is part of its action."""
+    count, size = len(take.times), paths.size
+    straight = np.zeros(count)
+    if not len(paths.body):
         ranges = np.ptp(take.values, axis=1, keepdims=True)
         poses = take.values / np.where(ranges > FLAT, ranges, np.inf) / np.sqrt(len(ranges))
-        return (yield from find_cycle(poses, np.zeros((1, count)), allowed, lengths, STILL, np.inf)), 0.0
-    centre = positions.mean(axis=0)
-    poses = (positions - centre) / np.sqrt(len(positions))
-    is_body = any(prop.place.bone for prop in take.properties)
-    # An object can move much further than its size.
-    widest = WIDEST_GAP * size if is_body else np.inf
-    search = partial(find_cycle, allowed=allowed, lengths=lengths, still=STILL * size, widest=widest)
-    if is_body and np.ptp(centre[:UP], axis=1).max() > size:
-        angles = headings(poses)
-        facing = np.vstack([yawed(poses, -angles).reshape(-1, count), TURN_COST * size * angles])
-        with suppress(CannotRun):
-            found = yield from search(facing, yawed_path(centre, -angles))
-            turn = float(angles[found.last] - angles[found.first])
-            if abs(turn) < LARGEST_TURN:
-                return found, turn * (abs(turn) > LEAST_TURN)
-    return (yield from search(poses.reshape(-1, count), centre)), 0.0
+        return (yield from find_cycle(Motion([poses], straight[None], straight, LEAST_RANGE), *choices))
+    centre = paths.hips.mean(axis=0)
+    limbs = [paths.body - centre] + [
+        points - points[0] for leg, points in paths.limbs.items() if not leg.is_foot
+    ]
+    if legs := [points - points[0] for leg, points in paths.limbs.items() if leg.is_foot]:
+        limbs.append(LEG_WEIGHT * np.concatenate(legs))
+
+    def facing(angles: np.ndarray) -> Work[Candidate]:
+        poses = [yawed(limb, -angles).reshape(-1, count) / np.sqrt(len(limb)) for limb in limbs]
+        widest = WIDEST_GAP * size * paths.has_bones * (LEG_WEIGHT if legs else 1)
+        return find_cycle(
+            Motion(poses, yawed_path(centre, -angles), angles, LEAST_RANGE * size, widest), *choices
+        )
+
+    if paths.has_bones and np.ptp(centre[:UP], axis=1).max() > size:
+        found = yield from facing(headings(paths.hips - centre))
+        if found.rank < OPEN and abs(found.turn) < LARGEST_TURN:
+            return found
+    return (yield from facing(straight))
+
+
+def _without_twins(rig: Rig) -> Rig:
+    """Of several objects that play one action, only the first moves and is measured."""
+    first_user = {row: node.place.owner for node in rig.nodes[::-1] for row in node.rows.tolist()}
+    twins = {node.place.owner for node in rig.nodes if len(node.rows)} - set(first_user.values())
+    nodes = list(rig.nodes)
+    for index, node in enumerate(nodes):
+        if node.place.owner in twins:
+            still = [
+                replace(prop, rows=np.full_like(prop.rows, ABSENT)) for prop in vars(node.transform).values()
+            ]
+            nodes[index] = replace(node, transform=Transform(*still), delta=None, points=node.points[:0])
+    return replace(rig, nodes=nodes)
 
 
 def _cut(take: Take, samples: np.ndarray) -> Take:
@@ -242,7 +353,9 @@ def _cut(take: Take, samples: np.ndarray) -> Take:
             Curve((KeyRange(every, every, whole=True),) if curve.ranges else (), (0, len(samples) - 1))
         )
     offsets = {row: offset[samples] for row, offset in take.offsets.items()}
-    return Take(take.times[samples], values, tuple(curves), take.properties, take.fps, offsets)
+    return replace(
+        take, times=take.times[samples], values=values, curves=tuple(curves), offsets=offsets, originals={}
+    )
 
 
 def _lengths(times: np.ndarray, allowed: np.ndarray, settings: LoopSettings) -> range:
@@ -251,6 +364,8 @@ def _lengths(times: np.ndarray, allowed: np.ndarray, settings: LoopSettings) -> 
     step = float(np.median(np.diff(times))) if len(times) > 1 else 1.0
     shortest = max(SHORTEST, int(np.ceil(settings.min_length / step - 1e-3)))
     longest = int(settings.max_length / step + 1e-3) if settings.max_length else shortest + LONGEST - 1
+    if settings.min_length == settings.max_length > 0:
+        shortest = longest = max(SHORTEST, round(settings.min_length / step))
     if available < shortest:
         where = "take has" if allowed.all() else "selected keys span"
         raise CannotRun(f"the {where} {available * step:g} frames, and a cycle needs {shortest * step:g}")
@@ -259,8 +374,10 @@ def _lengths(times: np.ndarray, allowed: np.ndarray, settings: LoopSettings) -> 
     return range(shortest, min(longest, available) + 1)
 
 
-def _body_positions(take: Take, rig: Rig) -> tuple[np.ndarray, float]:
-    """(points, 3, samples) and the rig's size. Root bones and still points are no part of a pose."""
+def _paths_of(take: Take, rig: Rig | None) -> Paths:
+    """Root bones and still points are no part of a pose."""
+    if not rig:
+        return Paths(np.empty(0), {}, 0.0)
     playback, count = Playback(take, rig), len(take.times)
     size = rig_size(rig.nodes, playback.source_worlds(np.arange(0, count, 1 + count // SURVEY_SAMPLES)))
     points, below = Points(rig.nodes, SKIN_PER_SIZE * size, 0.0), descendants(rig.nodes)
@@ -271,16 +388,15 @@ def _body_positions(take: Take, rig: Rig) -> tuple[np.ndarray, float]:
             wanted &= ~below[points.node, index] | (points.node == index)
     chosen = np.flatnonzero(wanted)
     chosen = chosen[spread_samples(len(chosen), MOST_POINTS)]
+    legs = Body(take, rig, playback, size).legs if points.on_bones.any() else []
+    # The head and the tail of each bone.
+    groups = [chosen, *((points.node.searchsorted(leg.nodes)[:, None] + [0, 1]).ravel() for leg in legs)]
     blocks = in_blocks(np.arange(count), len(points))
-    positions = np.concatenate(
-        [points.locate(playback.source_worlds(at))[chosen] for _, at in blocks], axis=-1
-    )
-    return positions[np.ptp(positions, axis=2).max(axis=1) > STILL * size], size
-
-
-def _armature_origin(take: Take, rig: Rig) -> np.ndarray:
-    armature = next(node.armature for node in rig.nodes if node.armature != NO_NODE)
-    return Playback(take, rig).source_worlds(np.array([0]))[armature, :, ORIGIN, 0]
+    positions = [points.locate(playback.source_worlds(at))[np.concatenate(groups)] for _, at in blocks]
+    body, *limbs = np.split(np.concatenate(positions, axis=-1), np.cumsum([*map(len, groups)])[:-1])
+    moves = np.ptp(body, axis=2).max(axis=1) > LEAST_RANGE * size
+    has_bones = any(node.armature != NO_NODE and len(node.points) for node in rig.nodes)
+    return Paths(body[moves], dict(zip(legs, limbs, strict=True)), size, has_bones)
 
 
 def _errors(source: Take, rig: Rig | None, values: np.ndarray) -> list[Error]:

@@ -1,128 +1,179 @@
-"""Find the two samples of a take between which it repeats best."""
+"""Find the two samples of a take between which it repeats best.
+
+For each length, every pose is compared with the one that much later, as in the difference function of YIN
+(de Cheveigné and Kawahara, 2002). A limb repeats where that difference stays small for a whole cycle, against
+how much the limb moves. The limbs that repeat choose the cycle, and the others only choose among equals. If
+nothing repeats, a single action will do that ends in the pose and the velocity that it began with.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.ndimage import gaussian_filter1d, uniform_filter1d
+from scipy.ndimage import gaussian_filter1d
 
-from ...base.checks import CannotRun
 from ...base.progress import Work
 
 # In samples: the shortest cycle, and the longest that is looked for unless the user asks for more.
 SHORTEST, LONGEST = 4, 720
-# Poses are compared in this many principal components.
-COMPONENTS = 16
-# The rest is empirical, on CMU walks, runs and dances at 30 and 120 fps, and on game cycles.
-# Velocities count by how far they lead in this share of the cycle, or in the time that the take needs for
-# that share of the cycle's motion, if it is shorter. The seam is judged over that time to each side.
+# A limb is compared in this many principal components.
+COMPONENTS = 6
+# Long cycles start on fewer samples, but on at least this many in each cycle.
+STARTS = 24
+# Cycles are compared on at least this many samples, so that noise does not repeat by chance.
+FEWEST_COMPARED = 24
+# The rest is empirical, on CMU takes at 30 and 120 fps, on game clips and on generated gaits.
+# A limb repeats if it differs from its next cycle by at most this share of its motion, and the take does if
+# such limbs make that share of its motion.
+REPEAT_GAP, CARRIED_SHARE = 0.55, 0.7
+# The widest seam of a single action, as a share of its motion. The few numbers of an object meet by chance
+# much more often than those of a body.
+BODY_SEAM, OBJECT_SEAM = 0.35, 0.1
+# At the seam, velocities count by how far they lead in this share of the cycle, or in the time that the take
+# needs for that share of the cycle's motion, if it is shorter.
 VELOCITY_SHARE, MOTION_SHARE = 1 / 16, 0.5
-# Of the motion in a cycle: a larger difference at the seam is no repetition.
-WIDEST_SEAM = 0.35
 # At the ends of the take a velocity is known from one side only, and counts by this share.
 END_VELOCITY = 0.3
-# A cycle has at least this share of the take's largest motion, and this many times its noise.
-LEAST_MOTION, NOISE_MARGIN = 0.15, 3.0
-# Seams below this share of the take's largest motion are equally good, so that motion decides between them.
-GOOD_SEAM = 0.1
+# A cycle has at least this share of the motion of all the take's poses, and a single action has this many
+# times the noise.
+LEAST_MOTION, NOISE_MARGIN = 0.1, 3.0
+# A path travels if it gets further than this many times its sway about a straight line.
+TRAVEL_SWAYS = 4.0
+# Seams below this share of the motion are equally good. The seam of limbs that do not repeat, the difference
+# from the next cycle, a turn of one radian, and ends that lie between the take's keys add these shares.
+GOOD_SEAM, BLENDED_COST, REPEAT_COST, TURN_COST, UNKEYED_COST = 0.1, 0.5, 0.3, 0.3, 0.05
 # The cost grows with the length to this power, so that two strides win only with a much better seam.
 LENGTH_POWER = 0.6
-# A seam at which the pose changes at less than this share of the take's brisk speed costs more, by up to that
-# factor. Standing, walking and standing again is no stride.
-RESTING_SPEED, RESTING_COST = 0.25, 4.0
+
+# The ranks of candidates, from the best.
+REPEATS, RETURNS, OPEN, STILL = range(4)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, order=True)
 class Candidate:
-    first: int
-    last: int
-    cost: float
+    rank: int
+    cost: float = np.inf
+    first: int = 0
+    last: int = 0
+    seam: float = np.inf  # as a share of the motion
+    turn: float = 0.0  # in radians, from the first sample to the last
 
 
-def find_cycle(
-    poses: np.ndarray, centre: np.ndarray, allowed: np.ndarray, lengths: range, still: float, widest: float
-) -> Work[Candidate]:
-    """The cycle with the least seam for its motion, among those of some lengths that lie in `allowed`.
-
-    `poses` (features, samples) should return to their values, and the path `centre` (axes, samples) to its
-    velocity; the length of a difference is a distance. Motion below `still` is none, and a seam above
-    `widest` is too wide for any motion. At most LONGEST pairs are compared for each sample.
-    """
-    motion = _Motion(poses, centre)
-    barred = np.append(0, np.cumsum(~allowed))
-    stride = -(-len(lengths) // LONGEST)
-
-    def starts_of(length: int) -> np.ndarray:
-        starts = np.arange(0, len(allowed) - length, stride)
-        return starts[barred[starts + length + 1] == barred[starts]]
-
-    some = np.unique(np.geomspace(lengths[0], lengths[-1], 12).round().astype(int))
-    largest = max(motion.within(starts_of(length), length).max(initial=0) for length in some)
-    least = max(still, NOISE_MARGIN * motion.noise, LEAST_MOTION * largest)
-    if largest <= least:
-        raise CannotRun("nothing moves, apart from noise and steady travel")
-    best, nearest = None, np.inf
-    for number, length in enumerate(lengths):
-        starts = starts_of(length)
-        amounts = motion.within(starts, length)
-        starts, amounts = starts[amounts > least], amounts[amounts > least]
-        if len(starts):
-            seams = motion.seams(length, stride, amounts.max())[starts // stride]
-            costs = (seams + GOOD_SEAM * largest) / amounts * length**LENGTH_POWER * motion.rest_costs[starts]
-            excess = seams / np.minimum(WIDEST_SEAM * amounts, widest)
-            costs[excess > 1] = np.inf
-            pick, nearest = int(costs.argmin()), min(nearest, excess.min())
-            if costs[pick] < (best.cost if best else np.inf):
-                first = int(starts[pick])
-                best = Candidate(first, first + length, costs[pick])
-        yield number / len(lengths)
-    if best is None:
-        raise CannotRun(
-            f"nothing repeats; the two most alike moments differ {nearest:.2f} times as much as a seam may"
-        )
+def find_cycle(motion: "Motion", allowed: np.ndarray, keyed: np.ndarray, lengths: range) -> Work[Candidate]:
+    """The best in `allowed`. `keyed` is the share of the curves that have a key on each sample."""
+    best, barred = Candidate(STILL), np.append(0, np.cumsum(~allowed))
+    # Beyond that many, a whole take can still be its own cycle.
+    for number, length in enumerate(tried := [*lengths[: LONGEST - 1], lengths[-1]]):
+        starts = np.flatnonzero(barred[length + 1 :] == barred[: -length - 1])
+        stride = 1 + length // STARTS
+        groups = np.pad(starts, (0, -len(starts) % stride), "edge").reshape(-1, stride)
+        starts = groups[np.arange(len(groups)), keyed[groups].argmax(axis=1)]
+        best = min(best, motion.best_of(starts, length, keyed, best))
+        yield number / len(tried)
     return best
 
 
-class _Motion:
-    def __init__(self, poses: np.ndarray, centre: np.ndarray) -> None:
-        poses, centre = (rows - rows.mean(axis=1, keepdims=True) for rows in (poses, centre))
-        if len(poses) > COMPONENTS:
-            poses = np.linalg.eigh(poses @ poses.T)[1][:, -COMPONENTS:].T @ poses
-        paths = np.vstack([poses, centre])
+class Motion:
+    """Limbs (features, samples) return to their values, and the path (3, samples) may travel.
+
+    The length of a difference is a distance. Motion below `still` is none. A body has a `widest` seam,
+    and an object has none, as it can move much further than its size.
+    """
+
+    def __init__(
+        self, limbs: list[np.ndarray], path: np.ndarray, headings: np.ndarray, still: float, widest: float = 0
+    ) -> None:
+        # (limbs and then the path, components, samples)
+        rows = np.array([_principal(limb) for limb in (*limbs, path)])
+        self._rows, self._headings, self._widest = rows, headings, widest
+        self._velocities = gaussian_filter1d(np.gradient(rows, axis=-1), 0.7, mode="nearest")
+        self._pace = max(np.percentile(_squares(self._velocities[:-1]).sum(axis=0), 95) ** 0.5, 1e-30)
         # Fourth differences multiply the variance of white noise by 70, and leave little of the motion.
-        self.noise = float(np.sqrt(np.median(np.square(np.diff(paths, 4)).sum(axis=0)) / 70))
-        self._poses, self._velocities = (
-            poses,
-            gaussian_filter1d(np.gradient(paths, axis=1), 0.7, mode="nearest"),
-        )
-        speeds = np.linalg.norm(gaussian_filter1d(np.gradient(paths, axis=1), 2, mode="nearest"), axis=0)
-        swings = np.linalg.norm(self._velocities[: len(poses)], axis=0)
-        self._pace = max(float(np.percentile(swings, 95)), 1e-30)
-        resting = 1 - speeds / max(RESTING_SPEED * np.percentile(speeds, 95), 1e-30)
-        self.rest_costs = 1 + (RESTING_COST - 1) * resting.clip(0, 1)
-        self._sums, self._squares, self._moments = (
-            np.pad(rows.cumsum(axis=1), ((0, 0), (1, 0)))
-            for rows in (paths, np.square(paths).sum(axis=0)[None], centre * np.arange(paths.shape[1]))
-        )
+        self._noise = np.sqrt(np.median(_squares(np.diff(rows, 4)).sum(axis=0)) / 70)
+        self._least = max(still, LEAST_MOTION * np.sqrt(rows[:-1].var(axis=-1).sum()))
+        moments = rows[-1] * np.arange(rows.shape[-1])
+        self._sums = [_running(each) for each in (rows, _squares(rows), moments)]
 
-    def within(self, starts: np.ndarray, length: int) -> np.ndarray:
-        """The RMS distance from the mean pose of each cycle, and from the centre's steady travel."""
-        count = length + 1
-        means, squares, moments = (
-            (sums[:, starts + count] - sums[:, starts]) / count
-            for sums in (self._sums, self._squares, self._moments)
+    def best_of(self, starts: np.ndarray, length: int, keyed: np.ndarray, best: Candidate) -> Candidate:
+        """Arrays with a plural name hold mean squares (limbs and the path, starts)."""
+        amounts, ends = self._amounts(starts, length), starts + length
+        seams = _squares(self._rows[..., ends] - self._rows[..., starts])
+        amount = np.sqrt(amounts.sum(axis=0))
+        # Most starts are ruled out by their poses alone.
+        gap = np.sqrt(seams[:-1].sum(axis=0))
+        hopeful = (amount > self._least) & (gap / max(best.seam, REPEAT_GAP) < amount)
+        if best.rank == REPEATS:
+            hopeful &= (
+                BLENDED_COST * gap + GOOD_SEAM * amount
+            ) * length**LENGTH_POWER < best.cost * amount**2
+        if not hopeful.any():
+            return Candidate(STILL)
+        starts, ends, seams, amounts, amount = (
+            each[..., hopeful] for each in (starts, ends, seams, amounts, amount)
         )
-        trends = moments - means[len(self._poses) :] * (starts + length / 2)
-        steady = np.square(trends).sum(axis=0) / ((count**2 - 1) / 12)
-        return np.sqrt(np.maximum(squares[0] - np.square(means).sum(axis=0) - steady, 0))
+        differences = self._differences(starts, length)
+        repeating = differences < REPEAT_GAP**2 * amounts
+        carried = np.sqrt((amounts * repeating).sum(axis=0))
 
-    def seams(self, length: int, stride: int, amount: float) -> np.ndarray:
-        """How far pose and velocity differ between each `stride`th sample and the one `length` later."""
-        pose, velocity = (
-            np.square(rows[:, length::stride] - rows[:, :-length:stride]).sum(axis=0)
-            for rows in (self._poses, self._velocities)
+        at_ends = starts == 0, ends == len(keyed) - 1
+        may_travel = repeating[-1] | (self._widest > 0) | np.all(at_ends, axis=0)
+        seams[-1] *= ~may_travel | (seams[-1] < TRAVEL_SWAYS**2 * amounts[-1])
+        reach = np.minimum(VELOCITY_SHARE * length, MOTION_SHARE * amount / self._pace)
+        reach[np.any(at_ends, axis=0)] *= END_VELOCITY
+        seams += _squares(self._velocities[..., ends] - self._velocities[..., starts]) * reach**2
+        seam = np.sqrt(seams.sum(axis=0))
+
+        is_narrow = seam < (self._widest or np.inf)
+        repeats = (carried > np.maximum(CARRIED_SHARE * amount, self._least)) & (seam < REPEAT_GAP * carried)
+        returns = seam < (BODY_SEAM if self._widest else OBJECT_SEAM) * amount
+        is_noise = amount < NOISE_MARGIN * self._noise
+        ranks = np.select(
+            [repeats & is_narrow, is_noise, returns & is_narrow], [REPEATS, STILL, RETURNS], OPEN
         )
-        velocity[[0, -1]] *= END_VELOCITY**2
-        reach = min(VELOCITY_SHARE * length, MOTION_SHARE * amount / self._pace)
-        squares = pose + velocity * reach**2
-        around = uniform_filter1d(squares, int(2 * reach / stride) | 1, mode="nearest")
-        return np.sqrt(np.maximum(squares + around, 0) / 2)
+        rank, flaw, turn = ranks.min(), seam, self._headings[ends] - self._headings[starts]
+        if rank == REPEATS:
+            amount = np.where(repeats, carried, amount)
+            flaw = np.sqrt(np.where(repeating, seams, BLENDED_COST**2 * seams).sum(axis=0))
+            flaw += REPEAT_COST * np.sqrt(differences.sum(axis=0, where=repeating))
+        cost = (
+            flaw / amount + GOOD_SEAM + TURN_COST * turn**2 + UNKEYED_COST * (1 - keyed[starts] * keyed[ends])
+        )
+        cost *= 1 if rank == OPEN else length**LENGTH_POWER / amount
+        pick = np.where(ranks == rank, cost, np.inf).argmin()
+        return Candidate(rank, cost[pick], starts[pick], ends[pick], (seam / amount)[pick], float(turn[pick]))
+
+    def _differences(self, starts: np.ndarray, length: int) -> np.ndarray:
+        """From the next cycle, over a whole one around each seam. The path may shift, if it does so evenly."""
+        shifts = self._rows[..., length:] - self._rows[..., :-length]
+        width = min(wanted := max(length, FEWEST_COMPARED), shifts.shape[-1])
+        first = (starts - width // 2).clip(0, shifts.shape[-1] - width)
+        differences, travel = (
+            _means(_running(each), first, width) for each in (_squares(shifts), shifts[-1])
+        )
+        differences[-1] -= _squares(travel)
+        # With less than half of that, the take is too short to tell.
+        return differences.clip(0 if 2 * width >= wanted else np.inf)
+
+    def _amounts(self, starts: np.ndarray, length: int) -> np.ndarray:
+        """How far each limb is from its mean pose in each cycle, and the path from its steady travel."""
+        means, squares, moments = (_means(sums, starts, length) for sums in self._sums)
+        amounts = squares - _squares(means)
+        amounts[-1] -= _squares(moments - means[-1] * (starts + (length - 1) / 2)) / ((length**2 - 1) / 12)
+        return amounts.clip(0)
+
+
+def _principal(rows: np.ndarray) -> np.ndarray:
+    rows = np.pad(rows - rows.mean(axis=1, keepdims=True), ((0, max(0, COMPONENTS - len(rows))), (0, 0)))
+    return np.linalg.eigh(rows @ rows.T)[1][:, -COMPONENTS:].T @ rows
+
+
+def _squares(vectors: np.ndarray) -> np.ndarray:
+    return np.einsum("...cs,...cs->...s", vectors, vectors)
+
+
+def _running(rows: np.ndarray) -> np.ndarray:
+    """Sums of the samples before each one."""
+    return np.concatenate([np.zeros_like(rows[..., :1]), rows.cumsum(axis=-1)], axis=-1)
+
+
+def _means(running: np.ndarray, starts: np.ndarray, count: int) -> np.ndarray:
+    return (running[..., starts + count] - running[..., starts]) / count

@@ -1,4 +1,4 @@
-"""The travel and the turning of a body from one cycle to the next, and how to take them out.
+"""The travel and the turning of a body from one cycle to the next: take them out, or put them on its root.
 
 A Cycles modifier adds the same offset in every cycle, so a loop can only travel in a straight line.
 """
@@ -8,13 +8,14 @@ from dataclasses import replace
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from ...base.checks import CannotRun
 from ...base.rotations import from_scipy, to_quaternions, to_scipy
-from ...base.take import ABSENT, Property, Take
+from ...base.take import ABSENT, Curve, KeyRange, Property, Take
 from ...rig.affine import ORIGIN, to_matrices
-from ...rig.kinematics import local_transforms
-from ...rig.legs import UP
+from ...rig.kinematics import inherits_fully, local_transforms
+from ...rig.legs import UP, Leg
 from ...rig.model import Rig
-from ...rig.nodes import NO_NODE
+from ...rig.nodes import NO_NODE, Node, descendants
 from ...rig.playback import Playback
 from ...signal.reference import TRAVEL_SHARE
 
@@ -23,6 +24,8 @@ LEAST_TRAVEL, LEAST_CLIMB = 0.02, 0.025
 # A location carries the body if it adds at least this share of the travel.
 CARRIED_SHARE = 0.05
 FLAT = 1e-6
+# In radians: a body that travels within this of the way that it faces, or of sideways, goes exactly that way.
+STRAIGHT_AHEAD = 0.35
 
 
 def body_travel(positions: np.ndarray, size: float) -> np.ndarray:
@@ -36,8 +39,8 @@ def body_travel(positions: np.ndarray, size: float) -> np.ndarray:
     return travel * (np.linalg.norm(travel) > least)
 
 
-class Carriers:
-    """Travel can be on an object, a root bone or the hips, shared among them, or on every IK control."""
+class RootChannels:
+    """The location curves that hold the travel: of an object, a root bone, the hips, or every IK control."""
 
     def __init__(self, cycle: Take, rig: Rig, travel: np.ndarray) -> None:
         playback, first = Playback(cycle, rig), np.array([0])
@@ -51,7 +54,7 @@ class Carriers:
             nudged[rows, 0] += amounts
             return playback.worlds(nudged, first)[:, :, ORIGIN, 0] - start
 
-        reaches: dict[int, np.ndarray] = {}  # by carrier: the nodes that it takes along
+        reaches: dict[int, np.ndarray] = {}  # for each node with such curves: the nodes that it takes along
         rows, slopes, weights = [], [], []
         for index, node in enumerate(rig.nodes if travel.any() else ()):
             for location in (transform.location for transform in (node.transform, node.delta) if transform):
@@ -67,10 +70,10 @@ class Carriers:
                     weights += [length] * len(moving)
         self.rows, self._weights = np.array(rows, np.intp), np.array(weights)
         self.offsets, self.travel = np.zeros(len(rows)), np.zeros(3)
-        self.on_bones = all(rig.nodes[index].armature != NO_NODE for index in reaches)
+        self.rig, self.nodes, self.start = rig, list(reaches), start
         if not reaches:
             return
-        # Each carrier that carries no other has to arrive at the same travel, or the limbs would part.
+        # Each of them that moves no other has to arrive at the same travel, or the limbs would part.
         effects, carried = np.stack(slopes, axis=-1), list(reaches)
         ends = [index for index in reaches if reaches[index][carried].sum() == 1] or carried
         self._slopes = effects[ends]
@@ -85,6 +88,113 @@ class Carriers:
         wanted = np.broadcast_to(distances, self._slopes.shape[:2]).ravel()
         matrix = self._slopes.reshape(len(wanted), -1) * self._weights
         return self._weights * np.linalg.lstsq(matrix, wanted, rcond=1e-4)[0]
+
+    def in_place(self, cycle: Take, shift: np.ndarray) -> Take:
+        """Without its steady travel, and moved by a vector."""
+        values = cycle.values.copy()
+        if self.nodes:
+            values[self.rows] += self.moving_by(shift)[:, None] - self.offsets[:, None] * _phases(cycle)
+            values[self.rows, -1] = values[self.rows, 0]
+        return replace(cycle, values=values)
+
+    def centring(self, cycle: Take, hips: np.ndarray, home: np.ndarray) -> np.ndarray:
+        """The shift that puts the path of the hips (3, samples) around a point, once it is in place."""
+        return (home - (hips - self.travel[:, None] * _phases(cycle)).mean(axis=1)) * (np.arange(3) != UP)
+
+
+def find_root(cycle: Take, rig: Rig, legs: list[Leg]) -> int:
+    """The bone that is above all keyed bones and is not the hips, or else the armature object."""
+    nodes, below = rig.nodes, descendants(rig.nodes)
+    armature = nodes[legs[0].foot].armature if legs else max(node.armature for node in nodes)
+    keyed = [index for index, node in enumerate(nodes) if node.armature == armature and len(node.rows)]
+    for index, node in enumerate(nodes):
+        is_hips = index in [nodes[leg.nodes[0]].parent for leg in legs] if legs else _turns(cycle, node)
+        if node.parent == node.armature == armature and below[index, keyed].all() and not is_hips:
+            return armature if _turns(cycle, nodes[armature]) else index
+    return armature
+
+
+def with_root_motion(
+    channels: RootChannels, cycle: Take, root: int, hips: np.ndarray, stride: np.ndarray, in_place: bool
+) -> tuple[Take, Rig]:
+    """The root goes steadily along under the `hips` (3, samples), by `stride` in a cycle, and faces their way."""
+    rig, below = channels.rig, descendants(channels.rig.nodes)
+    if apart := [index for index in channels.nodes if not (below[root, index] or below[index, root])]:
+        raise CannotRun(
+            f"{rig.nodes[apart[0]].place} travels and is not under {rig.nodes[root].place}, so Root Motion would leave it behind"
+        )
+    shift = channels.centring(cycle, hips, channels.start[root]) * (not below[channels.nodes, root].any())
+    cycle = channels.in_place(cycle, shift * bool(channels.nodes))
+    worlds = to_matrices(Playback(cycle, rig).source_worlds(np.arange(len(cycle.times))))
+    children = [
+        index for index, node in enumerate(rig.nodes) if node.parent == root and node.armature != NO_NODE
+    ]
+    # The children take the turn back, which constraints or partial inheritance would spoil.
+    can_turn = all(inherits_fully(rig.nodes[child]) and not rig.nodes[child].connected for child in children)
+    angle = 0.0
+    if can_turn and children and not rig.evaluate and not _turns(cycle, rig.nodes[root]):
+        angle = _heading(cycle, rig.nodes, root, worlds, stride)
+    pivot, angles = worlds[root, :, :3, ORIGIN].T, np.full(len(cycle.times), angle)
+    turn = _rigid(angles, pivot - yawed(pivot, angles))
+    path = (stride[:, None] * _phases(cycle) - shift[:, None] * bool(channels.nodes)) * (not in_place)
+    changes = dict.fromkeys(children if angle else (), np.linalg.inv(turn)) | {
+        root: _rigid(0 * angles, path) @ turn
+    }
+    for index, change in changes.items():
+        for name in ("location", "rotation")[: 1 + bool(angle)]:
+            cycle, rig = _with_curves(cycle, rig, index, name)
+        values = cycle.values.astype(np.float64)
+        basis = to_matrices(local_transforms([rig.nodes[index]], values))[0]
+        wanted = basis @ np.linalg.pinv(worlds[index]) @ change @ worlds[index]
+        _pose(values, rig.nodes[index], basis, wanted, moves=True, turns=bool(angle))
+        # Rounding must not open the curves that are closed.
+        is_closed = np.isclose(values[:, -1], values[:, 0], atol=FLAT * np.abs(stride).max() * 100)
+        values[is_closed, -1] = values[is_closed, 0]
+        cycle = replace(cycle, values=values.astype(np.float32))
+    return cycle, rig
+
+
+def _heading(cycle: Take, nodes: list[Node], root: int, worlds: np.ndarray, stride: np.ndarray) -> float:
+    """The angle about the vertical by which the hips are turned from their rest pose under the root."""
+    below = descendants(nodes)
+    sizes = below.sum(axis=1) * [node.armature != NO_NODE and _turns(cycle, node) for node in nodes]
+    hips = int((sizes * below[root]).argmax())
+    at_rest = worlds[root, 0] @ np.linalg.inv(nodes[root].rest) @ nodes[hips].rest
+    facing = _turn_of(np.array([at_rest, worlds[hips].mean(axis=0)])) if sizes[hips] else 0.0
+    # Engines steer along the root's axes, and hips are seldom quite square to the travel.
+    axes = worlds[root, 0, 0, :3] + 1j * worlds[root, 0, 1, :3]
+    skew = (
+        np.angle(((stride[0] + 1j * stride[1]) / axes[np.abs(axes).argmax()] / np.exp(1j * facing)) ** 4) / 4
+    )
+    angle = facing + skew * (abs(skew) < STRAIGHT_AHEAD)
+    return float(angle * (abs(angle) > 1e-4))
+
+
+def _with_curves(take: Take, rig: Rig, index: int, name: str) -> tuple[Take, Rig]:
+    """With a row for every component of a node's "location" or "rotation"."""
+    node, count = rig.nodes[index], len(take.curves)
+    prop: Property = getattr(node.transform, name)
+    missing = prop.rows == ABSENT
+    whole = replace(prop, rows=np.where(missing, count + missing.cumsum() - 1, prop.rows))
+    others = [other for other in take.properties if not np.isin(other.keyed, prop.keyed).any()]
+    every = np.arange(len(take.times))
+    curve = Curve((KeyRange(every, every, whole=True),), (0, len(every) - 1))
+    values = np.vstack([take.values, prop.gather(take.values)[missing]], dtype=np.float32)
+    take = replace(
+        take, values=values, curves=take.curves + (curve,) * missing.sum(), properties=(*others, whole)
+    )
+    nodes = list(rig.nodes)
+    nodes[index] = replace(node, transform=replace(node.transform, **{name: whole}))
+    if evaluate := rig.evaluate:
+        # Blender's evaluation knows only the take's curves. The new ones move the whole body alike.
+        moves = None if rig.moves is None else np.pad(rig.moves, ((0, missing.sum()), (0, 0)))
+        rig = replace(
+            rig,
+            evaluate=lambda values, times: evaluate(values[:count], times),
+            moves=moves,
+            known_responses={},
+        )
+    return take, replace(rig, nodes=nodes)
 
 
 def headings(poses: np.ndarray) -> np.ndarray:
@@ -118,9 +228,7 @@ def straightened(take: Take, rig: Rig, centre: np.ndarray, angles: np.ndarray) -
     samples, values = np.arange(len(take.times)), take.values.astype(np.float64)
     worlds = to_matrices(Playback(take, rig).source_worlds(samples))
     bases = to_matrices(local_transforms(rig.nodes, values))
-    wanted = np.tile(np.eye(4), (len(samples), 1, 1))
-    wanted[:, :3, :3] = Rotation.from_rotvec(angles[:, None] * np.eye(3)[UP]).as_matrix()
-    wanted[:, :3, ORIGIN] = (yawed_path(centre, angles) - yawed(centre, angles)).T
+    wanted = _rigid(angles, yawed_path(centre, angles) - yawed(centre, angles))
     # By node: the map from where it was in the world to where it is now.
     changes = {NO_NODE: np.tile(np.eye(4), (len(samples), 1, 1))}
     for index, node in enumerate(rig.nodes):
@@ -130,18 +238,49 @@ def straightened(take: Take, rig: Rig, centre: np.ndarray, angles: np.ndarray) -
             continue
         parent = changes[index] @ world @ np.linalg.pinv(bases[index])
         missing = np.linalg.pinv(parent) @ wanted @ world
-        if _moves(values, location) and not node.connected:
-            shift = missing[:, :3, ORIGIN] - bases[index][:, :3, ORIGIN]
-            _assign(values, location, location.gather(values) + shift.T)
-        if (
+        turns = (
             _moves(values, rotation)
             and _turn_of(world) * np.sign(angles[0] - angles[-1]) > np.ptp(angles) / 4
-        ):
-            local = Rotation.from_matrix(np.linalg.pinv(bases[index][:, :3, :3]) @ missing[:, :3, :3])
-            before = to_scipy(to_quaternions(rotation.kind, rotation.gather(values)))
-            _assign(values, rotation, from_scipy(rotation.kind, before * local))
+        )
+        _pose(
+            values,
+            node,
+            bases[index],
+            missing,
+            moves=_moves(values, location) and not node.connected,
+            turns=turns,
+        )
         changes[index] = parent @ to_matrices(local_transforms([node], values))[0] @ np.linalg.pinv(world)
     return replace(take, values=values.astype(np.float32))
+
+
+def _rigid(angles: np.ndarray, shifts: np.ndarray) -> np.ndarray:
+    """Matrices (samples, 4, 4) that turn about the vertical, and then move by `shifts` (3, samples)."""
+    matrices = np.tile(np.eye(4), (len(angles), 1, 1))
+    matrices[:, :3, :3] = Rotation.from_rotvec(angles[:, None] * np.eye(3)[UP]).as_matrix()
+    matrices[:, :3, ORIGIN] = shifts.T
+    return matrices
+
+
+def _pose(
+    values: np.ndarray, node: Node, basis: np.ndarray, wanted: np.ndarray, *, moves: bool, turns: bool
+) -> None:
+    """Change a node's curves in place, so that its local matrices go from `basis` to `wanted`."""
+    location, rotation = node.transform.location, node.transform.rotation
+    if moves:
+        _assign(values, location, location.gather(values) + (wanted - basis)[:, :3, ORIGIN].T)
+    if turns:
+        local = Rotation.from_matrix(np.linalg.pinv(basis[:, :3, :3]) @ wanted[:, :3, :3])
+        before = to_scipy(to_quaternions(rotation.kind, rotation.gather(values)))
+        _assign(values, rotation, from_scipy(rotation.kind, before * local))
+
+
+def _phases(cycle: Take) -> np.ndarray:
+    return (cycle.times - cycle.times[0]) / np.ptp(cycle.times)
+
+
+def _turns(take: Take, node: Node) -> bool:
+    return _moves(take.values, node.transform.rotation)
 
 
 def _turn_of(worlds: np.ndarray) -> float:
