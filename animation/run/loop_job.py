@@ -20,17 +20,7 @@ from ...core.jobs.pipeline import Breach, Measurement, report_of
 from ...core.solver.problem import Problem
 from ..check.promises import unrepeated_places
 from ..curves import originals, paths
-from ..curves.keyframes import (
-    ALIGNED,
-    AUTO,
-    AUTO_CLAMPED,
-    BEZIER,
-    CONSTANT,
-    LINEAR,
-    POINTS,
-    Keyframes,
-    evaluate,
-)
+from ..curves.keyframes import ALIGNED, AUTO, AUTO_CLAMPED, BEZIER, CONSTANT, LINEAR, Keyframes, evaluate
 from ..curves.layers import strips_playing
 from ..curves.marks import store_marks
 from ..curves.scope import Scope
@@ -195,32 +185,10 @@ class LoopJob(Job):
         own = [
             source.current() for source, curve in zip(take.sources, curves, strict=False) if curve in dense
         ]
-        if not own:
+        inside = [np.ptp(keys.times.searchsorted(loop.take.times[[0, -1]])) + 1 for keys in own]
+        fewer = _reducer(own, ratio := float(sum(inside) / count / max(len(own), 1)), settings)
+        if not fewer:
             return
-        inside = [(keys.times >= loop.cycle.start) & (keys.times < loop.cycle.end) for keys in own]
-        ratio = float(np.mean([mask.sum() + 1 for mask in inside]) / count)
-        modes, handles = (
-            np.concatenate([keys[name] for keys in own]) for name in ("interpolation", "handle_right_type")
-        )
-        chosen: dict[str, Any] = {
-            "max_distance": settings.max_distance,
-            "interpolation": settings.interpolation,
-        }
-        if ratio >= FEW_KEYS and not settings.max_distance and settings.interpolation == "AUTO":
-            return
-        if ratio < FEW_KEYS and settings.interpolation == "AUTO" and (modes == LINEAR).mean() > 0.5:
-            chosen["interpolation"] = "LINEAR"
-        fewer: Settings = SimplifySettings(
-            **chosen, handles="AUTO" if (handles == AUTO).mean() > 0.5 else "SMOOTH"
-        )
-        if (
-            ratio < FEW_KEYS
-            and chosen["interpolation"] != "LINEAR"
-            and (handles == AUTO_CLAMPED).mean() > 0.5
-        ):
-            fewer = EditableSettings(**chosen, jitter=0, spikes=False)
-        elif ratio < FEW_KEYS and not settings.max_distance:
-            fewer = replace(fewer, target="RATIO", keep_ratio=ratio)
         job = Job(
             Scope({copy: set(dense) & set(copy.curves()) for copy in copies}),
             fewer,
@@ -238,7 +206,7 @@ class LoopJob(Job):
 
     def _play(self, owner: Any, take: Channels, loop: Channels) -> None:
         """In the take's place: as the active action, or in its strips."""
-        data, (start, end) = owner.animation_data, loop.action.frame_range
+        data, start, end = owner.animation_data, loop.action.frame_start, loop.action.frame_end
         users: list[Any] = [data] if active_channels(owner) == take else strips_playing(owner, take)
         if users and (data.use_tweak_mode or data.is_property_readonly("action")):
             self._notes.add("the loop was not assigned (linked, or in NLA tweak mode)", f'"{owner.name}"')
@@ -310,6 +278,25 @@ def _is_stepped(source: Source) -> bool:
     return source.discrete or (not is_transform and (source.current()["interpolation"] == CONSTANT).all())
 
 
+def _reducer(own: list[Keyframes], ratio: float, settings: LoopSettings) -> Settings | None:
+    """The job that gives keys like the take's `own`, which are on a `ratio` of the samples."""
+
+    def mostly(name: str, kind: int) -> bool:
+        return bool(np.concatenate([keys[name] == kind for keys in own]).mean() > 0.5)
+
+    distance, interpolation = settings.max_distance, settings.interpolation
+    if not own or ratio >= FEW_KEYS:
+        is_wanted = own and (distance or interpolation != "AUTO")
+        return SimplifySettings(max_distance=distance, interpolation=interpolation) if is_wanted else None
+    if interpolation == "AUTO" and mostly("interpolation", LINEAR):
+        interpolation = "LINEAR"
+    if interpolation != "LINEAR" and mostly("handle_right_type", AUTO_CLAMPED):
+        return EditableSettings(max_distance=distance, jitter=0, spikes=False)
+    fewer = SimplifySettings(max_distance=distance, interpolation=interpolation, keep_ratio=ratio)
+    handles = "AUTO" if mostly("handle_right_type", AUTO) else "SMOOTH"
+    return replace(fewer, handles=handles, target="ERROR" if distance else "RATIO")
+
+
 def _own_keys(source: Source, loop: Loop, row: int, delay: float) -> Keyframes | None:
     """Steps, or the take's few keys where they are the closed cycle already."""
     times, values, keys = loop.take.times, loop.take.values[row], source.current()
@@ -327,7 +314,7 @@ def _own_keys(source: Source, loop: Loop, row: int, delay: float) -> Keyframes |
     ):
         return None
     keys.values[-1] = values[-1]
-    for name in POINTS:
+    for name in ("co", "handle_left", "handle_right"):
         keys[name][:, 0] += delay
     return keys
 

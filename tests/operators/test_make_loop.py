@@ -209,16 +209,17 @@ def test_the_loop_stays_closed_afterwards(name, settings, in_place):
 
 
 def test_the_search_compares_a_bounded_number_of_pairs_for_each_frame(monkeypatch):
-    seams, pairs = search._Motion.seams, []
+    best_of, pairs = search.Motion.best_of, []
     monkeypatch.setattr(
-        search._Motion, "seams", lambda *given: pairs.append(len(found := seams(*given))) or found
+        search.Motion, "best_of", lambda *given: pairs.append(len(given[1])) or best_of(*given)
     )
     count = 3000
-    poses = np.sin(np.arange(count) * 2 * np.pi / 50 + np.c_[[0, 1]])
-    everywhere = np.ones(count, bool)
-    found = finish(search.find_cycle(poses, poses[:1] * 0, everywhere, range(4, count), 0, np.inf))
+    poses, still = np.sin(np.arange(count) * 2 * np.pi / 50 + np.c_[[0, 1]]), np.zeros(count)
+    motion = search.Motion([poses], still[None], still, 1e-4)
+    found = finish(search.find_cycle(motion, np.ones(count, bool), still, range(4, count)))
     assert found.last - found.first == 50
-    assert sum(pairs) <= search.LONGEST * count
+    assert len(pairs) <= search.LONGEST
+    assert sum(pairs) <= 100 * count
 
 
 @pytest.mark.matrix

@@ -2,12 +2,10 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from ...base.arrays import in_blocks, spread_samples, stretches
+from ...base.arrays import stretches
 from ...base.checks import CannotRun
 from ...base.progress import Work, within
 from ...base.report import Contact, Cycle, Error, Slides, combine_errors, summarise
@@ -15,28 +13,15 @@ from ...base.rotations import TURN, continuous, from_quaternions, to_quaternions
 from ...base.settings import CleanSettings, LoopSettings
 from ...base.take import ABSENT, Curve, KeyRange, Property, Take
 from ...metrics.selection import plain_metrics
-from ...metrics.world import SURVEY_SAMPLES, WorldMetric
-from ...rig.legs import UP, Body, Leg
+from ...metrics.world import WorldMetric
 from ...rig.model import Rig
-from ...rig.nodes import NO_NODE, Transform, descendants
-from ...rig.playback import Playback
-from ...rig.points import SKIN_PER_SIZE, Points, rig_size
+from ...rig.nodes import Transform
 from ...signal.reference import ends_negated, prepare
 from ...signal.timeline import even_samples
 from ..cleaning import clean_take
 from ..feet.locking import find_foot_contacts, lock_feet
-from .search import LONGEST, OPEN, REPEATS, SHORTEST, STILL, Candidate, Motion, find_cycle
-from .travel import (
-    FLAT,
-    RootChannels,
-    body_travel,
-    find_root,
-    headings,
-    straightened,
-    with_root_motion,
-    yawed,
-    yawed_path,
-)
+from .search import LEAST_RANGE, LONGEST, OPEN, REPEATS, SHORTEST, STILL, Candidate, Paths, paths_of, search
+from .travel import RootChannels, body_travel, find_root, straightened, with_root_motion, yawed, yawed_path
 
 # A difference in slope is taken out over this share of the cycle on each side of the seam. Empirical.
 SLOPE_SHARE = 1 / 6
@@ -45,19 +30,13 @@ SEAM_BEND = 1.5
 # Numbers that change this many times as fast as their orientation, and by this many radians, are near gimbal
 # lock. Blending them would swing the bone.
 GIMBAL_RATIO, GIMBAL_STEP = 2.0, 0.02
-# A clip stops a step short of its first pose if that step explains all but this share of the gap. Empirical.
-STEP_FIT = 0.7
+# A clip stops a step short of its first pose if that step explains all but this share of the gap, and that
+# share of its curves end near their start. Empirical, on game clips.
+STEP_FIT, NEAR_SHARE = 0.7, 0.75
 # Of the rig's size: a point that leaves its path by this much in one sample may be a glitch. Empirical.
 GLITCH = 0.1
-# Poses are described by at most this many points.
-MOST_POINTS = 150
-# Of the rig's size, or of each curve's range: less motion than this is none.
-LEAST_RANGE = 1e-4
-# Empirical, on CMU takes: the widest seam as a share of the rig's size, and how many times
-# as much the legs count as an arm. They cannot be blended without sliding.
-WIDEST_GAP, LEG_WEIGHT = 0.06, 3.0
-# In radians: a smaller turn in one cycle is blended like any gap, and a larger one is part of the action.
-LEAST_TURN, LARGEST_TURN = 0.01, 2.0
+# In radians: a smaller turn in one cycle is blended like any gap.
+LEAST_TURN = 0.01
 # Feet that closing has moved by less than this share of the rig's size are left as they were.
 UNMOVED = 2e-4
 
@@ -174,22 +153,6 @@ class Loop:
     contacts: list[Contact]
 
 
-@dataclass(frozen=True, eq=False)
-class Paths:
-    """Positions (points, 3, samples) in the world. There are no points if nothing moves."""
-
-    body: np.ndarray
-    limbs: dict[Leg, np.ndarray]  # each from its first joint on
-    size: float
-    has_bones: bool = False
-
-    @cached_property
-    def hips(self) -> np.ndarray:
-        """The points that tell where the body is and which way it faces."""
-        joints = [points[0] for leg, points in self.limbs.items() if leg.is_foot]
-        return np.array(joints) if len(joints) > 1 else self.body
-
-
 def make_loop(take: Take, rig: Rig | None, settings: LoopSettings) -> Work[Loop]:
     """The cycle lies within the samples of the key ranges. Curves without a key range are stepped."""
     rig = rig and _without_twins(rig)
@@ -225,21 +188,11 @@ def make_loop(take: Take, rig: Rig | None, settings: LoopSettings) -> Work[Loop]
     kind = "REMOVED" if settings.in_place and travel.any() else "KEPT" if travel.any() else "NONE"
     if rig and stride.any() and settings.root_motion and paths.has_bones:
         root = find_root(closed, rig, list(paths.limbs))
-        result, result_rig = with_root_motion(
-            channels, closed, root, centre[:, inside], stride, settings.in_place
-        )
+        moved = with_root_motion(channels, closed, root, centre[:, inside], stride, settings.in_place)
+        result, result_rig = moved
         kind = kind if settings.in_place else "KEPT"
     elif rig and kind == "REMOVED":
-        # Bones go back to their armature's origin, and an object to where its take began.
-        armatures, start = (
-            [rig.nodes[index].armature for index in channels.nodes],
-            paths.hips[..., 0].mean(axis=0),
-        )
-        shift = channels.centring(
-            closed, centre[:, inside], start if NO_NODE in armatures else channels.start[armatures[0]]
-        )
-        shift[UP] = (start[UP] - centre[UP, first]) * (travel[UP] != 0)
-        result = channels.in_place(closed, shift)
+        result = channels.centred(closed, centre[:, inside], paths.hips[..., 0].mean(axis=0))
 
     def measure(played: np.ndarray) -> tuple[list[Error], Slides | None, list[Contact]]:
         values = closed.values + (played - result.values)[: len(closed.values)]
@@ -250,7 +203,8 @@ def make_loop(take: Take, rig: Rig | None, settings: LoopSettings) -> Work[Loop]
 
     velocity = tuple((stride / np.ptp(times) * take.fps + 0.0).tolist())
     cycle = Cycle(take.properties[0].place.owner, float(times[0]), float(times[-1]), velocity, kind, turn)
-    return Loop(result, result_rig, *continuation(result), cycle, size, measure, *measure(result.values))
+    signs, accumulates = continuation(result)
+    return Loop(result, result_rig, signs, accumulates, cycle, size, measure, *measure(result.values))
 
 
 def _choose_cycle(raw: Take, rig: Rig | None, settings: LoopSettings) -> Work[tuple[Take, Paths, Candidate]]:
@@ -265,21 +219,23 @@ def _choose_cycle(raw: Take, rig: Rig | None, settings: LoopSettings) -> Work[tu
         take, samples = _cut(take, np.r_[: len(samples), -1]), np.append(samples, 0)
         take.times[-1], take.values[:, -1] = 2 * take.times[-2] - take.times[-3], following
     choices = allowed[samples], keyed[samples], _lengths(take.times, allowed[samples], settings)
-    found = yield from within(_search(take, paths := _paths_of(take, rig), *choices), 0, 0.6)
+    found = yield from within(search(take, paths := paths_of(take, rig), *choices), 0, 0.6)
     bends = np.diff(paths.body, 2) if len(paths.body) else 0
-    if found.rank != REPEATS and np.abs(bends).max(initial=0) > GLITCH * paths.size:
+    is_whole = found.rank < OPEN and found.last - found.first == len(samples) - 1
+    if found.rank != REPEATS and not is_whole and np.abs(bends).max(initial=0) > GLITCH * paths.size:
         # A glitch in every cycle or its neighbours hides that they repeat, and itself looks like an action.
         cleaned = yield from within(clean_take(take, rig, CleanSettings(jitter=0)), 0.6, 0.8)
         if cleaned.repairs:
-            take, paths = cleaned.take, _paths_of(cleaned.take, rig)
-            found = yield from within(_search(take, paths, *choices), 0.8, 1)
+            take, paths = cleaned.take, paths_of(cleaned.take, rig)
+            found = yield from within(search(take, paths, *choices), 0.8, 1)
     if found.rank == STILL:
         raise CannotRun("nothing moves, apart from noise and steady travel")
     if found.rank == OPEN and not settings.min_length == settings.max_length > 0:
         start, end = take.times[[found.first, found.last]]
+        length = round(end - start)
         raise CannotRun(
             f"nothing repeats. The best candidate is frames {start:g} to {end:g}, whose ends differ by "
-            f"{found.seam:.0%} of its motion. To loop it anyway, set Min Length and Max Length to {end - start:.0f}"
+            f"{found.seam:.0%} of its motion. To loop it anyway, set Min Length and Max Length to {length}"
         )
     return take, paths, found
 
@@ -292,41 +248,10 @@ def _following_sample(take: Take) -> np.ndarray | None:
     is_near = np.abs(first - last) <= 2 * np.abs(np.diff(take.values)).max(axis=1)
     weights = is_near / np.where(ranges > LEAST_RANGE, ranges, np.inf)
     is_short = weights @ np.abs(first - last - step) < STEP_FIT * weights @ np.abs(first - last)
-    # The curves that are not near their start go on travelling or turning.
-    return (
-        np.where(is_near, first, last + step)
-        if is_short and is_near[ranges > LEAST_RANGE].mean() > 0.75
-        else None
-    )
-
-
-def _search(take: Take, paths: Paths, *choices: Any) -> Work[Candidate]:
-    """A body that gets about is compared whatever way it faces, unless turning is part of its action."""
-    count, size = len(take.times), paths.size
-    straight = np.zeros(count)
-    if not len(paths.body):
-        ranges = np.ptp(take.values, axis=1, keepdims=True)
-        poses = take.values / np.where(ranges > FLAT, ranges, np.inf) / np.sqrt(len(ranges))
-        return (yield from find_cycle(Motion([poses], straight[None], straight, LEAST_RANGE), *choices))
-    centre = paths.hips.mean(axis=0)
-    limbs = [paths.body - centre] + [
-        points - points[0] for leg, points in paths.limbs.items() if not leg.is_foot
-    ]
-    if legs := [points - points[0] for leg, points in paths.limbs.items() if leg.is_foot]:
-        limbs.append(LEG_WEIGHT * np.concatenate(legs))
-
-    def facing(angles: np.ndarray) -> Work[Candidate]:
-        poses = [yawed(limb, -angles).reshape(-1, count) / np.sqrt(len(limb)) for limb in limbs]
-        widest = WIDEST_GAP * size * paths.has_bones * (LEG_WEIGHT if legs else 1)
-        return find_cycle(
-            Motion(poses, yawed_path(centre, -angles), angles, LEAST_RANGE * size, widest), *choices
-        )
-
-    if paths.has_bones and np.ptp(centre[:UP], axis=1).max() > size:
-        found = yield from facing(headings(paths.hips - centre))
-        if found.rank < OPEN and abs(found.turn) < LARGEST_TURN:
-            return found
-    return (yield from facing(straight))
+    if is_short and is_near[ranges > LEAST_RANGE].mean() > NEAR_SHARE:
+        # The other curves go on travelling or turning.
+        return np.where(is_near, first, last + step)
+    return None
 
 
 def _without_twins(rig: Rig) -> Rig:
@@ -336,9 +261,8 @@ def _without_twins(rig: Rig) -> Rig:
     nodes = list(rig.nodes)
     for index, node in enumerate(nodes):
         if node.place.owner in twins:
-            still = [
-                replace(prop, rows=np.full_like(prop.rows, ABSENT)) for prop in vars(node.transform).values()
-            ]
+            props = vars(node.transform).values()
+            still = [replace(prop, rows=np.full_like(prop.rows, ABSENT)) for prop in props]
             nodes[index] = replace(node, transform=Transform(*still), delta=None, points=node.points[:0])
     return replace(rig, nodes=nodes)
 
@@ -372,31 +296,6 @@ def _lengths(times: np.ndarray, allowed: np.ndarray, settings: LoopSettings) -> 
     if longest < shortest:
         raise CannotRun(f"a cycle needs {shortest * step:g} frames, and max_length is {settings.max_length}")
     return range(shortest, min(longest, available) + 1)
-
-
-def _paths_of(take: Take, rig: Rig | None) -> Paths:
-    """Root bones and still points are no part of a pose."""
-    if not rig:
-        return Paths(np.empty(0), {}, 0.0)
-    playback, count = Playback(take, rig), len(take.times)
-    size = rig_size(rig.nodes, playback.source_worlds(np.arange(0, count, 1 + count // SURVEY_SAMPLES)))
-    points, below = Points(rig.nodes, SKIN_PER_SIZE * size, 0.0), descendants(rig.nodes)
-    wanted = (points.on_bones if points.on_bones.any() else points.is_position).copy()
-    for index, node in enumerate(rig.nodes):
-        moves = np.ptp(take.values[node.transform.location.keyed], axis=1).max(initial=0) > FLAT
-        if moves and below[index, points.node][wanted].mean() > 0.5:
-            wanted &= ~below[points.node, index] | (points.node == index)
-    chosen = np.flatnonzero(wanted)
-    chosen = chosen[spread_samples(len(chosen), MOST_POINTS)]
-    legs = Body(take, rig, playback, size).legs if points.on_bones.any() else []
-    # The head and the tail of each bone.
-    groups = [chosen, *((points.node.searchsorted(leg.nodes)[:, None] + [0, 1]).ravel() for leg in legs)]
-    blocks = in_blocks(np.arange(count), len(points))
-    positions = [points.locate(playback.source_worlds(at))[np.concatenate(groups)] for _, at in blocks]
-    body, *limbs = np.split(np.concatenate(positions, axis=-1), np.cumsum([*map(len, groups)])[:-1])
-    moves = np.ptp(body, axis=2).max(axis=1) > LEAST_RANGE * size
-    has_bones = any(node.armature != NO_NODE and len(node.points) for node in rig.nodes)
-    return Paths(body[moves], dict(zip(legs, limbs, strict=True)), size, has_bones)
 
 
 def _errors(source: Take, rig: Rig | None, values: np.ndarray) -> list[Error]:

@@ -7,21 +7,37 @@ nothing repeats, a single action will do that ends in the pose and the velocity 
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
+from ...base.arrays import in_blocks, spread_samples
 from ...base.progress import Work
+from ...base.take import Take
+from ...metrics.world import SURVEY_SAMPLES
+from ...rig.legs import UP, Body, Leg
+from ...rig.model import Rig
+from ...rig.nodes import NO_NODE, descendants
+from ...rig.playback import Playback
+from ...rig.points import SKIN_PER_SIZE, Points, rig_size
+from .travel import FLAT, headings, yawed, yawed_path
 
 # In samples: the shortest cycle, and the longest that is looked for unless the user asks for more.
 SHORTEST, LONGEST = 4, 720
-# A limb is compared in this many principal components.
-COMPONENTS = 6
+# A pose is described by at most this many points, and a limb by that many principal components.
+MOST_POINTS, COMPONENTS = 150, 6
+# Of the rig's size, or of each curve's range: less motion than this is none.
+LEAST_RANGE = 1e-4
 # Long cycles start on fewer samples, but on at least this many in each cycle.
 STARTS = 24
 # Cycles are compared on at least this many samples, so that noise does not repeat by chance.
 FEWEST_COMPARED = 24
 # The rest is empirical, on CMU takes at 30 and 120 fps, on game clips and on generated gaits.
+# The legs count this many times as much as an arm, because they cannot be blended without sliding.
+LEG_WEIGHT = 3.0
+# A body's widest seam, as a share of its size, and the largest turn in radians that is no part of its action.
+WIDEST_GAP, LARGEST_TURN = 0.08, 2.0
 # A limb repeats if it differs from its next cycle by at most this share of its motion, and the take does if
 # such limbs make that share of its motion.
 REPEAT_GAP, CARRIED_SHARE = 0.55, 0.7
@@ -31,7 +47,7 @@ BODY_SEAM, OBJECT_SEAM = 0.35, 0.1
 # At the seam, velocities count by how far they lead in this share of the cycle, or in the time that the take
 # needs for that share of the cycle's motion, if it is shorter.
 VELOCITY_SHARE, MOTION_SHARE = 1 / 16, 0.5
-# At the ends of the take a velocity is known from one side only, and counts by this share.
+# In a take that is one cycle, they are known from one side only, and count by this share.
 END_VELOCITY = 0.3
 # A cycle has at least this share of the motion of all the take's poses, and a single action has this many
 # times the noise.
@@ -56,6 +72,72 @@ class Candidate:
     last: int = 0
     seam: float = np.inf  # as a share of the motion
     turn: float = 0.0  # in radians, from the first sample to the last
+
+
+@dataclass(frozen=True, eq=False)
+class Paths:
+    """Positions (points, 3, samples) in the world. There are no points if nothing moves."""
+
+    body: np.ndarray
+    limbs: dict[Leg, np.ndarray]  # each from its first joint on
+    size: float
+    has_bones: bool = False
+
+    @cached_property
+    def hips(self) -> np.ndarray:
+        """The points that tell where the body is and which way it faces."""
+        joints = [points[0] for leg, points in self.limbs.items() if leg.is_foot]
+        return np.array(joints) if len(joints) > 1 else self.body
+
+
+def paths_of(take: Take, rig: Rig | None) -> Paths:
+    """Root bones and still points are no part of a pose."""
+    if not rig:
+        return Paths(np.empty(0), {}, 0.0)
+    playback, count = Playback(take, rig), len(take.times)
+    size = rig_size(rig.nodes, playback.source_worlds(np.arange(0, count, 1 + count // SURVEY_SAMPLES)))
+    points, below = Points(rig.nodes, SKIN_PER_SIZE * size, 0.0), descendants(rig.nodes)
+    wanted = (points.on_bones if points.on_bones.any() else points.is_position).copy()
+    for index, node in enumerate(rig.nodes):
+        moves = np.ptp(take.values[node.transform.location.keyed], axis=1).max(initial=0) > FLAT
+        if moves and below[index, points.node][wanted].mean() > 0.5:
+            wanted &= ~below[points.node, index] | (points.node == index)
+    chosen = np.flatnonzero(wanted)
+    chosen = chosen[spread_samples(len(chosen), MOST_POINTS)]
+    legs = Body(take, rig, playback, size).legs if points.on_bones.any() else []
+    # The head and the tail of each bone.
+    groups = [chosen, *((points.node.searchsorted(leg.nodes)[:, None] + [0, 1]).ravel() for leg in legs)]
+    blocks = in_blocks(np.arange(count), len(points))
+    positions = [points.locate(playback.source_worlds(at))[np.concatenate(groups)] for _, at in blocks]
+    body, *limbs = np.split(np.concatenate(positions, axis=-1), np.cumsum([*map(len, groups)])[:-1])
+    moves = np.ptp(body, axis=2).max(axis=1) > LEAST_RANGE * size
+    has_bones = any(node.armature != NO_NODE and len(node.points) for node in rig.nodes)
+    return Paths(body[moves], dict(zip(legs, limbs, strict=True)), size, has_bones)
+
+
+def search(
+    take: Take, paths: Paths, allowed: np.ndarray, keyed: np.ndarray, lengths: range
+) -> Work[Candidate]:
+    """A body that gets about is compared whatever way it faces, unless turning is part of its action."""
+    size, straight = paths.size, np.zeros(len(take.times))
+    if not len(paths.body):
+        ranges = np.ptp(take.values, axis=1, keepdims=True)
+        poses = take.values / np.where(ranges > FLAT, ranges, np.inf) / np.sqrt(len(ranges))
+        motion = Motion([poses], straight[None], straight, LEAST_RANGE)
+        return (yield from find_cycle(motion, allowed, keyed, lengths))
+    centre, widest = paths.hips.mean(axis=0), WIDEST_GAP * size * paths.has_bones
+    limbs = [paths.body - centre, *(own - own[0] for leg, own in paths.limbs.items() if not leg.is_foot)]
+    if legs := [own - own[0] for leg, own in paths.limbs.items() if leg.is_foot]:
+        limbs, widest = [*limbs, LEG_WEIGHT * np.concatenate(legs)], LEG_WEIGHT * widest
+    travels = paths.has_bones and np.ptp(centre[:UP], axis=1).max() > size
+    best = Candidate(STILL)
+    for angles in [headings(paths.hips - centre), straight] if travels else [straight]:
+        turned = [yawed(limb, -angles).reshape(-1, len(angles)) / np.sqrt(len(limb)) for limb in limbs]
+        motion = Motion(turned, yawed_path(centre, -angles), angles, LEAST_RANGE * size, widest)
+        found = yield from find_cycle(motion, allowed, keyed, lengths)
+        if abs(found.turn) < LARGEST_TURN and (best := min(best, found)).rank < OPEN:
+            break
+    return best
 
 
 def find_cycle(motion: "Motion", allowed: np.ndarray, keyed: np.ndarray, lengths: range) -> Work[Candidate]:
@@ -114,11 +196,12 @@ class Motion:
         repeating = differences < REPEAT_GAP**2 * amounts
         carried = np.sqrt((amounts * repeating).sum(axis=0))
 
-        at_ends = starts == 0, ends == len(keyed) - 1
-        may_travel = repeating[-1] | (self._widest > 0) | np.all(at_ends, axis=0)
+        is_whole = length == len(keyed) - 1
+        may_travel = repeating[-1] | (self._widest > 0) | is_whole
         seams[-1] *= ~may_travel | (seams[-1] < TRAVEL_SWAYS**2 * amounts[-1])
-        reach = np.minimum(VELOCITY_SHARE * length, MOTION_SHARE * amount / self._pace)
-        reach[np.any(at_ends, axis=0)] *= END_VELOCITY
+        reach = (
+            np.minimum(VELOCITY_SHARE * length, MOTION_SHARE * amount / self._pace) * END_VELOCITY**is_whole
+        )
         seams += _squares(self._velocities[..., ends] - self._velocities[..., starts]) * reach**2
         seam = np.sqrt(seams.sum(axis=0))
 
@@ -142,7 +225,7 @@ class Motion:
         return Candidate(rank, cost[pick], starts[pick], ends[pick], (seam / amount)[pick], float(turn[pick]))
 
     def _differences(self, starts: np.ndarray, length: int) -> np.ndarray:
-        """From the next cycle, over a whole one around each seam. The path may shift, if it does so evenly."""
+        """From the next cycle, over a whole one around each seam. The path may shift evenly."""
         shifts = self._rows[..., length:] - self._rows[..., :-length]
         width = min(wanted := max(length, FEWEST_COMPARED), shifts.shape[-1])
         first = (starts - width // 2).clip(0, shifts.shape[-1] - width)

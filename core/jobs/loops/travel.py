@@ -97,6 +97,13 @@ class RootChannels:
             values[self.rows, -1] = values[self.rows, 0]
         return replace(cycle, values=values)
 
+    def centred(self, cycle: Take, hips: np.ndarray, origin: np.ndarray) -> Take:
+        """In place: bones around their armature's origin, and an object around `origin`, at its height."""
+        armatures = [self.rig.nodes[index].armature for index in self.nodes]
+        shift = self.centring(cycle, hips, origin if NO_NODE in armatures else self.start[armatures[0]])
+        shift[UP] = (origin[UP] - hips[UP, 0]) * (self.travel[UP] != 0)
+        return self.in_place(cycle, shift)
+
     def centring(self, cycle: Take, hips: np.ndarray, home: np.ndarray) -> np.ndarray:
         """The shift that puts the path of the hips (3, samples) around a point, once it is in place."""
         return (home - (hips - self.travel[:, None] * _phases(cycle)).mean(axis=1)) * (np.arange(3) != UP)
@@ -117,14 +124,14 @@ def find_root(cycle: Take, rig: Rig, legs: list[Leg]) -> int:
 def with_root_motion(
     channels: RootChannels, cycle: Take, root: int, hips: np.ndarray, stride: np.ndarray, in_place: bool
 ) -> tuple[Take, Rig]:
-    """The root goes steadily along under the `hips` (3, samples), by `stride` in a cycle, and faces their way."""
+    """The root goes steadily along under the `hips` (3, samples), and faces their way."""
     rig, below = channels.rig, descendants(channels.rig.nodes)
     if apart := [index for index in channels.nodes if not (below[root, index] or below[index, root])]:
-        raise CannotRun(
-            f"{rig.nodes[apart[0]].place} travels and is not under {rig.nodes[root].place}, so Root Motion would leave it behind"
-        )
-    shift = channels.centring(cycle, hips, channels.start[root]) * (not below[channels.nodes, root].any())
-    cycle = channels.in_place(cycle, shift * bool(channels.nodes))
+        left, moved = rig.nodes[apart[0]].place, rig.nodes[root].place
+        raise CannotRun(f"{left} travels and is not under {moved}, so Root Motion would leave it behind")
+    is_carried = channels.nodes and not below[channels.nodes, root].any()
+    shift = channels.centring(cycle, hips, channels.start[root]) * bool(is_carried)
+    cycle = channels.in_place(cycle, shift)
     worlds = to_matrices(Playback(cycle, rig).source_worlds(np.arange(len(cycle.times))))
     children = [
         index for index, node in enumerate(rig.nodes) if node.parent == root and node.armature != NO_NODE
@@ -136,7 +143,7 @@ def with_root_motion(
         angle = _heading(cycle, rig.nodes, root, worlds, stride)
     pivot, angles = worlds[root, :, :3, ORIGIN].T, np.full(len(cycle.times), angle)
     turn = _rigid(angles, pivot - yawed(pivot, angles))
-    path = (stride[:, None] * _phases(cycle) - shift[:, None] * bool(channels.nodes)) * (not in_place)
+    path = (stride[:, None] * _phases(cycle) - shift[:, None]) * (not in_place)
     changes = dict.fromkeys(children if angle else (), np.linalg.inv(turn)) | {
         root: _rigid(0 * angles, path) @ turn
     }
