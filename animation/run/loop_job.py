@@ -99,7 +99,7 @@ class LoopJob(Job):
             errors, slides, contacts = loop.measure(
                 np.array([evaluate(curve, loop.take.times + delay) for curve in curves])
             )
-            found = Measurement(errors, slides, contacts=contacts, cycle=loop.cycle)
+            found = Measurement(errors, slides, contacts=contacts, repairs=loop.repairs, cycle=loop.cycle)
             measurements.append(found.of_clip(loop.take.clip).retimed(1, delay))
         before = sum(source.key_count for take in self._written for source in take.sources)
         after = sum(len(curve.keyframe_points) for each in self._written.values() for curve in each.curves)

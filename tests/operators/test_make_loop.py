@@ -1,8 +1,13 @@
 """Make Loop, measured by what Blender plays over several cycles."""
 
+import re
+from collections import Counter
+
 import bpy
 import numpy as np
 import pytest
+from mathutils import Matrix
+from scipy.ndimage import gaussian_filter1d
 
 from keyspline.core.base.progress import finish
 from keyspline.core.jobs.loops import search
@@ -111,6 +116,249 @@ def test_strides_win_over_standing_still():
     (cycle,) = report_of("make_loop").cycles
     assert 50 <= cycle.start < cycle.end <= 147
     assert cycle.end - cycle.start in (31, 32)
+
+
+@pytest.mark.parametrize("dropped", [[55], [20, 50, 80], [60, 61, 62]], ids=str)
+def test_dropped_frames_are_no_cycle_and_stay_out_of_it(dropped):
+    walk = walker()
+    for curve in curves_of(walk.rig):
+        for frame in dropped:
+            curve.keyframe_points[frame - 1].co_ui.y = 0
+    (cycle,) = report_of("make_loop").cycles
+    assert cycle.end - cycle.start in (31, 32)
+    paths = played(walk)
+    assert_seamless(paths, round(cycle.end - cycle.start))
+    assert np.linalg.norm(np.diff(paths, axis=1), axis=-1).max() < 0.2
+
+
+def test_a_long_wait_before_the_walk_does_not_hide_it():
+    walker(count=400, clock=np.clip(np.arange(400.0) - 300, 0, None), uneven=0.01)
+    (cycle,) = report_of("make_loop").cycles
+    assert cycle.start >= 300
+    assert cycle.end - cycle.start in (31, 32)
+
+
+def test_the_legs_choose_the_cycle_whatever_the_arms_do():
+    walk = walker(count=160)
+    for seed, name in enumerate(("arm.L", "arm.R", "forearm.L", "neck")):
+        key(
+            walk.rig.pose.bones[name], "rotation_euler", walk.frames, scenes.wobble(walk.frames, seed, size=1)
+        )
+    (cycle,) = report_of("make_loop").cycles
+    assert (period := round(cycle.end - cycle.start)) in (31, 32)
+    assert_seamless(played(walk), period)
+    assert_seamless(walk.heads("hand.L", "hand.R", frames=cycle.start + np.arange(2 * period + 1)), period)
+
+
+def test_an_arm_chooses_the_cycle_where_the_legs_stand():
+    walk = walker(clock=np.zeros(110), uneven=0.03)
+    key(
+        walk.rig.pose.bones["arm.L"],
+        "rotation_euler",
+        walk.frames,
+        np.sin(walk.frames * 2 * np.pi / 23),
+        index=0,
+    )
+    key(walk.rig.pose.bones["arm.R"], "rotation_euler", walk.frames, scenes.wobble(walk.frames, size=0.4))
+    (cycle,) = report_of("make_loop").cycles
+    assert cycle.end - cycle.start == 23
+
+
+@pytest.mark.parametrize(("period", "count"), [(15, 120), (9, 40), (100, 350)])
+def test_a_recoil_loops_with_the_rest_after_it(period, count):
+    frames = np.arange(1, count + 1)
+    kick = np.pad([-0.05, -0.03, -0.012, -0.003], (2, period - 6))
+    key(scenes.add_mesh(size=0.3), "location", frames, kick[frames % period], index=0, interpolation="LINEAR")
+    (cycle,) = (report := report_of("make_loop")).cycles
+    assert cycle.end - cycle.start == period
+    assert report.errors[0].largest < 1e-6
+
+
+@pytest.mark.parametrize(("degrees", "period"), [(100, 18), (150, 12), (250, 36), (25, 72)])
+def test_a_fast_wheel_loops_in_whole_turns(degrees, period):
+    frames = np.arange(1.0, 200)
+    curve = key(scenes.add_mesh(), "rotation_euler", frames, np.radians(degrees) * frames, index=1)
+    call("make_loop")
+    (curve,) = curves_of(bpy.context.object)
+    assert np.ptp(span_of(bpy.context.object)) == period
+    assert np.diff(scenes.sample(curve, frames)) == pytest.approx(np.radians(degrees), abs=1e-3)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_wandering_path_is_refused_and_can_be_forced(seed):
+    frames, drone = np.arange(1.0, 301), scenes.add_mesh()
+    path = gaussian_filter1d(np.random.default_rng(seed).normal(size=(3, 300)), 12)
+    key(drone, "location", frames, path / path.std())
+    with pytest.raises(RuntimeError, match="nothing repeats") as refusal:
+        call("make_loop")
+    start, end, length = map(
+        int, re.search(r"frames (\d+) to (\d+),.* Length to (\d+)", str(refusal.value)).groups()
+    )
+    call("make_loop", min_length=length, max_length=length)
+    assert span_of(drone) == (start, end)
+
+
+@pytest.mark.parametrize("travel", [0, 1])
+def test_a_clip_that_stops_a_frame_short_gets_that_frame(travel):
+    walk = figure(count=32, travel=travel)
+    before = walk.heads(*BODY)
+    (cycle,) = report_of("make_loop").cycles
+    assert (cycle.start, cycle.end) == (1, 33)
+    assert cycle.speed == pytest.approx(1.2 / 32 * 30, rel=0.02)
+    assert np.abs(walk.heads(*BODY) - before).max() < 0.005
+    assert_seamless(played(walk), 32)
+
+
+def test_a_shared_action_has_the_speed_of_one_player():
+    walk = walker()
+    twin = walk.rig.copy()
+    bpy.context.scene.collection.objects.link(twin)
+    twin.location.x = 2
+    scenes.select_only(walk.rig)
+    (cycle,) = report_of("make_loop", in_place=True).cycles
+    assert cycle.speed == pytest.approx(1.2 / 31.6 * 30, rel=0.02)
+    assert np.abs(assert_seamless(played(walk), 32)).max() < 1e-5
+    assert twin.animation_data.action == walk.rig.animation_data.action
+
+
+def test_it_starts_at_frame_one_and_sets_the_range():
+    walk, scene = walker(), bpy.context.scene
+    take = walk.rig.animation_data.action
+    call("make_loop")
+    before = played(walk)
+    assert span_of(walk.rig)[0] > 1
+    assert (scene.frame_start, scene.frame_end) == (1, 250)
+    scenes.play(walk.rig, take)
+    scene.frame_start = 100
+    call("make_loop", from_frame_one=True, set_range=True)
+    assert span_of(walk.rig) == (1, 33)
+    assert (scene.frame_start, scene.frame_end) == (1, 32)
+    assert played(walk) == pytest.approx(before, abs=1e-5)
+
+
+@pytest.mark.parametrize("from_frame_one", [False, True])
+def test_the_loop_plays_in_the_strip_of_its_take(from_frame_one):
+    walk, scene = walker(), bpy.context.scene
+    data = walk.rig.animation_data
+    strip = data.nla_tracks.new().strips.new("Take", 101, data.action)
+    data.action = None
+    (cycle,) = report_of("make_loop", from_frame_one=from_frame_one, set_range=True).cycles
+    assert strip.action.name.endswith(" Loop")
+    assert (strip.frame_start, strip.frame_end) == (101, 210)
+    start = 101 if from_frame_one else 100 + cycle.start
+    assert (scene.frame_start, scene.frame_end) == (start, start + 31)
+    travel = assert_seamless(walk.heads(*BODY, frames=(start - 101) % 32 + np.arange(101, 166)), 32)
+    assert travel[1] == pytest.approx(1.2, abs=0.03)
+
+
+def turned_hips(walk, angle):
+    """The walk goes another way, as captures do: by its hips, and not by its object."""
+    hips = walk.rig.pose.bones["hips"]
+    path = scenes.sample(
+        [curve for curve in curves_of(walk.rig) if 'hips"].loc' in curve.data_path], walk.frames
+    )
+    key(hips, "location", walk.frames, np.array(Matrix.Rotation(angle, 3, "Z")) @ path)
+    key(hips, "rotation_euler", walk.frames, angle + 0.05 * np.sin(walk.frames * 2 * np.pi / 31.6), index=2)
+
+
+@pytest.mark.parametrize("has_root", [True, False])
+@pytest.mark.parametrize(
+    "options", [{}, {"carrier": "object", "heading": 1.0}, {"ik": True}, {"angle": 2.0}], ids=str
+)
+def test_root_motion_puts_travel_and_heading_on_the_root(options, has_root):
+    options = dict(options)
+    angle, walk = options.pop("angle", 0), walker(**options)
+    if angle:
+        turned_hips(walk, angle)
+    if not has_root:
+        bpy.ops.object.mode_set(mode="EDIT")
+        walk.rig.data.edit_bones.remove(walk.rig.data.edit_bones["root"])
+        bpy.ops.object.mode_set(mode="OBJECT")
+    take = walk.rig.animation_data.action
+    call("make_loop")
+    before = played(walk)
+    scenes.play(walk.rig, take)
+    (cycle,) = (report := report_of("make_loop", root_motion=True)).cycles
+    assert not report.notes
+    assert played(walk) == pytest.approx(before, abs=1e-4)
+    roots = []
+    for frame in range(int(cycle.start), int(cycle.start) + 65):
+        bpy.context.scene.frame_set(frame)
+        roots.append(
+            np.array(walk.rig.matrix_world @ (walk.rig.pose.bones["root"].matrix if has_root else Matrix()))
+        )
+    roots = np.array(roots)
+    steps = np.diff(roots[:, :3, 3], axis=0)
+    assert steps == pytest.approx(np.tile(cycle.velocity, (64, 1)) / 30, abs=1e-4)
+    assert np.abs(roots[:, :3, 3] - before[0] * [1, 1, 0]).max() < 0.03
+    assert roots[:, :3, 1] == pytest.approx(steps[[0] * 65] / np.linalg.norm(steps[0]), abs=2e-3)
+
+
+def test_root_motion_moves_a_cycle_on_the_spot_over_the_ground():
+    walk = walker(travel=0)
+    call("make_loop", root_motion=True)
+    assert assert_seamless(played(walk), 32) == pytest.approx([0, 1.2 * 32 / 31.6, 0], abs=0.03)
+    assert slide_in_loop(walk, 32) < 0.01
+
+
+def points_of(rig):
+    return [
+        point for curve in curves_of(rig) if len(curve.keyframe_points) > 2 for point in curve.keyframe_points
+    ]
+
+
+@pytest.mark.parametrize(
+    ("name", "settings"),
+    [
+        ("make_editable", {}),
+        ("make_editable", {"detail": 2}),
+        ("simplify", {}),
+        ("simplify", {"interpolation": "LINEAR"}),
+    ],
+    ids=str,
+)
+def test_few_keys_give_few_keys_of_the_same_kind(name, settings):
+    def usual_kind():
+        return Counter(
+            (point.interpolation, point.handle_left_type) for point in points_of(walk.rig)
+        ).most_common(1)[0][0]
+
+    walk = walker()
+    call(name, **settings)
+    kind, rate = usual_kind(), len(points_of(walk.rig)) / 110
+    report = report_of("make_loop", from_frame_one=True)
+    period = round(np.ptp(span_of(walk.rig)))
+    assert len(points_of(walk.rig)) / period < 1.5 * rate
+    assert usual_kind() == kind
+    assert report.errors[0].largest < 0.06
+    assert_seamless(played(walk), period)
+    for curve in curves_of(walk.rig) if kind[0] == "BEZIER" else ():
+        curve.update()
+        assert np.diff(scenes.sample(curve, period + np.array([0.98, 1, 1.02])), 2) / 0.02 == pytest.approx(
+            0, abs=0.003
+        )
+
+
+def test_keys_set_by_hand_stay_where_they_repeat_exactly():
+    thing, frames, values = scenes.add_mesh(), np.cumsum([3] + [7, 5, 12] * 4), [0, 1, 0.8] * 4 + [0]
+    curve = key(thing, "location", frames, values, index=2)
+    before = scenes.sample(curve, np.arange(20, 80, 0.5))
+    call("make_loop")
+    (curve,) = curves_of(thing)
+    assert len(curve.keyframe_points) == 4
+    assert set(scenes.key_frames(curve)) <= set(frames)
+    assert {point.handle_left_type for point in curve.keyframe_points} == {"AUTO_CLAMPED"}
+    assert scenes.sample(curve, np.arange(20, 80, 0.5)) == pytest.approx(before, abs=1e-4)
+
+
+@pytest.mark.parametrize("options", [{}, {"ik": True}], ids=str)
+def test_max_distance_thins_a_dense_loop_within_it(options):
+    walk = walker(**options)
+    take = walk.rig.animation_data.action
+    dense, before = report_of("make_loop").keys_after, played(walk)
+    scenes.play(walk.rig, take)
+    assert report_of("make_loop", max_distance=0.005, root_motion=True).keys_after < 0.6 * dense
+    assert scenes.distances(played(walk), before).max() <= 0.0051
 
 
 def test_lengths_and_selected_keys_limit_the_search():

@@ -8,10 +8,10 @@ import numpy as np
 from ...base.arrays import stretches
 from ...base.checks import CannotRun
 from ...base.progress import Work, within
-from ...base.report import Contact, Cycle, Error, Slides, combine_errors, summarise
+from ...base.report import Contact, Cycle, Error, Repair, Slides, combine_errors, summarise
 from ...base.rotations import TURN, continuous, from_quaternions, to_quaternions, turns_between
 from ...base.settings import CleanSettings, LoopSettings
-from ...base.take import ABSENT, Curve, KeyRange, Property, Take
+from ...base.take import ABSENT, Curve, KeyRange, Take
 from ...metrics.selection import plain_metrics
 from ...metrics.world import WorldMetric
 from ...rig.model import Rig
@@ -27,9 +27,9 @@ from .travel import RootChannels, body_travel, find_root, straightened, with_roo
 SLOPE_SHARE = 1 / 6
 # A take that is one cycle already may bend at its seam this many times as much as anywhere inside.
 SEAM_BEND = 1.5
-# Numbers that change this many times as fast as their orientation, and by this many radians, are near gimbal
-# lock. Blending them would swing the bone.
-GIMBAL_RATIO, GIMBAL_STEP = 2.0, 0.02
+# Near gimbal lock, blending a rotation's numbers swings the bone. It is blended as a quaternion if they would
+# turn it by this many radians more.
+GIMBAL_TURN = 0.01
 # A clip stops a step short of its first pose if that step explains all but this share of the gap, and that
 # share of its curves end near their start. Empirical, on game clips.
 STEP_FIT, NEAR_SHARE = 0.7, 0.75
@@ -69,12 +69,16 @@ def close_cycle(take: Take, first: int, last: int, offsets: np.ndarray) -> np.nd
             continue
         if prop.kind == "QUATERNION":
             values[prop.rows] = to_quaternions(prop.kind, values[prop.rows])
-        elif _is_near_gimbal_lock(prop, before[prop.rows], offsets[prop.rows]):
-            units = continuous("QUATERNION", to_quaternions(prop.kind, source[prop.rows]))
-            sign = np.full(4, _end_sign(units[:, [first, last]]))
-            values[prop.rows] = from_quaternions(
-                prop.kind, _closed(take.times, units, first, last, sign, 0 * sign)
-            )
+            continue
+        units = continuous("QUATERNION", to_quaternions(prop.kind, source[prop.rows]))
+        sign = np.full(4, _end_sign(units[:, [first, last]]))
+        blended = to_quaternions("QUATERNION", _closed(take.times, units, first, last, sign, 0 * sign))
+        by_numbers, least = (
+            np.linalg.norm(turns_between(units[:, first : last + 1], closed), axis=0).max()
+            for closed in (to_quaternions(prop.kind, values[prop.rows]), blended)
+        )
+        if by_numbers > least + GIMBAL_TURN:
+            values[prop.rows] = from_quaternions(prop.kind, blended)
     return values
 
 
@@ -124,14 +128,6 @@ def _end_sign(ends: np.ndarray) -> float:
     return -1.0 if ends_negated(ends) else 1.0
 
 
-def _is_near_gimbal_lock(prop: Property, values: np.ndarray, offsets: np.ndarray) -> bool:
-    """On some step, or across the seam."""
-    values = np.column_stack([values, values[:, 0] + offsets])
-    units = to_quaternions(prop.kind, values)
-    turns = np.linalg.norm(turns_between(units[:, :-1], units[:, 1:]), axis=0)
-    return bool((np.linalg.norm(np.diff(values), axis=0) > GIMBAL_RATIO * turns + GIMBAL_STEP).any())
-
-
 @dataclass(frozen=True, eq=False)
 class Loop:
     """One closed cycle, with a value on every sample and on the take's frames.
@@ -146,6 +142,7 @@ class Loop:
     accumulates: np.ndarray  # the curves of which each cycle starts where the last one ended
     cycle: Cycle
     size: float  # of the rig; zero if there is none
+    repairs: list[Repair]  # of glitches in the cycle, which its errors do not count
     # From the values that the loop's keys play: how far it is from the take, and how far its feet slide.
     measure: Callable[[np.ndarray], tuple[list[Error], Slides | None, list[Contact]]]
     errors: list[Error]  # those three, for a key on every sample
@@ -156,7 +153,7 @@ class Loop:
 def make_loop(take: Take, rig: Rig | None, settings: LoopSettings) -> Work[Loop]:
     """The cycle lies within the samples of the key ranges. Curves without a key range are stepped."""
     rig = rig and _without_twins(rig)
-    take, paths, found = yield from within(_choose_cycle(take, rig, settings), 0, 0.5)
+    take, paths, found, repairs = yield from within(_choose_cycle(take, rig, settings), 0, 0.5)
     rig, size = rig if len(paths.body) else None, paths.size
     turn = found.turn * (abs(found.turn) > LEAST_TURN)
 
@@ -180,8 +177,9 @@ def make_loop(take: Take, rig: Rig | None, settings: LoopSettings) -> Work[Loop]
     if feet := find_foot_contacts(closed, rig):
         before, ground = feet.locate(straight.values), feet.gait.ground
         if np.abs(feet.positions - before).max() > UNMOVED * size or turn:
-            # A cycle on the spot was probably keyed by hand, so it only loses the slide that closing added.
-            closed, feet = yield from within(lock_feet(feet, before if ground.any() else None), 0.5, 1)
+            # A cycle on the spot, or a whole take, was probably keyed by hand. It keeps its own slide.
+            tolerated = before if ground.any() or len(inside) == len(take.times) else None
+            closed, feet = yield from within(lock_feet(feet, tolerated), 0.5, 1)
 
     times, result, result_rig = closed.times, closed, rig
     stride = travel if travel.any() else -ground * np.ptp(times)
@@ -203,12 +201,14 @@ def make_loop(take: Take, rig: Rig | None, settings: LoopSettings) -> Work[Loop]
 
     velocity = tuple((stride / np.ptp(times) * take.fps + 0.0).tolist())
     cycle = Cycle(take.properties[0].place.owner, float(times[0]), float(times[-1]), velocity, kind, turn)
-    signs, accumulates = continuation(result)
-    return Loop(result, result_rig, signs, accumulates, cycle, size, measure, *measure(result.values))
+    (signs, accumulates), measured = continuation(result), measure(result.values)
+    return Loop(result, result_rig, signs, accumulates, cycle, size, repairs, measure, *measured)
 
 
-def _choose_cycle(raw: Take, rig: Rig | None, settings: LoopSettings) -> Work[tuple[Take, Paths, Candidate]]:
-    """With the evenly sampled take that it is a cycle of. Raises CannotRun if there is none."""
+def _choose_cycle(
+    raw: Take, rig: Rig | None, settings: LoopSettings
+) -> Work[tuple[Take, Paths, Candidate, list[Repair]]]:
+    """The take, evenly sampled and without glitches, and its cycle. Raises CannotRun if there is none."""
     allowed, keyed = np.full(len(raw.times), not raw.editable_properties), np.zeros(len(raw.times))
     for key_range in (key_range for curve in raw.curves for key_range in curve.ranges):
         allowed[key_range.samples] = True
@@ -220,24 +220,32 @@ def _choose_cycle(raw: Take, rig: Rig | None, settings: LoopSettings) -> Work[tu
         take.times[-1], take.values[:, -1] = 2 * take.times[-2] - take.times[-3], following
     choices = allowed[samples], keyed[samples], _lengths(take.times, allowed[samples], settings)
     found = yield from within(search(take, paths := paths_of(take, rig), *choices), 0, 0.6)
-    bends = np.diff(paths.body, 2) if len(paths.body) else 0
-    is_whole = found.rank < OPEN and found.last - found.first == len(samples) - 1
-    if found.rank != REPEATS and not is_whole and np.abs(bends).max(initial=0) > GLITCH * paths.size:
-        # A glitch in every cycle or its neighbours hides that they repeat, and itself looks like an action.
+    repairs: list[Repair] = []
+    if _may_have_glitch(paths, found):
         cleaned = yield from within(clean_take(take, rig, CleanSettings(jitter=0)), 0.6, 0.8)
-        if cleaned.repairs:
+        if repairs := cleaned.repairs:
             take, paths = cleaned.take, paths_of(cleaned.take, rig)
             found = yield from within(search(take, paths, *choices), 0.8, 1)
+    start, end = take.times[[found.first, found.last]]
     if found.rank == STILL:
         raise CannotRun("nothing moves, apart from noise and steady travel")
     if found.rank == OPEN and not settings.min_length == settings.max_length > 0:
-        start, end = take.times[[found.first, found.last]]
         length = round(end - start)
         raise CannotRun(
             f"nothing repeats. The best candidate is frames {start:g} to {end:g}, whose ends differ by "
             f"{found.seam:.0%} of its motion. To loop it anyway, set Min Length and Max Length to {length}"
         )
-    return take, paths, found
+    return take, paths, found, [repair for repair in repairs if repair.end >= start and repair.start <= end]
+
+
+def _may_have_glitch(paths: Paths, found: Candidate) -> bool:
+    """In the cycle, or anywhere if nothing repeats: a glitch hides that, and itself looks like an action."""
+    positions = paths.body[..., found.first : found.last + 1] if found.rank == REPEATS else paths.body
+    # A take that is one cycle, and an object that repeats, are as they were made.
+    is_whole = found.rank < OPEN and found.last - found.first == paths.body.shape[-1] - 1
+    if is_whole or (found.rank == REPEATS and not paths.has_bones):
+        return False
+    return bool(np.abs(np.diff(positions, 2)).max(initial=0) > GLITCH * paths.size)
 
 
 def _following_sample(take: Take) -> np.ndarray | None:

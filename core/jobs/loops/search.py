@@ -37,7 +37,7 @@ FEWEST_COMPARED = 24
 # The legs count this many times as much as an arm, because they cannot be blended without sliding.
 LEG_WEIGHT = 3.0
 # A body's widest seam, as a share of its size, and the largest turn in radians that is no part of its action.
-WIDEST_GAP, LARGEST_TURN = 0.08, 2.0
+WIDEST_GAP, LARGEST_TURN = 0.06, 2.0
 # A limb repeats if it differs from its next cycle by at most this share of its motion, and the take does if
 # such limbs make that share of its motion.
 REPEAT_GAP, CARRIED_SHARE = 0.55, 0.7
