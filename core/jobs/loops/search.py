@@ -221,6 +221,9 @@ class Motion:
             flaw / amount + GOOD_SEAM + TURN_COST * turn**2 + UNKEYED_COST * (1 - keyed[starts] * keyed[ends])
         )
         cost *= 1 if rank == OPEN else length**LENGTH_POWER / amount
+        if rank == REPEATS:
+            # A long cycle in a short take is compared only in part, and the rest may hold anything.
+            cost *= max(1, length / (len(keyed) - length)) ** 2
         pick = np.where(ranks == rank, cost, np.inf).argmin()
         return Candidate(rank, cost[pick], starts[pick], ends[pick], (seam / amount)[pick], float(turn[pick]))
 
