@@ -175,9 +175,9 @@ class Pipeline:
         """`played` (curves, samples) is what the new keys evaluate to."""
         take = problem.prepared.take
         if loop := fitted.loop:
-            return Measurement(loop.errors, loop.slides, contacts=loop.contacts, cycle=loop.cycle).of_clip(
-                take.clip
-            )
+            return Measurement(
+                loop.errors, loop.slides, contacts=loop.contacts, repairs=loop.repairs, cycle=loop.cycle
+            ).of_clip(take.clip)
         errors, found_slides, over_time, excesses = [], [], [], {}
         for metric, found in problem.assess(played):
             worst = int(found.sizes.max(axis=1).argmax())
