@@ -3,18 +3,18 @@
 from typing import TYPE_CHECKING
 
 from ..core.base.lazy import lazy_names
+from ..core.base.settings import (
+    BSplineSettings,
+    CleanSettings,
+    EditableSettings,
+    InterpolateSettings,
+    LoopSettings,
+    SimplifySettings,
+)
+from .options import Options, UsageError
+from .results import BatchReport, FileResult
 
 if TYPE_CHECKING:
-    from ..core.base.settings import (
-        BSplineSettings,
-        CleanSettings,
-        EditableSettings,
-        InterpolateSettings,
-        LoopSettings,
-        SimplifySettings,
-    )
-    from .options import Options, UsageError
-    from .results import BatchReport, FileResult
     from .runner import run
 
 __all__ = [
@@ -31,20 +31,5 @@ __all__ = [
     "run",
 ]
 
-# Enabling the add-on imports this package.
-__getattr__ = lazy_names(
-    __name__,
-    {
-        "..core.base.settings": (
-            "BSplineSettings",
-            "CleanSettings",
-            "EditableSettings",
-            "InterpolateSettings",
-            "LoopSettings",
-            "SimplifySettings",
-        ),
-        ".results": ("BatchReport", "FileResult"),
-        ".options": ("Options", "UsageError"),
-        ".runner": ("run",),
-    },
-)
+# Enabling the add-on imports this package, and must not import SciPy.
+__getattr__ = lazy_names(__name__, {".runner": ("run",)})

@@ -162,21 +162,16 @@ def _angle(text: str) -> float:
 def _add_files(group: Any) -> None:
     add = group.add_argument
     add("inputs", nargs="+", metavar="INPUT", help=f"{', '.join(INPUT_SUFFIXES)}, or folders of them")
-    add("-o", "--output", required=True, help="a .blend, .glb, .gltf or .fbx file, or a folder")
-    add(
-        "--format",
-        type=str.lower,
-        choices=(*OUTPUT_FORMATS, SAME),
-        help="of the files in a folder (default: blend)",
-    )
+    add("-o", "--output", required=True, help="a .blend, .glb, .gltf, .fbx or .bvh file, or a folder")
+    formats = *OUTPUT_FORMATS, SAME
+    add("--format", type=str.lower, choices=formats, help="of the files in a folder (default: blend)")
+    add("--quantize", action="store_true", help="store glTF rotations in 16 bits; Assimp misreads those")
     add("--scale", type=float, metavar="N", help="metres per unit of BVH files (default: 1)")
     add("--encoding", metavar="NAME", help="of BVH files that are not Unicode, such as cp1251")
     add("--allow-outside-files", action="store_true", help="let a glTF file use files outside its folder")
     add("--overwrite", action="store_true", help="replace outputs that exist")
     add("--overwrite-inputs", action="store_true", help="let a file's output replace the file itself")
-    add(
-        "--resume", action="store_true", help="skip files that are finished, with the same input and settings"
-    )
+    add("--resume", action="store_true", help="skip finished files, if input and settings are the same")
 
 
 def _add_patterns(group: Any) -> None:

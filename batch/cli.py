@@ -1,7 +1,6 @@
 """The `keyspline` command, and what it prints: a bar while it works, failures, and a table at the end."""
 
 import io
-import math
 import os
 import shutil
 import signal
@@ -9,9 +8,12 @@ import sys
 import time
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
+from functools import partial
 from typing import Any, TextIO
 
 from ..core.base.checks import InputError
+from ..core.base.report import ANGLE, PERCENT, PIXELS, VALUE
+from ..formats.errors import length_text
 from .arguments import build_parser, options_from, settings_from
 from .options import UsageError
 from .results import STATUSES, BatchReport, FileResult
@@ -34,7 +36,7 @@ class Display:
         for result in finished[self._seen :]:
             if result.status == "failed":
                 self._show("")
-                print(f"{result.input}: {result.message}", file=self._stream)
+                _print(self._stream, f"{result.input}: {result.message}")
         self._seen = len(finished)
         if self._stream.isatty():
             elapsed, filled = time.monotonic() - self._start, int(BAR_WIDTH * share)
@@ -63,17 +65,8 @@ def closing_lines(report: BatchReport) -> list[str]:
     rows = [("File", "Status", "Keys", "After", "Kept", "Bytes", "After", "Seconds", "Largest error")]
     for name, file in zip(names, report.files, strict=True):
         seconds = f"{file.seconds:.1f}" if file.status == "done" else ""
-        errors = ", ".join(map(_error, file.errors))
-        rows.append(
-            (
-                name,
-                file.status,
-                *_keys(file.keys_before, file.keys_after),
-                *_bytes(file.bytes_before, file.bytes_after),
-                seconds,
-                errors,
-            )
-        )
+        counted = *_keys(file.keys_before, file.keys_after), *_bytes(file.bytes_before, file.bytes_after)
+        rows.append((name, file.status, *counted, seconds, file.message or _errors(file.errors)))
     if len(report.files) > 1:
         sizes = _bytes(totals["bytes_before"], totals["bytes_after"])
         rows.append(("Total", "", *_keys(totals["keys_before"], totals["keys_after"]), *sizes, "", ""))
@@ -83,12 +76,7 @@ def closing_lines(report: BatchReport) -> list[str]:
         for row in rows
     ]
     notes = [f"{name}: {note}" for name, file in zip(names, report.files, strict=True) for note in file.notes]
-    return [
-        *map(str.rstrip, table),
-        *(["", *notes] if notes else []),
-        "",
-        f"{counts} in {report.seconds:.1f} s",
-    ]
+    return [*map(str.rstrip, table), "", *notes, *[""] * bool(notes), f"{counts} in {report.seconds:.1f} s"]
 
 
 def _short_names(paths: list[str]) -> list[str]:
@@ -110,11 +98,26 @@ def _bytes(before: int | None, after: int | None) -> tuple[str, str]:
     return (f"{before:,}", f"{after:,}") if before and after else ("", "")
 
 
-def _error(error: dict[str, Any]) -> str:
-    factor = math.degrees(1) if error["kind"] == "angle" else 1
-    unit = {"distance": " m", "angle": " deg", "percent": "%"}.get(error["kind"], "")
-    bound = "" if error["bound"] is None else f" of {error['bound'] * factor:.3g}"
-    return f"{error['largest'] * factor:.3g}{bound}{unit}"
+def _errors(errors: list[dict[str, Any]]) -> str:
+    """With the clip of the first, which is the one that a viewer sees."""
+    texts = []
+    for error in errors:
+        quantity = next(
+            (known for known in (ANGLE, PERCENT, PIXELS) if known.kind == error["kind"].upper()), VALUE
+        )
+        write = length_text if error["kind"] == "distance" else partial(quantity.format, length=length_text)
+        texts.append(
+            " of ".join(write(size) for size in (error["largest"], error["bound"]) if size is not None)
+        )
+    clip = errors[0].get("clip") if errors else ""
+    return ", ".join(texts).replace("°", " deg") + (f' in "{clip}"' if clip else "")
+
+
+def _print(stream: TextIO, *lines: str) -> None:
+    try:
+        print(*lines, sep="\n", file=stream, flush=True)
+    except BrokenPipeError:  # as after `| head`. The rest goes nowhere, also at Python's exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
 
 
 def _clock(seconds: float) -> str:
@@ -135,16 +138,16 @@ def main(arguments: list[str] | None = None, program: str = "keyspline") -> int:
         with _interruptible(), closing(Display(sys.stderr)) as display:
             report = run(parsed.inputs, parsed.output, settings, options, display.update)
     except (UsageError, InputError, OSError) as error:
-        print(f"{program}: error: {error}", file=sys.stderr)
+        _print(sys.stderr, f"{program}: error: {error}")
         return SOME_FAILED if isinstance(error, OSError) else WRONG_USAGE
     except KeyboardInterrupt as interruption:
         if isinstance(interruption, Interrupted):
-            print(*closing_lines(interruption.report), sep="\n")
-        print("Interrupted. Finished files are kept, and --resume does the rest.", file=sys.stderr)
+            _print(sys.stdout, *closing_lines(interruption.report))
+        _print(sys.stderr, "Interrupted. Finished files are kept, and --resume does the rest.")
         return INTERRUPTED
-    print(*closing_lines(report), sep="\n")
+    _print(sys.stdout, *closing_lines(report))
     if options.plot and not options.dry_run and not report.plotted:
-        print(f"{options.plot} was not drawn, because no curve was changed in this run.", file=sys.stderr)
+        _print(sys.stderr, f"{options.plot} was not drawn, because no curve was changed in this run.")
     return ALL_DONE if report.ok else SOME_FAILED
 
 

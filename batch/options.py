@@ -5,15 +5,13 @@ import os
 from dataclasses import dataclass
 from typing import Any
 
-from ..core.base.settings import (
-    Settings,
-)
+from ..core.base.settings import Settings
 from ..core.jobs.table import BY_COMMAND, JOBS, job_of
 
 PathLike = str | os.PathLike[str]
 
 INPUT_SUFFIXES = (".blend", ".bvh", ".fbx", ".glb", ".gltf")
-OUTPUT_FORMATS = ("blend", "glb", "gltf", "fbx")
+OUTPUT_FORMATS = ("blend", "glb", "gltf", "fbx", "bvh")
 SAME = "same"  # each file keeps its type, but for BVH, which becomes a .blend
 
 
@@ -49,15 +47,14 @@ class Options:
     plot: PathLike | None = None
     allow_outside_files: bool = False
     tolerance_scale: float = 1.0
+    quantize: bool = False
 
     def __post_init__(self) -> None:
         for name in ("objects", "bones", "actions"):
             patterns = getattr(self, name)
             object.__setattr__(self, name, (patterns,) if isinstance(patterns, str) else tuple(patterns))
         if self.format not in (None, *OUTPUT_FORMATS, SAME):
-            raise UsageError(
-                f"format must be one of {', '.join(OUTPUT_FORMATS)} or {SAME}, not {self.format!r}"
-            )
+            raise UsageError(f"format must be {', '.join(OUTPUT_FORMATS)} or {SAME}, not {self.format!r}")
         for name in ("scale", "timeout", "tolerance_scale"):
             value = getattr(self, name)
             if not isinstance(value, int | float) or not 0 < value < math.inf:
@@ -83,6 +80,7 @@ class Recipe:
     scale: float
     encoding: str | None
     tolerance_scale: float = 1.0
+    quantize: bool = False
 
     def job_settings(self) -> Settings:
         return BY_COMMAND[self.command].settings(**self.settings)

@@ -9,26 +9,23 @@ from dataclasses import dataclass, replace
 from importlib.util import find_spec
 from pathlib import Path
 
-from ..core.base.settings import LoopSettings, Settings
+from ..core.base.settings import Settings
 from ..formats.bvh import HEADER_BYTES, check_header
 from ..formats.fbx.tree import needs_importer
 from ..formats.gltf.document import check_glb_header
 from .options import INPUT_SUFFIXES, OUTPUT_FORMATS, SAME, UsageError
 from .outputs import read_record
 
-_GLTF = (".glb", ".gltf")
 # A path with one of these was meant as a file, not as a folder.
-_NOT_FOLDERS = (".bvh", ".json", ".usd", ".abc", ".dae", ".obj")
+_NOT_FOLDERS = (".json", ".usd", ".abc", ".dae", ".obj")
 
 
 def needs_blender(source: Path, output: Path, settings: Settings) -> bool:
-    """glTF to glTF does not, nor does binary FBX to FBX, unless a scene must play or make new clips."""
-    suffixes = source.suffix.lower(), output.suffix.lower()
-    if settings.source == "VISUAL" or isinstance(settings, LoopSettings):
+    """A file that keeps its format does not, unless a scene has to play it or it is FBX 6."""
+    formats = {path.suffix.lower().replace(".gltf", ".glb") for path in (source, output)}
+    if settings.source == "VISUAL" or len(formats) > 1 or formats == {".blend"}:
         return True
-    if suffixes == (".fbx", ".fbx"):
-        return needs_importer(source)
-    return not all(suffix in _GLTF for suffix in suffixes)
+    return formats == {".fbx"} and needs_importer(source)
 
 
 def missing_blender() -> str:
@@ -36,8 +33,9 @@ def missing_blender() -> str:
     if "bpy" in sys.modules or find_spec("bpy"):
         return ""
     return (
-        "Blender's Python module is not installed, and only glTF to glTF and binary FBX to FBX work "
-        "without it. It exists for Python 3.11 (Blender 4.2 and 4.5) and 3.13 (Blender 5.2), "
+        "Blender's Python module is not installed. glTF and FBX files need none if they keep their format, "
+        "which in a folder takes --format same. "
+        "The module exists for Python 3.11 (Blender 4.2 and 4.5) and 3.13 (Blender 5.2), "
         f"and this is Python {sys.version_info[0]}.{sys.version_info[1]}. "
         'With one of those, pip install ".[blender]", or run blender --background --command keyspline'
     )
@@ -64,7 +62,9 @@ def output_format(output: Path, wanted: str | None) -> str:
     if implied and wanted not in (None, SAME, implied):
         raise UsageError(f"the format is {wanted}, but the output {output} is a .{implied} file")
     if not implied and not output.is_dir() and (output.exists() or output.suffix.lower() in _NOT_FOLDERS):
-        raise UsageError(f"the output must be a .blend, .glb, .gltf or .fbx file, or a folder, not {output}")
+        raise UsageError(
+            f"the output must be a .blend, .glb, .gltf or .fbx file, a .bvh, or a folder, not {output}"
+        )
     return implied or wanted or OUTPUT_FORMATS[0]
 
 

@@ -8,6 +8,7 @@ import sys
 import tempfile
 import time
 import traceback
+from collections.abc import Mapping
 from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
@@ -16,13 +17,17 @@ from ..core.base.checks import CannotRun, InputError
 from ..core.base.patterns import Patterns
 from ..core.base.progress import Work, within
 from ..core.base.report import Notes
-from ..formats.clips import Request
-from ..formats.errors import FileError
-from ..formats.fbx.rewriting import FbxRewriter
-from ..formats.fbx.tree import read_fbx
+from ..core.base.settings import Settings
+from ..formats.bvh import read_bvh
+from ..formats.bvh_clip import BvhFile
+from ..formats.checking import Player
+from ..formats.clips import AnimationFile, Request
+from ..formats.errors import FileError, check_start, well_formed
+from ..formats.fbx.rewriting import FbxAnimation
+from ..formats.fbx.tree import needs_importer, read_fbx
 from ..formats.gltf.document import Document
-from ..formats.gltf.rewriting import GltfRewriter
-from ..formats.reducing import Reduced
+from ..formats.gltf.rewriting import GltfFile
+from ..formats.reducing import Reduced, checked, reduce_file
 from .options import Answer, Task, failure
 from .outputs import discard, writing
 from .planning import needs_blender
@@ -33,27 +38,59 @@ LOADED, EXPORTED = 0.3, 0.45
 
 
 def process(task: Task) -> Work[Answer]:
-    recipe, source, draft = task.recipe, Path(task.source), Path(task.draft)
-    patterns = Patterns(**{name: tuple(globs) for name, globs in recipe.patterns.items()})
-    request = Request(recipe.job_settings(), patterns, recipe.tolerance_scale, task.wants_curves)
+    recipe, source, draft, notes = task.recipe, Path(task.source), Path(task.draft), Notes()
+    request = Request(
+        recipe.job_settings(),
+        Patterns(**{name: tuple(globs) for name, globs in recipe.patterns.items()}),
+        recipe.tolerance_scale,
+        task.wants_curves,
+        recipe.quantize,
+        task.allow_outside_files,
+        recipe.scale,
+        recipe.encoding,
+    )
     if needs_blender(source, draft, request.settings):
-        return (yield from _through_blender(task, request))
-    return _answer((yield from _rewrite(source, task, request, Notes())))
+        return (yield from _through_blender(source, draft, task.stem, request))
+    return _answer((yield from rewrite(open_file(source, request, notes), draft, task.stem, notes)), notes)
 
 
-def _rewrite(source: Path, task: Task, request: Request, notes: Notes) -> Work[Reduced]:
-    draft = Path(task.draft)
-    if draft.suffix == ".fbx":
-        fbx = FbxRewriter(read_fbx(source), request, notes)
-        reduced = yield from fbx.reduce()
-        data = fbx.file.encode()
-    else:
-        gltf = GltfRewriter(Document(source, task.allow_outside_files), request, notes)
-        reduced = yield from gltf.reduce()
-        save = partial(_save_beside, draft.parent)
-        data = gltf.packer.glb(notes) if draft.suffix == ".glb" else gltf.packer.gltf(task.stem, save, notes)
-    draft.write_bytes(data)
-    return replace(reduced, report=replace(reduced.report, notes=notes.lines()))
+def open_file(path: Path, request: Request, notes: Notes) -> AnimationFile:
+    check_start(path)
+    if path.suffix.lower() == ".bvh":
+        motion = read_bvh(path.read_bytes(), request.bvh_encoding)
+        for note in motion.notes:
+            notes.add(note)
+        return BvhFile(path.stem, motion, request)
+    if path.suffix.lower() == ".fbx":
+        with well_formed("FBX"):
+            return FbxAnimation(read_fbx(path), request, notes)
+    with well_formed("glTF"):
+        return GltfFile(Document(path, request.allow_outside), request, notes)
+
+
+def rewrite(
+    file: AnimationFile,
+    draft: Path,
+    stem: str,
+    notes: Notes,
+    sources: Mapping[str, Player] | None = None,
+    between: bool = True,
+) -> Work[Reduced]:
+    """Fit, write and check. `sources` are the clips that the file was converted from, if it was."""
+    reduced = yield from reduce_file(file, notes)
+    with well_formed(file.kind):
+        draft.write_bytes(file.encode(draft.suffix, stem, partial(_save_beside, draft.parent), notes))
+    written = _clips_of(draft, file.request, Notes())
+    with well_formed(file.kind):
+        sources = {clip.name: clip for clip in file.clips} if sources is None else sources
+        return checked(
+            reduced, sources, written, between and file.request.simplifies and file.kind != "BVH", notes
+        )
+
+
+def _clips_of(path: Path, request: Request, notes: Notes) -> dict[str, Player]:
+    """Only to be played."""
+    return {clip.name: clip for clip in open_file(path, replace(request, settings=Settings()), notes).clips}
 
 
 def _save_beside(folder: Path, name: str, data: bytes) -> str:
@@ -68,33 +105,40 @@ def _save_beside(folder: Path, name: str, data: bytes) -> str:
     raise FileError(f"{folder / name} cannot be written, because something else has its name")
 
 
-def _through_blender(task: Task, request: Request) -> Work[Answer]:
-    from ..formats.scene import blend, exporting, loading
+def _through_blender(source: Path, draft: Path, stem: str, request: Request) -> Work[Answer]:
+    from ..formats.scene import exporting, loading
 
-    recipe, source, draft, notes = task.recipe, Path(task.source), Path(task.draft), Notes()
-    is_export, visual = draft.suffix != ".blend", request.settings.source == "VISUAL"
-    options = loading.LoadOptions(recipe.scale, recipe.encoding, is_export, visual, task.allow_outside_files)
-    loading.load(source, options, notes)
+    suffix, notes = source.suffix.lower(), Notes()
+    loading.load(source, request, draft.suffix != ".blend", notes)
     yield LOADED
-    scene = loading.describe_scene()
-    if not is_export:
-        reduced = yield from within(blend.reduce_and_save(draft, request, notes), LOADED, 1)
-        return _answer(reduced) | scene
+    scene, between = loading.describe_scene(), suffix != ".bvh"
+    is_readable = suffix != ".blend" and not (suffix == ".fbx" and needs_importer(source))
+    # The scene is the source if the file cannot be played without Blender, or is changed there first.
+    originals = (
+        _clips_of(source, request, notes) if is_readable and request.settings.source == "CURVES" else {}
+    )
+    if draft.suffix == ".blend":
+        reduced, players = yield from within(exporting.reduce_and_save(draft, suffix, request), LOADED, 1)
+        return (
+            _answer(checked(reduced, originals, players, between and request.simplifies, notes), notes)
+            | scene
+        )
     with tempfile.TemporaryDirectory() as folder:
         dense = Path(folder, "dense.fbx" if draft.suffix == ".fbx" else "dense.glb")
-        export = yield from within(
-            exporting.export_dense(dense, source.suffix.lower(), request, notes), LOADED, EXPORTED
+        export = yield from within(exporting.export_dense(dense, suffix, request, notes), LOADED, EXPORTED)
+    sources = originals if originals and not export.in_scene else export.players
+    reduced = yield from within(rewrite(export.file, draft, stem, notes, sources, between), EXPORTED, 1)
+    return (
+        _answer(
+            reduced.after(export.in_scene or replace(reduced.report, keys_before=export.source_keys)), notes
         )
-        reduced = yield from within(_rewrite(dense, task, export.request, notes), EXPORTED, 1)
-    report = replace(reduced.report, keys_before=export.source_keys)
-    if first := export.in_scene:
-        report = replace(first, keys_after=report.keys_after, notes=first.notes + report.notes)
-    return _answer(replace(reduced, report=report)) | scene
+        | scene
+    )
 
 
-def _answer(reduced: Reduced) -> Answer:
+def _answer(reduced: Reduced, notes: Notes) -> Answer:
     longest = max((clip.duration for clip in reduced.clips), default=0)
-    return reduced.report.as_data() | {
+    return replace(reduced.report, notes=notes.lines() + reduced.report.notes).as_data() | {
         "status": "done",
         "clips": [asdict(clip) | {"joints": clip.joints.as_data()} for clip in reduced.clips],
         "curves": reduced.curves,

@@ -23,6 +23,7 @@ Progress = Callable[[list[FileResult], int, float], None]
 
 # A report or a picture says within this many bytes that KeySpline wrote it.
 HEADER_BYTES = 2048
+DENSE_COMMANDS = ("clean", "make-loop")
 
 
 class Interrupted(KeyboardInterrupt):
@@ -78,7 +79,13 @@ def _recipe(settings: Settings, options: Options, format: str) -> Recipe:
         raise UsageError("keep_original needs a .blend output: other files have no place for the original")
     if options.tolerance_scale != 1 and getattr(settings, "target", None) != "ERROR":
         raise UsageError("tolerance_scale needs simplify with an error as its target")
-    return Recipe(command, values, patterns, format, options.scale, options.encoding, options.tolerance_scale)
+    if format == "bvh" and (command not in DENSE_COMMANDS or settings.source == "VISUAL"):
+        raise UsageError(
+            f"BVH cannot hold sparse keys, so only {' and '.join(DENSE_COMMANDS)} "
+            "write it, from the file's own curves"
+        )
+    more = options.scale, options.encoding, options.tolerance_scale, options.quantize
+    return Recipe(command, values, patterns, format, *more)
 
 
 def _check_side_files(options: Options, items: list[Item]) -> None:
@@ -149,11 +156,11 @@ class _Batch:
         options, output = self._options, item.output
         if output is None:
             raise FileError(item.problem)
+        if self._recipe.format == "bvh" and item.source.suffix.lower() != ".bvh":
+            raise FileError("only a BVH file can be written as BVH")
         refuse_early(item.source)
-        input_digest, exists = (
-            outputs.digest(item.source, options.allow_outside_files),
-            os.path.lexists(output),
-        )
+        outside, exists = options.allow_outside_files, os.path.lexists(output)
+        input_digest = outputs.digest(item.source, outside)
         if exists and (earlier := self._finished_earlier(item, output, input_digest)):
             self._results[item] = replace(
                 earlier, input=str(item.source), output=str(output), status="skipped"
@@ -167,26 +174,9 @@ class _Batch:
         if not os.access(output.parent, os.W_OK):
             raise FileError(f"the folder {output.parent} cannot be written to")
         outputs.discard_stale(output)
-        draft = outputs.draft_for(output.absolute())
-        task = Task(
-            str(item.source.absolute()),
-            str(draft),
-            self._recipe,
-            options.timeout,
-            bool(options.plot),
-            output.stem,
-            options.allow_outside_files,
-        )
-        return [
-            _Job(
-                item,
-                output,
-                task,
-                input_digest,
-                outputs.size(item.source, options.allow_outside_files),
-                exists,
-            )
-        ]
+        source, draft = str(item.source.absolute()), str(outputs.draft_for(output.absolute()))
+        task = Task(source, draft, self._recipe, options.timeout, bool(options.plot), output.stem, outside)
+        return [_Job(item, output, task, input_digest, outputs.size(item.source, outside), exists)]
 
     def _finished_earlier(self, item: Item, output: Path, input_digest: str) -> FileResult | None:
         """For an output that exists: its result if it can stay, None if it may be replaced."""
@@ -218,7 +208,8 @@ class _Batch:
         """An earlier release did not record the settings that came later, and ran as their defaults do."""
         defaults = _recipe(type(self._recipe.job_settings())(), Options(), self._recipe.format).settings
         settings = defaults | earlier.get("settings", {})
-        return {"tolerance_scale": 1.0} | earlier | {"settings": settings} == asdict(self._recipe)
+        later = {"tolerance_scale": 1.0, "quantize": False}
+        return later | earlier | {"settings": settings} == asdict(self._recipe)
 
     def _dispatch(self, jobs: list[_Job]) -> None:
         options, settings = self._options, self._recipe.job_settings()
@@ -255,7 +246,7 @@ class _Batch:
                 outputs.write_record(job.output, record)
                 outputs.publish(draft, job.output)
                 self._curves = plot.worst(
-                    [*self._curves, *(plot.PlottedCurve(result.input, **c) for c in curves)]
+                    self._curves + [plot.PlottedCurve(result.input, **c) for c in curves]
                 )
             self._results[job.item] = result
         except (FileError, OSError) as error:
@@ -264,9 +255,8 @@ class _Batch:
             outputs.discard(draft)
 
     def _settle(self, item: Item, status: str, message: str = "") -> None:
-        self._results[item] = FileResult(
-            str(item.source), str(item.output) if item.output else None, status, message
-        )
+        output = str(item.output) if item.output else None
+        self._results[item] = FileResult(str(item.source), output, status, message)
 
 
 def _describe(error: Exception) -> str:

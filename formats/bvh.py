@@ -1,9 +1,9 @@
-"""Read BVH files as people save them, and write the one form that Blender's importer reads rightly."""
+"""Read BVH files as people save them. Write them again, or in the one form that Blender reads rightly."""
 
 import codecs
 import re
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -21,7 +21,7 @@ _BYTE_ORDER_MARKS = {
 # The bytes of accented letters in cp1252. Japanese text has lead bytes outside them.
 _WESTERN = frozenset([*range(0xC0, 0x100), *"ŠšŽžŒœªº°".encode("cp1252")])
 _ROTATIONS = ("zrotation", "xrotation", "yrotation")
-_POSITIONS = ("xposition", "yposition", "zposition")
+POSITIONS = ("xposition", "yposition", "zposition")
 _CHANNEL = re.compile(r"[xyz](position|rotation|scale)")
 # How C libraries print a value that is not a number.
 _MISSING = re.compile(r"[-+]?(nan(\(\w*\))?|1[.,]#(ind|qnan)0*)", re.IGNORECASE)
@@ -41,12 +41,48 @@ _HUMAN_SIZES = {"inches": (45, 90, 0.0254), "centimetres": (90, 300, 0.01), "mil
 
 
 @dataclass(frozen=True, eq=False)
+class Joint:
+    name: str
+    parent: int  # -1 for a root
+    offset: list[float]
+    columns: dict[str, int]  # of the file, for each position and rotation channel, in their order
+    ends: list[list[float]] = field(default_factory=list)  # the offsets of its children and end sites
+
+    def padded(self) -> dict[str, float]:
+        """Blender wants three channels of a kind or none. These are added, with these values."""
+        # Position channels replace the offset, so along an axis that has none the offset stays.
+        kinds = dict(zip(POSITIONS, self.offset, strict=True)), dict.fromkeys(_ROTATIONS, 0.0)
+        used = [kind for kind in kinds if kind.keys() & self.columns.keys()]
+        return {name: value for kind in used for name, value in kind.items() if name not in self.columns}
+
+
+@dataclass(frozen=True, eq=False)
 class Motion:
-    hierarchy: list[str]
-    rows: np.ndarray  # (frames, channels)
+    joints: list[Joint]
+    source_rows: np.ndarray  # (frames, columns)
+    header: tuple[str, str]  # the file's own text, before and after the number of frames
+    encoding: str
+    hierarchy: list[str]  # for Blender
     fps: float
     notes: list[str]
     size: float  # of the skeleton at rest, along its longest axis
+
+    @property
+    def rows(self) -> np.ndarray:
+        """(frames, channels) for Blender."""
+        columns: list[np.ndarray] = []
+        for joint in self.joints:
+            columns += [self.source_rows[:, column] for column in joint.columns.values()]
+            columns += [np.full(len(self.source_rows), value) for value in joint.padded().values()]
+        return np.array(columns).T
+
+    def encode(self, rows: np.ndarray) -> bytes:
+        """The file's own header, with other rows."""
+        # Decimal commas go, as the rows have none.
+        header = re.sub(r"(?<=\d),(?=\d)", ".", str(len(rows)).join(self.header))
+        line = " ".join(["%.6f"] * rows.shape[1])
+        lines = [header, *(line % tuple(row) for row in rows.tolist()), ""]
+        return "\n".join(lines).encode(self.encoding, errors="replace")
 
     def unit_hint(self, scale: float) -> str:
         for unit, (least, most, metres) in _HUMAN_SIZES.items():
@@ -58,7 +94,12 @@ class Motion:
         return ""
 
     def clean_text(self) -> str:
-        header = [*self.hierarchy, "MOTION", f"Frames: {len(self.rows)}", f"Frame Time: {1 / self.fps!r}"]
+        header = [
+            *self.hierarchy,
+            "MOTION",
+            f"Frames: {len(self.source_rows)}",
+            f"Frame Time: {1 / self.fps!r}",
+        ]
         return "\n".join([*header, *(" ".join(map(repr, row)) for row in self.rows.tolist()), ""])
 
 
@@ -67,17 +108,15 @@ def check_header(start: bytes, size: int) -> None:
     frames = channels = 0.0
     with suppress(FileError):
         # Names play no part here, so any encoding will do.
-        _, hierarchy, motion = _read_header(start, "latin-1", [])
+        _, hierarchy, motion = _read_header(_decode(start, "latin-1", [])[0])
         # A count that the file is too short for is a mistake, which the reader forgives.
         if 2 * hierarchy.width * _number(motion[1], 0) <= size:
             frames, channels = _number(motion[1], 0), hierarchy.width
     check_size("it", frames, int(channels))
 
 
-def _read_header(
-    data: bytes, encoding: str | None, notes: list[str]
-) -> tuple[str, "_Hierarchy", re.Match[str]]:
-    text = "\n".join(_LINE_END.split(_decode(data, encoding, notes)))
+def _read_header(text: str) -> tuple[str, "_Hierarchy", re.Match[str]]:
+    text = "\n".join(_LINE_END.split(text))
     # Comments, invisible marks, and the end-of-file character of old Windows tools.
     text = re.sub(r"(?m)^[ \t]*(#|//).*|[\ufeff\u200b\x1a]|\x00+\Z", "", text).replace("\u2212", "-")
     if not text.strip():
@@ -95,7 +134,8 @@ def _read_header(
 def read_bvh(data: bytes, encoding: str | None = None) -> Motion:
     check_header(data[:HEADER_BYTES], len(data))
     notes: list[str] = []
-    text, hierarchy, motion = _read_header(data, encoding, notes)
+    text, encoding = _decode(data, encoding, notes)
+    text, hierarchy, motion = _read_header(text)
     # The header may understate the count. A line at a time, the words take little memory.
     words = sum(len(line[0].split()) for line in re.compile(".+").finditer(text, motion.end()))
     check_size("it", words // hierarchy.width, hierarchy.width)
@@ -105,19 +145,20 @@ def read_bvh(data: bytes, encoding: str | None = None) -> Motion:
     if len(rows) != declared:
         notes.append(f"The header says {motion[1]} frames, and the file has {len(rows)}; those were read")
     notes += _hold_missing(rows, hierarchy.owners)
-    if hierarchy.has_scale:
-        notes.append("Scale channels were left out, because Blender does not read them")
-    padded = np.where(np.array(hierarchy.columns) < 0, hierarchy.fillers, rows[:, hierarchy.columns])
     size = max(max(axis) - min(axis) for axis in zip(*hierarchy.places, strict=True))
-    return Motion(hierarchy.lines, padded, _rate(motion[2], first_line), notes, size)
+    header = text[: motion.start(1)].lstrip(), text[motion.end(1) : motion.end()]
+    return Motion(
+        hierarchy.joints, rows, header, encoding, hierarchy.lines, _rate(motion[2], first_line), notes, size
+    )
 
 
-def _decode(data: bytes, encoding: str | None, notes: list[str]) -> str:
+def _decode(data: bytes, encoding: str | None, notes: list[str]) -> tuple[str, str]:
+    """The text, and the encoding in which to write it again."""
     marked = next((name for mark, name in _BYTE_ORDER_MARKS.items() if data.startswith(mark)), None)
     if not marked and data[:16].count(0) == 8:
         marked = "utf-16-le" if data[0] else "utf-16-be"
     if marked:
-        return data.decode(marked, errors="replace")
+        return data.decode(marked, errors="replace"), "utf-8"
     western = {byte for byte in set(data) if byte >= 0x80} <= _WESTERN
     for name in ["utf-8", *([encoding] if encoding else ["cp1252"] if western else ["cp932", "cp1252"])]:
         try:
@@ -126,7 +167,7 @@ def _decode(data: bytes, encoding: str | None, notes: list[str]) -> str:
             continue
         if name not in ("utf-8", encoding):
             notes.append(f"The joint names are not UTF-8, and were read as {name}; --encoding sets another")
-        return text
+        return text, name
     if b"hierarchy" not in data.lower():
         raise FileError("it is not a BVH file: it has no HIERARCHY")
     raise FileError(f"the text is not {encoding or 'in a known encoding'}; --encoding names the right one")
@@ -198,7 +239,7 @@ def _ends_short(column: list[str]) -> bool:
 
 
 class _Hierarchy:
-    """Blender wants one statement on each line, and three channels of each kind or none."""
+    """Reads the joints. `lines` has them as Blender wants them, with one statement on each."""
 
     def __init__(self, text: str, start: int) -> None:
         first = text.count("\n", 0, start) + 1
@@ -209,41 +250,41 @@ class _Hierarchy:
         ][::-1]
         self._line = first
         self.lines = ["HIERARCHY"]
-        self.columns: list[int] = []  # of the file, for each channel that is written; -1 for an added one
-        self.fillers: list[float] = []  # the value of each, if it is an added one
+        self.joints: list[Joint] = []
         self.places: list[list[float]] = []  # of the joints and end sites at rest
         self.owners: list[str] = []  # the joint of each of the file's columns
-        self.width, self.has_scale = 0, False
-        self._joint("root", [0, 0, 0], 0)
-        while self._words and self._peek() != "motion":
-            self._joint("root", [0, 0, 0], 0)
-        if not self.columns:
+        while not self.joints or (self._words and self._peek() != "motion"):
+            self._joint(-1, [0, 0, 0], 0)
+        self.width = len(self.owners)
+        if not any(joint.columns for joint in self.joints):
             raise FileError("no joint has a position or rotation channel")
 
-    def _joint(self, keyword: str, origin: list[float], depth: int) -> None:
-        self._expect(keyword)
+    def _joint(self, parent: int, origin: list[float], depth: int) -> Joint:
+        keyword = self._expect("joint" if depth else "root")
         if depth > DEEPEST:
             raise FileError(f"at line {self._line}, the joints are nested more than {DEEPEST} deep")
         name, line = list[str](), self._line
         while self._peek() != "{" and (not name or self._words[-1][1] == line):
             name.append(self._take())
         self._expect("{")
-        label = "_".join(name) or "Joint"
+        label, number = "_".join(name) or "Joint", len(self.joints)
         self.lines += [f"{keyword.upper()} {label}", "{"]
-        self._channels(label, self._offset(origin))
-        place = self.places[-1]
+        self.joints.append(joint := Joint(label, parent, self._offset(origin), self._channels(label)))
+        channels, place = [*joint.columns, *joint.padded()], self.places[-1]
+        self.lines.append(" ".join(["CHANNELS", str(len(channels)), *channels]))
         while self._peek() != "}":
             if self._peek() != "end":
-                self._joint("joint", place, depth + 1)
+                joint.ends.append(self._joint(number, place, depth + 1).offset)
                 continue
             line = self._words[-1][1]
             while self._peek() != "{" and self._words[-1][1] == line:
                 self._take()
             self._expect("{")
             self.lines += ["End Site", "{"]
-            self._offset(place)
+            joint.ends.append(self._offset(place))
             self.lines.append(self._expect("}"))
         self.lines.append(self._take())
+        return joint
 
     def _offset(self, origin: list[float]) -> list[float]:
         self._expect("offset")
@@ -252,31 +293,21 @@ class _Hierarchy:
         self.places.append([start + step for start, step in zip(origin, offset, strict=True)])
         return offset
 
-    def _channels(self, joint: str, offset: list[float]) -> None:
+    def _channels(self, joint: str) -> dict[str, int]:
         columns: dict[str, int] = {}
-        if self._peek() == "channels":
-            self._take()
-            for _ in range(int(_number(self._take(), self._line))):
-                name = self._take()
-                if not _CHANNEL.fullmatch(name.lower()):
-                    raise FileError(f"line {self._line} has {name!r} where a channel's name should be")
-                if name.lower() in columns:
-                    raise FileError(
-                        f'at line {self._line}, the joint "{joint[:60]}" has {name} twice; no axis may repeat'
-                    )
-                if name.lower().endswith("scale"):
-                    self.has_scale = True
-                else:
-                    columns[name.lower()] = self.width
-                self.width += 1
-                self.owners.append(joint)
-        for kind in (_POSITIONS, _ROTATIONS):
-            if columns.keys() & kind:
-                columns |= {name: -1 for name in kind if name not in columns}
-        self.columns += columns.values()
-        # Position channels replace the offset, so along an axis that has none the offset stays.
-        self.fillers += [offset[_POSITIONS.index(name)] if name in _POSITIONS else 0.0 for name in columns]
-        self.lines.append(" ".join(["CHANNELS", str(len(columns)), *columns]))
+        if self._peek() != "channels":
+            return columns
+        self._take()
+        for _ in range(int(_number(self._take(), self._line))):
+            name = self._take()
+            if not _CHANNEL.fullmatch(name.lower()):
+                raise FileError(f"line {self._line} has {name!r} where a channel's name should be")
+            if name.lower() in columns:
+                raise FileError(f'at line {self._line}, "{joint[:60]}" has {name} twice; no axis may repeat')
+            if not name.lower().endswith("scale"):
+                columns[name.lower()] = len(self.owners)
+            self.owners.append(joint)
+        return columns
 
     def _peek(self) -> str:
         if not self._words:

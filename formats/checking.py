@@ -1,104 +1,163 @@
-"""Compare a clip's new keys with its old ones: at its joints, at its real vertices, and curve by curve."""
+"""Measure what a file's clips lose: against their old keys while they are fitted, and once it is written.
 
-from typing import Any
+The last check is the same on every route. The written file is read back and played beside its source, as the
+source's own format plays it. Joints are matched by name. Converters renumber and split vertices, so each is
+compared with the nearest one of the source.
+"""
+
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+from scipy.spatial import cKDTree
 
 from ..core.base.arrays import in_blocks, spread_samples
 from ..core.base.report import DISTANCE, Error, summarise
-from ..core.base.settings import Settings
-from ..core.base.take import LOCATION, ChannelPath, Edit, Take, is_euler
-from ..core.metrics.base import Metric
-from ..core.metrics.indirect import MorphMetric
-from ..core.rig.affine import ORIGIN, axis_lengths
-from ..core.rig.model import Morphs
+from ..core.base.take import LOCATION, ChannelPath, is_euler
+from ..core.rig.affine import ORIGIN
+from ..core.rig.model import Rig
 from ..core.rig.points import DISTANCE_PER_SIZE
 from ..core.signal.reference import PreparedTake
 from .clips import FileClip
+from .errors import length_text
 
-# Where nodes move too, morph targets get this share of the distance. Their errors seldom peak together.
-MORPH_SHARE = 0.4
+# The last check plays the joints on at most this many frames of a clip, and the skin on this many of those.
+# After two poses it stops at about this many vertices. It looks up this many of each pose.
+MOST_FRAMES, MOST_POSES, VERTEX_BUDGET, MOST_QUERIES = 200, 8, 100_000, 5000
+# Of a position's size: what two programs that work in float32 can disagree by.
+POSITION_NOISE = 1e-5
+# It plays this many frames late, so that a step whose time was rounded has happened in both.
+AFTER_STEP = 5e-4
 MOST_CURVES = 4
 # Empirical, in local units: the smallest range that a change in location is compared with.
 LEAST_LOCATION_RANGE = 0.01
 
 
-def world_error(clip: FileClip, prepared: PreparedTake) -> Error:
-    """On all of the clip's checked times. It states no bound."""
+def world_error(clip: FileClip, rig: Rig, prepared: PreparedTake, times: np.ndarray) -> Error:
+    """Of every joint and vertex, between the clip's old keys and its new ones. It states no bound."""
     # Where Euler angles wrap, the source swings the long way round between two keys. The reference does not.
     unwrapped = [
         row for prop in prepared.renotated if len(prop.rows) == 3 and not prepared.gaps for row in prop.keyed
     ]
-    nodes, times = clip.rig.nodes, clip.checked_times
-    measured = [index for index, node in enumerate(nodes) if len(node.points)]
-    parts = [nodes[index].place for index in measured] + [surface.place for surface in clip.meshes]
+    measured = [index for index, node in enumerate(rig.nodes) if len(node.points)]
+    parts = [rig.nodes[index].place for index in measured] + [mesh.place for mesh in clip.meshes]
     sizes = np.zeros((max(len(parts), 1), len(times)), np.float32)
-    for where, block in in_blocks(times, len(nodes)):
+    for where, block in in_blocks(times, len(rig.nodes)):
         values = np.array([clip.play(block, source=source) for source in (True, False)])
         for row in unwrapped:
             reference = np.interp(block, prepared.take.times, prepared.take.values[row])
             is_unchanged = np.array_equal(*values[:, row])
             values[: 1 + is_unchanged, row] = reference
-        worlds = np.array([clip.worlds(played, block) for played in values])
+        worlds = np.array([clip.worlds(played) for played in values])
         for part, index in enumerate(measured):
             change = worlds[1, index] - worlds[0, index]
-            moves = nodes[index].points @ change[:, :ORIGIN] + change[:, None, ORIGIN]
+            moves = rig.nodes[index].points @ change[:, :ORIGIN] + change[:, None, ORIGIN]
             sizes[part, where] = np.linalg.norm(moves, axis=0).max(axis=0)
-        for part, surface in enumerate(clip.meshes, len(measured)):
-            sizes[part, where] = surface.largest_moves(worlds[:, surface.joints], values)
-    return summarise(DISTANCE, sizes, parts or [ChannelPath("")], times, None)
+        for part, mesh in enumerate(clip.meshes, len(measured)):
+            sizes[part, where] = mesh.largest_moves(worlds, values)
+    return replace(summarise(DISTANCE, sizes, parts or [ChannelPath("")], times, None), clip=clip.name)
 
 
-def morph_metrics(
-    clip: FileClip, take: Take, world: float | None, settings: Settings
-) -> tuple[list[Metric], float | None]:
-    """Also the clip's distance: `world` where its nodes have that bound, or else one for its meshes."""
-    morphed = [surface for surface in clip.meshes if surface.offsets is not None]
-    if not morphed:
-        return [], world
-    survey = spread_samples(len(take.times), 50)
-    worlds = clip.worlds(take.values[:, survey].astype(np.float64), take.times[survey])
-    editable, found = {row for prop in take.editable_properties for row in prop.keyed}, []
-    for mesh in morphed:
-        scale = axis_lengths(np.einsum("jkcf,jcd->jkdf", worlds[mesh.joints], mesh.binds)).max()
-        offsets = scale * mesh.offsets
-        moves = offsets.any(axis=(1, 2)) & np.isin(mesh.rows, list(editable))
-        size = scale * np.ptp(mesh.positions, axis=0).max() or np.abs(offsets).max()
-        found += [Morphs(mesh.rows[moves], offsets[moves], float(size))] * bool(moves.any())
-    size = max((morphs.size for morphs in found), default=0)
-    distance = world or getattr(settings, "max_distance", 0) or DISTANCE_PER_SIZE * size
-    return [MorphMetric(take, morphs, distance * (MORPH_SHARE if world else 1)) for morphs in found], distance
+def at_least(error: Error, other: Error) -> Error:
+    """With the other's largest value and its place, if that is larger."""
+    if error.quantity != other.quantity or other.largest <= error.largest:
+        return error
+    return replace(error, largest=other.largest, place=other.place, frame=other.frame, clip=other.clip)
 
 
-def changed_curves(clip: FileClip, edits: list[Edit]) -> list[dict[str, Any]]:
-    """The fields of a `plot.PlottedCurve` for each, except its file."""
-    take = clip.take
-    assert take is not None
-    after = clip.play(take.times, source=False)
-    ranges: dict[str, float] = {}
-    for prop in take.properties:
-        least = LEAST_LOCATION_RANGE if prop.kind == LOCATION else 1.0
-        ranges[prop.kind] = max(ranges.get(prop.kind, least), np.ptp(take.values[prop.keyed], axis=1).max())
+class Player(Protocol):
+    """A clip of a file or of a scene. Times count from its start, and places are in the world, with Z up."""
 
-    def change(edit: Edit) -> float:
-        return float(
-            np.abs(after[edit.row] - take.values[edit.row]).max() / ranges[take.property_of[edit.row].kind]
-        )
+    duration: float
+    rate: float
 
-    curves = []
-    for edit in filter(change, sorted(edits, key=change, reverse=True)[:MOST_CURVES]):
-        prop = take.property_of[edit.row]
-        factor, unit = (np.degrees(1), "degrees") if is_euler(prop.kind) else (1, "")
-        path = f"{prop.place.path}[{prop.rows.tolist().index(edit.row)}]"
-        curves.append(
+    def joints(self, seconds: np.ndarray) -> list[tuple[ChannelPath, np.ndarray]]:
+        """The path (3, times) of each bone and object. This is called first."""
+
+    def vertices(self, second: float) -> list[tuple[ChannelPath, np.ndarray]]:
+        """The positions (vertices, 3) of each mesh."""
+
+
+def compare(name: str, source: Player, written: Player, stated: Error, between: bool) -> tuple[Error, str]:
+    """A clip's error as it plays, with `between` on half frames too, and a note if that was not allowed."""
+    frames = spread_samples(int(min(source.duration * source.rate, 1e9) + 0.01) + 1, MOST_FRAMES)
+    frames = np.union1d(frames, frames[:-1] + 0.5 * between)
+    seconds = (frames + AFTER_STEP) / source.rate
+    before, after = (_by_name(player.joints(seconds)) for player in (source, written))
+    shared = [joint for joint in after if joint in before]
+    parts = [ChannelPath(""), *(after[joint][0] for joint in shared)]
+    sizes = [0 * frames, *(np.linalg.norm(after[joint][1] - before[joint][1], axis=0) for joint in shared)]
+    points = np.array([path[:, 0] for _, path in before.values()] or [np.zeros(3)])
+    poses = [len(frames) - 1, np.max(sizes, axis=0).argmax(), *spread_samples(len(frames), MOST_POSES)]
+    for count, at in enumerate(dict.fromkeys(poses)):
+        new = written.vertices(seconds[at]) if (count - 1) * len(points) < VERTEX_BUDGET else []
+        if not (old := new and source.vertices(seconds[at])):
+            break
+        tree = cKDTree(points := np.concatenate([positions for _, positions in old]), balanced_tree=False)
+        for place, positions in new:
+            parts.append(place)
+            sizes.append(
+                tree.query(positions[:: 1 + len(points) // MOST_QUERIES])[0].max() * (frames == frames[at])
+            )
+    table = np.maximum(np.array(sizes) - POSITION_NOISE * np.abs(points).max(), 0)
+    found = replace(summarise(DISTANCE, table, parts, frames, None), clip=name)
+    allowed = max(
+        stated.bound or stated.largest + DISTANCE_PER_SIZE * np.ptp(points, axis=0).max(), stated.largest
+    )
+    if found.largest <= allowed:
+        return at_least(stated, found), ""
+    if table[:, frames % 1 == 0].max() <= allowed:
+        cause = "but only between frames: the source was sampled on its frames, and bends between them"
+    elif table[: 1 + len(shared)].max() <= allowed:
+        cause = "because the two deform the skin differently"
+    else:
+        cause = "because the two place their joints differently"
+    where = f"at {found.place} on frame {found.frame:g}"
+    return at_least(
+        stated, found
+    ), f"plays up to {length_text(found.largest)} off the source, {where}, {cause}"
+
+
+def _by_name(joints: list[tuple[ChannelPath, np.ndarray]]) -> dict[str, tuple[ChannelPath, np.ndarray]]:
+    """Without the names that several have."""
+    names = [place.bone or place.owner for place, _ in joints]
+    counts = Counter(names)
+    return {name: joint for name, joint in zip(names, joints, strict=True) if counts[name] == 1}
+
+
+class ChangedCurve(NamedTuple):
+    name: str
+    kind: str  # of its property
+    frames: np.ndarray
+    before: np.ndarray
+    after: np.ndarray
+    keys: np.ndarray  # their frames
+
+
+def most_changed(curves: Iterable[ChangedCurve]) -> list[dict[str, Any]]:
+    """The fields of a `plot.PlottedCurve` for a few, except its file."""
+    curves, ranges = list(curves), dict[str, float]()
+    for curve in curves:
+        # Without a least range, rounding noise on a still curve would count as the worst change.
+        least = ranges.get(curve.kind, LEAST_LOCATION_RANGE if curve.kind == LOCATION else 1.0)
+        ranges[curve.kind] = np.fmax(least, np.ptp(curve.before))
+    changes = [(float(np.abs(c.after - c.before).max() / ranges[c.kind]), c) for c in curves]
+    plotted = []
+    for change, curve in sorted((pair for pair in changes if pair[0] > 0), key=lambda pair: -pair[0])[
+        :MOST_CURVES
+    ]:
+        factor, unit = (np.degrees(1), "degrees") if is_euler(curve.kind) else (1, "")
+        plotted.append(
             {
-                "name": " / ".join([clip.name, prop.place.bone or prop.place.owner, path]),
-                "unit": "local units" if prop.kind == LOCATION else unit,
-                "change": change(edit),
-                "frames": take.times.tolist(),
-                "before": (take.values[edit.row] * factor).tolist(),
-                "after": (after[edit.row] * factor).tolist(),
-                "keys": edit.keys.times.tolist(),
+                "name": curve.name,
+                "unit": "local units" if curve.kind == LOCATION else unit,
+                "change": change,
+                "frames": curve.frames.tolist(),
+                "before": (curve.before * factor).tolist(),
+                "after": (curve.after * factor).tolist(),
+                "keys": curve.keys.tolist(),
             }
         )
-    return curves
+    return plotted

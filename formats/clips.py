@@ -1,142 +1,37 @@
-"""What a format's reader gives to `reducing`: its nodes and meshes, and clips that can be played on them."""
+"""What each format gives to `reducing`: a file with clips, which can be played and given new keys."""
 
+import re
 from abc import ABC, abstractmethod
-from contextlib import suppress
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from typing import Any
 
 import numpy as np
-from scipy.sparse import csr_array
-from scipy.spatial import ConvexHull, QhullError
 
-from ..core.base.arrays import in_blocks
-from ..core.base.patterns import Patterns
-from ..core.base.settings import Settings
-from ..core.base.take import ABSENT, LOCATION, SCALE, ChannelPath, Edit, Property, Take
+from ..core.base.patterns import Patterns, matches
+from ..core.base.report import Notes
+from ..core.base.settings import LoopSettings, Settings, SimplifySettings
+from ..core.base.take import ChannelPath, Curve, Edit, KeyRange, Take, spaced_out
 from ..core.rig.affine import ORIGIN
 from ..core.rig.kinematics import world_matrices
-from ..core.rig.model import Rig, Surface, extreme_vertices, outline
-from ..core.rig.nodes import NO_NODE, Node, Transform
-from .errors import LARGEST_VALUE, FileError
+from ..core.rig.model import Rig
+from .errors import check_size
+from .skeleton import Mesh, Properties, Skeleton, rig_of
 
-NO_PARENT = -1
-# Takes a file's axes to the solver's, in which Z is up, by the file's up axis.
-Z_UP = [np.eye(4)[order] for order in ([1, 2, 0, 3], [2, 0, 1, 3], [0, 1, 2, 3])]
+# In frames: a key that is nearer than this to a frame is on it.
+ON_FRAME = 0.01
+# In frames. A sample that follows another more closely gets no key that it does not have already.
+CLOSEST_KEYS = 0.05
+# Between two samples the source must be nearly straight, so a step that turns by more radians is split.
+LARGEST_TURN = 0.25
+# With more vertices, posing all of a file would take gigabytes.
+MOST_VERTICES = 3_000_000
+# Godot imports a clip whose name ends in this as a loop.
+LOOP_SUFFIX = "_Loop"
+IGNORED_TANGENTS = "ignore the tangents of cubic keys; --interpolation linear plays alike everywhere"
 
-
-@dataclass(frozen=True, eq=False)
-class Hierarchy:
-    names: list[str]
-    parents: list[int]
-    is_bone: list[bool]
-
-    def order(self) -> list[int]:
-        """Parents before their children."""
-        children: dict[int, list[int]] = {}
-        for node, parent in enumerate(self.parents):
-            children.setdefault(parent, []).append(node)
-        order = list(children.get(NO_PARENT, []))
-        for node in order:
-            order += children.get(node, [])
-        if len(order) < len(self.parents):
-            lost = min(set(range(len(self.parents))) - set(order))
-            raise FileError(f'the parents of the node "{self.names[lost]}" form a loop')
-        return order
-
-    def places(self) -> list[ChannelPath]:
-        """A bone belongs to the nearest node above it that is no bone, or else to its topmost bone."""
-        places = [ChannelPath(name) for name in self.names]
-        for node in (node for node in self.order() if self.is_bone[node]):
-            parent = self.parents[node]
-            places[node] = ChannelPath(
-                places[node if parent == NO_PARENT else parent].owner, self.names[node]
-            )
-        return places
-
-    def below(self, nodes: set[int]) -> set[int]:
-        """These nodes and their descendants."""
-        found = set(nodes)
-        for node in self.order():
-            if self.parents[node] in found:
-                found.add(node)
-        return found
-
-    def above(self, nodes: set[int]) -> list[int]:
-        """These nodes and their ancestors, parents first."""
-        found, order = set(nodes), self.order()
-        for node in reversed(order):
-            if node in found:
-                found.add(self.parents[node])
-        return [node for node in order if node in found]
-
-
-def constant(kind: str, values: np.ndarray | list[float]) -> Property:
-    return Property(ChannelPath(""), kind, np.full(len(values), ABSENT), np.array(values, float))
-
-
-@dataclass(frozen=True, eq=False)
-class Mesh(Surface):
-    """Its joints are the file's nodes, until `on_rig`. One that is not skinned has one joint."""
-
-    offsets: np.ndarray | None = None  # (targets, vertices, 3), for morph targets that are animated
-    rows: np.ndarray = field(default_factory=lambda: np.empty(0, np.intp))  # the targets' curves in the take
-
-    @classmethod
-    def rigid(cls, place: ChannelPath, positions: np.ndarray, node: int) -> "Mesh":
-        weights = csr_array(np.ones((len(positions), 1)))
-        return cls(place, positions, np.array([node]), np.eye(4)[None], weights)
-
-    def morphed(self, rests: np.ndarray, targets: np.ndarray, rows: np.ndarray) -> "Mesh":
-        """In one clip: all targets at constant weights `rests`, plus `targets` by the curves in `rows`."""
-        assert self.offsets is not None
-        positions = self.positions + np.tensordot(rests, self.offsets, 1)
-        return replace(
-            self, positions=positions, offsets=self.offsets[targets] if len(rows) else None, rows=rows
-        )
-
-    def on_rig(self, rig_nodes: dict[int, int]) -> "Mesh":
-        return replace(self, joints=np.array([rig_nodes[joint] for joint in self.joints.tolist()]))
-
-    def simplified(self) -> "Mesh":
-        """An affine map moves no point further than the corners of its convex hull."""
-        if self.offsets is None and len(self.joints) == 1 and np.ptp(self.weights.toarray()) == 0:
-            with suppress(QhullError):  # it is flat
-                corners = ConvexHull(self.positions).vertices
-                return replace(self, positions=self.positions[corners], weights=self.weights[corners])
-        return self
-
-    def largest_moves(self, worlds: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """How far the furthest vertex is from its place on each sample.
-
-        `worlds` (2, joints, 3, 4, samples) and the take's `values` (2, curves, samples) are before and after.
-        """
-        maps = np.einsum("sjkcf,jcd->sjkdf", worlds, self.binds)
-        largest = np.empty(maps.shape[-1])
-        for where, block in in_blocks(np.arange(len(largest)), len(self.positions)):
-            if self.offsets is None:
-                change = (maps[1, ..., where] - maps[0, ..., where]).swapaxes(1, 2)
-                moves = (self._skinning @ change.reshape(-1, 3 * len(block))).reshape(-1, 3, len(block))
-            else:
-                before, after = (
-                    self._morphed(maps[s, ..., where], values[s, self.rows, where]) for s in (0, 1)
-                )
-                moves = after - before
-            largest[where] = np.einsum("vkf,vkf->vf", moves, moves).max(axis=0)
-        return np.sqrt(largest)
-
-    def _morphed(self, maps: np.ndarray, targets: np.ndarray) -> np.ndarray:
-        assert self.offsets is not None
-        positions = self.positions[..., None] + np.tensordot(self.offsets, targets, (0, 0))
-        blended = (self.weights @ maps.reshape(len(maps), -1)).reshape(-1, *maps.shape[1:])
-        return np.einsum("vkcf,vcf->vkf", blended[:, :, :3], positions) + blended[:, :, 3]
-
-    @cached_property
-    def _skinning(self) -> csr_array:
-        """(vertices, 4 * joints): skinned positions are linear in the joints' matrices."""
-        entries = self.weights.tocoo()
-        data = np.c_[self.positions, np.ones(len(self.positions))][entries.row] * entries.data[:, None]
-        index = entries.row.repeat(4), (4 * entries.col[:, None] + np.arange(4)).ravel()
-        return csr_array((data.ravel(), index), shape=(len(self.positions), 4 * len(self.joints)))
+# Stores a file beside the output, under about this relative name, and gives the name that it got.
+SaveBeside = Callable[[str, bytes], str]
 
 
 @dataclass(frozen=True)
@@ -154,43 +49,71 @@ class Request:
     patterns: Patterns = field(default_factory=Patterns)
     scale: float = 1.0  # multiplies every bound
     wants_curves: bool = False  # for the plot
+    quantize: bool = False
+    allow_outside: bool = False  # a glTF file may refer to files outside its folder
+    bvh_scale: float = 1.0
+    bvh_encoding: str | None = None
     # From a scene
     fps: float | None = None
     facts: dict[str, ClipFacts] = field(default_factory=dict)  # by the clip's name
-    bone_lengths: dict[tuple[str, str], float] = field(default_factory=dict)  # by object and bone
 
     @property
-    def is_from_scene(self) -> bool:
-        return self.fps is not None
-
-
-class FileClip(ABC):
-    """One animation of a file. Times are in frames, and values are (curves, times) in the take's notation."""
-
-    name: str
-    duration: float  # in seconds
-    take: Take | None = None  # None if nothing in it can be fitted
-    is_chosen = False  # the patterns match some of its curves
-    rig: Rig
-    meshes: list[Mesh]  # those that it moves, on its rig
-    checked_times: np.ndarray  # where the bound is confirmed
-    keys_before: int
-
-    @abstractmethod
-    def play(self, times: np.ndarray, *, source: bool) -> np.ndarray:
-        """As a player evaluates the keys that the file had, or those that it will store."""
-
-    @abstractmethod
-    def apply(self, edits: list[Edit], tolerances: np.ndarray | None = None) -> None:
-        """Use these edits in place of any earlier ones. `tolerances` (curves, samples) come with a bound."""
+    def simplifies(self) -> bool:
+        """Whether the result has to play as the source does, also between frames."""
+        return isinstance(self.settings, SimplifySettings)
 
     @property
-    @abstractmethod
-    def keys_after(self) -> int: ...
+    def makes_loops(self) -> bool:
+        return isinstance(self.settings, LoopSettings)
 
-    def worlds(self, values: np.ndarray, times: np.ndarray) -> np.ndarray:
-        """Affine maps (nodes, 3, 4, times)."""
-        return world_matrices(self.rig.nodes, values)
+    def for_files(self, vector_keys: bool = False) -> "Request":
+        """With Simplify's automatic choices made."""
+        if not isinstance(settings := self.settings, SimplifySettings):
+            return self
+        settings = replace(
+            settings,
+            interpolation="LINEAR" if settings.interpolation == "AUTO" else settings.interpolation,
+            measure="WORLD" if settings.measure == "AUTO" else settings.measure,
+            key_times="PROPERTY" if vector_keys and settings.key_times == "CURVE" else settings.key_times,
+        )
+        return replace(self, settings=settings)
+
+    def for_cycles(self, names: list[str]) -> "Request":
+        """To simplify the cycles that Make Loop has closed."""
+        asked: Any = self.settings
+        settings = SimplifySettings(max_distance=asked.max_distance, interpolation=asked.interpolation)
+        facts = dict.fromkeys(names, ClipFacts(loops=True))
+        return replace(self, settings=settings, patterns=Patterns(), facts=facts)
+
+
+def loop_name(name: str) -> str:
+    return re.sub("(?i)[ _-]loop$", "", name) + LOOP_SUFFIX
+
+
+def on_frames(frames: np.ndarray, within: float = ON_FRAME) -> np.ndarray:
+    return np.where(np.abs(frames - np.rint(frames)) <= within, np.rint(frames), frames)
+
+
+def with_whole_frames(name: str, seconds: np.ndarray, rate: float, curves: int = 1) -> np.ndarray:
+    """Some sorted times, and each frame between them that has none."""
+    frames = on_frames(seconds * rate)
+    check_size(f'"{name}"', max(len(frames), np.ptp(frames)), curves)
+    return np.union1d(seconds, np.setdiff1d(np.arange(np.ceil(frames[0]), frames[-1]), frames) / rate)
+
+
+def split_steps(times: np.ndarray, parts: np.ndarray | int) -> np.ndarray:
+    """With each step cut into equal parts."""
+    ends = np.append(0, np.cumsum(np.broadcast_to(parts, len(times) - 1)))
+    return np.interp(np.arange(ends[-1] + 1), ends, times)
+
+
+def bezier(a: Any, b: Any, c: Any, d: Any, t: np.ndarray) -> np.ndarray:
+    return (1 - t) ** 3 * a + 3 * t * (1 - t) * ((1 - t) * b + t * c) + t**3 * d
+
+
+def as_float32(values: np.ndarray) -> np.ndarray:
+    """With the digits that files keep."""
+    return values.astype("<f4").astype(np.float64)
 
 
 def rounding_noise(size: float) -> float:
@@ -198,43 +121,153 @@ def rounding_noise(size: float) -> float:
     return max(2.4e-7 * size, 2e-6 * min(size, 1))
 
 
-def measured_points(bone_length: float | None) -> np.ndarray:
-    """A head and a tail. Files give bones no length, so the tail is at the head unless a scene gave one."""
-    return np.array([[0, 0, 0], [0, bone_length or 0, 0]], float)
+class Timing:
+    """The samples of a take, in `seconds` and in `frames`. New keys go only on the candidates.
+
+    Programs round times in their own ways, so all that are `within` of a frame are one sample on it.
+    """
+
+    def __init__(self, candidates: np.ndarray, others: Any, rate: float, within: float = ON_FRAME) -> None:
+        self._rate, self._within = rate, within
+        seconds = np.union1d(candidates, others)
+        self.frames, first = np.unique(on_frames(seconds * rate, within), return_index=True)
+        self.seconds = np.append(seconds[first[:-1]], seconds[-1])
+        may_key = np.unique(self.samples_at(candidates))
+        self._may_key = may_key[np.diff(self.frames[may_key], prepend=-np.inf) > CLOSEST_KEYS]
+
+    def samples_at(self, seconds: np.ndarray) -> np.ndarray:
+        return self.frames.searchsorted(on_frames(seconds * self._rate, self._within)).clip(
+            0, len(self.frames) - 1
+        )
+
+    def seconds_at(self, frames: np.ndarray) -> np.ndarray:
+        return np.interp(frames, self.frames, self.seconds)
+
+    def curve(self, seconds: np.ndarray, is_editable: bool, facts: ClipFacts, **more: Any) -> Curve:
+        """Of one with keys at these times. `more` are fields of its KeyRange."""
+        keys = self.samples_at(seconds)
+        first, last = int(keys[0]), int(keys[-1])
+        # Two keys at one time are a jump, which only the curve's own keys can make.
+        if not is_editable or not np.diff(keys).all():
+            return Curve((), (first, last))
+        samples = spaced_out(
+            self.frames, keys, self._may_key[(first < self._may_key) & (self._may_key < last)]
+        )
+        markers = [time for time in facts.markers if seconds[0] < time < seconds[-1]]
+        kept = tuple(int(samples[np.abs(self.seconds[samples] - time).argmin()]) for time in markers)
+        key_range = KeyRange(samples, keys, True, kept=kept, **more)
+        return Curve((key_range,), (first, last), in_cyclic_action=facts.loops)
 
 
-def root_node(offset: np.ndarray) -> Node:
-    """The first node of a file's rig. It stands for the armature of all bones."""
-    return Node(ChannelPath(""), NO_NODE, offset, still_transform())
+class FileClip(ABC):
+    """One animation. Values are (curves, times), of the curves that move, in the take's notation."""
+
+    keys_before: int
+    properties: Properties  # what places the nodes
+    movers: set[int]  # the nodes whose own transform changes
+    timing: Timing  # once the take is read
+    checked_frames: np.ndarray  # for Simplify: where its bound is confirmed
+
+    def __init__(self, name: str, start: float, end: float, file: "AnimationFile") -> None:
+        """The times are in seconds."""
+        self.name, self.start, self.duration = name, start, float(end - start)
+        self.skeleton, self.rate, self.request, self.notes = file.skeleton, file.rate, file.request, Notes()
+        self.facts = self.request.facts.get(name, ClipFacts())
+        self.is_chosen = False  # the patterns match some of its curves
+
+    @abstractmethod
+    def read_take(self) -> Take | None:
+        """None if nothing in it can be fitted."""
+
+    @abstractmethod
+    def values_at(self, seconds: np.ndarray, *, source: bool) -> np.ndarray:
+        """As a player evaluates the keys that the file had, or those that it will store."""
+
+    @abstractmethod
+    def apply(self, edits: list[Edit], tolerances: np.ndarray | None = None) -> None:
+        """Use these edits in place of any earlier ones. `tolerances` (curves, samples) come with a bound."""
+
+    @abstractmethod
+    def resampled(self, seconds: np.ndarray, values: np.ndarray) -> Any:
+        """A clip with these values as its keys, in the form that `AnimationFile.set_clips` takes."""
+
+    @property
+    @abstractmethod
+    def keys_after(self) -> int: ...
+
+    def weight_of(self, channel: Any) -> tuple[float, list[int]]:
+        """Of a morph target: a constant, and the rows that add to it."""
+        raise NotImplementedError
+
+    def choose(self, place: ChannelPath) -> bool:
+        """Whether to work on a curve. A loop is of all curves of a clip, or of none."""
+        patterns = self.request.patterns
+        is_named = any(matches(alias, patterns.actions) for alias in (self.name, *self.facts.actions))
+        self.is_chosen |= (is_matched := is_named and patterns.choose(place))
+        return is_matched or self.request.makes_loops
+
+    def play(self, frames: np.ndarray, *, source: bool) -> np.ndarray:
+        return self.values_at(self.timing.seconds_at(frames), source=source)
+
+    def bind(self, everything: bool = False) -> None:
+        """Find the rig's `nodes` and the `meshes` on them: all, or those that the clip moves."""
+        skeleton, self.meshes = self.skeleton, list[Mesh]()
+        moving = set(skeleton.order) if everything else skeleton.below(self.movers)
+        for mesh in skeleton.meshes:
+            mesh = mesh.morphed([self.weight_of(channel) for channel in mesh.channels])
+            if len(mesh.rows) or not moving.isdisjoint(mesh.joints.tolist()):
+                self.meshes.append(mesh if everything else mesh.hull)
+        joints = {joint for mesh in self.meshes for joint in mesh.joints.tolist()}
+        self.nodes, self.owners = skeleton.build(moving, joints, self.properties)
+        self.rig_nodes = {index: node for node, index in enumerate(self.owners)}
+        on_rig = np.vectorize(self.rig_nodes.__getitem__)
+        self.meshes = [replace(mesh, joints=on_rig(mesh.joints)) for mesh in self.meshes]
+
+    def rig(self, take: Take) -> Rig:
+        self.bind()
+        return rig_of(self.nodes, self.meshes, take.values)
+
+    def worlds(self, values: np.ndarray) -> np.ndarray:
+        """Affine maps (nodes, 3, 4, times)."""
+        return world_matrices(self.nodes, values)
+
+    def joints(self, seconds: np.ndarray) -> list[tuple[ChannelPath, np.ndarray]]:
+        """For `checking.Player`."""
+        self.bind(everything=True)
+        skeleton, worlds = self.skeleton, self.worlds(self.values_at(self.start + seconds, source=True))
+        # A skinned mesh follows its joints, and programs put its own node wherever they like.
+        skinned = {mesh.place for mesh in skeleton.meshes if mesh.is_skinned}
+        return [
+            (place, worlds[self.rig_nodes[index], :, ORIGIN])
+            for index, place in enumerate(skeleton.places)
+            if place not in skinned
+        ]
+
+    def vertices(self, second: float) -> list[tuple[ChannelPath, np.ndarray]]:
+        """For `checking.Player`."""
+        worlds = self.worlds(values := self.values_at(np.array([self.start + second]), source=True))
+        if (
+            not self.skeleton.has_all_vertices
+            or sum(len(mesh.positions) for mesh in self.meshes) > MOST_VERTICES
+        ):
+            return []
+        return [(mesh.place, mesh.vertices(worlds, values)[..., 0]) for mesh in self.meshes]
 
 
-def still_transform(**parts: object) -> Transform:
-    """One that changes nothing, but for the given properties."""
-    still = constant(LOCATION, [0, 0, 0]), constant("QUATERNION", [1, 0, 0, 0]), constant(SCALE, [1, 1, 1])
-    return replace(Transform(*still), **parts)  # type: ignore[arg-type]
+class AnimationFile(ABC):
+    kind: str  # the format's name
+    request: Request
+    skeleton: Skeleton
+    rate: float
+    clips: Sequence[FileClip]
 
+    @abstractmethod
+    def set_clips(self, clips: dict[str, Any], request: Request) -> None:
+        """In place of all that it has. They come by name, in a form of the format's own."""
 
-def rig_of(nodes: list[Node], meshes: list[Mesh], values: np.ndarray) -> Rig:
-    """Objects get the size of their meshes, and the root that of the largest character in the first pose."""
-    nodes, regions = list(nodes), [region for mesh in meshes for region in mesh.regions]
-    outlines: dict[int, np.ndarray] = {}
-    for index in {region.node for region in regions}:
-        node, following = nodes[index], [region for region in regions if region.node == index]
-        outlines[index] = outline(np.concatenate([region.points for region in following]))
-        points = node.points if len(node.points) else measured_points(None)
-        if node.armature == NO_NODE:
-            points = np.vstack([points, extreme_vertices(following, points, 0)])
-        nodes[index] = replace(node, points=points, size=float(np.ptp(outlines[index], axis=0).max()))
-    survey = world_matrices(nodes, values[:, :: 1 + values.shape[1] // 50])
-    characters: dict[str, list[np.ndarray]] = {}
-    for index, (node, world) in enumerate(zip(nodes, survey, strict=True)):
-        points = np.vstack([np.zeros((1, 3)), node.points, outlines.get(index, node.points)])
-        if not np.abs(world).max() * max(1, np.abs(points).max()) <= LARGEST_VALUE:
-            raise FileError(f"{node.place} gets further than {LARGEST_VALUE:g} from the origin")
-        if node.armature != NO_NODE:
-            nodes[index] = replace(node, rest=np.vstack([world[..., 0], [0, 0, 0, 1]]))
-            characters.setdefault(node.place.owner, []).append(
-                points @ world[:, :ORIGIN, 0].T + world[:, ORIGIN, 0]
-            )
-    size = max((np.ptp(np.concatenate(points), axis=0).max() for points in characters.values()), default=0)
-    return Rig([replace(nodes[0], size=float(size)), *nodes[1:]], surfaces=tuple(meshes))
+    def store(self) -> None:  # noqa: B027  (BVH needs none)
+        """Put the clips' new keys into the file's data."""
+
+    @abstractmethod
+    def encode(self, suffix: str, stem: str, save_beside: SaveBeside, notes: Notes) -> bytes:
+        """For a file of this name."""

@@ -1,8 +1,11 @@
-"""Why a file is refused: the checks that all formats share."""
+"""Why a file is refused, by the checks that all formats share, and how messages give a length."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from ..core.base.checks import MOST_FRAMES, MOST_SAMPLES
 
@@ -25,6 +28,13 @@ def check_start(path: Path) -> bytes:
     return start
 
 
+def is_file(path: Path) -> bool:
+    try:
+        return path.is_file()
+    except OSError:  # the name is too long
+        return False
+
+
 def check_size(what: str, frames: float, curves: int = 1) -> None:
     frames = min(frames, 1e18)  # an integer in a file can be too long to print
     if not frames <= MOST_FRAMES:
@@ -33,6 +43,13 @@ def check_size(what: str, frames: float, curves: int = 1) -> None:
         raise FileError(
             f"{what} has {frames:,.0f} frames of {curves:,} curves, and the limit is {MOST_SAMPLES:,} values"
         )
+
+
+def checked_numbers(given: Any, count: int, name: str, owner: str) -> np.ndarray:
+    values = np.array([value if isinstance(value, int | float) else np.nan for value in given], float)
+    if len(values) != count or not (np.abs(values) <= LARGEST_VALUE).all():
+        raise FileError(f'the {name} of "{owner}" is not {count} numbers of a usable size')
+    return values
 
 
 @contextmanager
@@ -46,3 +63,7 @@ def well_formed(kind: str) -> Iterator[None]:
         raise FileError(f"it is not valid {kind}: {error} is missing or unknown") from None
     except (IndexError, TypeError, AttributeError, ValueError, OverflowError, RecursionError) as error:
         raise FileError(f"it is not valid {kind}: a field has the wrong type or size ({error})") from None
+
+
+def length_text(metres: float) -> str:
+    return f"{metres * 1000:.3g} mm" if abs(metres) < 0.9995 else f"{metres:.3g} m"

@@ -1,27 +1,35 @@
-"""Fit the clips of a file, and confirm each bound on the keys as the file will store them."""
+"""Run a job on the clips of a file, and confirm its errors on the keys as the file stores them."""
 
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from ..core.base.arrays import spread_samples
 from ..core.base.checks import CannotRun
 from ..core.base.progress import Work, within
 from ..core.base.report import DISTANCE, Error, Notes, Report
-from ..core.base.settings import Settings, SimplifySettings
-from ..core.base.take import ChannelPath
+from ..core.base.take import ChannelPath, Edit, KeyRange, Take
+from ..core.jobs.loops.looping import Loop
 from ..core.jobs.method import Fitted, KeyCounts
 from ..core.jobs.pipeline import Breach, Measurement, Pipeline, report_of
 from ..core.jobs.table import method_for
+from ..core.metrics.indirect import MorphMetric
 from ..core.metrics.world import WorldMetric
+from ..core.rig.affine import axis_lengths
+from ..core.rig.model import Morphs
+from ..core.rig.points import DISTANCE_PER_SIZE
 from ..core.solver.problem import Problem
-from .checking import changed_curves, morph_metrics, world_error
-from .clips import FileClip, Request
-from .errors import FileError
+from .checking import ChangedCurve, Player, at_least, compare, most_changed, world_error
+from .clips import LOOP_SUFFIX, AnimationFile, FileClip, loop_name
+from .errors import FileError, well_formed
 
 NO_ANIMATION = "There is no animation, so the file was only converted"
 # Between the times that are checked, an error can be a little larger than on them.
 CHECKED_SHARE = 0.997
+# Where nodes move too, morph targets get this share of the distance. Their errors seldom peak together.
+MORPH_SHARE = 0.4
 
 
 @dataclass(frozen=True)
@@ -29,47 +37,106 @@ class ClipResult:
     name: str
     duration: float  # seconds
     keys: int
-    joints: Error
+    joints: Error  # and vertices
 
 
 @dataclass(frozen=True)
 class Reduced:
-    report: Report
+    report: Report  # without the notes that are still being gathered
     clips: list[ClipResult]
     curves: list[dict[str, Any]]
     fps: float | None
 
-
-def settings_for_files(settings: Settings, vector_keys: bool) -> Settings:
-    """With the automatic choices made."""
-    if not isinstance(settings, SimplifySettings):
-        return settings
-    return replace(
-        settings,
-        interpolation="LINEAR" if settings.interpolation == "AUTO" else settings.interpolation,
-        measure="WORLD" if settings.measure == "AUTO" else settings.measure,
-        key_times="PROPERTY" if vector_keys and settings.key_times == "CURVE" else settings.key_times,
-    )
+    def after(self, first: Report) -> "Reduced":
+        """For a file whose keys were only thinned here, after another job had made them."""
+        return replace(self, report=replace(first, keys_after=self.report.keys_after))
 
 
-def fit_clips(clips: list[FileClip], request: Request, notes: Notes) -> Work[list["FittedClip"]]:
-    """Afterwards each clip holds its new keys."""
-    if clips and any(vars(request.patterns).values()) and not any(clip.is_chosen for clip in clips):
-        raise FileError("No curve matches the name patterns")
-    if not clips:
+def reduce_file(file: AnimationFile, notes: Notes) -> Work[Reduced]:
+    """Afterwards the file's data has the new keys."""
+    request, fitted = file.request, list(map(FittedClip, file.clips))
+    if not fitted:
         notes.add(NO_ANIMATION)
-    fitted = []
-    for number, clip in enumerate(clips):
-        fitted.append(FittedClip(clip, request, notes))
-        yield from within(fitted[-1].fit(), number / len(clips), (number + 1) / len(clips))
-    return fitted
-
-
-def summarise_clips(fitted: list["FittedClip"], notes: Notes, fps: float | None) -> Reduced:
-    before, after = sum(fit.clip.keys_before for fit in fitted), sum(fit.clip.keys_after for fit in fitted)
-    report = report_of(before, after, [fit.measurement for fit in fitted], notes)
+    if request.makes_loops and not request.patterns.objects:
+        # Cameras and props would each get a cycle of another length than the characters'.
+        fitted = [
+            fit for fit in fitted if any(file.skeleton.is_bone[node] for node in fit.clip.movers)
+        ] or fitted
+    share = 0.5 if request.makes_loops else 1.0
+    for number, fit in enumerate(fitted):
+        yield from within(
+            fit.fit(file.kind), share * number / len(fitted), share * (number + 1) / len(fitted)
+        )
+    if fitted and any(vars(request.patterns).values()) and not any(fit.clip.is_chosen for fit in fitted):
+        raise FileError("No curve matches the name patterns")
+    if request.makes_loops and fitted:
+        return (yield from within(_keep_cycles(file, fitted, notes), share, 1))
+    with well_formed(file.kind):
+        file.store()
     clips = [ClipResult(fit.clip.name, fit.clip.duration, fit.clip.keys_after, fit.moved) for fit in fitted]
-    return Reduced(report, clips, [curve for fit in fitted for curve in fit.curves], fps)
+    curves = [curve for fit in fitted for curve in fit.curves]
+    return Reduced(_report(fitted, notes), clips, curves, file.rate)
+
+
+def _keep_cycles(file: AnimationFile, fitted: list["FittedClip"], notes: Notes) -> Work[Reduced]:
+    """The closed cycles replace the file's clips, start at zero, and are then simplified."""
+    cycles: dict[str, Any] = {}
+    for fit in fitted:
+        if fit.loop:
+            seconds, name = fit.clip.timing.seconds_at(fit.loop.take.times), loop_name(fit.clip.name)
+            name = loop_name(f"{fit.clip.name} {len(cycles)}") if name in cycles else name
+            cycles[name] = fit.clip.resampled(seconds - seconds[0], fit.loop.take.values.astype(np.float64))
+    if not cycles:
+        raise FileError(
+            ". ".join([fit.refusal for fit in fitted if fit.refusal][:3]) or "nothing in it moves"
+        )
+    first = _report(fitted, notes)
+    file.set_clips(cycles, file.request.for_cycles(list(cycles)))
+    return (yield from reduce_file(file, notes)).after(first)
+
+
+def _report(fitted: list["FittedClip"], notes: Notes) -> Report:
+    for clip in (fit.clip for fit in fitted):
+        # Advice on how to treat a take comes too late once it has been looped.
+        is_looped = clip.facts.loops or clip.name + LOOP_SUFFIX in clip.request.facts
+        for line in clip.notes.lines() + clip.notes.remarks * (not is_looped):
+            note_clip(notes, line, clip.name)
+        notes.suggestions |= clip.notes.suggestions
+    before, after = sum(fit.clip.keys_before for fit in fitted), sum(fit.clip.keys_after for fit in fitted)
+    return replace(report_of(before, after, [fit.measurement for fit in fitted], notes), notes=[], remarks=[])
+
+
+def note_clip(notes: Notes, line: str, clip: str) -> None:
+    notes.add(f"{line.rstrip('.')}. Clip", f'"{clip}"')
+
+
+def checked(
+    reduced: Reduced,
+    sources: Mapping[str, Player],
+    written: Mapping[str, Player],
+    between: bool,
+    notes: Notes,
+) -> Reduced:
+    """The last check: with the errors that the written clips have beside their sources of the same names."""
+    if len(sources) == len(written) == 1:
+        sources = dict(zip(written, sources.values(), strict=True))
+    errors = reduced.report.errors
+    # A .blend has no error for each clip.
+    stated = dict.fromkeys(written, next((error for error in errors if error.quantity == DISTANCE), None))
+    stated |= {clip.name: clip.joints for clip in reduced.clips}
+    found = {}
+    for name in written:
+        if name in sources and (error := stated[name]):
+            found[name], note = compare(name, sources[name], written[name], error, between)
+            if note:
+                note_clip(notes, note, name)
+                errors = errors + [found[name]] * all(error.quantity != DISTANCE for error in errors)
+            errors = [at_least(error, found[name]) for error in errors]
+    clips = [
+        replace(clip, joints=at_least(clip.joints, found.get(clip.name, clip.joints)))
+        for clip in reduced.clips
+    ]
+    return replace(reduced, report=replace(reduced.report, errors=errors), clips=clips)
 
 
 class FittedClip:
@@ -78,56 +145,54 @@ class FittedClip:
     # The first fit does not see the vertices between the extreme ones, nor the times between its samples.
     player, first_share = "as the file stores it", 0.98
 
-    def __init__(self, clip: FileClip, request: Request, notes: Notes) -> None:
-        self.clip, self._request, self._notes = clip, request, notes
-        self.measurement = Measurement([], None)
-        # Of its joints and vertices, in the world.
-        self.moved = Error(DISTANCE, 0, 0, 0, None, ChannelPath(""), 0, 0)
+    def __init__(self, clip: FileClip) -> None:
+        self.clip, self.measurement, self.refusal = clip, Measurement([], None), ""
+        self.moved = Error(
+            DISTANCE, 0, 0, 0, None, ChannelPath(""), 0, 0, clip=clip.name
+        )  # joints and vertices
         self.curves: list[dict[str, Any]] = []
+        self.loop: Loop | None = None
+        self._edits: list[Edit] = []
+        self._bound: float | None = None
 
-    def fit(self) -> Work[None]:
-        clip, request, take = self.clip, self._request, self.clip.take
-        if take is None or not take.editable_properties:
-            return
-        pipeline = self._pipeline = Pipeline(method_for(request.settings), self._notes)
-        has_points = any(len(node.points) for node in clip.rig.nodes)
-        problem = self._problem = pipeline.add(
-            replace(take, clip=clip.name), clip.rig if pipeline.method.rigs and has_points else None
-        )
-        world = next((metric.bound for metric in problem.metrics if isinstance(metric, WorldMetric)), None)
-        self._bound = None
-        if pipeline.method.is_bounded and pipeline.method.rigs:
-            morphs, distance = morph_metrics(clip, problem.prepared.take, world, request.settings)
-            problem.metrics.extend(morphs)
+    def fit(self, kind: str) -> Work[None]:
+        clip, request = self.clip, self.clip.request
+        with well_formed(kind):
+            take = clip.read_take()
+            if take is None or not take.editable_properties or not clip.is_chosen:
+                return
+            self._rig = rig = clip.rig(take)
+        pipeline = Pipeline(method := method_for(request.settings), clip.notes)
+        take = self._within_range(take) if request.makes_loops else take
+        has_points = any(len(node.points) for node in rig.nodes)
+        problem = self._problem = pipeline.add(take, rig if method.rigs and has_points else None)
+        self._is_bounded = method.is_bounded and request.simplifies
+        if self._is_bounded and method.rigs:
+            distance = self._add_morph_metrics(problem)
             # Closing a loop changes the take on purpose, before the bound applies.
-            self._bound = distance * request.scale if distance and not pipeline.method.close_loops else None
-        notes = Notes()
+            self._bound = distance * request.scale if distance and not method.close_loops else None
         try:
-            yield from pipeline.run(
-                self, [problem], request.scale if pipeline.method.is_bounded else 1.0, notes
-            )
+            yield from pipeline.run(self, [problem], request.scale, clip.notes)
         except CannotRun as error:
-            self._notes.add(f"left alone ({error})", f'"{clip.name}"')
+            self.refusal = str(error)
+            clip.notes.add(f"left {'out' if request.makes_loops else 'alone'} ({error})")
             clip.apply([], None)
             return
-        self._notes.extend(notes)
-        self.curves = changed_curves(clip, self._edits) if request.wants_curves else []
-        self.measurement = pipeline.measurements[problem]
+        self.curves = most_changed(self._changed_curves(take)) if request.wants_curves else []
+        errors = (found := pipeline.measurements[problem]).errors
         if self._bound:
-            errors = self.measurement.errors
-            distances = [error for error in errors if error.quantity == DISTANCE]
-            worst = max([self.moved, *distances], key=lambda error: error.largest)
-            others = [error for error in errors if error.quantity != DISTANCE]
-            self.measurement = replace(self.measurement, errors=[worst, *others])
+            worst = max([self.moved, *(e for e in errors if e.quantity == DISTANCE)], key=lambda e: e.largest)
+            errors = [worst, *(error for error in errors if error.quantity != DISTANCE)]
+        self.measurement = replace(found, errors=[at_least(error, self.moved) for error in errors])
 
     def key_counts(self) -> KeyCounts:
         return KeyCounts.of(self._problem.prepared.raw)
 
     def write(self, results: dict[Problem, Fitted]) -> None:
-        self._edits, is_bounded = results[self._problem].edits, self._pipeline.method.is_bounded
-        self.clip.apply(
-            self._edits, self._request.scale * self._problem.tolerances.between if is_bounded else None
-        )
+        problem = self._problem
+        self._edits, self.loop = results[problem].edits, results[problem].loop
+        tolerances = self.clip.request.scale * problem.tolerances.between if self._is_bounded else None
+        self.clip.apply(self._edits, tolerances)
 
     def played(self, problem: Problem) -> np.ndarray:
         reference = problem.prepared.take
@@ -138,6 +203,47 @@ class FittedClip:
 
     def check(self, scale: float) -> Work[dict[Problem, Breach]]:
         yield 0.0
-        self.moved = replace(world_error(self.clip, self._problem.prepared), bound=self._bound)
+        clip = self.clip
+        times = clip.checked_frames if clip.request.simplifies else clip.timing.frames
+        self.moved = replace(world_error(clip, self._rig, self._problem.prepared, times), bound=self._bound)
         excess = self.moved.largest / (CHECKED_SHARE * self._bound) if self._bound else 0.0
-        return {self._problem: Breach(excess, [f'"{self.clip.name}"'])} if excess > 1 and self._edits else {}
+        return {self._problem: Breach(excess, [str(self.moved.place)])} if excess > 1 and self._edits else {}
+
+    def _within_range(self, take: Take) -> Take:
+        """The takes of an FBX file can be parts of one timeline, and a cycle has to lie in its own."""
+        first, last = self.clip.timing.samples_at(self.clip.start + np.array([0, self.clip.duration]))
+        samples = np.arange(first, last + 1)
+        curves = [
+            replace(c, ranges=tuple(KeyRange(samples, old.keys, True) for old in c.ranges))
+            for c in take.curves
+        ]
+        return replace(take, curves=tuple(curves))
+
+    def _add_morph_metrics(self, problem: Problem) -> float:
+        """Gives the clip's distance: that of its nodes if they have a bound, or else one for its meshes."""
+        take, found = problem.prepared.take, []
+        world = next((metric.bound for metric in problem.metrics if isinstance(metric, WorldMetric)), None)
+        editable = [row for prop in take.editable_properties for row in prop.keyed]
+        worlds = self.clip.worlds(take.values[:, spread_samples(len(take.times), 50)].astype(np.float64))
+        for mesh in (mesh for mesh in self.clip.meshes if len(mesh.rows)):
+            scale = axis_lengths(np.einsum("jkcf,jcd->jkdf", worlds[mesh.joints], mesh.binds)).max()
+            # Of a weight's in-between shapes, the fit sees the first, and the check all.
+            rows, first = np.unique(mesh.rows, return_index=True)
+            offsets = scale * mesh.offsets[first]
+            moves = offsets.any(axis=(1, 2)) & np.isin(rows, editable)
+            size = scale * np.ptp(mesh.positions, axis=0).max() or np.abs(offsets).max()
+            found += [Morphs(rows[moves], offsets[moves], float(size))] * bool(moves.any())
+        asked = getattr(self.clip.request.settings, "max_distance", 0)
+        distance = world or asked or DISTANCE_PER_SIZE * max((morphs.size for morphs in found), default=0)
+        problem.metrics.extend(
+            MorphMetric(take, each, distance * (MORPH_SHARE if world else 1)) for each in found
+        )
+        return distance
+
+    def _changed_curves(self, take: Take) -> Iterator[ChangedCurve]:
+        after = self.clip.play(take.times, source=False)
+        for row, keys in ((edit.row, edit.keys) for edit in self._edits):
+            prop = take.property_of[row]
+            path = f"{prop.place.path}[{prop.rows.tolist().index(row)}]"
+            name = " / ".join([take.clip, prop.place.bone or prop.place.owner, path])
+            yield ChangedCurve(name, prop.kind, take.times, take.values[row], after[row], keys.times)

@@ -23,7 +23,9 @@ from keyspline.batch.arguments import build_parser, options_from
 from keyspline.batch.cli import main
 from keyspline.batch.options import Options
 from keyspline.core.base.report import Notes
-from keyspline.formats.scene.loading import LoadOptions, load
+from keyspline.core.base.settings import Settings
+from keyspline.formats.clips import Request
+from keyspline.formats.scene.loading import load
 
 OUTPUT = Path(__file__).resolve().parent.parent / "output"
 MOST_FRAMES, CURVES_SHOWN, POSES_SHOWN = 150, 3, 12
@@ -58,12 +60,14 @@ def demo(arguments: list[str]) -> int:
 
 def play(path: Path, options: Options) -> Played | None:
     """The first seconds of the file's first animated armature."""
+    request = Request(
+        Settings(),
+        allow_outside=options.allow_outside_files,
+        bvh_scale=options.scale,
+        bvh_encoding=options.encoding,
+    )
     with contextlib.redirect_stdout(io.StringIO()):
-        load(
-            path.resolve(),
-            LoadOptions(options.scale, options.encoding, False, False, options.allow_outside_files),
-            Notes(),
-        )
+        load(path.resolve(), request, False, Notes())
     scene = bpy.context.scene
     rig: Any = next((obj for obj in scene.objects if obj.pose and active_channels(obj)), None)
     if not rig or not (channels := active_channels(rig)):

@@ -1,1 +1,1 @@
-"""Binary FBX 7 files: their records, their animation, and writing it back."""
+"""FBX 7 files: their records, their animation, and writing it back."""

@@ -2,8 +2,7 @@
 
 A key's attributes describe the piece after it: its interpolation, the slope with which it leaves, and the
 slope with which it arrives at the next key. Runs of keys share one set of attributes.
-
-Blender and three.js do that, and then blend the quaternions, which is another path than that of the angles.
+Automatic and TCB tangents follow ufbx, which found the FBX SDK's rules by experiment.
 """
 
 from dataclasses import dataclass, replace
@@ -14,6 +13,7 @@ import numpy as np
 from ...core.base.keys import LinearKeys
 from ...core.base.rotations import to_quaternions, turns_between
 from ...core.base.take import Edit, Property, Take
+from ..clips import as_float32, bezier
 from ..errors import LARGEST_VALUE, FileError, check_size
 from .tree import FbxFile, Record
 
@@ -57,10 +57,9 @@ class FbxKeys:
         if not is_whole or runs.sum() < len(ticks) or (len(ticks) and attributes.itemsize != 4):
             raise FileError("the key attributes of a curve do not match its keys")
         run = np.cumsum(runs).searchsorted(np.arange(len(ticks)), side="right")
-        flags, attributes = (
-            flags[run],
-            attributes.astype(attributes.dtype if len(run) else "<f4").view("<f4").reshape(-1, 4)[run],
-        )
+        flags, attributes = flags[run], attributes.astype("<f4").reshape(-1, 4)[run]
+        # Assimp writes no interpolation, which all readers play as linear.
+        flags = np.where(flags & (CONSTANT | CUBIC), flags, flags | LINEAR)
         if not (np.abs(attributes[flags & CUBIC > 0, :2]) <= LARGEST_VALUE).all():
             raise FileError("a curve has a slope that is not a finite number of a usable size")
         ends = [record.child(f"{end}-Extrapolation") for end in ("Pre", "Post")]
@@ -70,8 +69,18 @@ class FbxKeys:
     @classmethod
     def linear(cls, ticks: np.ndarray, values: np.ndarray, second: int) -> "FbxKeys":
         attributes = np.tile(np.array([0, 0, THIRDS, 0], "<f4"), (len(ticks), 1))
-        stored = values.astype("<f4").astype(np.float64)
-        return cls(ticks, stored, np.full(len(ticks), LINEAR | USER), attributes, second)
+        return cls(ticks, as_float32(values), np.full(len(ticks), LINEAR | USER), attributes, second)
+
+    @classmethod
+    def sampled(cls, seconds: np.ndarray, values: np.ndarray, second: int, steps: bool = False) -> "FbxKeys":
+        """Linear keys on all samples, or with `steps` constant ones wherever the value changes."""
+        ticks = np.rint(seconds * second).astype(np.int64)
+        if not steps:
+            return cls.linear(ticks, values, second)
+        changes = np.unique([0, *np.flatnonzero(np.diff(values)) + 1, len(values) - 1])
+        return replace(
+            cls.linear(ticks[changes], values[changes], second), flags=np.full(len(changes), CONSTANT)
+        )
 
     def with_slopes(self, slopes_in: np.ndarray, slopes_out: np.ndarray) -> "FbxKeys":
         """Cubic keys. The slopes are per second."""
@@ -82,7 +91,7 @@ class FbxKeys:
 
     def with_values(self, values: np.ndarray) -> "FbxKeys":
         """The keys move up or down, and given tangents tilt by as much as the curve does there."""
-        stored, attributes = values.astype("<f4").astype(np.float64), self.attributes.copy()
+        stored, attributes = as_float32(values), self.attributes.copy()
         tilt = np.gradient(stored - self.values, self.seconds) * self._has(CUBIC) * self._has(USER)
         attributes[:, 0] += tilt
         attributes[:-1, 1] += tilt[1:]
@@ -156,11 +165,11 @@ class FbxKeys:
         if self._has(WEIGHTED_OUT | WEIGHTED_IN).any():
             t = np.full(len(key), 0.5)
             for halving in range(2, BISECTIONS):
-                t += np.sign(share - _bezier(0, leaving, 1 - arriving, 1, t)) * 0.5**halving
+                t += np.sign(share - bezier(0, leaving, 1 - arriving, 1, t)) * 0.5**halving
             t = np.where(share % 1 == 0, share, t)
         rises = self._slopes[:, key] * self._weights[:, key] * length
         return np.where(
-            self._has(CUBIC)[key], _bezier(start, start + rises[0], end - rises[1], end, t), result
+            self._has(CUBIC)[key], bezier(start, start + rises[0], end - rises[1], end, t), result
         )
 
     def _has(self, flag: int) -> np.ndarray:
@@ -181,40 +190,41 @@ class FbxKeys:
         chords = rises / lengths
         before, after = np.append(chords[0], chords), np.append(chords, chords[-1])
         left, right = np.append(0, lengths), np.append(lengths, 0)
-        # Where a tangent is automatic, the file has a bias in its place, which is nearly always zero.
-        automatic = (before * left + after * right) / (left + right)
-        mirrored = (before * right + after * left) / (left + right)
-        automatic = np.where(self._has(TIME_INDEPENDENT), automatic, (automatic + mirrored) / 2)
-        automatic[self._has(CLAMPED) & (before * after == 0)] = 0
-        limits = (
-            np.sign(automatic[1:-1])
-            * chords[[np.arange(len(self) - 2), np.arange(1, len(self) - 1)],]
-            / np.maximum([self._weights[1, :-1], self._weights[0, 1:]], 1e-9)
+        is_cubic, is_tcb = self._has(CUBIC), self._has(CUBIC) & self._has(TCB)
+        given = np.where(is_cubic, self.attributes[:, :2].T, 0).astype(np.float64)
+
+        # Automatic tangents (2, keys), out and in. In the place of each, the file has a bias in percent.
+        biases = np.array([given[0], -np.append(0, (given[1] * ~is_tcb)[:-1])]) / 100
+        biases[:, 0], biases[:, -1] = biases[0, 0], biases[1, -1]
+        secant = (before * left + after * right) / (left + right)
+        blended = (secant + (before * right + after * left) / (left + right)) / 2
+        pull = np.where(biases > 0, after, before) - blended
+        beyond = (
+            40 * np.maximum(np.abs(biases) - 5, 0) ** 2 * np.sign(np.where(np.abs(pull) > 1e-5, pull, biases))
         )
-        limit = np.pad(np.maximum(limits.min(axis=0), 0), 1)
+        automatic = np.where(self._has(TIME_INDEPENDENT), secant, blended + np.abs(biases) * pull + beyond)
+        automatic[:, self._has(CLAMPED) & (before * after == 0)] = 0
+        # No handle may reach beyond the value of the next key. The end keys are then flat.
+        handles = np.maximum([np.append(np.inf, self._weights[1]), np.append(self._weights[0], np.inf)], 1e-9)
+        limit = np.maximum((np.sign(automatic)[:, None] * [before, after] / handles).min(axis=1), 0)
         automatic = np.where(self._has(NO_OVERSHOOT), automatic.clip(-limit, limit), automatic)
 
-        is_cubic, is_tcb = self._has(CUBIC), self._has(CUBIC) & self._has(TCB)
         tension, continuity, bias = np.nan_to_num(np.where(is_tcb, self.attributes[:, :3].T, 0)).astype(float)
         shares = np.array([left > 0, right > 0]) / np.where(left * right > 0, 2, 1)
         toward, away = (1 - tension) * shares * [(1 + bias) * before, (1 - bias) * after]
         tcb_in, tcb_out = (toward + away + sign * continuity * (toward - away) for sign in (-1, 1))
 
-        given = np.where(is_cubic, self.attributes[:, :2].T, 0).astype(np.float64)
-        leaving = np.where(is_tcb, tcb_out, np.where(self._has(USER), given[0], automatic))[:-1]
+        leaving = np.where(is_tcb, tcb_out, np.where(self._has(USER), given[0], automatic[0]))[:-1]
         is_given = self._has(USER) | ~is_cubic
-        arriving = np.where(is_tcb[1:], tcb_in[1:], np.where(is_given[1:], given[1, :-1], automatic[1:]))
+        arriving = np.where(is_tcb[1:], tcb_in[1:], np.where(is_given[1:], given[1, :-1], automatic[1, 1:]))
         return np.where(is_cubic[:-1], [leaving, arriving], chords * self._has(LINEAR)[:-1])
 
 
-def _bezier(
-    a: np.ndarray | float, b: np.ndarray, c: np.ndarray, d: np.ndarray | float, t: np.ndarray
-) -> np.ndarray:
-    return (1 - t) ** 3 * a + 3 * t * (1 - t) * ((1 - t) * b + t * c) + t**3 * d
-
-
 def split_wide_turns(take: Take, edits: list[Edit], tolerances: np.ndarray) -> list[Edit]:
-    """With more keys on the same straight pieces. `tolerances` is (curves, samples)."""
+    """With more keys on the same straight pieces. `tolerances` is (curves, samples).
+
+    Blender and three.js turn Euler keys into quaternions and blend those, which is another path.
+    """
     by_row = {edit.row: edit for edit in edits}
     for prop in take.properties:
         found = [by_row.get(row) for row in prop.keyed.tolist()]

@@ -1,6 +1,6 @@
 """The objects of an FBX file, with their properties and the connections between them."""
 
-from collections import defaultdict
+from collections import Counter
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import count
@@ -8,33 +8,21 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import LARGEST_VALUE, FileError
+from ..errors import FileError, checked_numbers
+from .text import NAME_END
 from .tree import FbxFile, Record
 
 # Ticks in a second. Files since FBX 2019.5 can ask for the second.
 OLD_TICKS, NEW_TICKS = 46_186_158_000, 141_120_000
-# Frames in a second, by TimeMode. Zero stands for CustomFrameRate.
-_RATES = (
-    30,
-    120,
-    100,
-    60,
-    50,
-    48,
-    30,
-    30,
-    30 / 1.001,
-    30 / 1.001,
-    25,
-    24,
-    1000,
-    24 / 1.001,
-    0,
-    96,
-    72,
-    60 / 1.001,
-)
-_NAME_END = "\0\1"
+# Frames in a second, by TimeMode. The one that is missing takes CustomFrameRate.
+_RATES = dict[int, float](enumerate([30, 120, 100, 60, 50, 48, 30, 30])) | {
+    10: 25,
+    11: 24,
+    12: 1000,
+    15: 96,
+    16: 72,
+}
+_RATES |= {mode: rate / 1.001 for mode, rate in {8: 30, 9: 30, 13: 24, 17: 60, 18: 120}.items()}
 
 
 @dataclass(eq=False)
@@ -51,7 +39,7 @@ class FbxObject:
 
     @property
     def name(self) -> str:
-        return self.record.values[1].partition(_NAME_END)[0]
+        return self.record.values[1].partition(NAME_END)[0]
 
     @property
     def subtype(self) -> str:
@@ -62,11 +50,7 @@ class FbxObject:
         return self.template | properties_of(self.record)
 
     def numbers(self, name: str, default: list[float]) -> np.ndarray:
-        found = self.properties.get(name) or default
-        values = np.array([value if isinstance(value, int | float) else np.nan for value in found], float)
-        if values.shape != (len(default),) or not (np.abs(values) <= LARGEST_VALUE).all():
-            raise FileError(f'the {name} of "{self.name}" is not {len(default)} numbers of a usable size')
-        return values
+        return checked_numbers(self.properties.get(name) or default, len(default), name, self.name)
 
     def number(self, name: str, default: float = 0) -> float:
         return float(self.numbers(name, [default])[0])
@@ -98,14 +82,19 @@ class FbxObjects:
             if source and target and kind in ("OO", "OP"):
                 _link(source, target, name[0] if name else "")
 
-        settings = FbxObject(
-            Record.of("", 0, "GlobalSettings", ""), properties_of(root.child("GlobalSettings"))
-        )
+        settings = FbxObject(Record.of("", 0, "settings", ""), properties_of(root.child("GlobalSettings")))
         self.metres = settings.number("UnitScaleFactor", 1) / 100  # in one of the file's units
-        self.up_axis, mode = int(settings.number("UpAxis", 1)), int(settings.number("TimeMode"))
-        self.rate = (0 <= mode < len(_RATES) and _RATES[mode]) or settings.number("CustomFrameRate", 30)
-        if not 1e-9 < self.metres < 1e9 or self.up_axis not in range(3) or not 0.01 <= self.rate <= 1e4:
+        mode, up = settings.number("TimeMode"), settings.number("UpAxis", 1)
+        self.rate = _RATES.get(int(mode)) or settings.number("CustomFrameRate", 30)
+        if not 1e-9 < self.metres < 1e9 or up not in range(3) or not 0.01 <= self.rate <= 1e4:
             raise FileError("its unit, its up axis or its frame rate cannot be used")
+        # To the axes of the solver and of Blender: X is to the right, Y to the back and Z up.
+        self.axes = np.eye(4)
+        for row, (axis, usual, sign) in enumerate([("Coord", 0, 1), ("Front", 2, -1), ("Up", 1, 1)]):
+            is_along = np.arange(3) == settings.number(f"{axis}Axis", usual)
+            self.axes[row, :3] = sign * np.sign(settings.number(f"{axis}AxisSign", 1)) * is_along
+        if np.linalg.det(self.axes) < 0.5:  # they contradict each other, or mirror the scene
+            self.axes[:3, :3] = np.roll(np.eye(3), 2 - int(up), axis=0)
         is_new = root.child("FBXHeaderExtension").child("OtherFlags").value("TCDefinition", 127) != 127
         self.ticks = NEW_TICKS if is_new else OLD_TICKS
 
@@ -114,7 +103,7 @@ class FbxObjects:
 
     def add(self, kind: str, name: str, children: list[Record]) -> FbxObject:
         """An animation object."""
-        number, full = next(self._free_ids), name + _NAME_END + kind.replace("Animation", "Anim")
+        number, full = next(self._free_ids), name + NAME_END + kind.replace("Animation", "Anim")
         record = Record.of(kind, np.int64(number), full, "", children=children)
         self.file.root.child("Objects").children.append(record)
         self._by_id[number] = FbxObject(record, {})
@@ -125,24 +114,20 @@ class FbxObjects:
         self.file.root.child("Connections").children.append(Record.of("C", *values))
         _link(source, target, name)
 
-    def remove(self, *kinds: str) -> None:
-        """All objects of these kinds, and their connections."""
-        gone = {number for number, found in self._by_id.items() if found.record.name in kinds}
+    def remove(self, removed: list[FbxObject]) -> None:
+        """With their connections."""
+        gone, records = {int(found.id) for found in removed}, {found.record for found in removed}
         objects, connections = map(self.file.root.child, ("Objects", "Connections"))
-        objects.children = [record for record in objects.children if record.name not in kinds]
-        connections.children = [
-            record for record in connections.children if gone.isdisjoint(record.values[1:3])
-        ]
+        objects.children = [record for record in objects.children if record not in records]
+        connections.children = [link for link in connections.children if gone.isdisjoint(link.values[1:3])]
         self._by_id = {number: found for number, found in self._by_id.items() if number not in gone}
         for found in self._by_id.values():
-            found.sources = [link for link in found.sources if link[0].record.name not in kinds]
-            found.targets = [link for link in found.targets if link[0].record.name not in kinds]
+            found.sources = [link for link in found.sources if link[0].record not in records]
+            found.targets = [link for link in found.targets if link[0].record not in records]
 
     def recount(self) -> None:
         """Bring the Definitions up to date, after objects were added or removed."""
-        counts: dict[str, int] = defaultdict(int, GlobalSettings=1)
-        for found in self._by_id.values():
-            counts[found.record.name] += 1
+        counts = Counter(["GlobalSettings", *(found.record.name for found in self._by_id.values())])
         definitions = self.file.root.child("Definitions")
         known = {record.values[0]: record for record in definitions.all("ObjectType")}
         for kind in counts:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.spatial.transform import Rotation
@@ -42,9 +43,7 @@ class Stack:
         self.nodes: dict[FbxTarget, list[CurveNode]] = {}  # from the lowest layer up
         for layer in (layer for layer in self.layers if not layer.number("Mute")):
             for node in layer.connected("AnimationCurveNode"):
-                curves = {
-                    name: curve for curve, name in node.sources if curve.record.name == "AnimationCurve"
-                }
+                curves = {name: c for c, name in node.sources if c.record.name == "AnimationCurve"}
                 for curve in curves.values():
                     if curve not in known:
                         known[curve] = FbxKeys.read(objects.file, curve.record, objects.ticks)
@@ -53,9 +52,7 @@ class Stack:
                 for target in (target for target in node.targets if target[1]):
                     self.nodes.setdefault(target, []).append(_curve_node(node, layer, target, curves))
         ends = [int(keys.ticks[end]) for keys in self.keys.values() for end in (0, -1)] or [0]
-        self.start, self.stop = (
-            int(source.properties.get(name, [0])[0]) for name in ("LocalStart", "LocalStop")
-        )
+        self.start, self.stop = (int(source.properties.get(f"Local{at}", [0])[0]) for at in ("Start", "Stop"))
         if self.start >= self.stop:
             self.start, self.stop = min(ends), max(ends)
 
@@ -106,12 +103,8 @@ def _curve_node(
     if len(static) != len(named) or not all(isinstance(value, int | float) for value in static):
         static = [float(name == SCALING)] * len(named)
     # A string can have a curve node too.
-    defaults = [
-        node.number(part, value)
-        if isinstance(node.properties.get(part, [""])[-1:][0], int | float)
-        else value
-        for part, value in zip(named, static, strict=True)
-    ]
+    is_number = [isinstance(node.properties.get(part, [""])[-1], int | float) for part in named]
+    defaults = [node.number(named[at], value) if is_number[at] else value for at, value in enumerate(static)]
     return CurveNode(layer, target, [curves.get(part) for part in named], np.array(defaults, float))
 
 
@@ -140,11 +133,29 @@ def angles_of(order: str, rotations: Rotation) -> np.ndarray:
     return np.degrees(from_scipy(order, rotations))
 
 
-def add_stack(
-    objects: FbxObjects, name: str, start: int, stop: int, curves: dict[FbxTarget, list[FbxKeys]]
+def set_stacks(
+    objects: FbxObjects, takes: dict[str, dict[FbxTarget, list[FbxKeys]]], spans: Any = None
 ) -> None:
-    """A take of one layer."""
-    span = np.int64(start), np.int64(stop)
+    """In place of all animation. Each has one layer, and its ticks in `spans` or else those of its keys."""
+    objects.remove(
+        [
+            found
+            for kind in ("Stack", "Layer", "CurveNode", "Curve")
+            for found in objects.all(f"Animation{kind}")
+        ]
+    )
+    objects.file.root.put(Record.of("Takes", children=[Record.of("Current", next(iter(takes), ""))]))
+    for name, curves in takes.items():
+        ends = [keys.ticks[end] for components in curves.values() for keys in components for end in (0, -1)]
+        _add_stack(
+            objects, name, np.array(spans[name] if spans else [min(ends), max(ends)], np.int64), curves
+        )
+    objects.recount()
+
+
+def _add_stack(
+    objects: FbxObjects, name: str, span: np.ndarray, curves: dict[FbxTarget, list[FbxKeys]]
+) -> None:
     times = [
         Record.of("P", kind + end, "KTime", "Time", "", tick)
         for kind in ("Local", "Reference")
@@ -167,11 +178,8 @@ def add_stack(
             curve = objects.add("AnimationCurve", "", head)
             keys.write(curve.record)
             objects.connect(curve, node, part)
-    takes = objects.file.root.child("Takes")
     about = [
         Record.of("FileName", f"{name}.tak"),
-        Record.of("LocalTime", *span),
-        Record.of("ReferenceTime", *span),
+        *(Record.of(f"{kind}Time", *span) for kind in ("Local", "Reference")),
     ]
-    takes.children.append(Record.of("Take", name, children=about))
-    takes.is_closed = True
+    objects.file.root.child("Takes").children.append(Record.of("Take", name, children=about))

@@ -1,7 +1,8 @@
-"""A binary FBX file as a tree of records. What is not replaced is written back byte for byte."""
+"""A binary or ASCII FBX file as a tree of records. What is not replaced is written back byte for byte."""
 
 import struct
 import zlib
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -11,10 +12,12 @@ import numpy as np
 
 from ...core.base.checks import MOST_SAMPLES
 from ..errors import FileError, check_start
+from .text import statement_text, statements, text_version
 
 MAGIC = b"Kaydara FBX Binary  \0\x1a\0"
 FIRST_VERSION, WIDE_VERSION = 7000, 7500  # from the second on, offsets have 64 bits
 DEEPEST = 64
+HEADER_BYTES = 1 << 14  # within these, an ASCII file gives its version
 # Deflate cannot shrink data by more than this factor.
 MOST_DEFLATION = 1032
 # Arrays of fewer bytes gain nothing from compression.
@@ -56,6 +59,9 @@ class Record:
     data: bytes = b""
     children: list["Record"] = field(default_factory=list)
     is_closed: bool = False  # an empty record follows its children
+    text: list[bytes] = field(
+        default_factory=list
+    )  # of an ASCII file: what precedes and follows its children
 
     @classmethod
     def of(cls, name: str, *values: Any, children: list["Record"] | None = None) -> "Record":
@@ -108,12 +114,16 @@ class Record:
 
 class FbxFile:
     def __init__(self, data: bytes) -> None:
-        if not data.startswith(MAGIC):
-            raise FileError("it is not a binary FBX file")
-        self.version = int.from_bytes(data[len(MAGIC) : len(MAGIC) + 4], "little")
+        self.version, self.is_text = version_of(data[:HEADER_BYTES]), not data.startswith(MAGIC)
+        if self.is_text and self.version < FIRST_VERSION:
+            raise FileError("it is not an FBX file of version 7, binary or in ASCII or UTF-8")
         self._head = struct.Struct("<QQQB" if self.version >= WIDE_VERSION else "<IIIB")
         self.root, self._length = Record(""), len(data)
-        self._footer = data[self._read_children(self.root, data, len(MAGIC) + 4, len(data), 0) :]
+        if self.is_text:
+            self._footer, self._line_end = b"", "\r\n" if b"\r\n" in data[:HEADER_BYTES] else "\n"
+            self._read_text(data)
+        else:
+            self._footer = data[self._read_children(self.root, data, len(MAGIC) + 4, len(data), 0) :]
         if not self.root.is_closed:
             raise FileError(f"the file is cut off after {len(data):,} bytes")
         self._numbers_left = 2 * MOST_SAMPLES + len(data)
@@ -132,7 +142,9 @@ class FbxFile:
             )
         return packed.unpack()
 
-    def encode(self) -> bytes:
+    def encode(self, as_binary: bool = False) -> bytes:
+        if self.is_text and not as_binary:
+            return b"".join(self._text_of(self.root, -1))
         data = bytearray(MAGIC + struct.pack("<I", self.version))
         self._write_children(self.root, data)
         if len(self._footer) < FOOTER_START + FOOTER_END:
@@ -142,6 +154,31 @@ class FbxFile:
         shift = (self._length - len(data) - len(self._footer)) % 16
         zeros += shift - 16 * (shift > 0 and zeros + shift > MOST_FOOTER_ZEROS)
         return bytes(data + self._footer[:FOOTER_START] + bytes(zeros) + self._footer[-FOOTER_END:])
+
+    def _read_text(self, data: bytes) -> None:
+        parents, self.root.text = [self.root], [b""]
+        for text, name, values, opens in statements(data, self.version):
+            if name is None:
+                parents.pop().text.append(text)
+                continue
+            if len(parents) > DEEPEST:
+                raise FileError(f"its records are nested more than {DEEPEST} deep")
+            packed = b"".join(_packed(value, compress=False) for value in values)
+            parents[-1].children.append(record := Record(name, len(values), packed, [], opens, [text]))
+            parents += [record] * opens
+        # A file can end between two sections, and those that matter end with this one.
+        self.root.is_closed = bool(self.root.all("Connections"))
+
+    def _text_of(self, record: Record, depth: int) -> Iterator[bytes]:
+        indent, head = self._line_end + "\t" * depth, b"".join(record.text[:1])
+        if not record.text:
+            values = [value.unpack() if isinstance(value, PackedArray) else value for value in record.values]
+            head = statement_text(record.name, values, self.version, indent).encode()
+        needs_braces = record.is_closed and len(record.text) < 2
+        yield head + b" {" * needs_braces
+        for child in record.children:
+            yield from self._text_of(child, depth + 1)
+        yield f"{indent}}}".encode() if needs_braces else b"".join(record.text[1:])
 
     def _read_children(self, parent: Record, data: bytes, at: int, limit: int, depth: int) -> int:
         if depth > DEEPEST:
@@ -178,23 +215,29 @@ def read_fbx(path: Path) -> FbxFile:
     return FbxFile(path.read_bytes())
 
 
+def version_of(start: bytes) -> int:
+    """Zero if it is no FBX file."""
+    return (
+        int.from_bytes(start[len(MAGIC) :][:4], "little") if start.startswith(MAGIC) else text_version(start)
+    )
+
+
 def needs_importer(path: Path) -> bool:
-    """Whether it is an ASCII or a version 6 file, which only Blender reads."""
+    """Whether it is of version 6 or older, which only Blender reads."""
     with path.open("rb") as file:
-        start = file.read(1024)
-    if not start.startswith(MAGIC):
-        return b"; FBX" in start or b"FBXHeaderExtension:" in start
-    version = start[len(MAGIC) : len(MAGIC) + 4]
-    return len(version) == 4 and int.from_bytes(version, "little") < FIRST_VERSION
+        return 0 < version_of(file.read(HEADER_BYTES)) < FIRST_VERSION
 
 
-def _packed(value: Any) -> bytes:
-    if isinstance(value, str):
-        return b"S" + struct.pack("<I", len(value.encode())) + value.encode()
+def _packed(value: Any, compress: bool = True) -> bytes:
+    if isinstance(value, str | bytes):
+        code, data = (b"S", value.encode()) if isinstance(value, str) else (b"R", value)
+        return code + struct.pack("<I", len(data)) + data
     if isinstance(value, np.ndarray):
-        code = next(code for code, kind in _ARRAYS.items() if value.dtype == kind)
-        is_compressed = value.nbytes >= LEAST_COMPRESSED
-        data = zlib.compress(value.tobytes(), 9) if is_compressed else value.tobytes()
-        return code.encode() + struct.pack("<III", value.size, is_compressed, len(data)) + data
-    code = "D" if isinstance(value, float) else "L" if isinstance(value, np.int64) else "I"
-    return code.encode() + struct.pack(_SCALARS[code], value)
+        letter = next(letter for letter, kind in _ARRAYS.items() if value.dtype == kind)
+        compress &= value.nbytes >= LEAST_COMPRESSED
+        data = zlib.compress(value.tobytes(), 9) if compress else value.tobytes()
+        return letter.encode() + struct.pack("<III", value.size, compress, len(data)) + data
+    letter = {np.int64: "L", np.float32: "F", np.uint8: "C"}.get(type(value), "D")
+    if isinstance(value, int) and abs(value) < 2**63:
+        letter = "I" if -(2**31) <= value < 2**31 else "L"
+    return letter.encode() + struct.pack(_SCALARS[letter], value)

@@ -11,7 +11,7 @@ from urllib.parse import unquote
 import numpy as np
 
 from ...core.base.checks import MOST_SAMPLES
-from ..errors import FileError, check_size, check_start, well_formed
+from ..errors import FileError, check_size, check_start, is_file, well_formed
 
 FLOAT = 5126
 COMPONENTS = {5120: "i1", 5121: "u1", 5122: "<i2", 5123: "<u2", 5125: "<u4", FLOAT: "<f4"}
@@ -35,9 +35,7 @@ class Document:
         try:
             self.json: Entry = json.loads(self.chunks.pop(JSON_CHUNK))
         except (ValueError, KeyError, RecursionError) as error:
-            raise FileError(
-                f"it is not a glTF file, or it is cut off: its JSON is broken ({error})"
-            ) from None
+            raise FileError(f"it is not a glTF file, or is cut off: its JSON is broken ({error})") from None
         if not isinstance(self.json, dict) or not isinstance(self.json.get("asset"), dict):
             raise FileError("it is not a glTF file: it has no asset")
         if not str(version := self.json["asset"].get("version")).startswith("2."):
@@ -62,7 +60,7 @@ class Document:
         uri = entry.get("uri", "data:")
         if uri.startswith("data:"):
             return None
-        if re.match(r"[a-zA-Z][\w+.-]+:|[/\\]{2}", unquote(uri)):
+        if re.match(r"[a-zA-Z][\w+.-]+:", uri) or re.match(r"[/\\]{2}", unquote(uri)):
             raise FileError(f"it refers to {uri[:80]}, which is not a local file")
         path = self.folder / unquote(uri)
         if not self._allow_outside and not path.resolve().is_relative_to(self.folder.resolve()):
@@ -103,14 +101,12 @@ class Document:
         """Whether an accessor's data exists only in meshopt's encoding."""
         accessor = self.entry("accessors", index)
         view = self.entry("bufferViews", accessor["bufferView"]) if "bufferView" in accessor else {}
-        return any(name in view.get("extensions", {}) for name in MESHOPT) and not self.has_data(
-            view["buffer"]
-        )
+        return bool(set(MESHOPT) & set(view.get("extensions", {}))) and not self.has_data(view["buffer"])
 
     def stored(self, index: int) -> np.ndarray:
         """An accessor's numbers (count, components), in their own type."""
         accessor = self.entry("accessors", index)
-        kind, count = np.dtype(COMPONENTS[accessor["componentType"]]), whole(accessor, "count", 1)
+        kind, count = component_of(accessor), whole(accessor, "count", 1)
         shape = count, WIDTHS[accessor["type"]]
         values = self._view(index, accessor, kind, shape) if "bufferView" in accessor else None
         self._numbers_left -= count * shape[1]
@@ -118,10 +114,7 @@ class Document:
             raise FileError(f"accessor {index} has {count:,} elements, far more than the file can hold")
         values = np.zeros(shape, kind) if values is None else values.copy()
         if sparse := accessor.get("sparse"):
-            index_kind, count = (
-                np.dtype(COMPONENTS[sparse["indices"]["componentType"]]),
-                whole(sparse, "count"),
-            )
+            index_kind, count = component_of(sparse["indices"]), whole(sparse, "count")
             where = self._view(index, sparse["indices"], index_kind, (count, 1))[:, 0]
             if where.max(initial=0) >= len(values):
                 raise FileError(f"accessor {index} has a sparse index beyond its end")
@@ -137,8 +130,11 @@ class Document:
 
     def as_floats(self, index: int, numbers: np.ndarray) -> np.ndarray:
         accessor, values = self.entry("accessors", index), numbers.astype(np.float64)
-        kind = np.dtype(COMPONENTS[accessor["componentType"]])
-        return np.maximum(values / np.iinfo(kind).max, -1) if accessor.get("normalized") else values
+        return (
+            np.maximum(values / np.iinfo(component_of(accessor)).max, -1)
+            if accessor.get("normalized")
+            else values
+        )
 
     def _view(self, index: int, holder: Entry, kind: np.dtype, shape: tuple[int, int]) -> np.ndarray:
         view = self.entry("bufferViews", holder["bufferView"])
@@ -148,6 +144,10 @@ class Document:
         if offset + stride * (shape[0] - 1) + size > length or start + length > len(data):
             raise FileError(f"accessor {index} has {shape[0]:,} elements, which reach beyond its buffer view")
         return np.ndarray(shape, kind, data, start + offset, (stride, kind.itemsize))
+
+
+def component_of(accessor: Entry) -> np.dtype:
+    return np.dtype(COMPONENTS[accessor["componentType"]])
 
 
 def whole(entry: Entry, name: str, least: int = 0) -> int:
@@ -165,13 +165,6 @@ def decoded(uri: str) -> bytes:
         return base64.b64decode(uri.partition(",")[2])
     except ValueError:
         raise FileError("a data URI is cut off, or is not base64") from None
-
-
-def is_file(path: Path) -> bool:
-    try:
-        return path.is_file()
-    except OSError:  # the name is too long
-        return False
 
 
 def companions_of(path: Path, allow_outside: bool = False) -> list[Path]:

@@ -4,14 +4,15 @@ import base64
 import copy
 import json
 import struct
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from urllib.parse import quote
 
 import numpy as np
 
 from ...core.base.report import Notes
-from ..errors import FileError
+from ..clips import SaveBeside
+from ..errors import FileError, is_file
 from .document import (
     BINARY_CHUNK,
     COMPONENTS,
@@ -22,12 +23,8 @@ from .document import (
     WIDTHS,
     Document,
     Entry,
-    is_file,
     whole,
 )
-
-# Stores a file beside the output, under about this relative name, and gives the name that it got.
-SaveBeside = Callable[[str, bytes], str]
 
 _IMAGE_TYPES = {
     b"\x89PNG": "png",
@@ -56,12 +53,13 @@ class Packer:
         }
         self._free_accessors = sorted(animated - set(_static_accessors(document)), reverse=True)
         self._free_views = self._cut_out(set(self._free_accessors))
-        self._added: dict[tuple[bytes, int, str], int] = {}
+        self._added: dict[tuple[bytes, int, str, bool], int] = {}
         self._view: int | None = None
 
-    def add(self, numbers: np.ndarray, is_input: bool = False) -> int:
-        """An accessor for numbers (count, components), normalised if integers. Equal ones share it."""
-        key = numbers.tobytes(), numbers.shape[1], numbers.dtype.str
+    def add(self, numbers: np.ndarray, is_input: bool = False, normalized: bool = True) -> int:
+        """An accessor for numbers (count, components). Equal ones share it."""
+        normalized &= numbers.dtype.kind != "f"
+        key = numbers.tobytes(), numbers.shape[1], numbers.dtype.str, normalized
         if key not in self._added:
             if self._view is None:
                 self._view = _place(self._views, self._free_views, self._append(b""))
@@ -72,7 +70,7 @@ class Packer:
             view["byteLength"] = offset + len(key[0])
             accessor |= {"componentType": _COMPONENT_TYPES[numbers.dtype], "count": len(numbers)}
             accessor["type"] = next(name for name, width in WIDTHS.items() if width == numbers.shape[1])
-            if numbers.dtype.kind != "f":
+            if normalized:
                 accessor["normalized"] = True
             self._added[key] = _place(self._accessors, self._free_accessors, accessor)
         if is_input:
@@ -165,9 +163,8 @@ class Packer:
             for name in MESHOPT:
                 buffers[0].get("extensions", {}).pop(name, None)
         for entry in self._ranges():
-            if whole(entry, "byteOffset") + whole(entry, "byteLength") > whole(
-                document.entry("buffers", entry["buffer"]), "byteLength"
-            ):
+            end = whole(entry, "byteOffset") + whole(entry, "byteLength")
+            if end > whole(document.entry("buffers", entry["buffer"]), "byteLength"):
                 raise FileError("a buffer view reaches beyond the end of its buffer")
             entry["buffer"], shift = moved[entry["buffer"]]
             if shift:
@@ -181,8 +178,9 @@ class Packer:
         dead, live = np.zeros((2, len(self._binary) // WORD), bool)
         touched, holders = set(), []
 
-        def mark(mask: np.ndarray, entry: Entry, offset: int, length: int) -> None:
+        def mark(mask: np.ndarray, entry: Entry, offset: int = 0, length: int | None = None) -> None:
             start = whole(entry, "byteOffset") + offset
+            length = whole(entry, "byteLength") if length is None else length
             if entry["buffer"] == 0:
                 mask[start // WORD : -(-(start + length) // WORD)] = True
 
@@ -194,19 +192,17 @@ class Packer:
                 else:
                     holders.append((holder, size))
         for index in touched:
-            mark(dead, self._views[index], 0, whole(self._views[index], "byteLength"))
+            mark(dead, self._views[index])
         shared = touched & {holder["bufferView"] for holder, _ in holders}
         for holder, size in holders:
             view = self._views[holder["bufferView"]]
-            is_whole = "byteStride" in view or "extensions" in view
-            mark(
-                live,
-                view,
-                *((0, whole(view, "byteLength")) if is_whole else (whole(holder, "byteOffset"), size)),
-            )
+            if "byteStride" in view or "extensions" in view:
+                mark(live, view)
+            else:
+                mark(live, view, whole(holder, "byteOffset"), size)
         for index, entry in enumerate(self._ranges()):
             if index not in touched:
-                mark(live, entry, 0, whole(entry, "byteLength"))
+                mark(live, entry)
         removed = np.flatnonzero(dead & ~live)
 
         def moved(offset: int) -> int:
@@ -243,11 +239,13 @@ def _holders(accessor: Entry) -> Iterator[tuple[Entry, int]]:
         yield sparse["values"], size * whole(sparse, "count")
 
 
+def instance_attributes(node: Entry) -> Entry:
+    return node.get("extensions", {}).get("EXT_mesh_gpu_instancing", {}).get("attributes", {})
+
+
 def _static_accessors(document: Document) -> Iterator[int]:
     for primitive in (primitive for mesh in document.entries("meshes") for primitive in mesh["primitives"]):
         for attributes in (primitive["attributes"], *primitive.get("targets", [])):
             yield from attributes.values()
     for node in document.entries("nodes"):
-        yield from (
-            node.get("extensions", {}).get("EXT_mesh_gpu_instancing", {}).get("attributes", {}).values()
-        )
+        yield from instance_attributes(node).values()

@@ -1,26 +1,22 @@
-"""glTF in, glTF out: only the animations' data changes. Needs no Blender.
-
-Baking leaves such noise on most bones. Each of their channels costs as much JSON as some twenty keys.
-"""
+"""glTF in, glTF out: only the animations' data changes. Needs no Blender."""
 
 from collections import Counter
 from dataclasses import replace
 
 import numpy as np
 
-from ...core.base.progress import Work
 from ...core.base.report import Notes
 from ...core.base.settings import SimplifySettings
 from ...core.rig.affine import ORIGIN
+from ...core.rig.kinematics import world_matrices
 from ...core.rig.points import DISTANCE_PER_SIZE, SKIN_PER_SIZE
-from ..clips import NO_PARENT, Request
-from ..errors import FileError, well_formed
-from ..reducing import Reduced, fit_clips, settings_for_files, summarise_clips
+from ..clips import IGNORED_TANGENTS, AnimationFile, Request, SaveBeside
+from ..errors import FileError
 from .animations import Channel, GltfClip, is_constant
 from .document import Document, Entry
 from .packing import Packer
 from .samplers import CUBIC, SCALE, TRANSLATION, WEIGHTS, Sampler, check_readable, frame_rate_of
-from .skeleton import KINDS, Skeleton, Target
+from .skeleton import KINDS, GltfSkeleton, Target
 
 # Of the bound, for all such changes along one limb, added in squares. Planted feet have a fifth of it.
 RESTING_SHARE = 0.08
@@ -28,40 +24,43 @@ RESTING_SHARE = 0.08
 SKIN_REACH = 6
 
 
-def near_rest(skeleton: Skeleton, sources: list[tuple[Target, Sampler]], request: Request) -> set[Target]:
-    settings, hierarchy = request.settings, skeleton.hierarchy
-    bones = [node for node in hierarchy.order() if hierarchy.is_bone[node]]
-    if not (
-        isinstance(settings, SimplifySettings)
-        and (settings.measure, settings.target) == ("WORLD", "ERROR")
-        and bones
-    ):
+def near_rest(skeleton: GltfSkeleton, channels: list[Channel], request: Request) -> set[Target]:
+    """The bones' translations and scales that hold only the noise of a bake, and can be put at rest.
+
+    Each such channel costs as much JSON as some twenty keys.
+    """
+    settings, bones = request.settings, np.flatnonzero(skeleton.is_bone)
+    is_bounded = isinstance(settings, SimplifySettings) and (settings.measure, settings.target) == (
+        "WORLD",
+        "ERROR",
+    )
+    if not is_bounded or not len(bones):
         return set()
-    worlds = skeleton.rest_worlds()
-    origins = np.array([worlds[node][:, ORIGIN] for node in range(len(hierarchy.names))])
+    nodes, indices = skeleton.build(set(), set(skeleton.order), {})
+    worlds = dict(zip(indices, world_matrices(nodes, np.zeros((0, 1)))[..., 0], strict=True))
+    origins = np.array([worlds[node][:, ORIGIN] for node in range(len(skeleton.names))])
     owners = np.array([skeleton.places[bone].owner for bone in bones])
     size = min(np.ptp(origins[bones][owners == owner], axis=0).max() for owner in set(owners))
-    budget = RESTING_SHARE * request.scale * (settings.max_distance or DISTANCE_PER_SIZE * size)
+    budget = (
+        RESTING_SHARE * request.scale * (getattr(settings, "max_distance", 0) or DISTANCE_PER_SIZE * size)
+    )
 
     changes: dict[Target, float] = {}
-    for (node, path), sampler in sources:
-        if hierarchy.is_bone[node] and path in (TRANSLATION, SCALE):
+    for (node, path), sampler in ((channel.target, channel.source) for channel in channels):
+        if skeleton.is_bone[node] and path in (TRANSLATION, SCALE):
             change = np.linalg.norm(sampler.values - skeleton.rest(node, path), axis=1).max()
             if sampler.tangents is not None:
                 change += np.abs(sampler.tangents).max() * np.diff(sampler.times).max(initial=0)
             changes[node, path] = max(changes.get((node, path), 0), change)
-    below = {node: sorted(hierarchy.below({node})) for node, _ in changes}
+    below = {node: sorted(skeleton.below({node})) for node, _ in changes}
     for node, path in changes:
+        reach = (
+            np.linalg.norm(origins[below[node]] - origins[node], axis=1).max()
+            + SKIN_REACH * SKIN_PER_SIZE * size
+        )
         if path == TRANSLATION:
-            parent = hierarchy.parents[node]
-            changes[node, path] *= (
-                1 if parent == NO_PARENT else np.linalg.norm(worlds[parent][:, :ORIGIN], axis=0).max()
-            )
+            changes[node, path] *= np.linalg.norm(worlds[skeleton.parents[node]][:, :ORIGIN], axis=0).max()
         else:
-            reach = (
-                np.linalg.norm(origins[below[node]] - origins[node], axis=1).max()
-                + SKIN_REACH * SKIN_PER_SIZE * size
-            )
             changes[node, path] *= reach / max(np.abs(skeleton.rest(node, path)).min(), 1e-30)
 
     chosen, squares = set(), np.zeros(len(origins))
@@ -72,49 +71,63 @@ def near_rest(skeleton: Skeleton, sources: list[tuple[Target, Sampler]], request
     return chosen
 
 
-class GltfRewriter:
-    def __init__(self, document: Document, request: Request, notes: Notes) -> None:
-        """Reads and checks all that the fit and the writing will need."""
-        self._document, self._notes = document, notes
-        self._request = request = replace(request, settings=settings_for_files(request.settings, True))
-        with well_formed("glTF"):
-            document.files()
-            animations = document.entries("animations")
-            for sampler in (sampler for animation in animations for sampler in animation["samplers"]):
-                check_readable(document, sampler)
-            self._skeleton = Skeleton(document, request.bone_lengths, notes)
-            channels = [self._channels(animation) for animation in animations]
-            self._rate = request.fps or frame_rate_of([c.source.times for found in channels for c in found])
-            resting = near_rest(
-                self._skeleton, [(c.target, c.source) for found in channels for c in found], request
-            )
-            self._clips = [
-                GltfClip(
-                    str(animation.get("name", f"animation {number}")),
-                    found,
-                    self._skeleton,
-                    request,
-                    self._rate,
-                    resting,
-                )
-                for number, (animation, found) in enumerate(zip(animations, channels, strict=True))
-            ]
-            self._rests = {c.target: self._skeleton.rest(*c.target) for found in channels for c in found}
-            self.packer = Packer(document)
+class GltfFile(AnimationFile):
+    kind = "glTF"
+    skeleton: GltfSkeleton
+    clips: list[GltfClip]
 
-    def reduce(self) -> Work[Reduced]:
-        """Afterwards `packer` can give the new file."""
-        fitted = yield from fit_clips([*self._clips], self._request, self._notes)
+    def __init__(self, document: Document, request: Request, notes: Notes) -> None:
+        self.document = document
+        document.files()
+        animations = document.entries("animations")
+        for sampler in (sampler for animation in animations for sampler in animation["samplers"]):
+            check_readable(document, sampler)
+        self.skeleton = GltfSkeleton(document, notes)
+        channels = [self._channels(animation) for animation in animations]
+        self.rate = request.fps or frame_rate_of([c.source.times for found in channels for c in found])
+        self.packer = Packer(document)
+        self._open_clips(channels, request)
+
+    def set_clips(self, clips: dict[str, list[tuple[int, Sampler]]], request: Request) -> None:
+        animations, channels = [], []
+        for name, samplers in clips.items():
+            found = [
+                Channel({"sampler": at, "target": {"node": node, "path": s.path}}, node, s.as_stored(), True)
+                for at, (node, s) in enumerate(samplers)
+            ]
+            animations.append(
+                {"name": name, "samplers": [{} for _ in found], "channels": [c.entry for c in found]}
+            )
+            channels.append(found)
+        if animations:
+            self.packer.json["animations"] = animations
+        self._open_clips(channels, request)
+
+    def store(self) -> None:
         self._drop_channels_at_rest()
-        with well_formed("glTF"):
-            for clip, animation in zip(self._clips, self.packer.json.get("animations", []), strict=True):
-                _keep_range(clip)
-                self._write(clip, animation)
-                if any(channel.result and channel.result.interpolation == CUBIC for channel in clip.channels):
-                    self._notes.add(
-                        "Blender and Godot ignore the tangents of the cubic keys in", f'"{clip.name}"'
-                    )
-        return summarise_clips(fitted, self._notes, self._rate)
+        for clip, animation in zip(self.clips, self._animations, strict=True):
+            _keep_range(clip)
+            self._write(clip, animation)
+            if any(channel.result and channel.result.interpolation == CUBIC for channel in clip.channels):
+                clip.notes.add(f"Blender and Godot {IGNORED_TANGENTS}")
+
+    def encode(self, suffix: str, stem: str, save_beside: SaveBeside, notes: Notes) -> bytes:
+        return self.packer.glb(notes) if suffix == ".glb" else self.packer.gltf(stem, save_beside, notes)
+
+    def _open_clips(self, channels: list[list[Channel]], request: Request) -> None:
+        self.request, self._animations = (
+            request.for_files(vector_keys=True),
+            self.packer.json.get("animations", []),
+        )
+        resting = near_rest(self.skeleton, [channel for found in channels for channel in found], self.request)
+        self.clips = []
+        for number, (animation, found) in enumerate(zip(self._animations, channels, strict=True)):
+            self.clips.append(
+                GltfClip(str(animation.get("name", f"animation {number}")), found, self, resting)
+            )
+            if len(found) < len(animation["channels"]):
+                fate = "left out of a loop" if request.makes_loops else "left alone"
+                self.clips[-1].notes.add(f"channels that target no node's transform or weights are {fate}")
 
     def _channels(self, animation: Entry) -> list[Channel]:
         """Those that move a node."""
@@ -123,18 +136,13 @@ class GltfRewriter:
         for entry in animation["channels"]:
             number, node, path = entry["sampler"], entry["target"].get("node"), entry["target"]["path"]
             if type(number) is not int or not 0 <= number < len(samplers):
-                raise FileError(
-                    f"a channel names sampler {str(number)[:20]}, and its animation has {len(samplers)}"
-                )
+                raise FileError(f"a channel names sampler {str(number)[:20]} of only {len(samplers)}")
             if node is None or path not in KINDS:
-                self._notes.add("channels that target no node's transform or weights are left alone")
                 continue
-            self._document.entry("nodes", node)
-            source = Sampler.read(self._document, samplers[number], path)
-            if path == WEIGHTS and source.values.shape[1] != len(self._skeleton.rest(node, path)):
-                raise FileError(
-                    f"the weights of {self._skeleton.places[node]} do not match its morph targets"
-                )
+            self.document.entry("nodes", node)
+            source = Sampler.read(self.document, samplers[number], path)
+            if path == WEIGHTS and source.values.shape[1] != len(self.skeleton.rest(node, path)):
+                raise FileError(f"the weights of {self.skeleton.places[node]} do not match its morph targets")
             channels.append(Channel(entry, node, source, is_free=users[number] == 1))
         if len({channel.target for channel in channels}) < len(channels):
             raise FileError("an animation has two channels with the same target")
@@ -143,19 +151,17 @@ class GltfRewriter:
     def _drop_channels_at_rest(self) -> None:
         """Players leave alone what a clip does not mention, so a target goes only if no clip needs it."""
         needed = set()
-        for clip, animation in zip(self._clips, self._document.entries("animations"), strict=True):
+        for clip, animation in zip(self.clips, self._animations, strict=True):
             for channel in clip.channels:
-                parts = (
-                    channel.entry,
-                    channel.entry["target"],
-                    animation["samplers"][channel.entry["sampler"]],
-                )
-                is_plain = channel in clip.chosen and not any(
-                    {"extras", "extensions"} & set(part) for part in parts
-                )
-                if not is_plain or not is_constant(channel.result, self._rests[channel.target]):
+                names = {
+                    *channel.entry,
+                    *channel.entry["target"],
+                    *animation["samplers"][channel.entry["sampler"]],
+                }
+                is_plain = channel in clip.chosen and names.isdisjoint({"extras", "extensions"})
+                if not is_plain or not is_constant(channel.result, self.skeleton.rest(*channel.target)):
                     needed.add(channel.target)
-        for clip in self._clips:
+        for clip in self.clips:
             unneeded = [channel for channel in clip.channels if channel.target not in needed]
             # An animation must have a channel, and one that lasts as long as it does.
             anchors = _anchors(clip, [c for c in clip.channels if c.target in needed] + unneeded)
@@ -173,10 +179,9 @@ class GltfRewriter:
                 entry.pop("interpolation", None)
                 entry |= channel.result.write(self.packer)
             else:
-                entry |= {
-                    end: self.packer.add(self._document.stored(entry[end]), end == "input")
-                    for end in ("input", "output")
-                }
+                for end in ("input", "output"):
+                    normalized = bool(self.document.entry("accessors", entry[end]).get("normalized"))
+                    entry[end] = self.packer.add(self.document.stored(entry[end]), end == "input", normalized)
             numbers[number] = len(samplers)
             samplers.append(entry)
         animation["samplers"] = samplers

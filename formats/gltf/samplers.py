@@ -5,27 +5,22 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...core.base.keys import slerp_weights
+from ..clips import LARGEST_TURN, Timing, as_float32, bezier, on_frames, split_steps
 from ..errors import FileError, check_size
-from .document import COMPONENTS, Document, Entry, whole
+from .document import Document, Entry, component_of, whole
 from .packing import Packer
 
 TRANSLATION, ROTATION, SCALE, WEIGHTS = "translation", "rotation", "scale", "weights"
 STEP, LINEAR, CUBIC = "STEP", "LINEAR", "CUBICSPLINE"
 WIDTH_OF = {TRANSLATION: 3, ROTATION: 4, SCALE: 3}
+FLOAT32 = np.dtype("<f4")
 SHORT_ONE = 32767  # the normalised 16-bit integer that stands for one
 USUAL_RATES = (24, 25, 30, 48, 50, 60, 72, 90, 100, 120, 240)
 NTSC_RATES = tuple(rate / 1.001 for rate in (24, 30, 48, 60, 120))
-ON_FRAME = 0.01  # frames
-# Between two samples the source must be nearly straight. So a step is split until it turns by at most this
-# many radians, and a cubic piece into this many parts or into frames, within limits.
-LARGEST_TURN = 0.25
+# A cubic piece is sampled on its frames, but in no fewer and no more parts than these.
 FEWEST_CUBIC_PARTS, MOST_CUBIC_PARTS = 4, 32
 # A jump is sampled this share of its step before it too, so that the pose on both sides counts.
 BEFORE_JUMP = 1 / 64
-# In frames. A sample that follows another more closely gets no key that it does not have already.
-CLOSEST_KEYS = 0.05
-# The bound is confirmed at these shares of each step.
-CHECKED_SHARES = np.array([0, 0.25, 0.5, 0.75])
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +30,7 @@ class Sampler:
     times: np.ndarray  # (keys,), in seconds
     values: np.ndarray  # (keys, components); a rotation is x, y, z, w
     tangents: np.ndarray | None = None  # (2, keys, components): in and out, per second
-    component: np.dtype = np.dtype("<f4")  # noqa: RUF009  (it is immutable)
+    component: np.dtype = FLOAT32
 
     @classmethod
     def read(cls, document: Document, entry: Entry, path: str) -> "Sampler":
@@ -56,7 +51,7 @@ class Sampler:
         if path == ROTATION and not triples[parts // 2].any(axis=1).all():
             raise FileError(f"a rotation in accessor {entry['output']} has a length of zero")
         accessor = document.entry("accessors", entry["output"])
-        component = np.dtype(COMPONENTS[accessor["componentType"]] if accessor.get("normalized") else "<f4")
+        component = component_of(accessor) if accessor.get("normalized") else FLOAT32
         tangents = triples[::2] if interpolation == CUBIC else None
         return cls(path, interpolation, times[:, 0], triples[parts // 2], tangents, component)
 
@@ -66,10 +61,8 @@ class Sampler:
         if self.tangents is not None:
             output = np.stack([self.tangents[0], self.values, self.tangents[1]], axis=1)
         output = self._numbers(output).reshape(-1, width or WIDTH_OF.get(self.path, 1))
-        entry: Entry = {
-            "input": packer.add(self.times[:, None].astype("<f4"), True),
-            "output": packer.add(output),
-        }
+        times = self.times[:, None].astype(FLOAT32)
+        entry: Entry = {"input": packer.add(times, is_input=True), "output": packer.add(output)}
         return entry if self.interpolation == LINEAR else entry | {"interpolation": self.interpolation}
 
     @property
@@ -81,16 +74,12 @@ class Sampler:
         one = 1.0 if self.component.kind == "f" else float(np.iinfo(self.component).max)
         tangents = None if self.tangents is None else self._numbers(self.tangents).astype(np.float64) / one
         values = self._numbers(self.values).astype(np.float64) / one
-        return replace(
-            self, times=self.times.astype("<f4").astype(np.float64), values=values, tangents=tangents
-        )
+        return replace(self, times=as_float32(self.times), values=values, tangents=tangents)
 
     def only(self, keys: np.ndarray) -> "Sampler":
         """Some of its keys, without their tangents."""
-        interpolation = STEP if self.interpolation == STEP and len(keys) > 1 else LINEAR
-        return replace(
-            self, interpolation=interpolation, times=self.times[keys], values=self.values[keys], tangents=None
-        )
+        mode = STEP if self.interpolation == STEP and len(keys) > 1 else LINEAR
+        return Sampler(self.path, mode, self.times[keys], self.values[keys], None, self.component)
 
     def _numbers(self, values: np.ndarray) -> np.ndarray:
         if self.component.kind == "f":
@@ -108,11 +97,7 @@ class Sampler:
             t = np.clip((times - self.times[key])[:, None] / np.where(length > 0, length, np.inf), 0, 1)
             if self.tangents is not None:
                 leaving, arriving = length * self.tangents[1, key], length * self.tangents[0, following]
-                result = (
-                    start
-                    + t * t * (3 - 2 * t) * (end - start)
-                    + t * (1 - t) * ((1 - t) * leaving - t * arriving)
-                )
+                result = bezier(start, start + leaving / 3, end - arriving / 3, end, t)
             elif self.path == ROTATION:
                 start, end = unit(start), unit(end)
                 end *= np.where((start * end).sum(axis=1, keepdims=True) < 0, -1, 1)
@@ -143,73 +128,41 @@ def frame_rate_of(times: list[np.ndarray]) -> float:
     key_rate = round(1 / np.median(steps[steps > 0]))
     for rate in USUAL_RATES + NTSC_RATES:
         # A rate far above the keys' own fits by chance, and only multiplies the samples.
-        if np.abs(keys * rate - np.rint(keys * rate)).max() < ON_FRAME and (
-            key_rate < USUAL_RATES[0] or rate < 2 * key_rate
-        ):
+        if (key_rate < USUAL_RATES[0] or rate < 2 * key_rate) and not (on_frames(keys * rate) % 1).any():
             return rate
     return int(np.clip(key_rate, USUAL_RATES[0], USUAL_RATES[-1]))
 
 
-class Timing:
-    """`seconds` and `frames` are the same samples. With `halve_steps` there is one between any two keys.
-
-    With `on_frames`, steps are split into frames alone, so that a method for capture sees a cut as one step.
-    """
-
-    def __init__(
-        self, name: str, samplers: list[Sampler], rate: float, *, halve_steps: bool, on_frames: bool
-    ) -> None:
-        keys = np.unique(np.concatenate([sampler.times for sampler in samplers]))
-        check_size(name, len(keys))
-        steps, parts, early = np.diff(keys), np.ones(len(keys) - 1), [np.empty(0)]
-        for sampler in samplers:
-            lengths = np.diff(sampler.times)
-            pieces = np.ones(len(lengths))
-            if sampler.path == ROTATION and sampler.interpolation != STEP:
-                units = sampler(sampler.times)
-                pieces = 2 * np.arccos(np.abs((units[1:] * units[:-1]).sum(axis=1)).clip(0, 1)) / LARGEST_TURN
-            if sampler.interpolation == CUBIC:
-                pieces = np.maximum(
-                    pieces, np.clip(np.rint(lengths * rate), FEWEST_CUBIC_PARTS, MOST_CUBIC_PARTS)
-                )
-            piece = sampler.times.searchsorted(keys[:-1], side="right") - 1
-            inside = (piece >= 0) & (piece < len(lengths))
-            needed = pieces[piece[inside]] * steps[inside] / lengths[piece[inside]]
-            parts[inside] = np.maximum(parts[inside], np.ceil(needed - 1e-3))
-            changes = (sampler.values[1:] != sampler.values[:-1]).any(axis=1)
-            jumps = sampler.times[1:][changes & ((lengths == 0) | (sampler.interpolation == STEP))]
-            after = keys.searchsorted(jumps[jumps > keys[0]])
-            early.append(keys[after] - BEFORE_JUMP * steps[after - 1])
-        self._checked_shares = CHECKED_SHARES[:1] if on_frames else CHECKED_SHARES
-        if on_frames:
-            frames = keys * rate
-            check_size(name, np.ptp(frames))
-            taken = np.rint(frames[np.abs(frames - np.rint(frames)) < ON_FRAME])
-            keys = np.union1d(keys, np.setdiff1d(np.arange(np.ceil(frames[0]), frames[-1]), taken) / rate)
-            parts, halve_steps = np.ones(len(keys) - 1), False
-        check_size(name, parts.sum() * (1 + halve_steps))
-        is_curved = any(sampler.interpolation == CUBIC for sampler in samplers)
-        # A cubic cannot follow a slerp over a wide turn, such as a cut, without keys inside it.
-        candidates = _split(keys, parts) if is_curved or on_frames or halve_steps else keys
-        seconds = np.concatenate([_split(keys, parts * (1 + halve_steps)), candidates, *early])
-        self.seconds = np.unique(seconds.astype("<f4")).astype(np.float64)
-        frames = self.seconds * rate
-        # Whole frames are given back the digits that float32 took from their seconds.
-        is_whole = np.abs(frames - np.rint(frames)) <= np.spacing(self.seconds.astype("<f4")) * rate
-        is_whole |= on_frames & (np.abs(frames - np.rint(frames)) < ON_FRAME)
-        snapped = np.where(is_whole, np.rint(frames), frames)
-        self.frames = snapped if (np.diff(snapped) > 0).all() else frames
-        self.may_key = np.isin(self.seconds, candidates.astype("<f4"))
-        self.may_key[self.may_key] = np.diff(self.frames[self.may_key], prepend=-np.inf) > CLOSEST_KEYS
-
-    def seconds_at(self, frames: np.ndarray) -> np.ndarray:
-        return np.interp(frames, self.frames, self.seconds)
-
-    def checked_frames(self) -> np.ndarray:
-        inside = self.frames[:-1, None] + np.diff(self.frames)[:, None] * self._checked_shares
-        return np.append(inside, self.frames[-1])
+def timing_between_keys(name: str, samplers: list[Sampler], rate: float, halve_steps: bool) -> Timing:
+    """For Simplify: the keys, and enough samples between them. With `halve_steps`, one between any two."""
+    keys = np.unique(np.concatenate([sampler.times for sampler in samplers]))
+    check_size(f'"{name}"', len(keys))
+    steps, parts, early = np.diff(keys), np.ones(len(keys) - 1), []
+    for sampler in samplers:
+        lengths = np.diff(sampler.times)
+        pieces = np.ones(len(lengths))
+        if sampler.path == ROTATION and sampler.interpolation != STEP:
+            pieces = turn_angles(sampler(sampler.times)) / LARGEST_TURN
+        if sampler.interpolation == CUBIC:
+            pieces = np.maximum(pieces, np.rint(lengths * rate).clip(FEWEST_CUBIC_PARTS, MOST_CUBIC_PARTS))
+        piece = sampler.times.searchsorted(keys[:-1], side="right") - 1
+        inside = (piece >= 0) & (piece < len(lengths))
+        needed = pieces[piece[inside]] * steps[inside] / lengths[piece[inside]]
+        parts[inside] = np.maximum(parts[inside], np.ceil(needed - 1e-3))
+        changes = (sampler.values[1:] != sampler.values[:-1]).any(axis=1)
+        jumps = sampler.times[1:][changes & ((lengths == 0) | (sampler.interpolation == STEP))]
+        after = keys.searchsorted(jumps[jumps > keys[0]])
+        early.append(keys[after] - BEFORE_JUMP * steps[after - 1])
+    check_size(f'"{name}"', parts.sum() * (1 + halve_steps), sum(s.values.shape[1] for s in samplers))
+    is_curved = any(sampler.interpolation == CUBIC for sampler in samplers)
+    # A cubic cannot follow a slerp over a wide turn, such as a cut, without keys inside it.
+    candidates = split_steps(keys, parts) if is_curved or halve_steps else keys
+    others = np.concatenate([split_steps(keys, parts * (1 + halve_steps)), *early])
+    # Whole frames are given back the digits that float32 took from their seconds.
+    rounding = np.spacing(np.float32(np.abs(keys).max())) * rate
+    return Timing(as_float32(candidates), as_float32(others), rate, float(rounding))
 
 
-def _split(keys: np.ndarray, parts: np.ndarray) -> np.ndarray:
-    ends = np.append(0, np.cumsum(parts))
-    return np.interp(np.arange(ends[-1] + 1), ends, keys)
+def turn_angles(units: np.ndarray) -> np.ndarray:
+    """In radians, from each quaternion (keys, 4) to the next."""
+    return 2 * np.arccos(np.abs((units[1:] * units[:-1]).sum(axis=1)).clip(0, 1))

@@ -5,7 +5,7 @@ from typing import Any
 
 import bpy
 import numpy as np
-from bpy.types import ID, Action, FCurve, Key, Object
+from bpy.types import ID, FCurve, Key, Object
 
 from ...animation.curves.keyframes import CONSTANT, Keyframes
 from ...animation.curves.originals import is_stash
@@ -14,13 +14,11 @@ from ...animation.curves.users import Users, active_channels, every_id, played_b
 from ...animation.curves.versions import Channels, channels_in, channels_of
 from ...animation.rig.dependencies import find_dependency_groups
 from ...core.base.report import Notes
-from ..errors import check_size
+from ..clips import ON_FRAME, with_whole_frames
 from .loading import FBX_TAKE, current_scene
 
 # A jump is sampled this many frames before it too, so that it stays a jump.
 BEFORE_STEP = 1 / 32
-# Samples closer than this many frames are one.
-SAME_FRAME = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,15 +42,12 @@ class SceneClip:
             for curve in keys
         ]
         first, last = self.frame_range()
-        check_size(f'"{self.name}"', last - first)
         early = np.unique(np.concatenate([np.empty(0), *jumps])) - BEFORE_STEP
         exact = np.union1d(times[(first <= times) & (times <= last)], [first, last])
-        whole = np.setdiff1d(np.arange(np.ceil(first), last), np.rint(exact[_on_frame(exact)]))
-        frames = np.unique(
-            np.concatenate([exact, whole, early[(first < early) & (early < last)]]).astype("f4")
-        )
+        frames = np.union1d(with_whole_frames(self.name, exact, 1), early[(first < early) & (early < last)])
+        frames = np.unique(frames.astype("f4"))
         # Of samples that nearly coincide the last stays, which is after any jump among them.
-        frames = frames[np.append(np.diff(frames) >= SAME_FRAME, True)]
+        frames = frames[np.append(np.diff(frames) >= ON_FRAME, True)]
         return frames.astype(np.float64), np.isin(frames, early.astype("f4"))
 
     def loops(self) -> bool:
@@ -81,11 +76,12 @@ def find_clips(suffix: str, notes: Notes) -> list[SceneClip]:
             if found:
                 owners[channels] = found
             if not found or not all(map(_is_exported, channels.curves())):
-                notes.add(
-                    "only transforms and shape keys are exported, so curves are missing from",
-                    f'"{action.name}"',
-                )
-    names = {channels: tracks.get(channels) or _name(channels.action, suffix) for channels in owners}
+                note = "only transforms and shape keys are exported, so curves are missing from"
+                notes.add(note, f'"{action.name}"')
+    names = {
+        channels: tracks.get(channels) or channels.action.get(FBX_TAKE, channels.action.name)
+        for channels in owners
+    }
     if suffix == ".blend":
         for dependents in find_dependency_groups(list(owners), users):
             lead = max(dependents.roles, key=lambda obj: obj.pose is not None)
@@ -107,10 +103,6 @@ def _plays_now(clip: SceneClip) -> bool:
     return any(active_channels(owner) == channels for owner, channels in clip.roles.items())
 
 
-def _on_frame(times: np.ndarray) -> np.ndarray:
-    return np.abs(times - np.rint(times)) < SAME_FRAME
-
-
 def _has_keys(channels: Channels) -> bool:
     return any(len(curve.keyframe_points) or len(curve.sampled_points) for curve in channels.curves())
 
@@ -123,10 +115,6 @@ def _is_exported(curve: FCurve) -> bool:
     """Whether the curve moves something, itself or through constraints and drivers."""
     path = curve.data_path
     return bool(transform_name(path)) or path.startswith(("key_blocks", "pose.", "constraints", "["))
-
-
-def _name(action: Action, suffix: str) -> str:
-    return action.get(FBX_TAKE, action.name) if suffix == ".fbx" else action.name
 
 
 def _fbx_owners(channels: Channels) -> list[ID]:

@@ -2,7 +2,6 @@
 
 import math
 import tempfile
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -14,29 +13,25 @@ from ...animation.curves.keyframes import POINTS, Keyframes
 from ...animation.curves.versions import channels_in
 from ...core.base.report import Notes
 from ..bvh import read_bvh
-from ..errors import FileError, check_start
+from ..clips import Request, on_frames
+from ..errors import FileError, check_start, well_formed
 from ..fbx.tree import needs_importer
-from ..gltf.document import Document
-from .fbx_import import prepare_fbx
-from .gltf_import import has_draco, prepare_import
+from ..gltf.document import DRACO, Document
+from .importing import prepare_fbx, prepare_gltf
 
 _BLEND_SIGNATURES = (b"BLENDER", b"\x1f\x8b", b"\x28\xb5\x2f\xfd")  # plain, gzip and Zstandard
 # The property in which an action has the name of its take.
 FBX_TAKE = "keyspline_take"
+VERSION_6 = (
+    "of FBX version 6, Blender reads no tangents, steps, layers, take ranges or scale compensation. "
+    "It can play differently, by an amount that is not in the errors; save it as version 7 to keep all that"
+)
 # Empirical: key times converted from seconds miss whole frames by up to this much.
 FRAME_ROUNDING = 2e-3
 
 
-@dataclass(frozen=True)
-class LoadOptions:
-    scale: float  # of BVH files
-    encoding: str | None  # likewise
-    is_export: bool  # the scene will be exported, not saved
-    visual: bool
-    allow_outside: bool  # a glTF file may refer to files outside its folder
-
-
-def load(path: Path, options: LoadOptions, notes: Notes) -> None:
+def load(path: Path, request: Request, is_export: bool, notes: Notes) -> None:
+    """`is_export` means that the scene will be exported, and not saved."""
     suffix = path.suffix.lower()
     check_start(path)
     try:
@@ -46,12 +41,13 @@ def load(path: Path, options: LoadOptions, notes: Notes) -> None:
         clear_file()
         with tempfile.TemporaryDirectory() as folder:
             importer = {".bvh": _import_bvh, ".fbx": _import_fbx}.get(suffix, _import_gltf)
-            importer(path, Path(folder), options, notes)
+            importer(path, Path(folder), request, is_export, notes)
     except RuntimeError as error:
         raise FileError(
             f"Blender cannot read it, so it may be cut off or damaged: {cause_of(error)}"
         ) from None
-    _fit_scene_range()
+    if ends := [curve.range()[1] for curve in all_curves() if len(curve.keyframe_points)]:
+        current_scene().frame_end = max(current_scene().frame_start, math.ceil(max(ends)))
 
 
 def describe_scene() -> dict[str, Any]:
@@ -70,12 +66,7 @@ def clear_file() -> None:
 
 
 def all_curves() -> list[FCurve]:
-    return [
-        curve
-        for action in bpy.data.actions
-        for channels in channels_in(action)
-        for curve in channels.curves()
-    ]
+    return [curve for action in bpy.data.actions for each in channels_in(action) for curve in each.curves()]
 
 
 def frame_rate() -> float:
@@ -108,26 +99,29 @@ def _open_blend(path: Path, notes: Notes) -> None:
         notes.add("linked files are missing", *missing)
 
 
-def _import_bvh(path: Path, folder: Path, options: LoadOptions, notes: Notes) -> None:
-    motion = read_bvh(path.read_bytes(), options.encoding)
+def _import_bvh(path: Path, folder: Path, request: Request, is_export: bool, notes: Notes) -> None:
+    motion = read_bvh(path.read_bytes(), request.bvh_encoding)
     clean = folder / path.name  # the rig and its action are named after it
     clean.write_text(motion.clean_text(), encoding="utf-8")
     _set_frame_rate(motion.fps)
-    call(bpy.ops.import_anim.bvh, filepath=str(clean), global_scale=options.scale, use_fps_scale=False)
-    for note in filter(None, [*motion.notes, motion.unit_hint(options.scale)]):
+    call(bpy.ops.import_anim.bvh, filepath=str(clean), global_scale=request.bvh_scale, use_fps_scale=False)
+    if motion.source_rows.shape[1] > sum(len(joint.columns) for joint in motion.joints):
+        notes.add("scale channels were left out, because Blender does not read them")
+    for note in filter(None, [*motion.notes, motion.unit_hint(request.bvh_scale)]):
         notes.add(note)
 
 
-def _import_fbx(path: Path, folder: Path, options: LoadOptions, notes: Notes) -> None:
+def _import_fbx(path: Path, folder: Path, request: Request, is_export: bool, notes: Notes) -> None:
     if needs_importer(path):
         if "fbx_import" not in dir(bpy.ops.wm):
-            raise FileError("it is an ASCII or a version 6 FBX file, which needs Blender 4.5 or later")
+            raise FileError("it is an FBX file of version 6 or older, which needs Blender 4.5 or later")
         call(bpy.ops.wm.fbx_import, filepath=str(path), anim_offset=1.0)
         if not bpy.data.objects:
             raise FileError("Blender found nothing in it, so it may be cut off or damaged")
-        notes.add("from an ASCII or version 6 FBX file, Blender reads no tangents, layers or ranges of takes")
+        notes.add(VERSION_6)
         return
-    takes = prepare_fbx(path, folder / path.name, options.is_export, notes)
+    with well_formed("FBX"):
+        takes = prepare_fbx(path, folder / path.name, is_export, notes)
     call(bpy.ops.import_scene.fbx, filepath=str(folder / path.name), anim_offset=1.0, use_image_search=False)
     # The importer lays the keys out at the rounded rate, 30 for 29.97, and plays them at the true one.
     _retime(1 / current_scene().render.fps_base, about=1)
@@ -136,25 +130,24 @@ def _import_fbx(path: Path, folder: Path, options: LoadOptions, notes: Notes) ->
         if not (take := takes.get(label)):
             continue
         action.name = "|".join([owner, *dict.fromkeys([take.name, take.layer])])
-        if options.is_export:
-            action[FBX_TAKE] = take.name
+        action[FBX_TAKE] = take.name
         first, last = np.round(1 + np.array(take.seconds) * frame_rate(), 3)
         if first < last and not np.allclose(action.frame_range[:], (first, last), atol=FRAME_ROUNDING):
             action.use_frame_range, action.frame_range = True, (first, last)
 
 
-def _import_gltf(path: Path, folder: Path, options: LoadOptions, notes: Notes) -> None:
-    document, prepared = Document(path, options.allow_outside), folder / f"{path.stem}.glb"
+def _import_gltf(path: Path, folder: Path, request: Request, is_export: bool, notes: Notes) -> None:
+    document, prepared = Document(path, request.allow_outside), folder / f"{path.stem}.glb"
     # For an export, no clip must pose the nodes, or their own transforms would be lost.
-    _set_frame_rate(prepare_import(document, prepared, options.visual or not options.is_export, notes))
+    playing = request.settings.source == "VISUAL" or not is_export
+    with well_formed("glTF"):
+        _set_frame_rate(prepare_gltf(document, prepared, playing, notes))
     current_scene().frame_start = 0
     try:
-        call(bpy.ops.import_scene.gltf, filepath=str(prepared), disable_bone_shape=options.is_export)
+        call(bpy.ops.import_scene.gltf, filepath=str(prepared), disable_bone_shape=is_export)
     except RuntimeError as error:
-        if has_draco(document):
-            raise FileError(
-                f"its meshes are compressed with Draco, which this Blender cannot decode: {cause_of(error)}"
-            ) from None
+        if DRACO in document.json.get("extensionsUsed", []):
+            raise FileError(f"this Blender cannot decode its Draco meshes: {cause_of(error)}") from None
         raise
     _retime(1, about=0)
 
@@ -168,17 +161,9 @@ def _set_frame_rate(rate: float) -> None:
 def _retime(factor: float, about: float) -> None:
     for curve in all_curves():
         keys = Keyframes.of(curve)
-        times = about + (keys.times.astype(np.float64) - about) * factor
-        times = np.where(np.abs(times - np.rint(times)) < FRAME_ROUNDING, np.rint(times), times)
+        times = on_frames(about + (keys.times.astype(np.float64) - about) * factor, FRAME_ROUNDING)
         if (times != keys.times).any():
             shift = times - keys.times
             for name in POINTS:
                 keys[name][:, 0] += shift
                 curve.keyframe_points.foreach_set(name, keys[name].ravel())
-
-
-def _fit_scene_range() -> None:
-    scene = current_scene()
-    ends = [curve.range()[1] for curve in all_curves() if len(curve.keyframe_points)]
-    if ends:
-        scene.frame_end = max(scene.frame_start, math.ceil(max(ends)))

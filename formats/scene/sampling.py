@@ -3,42 +3,37 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import bpy
 import numpy as np
 from scipy.spatial.transform import Rotation
 
 from ...animation.curves.paths import TRANSFORMS, resolve, split_bone
+from ...animation.curves.transaction import go_to, playing
 from ...animation.curves.users import active_channels, played_by
 from ...animation.curves.versions import assign
 from ...animation.rig.evaluation import sample_poses
-from ...core.base.progress import Work, within
+from ...core.base.progress import Work, finish, within
 from ...core.base.report import Notes
 from ...core.base.take import ChannelPath
 from ..errors import FileError
 from ..gltf.samplers import LINEAR, ROTATION, SCALE, STEP, TRANSLATION, WEIGHTS, Sampler
+from ..gltf.skeleton import pose_matrices
+from ..skeleton import Z_UP
 from .clips import SceneClip
 from .loading import current_scene, frame_rate
 
 # Values (samples or 1, components) for each of a node's paths.
 Pose = dict[str, np.ndarray]
 
-# Takes Blender's axes to glTF's, where Y is up.
-Y_UP = np.array([[1.0, 0, 0, 0], [0, 0, 1, 0], [0, -1, 0, 0], [0, 0, 0, 1]])
+Y_UP = Z_UP.T  # from Blender's axes to those of the files
 # An axis shorter than this is scaled to nothing, and has no direction.
 VANISHED = 1e-9
 # What float32 matrices leave on a value that does not change, as a share of its size.
 NOISE = {TRANSLATION: 1e-6, ROTATION: 2e-6, SCALE: 1e-5, WEIGHTS: 1e-7}
 # Axes that differ from Blender's by more than this share of their length are sheared there.
 SHEAR = 1e-4
-
-
-def compose(pose: Pose) -> np.ndarray:
-    matrices = np.zeros((max(len(pose[path]) for path in (TRANSLATION, ROTATION, SCALE)), 4, 4))
-    matrices[:, :3, :3] = Rotation.from_quat(pose[ROTATION]).as_matrix() * pose[SCALE][:, None, :]
-    matrices[:, :3, 3], matrices[:, 3, 3] = pose[TRANSLATION], 1
-    return matrices
 
 
 def relative_pose(parents: np.ndarray, worlds: np.ndarray, rest: Pose) -> Pose:
@@ -50,7 +45,7 @@ def relative_pose(parents: np.ndarray, worlds: np.ndarray, rest: Pose) -> Pose:
     elif visible.any():
         local = np.linalg.solve(parents[_nearest(visible)], worlds[_nearest(visible)])
     else:
-        local = np.broadcast_to(compose(rest), worlds.shape)
+        local = np.broadcast_to(pose_matrices(rest), worlds.shape)
     axes = local[:, :3, :3]
     scale = np.linalg.norm(axes, axis=1)
     # A mirror goes on the axes that are negative at rest, or on X.
@@ -84,12 +79,12 @@ class SceneNode:
     """A node of an exported file, with the object or bone that it stands for."""
 
     index: int  # in the file
-    parent: "SceneNode | None"
     rest: Pose
+    axes: np.ndarray  # its world matrix is Y_UP @ Blender's @ axes
+    skinned: bool  # its joints move it, and its own transform is left alone
+    shapes: tuple[str, ...]  # the shape key behind each weight
+    parent: "SceneNode | None" = None
     place: ChannelPath | None = None  # None for what the exporter made up, such as instances
-    skinned: bool = False  # its joints move it, and its own transform is left alone
-    axes: np.ndarray | None = None  # its world matrix is Y_UP @ Blender's @ axes
-    shapes: tuple[str, ...] = ()  # the shape key behind each weight
 
     @property
     def movable(self) -> bool:
@@ -109,9 +104,8 @@ class SampledClip:
 
 def dense_clips(
     clips: list[SceneClip], nodes: list[SceneNode], notes: Notes
-) -> Work[dict[str, list[tuple[SceneNode, Sampler]]]]:
+) -> Work[dict[str, list[tuple[int, Sampler]]]]:
     """The channels of each clip, by its name. Time starts at zero in each."""
-    _reveal({node.place.owner for node in nodes if node.place})
     takes = []
     for number, clip in enumerate(clips):
         take = yield from within(_sample(clip, nodes, notes), number / len(clips), (number + 1) / len(clips))
@@ -130,15 +124,11 @@ def _owned(take: SampledClip) -> list[SceneNode]:
 
 def _posed(take: SampledClip) -> list[tuple[SceneNode, str]]:
     """What is not at rest."""
-    return [
-        (node, path)
-        for node, pose in take.poses.items()
-        for path in pose
-        if pose[path] is not node.rest[path]
-    ]
+    poses = take.poses.items()
+    return [(node, path) for node, pose in poses for path in pose if pose[path] is not node.rest[path]]
 
 
-def _channels(take: SampledClip, animated: set[tuple[SceneNode, str]]) -> Iterator[tuple[SceneNode, Sampler]]:
+def _channels(take: SampledClip, animated: set[tuple[SceneNode, str]]) -> Iterator[tuple[int, Sampler]]:
     # Players leave alone what a clip does not mention, so it resets what its object's other clips move.
     reset = [(node, path) for node in _owned(take) for path in node.rest if (node, path) in animated]
     targets = list(dict.fromkeys(_posed(take) + reset))
@@ -149,19 +139,7 @@ def _channels(take: SampledClip, animated: set[tuple[SceneNode, str]]) -> Iterat
         values = np.broadcast_to(values, (len(times), values.shape[1]))
         changes = np.flatnonzero((values[1:] != values[:-1]).any(axis=1))
         mode = STEP if len(changes) and take.before_jump[changes].all() else LINEAR
-        yield node, Sampler(path, mode, times, values)
-
-
-def _reveal(objects: set[str]) -> None:
-    """Blender does not move what is hidden."""
-    scene = current_scene()
-    for name in objects:
-        obj = scene.objects[name]
-        obj.hide_viewport = False
-        if name not in scene.collection.objects:
-            scene.collection.objects.link(obj)
-        if obj.pose:
-            obj.data.pose_position = "POSE"
+        yield node.index, Sampler(path, mode, times, values)
 
 
 def stop_playing() -> None:
@@ -182,7 +160,7 @@ def stop_playing() -> None:
 
 def _sample(clip: SceneClip, nodes: list[SceneNode], notes: Notes) -> Work[SampledClip]:
     frames, before_jump = clip.frames()
-    with playing(clip):
+    with _assigned(clip):
         matrices, weights = yield from _record(nodes, frames)
     poses: dict[SceneNode, Pose] = {}
     worlds: dict[SceneNode, np.ndarray] = {}
@@ -192,22 +170,18 @@ def _sample(clip: SceneClip, nodes: list[SceneNode], notes: Notes) -> Work[Sampl
         if node in weights:
             poses[node][WEIGHTS] = _settled(weights[node], node.rest[WEIGHTS], NOISE[WEIGHTS])
         if node not in matrices:
-            worlds[node] = parents @ compose(node.rest)
+            worlds[node] = parents @ pose_matrices(node.rest)
             continue
         true = Y_UP @ matrices.pop(node) @ node.axes
         if not np.isfinite(true).all():
             raise FileError(f'in "{clip.name}", {node.place} has a transform that is not a finite number')
         parent_scale = max(np.linalg.norm(parents[:, :3, :3], axis=1).max(), VANISHED)
         for path, values in relative_pose(parents, true, node.rest).items():
-            size = (
-                np.abs(true[:, :3, 3]).max() / parent_scale if path == TRANSLATION else np.abs(values).max()
-            )
+            size = np.abs(true[:, :3, 3] / parent_scale if path == TRANSLATION else values).max()
             poses[node][path] = _settled(values, node.rest[path], NOISE[path] * size)
-        axes = (parents @ compose(poses[node]))[:, :3, :3]
+        axes = (parents @ pose_matrices(poses[node]))[:, :3, :3]
         if np.abs(axes - true[:, :3, :3]).max() > SHEAR * np.abs(axes).max():
-            notes.add(
-                "the file cannot hold shear, so these keep their place but not their shape", str(node.place)
-            )
+            notes.add("files hold no shear, so these keep their place but not their shape", str(node.place))
             true[:, :3, :3] = axes
         worlds[node] = true
     objects = current_scene().objects
@@ -223,7 +197,7 @@ def _settled(values: np.ndarray, rest: np.ndarray, noise: float) -> np.ndarray:
 
 
 @contextmanager
-def playing(clip: SceneClip) -> Iterator[None]:
+def _assigned(clip: SceneClip) -> Iterator[None]:
     """Afterwards the keyed properties are as before, so that no clip leaks into the next."""
     roles = {} if clip.whole_scene else clip.roles
     before: list[tuple[Any, str, Any]] = []
@@ -234,7 +208,12 @@ def playing(clip: SceneClip) -> Iterator[None]:
                 is_array = hasattr(value, "__len__") and not isinstance(value, str)
                 before.append((owner, path, tuple(value) if is_array else value))
         assign(owner, channels)
-    yield
+    # The glTF importer hides the shapes of its bones in this collection.
+    hidden = getattr(bpy.data.collections.get("glTF_not_exported"), "objects", {})
+    with playing(
+        scene := current_scene(), [obj for obj in scene.objects if obj.name not in hidden], simulate=True
+    ):
+        yield
     for owner in roles:
         assign(owner, None)
     for owner, path, value in before:
@@ -271,3 +250,36 @@ def _record(
 
     worlds = yield from sample_poses(scene, list(parts.values()), frames, note_weights)
     return {node: worlds[part] for node, part in parts.items()}, weights
+
+
+class ScenePlayer:
+    """A clip as Blender plays it, for `checking.Player`."""
+
+    def __init__(self, clip: SceneClip) -> None:
+        (self._first, last), self._clip, self.rate = clip.frame_range(), clip, frame_rate()
+        self.duration = (last - self._first) / self.rate
+
+    def joints(self, seconds: np.ndarray) -> list[tuple[ChannelPath, np.ndarray]]:
+        scene = current_scene()
+        # Exporters move the origin of a collection's instance.
+        objects = [obj for obj in scene.objects if not obj.instance_collection]
+        parts = [
+            (obj, bone) for obj in objects for bone in ["", *(obj.pose.bones.keys() if obj.pose else ())]
+        ]
+        with _assigned(self._clip):
+            worlds = finish(sample_poses(scene, parts, self._first + seconds * self.rate))
+        return [(ChannelPath(obj.name, bone), world[:, :3, 3].T) for (obj, bone), world in worlds.items()]
+
+    def vertices(self, second: float) -> list[tuple[ChannelPath, np.ndarray]]:
+        found = []
+        with _assigned(self._clip):
+            go_to(current_scene(), self._first + second * self.rate)
+            for instance in bpy.context.evaluated_depsgraph_get().object_instances:
+                obj, world = cast(Any, instance.object), np.array(instance.matrix_world)
+                if obj.type in ("MESH", "META") and (mesh := obj.to_mesh()) and len(mesh.vertices):
+                    mesh.vertices.foreach_get("co", positions := np.empty(3 * len(mesh.vertices), np.float32))
+                    found.append(
+                        (ChannelPath(obj.name), positions.reshape(-1, 3) @ world[:3, :3].T + world[:3, 3])
+                    )
+                    obj.to_mesh_clear()
+        return found

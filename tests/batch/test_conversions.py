@@ -157,20 +157,18 @@ def test_time_stretching_and_an_empty_named_like_a_bone(cli):
     assert scenes.distances(player.positions(clip, [tip], (FRAMES - 1) / 12), expected[:, -1:]).max() <= 0.003
 
 
-def test_ascii_fbx(cli, shared):
+def test_ascii_fbx_reaches_a_scene(cli, shared):
     source = shared / "data/fbx/maya_game_sausage_7500_ascii_wiggle.fbx"
-    status, _, err = cli("simplify", source, "-o", "out.fbx", "--report", "r.json")
-    if bpy.app.version < (4, 5):
-        assert status == 1 and "needs Blender 4.5" in err
-        return
-    assert status == 0 and "ASCII" in notes()
+    assert cli("simplify", source, "-o", "between.blend")[0] == 0
+    assert cli("simplify", "between.blend", "-o", "out.fbx")[0] == 0
     before, after = FbxPlayer(source), FbxPlayer("out.fbx")
     (take,), names = before.takes, ["joint1", "joint2", "joint3"]
     times = before.frames(take)
-    assert after.ranges() == {take: pytest.approx((0, np.ptp(times)))}
+    ((new, span),) = after.ranges().items()
+    assert span == pytest.approx((0, np.ptp(times)))
     assert (
         scenes.distances(
-            before.positions(take, names, times), after.positions(take, names, times - times[0])
+            before.positions(take, names, times), after.positions(new, names, times - times[0])
         ).max()
         < 1e-4
     )

@@ -155,8 +155,8 @@ def test_hand_keyed_public_files_are_understood_and_left_as_they_are(shared, tmp
     rewrite(path, "out.fbx")
     assert (tmp_path / "out.fbx").read_bytes() == path.read_bytes()
     objects, player = FbxObjects(FbxFile(path.read_bytes())), FbxPlayer(path)
-    skeleton, (stack,) = FbxSkeleton(objects, objects.metres, {}), read_stacks(objects)
-    times, order = player.frames(stack.name), skeleton.hierarchy.order()
+    skeleton, (stack,) = FbxSkeleton(objects, objects.metres), read_stacks(objects)
+    times, order = player.frames(stack.name), skeleton.order
     worlds = skeleton.worlds(order, lambda *asked: stack.blended(*asked, stack.player(times)), len(times))
     expected = player.worlds(stack.name, times)
     for index in order:

@@ -63,9 +63,12 @@ def test_no_sampler_grows(rate, source):
     assert all(values.nbytes <= outputs(before)[target].nbytes for target, values in outputs(after).items())
 
 
-@pytest.mark.parametrize(("bound", "kind"), [(BOUND, "int16"), (2e-5, "float32")])
-def test_rotations_get_16_bits_where_the_bound_allows(validate, bound, kind):
-    before, after, _ = reduce(GltfCharacter(), SimplifySettings(max_distance=bound))
+@pytest.mark.parametrize(
+    ("bound", "quantize", "kind"),
+    [(BOUND, True, "int16"), (2e-5, True, "float32"), (BOUND, False, "float32")],
+)
+def test_rotations_get_16_bits_if_asked_and_the_bound_allows(validate, bound, quantize, kind):
+    before, after, _ = reduce(GltfCharacter(), SimplifySettings(max_distance=bound), quantize=quantize)
     assert outputs(after)["Dance", 0, "rotation"].dtype == kind
     assert largest_move(before, after) <= bound
     assert not validate("out.glb")
@@ -91,7 +94,7 @@ def test_all_but_the_animation_stays(validate):
         {"sampler": len(clip["samplers"]), "target": {"path": "pointer", "extensions": pointer}}
     )
     clip["samplers"].append({"input": clip["samplers"][0]["input"], "output": glow})
-    before, after, _ = reduce(character)
+    before, after, _ = reduce(character, quantize=True)
     for part in set(content) - {"accessors", "bufferViews", "animations"}:
         assert after.json[part] == content[part]
     for index in (*range(6), table):

@@ -8,21 +8,18 @@ import functools
 import random
 import re
 import warnings
-from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from keyspline.batch.planning import refuse_early
+from keyspline.batch.processing import open_file
 from keyspline.core.base.report import Notes
-from keyspline.core.base.settings import SimplifySettings
+from keyspline.core.base.settings import CleanSettings, LoopSettings, SimplifySettings
 from keyspline.formats.bvh import read_bvh
 from keyspline.formats.clips import Request
 from keyspline.formats.errors import FileError
-from keyspline.formats.fbx.rewriting import FbxRewriter
 from keyspline.formats.fbx.tree import FbxFile, PackedArray, Record
-from keyspline.formats.gltf.document import Document
-from keyspline.formats.gltf.rewriting import GltfRewriter
 
 from .game_files import HIERARCHY, FbxCharacter, GltfCharacter, rewrite, wave
 
@@ -104,7 +101,9 @@ def damaged_bytes(data, rng):
 
 
 def damaged_bvh(rng):
-    rows = "\n".join(" ".join(f"{value:.3f}" for value in row) for row in wave(SECONDS, 0, 30, 12))
+    rows = "\n".join(
+        " ".join(f"{value:.3f}" for value in row) for row in wave(SECONDS * 12, 0, 30, 1).repeat(12, axis=1)
+    )
     words = re.split("( |\n)", f"{HIERARCHY}MOTION\nFrames: 12\nFrame Time: 0.0333\n{rows}\n")
     for _ in range(rng.choice([0, 1, 1, 3])):
         words[rng.randrange(len(words))] = str(rng.choice(BVH_WORDS + INTEGERS + FLOATS + words[:30]))
@@ -169,42 +168,76 @@ def damaged_fbx(rng):
     return file.encode()
 
 
-DAMAGED = {"bvh": damaged_bvh, "glb": damaged_gltf, "fbx": damaged_fbx}
+FBX_WORDS = [
+    "{",
+    "}",
+    '"',
+    ";",
+    ":",
+    ",",
+    "*3",
+    "*-1",
+    "a:",
+    "T",
+    "1.#INF",
+    "1e999",
+    "9" * 30,
+    "P:",
+    "Content:",
+    "\n",
+    "",
+]
+
+
+def damaged_text_fbx(rng):
+    words = re.split("([ ,\n\t])", _fbx_character(rng.choice([7100, 7400, 7500]), rng.random() < 0.5).text())
+    filled = [at for at, word in enumerate(words) if word.strip(" ,\n\t")]
+    for _ in range(rng.choice([0, 1, 1, 1, 3])):
+        others = [words[rng.choice(filled)] for _ in range(20)]
+        words[rng.choice(filled)] = str(rng.choice(FBX_WORDS + INTEGERS + FLOATS + others))
+    data = "".join(words).replace("\n", rng.choice(["\n", "\r\n"])).encode()
+    return damaged_bytes(data, rng) if rng.random() < 0.3 else data
+
+
+DAMAGED = {"bvh": damaged_bvh, "glb": damaged_gltf, "fbx": damaged_fbx, "ascii.fbx": damaged_text_fbx}
 
 
 def try_one(kind, seed, folder):
     """Gives "refused", "read" or "reduced". Raises whatever the reader should not have."""
-    rng, path = random.Random(seed), folder / f"damaged.{kind}"
+    rng, path, output = random.Random(seed), folder / f"damaged.{kind}", folder / f"output.{kind}"
     path.write_bytes(data := DAMAGED[kind](rng))
-    with suppress(FileError), warnings.catch_warnings(action="ignore"):
-        refuse_early(path)
-        if kind == "bvh":
-            motion = read_bvh(data)
-            _must_read(
-                lambda: np.testing.assert_equal(read_bvh(motion.clean_text().encode()).rows, motion.rows)
-            )
-            return "read"
-        # Fitting takes far longer than reading.
-        if rng.random() < 0.7:
+    output.unlink(missing_ok=True)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            refuse_early(path)
             _open(path)
-            return "read"
-        report = rewrite(path, output := folder / f"output.{kind}")
-        assert all(error.largest <= error.bound for error in report.errors if error.bound), report
-        _must_read(lambda: _open(output))
-        return "reduced"
-    return "refused"
+            if kind == "bvh":
+                motion = read_bvh(data)
+                for text in (motion.clean_text().encode(), motion.encode(motion.source_rows)):
+                    again = _must_read(lambda text=text: read_bvh(text))
+                    np.testing.assert_allclose(again.rows, motion.rows, atol=1e-6)
+            if kind == "ascii.fbx":
+                assert FbxFile(data).encode() == data
+            # Fitting takes far longer than reading.
+            if rng.random() < 0.7:
+                return "read"
+            jobs = [CleanSettings() if kind == "bvh" else SimplifySettings()] * 2 + [LoopSettings()]
+            report = rewrite(path, output, rng.choice(jobs))
+    except FileError as error:
+        assert not output.exists(), f"its own output was refused: {error}"
+        return "refused"
+    is_named = any("off the source" in note for note in report.notes)
+    assert is_named or all(error.largest <= error.bound for error in report.errors if error.bound), report
+    return "reduced"
 
 
 def _open(path):
-    if path.suffix == ".fbx":
-        FbxRewriter(FbxFile(path.read_bytes()), Request(SimplifySettings()), Notes())
-    else:
-        GltfRewriter(Document(path), Request(SimplifySettings()), Notes())
+    open_file(path, Request(SimplifySettings()), Notes())
 
 
 def _must_read(read):
     try:
-        read()
+        return read()
     except FileError as error:
         raise AssertionError(f"the output cannot be read: {error}") from None
 
@@ -216,6 +249,11 @@ def _gltf(interpolation):
 
 @functools.cache
 def _fbx(version, is_layered):
+    return _fbx_character(version, is_layered).file().encode()
+
+
+@functools.cache
+def _fbx_character(version, is_layered):
     character = FbxCharacter(
         SECONDS, version, PreRotation=(10, 0, 20), ScalingPivot=(1, 2, 3), RotationOrder=2
     )
@@ -232,7 +270,7 @@ def _fbx(version, is_layered):
             [("R", -1), ("M", 2)],
             flags=np.full(3, 0x108),
         )
-    return character.file().encode()
+    return character
 
 
 def _slots(holder):

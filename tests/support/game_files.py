@@ -9,16 +9,14 @@ from pathlib import Path
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from keyspline.batch import processing
 from keyspline.core.base.progress import finish
 from keyspline.core.base.report import Notes
 from keyspline.core.base.settings import SimplifySettings
 from keyspline.formats.clips import Request
 from keyspline.formats.fbx.curves import FbxKeys
 from keyspline.formats.fbx.objects import OLD_TICKS
-from keyspline.formats.fbx.rewriting import FbxRewriter
-from keyspline.formats.fbx.tree import MAGIC, FbxFile, Record, read_fbx
-from keyspline.formats.gltf.document import Document
-from keyspline.formats.gltf.rewriting import GltfRewriter
+from keyspline.formats.fbx.tree import MAGIC, FbxFile, PackedArray, Record
 
 BONE = 0.5  # metres; three of them stand on one another
 # A wide skirt around each bone, which moves much further than the joints when they twist.
@@ -60,14 +58,9 @@ def wave(seconds, seed, size, count=3):
 def rewrite(source, output, settings=None, **request):
     """What a worker does, in this process. Gives the report."""
     notes, request = Notes(), Request(settings or SimplifySettings(), **request)
-    if Path(source).suffix == ".fbx":
-        rewriter = FbxRewriter(read_fbx(Path(source)), request, notes)
-        reduced, data = finish(rewriter.reduce()), rewriter.file.encode()
-    else:
-        rewriter = GltfRewriter(Document(Path(source)), request, notes)
-        reduced, data = finish(rewriter.reduce()), rewriter.packer.glb(notes)
-    Path(output).write_bytes(data)
-    return reduced.report
+    file = processing.open_file(Path(source), request, notes)
+    reduced = finish(processing.rewrite(file, Path(output), Path(output).stem, notes))
+    return replace(reduced.report, notes=notes.lines())
 
 
 class GltfCharacter:
@@ -280,6 +273,31 @@ class FbxCharacter:
         ]
         return file
 
-    def save(self, path):
-        Path(path).write_bytes(self.file().encode())
+    def text(self):
+        """As an ASCII file, written without KeySpline's own code for that."""
+
+        def word(value):
+            if isinstance(value, str):
+                return '"' + "::".join(reversed(value.split("\0\1"))) + '"'
+            return f"{value:.17g}"
+
+        def lines(record, indent):
+            if record.values and isinstance(record.values[0], PackedArray):
+                array = record.values[0].unpack()
+                array = array.view("<i4") if record.name == "KeyAttrDataFloat" else array
+                numbers = ",".join(map(word, array.tolist()))
+                return [f"{indent}{record.name}: *{len(array)} {{", f"{indent}\ta: {numbers}", indent + "} "]
+            head = f"{indent}{record.name}: " + ", ".join(map(word, record.values))
+            if record.name == "Type" and record.data[:1] == b"C":
+                head = f"{indent}Type: {chr(record.values[0])}"
+            inner = [line for child in record.children for line in lines(child, indent + "\t")]
+            return [head + " {", *inner, indent + "}"] if record.is_closed else [head]
+
+        sections = [line for record in self.file().root.children for line in [*lines(record, ""), "", "; {"]]
+        return "\n".join(
+            [f"; FBX {self.version // 1000}.{self.version // 100 % 10}.0 project file", *sections, ""]
+        )
+
+    def save(self, path, as_text=False):
+        Path(path).write_bytes(self.text().encode() if as_text else self.file().encode())
         return Path(path)
