@@ -1,26 +1,206 @@
-"""Removing jitter and glitches from all the properties of a take at once."""
+"""Repair the faults and remove the jitter of properties that were sampled together."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
+from scipy.ndimage import maximum_filter1d, minimum_filter1d
 
-from ..base.rotations import continuous, to_quaternions
-from ..base.take import is_rotation
-from .events import FLAT, find_events, find_holds, in_long_runs
-from .glitches import SHORTEST_CURVE, bridged
+from ..base.rotations import continuous, to_matrices, to_quaternions
+from ..base.take import LOCATION, OTHER, is_rotation
+from .faults import Fault, Twins, as_spikes, find_drop_outs, find_flips, find_swaps
+from .glitches import (
+    bridged,
+    find_cuts,
+    find_holds,
+    is_end_spike,
+    score_glitches,
+    score_jumps,
+)
 from .orientations import nearest_notation, turned, unrolled, without_false_wraps
-from .smoothing import FEWEST_SAMPLES, estimate_noise, smooth
+from .smoothing import FEWEST_SAMPLES, FLAT, estimate_noise, find_coupled, find_jitter, smooth
 from .timeline import Timeline
 
 # Empirical, from CMU takes with known noise: order 3 or more rounds cost time and gain little.
 _ORDER, _ROUNDS = 2, 3
+# The score that a spike needs where joints twitch together, and in motion without jitter. Empirical, from
+# CMU takes as captured, and from game clips.
+_COUPLED_SPIKE, _CLEAN_SPIKE = 1.5, 8.0
+# A shape key that rises by this much, and no higher than this, blinks. From Live Link Face capture.
+_BLINK_HEIGHT, _BLINK_TOP = 0.25, 1.1
+
+
+class Capture:
+    """The properties of one rig, which share evidence on noise and cuts, and may share one filter.
+
+    Args:
+        times: Shape (samples,), strictly increasing, in any unit; at least `FEWEST_SAMPLES`.
+        properties: Pairs of a kind and finite values (components, samples). The kind is "LOCATION",
+            "SCALE", "OTHER" or a mode of `core.rotations`; rotations are continuous.
+        loop: The last sample is the first of the next cycle, plus any travel.
+    """
+
+    def __init__(
+        self, times: np.ndarray, properties: list[tuple[str, np.ndarray]], loop: bool = False
+    ) -> None:
+        self._timeline, self._properties = Timeline(times, loop), properties
+        self._times = self._timeline.crop(self._timeline.times)
+        self._kinds = [kind for kind, _ in properties]
+        self.dense, self.noisy = find_jitter(self._times, [values for _, values in properties])
+        self._coupled = np.zeros(len(properties), bool)
+        curves = {
+            index: unrolled(to_quaternions(kind, values)) if is_rotation(kind) else values
+            for index, (kind, values) in enumerate(properties)
+            if is_rotation(kind) or (kind == LOCATION and len(values) == 3)
+        }
+        if curves:
+            rotations = np.array([is_rotation(self._kinds[index]) for index in curves])
+            self._coupled[list(curves)] = find_coupled(
+                self._times, np.array(list(curves.values())), rotations
+            )
+
+    def find_faults(self, twins: list[Twins], longest: int) -> tuple[list[Fault], list[Fault]]:
+        """Those of up to `longest` samples, and longer ones. Each kind is sought with the others mended."""
+        found = find_drop_outs(self._properties, self.dense, self.noisy)
+
+        def short() -> list[Fault]:
+            return [fault for fault in found if fault.stop - fault.start <= longest]
+
+        values = self.mended(short())
+        if swaps := find_swaps(self._points(values), twins, longest):
+            found += swaps
+            values = self.mended(short())
+        for index, kind in enumerate(self._kinds):
+            found += find_flips(index, to_quaternions(kind, values[index])) if is_rotation(kind) else []
+        spikes = as_spikes(self._find_spikes(self.mended(short())))
+        return short() + spikes, [fault for fault in found if fault.stop - fault.start > longest]
+
+    def mended(self, faults: list[Fault]) -> list[np.ndarray]:
+        """The values with flips and swaps undone, and with straight lines across the other faults."""
+        results, timeline = [values for _, values in self._properties], self._timeline
+        missing = self.missing(faults)
+        for fault in faults:
+            if fault.quaternions is not None:
+                kind, values = self._kinds[fault.index], results[fault.index].copy()
+                inside, at = slice(fault.start, fault.stop), np.arange(1, len(self._times))
+                values[:, inside] = nearest_notation(
+                    kind, fault.quaternions, values[:, [fault.start - 1] * (fault.stop - fault.start)]
+                )
+                joined = continuous(kind, values, (at >= fault.start) & (at <= fault.stop))
+                results[fault.index] = np.where(np.abs(joined - values).max(axis=0) > 0.5, joined, values)
+        for index in np.flatnonzero(missing.any(axis=1)):
+            kind, values, gaps = self._kinds[index], results[index], missing[index]
+            values = without_false_wraps(kind, values, gaps) if is_rotation(kind) else values
+            sign = -1.0 if kind == "QUATERNION" and values[:, 0] @ values[:, -1] < 0 else 1.0
+            values = timeline.crop(
+                bridged(timeline.times, timeline.extend(values, sign), timeline.extend_mask(gaps))
+            )
+            results[index] = (
+                np.where(gaps, to_quaternions(kind, values), values) if kind == "QUATERNION" else values
+            )
+        return results
+
+    def missing(self, faults: list[Fault]) -> np.ndarray:
+        """The samples (properties, n) that the faults leave without a value."""
+        mask = np.zeros((len(self._kinds), len(self._times)), bool)
+        for fault in faults:
+            mask[fault.index, fault.start : fault.stop] |= fault.quaternions is None
+        return mask
+
+    def smoothed(self, mended: list[np.ndarray], missing: np.ndarray, jitter: float) -> list[np.ndarray]:
+        """Without jitter, and with curves across the missing samples. Impacts, cuts and holds stay.
+
+        `jitter` multiplies the width of the smoothing. Above 1, it applies even where none was found.
+        """
+        timeline, wanted = self._timeline, self.noisy | (jitter > 1)
+        if not (wanted.any() or missing.any()):
+            return mended
+        cuts = find_cuts(self._scores(score_jumps, self._points(mended)), mended)
+        cuts &= ~(missing[:, 1:] | missing[:, :-1])
+        channels = [
+            FilterCurves(timeline, *each) for each in zip(self._kinds, mended, missing, cuts, strict=True)
+        ]
+        owners = np.repeat(np.arange(len(channels)), [len(channel.curves) for channel in channels])
+        curves = np.concatenate([channel.curves for channel in channels])
+        pinned = (
+            np.concatenate([channel.pinned for channel in channels]) | ~(wanted[:, None] | missing)[owners]
+        )
+        deviations, moving = np.zeros(len(curves)), ~pinned.all(axis=1)
+        if moving.any():
+            rows, pinned = owners[moving], pinned[moving]
+            # A short move between two holds, such as a blink, is as rough as noise.
+            width = FEWEST_SAMPLES + 1
+            usable = maximum_filter1d(minimum_filter1d(~pinned, width), width) & ~missing[rows]
+            noise = estimate_noise(self._times, curves[moving], usable, cuts[rows], _ORDER)
+            result = smooth(
+                timeline.times,
+                timeline.extend(curves[moving]),
+                replace(noise, profile=timeline.extend_mask(noise.profile)),
+                order=_ORDER,
+                rounds=_ROUNDS,
+                amount=jitter or 1,
+                missing=timeline.extend_mask(missing[rows]),
+                pinned=timeline.extend_mask(pinned),
+                cuts=timeline.extend_mask(cuts[rows]),
+                coupled=self._coupled[rows],
+            )
+            curves[moving], deviations[moving] = (
+                np.where(pinned, curves[moving], timeline.crop(result)),
+                noise.deviation,
+            )
+        results = []
+        for index, channel in enumerate(channels):
+            values = channel.values(curves[owners == index], deviations[owners == index])
+            results.append(np.where(missing[index] | (wanted[index] and jitter > 0), values, mended[index]))
+        return results
+
+    def _points(self, properties: list[np.ndarray]) -> list[np.ndarray]:
+        """Rotations as matrices, which have no sign flips, wraps or gimbal lock."""
+        pairs = zip(self._kinds, properties, strict=True)
+        return [
+            to_matrices(kind, values).reshape(9, -1) if is_rotation(kind) else values
+            for kind, values in pairs
+        ]
+
+    def _scores(
+        self, score: Callable[[np.ndarray, np.ndarray, float], np.ndarray], points: list[np.ndarray]
+    ) -> np.ndarray:
+        """Properties of one size are scored in one call."""
+        timeline, scores = self._timeline, dict[int, np.ndarray]()
+        for size in {len(values) for values in points}:
+            alike = [index for index, values in enumerate(points) if len(values) == size]
+            found = score(timeline.times, timeline.extend(np.array([points[index] for index in alike])), FLAT)
+            scores |= zip(alike, timeline.crop(found), strict=True)
+        return np.array([scores[index] for index in range(len(points))])
+
+    def _find_spikes(self, properties: list[np.ndarray]) -> np.ndarray:
+        points = self._points(properties)
+        least = np.where(self.noisy, np.where(self._coupled, _COUPLED_SPIKE, 0), _CLEAN_SPIKE)
+        spikes = self._scores(score_glitches, points) > least[:, None]
+        for fault in as_spikes(spikes):
+            index, values = fault.index, properties[fault.index]
+            run = values[:, fault.start : fault.stop]
+            around = values.take(
+                np.r_[-2, -1, 0, 1] + np.repeat([fault.start, fault.stop], 2), axis=1, mode="clip"
+            )
+            blinks = self._kinds[index] == OTHER and around.max() + _BLINK_HEIGHT < run.max() < _BLINK_TOP
+            # Without jitter, a short move out of a hold was keyed.
+            if blinks or not (self.noisy[index] or np.diff(around)[:, ::2].any(axis=0).all()):
+                spikes[index, fault.start : fault.stop] = False
+        if self._timeline.loop:
+            spikes[:, 0] = spikes[:, -1] = spikes[:, 0] | spikes[:, -1]
+        elif (lone := self.noisy & ~self._coupled).any():
+            jumps = self._scores(
+                score_jumps, [bridged(self._times, *each) for each in zip(points, spikes, strict=True)]
+            )
+            spikes[:, 0], spikes[:, -1] = lone & is_end_spike(jumps[:, 0]), lone & is_end_spike(jumps[:, -1])
+        return spikes
 
 
 class FilterCurves:
-    """One property, with straight lines across its glitches.
+    """One property as curves that a linear filter can work on, and the way back.
 
     Attributes:
-        source: Its values, less any false wrap that a glitch left.
         curves: What to smooth, shape (curves, n).
         pinned: The values of `curves` that must not change.
     """
@@ -28,16 +208,12 @@ class FilterCurves:
     def __init__(
         self, timeline: Timeline, kind: str, values: np.ndarray, glitches: np.ndarray, cuts: np.ndarray
     ) -> None:
-        self._timeline, self._kind, self._glitches = timeline, kind, glitches
-        if is_rotation(kind) and glitches.any():
-            values = without_false_wraps(kind, values, glitches)
-        self.source = values
-        self._values = self._bridged(values, kind == "QUATERNION")
-        self._held = find_holds(timeline, self._values, cuts)
+        self._timeline, self._kind, self._values, self._glitches = timeline, kind, values, glitches
+        self._held = find_holds(timeline, values, cuts)
         self._quaternions: np.ndarray | None = None
         self.curves, self.pinned = self._values, self._held
         if self._needs_quaternions():
-            self._quaternions = to_quaternions("QUATERNION", self._bridged(self._units(), True))
+            self._quaternions = to_quaternions(kind, values)
             self.curves = unrolled(self._quaternions)
             self.pinned = self._held.all(axis=0) | (np.ptp(self.curves, axis=1, keepdims=True) < FLAT)
 
@@ -54,37 +230,12 @@ class FilterCurves:
             self._close(values)
         return values
 
-    def noise(self, deviations: np.ndarray) -> np.ndarray:
-        """For each component, from the deviations of `curves`."""
-        if self._quaternions is None:
-            return deviations
-        if self._kind == "QUATERNION":
-            # A small turn about axis k moves component c in proportion to component c xor k.
-            squares = np.mean(self._quaternions**2, axis=1)[np.arange(4)[:, None] ^ np.arange(1, 4)]
-            return np.sqrt(squares @ deviations**2) / 2
-        return np.full(4, np.sqrt(np.mean(deviations**2))) if self._kind == "AXIS_ANGLE" else deviations
-
     def _needs_quaternions(self) -> bool:
         """With a fixed axis or a flat Euler angle, the other angles are sound coordinates of the joint."""
         flat = np.asarray(self._held.all(axis=1))
         if self._kind == "QUATERNION":
             return True
         return is_rotation(self._kind) and not (flat[1:].all() if self._kind == "AXIS_ANGLE" else flat.any())
-
-    def _units(self) -> np.ndarray:
-        """Unit quaternions, with signs that are continuous across the glitches."""
-        units = to_quaternions(self._kind, self.source)
-        if self._kind != "QUATERNION" and self._glitches.any():
-            units[:, ~self._glitches] = continuous("QUATERNION", units[:, ~self._glitches])
-        return units
-
-    def _bridged(self, values: np.ndarray, are_quaternions: bool) -> np.ndarray:
-        if not self._glitches.any():
-            return values
-        timeline = self._timeline
-        sign = -1.0 if are_quaternions and values[:, 0] @ values[:, -1] < 0 else 1.0
-        glitches = timeline.extend_mask(self._glitches)
-        return timeline.crop(bridged(timeline.times, timeline.extend(values, sign), glitches))
 
     def _within_range(self, smoothed: np.ndarray, noise: np.ndarray) -> np.ndarray:
         # The ends of a weight's range are usually hard limits. Elsewhere, a glitch may hide a true peak.
@@ -114,8 +265,8 @@ class FilterCurves:
 
     def _close(self, values: np.ndarray) -> None:
         """Give the seam, in place, exactly the travel that it had."""
-        first, last = self.source[:, 0], self.source[:, -1]
-        if self._quaternions is None and not np.array_equal(values[:, [0, -1]], self.source[:, [0, -1]]):
+        first, last = self._values[:, 0], self._values[:, -1]
+        if self._quaternions is None and not np.array_equal(values[:, [0, -1]], self._values[:, [0, -1]]):
             values[:, -1] = values[:, 0] + (last - first)
         elif np.array_equal(last, first):
             values[:, -1] = values[:, 0]
@@ -130,107 +281,3 @@ def _with_held(quaternions: np.ndarray, source: np.ndarray, held: np.ndarray) ->
     # In a tiny rotation w is constant only by rounding, and does not tell the length of the rest.
     scale = np.sqrt(np.where(free > 1e-4, np.maximum(room, 0) / np.maximum(free, 1e-4), 1))
     return np.where(held, source, quaternions * scale)
-
-
-@dataclass(frozen=True)
-class Cleaned:
-    """One property after cleaning.
-
-    Attributes:
-        values: Shape (components, samples), in the source's notation.
-        glitches: Shape (samples,), True where a sample was repaired.
-        cuts: Shape (samples - 1,), True where a step is a jump that was kept.
-        noise: The estimated standard deviation of each component. For Euler angles that all move, and for
-            an angle with a moving axis, it is in radians about the local axes, which gimbal lock spares.
-    """
-
-    values: np.ndarray
-    glitches: np.ndarray
-    cuts: np.ndarray
-    noise: np.ndarray
-
-
-def clean_properties(
-    times: np.ndarray,
-    properties: list[tuple[str, np.ndarray]],
-    *,
-    jitter: float,
-    spikes: bool,
-    loop: bool = False,
-) -> list[Cleaned]:
-    """Repair glitches and smooth noise away, keeping impacts, cuts, holds and flat curves.
-
-    Args:
-        times: Shape (samples,), strictly increasing, in any unit.
-        properties: Pairs of a kind and finite values (components, samples). The kind is "LOCATION",
-            "SCALE", "OTHER" or a mode of `core.rotations`; rotations are continuous. Pass a whole rig in one
-            call, and no more: its properties share evidence on cuts and noise, and may share one filter.
-        jitter: Multiplies the width of the smoothing. With 0, samples that are not glitches stay bit for
-            bit, unless a glitch left a false whole turn or change of sign in them.
-        spikes: Whether to repair glitches.
-        loop: The last sample is the first of the next cycle, plus any travel.
-
-    `events` finds the glitches, cuts and holds, `noise` how much to smooth, and `whittaker` does so.
-    Curves of fewer than 8 samples come back as they are, and those of fewer than 12 are not smoothed.
-    """
-    count = len(times)
-    properties = [(kind, np.array(values, dtype=np.float64)) for kind, values in properties]
-    if count < SHORTEST_CURVE or not properties:
-        return [
-            Cleaned(values, np.zeros(count, bool), np.zeros(max(count - 1, 0), bool), np.zeros(len(values)))
-            for _, values in properties
-        ]
-    timeline = Timeline(np.asarray(times, dtype=np.float64), loop)
-    glitches, cuts, coupled = find_events(timeline, properties, spikes)
-    channels = [
-        FilterCurves(timeline, kind, values, glitches[index], cuts[index])
-        for index, (kind, values) in enumerate(properties)
-    ]
-
-    owners = np.repeat(np.arange(len(channels)), [len(group.curves) for group in channels])
-    curves = np.concatenate([group.curves for group in channels])
-    pinned = np.concatenate([group.pinned for group in channels])
-    deviations = np.zeros(len(curves))
-    moving = ~pinned.all(axis=1)
-    if moving.any():
-        rows = owners[moving]
-        curves[moving], deviations[moving] = _smoothed(
-            timeline, curves[moving], pinned[moving], glitches[rows], cuts[rows], coupled[rows], jitter
-        )
-
-    results = []
-    for index, group in enumerate(channels):
-        noise = deviations[owners == index]
-        values = group.values(curves[owners == index], noise)
-        if jitter == 0:
-            values = np.where(glitches[index], values, group.source)
-        results.append(Cleaned(values, glitches[index], cuts[index], group.noise(noise)))
-    return results
-
-
-def _smoothed(
-    timeline: Timeline,
-    curves: np.ndarray,
-    pinned: np.ndarray,
-    glitches: np.ndarray,
-    cuts: np.ndarray,
-    coupled: np.ndarray,
-    jitter: float,
-) -> tuple[np.ndarray, np.ndarray]:
-    """The smoothed curves, and the deviations of their noise."""
-    # A short move between two holds, such as a blink, is as rough as noise.
-    usable = in_long_runs(~pinned, FEWEST_SAMPLES)
-    noise = estimate_noise(timeline.crop(timeline.times), curves, usable, cuts, _ORDER)
-    smoothed = smooth(
-        timeline.times,
-        timeline.extend(curves),
-        noise,
-        order=_ORDER,
-        rounds=_ROUNDS,
-        amount=jitter,
-        missing=timeline.extend_mask(glitches),
-        pinned=timeline.extend_mask(pinned),
-        cuts=timeline.extend_mask(cuts),
-        coupled=coupled,
-    )
-    return np.where(pinned, curves, timeline.crop(smoothed)), noise.deviation

@@ -14,9 +14,7 @@ def unrolled(quaternions: np.ndarray) -> np.ndarray:
     A steady spin becomes a straight line, and there is no pole however far the rotation goes. Filtering this
     sum is the usual construction of time-domain filters for orientations.
     """
-    inverses = -quaternions[..., :-1]
-    inverses[0] *= -1
-    steps = _product(inverses, quaternions[..., 1:])
+    steps = product(inverse(quaternions[..., :-1]), quaternions[..., 1:])
     sines = np.maximum(np.linalg.norm(steps[1:], axis=0), 1e-30)
     angles = np.copysign(2 * np.arctan2(sines, np.abs(steps[0])), steps[0])
     curves = np.zeros_like(quaternions[1:])
@@ -27,11 +25,13 @@ def unrolled(quaternions: np.ndarray) -> np.ndarray:
 def turned(quaternions: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     """The quaternions, each turned by a rotation vector in its local axes."""
     angles = np.linalg.norm(vectors, axis=0)
-    return _product(quaternions, np.concatenate([[np.cos(angles / 2)], vectors * np.sinc(angles / TURN) / 2]))
+    return product(quaternions, np.concatenate([[np.cos(angles / 2)], vectors * np.sinc(angles / TURN) / 2]))
 
 
 def nearest_notation(mode: str, quaternions: np.ndarray, near: np.ndarray) -> np.ndarray:
-    """Euler angles or axis and angle for unit quaternions (4, n), in the notation nearest to `near`."""
+    """A mode's values for unit quaternions (4, n), in the notation nearest to `near`."""
+    if mode == "QUATERNION":
+        return quaternions * np.copysign(1, (quaternions * near).sum(axis=0))
     if mode == "AXIS_ANGLE":
         sines = np.linalg.norm(quaternions[1:], axis=0)
         axes = np.where(sines > 1e-12, quaternions[1:] / np.maximum(sines, 1e-12), near[1:])
@@ -47,27 +47,25 @@ def nearest_notation(mode: str, quaternions: np.ndarray, near: np.ndarray) -> np
     return np.where(((twin - near) ** 2).sum(axis=0) < ((values - near) ** 2).sum(axis=0), twin, values)
 
 
-def without_false_wraps(mode: str, values: np.ndarray, glitches: np.ndarray) -> np.ndarray:
-    """Undo the change of sign or whole turn that making a glitch continuous left in all later samples."""
-    good = np.flatnonzero(~glitches)
+def without_false_wraps(mode: str, values: np.ndarray, faulty: np.ndarray) -> np.ndarray:
+    """Undo the change of sign or whole turn that making a fault continuous left in all later samples."""
+    good = np.flatnonzero(~faulty)
     kept, spans = values[:, good], np.diff(good)
     steps = np.linalg.norm(np.diff(kept), axis=0)
-    if not (steps[spans > 1] > 1).any():
+    # A fast spin may really cover half a turn during a fault.
+    suspect = (spans > 1) & (steps > np.maximum(1, 2 * np.median(steps) * spans))
+    if not suspect.any():
         return values
-    # A fast spin may really cover half a turn during a glitch.
-    padded = np.pad(steps, 1, constant_values=np.inf)
-    suspect = (spans > 1) & (steps > 1) & (np.minimum(padded[:-2], padded[2:]) * spans < steps / 2)
-    result = values.copy()
-    if mode == "QUATERNION":
-        flips = suspect & ((kept[:, 1:] * kept[:, :-1]).sum(axis=0) < 0)
-        result[:, good[1:]] *= 1 - 2 * (np.cumsum(flips) % 2)
-    else:
-        rejoined = continuous(mode, kept, suspect)
-        result[:, good] = np.where(np.abs(rejoined - kept).max(axis=0) > 1, rejoined, kept)
+    result, rejoined = values.copy(), continuous(mode, kept, suspect)
+    result[:, good] = np.where(np.abs(rejoined - kept).max(axis=0) > 0.5, rejoined, kept)
     return result
 
 
-def _product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+def inverse(quaternions: np.ndarray) -> np.ndarray:
+    return np.concatenate([quaternions[:1], -quaternions[1:]])
+
+
+def product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     (a, b, c, d), (w, x, y, z) = left, right
     return np.array(
         [

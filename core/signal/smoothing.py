@@ -8,12 +8,37 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.fft import dct
 from scipy.linalg import solveh_banded
-from scipy.ndimage import uniform_filter1d
+from scipy.ndimage import rank_filter, uniform_filter1d
 
 from ..base.arrays import apply_stencils, count_in_windows, roughness, stencils
 
 # Fewer consecutive samples than this are too few to tell noise from motion.
 FEWEST_SAMPLES = 12
+# A smaller change is the rounding of Blender's float32 values.
+FLAT = 1e-5
+
+# Empirical, from 14 captures and 28 game clips. A difference is a lull below this share of those around it.
+_LULL = 0.12
+# Capture has a smaller share of lulls than this, in a vector and in a single curve. Baked keys have more.
+_MOST_LULLS = 0.15, 0.25
+# In jitter, the fourth differences reach this share of the second, or the sixth this share of the fourth.
+_WHITENESS = 0.55, 0.8
+# A property with this many samples is judged by itself too, where it is this many times clearer.
+_SELF_EVIDENT, _CLEARER = 48, 1.15
+# The noise's level is followed over this many samples. A change by less than this factor is chance.
+_LEVEL_WINDOW, _STEADY = 41, 1.5
+
+# Neighbouring fourth differences of white noise are correlated, so it takes this many to count as one.
+_SAMPLES_PER_OBSERVATION = 2.63
+# Empirical, from eleven optical takes at 30 and 120 fps, as captured and with independent noise added.
+# Fisher's z of a correlation that chance does not explain.
+_SIGNIFICANT = 4.5
+_WEAKEST_CORRELATION = 0.2
+# As captured, 42% or more of the properties had a partner; with independent noise, 12% or fewer.
+_COUPLED_SHARE = 0.3
+_FEWEST_PROPERTIES = 4
+# A property with no partner and this many times the median roughness has a noise source to itself.
+_OUTSTANDING = 4.0
 
 # The spectra that are compared. Motion falls off as a power of the frequency, and sinks below the noise at
 # a crossover, in radians per sample. The noise is first-order autoregressive.
@@ -57,11 +82,74 @@ _SOFTEST, _STIFFEST = 1e-12, 1e13
 
 @dataclass(frozen=True)
 class Noise:
-    """Each field has shape (curves,)."""
+    deviation: np.ndarray  # (curves,)
+    variance_at_cutoff: np.ndarray  # (curves,): of the white noise that is as strong there
+    penalty: np.ndarray  # (curves,): the weight of roughness that is best if it has to serve the whole curve
+    profile: np.ndarray  # (curves, n): the variance along each curve, as a multiple of its mean
 
-    deviation: np.ndarray
-    variance_at_cutoff: np.ndarray  # of the white noise that is as strong there
-    penalty: np.ndarray  # the weight of roughness that is best if it has to serve the whole curve
+
+def local_rank(values: np.ndarray, width: int, share: float = 0.5) -> np.ndarray:
+    """A running quantile along each row. SciPy's is far quicker on one long row."""
+    half = width // 2
+    wide = np.pad(values, ((0, 0), (half, half)), "reflect")
+    return rank_filter(wide.ravel(), int(share * width), width).reshape(wide.shape)[:, half:-half]
+
+
+def find_jitter(times: np.ndarray, properties: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """Which properties (components, n) are rough all along, as capture is, and which of those have jitter.
+
+    Curves that were baked from keys are polynomials between them, so their differences come in bursts with
+    lulls between. Those of smooth motion shrink with their order. Those of jitter do neither. One short
+    curve says little, so the properties of a take are judged together.
+    """
+    owners = np.cumsum([0] + [len(values) for values in properties[:-1]])
+    curves = np.concatenate(properties)
+    # Holds say nothing about noise.
+    stops = ~np.logical_or.reduceat(np.diff(curves) != 0, owners)
+    lulls, medians = np.zeros(len(owners)), []
+    for order in (2, 4, 6):
+        sizes = np.sqrt(np.add.reduceat(roughness(times, curves, order) ** 2, owners))
+        moving = count_in_windows(stops, order) < 2
+        medians.append(_masked_median(sizes, moving) + 1e-30)
+        if order < 6:
+            is_lull = sizes < np.maximum(_LULL * local_rank(sizes, 13, 0.75), FLAT / 10)
+            lulls = np.maximum(lulls, 1 - (moving & ~is_lull).sum(axis=1) / np.maximum(moving.sum(axis=1), 1))
+    lulls /= np.where([len(values) > 1 for values in properties], *_MOST_LULLS)
+    whiteness = np.array(medians[1:]) / medians[:-1] / np.c_[list(_WHITENESS)]
+    moves = (~stops).sum(axis=1) >= FEWEST_SAMPLES - 1
+    if not moves.any():
+        return moves, moves
+    is_clear = (_CLEARER * lulls < 1) & (whiteness.min(axis=0) > _CLEARER) & (len(times) >= _SELF_EVIDENT)
+    dense = moves & (is_clear | ((np.median(lulls[moves]) < 1) & (lulls < 3)))
+    return dense, dense & (is_clear | (np.median(whiteness[:, moves], axis=1).max() > 1))
+
+
+def find_coupled(times: np.ndarray, curves: np.ndarray, is_rotation: np.ndarray) -> np.ndarray:
+    """Which of the locations and rotations (properties, 3, n) need the same filter, shape (properties,).
+
+    In a skeleton that was fitted to markers, the thighs twitch back where the hips twitch, and the feet stay
+    put. Only one linear filter for all keeps that. It shows as correlated fourth differences. Then all count
+    as coupled, as a short take hides weak correlations, except rotations with far more noise.
+    """
+    rough = roughness(times, curves, 4)
+    medians = np.median(np.abs(rough), axis=2, keepdims=True)
+    levels = medians.max(axis=(1, 2))
+    moving = levels > FLAT
+    observations = rough.shape[2] / _SAMPLES_PER_OBSERVATION - 3
+    if moving.sum() < _FEWEST_PROPERTIES or observations < 1:
+        return np.zeros(len(curves), bool)
+
+    # Clipped, so that one cut through all the curves does not correlate them.
+    clipped = (np.clip(rough, -3 * medians, 3 * medians) * (medians > FLAT)).reshape(-1, rough.shape[2])
+    clipped /= np.maximum(np.linalg.norm(clipped, axis=1, keepdims=True), 1e-30)
+    correlations = np.abs(clipped @ clipped.T).reshape(len(curves), 3, len(curves), 3).max(axis=(1, 3))
+    np.fill_diagonal(correlations, 0)
+    strongest = correlations.max(axis=1)
+    z = np.arctanh(np.minimum(strongest, 0.999)) * np.sqrt(observations) * (strongest > _WEAKEST_CORRELATION)
+    if (z[moving] > _SIGNIFICANT).mean() < _COUPLED_SHARE:
+        return np.zeros(len(curves), bool)
+    usual = np.median(levels[moving & is_rotation]) if (moving & is_rotation).any() else np.inf
+    return ~(is_rotation & (z < _SIGNIFICANT) & (levels > _OUTSTANDING * usual))
 
 
 def estimate_noise(
@@ -82,7 +170,8 @@ def estimate_noise(
     correlation = _correlation(frequencies, counts, power)
     top = frequencies > 2
     top_power = np.average(power[:, top], axis=1, weights=counts[top])
-    level = np.minimum(_median_variance(times, values, usable, cuts), _TOP_MARGIN * top_power)
+    level, profile = _median_variance(times, values, usable, cuts)
+    level = np.minimum(level, _TOP_MARGIN * top_power)
     variance = level / _density(correlation, _HIGH_FREQUENCY)
 
     gains = 1 / (1 + (2 * np.sin(frequencies / 2)[:, None] / _CUTOFFS) ** (2 * order))
@@ -90,7 +179,7 @@ def estimate_noise(
     risks = (power * counts) @ (1 - gains) ** 2 + _STEIN_FACTOR * (noise_power * counts) @ gains
     cutoff = _CUTOFFS[risks.argmin(axis=1)]
     at_cutoff = variance * _density(correlation, np.minimum(cutoff, np.pi))
-    return Noise(np.sqrt(variance), at_cutoff, cutoff ** (-2 * order))
+    return Noise(np.sqrt(variance), at_cutoff, cutoff ** (-2 * order), profile)
 
 
 def _density(correlation: np.ndarray, frequency: np.ndarray | float) -> np.ndarray:
@@ -140,13 +229,25 @@ def _correlation(frequencies: np.ndarray, counts: np.ndarray, power: np.ndarray)
 
 def _median_variance(
     times: np.ndarray, values: np.ndarray, usable: np.ndarray, cuts: np.ndarray
-) -> np.ndarray:
-    """The variance of white noise with the same median fourth difference; zero with too few to go by."""
+) -> tuple[np.ndarray, np.ndarray]:
+    """The mean variance of white noise with the same running median fourth difference, and its profile."""
     valid = (count_in_windows(~usable, 5) == 0) & (count_in_windows(cuts, 4) == 0)
-    counts = valid.sum(axis=1)
-    squares = np.sort(np.where(valid, roughness(times, values, 4) ** 2, np.inf))
-    medians = squares[np.arange(len(values)), counts // 2]
-    return np.where(counts >= FEWEST_SAMPLES - 4, medians / _MEDIAN_SQUARE, 0)
+    squares = roughness(times, values, 4) ** 2
+    usual = _masked_median(squares, valid)[:, None] + 1e-300
+    local = np.log(local_rank(np.where(valid, squares, usual), _LEVEL_WINDOW) / usual + 1e-12)
+    # What all curves share is measured well; what is a curve's own, only roughly.
+    shared = np.median(local, axis=0) * (len(values) > 3)
+    chance = 2 * np.log(_STEADY)
+    profile = np.exp(shared + np.sign(local - shared) * np.maximum(np.abs(local - shared) - 2 * chance, 0))
+    profile /= profile.mean(axis=1, keepdims=True)
+    level = _masked_median(squares / profile, valid) / _MEDIAN_SQUARE
+    return level * (valid.sum(axis=1) >= FEWEST_SAMPLES - 4), np.pad(profile, ((0, 0), (2, 2)), "edge")
+
+
+def _masked_median(values: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    """Of each row; zero where the mask leaves nothing."""
+    counts = mask.sum(axis=1)
+    return np.where(counts, np.sort(np.where(mask, values, np.inf))[np.arange(len(values)), counts // 2], 0)
 
 
 def smooth(
@@ -189,9 +290,9 @@ def smooth(
     def solve(penalty: np.ndarray) -> np.ndarray:
         return _solve(values, weights, np.clip(penalty, _SOFTEST, stiffest) * active, missing, pinned)
 
-    start = _joined(noise.penalty[:, None].copy(), coupled)
-    penalty = np.broadcast_to(start, active.shape)
-    scale = active / np.where(noisy, noise.variance_at_cutoff, np.inf)[:, None]
+    profile = noise.profile[:, order // 2 :][:, : len(spans)]
+    penalty = start = _joined(noise.penalty[:, None] * np.minimum(profile, 1), coupled)
+    scale = active / np.where(noisy, noise.variance_at_cutoff, np.inf)[:, None] / profile
     for _ in range(rounds if amount > 0 else 0):
         energy = apply_stencils(weights, solve(penalty)) ** 2 * scale
         freedom = _degrees_of_freedom(penalty / spans ** (2 * order - 1), order)

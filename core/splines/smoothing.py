@@ -6,7 +6,7 @@ from scipy.interpolate import BSpline, make_interp_spline
 
 from ..base.arrays import in_steps
 from ..base.checks import InputError, finite_array, samples
-from ..signal.glitches import LONGEST_GLITCH, SHORTEST_CURVE, bridged, score_glitches
+from ..signal.glitches import SHORTEST_CURVE, bridged, score_glitches
 from ..signal.smoothing import estimate_noise, smooth
 
 # A penalty on the third derivative does not pull the acceleration towards zero, as one on the second does.
@@ -30,7 +30,7 @@ def smoothing_spline(
 
     The values at the samples minimise their squared distance from them plus the weighted squares of their
     third differences, and the spline interpolates those values. The weights are estimated from the data,
-    and are low where the motion is rough: see `preprocess.whittaker.smooth`. Fewer than 12 samples are not
+    and are low where the motion is rough: see `signal.smoothing.smooth`. Fewer than 12 samples are not
     smoothed, and fewer than 6 give a lower degree.
     """
     times, values = samples(times, values, at_least=2)
@@ -54,7 +54,7 @@ def smoothing_spline(
 
 def _smoothed(times: np.ndarray, curves: np.ndarray, amount: float, spikes: bool) -> np.ndarray:
     nowhere = np.zeros(curves.shape, bool)
-    glitches = score_glitches(times, curves[:, None], LONGEST_GLITCH, _ROUNDING) > 0 if spikes else nowhere
+    glitches = score_glitches(times, curves[:, None], _ROUNDING) > 0 if spikes else nowhere
     curves = np.concatenate(
         [bridged(times, curve[None], mask) for curve, mask in zip(curves, glitches, strict=True)]
     )

@@ -1,0 +1,193 @@
+"""Find what a tracker gets wrong for a stretch of time: drop-outs, flips, swapped limbs and repeated poses.
+
+Each fault has a sign that motion lacks. A drop-out repeats a value exactly and then jumps. A flip is a large
+step that a later step undoes. In a swap, left and right each continue the other's path.
+"""
+
+from collections import defaultdict
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+from scipy.ndimage import gaussian_filter1d, median_filter
+from scipy.spatial.transform import Rotation
+
+from ..base.arrays import padded, stretches
+from ..base.rotations import from_scipy, turns_between
+from .glitches import FLAT, LONGEST_GLITCH
+from .orientations import inverse, product
+
+# All empirical, from CMU takes with such faults added, and from game clips, which must show none.
+# A jump exceeds this many of the steps beside it by this many median second differences.
+_JUMP_STEPS, _JUMP_NOISE = 1.5, 5.0
+# Without noise, a drop-out must end this near to where the motion was heading, as a share of the jump.
+_OFF_COURSE = 0.3
+# A limb has at least this many bones.
+_LIMB = 3
+# The least angle of a flip, and of one that is as short as a spike.
+_FLIP, _SHORT_FLIP = np.radians(60), np.radians(135)
+# A flip's step is this many times the usual step there, and this many times the misfit of the step back.
+_FLIP_CONTRAST = 3.0
+# A flip this near to a quarter or half turn about an axis is taken to be exactly that.
+_SNAP = np.radians(10)
+# A swap shrinks the squared surprise to this share, from at least this many times its median.
+_SWAP_GAIN, _SWAP_NOISE = 0.15, 20.0
+# A take is recorded at too high a rate if this share of its poses are repeats, in runs up to this long.
+_REPEATED_SHARE, _MOST_REPEATS = 0.15, 4
+
+# Two properties, and an orthogonal map (9, 9) from the second's rotation matrices to the first's.
+Twins = tuple[int, int, np.ndarray]
+
+
+@dataclass(frozen=True, eq=False)
+class Fault:
+    kind: str  # as in `Repair`
+    index: int  # of its property
+    start: int
+    stop: int
+    quaternions: np.ndarray | None = None  # the motion that belongs there; without them it is bridged
+
+
+def find_repeats(times: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+    """If poses (curves, n) repeat all through a take: the first sample of each, and the time that it shows."""
+    is_new = np.append(True, np.diff(values).any(axis=0))
+    counts = np.diff(np.flatnonzero(is_new), append=len(times))
+    usual = counts[counts <= _MOST_REPEATS]
+    if (usual - 1).sum() < max(_REPEATED_SHARE * usual.sum(), _MOST_REPEATS):
+        return None
+    # A longer run is a drop-out, and keeps samples at the usual rate.
+    for start, count in zip(np.flatnonzero(is_new), counts, strict=True):
+        poses = round(count / usual.mean()) if count > _MOST_REPEATS else 1
+        is_new[start + np.arange(poses) * count // poses] = True
+    firsts = np.flatnonzero(is_new)
+    middles = np.add.reduceat(times, firsts) / np.diff(firsts, append=len(times))
+    # The camera's rate was steady, though each of its poses may last one frame or two.
+    steady = np.linspace(middles[0], middles[-1], len(firsts))
+    return firsts, steady + gaussian_filter1d(middles - steady, _MOST_REPEATS)
+
+
+def find_drop_outs(
+    properties: list[tuple[str, np.ndarray]], dense: np.ndarray, noisy: np.ndarray
+) -> list[Fault]:
+    """Runs of one value in the midst of motion. Curves that stop on the same samples are judged together."""
+    votes: dict[tuple[int, int], list[tuple[int, bool, bool, bool]]] = defaultdict(list)
+    for index, (kind, values) in enumerate(properties):
+        steps = np.pad(np.diff(values), ((0, 0), (3, 2)), "reflect")  # column i + 2 leads to sample i
+        still = (np.diff(values) == 0) & (np.ptp(values, axis=1, keepdims=True) > FLAT)
+        if kind == "OTHER":
+            # A weight rests at its limits, and leaves them as quickly as a blink.
+            still &= (values[:, 1:] > values.min()) & (values[:, 1:] < values.max())
+        rows, edges = np.nonzero(np.diff(padded(still)))
+        runs = np.array([rows[::2], edges[::2] + 1, edges[1::2] + 1])
+        rows, start, stop = runs[:, (runs[1] > 1) & (runs[2] < values.shape[1] - 1)]
+        if not len(rows):
+            continue
+        earlier, before, out, after, later = steps[rows, [start, start + 1, stop + 2, stop + 3, stop + 4]]
+        noise = _JUMP_NOISE * np.median(np.abs(np.diff(values, 2)), axis=1)[rows] + FLAT
+        limit = _JUMP_STEPS * np.maximum(np.abs(earlier), np.abs(after)) + noise
+        # A tracker that writes zeros jumps at both ends.
+        jumps, jumps_in = np.abs(out) > limit, np.abs(before) > limit
+        speed = (np.where(jumps_in, earlier, before) + after) / 2
+        miss = out + jumps_in * before - (stop - start + 1 + jumps_in) * speed
+        jumps &= earlier * before * after * later != 0
+        if not noisy[index]:
+            # An animator eases into a hold, and a snap out of it goes anywhere.
+            on_course = np.abs(miss) < _OFF_COURSE * np.abs(out)
+            jumps &= (np.abs(before) > np.abs(earlier) / 2) & (on_course | dense[index])
+        moves = np.append(0, np.cumsum(np.diff(values).any(axis=0)))
+        is_whole = moves[stop - 1] == moves[start - 1]
+        for at in np.flatnonzero(jumps | is_whole):
+            votes[start[at], stop[at]].append((index, jumps[at], jumps_in[at], is_whole[at]))
+
+    faults = []
+    for (first, end), cast in votes.items():
+        owners, jumped, jumped_in, whole = map(np.array, zip(*cast, strict=True))
+        # Noise never stops by itself. A whole body may pause on purpose, but then it does not jump.
+        is_limb = _LIMB <= len(set(owners[whole & noisy[owners]])) < noisy.sum()
+        if is_limb or (jumped.any() if dense[owners].all() else jumped.mean() > 0.5):
+            is_zeroed = bool(2 * (jumped & jumped_in).sum() > jumped.sum())
+            faults += [Fault("DROP_OUT", index, first - is_zeroed, end) for index in set(owners.tolist())]
+    return faults
+
+
+def find_flips(index: int, quaternions: np.ndarray) -> list[Fault]:
+    """Stretches that are off by one large rotation, about the bone's own axes or its parent's."""
+    steps = _angles(quaternions[:, :-1], quaternions[:, 1:])
+    if steps.max() < _FLIP:
+        return []
+    is_jump = steps > np.maximum(_FLIP, _FLIP_CONTRAST * median_filter(steps, 7, mode="mirror"))
+    # Between two holds, a half turn and back is an animator's snap.
+    is_jump &= np.convolve(steps > FLAT, np.ones(3))[1:-1] == 3
+    faults: list[Fault] = []
+    jumps = np.flatnonzero(is_jump[1:-1]) + 2
+    for start, stop in zip(jumps[:-1].tolist(), jumps[1:].tolist(), strict=True):
+        is_spike = stop - start <= LONGEST_GLITCH and steps[start - 1] < _SHORT_FLIP
+        if is_spike or (faults and faults[-1].stop == start):
+            continue
+        near, far, inside = (
+            quaternions[:, at] for at in ([start - 1, stop], [start - 2, stop + 1], slice(start, stop))
+        )
+        expected = product(near, product(inverse(far), near))
+        own, parents = _turned_back(inside, expected), _turned_back(inverse(inside), inverse(expected))
+        misfit, _, motion = own if own[1] <= parents[1] else (*parents[:2], inverse(parents[2]))
+        if _FLIP_CONTRAST * misfit < steps[start - 1]:
+            faults.append(Fault("FLIP", index, start, stop, motion))
+    return faults
+
+
+def _turned_back(inside: np.ndarray, expected: np.ndarray) -> tuple[float, float, np.ndarray]:
+    """The angle between the local turns that fit the two ends, how unlikely the turn is, and its result."""
+    turns = product(inverse(inside[:, [0, -1]]), expected)
+    turns[:, 1] *= np.copysign(1, turns[:, 0] @ turns[:, 1])
+    misfit = float(_angles(*turns.T))
+    round_turn = np.rint(np.sqrt(2) * turns.mean(axis=1, keepdims=True))
+    round_turn /= max(np.linalg.norm(round_turn), 1)
+    off = min(_angles(round_turn, turns).mean(), _SNAP)
+    turn = round_turn if off < _SNAP else np.linspace(*turns.T, inside.shape[1], axis=1)
+    return misfit, misfit + off, product(inside, turn / np.linalg.norm(turn, axis=0))
+
+
+def _angles(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    return np.linalg.norm(turns_between(first, second), axis=0)
+
+
+def find_swaps(points: list[np.ndarray], twins: list[Twins], longest: int) -> list[Fault]:
+    """Stretches in which the rotation matrices (9, n) of twin bones have changed places."""
+    if not twins:
+        return []
+    # Axes: entering or leaving, twins, and the sample that the step leads to.
+    stay, cross = np.zeros((2, 2, len(twins), points[0].shape[1]))
+    for number, (left, right, across) in enumerate(twins):
+        pair = np.array([points[left], across @ points[right]])
+        ahead, behind = 2 * pair[..., 1:-1] - pair[..., :-2], 2 * pair[..., 1:-1] - pair[..., 2:]
+        for costs, seen in ((stay, pair), (cross, pair[::-1])):
+            costs[0, number, 2:] = np.square(seen[..., 2:] - ahead).sum(axis=(0, 1))
+            costs[1, number, 1:-1] = np.square(seen[..., :-2] - behind).sum(axis=(0, 1))
+    usual = np.median(stay[0], axis=1, keepdims=True)
+    is_clear = (cross < _SWAP_GAIN * stay) & (stay > _SWAP_NOISE * usual + FLAT) & (usual > 0)
+    faults, free = [], defaultdict[int, int](int)
+    for start, stop in combinations(np.flatnonzero(is_clear.any(axis=(0, 1))).tolist(), 2):
+        if stop - start > longest:
+            continue
+        ends = np.s_[[0, 1], :, [start, stop]]
+        fits = (cross[ends] < stay[ends] + _JUMP_NOISE * usual.T).all(axis=0)
+        fits &= (2 * cross[ends].sum(axis=0) < stay[ends].sum(axis=0)) & [
+            free[left] <= start for left, *_ in twins
+        ]
+        if not (is_clear[ends] & fits).any(axis=1).all():
+            continue
+        for number in sorted(np.flatnonzero(fits), key=cross[ends].sum(axis=0).__getitem__):
+            left, right, across = twins[number]
+            for index, motion in ((left, across @ points[right]), (right, across.T @ points[left])):
+                if free[index] <= start:
+                    turns = Rotation.from_matrix(motion[:, start:stop].T.reshape(-1, 3, 3))
+                    faults.append(Fault("SWAP", index, start, stop, from_scipy("QUATERNION", turns)))
+                    free[index] = stop + 1
+    return faults
+
+
+def as_spikes(glitches: np.ndarray) -> list[Fault]:
+    """From a mask (properties, n)."""
+    return [
+        Fault("SPIKE", index, *run) for index, mask in enumerate(glitches) for run in stretches(mask).tolist()
+    ]
