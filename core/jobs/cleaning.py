@@ -6,36 +6,47 @@ is played on the rig, and is taken back where it adds a pop further down a limb 
 
 import re
 from collections import Counter, defaultdict
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
-from itertools import pairwise
+from itertools import chain, pairwise
 
 import numpy as np
 from scipy.interpolate import Akima1DInterpolator
 from scipy.ndimage import maximum_filter1d, minimum_filter1d, uniform_filter1d
 
-from ..base.arrays import in_steps, roughness, spread_samples
+from ..base.arrays import in_blocks, in_steps, padded, roughness, spread_samples
 from ..base.keys import BezierKeys
 from ..base.progress import Work, within
 from ..base.report import Notes, Repair
 from ..base.settings import CleanSettings
-from ..base.take import ABSENT, DENSE_GAP, LOCATION, ChannelGroup, Edit, Mark, Property, Take, channel_groups
+from ..base.take import (
+    ABSENT,
+    DENSE_GAP,
+    LOCATION,
+    ChannelGroup,
+    ChannelPath,
+    Edit,
+    Property,
+    Take,
+    channel_groups,
+    is_rotation,
+)
+from ..metrics.base import lengths
 from ..rig.model import Rig
-from ..rig.nodes import descendants
 from ..rig.playback import Playback
 from ..rig.points import DISTANCE_PER_SIZE, SKIN_PER_SIZE, Points, distances, rig_size
 from ..signal.cleaning import Capture
-from ..signal.faults import Fault, Twins, find_repeats
-from ..signal.smoothing import FEWEST_SAMPLES, FLAT, find_jitter
+from ..signal.faults import LONG, Fault, Twins, find_repeats
+from ..signal.smoothing import FEWEST_SAMPLES, FLAT
 
 # Even keys are capture at any gap if there are this many a second. Slower motion is all there is below that.
 SLOWEST_RATE = 15
 # In a whole clip of fewer keys, such as a game's punch, quick motion looks like noise.
 SHORTEST_CLIP = 24
-# The longest fault that is repaired, in seconds, and the frame rate of a take that has none.
-LONGEST_FAULT, USUAL_FPS = 1.25, 30
+# The frame rate of a take that has none.
+USUAL_FPS = 30
 # Where a change is taken back, or a range joins keys that stay, it fades out over this many samples.
-BLEND_SAMPLES = 6
+BLEND_SAMPLES = 7
 # Long takes are cleaned this many samples at a time, with this many more to each side, to bound the memory.
 BLOCK, OVERLAP = 3000, 200
 # A cycle's ends are within this many of its usual steps.
@@ -53,6 +64,9 @@ SHORT = "the take is too short to tell jitter from motion"
 CLEAN = "the motion is smooth or was keyed by hand, with no jitter or glitch"
 STILL = "no curve that may be changed moves, other than in steps"
 
+# From changed values and some rows: where (rows, samples) they add a pop or move a planted point.
+Judge = Callable[[np.ndarray, list[int]], np.ndarray]
+
 
 @dataclass(frozen=True, eq=False)
 class CleanedTake:
@@ -63,50 +77,54 @@ class CleanedTake:
 
 
 class Viewer:
-    """A take's points in the world, placed by the hierarchy alone, which is quick on a control rig too."""
+    """A take's points in the world. The hierarchy alone places them, which is quick on a control rig too."""
 
-    def __init__(self, take: Take, rig: Rig) -> None:
-        self._playback, self._nodes = Playback(take, rig), rig.nodes
-        survey = spread_samples(len(take.times), FEWEST_SAMPLES)
-        size = rig_size(rig.nodes, self._playback.worlds_between(take.values[:, survey], survey))
-        self._points, self._visible = Points(rig.nodes, SKIN_PER_SIZE * size, 0), DISTANCE_PER_SIZE * size
-        self.moves = np.zeros((len(take.curves), len(self._points)), bool)  # which curves move which points
-        for node, below in zip(rig.nodes, descendants(rig.nodes), strict=True):
-            self.moves[node.rows] |= below[self._points.node]
+    def __init__(self, take: Take, rig: Rig | None) -> None:
+        self._nodes = nodes = rig.nodes if rig and any(len(node.points) for node in rig.nodes) else []
+        self._visible, self.moves = 0.0, np.zeros((len(take.curves), 0), bool)  # by curve and point
+        if nodes:
+            self._playback, survey = (
+                Playback(take, Rig(nodes)),
+                spread_samples(len(take.times), FEWEST_SAMPLES),
+            )
+            size = rig_size(nodes, self._playback.worlds_between(take.values[:, survey], survey))
+            self._points, self._visible = Points(nodes, SKIN_PER_SIZE * size, 0), DISTANCE_PER_SIZE * size
+            self.moves = self._playback.moves[:, self._points.node]
 
     def locate(self, values: np.ndarray, samples: np.ndarray) -> np.ndarray:
+        if not self._nodes:
+            return np.empty((0, 3, len(samples)))
         return self._points.locate(self._playback.worlds_between(values, samples))
 
-    def harm(self, times: np.ndarray, before: np.ndarray, after: np.ndarray, rows: list[int]) -> np.ndarray:
-        """Where (rows, samples) a curve moves a point that has a new pop, or that was planted and has moved."""
-        was, now = (np.linalg.norm(roughness(in_steps(times), path, 2), axis=1) for path in (before, after))
+    def judge(self, times: np.ndarray, samples: np.ndarray, values: np.ndarray) -> Judge:
+        """For changes to the values (curves, samples). A pop is an acceleration above any that was near."""
+        before, steps = self.locate(values, samples), in_steps(times)
+        was = lengths(roughness(steps, before, 2))
         allowed = maximum_filter1d(was, 5) + np.median(was, axis=1, keepdims=True) + self._visible / 2
-        pops = np.pad(now > allowed, ((0, 0), (1, 1)), "edge")
-        slow = (
-            np.pad(distances(before[..., 1:], before[..., :-1]), ((0, 0), (1, 0)), "edge")
-            < PLANTED_STEP * self._visible
-        )
+        slow = padded(lengths(np.diff(before)) < PLANTED_STEP * self._visible)
         planted = maximum_filter1d(minimum_filter1d(slow, PLANTED_STEPS), PLANTED_STEPS)
-        planted[:, :-1] |= planted[:, 1:]
-        harmed = pops | (planted & (distances(before, after) > self._visible / 2))
-        return self.moves[rows].astype(np.float32) @ harmed > 0
 
-    def twins(self, properties: list[Property]) -> list[Twins]:
-        """Left and right rotations, by name, once for each way in which a tracker may carry a turn across."""
-        nodes, sides = {node.transform.rotation.place: node for node in self._nodes}, defaultdict(list)
-        for index, prop in enumerate(properties):
-            if prop.is_rotation and prop.place in nodes:
-                sides[re.sub("left|right|r", "l", prop.place.bone.lower())].append((index, nodes[prop.place]))
-        twins = []
+        def harm(changed: np.ndarray, rows: list[int]) -> np.ndarray:
+            after = self.locate(changed, samples)
+            harmed = (planted[:, 1:] | planted[:, :-1]) & (lengths(after - before) > self._visible / 2)
+            harmed[:, 1:-1] |= lengths(roughness(steps, after, 2)) > allowed
+            return self.moves[rows].astype(np.float32) @ harmed > 0
+
+        return harm
+
+    def twins(self, rotations: dict[int, ChannelPath]) -> list[Twins]:
+        """Left and right bones, by name, once for each way in which a tracker may carry a turn across."""
+        nodes, sides, twins = {node.place: node for node in self._nodes}, defaultdict(list), []
+        for index, place in rotations.items():
+            if node := nodes.get(replace(place, path="")):
+                sides[re.sub("left|right|r", "l", place.bone.lower())].append((index, node))
         for (left, first), (right, second) in (pair for pair in sides.values() if len(pair) == 2):
-            across = first.rest[:3, 3] - second.rest[:3, 3]
-            mirror = np.eye(3) - 2 * np.outer(across, across) / (across @ across or 1)
-            same, mirrored = (
-                first.rest[:3, :3].T @ turn @ second.rest[:3, :3] for turn in (np.eye(3), mirror)
-            )
+            gap = first.rest[:3, 3] - second.rest[:3, 3]
+            mirror = np.eye(3) - 2 * np.outer(gap, gap) / (gap @ gap or 1)
+            same, image = (first.rest[:3, :3].T @ turn @ second.rest[:3, :3] for turn in (np.eye(3), mirror))
             aimed = first.offset[:3, :3].T @ second.offset[:3, :3]
             # The same numbers, the same turn in the armature, its mirror image, and the same direction.
-            maps = np.eye(9), np.kron(same, same), np.kron(mirrored, mirrored), np.kron(aimed, np.eye(3))
+            maps = np.eye(9), np.kron(same, same), np.kron(image, image), np.kron(aimed, np.eye(3))
             twins += [(left, right, each) for each in maps]
         return twins
 
@@ -119,33 +137,27 @@ def clean_take(take: Take, rig: Rig | None, settings: CleanSettings) -> Work[Cle
     for group in channel_groups(take, "PROPERTY"):
         if np.ptp(take.values[group.rows], axis=1).max() > FLAT:
             alike[take.property_of[int(group.rows[0])].place.owner, group.ranges[0].signature].append(group)
-    viewer = Viewer(take, rig) if rig and any(len(node.points) for node in rig.nodes) else None
-    result, reasons = CleanedTake(replace(take, values=take.values.copy())), Counter({STILL: 0})
+    viewer, values, reasons = Viewer(take, rig), take.values.copy(), Counter({STILL: 0})
+    found: list[Repair] = []
     for number, groups in enumerate(alike.values()):
         reason = _why_no_capture(take, groups[0], len(groups) / sum(map(len, alike.values())))
         reasons[reason or CLEAN] += len(groups)
         if not reason:
-            cleaning = _clean_groups(take, groups, viewer, settings, result)
-            yield from within(cleaning, number / len(alike), (number + 1) / len(alike))
-    is_same = np.array_equal(result.take.values, take.values)
-    return replace(
-        result,
-        repairs=_by_bone(result.repairs),
-        gaps=_by_bone(result.gaps),
-        reason=reasons.most_common(1)[0][0] * is_same,
-    )
+            cleaning = _clean_groups(take, groups, viewer, settings, values)
+            faults = yield from within(cleaning, number / len(alike), (number + 1) / len(alike))
+            found += _reviewed(take, values, viewer, faults)
+    reason = max(reasons, key=reasons.__getitem__) * np.array_equal(values, take.values)
+    repairs, gaps = ([each for each in _by_bone(found) if (each.kind == LONG) == long] for long in (0, 1))
+    return CleanedTake(replace(take, values=values), repairs, gaps, reason)
 
 
 def describe_cleaning(cleanings: list[CleanedTake], settings: CleanSettings, notes: Notes) -> None:
     if count := sum(len(cleaned.repairs) for cleaned in cleanings):
         notes.remarks.append(f"Repaired {count:,} glitch{'es' * (count != 1)}")
     for gap in (gap for cleaned in cleanings for gap in cleaned.gaps):
-        notes.add(
-            "lost or flipped for well over a second, and left as it is", str(gap), size=gap.end - gap.start
-        )
-    if (settings.jitter or settings.spikes or not settings.lock_feet) and all(
-        cleaned.reason for cleaned in cleanings
-    ):
+        notes.add("lost or flipped for over a second, and left as it is", str(gap), size=gap.end - gap.start)
+    is_wanted = settings.jitter or settings.spikes or not (settings.lock_feet or settings.floor)
+    if is_wanted and all(cleaned.reason for cleaned in cleanings):
         reasons = dict.fromkeys(cleaned.reason for cleaned in cleanings if cleaned.reason != STILL)
         notes.remarks.append(f"Nothing was cleaned: {'; '.join(reasons) or STILL}")
 
@@ -158,195 +170,144 @@ def _why_no_capture(take: Take, group: ChannelGroup, share: float) -> str:
     gaps = np.diff(take.times[group.ranges[0].keys])
     usual = np.median(gaps)
     is_even = np.mean(np.abs(gaps - usual) < usual / 4) > 0.9
-    if not (gaps.mean() <= DENSE_GAP and (is_even or share > 0.5)) and not (
-        is_even and take.fps >= SLOWEST_RATE * usual
-    ):
+    is_dense = gaps.mean() <= DENSE_GAP and (is_even or share > 0.5)
+    if not (is_dense or (is_even and take.fps >= SLOWEST_RATE * usual)):
         return SPARSE
     return SHORT * (len(gaps) + 1 < (SHORTEST_CLIP if group.whole else FEWEST_SAMPLES))
 
 
 def _clean_groups(
-    take: Take,
-    groups: list[ChannelGroup],
-    viewer: Viewer | None,
-    settings: CleanSettings,
-    result: CleanedTake,
-) -> Work[None]:
-    """Groups that have the same keys. Their values, repairs and gaps go into the result."""
+    take: Take, groups: list[ChannelGroup], viewer: Viewer, settings: CleanSettings, values: np.ndarray
+) -> Work[list[tuple[np.ndarray, Fault]]]:
+    """Write the values of groups that have the same keys. Returns faults on the take's samples, with rows."""
     keys, rows = groups[0].ranges[0].keys, np.concatenate([group.rows for group in groups])
     samples, times = keys, take.times[keys]
-    repeats = find_repeats(times, take.values[np.ix_(rows, keys)]) if settings.spikes else None
-    if repeats and len(repeats[0]) >= SHORTEST_CLIP:
-        # Without its repeats, animation on twos is still no capture.
-        poses = [take.values[np.ix_(group.rows, keys[repeats[0]])].astype(np.float64) for group in groups]
-        if find_jitter(in_steps(repeats[1]), poses)[1].mean() > 0.5:
-            samples, times = keys[repeats[0]], repeats[1]
-    source, played, count = take.values[:, samples], samples, len(samples)
-    seam = _seam(take, groups, source)
-    if seam is not None and len(samples) < len(keys) and not seam.shape[1]:
-        times = np.linspace(*take.times[keys[[0, -1]]], count)
-    if seam is not None and seam.shape[1]:
-        source, played, times = (
-            np.c_[source, seam],
-            np.append(samples, samples[0]),
-            np.append(times, 2 * times[-1] - times[-2]),
-        )
+    if settings.spikes and (
+        poses := find_repeats(times, [take.values[np.ix_(group.rows, keys)] for group in groups])
+    ):
+        samples, times = keys[poses[0]], poses[1]
+    source, count, faults = take.values[:, samples], len(samples), list[Fault]()
+    seam = _seam(take, groups[0], rows, source)
+    if seam is not None and seam.size:
+        source, times = np.c_[source, seam], np.append(times, 2 * times[-1] - times[-2])
+    elif seam is not None and count < len(keys):
+        times = np.linspace(take.times[keys[0]], take.times[keys[-1]], count)
 
-    cleaned, found = source.copy(), list[tuple[Fault, bool]]()
-    longest = round(LONGEST_FAULT * (take.fps or USUAL_FPS) / np.median(np.diff(times)))
-    blocks = 1 if seam is not None else -(-count // BLOCK)
+    cleaned, blocks = source.copy(), -(-count // BLOCK) if seam is None else 1
     for first, last in pairwise(np.linspace(0, len(times), blocks + 1).astype(int).tolist()):
-        at = slice(max(0, first - OVERLAP), last + OVERLAP)
-        window = _Window(take, groups, viewer, times[at], played[at], source[:, at], seam is not None)
-        faults, long = window.capture.find_faults(window.twins, longest) if settings.spikes else ([], [])
-        faults = window.harmless(faults)
-        cleaned[:, first:last] = window.cleaned(faults, settings.jitter)[
-            :, first - at.start : last - at.start
+        at = np.arange(max(0, first - OVERLAP), min(last + OVERLAP, len(times)))
+        new, found = _clean_block(
+            take, groups, viewer, settings, (times[at], samples[at % count], source[:, at]), seam is not None
+        )
+        cleaned[:, first:last] = new[:, first - at[0] : last - at[0]]
+        found = [
+            replace(fault, start=fault.start + at[0], stop=min(fault.stop + at[0], count)) for fault in found
         ]
-        for fault in faults + long:
-            if first <= (start := fault.start + at.start) < min(last, count):
-                found.append(
-                    (replace(fault, start=start, stop=min(fault.stop + at.start, count)), fault in long)
-                )
+        faults += [fault for fault in found if first <= fault.start < min(last, count)]
         yield last / len(times)
 
-    values, inside = result.take.values, np.arange(keys[0], keys[-1] + 1)
-    if len(samples) < len(keys):
-        values[np.ix_(rows, inside)] = Akima1DInterpolator(times, cleaned[rows], axis=1)(
-            take.times[inside], extrapolate=True
+    inside = np.arange(keys[0], keys[-1] + 1)
+    if count < len(keys):
+        values[np.ix_(rows, inside)] = Akima1DInterpolator(times, cleaned[rows], 1)(
+            take.times[inside], 0, True
         )
-        found += [(Fault("REPEAT", index, 0, count), False) for index in range(len(groups))]
+        faults += [Fault("REPEAT", index, 0, count) for index in range(len(groups))]
     else:
         # Samples between the keys follow them.
-        for row, change in zip(rows, (cleaned - source)[rows, :count], strict=True):
-            values[row, inside] += np.interp(take.times[inside], times[:count], change)
+        for row in rows if len(inside) > count else ():
+            values[row, inside] += np.interp(take.times[inside], times, cleaned[row] - source[row])
         values[np.ix_(rows, keys)] = cleaned[rows, :count]
-
-    ends, repairs = np.append(keys[keys.searchsorted(samples[1:]) - 1], keys[-1]), []
-    for fault, is_long in found:
-        group, span = groups[fault.index], np.arange(samples[fault.start], ends[fault.stop - 1] + 1)
-        place = take.property_of[int(group.rows[0])].place
-        repair = Repair(place, *take.times[span[[0, -1]]].tolist(), fault.kind, 0.0)
-        if any(_rejects(mark, repair) for mark in take.marks):
-            values[np.ix_(group.rows, span)] = take.values[np.ix_(group.rows, span)]
-        elif is_long:
-            result.gaps.append(repair)
-        else:
-            repairs.append((repair, group.rows, span))
-    result.repairs.extend(_measured(take, values, viewer, repairs))
+    stops = np.append(keys[keys.searchsorted(samples[1:]) - 1], keys[-1]) + 1
+    return [
+        (groups[each.index].rows, replace(each, start=samples[each.start], stop=stops[each.stop - 1]))
+        for each in faults
+    ]
 
 
-class _Window:
-    """Some samples of the groups. Values are those of the whole take, (curves, those samples)."""
+def _clean_block(
+    take: Take,
+    groups: list[ChannelGroup],
+    viewer: Viewer,
+    settings: CleanSettings,
+    block: tuple[np.ndarray, np.ndarray, np.ndarray],
+    loop: bool,
+) -> tuple[np.ndarray, list[Fault]]:
+    """A block is some times, the take's samples for them, and all curves' values. Returns new values."""
+    (times, samples, source), rows = block, [int(group.rows[0]) for group in groups]
+    kinds, inputs, components = zip(*(_input_of(take, group, source) for group in groups), strict=True)
+    capture, faults = Capture(times, list(zip(kinds, inputs, strict=True)), loop), list[Fault]()
 
-    def __init__(
-        self,
-        take: Take,
-        groups: list[ChannelGroup],
-        viewer: Viewer | None,
-        times: np.ndarray,
-        samples: np.ndarray,
-        source: np.ndarray,
-        loop: bool,
-    ) -> None:
-        self._take, self._groups, self._viewer = take, groups, viewer
-        self._times, self._samples, self._source, self._loop = times, samples, source, loop
-        inputs = [_input_of(take, group, source) for group in groups]
-        self._components = [components for *_, components in inputs]
-        self.capture = Capture(times, [(kind, values) for kind, values, _ in inputs], loop)
-        properties = [
-            replace(take.property_of[int(group.rows[0])], kind=kind)
-            for group, (kind, *_) in zip(groups, inputs, strict=True)
-        ]
-        self.twins = viewer.twins(properties) if viewer else []
+    def as_curves(properties: list[np.ndarray]) -> np.ndarray:
+        values = source.copy()
+        for group, own, new in zip(groups, components, properties, strict=True):
+            values[group.rows] = new[own]
+        return values
 
-    def harmless(self, faults: list[Fault]) -> list[Fault]:
-        """A drop-out has no motion to harm, so the others are judged with it mended."""
-        sure = [fault for fault in faults if fault.kind == "DROP_OUT"]
-        before = self._locate(self._values(self.capture.mended(sure))) if len(sure) < len(faults) else None
-        for _ in range(MOST_REVIEWS if before is not None else 0):
-            harm = self._harm(before, self._values(self.capture.mended(faults)))
-            kept = [
-                each
-                for each in faults
-                if each in sure or not harm[each.index, max(each.start - 1, 0) : each.stop + 1].any()
-            ]
-            if len(kept) == len(faults):
-                break
-            faults = kept
-        return faults
-
-    def cleaned(self, faults: list[Fault], jitter: float) -> np.ndarray:
-        mended, missing = self.capture.mended(faults), self.capture.missing(faults)
-        smoothed = self.capture.smoothed(mended, missing, jitter)
-        if smoothed is mended:
-            return self._values(mended)
-        lost = self.capture.missing([fault for fault in faults if fault.kind == "DROP_OUT"])
-        mended = [np.where(*each) for each in zip(lost, smoothed, mended, strict=True)]
-        # The change fades out towards keys that stay, and towards the ends of a closed curve in an open take.
-        stays = np.zeros(missing.shape, bool)
-        for index, group in enumerate(self._groups):
-            first, last = self._take.values[np.ix_(group.rows, group.samples[[0, -1]])].T
-            is_closed = not self._loop and np.array_equal(first, last)
-            ends = np.isin(self._samples, group.ranges[0].keys[[0, -1]])
-            stays[index] = ends & (
-                is_closed | ~np.isin(self._samples, self._take.curves[group.rows[0]].extent)
-            )
-        before = self._locate(self._values(mended))
+    if settings.spikes:
+        places = {
+            index: take.property_of[row].place for index, row in enumerate(rows) if is_rotation(kinds[index])
+        }
+        rate = (take.fps or USUAL_FPS) / float(np.median(np.diff(times)))
+        faults = capture.find_faults(viewer.twins(places), rate)
+    # A drop-out has no motion to harm, so the other faults are judged with it mended.
+    lost = [fault for fault in faults if fault.kind == "DROP_OUT"]
+    if any(fault.kind not in ("DROP_OUT", LONG) for fault in faults):
+        judge = viewer.judge(times, samples, as_curves(capture.mended(lost)))
         for _ in range(MOST_REVIEWS):
-            mode = "wrap" if self._loop else "nearest"
-            ramp = uniform_filter1d(
-                1.0 - maximum_filter1d(stays, BLEND_SAMPLES + 1, mode=mode), BLEND_SAMPLES + 1, mode=mode
-            )
-            ramp = np.where(stays, 0, ramp * ramp * (3 - 2 * ramp))
-            if self._loop:
-                ramp[:, 0] = ramp[:, -1] = ramp[:, [0, -1]].min(axis=1)
-            values = self._values(
-                [was + share * (now - was) for was, now, share in zip(mended, smoothed, ramp, strict=True)]
-            )
-            if before is None or not (harm := self._harm(before, values) & ~stays).any():
+            harm, count = judge(as_curves(capture.mended(faults)), rows), len(faults)
+            faults = [
+                fault for fault in faults if not harm[fault.index].take(fault.judged, mode="clip").any()
+            ]
+            if len(faults) == count:
                 break
-            stays |= harm
-        return values
 
-    def _values(self, properties: list[np.ndarray]) -> np.ndarray:
-        values = self._source.copy()
-        for group, components, new in zip(self._groups, self._components, properties, strict=True):
-            values[group.rows] = new[components]
-        return values
+    mended = capture.mended(faults)
+    smoothed = capture.smoothed(mended, capture.missing(faults), settings.jitter)
+    if smoothed is mended:
+        return as_curves(mended), faults
+    mended = [np.where(*each) for each in zip(capture.missing(lost), smoothed, mended, strict=True)]
+    # Smoothing fades out towards keys that stay, the ends of a closed curve in an open take, and any harm.
+    stays, judge = np.zeros((len(groups), len(times)), bool), viewer.judge(times, samples, as_curves(mended))
+    for fixed, row, group in zip(stays, rows, groups, strict=True):
+        ends = group.ranges[0].keys[[0, -1]]
+        is_closed = not (loop or np.diff(take.values[np.ix_(group.rows, ends)]).any())
+        fixed[:] = (samples[:, None] == ends[is_closed | (ends != take.curves[row].extent)]).any(axis=1)
+    for _ in range(MOST_REVIEWS):
+        shares = _fade(stays, loop)
+        values = as_curves(
+            [old + share * (new - old) for old, new, share in zip(mended, smoothed, shares, strict=True)]
+        )
+        if not (harm := judge(values, rows) & ~stays).any():
+            break
+        stays |= harm
+    return values, faults
 
-    def _locate(self, values: np.ndarray) -> np.ndarray | None:
-        return self._viewer.locate(values, self._samples) if self._viewer else None
 
-    def _harm(self, before: np.ndarray, values: np.ndarray) -> np.ndarray:
-        rows = [group.rows[0] for group in self._groups]
-        return self._viewer.harm(self._times, before, self._locate(values), rows)
+def _fade(stays: np.ndarray, loop: bool) -> np.ndarray:
+    """Zero on a mask (properties, n), and easing up to one beside it."""
+    near = maximum_filter1d(stays, BLEND_SAMPLES, mode="wrap" if loop else "nearest")
+    ramp = ~stays * uniform_filter1d(1.0 - near, BLEND_SAMPLES, mode="wrap" if loop else "nearest")
+    if loop:
+        ramp[:, 0] = ramp[:, -1] = ramp[:, [0, -1]].min(axis=1)
+    return ramp * ramp * (3 - 2 * ramp)
 
 
-def _seam(take: Take, groups: list[ChannelGroup], values: np.ndarray) -> np.ndarray | None:
-    """None if the groups are no cycle; else the sample (curves, 0 or 1) to add, so that its last is its first."""
-    rows, curve = np.concatenate([group.rows for group in groups]), take.curves[groups[0].rows[0]]
-    if not groups[0].whole or curve.cycle == "MIRROR":
+def _seam(take: Take, group: ChannelGroup, rows: np.ndarray, source: np.ndarray) -> np.ndarray | None:
+    """If these rows are a cycle, the sample (curves, 0 or 1) to add, so that the last one is the first."""
+    curve, values = take.curves[rows[0]], source[rows := rows[np.ptp(source[rows], axis=1) > FLAT]]
+    if not group.whole or curve.cycle == "MIRROR" or not len(rows):
         return None
-    steps = np.diff(values[rows])
-    usual = np.abs(steps).mean(axis=1) + FLAT
-    gaps = np.minimum(*(np.abs(values[rows, -1] + sign * values[rows, 0]) for sign in (1, -1))) / usual
-    moving, repeats = usual > 2 * FLAT, bool(curve.cycle or curve.in_cyclic_action)
+    steps, repeats = np.diff(values), bool(curve.cycle or curve.in_cyclic_action)
+    gap = np.median(np.abs(np.abs(values[:, -1]) - np.abs(values[:, 0])) / np.abs(steps).mean(axis=1))
+    # Without a repeated last frame, the first pose is where the last one is heading, or beyond by its travel.
+    ahead = values[:, -1] + (steps[:, 0] + steps[:, -1]) / 2
+    misses = np.abs(ahead - values[:, 0]) / (np.abs(np.diff(steps)).mean(axis=1) + FLAT)
+    if gap > FLAT and np.quantile(misses, 0.8) < CLOSED_STEPS / 2 and not repeats and values.shape[1] < BLOCK:
+        seam = source[:, :1].copy()
+        seam[rows, 0] = np.where(misses > 2 * CLOSED_STEPS, ahead, values[:, 0])
+        return seam
     travels = curve.cycle == "REPEAT_OFFSET" or all(take.property_of[row].kind == LOCATION for row in rows)
-    if (
-        not moving.any()
-        or np.median(gaps[moving]) <= (CLOSED_STEPS if repeats else 1e-3)
-        or (repeats and travels)
-    ):
-        return values[:, :0]
-    # Without a repeated last frame, the first pose is where the last one is heading.
-    ahead = values[rows, -1] + (steps[:, 0] + steps[:, -1]) / 2
-    misses = np.abs(ahead - values[rows, 0]) / (np.abs(np.diff(steps)).mean(axis=1) + FLAT)
-    if np.quantile(misses[moving], 0.8) > CLOSED_STEPS / 2 or values.shape[1] > BLOCK:
-        return None
-    seam = values[:, :1].copy()
-    seam[rows, 0] = np.where(misses > 2 * CLOSED_STEPS, ahead, values[rows, 0])
-    return seam
+    return source[:, :0] if gap <= FLAT or (repeats and (travels or gap <= CLOSED_STEPS)) else None
 
 
 def _input_of(take: Take, group: ChannelGroup, source: np.ndarray) -> tuple[str, np.ndarray, np.ndarray]:
@@ -371,49 +332,45 @@ def _keeps_numbers(take: Take, rotation: Property) -> bool:
     return bool(np.abs(np.linalg.norm(vectors, axis=0) - 1).max() > UNIT_LENGTH)
 
 
-def _rejects(mark: Mark, repair: Repair) -> bool:
-    """Repeats run all through a take, so a mark on some other repair leaves them."""
-    inner = (repair.end, repair.start) if repair.kind != "REPEAT" else (repair.start + 1, repair.end - 1)
-    is_same = (mark.kind, mark.owner, mark.bone) == ("KEEP", repair.place.owner, repair.place.bone)
-    return is_same and mark.start - 0.5 < inner[0] and inner[1] < mark.end + 0.5
-
-
-def _measured(
-    take: Take,
-    values: np.ndarray,
-    viewer: Viewer | None,
-    repairs: list[tuple[Repair, np.ndarray, np.ndarray]],
+def _reviewed(
+    take: Take, values: np.ndarray, viewer: Viewer, faults: list[tuple[np.ndarray, Fault]]
 ) -> list[Repair]:
-    """Each repair, given with its rows and samples, gets its size: in the world, or else in its curves' unit."""
-    if not repairs:
-        return []
-    samples = np.unique(np.concatenate([span for *_, span in repairs]))
-    moved, moves = np.abs(values[:, samples] - take.values[:, samples]), np.eye(len(values), dtype=bool)
-    if viewer:
-        moved = np.r_[
-            moved, distances(*(viewer.locate(each[:, samples], samples) for each in (values, take.values)))
-        ]
-        moves = np.c_[moves & ~viewer.moves.any(axis=1), viewer.moves]
-    return [
-        replace(repair, size=float(moved[:, samples.searchsorted(span)][moves[rows].any(axis=0)].max()))
-        for repair, rows, span in repairs
-    ]
+    """The repairs with their sizes. Those that the animator rejected are undone in `values` instead."""
+    moved, repairs = np.zeros((viewer.moves.shape[1], len(take.times)), np.float32), []
+    touched = np.unique([sample for _, fault in faults for sample in range(fault.start, fault.stop)])
+    for _, block in in_blocks(touched, len(moved) + 1):
+        moved[:, block] = distances(*(viewer.locate(each[:, block], block) for each in (values, take.values)))
+    for rows, fault in faults:
+        place, span = take.property_of[rows[0]].place, slice(fault.start, fault.stop)
+        start, end = take.times[span][[0, -1]].tolist()
+        # Repeats run all through a take, so a mark on some other repair leaves them.
+        early, late = (start + 1, end - 1) if fault.kind == "REPEAT" else (end + 0.5, start - 0.5)
+        own = (
+            mark
+            for mark in take.marks
+            if (mark.kind, mark.owner, mark.bone) == ("KEEP", place.owner, place.bone)
+        )
+        if any(mark.start < early and late < mark.end for mark in own):
+            values[rows, span] = take.values[rows, span]
+            continue
+        # What moves no point has its size in its own unit.
+        sizes = moved[viewer.moves[rows[0]], span]
+        sizes = sizes if len(sizes) else np.abs(values[rows, span] - take.values[rows, span])
+        repairs.append(Repair(place, start, end, fault.kind, float(sizes.max())))
+    return repairs
 
 
 def _by_bone(repairs: list[Repair]) -> list[Repair]:
     """In order of time, with one for each bone and event, though it took several of the bone's properties."""
-    merged: list[Repair] = []
-    latest: dict[Hashable, int] = {}
+    events: dict[Hashable, list[Repair]] = defaultdict(list)
     for repair in sorted(repairs, key=lambda each: each.start):
-        key = replace(repair.place, path="") if repair.place.bone else repair.place, repair.kind
-        if key in latest and repair.start <= (other := merged[latest[key]]).end:
-            merged[latest[key]] = replace(
-                other, end=max(other.end, repair.end), size=max(other.size, repair.size)
-            )
-        else:
-            latest[key] = len(merged)
-            merged.append(replace(repair, place=key[0]))
-    return merged
+        place = replace(repair.place, path="") if repair.place.bone else repair.place
+        own = events[place, repair.kind]
+        first = own.pop() if own and repair.start <= own[-1].end else repair
+        own.append(
+            replace(first, place=place, end=max(first.end, repair.end), size=max(first.size, repair.size))
+        )
+    return sorted(chain(*events.values()), key=lambda each: each.start)
 
 
 def moved_keys(raw: Take, cleaned: Take) -> list[Edit]:

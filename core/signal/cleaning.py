@@ -6,9 +6,10 @@ from dataclasses import replace
 import numpy as np
 from scipy.ndimage import maximum_filter1d, minimum_filter1d
 
+from ..base.arrays import stretches
 from ..base.rotations import continuous, to_matrices, to_quaternions
 from ..base.take import LOCATION, OTHER, is_rotation
-from .faults import Fault, Twins, as_spikes, find_drop_outs, find_flips, find_swaps
+from .faults import LONG, Fault, Twins, find_drop_outs, find_flips, find_swaps
 from .glitches import (
     bridged,
     find_cuts,
@@ -23,9 +24,11 @@ from .timeline import Timeline
 
 # Empirical, from CMU takes with known noise: order 3 or more rounds cost time and gain little.
 _ORDER, _ROUNDS = 2, 3
-# The score that a spike needs where joints twitch together, and in motion without jitter. Empirical, from
-# CMU takes as captured, and from game clips.
-_COUPLED_SPIKE, _CLEAN_SPIKE = 1.5, 8.0
+# The longest fault that is repaired, in seconds.
+LONGEST_FAULT = 1.25
+# Empirical, from CMU takes as captured, and from game clips. The score that a spike needs where joints twitch
+# together; the rate below which a flick of a foot looks like one; its size in corners, if there is no jitter.
+_COUPLED_SPIKE, _SPIKE_RATE, _CLEAN_SPIKE = 2.5, 24, 3.0
 # A shape key that rises by this much, and no higher than this, blinks. From Live Link Face capture.
 _BLINK_HEIGHT, _BLINK_TOP = 0.25, 1.1
 
@@ -47,33 +50,30 @@ class Capture:
         self._times = self._timeline.crop(self._timeline.times)
         self._kinds = [kind for kind, _ in properties]
         self.dense, self.noisy = find_jitter(self._times, [values for _, values in properties])
-        self._coupled = np.zeros(len(properties), bool)
-        curves = {
-            index: unrolled(to_quaternions(kind, values)) if is_rotation(kind) else values
-            for index, (kind, values) in enumerate(properties)
-            if is_rotation(kind) or (kind == LOCATION and len(values) == 3)
-        }
-        if curves:
-            rotations = np.array([is_rotation(self._kinds[index]) for index in curves])
-            self._coupled[list(curves)] = find_coupled(
-                self._times, np.array(list(curves.values())), rotations
-            )
+        self._coupled = np.array(
+            [is_rotation(kind) or (kind, len(values)) == (LOCATION, 3) for kind, values in properties]
+        )
+        self._coupled &= self.noisy.any()
+        if alike := [properties[index] for index in np.flatnonzero(self._coupled)]:
+            curves = [unrolled(to_quaternions(*each)) if is_rotation(each[0]) else each[1] for each in alike]
+            rotations = np.array([is_rotation(kind) for kind, _ in alike])
+            self._coupled[self._coupled] = find_coupled(self._times, np.array(curves), rotations)
 
-    def find_faults(self, twins: list[Twins], longest: int) -> tuple[list[Fault], list[Fault]]:
-        """Those of up to `longest` samples, and longer ones. Each kind is sought with the others mended."""
-        found = find_drop_outs(self._properties, self.dense, self.noisy)
+    def find_faults(self, twins: list[Twins], rate: float) -> list[Fault]:
+        """At `rate` samples a second. Each kind is sought with the earlier ones mended."""
+        longest = round(LONGEST_FAULT * rate)
 
-        def short() -> list[Fault]:
-            return [fault for fault in found if fault.stop - fault.start <= longest]
+        def limited(faults: list[Fault]) -> list[Fault]:
+            return [
+                Fault(LONG, each.index, each.start, each.stop) if each.stop - each.start > longest else each
+                for each in faults
+            ]
 
-        values = self.mended(short())
-        if swaps := find_swaps(self._points(values), twins, longest):
-            found += swaps
-            values = self.mended(short())
-        for index, kind in enumerate(self._kinds):
-            found += find_flips(index, to_quaternions(kind, values[index])) if is_rotation(kind) else []
-        spikes = as_spikes(self._find_spikes(self.mended(short())))
-        return short() + spikes, [fault for fault in found if fault.stop - fault.start > longest]
+        found = limited(find_drop_outs(self.mended([]), self.dense, self.noisy))
+        found += find_swaps(self._points(self.mended(found)), twins, longest) if twins else []
+        for index, (kind, values) in enumerate(zip(self._kinds, self.mended(found), strict=True)):
+            found += limited(find_flips(index, to_quaternions(kind, values))) if is_rotation(kind) else []
+        return found + self._find_spikes(self.mended(found), max(1, _SPIKE_RATE / rate))
 
     def mended(self, faults: list[Fault]) -> list[np.ndarray]:
         """The values with flips and swaps undone, and with straight lines across the other faults."""
@@ -104,7 +104,7 @@ class Capture:
         """The samples (properties, n) that the faults leave without a value."""
         mask = np.zeros((len(self._kinds), len(self._times)), bool)
         for fault in faults:
-            mask[fault.index, fault.start : fault.stop] |= fault.quaternions is None
+            mask[fault.index, fault.start : fault.stop] |= fault.kind in ("SPIKE", "DROP_OUT")
         return mask
 
     def smoothed(self, mended: list[np.ndarray], missing: np.ndarray, jitter: float) -> list[np.ndarray]:
@@ -173,28 +173,28 @@ class Capture:
             scores |= zip(alike, timeline.crop(found), strict=True)
         return np.array([scores[index] for index in range(len(points))])
 
-    def _find_spikes(self, properties: list[np.ndarray]) -> np.ndarray:
-        points = self._points(properties)
-        least = np.where(self.noisy, np.where(self._coupled, _COUPLED_SPIKE, 0), _CLEAN_SPIKE)
+    def _find_spikes(self, properties: list[np.ndarray], caution: float) -> list[Fault]:
+        points, least = self._points(properties), caution * np.where(self._coupled, _COUPLED_SPIKE, 1)
         spikes = self._scores(score_glitches, points) > least[:, None]
-        for fault in as_spikes(spikes):
-            index, values = fault.index, properties[fault.index]
-            run = values[:, fault.start : fault.stop]
-            around = values.take(
-                np.r_[-2, -1, 0, 1] + np.repeat([fault.start, fault.stop], 2), axis=1, mode="clip"
-            )
-            blinks = self._kinds[index] == OTHER and around.max() + _BLINK_HEIGHT < run.max() < _BLINK_TOP
-            # Without jitter, a short move out of a hold was keyed.
-            if blinks or not (self.noisy[index] or np.diff(around)[:, ::2].any(axis=0).all()):
-                spikes[index, fault.start : fault.stop] = False
         if self._timeline.loop:
             spikes[:, 0] = spikes[:, -1] = spikes[:, 0] | spikes[:, -1]
-        elif (lone := self.noisy & ~self._coupled).any():
-            jumps = self._scores(
-                score_jumps, [bridged(self._times, *each) for each in zip(points, spikes, strict=True)]
-            )
+        mended = [bridged(self._times, *each) for each in zip(points, spikes, strict=True)]
+        if not self._timeline.loop and (lone := self.noisy & ~self._coupled).any():
+            jumps = self._scores(score_jumps, mended)
             spikes[:, 0], spikes[:, -1] = lone & is_end_spike(jumps[:, 0]), lone & is_end_spike(jumps[:, -1])
-        return spikes
+        faults, corner = [], max(np.abs(np.diff(values, 2)).max() for values in mended)
+        for index, values in enumerate(points):
+            for start, stop in stretches(spikes[index]).tolist():
+                run, offsets = values[:, start:stop], values[:, start:stop] - mended[index][:, start:stop]
+                blinks = (
+                    self._kinds[index] == OTHER and offsets.max() > _BLINK_HEIGHT and run.max() < _BLINK_TOP
+                )
+                # Without jitter, a spike must dwarf every corner of the take, and not start from a hold.
+                is_clear = np.abs(offsets).max() > _CLEAN_SPIKE * corner
+                is_clear &= (values[:, start - 1] != values[:, start - 2]).any()
+                if (self.noisy[index] or is_clear) and not blinks:
+                    faults.append(Fault("SPIKE", index, start, stop))
+        return faults
 
 
 class FilterCurves:
@@ -219,16 +219,15 @@ class FilterCurves:
 
     def values(self, smoothed: np.ndarray, noise: np.ndarray) -> np.ndarray:
         """The property's values for smoothed `curves`, whose noise has these deviations."""
-        if self._quaternions is None:
-            values = self._within_range(smoothed, noise)
-        else:
-            changes = smoothed - self.curves
-            if self._timeline.loop:
-                changes[:, -1] = changes[:, 0]
-            values = self._rotations(self._quaternions, changes)
+        changes = smoothed - self.curves
         if self._timeline.loop:
-            self._close(values)
-        return values
+            changes[:, -1] = changes[:, 0]
+        if self._quaternions is not None:
+            return self._rotations(self._quaternions, changes)
+        # The ends of a weight's range are usually hard limits. Elsewhere, a glitch may hide a true peak.
+        low, high = self._values.min(axis=1, keepdims=True), self._values.max(axis=1, keepdims=True)
+        margin = 0 if self._kind == OTHER else noise[:, None] + self._glitches * (high - low) / 2
+        return np.clip(self._values + changes, low - margin, high + margin)
 
     def _needs_quaternions(self) -> bool:
         """With a fixed axis or a flat Euler angle, the other angles are sound coordinates of the joint."""
@@ -236,12 +235,6 @@ class FilterCurves:
         if self._kind == "QUATERNION":
             return True
         return is_rotation(self._kind) and not (flat[1:].all() if self._kind == "AXIS_ANGLE" else flat.any())
-
-    def _within_range(self, smoothed: np.ndarray, noise: np.ndarray) -> np.ndarray:
-        # The ends of a weight's range are usually hard limits. Elsewhere, a glitch may hide a true peak.
-        low, high = self._values.min(axis=1, keepdims=True), self._values.max(axis=1, keepdims=True)
-        margin = 0 if self._kind == "OTHER" else noise[:, None] + self._glitches * (high - low) / 2
-        return np.clip(smoothed, low - margin, high + margin)
 
     def _rotations(self, quaternions: np.ndarray, changes: np.ndarray) -> np.ndarray:
         result = turned(quaternions, changes)
@@ -262,16 +255,6 @@ class FilterCurves:
         return (
             rejoined if np.array_equal(rejoined[:, -1], result[:, -1]) or not self._timeline.loop else result
         )
-
-    def _close(self, values: np.ndarray) -> None:
-        """Give the seam, in place, exactly the travel that it had."""
-        first, last = self._values[:, 0], self._values[:, -1]
-        if self._quaternions is None and not np.array_equal(values[:, [0, -1]], self._values[:, [0, -1]]):
-            values[:, -1] = values[:, 0] + (last - first)
-        elif np.array_equal(last, first):
-            values[:, -1] = values[:, 0]
-        elif self._kind == "QUATERNION" and np.array_equal(last, -first):
-            values[:, -1] = -values[:, 0]
 
 
 def _with_held(quaternions: np.ndarray, source: np.ndarray, held: np.ndarray) -> np.ndarray:

@@ -12,15 +12,16 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d, median_filter
 from scipy.spatial.transform import Rotation
 
-from ..base.arrays import padded, stretches
+from ..base.arrays import padded
 from ..base.rotations import from_scipy, turns_between
-from .glitches import FLAT, LONGEST_GLITCH
+from .glitches import LONGEST_GLITCH
 from .orientations import inverse, product
+from .smoothing import FEWEST_SAMPLES, FLAT, find_jitter
 
 # All empirical, from CMU takes with such faults added, and from game clips, which must show none.
-# A jump exceeds this many of the steps beside it by this many median second differences.
-_JUMP_STEPS, _JUMP_NOISE = 1.5, 5.0
-# Without noise, a drop-out must end this near to where the motion was heading, as a share of the jump.
+# A jump exceeds the sum of these multiples: of the steps beside it, the median second difference, the range.
+_JUMP_STEPS, _JUMP_NOISE, _LEAST_JUMP = 1.5, 5.0, 0.005
+# A drop-out ends this near to where the motion was heading, as a share of the jump.
 _OFF_COURSE = 0.3
 # A limb has at least this many bones.
 _LIMB = 3
@@ -32,9 +33,12 @@ _FLIP_CONTRAST = 3.0
 _SNAP = np.radians(10)
 # A swap shrinks the squared surprise to this share, from at least this many times its median.
 _SWAP_GAIN, _SWAP_NOISE = 0.15, 20.0
+# Other twins are swapped with those if that shrinks theirs by this factor.
+_SWAP_MARGIN = 1.5
 # A take is recorded at too high a rate if this share of its poses are repeats, in runs up to this long.
 _REPEATED_SHARE, _MOST_REPEATS = 0.15, 4
 
+LONG = "LONG"  # the kind of a fault that lasts too long to repair
 # Two properties, and an orthogonal map (9, 9) from the second's rotation matrices to the first's.
 Twins = tuple[int, int, np.ndarray]
 
@@ -47,10 +51,16 @@ class Fault:
     stop: int
     quaternions: np.ndarray | None = None  # the motion that belongs there; without them it is bridged
 
+    @property
+    def judged(self) -> list[int]:
+        """The samples on which its repair must do no harm. Inside a flip or a swap, the motion is another."""
+        ends = [] if self.kind in ("DROP_OUT", LONG) else [self.start - 1, self.stop]
+        return ends + list(range(self.start, self.stop)) * (self.kind == "SPIKE")
 
-def find_repeats(times: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
-    """If poses (curves, n) repeat all through a take: the first sample of each, and the time that it shows."""
-    is_new = np.append(True, np.diff(values).any(axis=0))
+
+def find_repeats(times: np.ndarray, properties: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray] | None:
+    """If poses repeat all through a take: each one's first sample, and the time that it shows."""
+    is_new = np.append(True, np.diff(np.concatenate(properties)).any(axis=0))
     counts = np.diff(np.flatnonzero(is_new), append=len(times))
     usual = counts[counts <= _MOST_REPEATS]
     if (usual - 1).sum() < max(_REPEATED_SHARE * usual.sum(), _MOST_REPEATS):
@@ -60,53 +70,48 @@ def find_repeats(times: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.
         poses = round(count / usual.mean()) if count > _MOST_REPEATS else 1
         is_new[start + np.arange(poses) * count // poses] = True
     firsts = np.flatnonzero(is_new)
+    # Animation on twos has no jitter.
+    shown = [values[:, firsts].astype(np.float64) for values in properties]
+    if len(firsts) < 2 * FEWEST_SAMPLES or find_jitter(np.arange(len(firsts)), shown)[1].mean() < 0.5:
+        return None
     middles = np.add.reduceat(times, firsts) / np.diff(firsts, append=len(times))
     # The camera's rate was steady, though each of its poses may last one frame or two.
     steady = np.linspace(middles[0], middles[-1], len(firsts))
     return firsts, steady + gaussian_filter1d(middles - steady, _MOST_REPEATS)
 
 
-def find_drop_outs(
-    properties: list[tuple[str, np.ndarray]], dense: np.ndarray, noisy: np.ndarray
-) -> list[Fault]:
+def find_drop_outs(properties: list[np.ndarray], dense: np.ndarray, noisy: np.ndarray) -> list[Fault]:
     """Runs of one value in the midst of motion. Curves that stop on the same samples are judged together."""
-    votes: dict[tuple[int, int], list[tuple[int, bool, bool, bool]]] = defaultdict(list)
-    for index, (kind, values) in enumerate(properties):
-        steps = np.pad(np.diff(values), ((0, 0), (3, 2)), "reflect")  # column i + 2 leads to sample i
-        still = (np.diff(values) == 0) & (np.ptp(values, axis=1, keepdims=True) > FLAT)
-        if kind == "OTHER":
-            # A weight rests at its limits, and leaves them as quickly as a blink.
-            still &= (values[:, 1:] > values.min()) & (values[:, 1:] < values.max())
-        rows, edges = np.nonzero(np.diff(padded(still)))
-        runs = np.array([rows[::2], edges[::2] + 1, edges[1::2] + 1])
-        rows, start, stop = runs[:, (runs[1] > 1) & (runs[2] < values.shape[1] - 1)]
-        if not len(rows):
-            continue
-        earlier, before, out, after, later = steps[rows, [start, start + 1, stop + 2, stop + 3, stop + 4]]
-        noise = _JUMP_NOISE * np.median(np.abs(np.diff(values, 2)), axis=1)[rows] + FLAT
-        limit = _JUMP_STEPS * np.maximum(np.abs(earlier), np.abs(after)) + noise
-        # A tracker that writes zeros jumps at both ends.
-        jumps, jumps_in = np.abs(out) > limit, np.abs(before) > limit
-        speed = (np.where(jumps_in, earlier, before) + after) / 2
-        miss = out + jumps_in * before - (stop - start + 1 + jumps_in) * speed
-        jumps &= earlier * before * after * later != 0
-        if not noisy[index]:
-            # An animator eases into a hold, and a snap out of it goes anywhere.
-            on_course = np.abs(miss) < _OFF_COURSE * np.abs(out)
-            jumps &= (np.abs(before) > np.abs(earlier) / 2) & (on_course | dense[index])
-        moves = np.append(0, np.cumsum(np.diff(values).any(axis=0)))
-        is_whole = moves[stop - 1] == moves[start - 1]
-        for at in np.flatnonzero(jumps | is_whole):
-            votes[start[at], stop[at]].append((index, jumps[at], jumps_in[at], is_whole[at]))
+    curves = np.concatenate(properties)
+    owners = np.repeat(np.arange(len(properties)), [len(values) for values in properties])
+    steps, low, high = np.diff(curves), curves.min(axis=1), curves.max(axis=1)
+    rows, edges = np.nonzero(np.diff(padded((steps == 0) & (high - low > FLAT)[:, None])))
+    runs = np.array([rows[::2], edges[::2] + 1, edges[1::2] + 1])
+    rows, start, stop = runs[:, (runs[1] > 2) & (runs[2] < curves.shape[1] - 2)]
+    earlier, before, out, after, later = steps[rows, [start - 3, start - 2, stop - 1, stop, stop + 1]]
+    noise = _JUMP_NOISE * np.median(np.abs(np.diff(steps)), axis=1) + _LEAST_JUMP * (high - low)
+    limit = _JUMP_STEPS * np.maximum(np.abs(earlier), np.abs(after)) + noise[rows]
+    # A tracker that writes zeros jumps at both ends. An animator eases into a hold, or snaps between two.
+    jumps, jumps_in = np.abs(out) > limit, np.abs(before) > limit
+    jumps &= (earlier * after * later != 0) & (noisy[owners[rows]] | (np.abs(before) > np.abs(earlier) / 2))
+    # It ends where the motion was heading. If not, it must be all of a property, and no joint at its limit.
+    travel = (stop - start + 1 + jumps_in) * (np.where(jumps_in, earlier, before) + after) / 2
+    on_course = np.abs(out + jumps_in * before - travel) < _OFF_COURSE * np.abs(out)
+    moves = np.cumsum([np.diff(values, prepend=0).any(axis=0) for values in properties], axis=1)
+    is_whole = moves[owners[rows], stop - 1] == moves[owners[rows], start - 1]
+    is_free = (low[rows] < curves[rows, start]) & (curves[rows, start] < high[rows])
+    is_lost = jumps & (on_course | (is_whole & is_free & dense[owners[rows]]))
 
-    faults = []
-    for (first, end), cast in votes.items():
-        owners, jumped, jumped_in, whole = map(np.array, zip(*cast, strict=True))
+    faults, spans = [], defaultdict(list)
+    for run in np.flatnonzero(jumps | is_whole).tolist():
+        spans[int(start[run]), int(stop[run])].append(run)
+    for (first, end), alike in spans.items():
+        members = set(owners[rows[alike]][(is_lost | is_whole)[alike]].tolist())
         # Noise never stops by itself. A whole body may pause on purpose, but then it does not jump.
-        is_limb = _LIMB <= len(set(owners[whole & noisy[owners]])) < noisy.sum()
-        if is_limb or (jumped.any() if dense[owners].all() else jumped.mean() > 0.5):
-            is_zeroed = bool(2 * (jumped & jumped_in).sum() > jumped.sum())
-            faults += [Fault("DROP_OUT", index, first - is_zeroed, end) for index in set(owners.tolist())]
+        is_limb = _LIMB <= noisy[list(members)].sum() < noisy.sum()
+        if is_limb or is_lost[alike].mean() > (0 if dense[list(members)].all() else 0.5):
+            is_zeroed = bool(2 * (jumps & jumps_in)[alike].sum() > jumps[alike].sum())
+            faults += [Fault("DROP_OUT", index, first - is_zeroed, end) for index in members]
     return faults
 
 
@@ -143,7 +148,7 @@ def _turned_back(inside: np.ndarray, expected: np.ndarray) -> tuple[float, float
     round_turn = np.rint(np.sqrt(2) * turns.mean(axis=1, keepdims=True))
     round_turn /= max(np.linalg.norm(round_turn), 1)
     off = min(_angles(round_turn, turns).mean(), _SNAP)
-    turn = round_turn if off < _SNAP else np.linspace(*turns.T, inside.shape[1], axis=1)
+    turn = round_turn if off < _SNAP else np.linspace(turns[:, 0], turns[:, 1], inside.shape[1], axis=1)
     return misfit, misfit + off, product(inside, turn / np.linalg.norm(turn, axis=0))
 
 
@@ -153,8 +158,6 @@ def _angles(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 def find_swaps(points: list[np.ndarray], twins: list[Twins], longest: int) -> list[Fault]:
     """Stretches in which the rotation matrices (9, n) of twin bones have changed places."""
-    if not twins:
-        return []
     # Axes: entering or leaving, twins, and the sample that the step leads to.
     stay, cross = np.zeros((2, 2, len(twins), points[0].shape[1]))
     for number, (left, right, across) in enumerate(twins):
@@ -170,13 +173,14 @@ def find_swaps(points: list[np.ndarray], twins: list[Twins], longest: int) -> li
         if stop - start > longest:
             continue
         ends = np.s_[[0, 1], :, [start, stop]]
-        fits = (cross[ends] < stay[ends] + _JUMP_NOISE * usual.T).all(axis=0)
-        fits &= (2 * cross[ends].sum(axis=0) < stay[ends].sum(axis=0)) & [
-            free[left] <= start for left, *_ in twins
-        ]
+        # A swap of two samples or more can be seen from inside too.
+        seen_at = np.s_[[0, 1, 1, 0], :, [start, stop] * 2] if stop - start > 1 else ends
+        gains = stay[seen_at].sum(axis=0) - _SWAP_MARGIN * cross[seen_at].sum(axis=0)
+        fits = (gains > 0) & (cross[ends] < stay[ends] + _JUMP_NOISE * usual.T).all(axis=0)
+        fits &= [free[left] <= start for left, *_ in twins]
         if not (is_clear[ends] & fits).any(axis=1).all():
             continue
-        for number in sorted(np.flatnonzero(fits), key=cross[ends].sum(axis=0).__getitem__):
+        for number in sorted(np.flatnonzero(fits), key=(-gains).__getitem__):
             left, right, across = twins[number]
             for index, motion in ((left, across @ points[right]), (right, across.T @ points[left])):
                 if free[index] <= start:
@@ -184,10 +188,3 @@ def find_swaps(points: list[np.ndarray], twins: list[Twins], longest: int) -> li
                     faults.append(Fault("SWAP", index, start, stop, from_scipy("QUATERNION", turns)))
                     free[index] = stop + 1
     return faults
-
-
-def as_spikes(glitches: np.ndarray) -> list[Fault]:
-    """From a mask (properties, n)."""
-    return [
-        Fault("SPIKE", index, *run) for index, mask in enumerate(glitches) for run in stretches(mask).tolist()
-    ]

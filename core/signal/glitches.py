@@ -70,8 +70,8 @@ def score_glitches(times: np.ndarray, values: np.ndarray, floor: float) -> np.nd
         doubt = np.maximum(scales[rows, first], _MISFIT_WEIGHTS[length - 1] * misfit)
         ratios = sizes / ((limit[rows] + _PER_SAMPLE * (length - 1)) * doubt)[:, None]
         found = (ratios[:, 0] > 1) & (ratios[:, -1] > 1)
-        found &= _is_abrupt(forward[rows, :, first], offsets[..., 0]) | (first == 1)
-        found &= _is_abrupt(backward[rows, :, last], offsets[..., -1]) | (last == count - 2)
+        found &= _is_abrupt(forward[rows, :, first], offsets[..., 0]) | (last == 1)
+        found &= _is_abrupt(backward[rows, :, last], offsets[..., -1]) | (first == count - 2)
         found &= sizes.max(axis=1) < _PEAKEDNESS * np.maximum(sizes[:, 0], sizes[:, -1])
         found &= _is_surrounded(times, first, last)
         runs, within = np.nonzero((ratios > 1) & found[:, None])

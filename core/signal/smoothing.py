@@ -121,7 +121,9 @@ def find_jitter(times: np.ndarray, properties: list[np.ndarray]) -> tuple[np.nda
         return moves, moves
     is_clear = (_CLEARER * lulls < 1) & (whiteness.min(axis=0) > _CLEARER) & (len(times) >= _SELF_EVIDENT)
     dense = moves & (is_clear | ((np.median(lulls[moves]) < 1) & (lulls < 3)))
-    return dense, dense & (is_clear | (np.median(whiteness[:, moves], axis=1).max() > 1))
+    return dense, dense & (medians[1] > 3 * FLAT) & (
+        is_clear | (np.median(whiteness[:, moves], axis=1).max() > 1)
+    )
 
 
 def find_coupled(times: np.ndarray, curves: np.ndarray, is_rotation: np.ndarray) -> np.ndarray:
