@@ -159,7 +159,8 @@ def describe_cleaning(cleanings: list[CleanedTake], settings: CleanSettings, not
     is_wanted = settings.jitter or settings.spikes or not (settings.lock_feet or settings.floor)
     if is_wanted and all(cleaned.reason for cleaned in cleanings):
         reasons = dict.fromkeys(cleaned.reason for cleaned in cleanings if cleaned.reason != STILL)
-        notes.remarks.append(f"Nothing was cleaned: {'; '.join(reasons) or STILL}")
+        where = f' in "{cleanings[0].take.clip}"' if len(cleanings) == 1 and cleanings[0].take.clip else ""
+        notes.remarks.append(f"Nothing was cleaned{where}: {'; '.join(reasons) or STILL}")
 
 
 def _why_no_capture(take: Take, group: ChannelGroup, share: float) -> str:
@@ -183,7 +184,7 @@ def _clean_groups(
     keys, rows = groups[0].ranges[0].keys, np.concatenate([group.rows for group in groups])
     samples, times = keys, take.times[keys]
     if settings.spikes and (
-        poses := find_repeats(times, [take.values[np.ix_(group.rows, keys)] for group in groups])
+        poses := find_repeats(times, [_input_of(take, group, take.values, keys)[:2] for group in groups])
     ):
         samples, times = keys[poses[0]], poses[1]
     source, count, faults = take.values[:, samples], len(samples), list[Fault]()
@@ -302,24 +303,31 @@ def _seam(take: Take, group: ChannelGroup, rows: np.ndarray, source: np.ndarray)
     # Without a repeated last frame, the first pose is where the last one is heading, or beyond by its travel.
     ahead = values[:, -1] + (steps[:, 0] + steps[:, -1]) / 2
     misses = np.abs(ahead - values[:, 0]) / (np.abs(np.diff(steps)).mean(axis=1) + FLAT)
-    if gap > FLAT and np.quantile(misses, 0.8) < CLOSED_STEPS / 2 and not repeats and values.shape[1] < BLOCK:
+    if (
+        gap > FLAT
+        and np.quantile(misses, 0.8) < CLOSED_STEPS * 2 / 3
+        and not repeats
+        and values.shape[1] < BLOCK
+    ):
         seam = source[:, :1].copy()
-        seam[rows, 0] = np.where(misses > 2 * CLOSED_STEPS, ahead, values[:, 0])
+        seam[rows, 0] = np.where(misses > CLOSED_STEPS, ahead, values[:, 0])
         return seam
     travels = curve.cycle == "REPEAT_OFFSET" or all(take.property_of[row].kind == LOCATION for row in rows)
     return source[:, :0] if gap <= FLAT or (repeats and (travels or gap <= CLOSED_STEPS)) else None
 
 
-def _input_of(take: Take, group: ChannelGroup, source: np.ndarray) -> tuple[str, np.ndarray, np.ndarray]:
+def _input_of(
+    take: Take, group: ChannelGroup, source: np.ndarray, at: np.ndarray | slice = slice(None)
+) -> tuple[str, np.ndarray, np.ndarray]:
     """The kind and the values to clean, and which of their components are the group's rows."""
     prop = take.property_of[int(group.rows[0])]
     others = np.setdiff1d(prop.keyed, group.rows)
     if prop.is_rotation and not np.ptp(take.values[others], axis=1).any() and not _keeps_numbers(take, prop):
         keyed = (prop.rows != ABSENT)[:, None]
-        values = np.where(keyed, source[prop.rows], prop.defaults[:, None])
+        values = np.where(keyed, source[prop.rows][:, at], prop.defaults[:, None])
         return prop.kind, values, np.flatnonzero(np.isin(prop.rows, group.rows))
     # Part of a rotation is no rotation, and is cleaned as plain numbers.
-    values = source[group.rows].astype(np.float64)
+    values = source[group.rows][:, at].astype(np.float64)
     return LOCATION if prop.is_rotation else prop.kind, values, np.arange(len(group.rows))
 
 

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d, minimum_filter1d
 
 from ..base.arrays import stretches
 from ..base.rotations import continuous, to_matrices, to_quaternions
@@ -18,8 +17,8 @@ from .glitches import (
     score_glitches,
     score_jumps,
 )
-from .orientations import nearest_notation, turned, unrolled, without_false_wraps
-from .smoothing import FEWEST_SAMPLES, FLAT, estimate_noise, find_coupled, find_jitter, smooth
+from .orientations import nearest_notation, rejoined, turned, unrolled, without_false_wraps
+from .smoothing import FLAT, estimate_noise, find_coupled, find_jitter, in_long_runs, smooth
 from .timeline import Timeline
 
 # Empirical, from CMU takes with known noise: order 3 or more rounds cost time and gain little.
@@ -27,8 +26,10 @@ _ORDER, _ROUNDS = 2, 3
 # The longest fault that is repaired, in seconds.
 LONGEST_FAULT = 1.25
 # Empirical, from CMU takes as captured, and from game clips. The score that a spike needs where joints twitch
-# together; the rate below which a flick of a foot looks like one; its size in corners, if there is no jitter.
-_COUPLED_SPIKE, _SPIKE_RATE, _CLEAN_SPIKE = 2.5, 24, 3.0
+# together, and the rate below which a flick of a foot looks like one.
+_COUPLED_SPIKE, _SPIKE_RATE = 2.5, 24
+# Likewise. A fault in motion without jitter is this many times that quantile of the take's corners.
+_CONTRAST, _USUAL = 3.0, 0.97
 # A shape key that rises by this much, and no higher than this, blinks. From Live Link Face capture.
 _BLINK_HEIGHT, _BLINK_TOP = 0.25, 1.1
 
@@ -49,7 +50,7 @@ class Capture:
         self._timeline, self._properties = Timeline(times, loop), properties
         self._times = self._timeline.crop(self._timeline.times)
         self._kinds = [kind for kind, _ in properties]
-        self.dense, self.noisy = find_jitter(self._times, [values for _, values in properties])
+        self.noisy = find_jitter(self._times, properties)
         self._coupled = np.array(
             [is_rotation(kind) or (kind, len(values)) == (LOCATION, 3) for kind, values in properties]
         )
@@ -69,36 +70,57 @@ class Capture:
                 for each in faults
             ]
 
-        found = limited(find_drop_outs(self.mended([]), self.dense, self.noisy))
+        found = limited(find_drop_outs(self.mended([]), self.noisy))
         found += find_swaps(self._points(self.mended(found)), twins, longest) if twins else []
         for index, (kind, values) in enumerate(zip(self._kinds, self.mended(found), strict=True)):
             found += limited(find_flips(index, to_quaternions(kind, values))) if is_rotation(kind) else []
-        return found + self._find_spikes(self.mended(found), max(1, _SPIKE_RATE / rate))
+        found += self._find_spikes(self.mended(found), max(1, _SPIKE_RATE / rate))
+        found = [fault for fault in found if not self._is_blink(fault)]
+        return found if self.noisy.all() or not found else self._outstanding(found)
+
+    def _outstanding(self, faults: list[Fault]) -> list[Fault]:
+        """Without jitter, motion may be an animator's. A fault must then dwarf the take's other corners."""
+        corners = np.array([np.abs(np.diff(each, 2)).max(axis=0) for each in self._points(self.mended([]))])
+        inside = [(each.index, slice(max(each.start - 2, 0), each.stop)) for each in faults]
+        others, rotations = corners.copy(), np.array([is_rotation(kind) for kind in self._kinds])
+        for where in inside:
+            others[where] = 0
+        limits = [
+            _CONTRAST * np.quantile(others[rotations == each].max(axis=0, initial=FLAT), _USUAL)
+            for each in (0, 1)
+        ]
+        clear = {
+            (fault.start, fault.stop)
+            for fault, where in zip(faults, inside, strict=True)
+            if corners[where].max(initial=0) > limits[int(rotations[fault.index])]
+        }
+        return [each for each in faults if self.noisy[each.index] or (each.start, each.stop) in clear]
 
     def mended(self, faults: list[Fault]) -> list[np.ndarray]:
-        """The values with flips and swaps undone, and with straight lines across the other faults."""
-        results, timeline = [values for _, values in self._properties], self._timeline
-        missing = self.missing(faults)
+        """The values with flips and swaps undone, and with straight lines across the missing samples."""
+        results, missing = [values for _, values in self._properties], self.missing(faults)
         for fault in faults:
             if fault.quaternions is not None:
                 kind, values = self._kinds[fault.index], results[fault.index].copy()
-                inside, at = slice(fault.start, fault.stop), np.arange(1, len(self._times))
-                values[:, inside] = nearest_notation(
-                    kind, fault.quaternions, values[:, [fault.start - 1] * (fault.stop - fault.start)]
-                )
-                joined = continuous(kind, values, (at >= fault.start) & (at <= fault.stop))
-                results[fault.index] = np.where(np.abs(joined - values).max(axis=0) > 0.5, joined, values)
+                inside, steps = slice(fault.start, fault.stop), np.arange(1, len(self._times))
+                values[:, inside] = nearest_notation(kind, fault.quaternions, values[:, [fault.start - 1]])
+                results[fault.index] = rejoined(kind, values, (steps >= fault.start) & (steps <= fault.stop))
         for index in np.flatnonzero(missing.any(axis=1)):
             kind, values, gaps = self._kinds[index], results[index], missing[index]
             values = without_false_wraps(kind, values, gaps) if is_rotation(kind) else values
-            sign = -1.0 if kind == "QUATERNION" and values[:, 0] @ values[:, -1] < 0 else 1.0
-            values = timeline.crop(
-                bridged(timeline.times, timeline.extend(values, sign), timeline.extend_mask(gaps))
-            )
-            results[index] = (
-                np.where(gaps, to_quaternions(kind, values), values) if kind == "QUATERNION" else values
-            )
+            results[index] = near = self._bridged(values, gaps, kind == "QUATERNION")
+            if is_rotation(kind):
+                # Near gimbal lock, a straight line between angles swings wide.
+                arcs = to_quaternions("QUATERNION", self._bridged(to_quaternions(kind, values), gaps, True))
+                arcs = nearest_notation(kind, arcs[:, gaps], near[:, gaps])
+                near[:, gaps] = np.where(np.abs(arcs - near[:, gaps]) < FLAT / 100, near[:, gaps], arcs)
         return results
+
+    def _bridged(self, values: np.ndarray, gaps: np.ndarray, are_quaternions: bool) -> np.ndarray:
+        timeline, sign = self._timeline, -1 if are_quaternions and values[:, 0] @ values[:, -1] < 0 else 1
+        return timeline.crop(
+            bridged(timeline.times, timeline.extend(values, sign), timeline.extend_mask(gaps))
+        )
 
     def missing(self, faults: list[Fault]) -> np.ndarray:
         """The samples (properties, n) that the faults leave without a value."""
@@ -116,21 +138,23 @@ class Capture:
         if not (wanted.any() or missing.any()):
             return mended
         cuts = find_cuts(self._scores(score_jumps, self._points(mended)), mended)
+        for index, values in enumerate(mended):
+            if self._kinds[index] == OTHER and np.abs(values).max() < _BLINK_TOP:
+                cuts[index] |= np.abs(np.diff(values)).max(axis=0) > _BLINK_HEIGHT
         cuts &= ~(missing[:, 1:] | missing[:, :-1])
         channels = [
             FilterCurves(timeline, *each) for each in zip(self._kinds, mended, missing, cuts, strict=True)
         ]
         owners = np.repeat(np.arange(len(channels)), [len(channel.curves) for channel in channels])
         curves = np.concatenate([channel.curves for channel in channels])
-        pinned = (
-            np.concatenate([channel.pinned for channel in channels]) | ~(wanted[:, None] | missing)[owners]
+        pinned = np.concatenate([channel.pinned for channel in channels])
+        deviations, moving = (
+            np.zeros(len(curves)),
+            ~pinned.all(axis=1) & (wanted | missing.any(axis=1))[owners],
         )
-        deviations, moving = np.zeros(len(curves)), ~pinned.all(axis=1)
         if moving.any():
             rows, pinned = owners[moving], pinned[moving]
-            # A short move between two holds, such as a blink, is as rough as noise.
-            width = FEWEST_SAMPLES + 1
-            usable = maximum_filter1d(minimum_filter1d(~pinned, width), width) & ~missing[rows]
+            usable = in_long_runs(~pinned) & ~missing[rows] & wanted[rows, None]
             noise = estimate_noise(self._times, curves[moving], usable, cuts[rows], _ORDER)
             result = smooth(
                 timeline.times,
@@ -178,23 +202,23 @@ class Capture:
         spikes = self._scores(score_glitches, points) > least[:, None]
         if self._timeline.loop:
             spikes[:, 0] = spikes[:, -1] = spikes[:, 0] | spikes[:, -1]
-        mended = [bridged(self._times, *each) for each in zip(points, spikes, strict=True)]
-        if not self._timeline.loop and (lone := self.noisy & ~self._coupled).any():
-            jumps = self._scores(score_jumps, mended)
+        elif (lone := self.noisy & ~self._coupled).any():
+            jumps = self._scores(
+                score_jumps, [bridged(self._times, *each) for each in zip(points, spikes, strict=True)]
+            )
             spikes[:, 0], spikes[:, -1] = lone & is_end_spike(jumps[:, 0]), lone & is_end_spike(jumps[:, -1])
-        faults, corner = [], max(np.abs(np.diff(values, 2)).max() for values in mended)
-        for index, values in enumerate(points):
-            for start, stop in stretches(spikes[index]).tolist():
-                run, offsets = values[:, start:stop], values[:, start:stop] - mended[index][:, start:stop]
-                blinks = (
-                    self._kinds[index] == OTHER and offsets.max() > _BLINK_HEIGHT and run.max() < _BLINK_TOP
-                )
-                # Without jitter, a spike must dwarf every corner of the take, and not start from a hold.
-                is_clear = np.abs(offsets).max() > _CLEAN_SPIKE * corner
-                is_clear &= (values[:, start - 1] != values[:, start - 2]).any()
-                if (self.noisy[index] or is_clear) and not blinks:
-                    faults.append(Fault("SPIKE", index, start, stop))
-        return faults
+        runs = [(index, *run) for index, mask in enumerate(spikes) for run in stretches(mask).tolist()]
+        return [Fault("SPIKE", *run) for run in runs]
+
+    def _is_blink(self, fault: Fault) -> bool:
+        """A weight that rises for a moment; or without jitter, any short move out of a hold."""
+        kind, values = self._properties[fault.index]
+        before, top = (
+            values[:, max(fault.start - 2, 0) : fault.start],
+            values[:, fault.start : fault.stop].max(),
+        )
+        rises = kind == OTHER and values[:, fault.start - 1].max() + _BLINK_HEIGHT < top < _BLINK_TOP
+        return rises or not (fault.kind != "SPIKE" or self.noisy[fault.index] or np.diff(before).any())
 
 
 class FilterCurves:
@@ -251,10 +275,8 @@ class FilterCurves:
         if self._kind == "AXIS_ANGLE":
             return result
         # Near gimbal lock, the notation nearest to a noisy source can jump where the rotation does not.
-        rejoined = continuous(self._kind, result, np.abs(np.diff(self._values)).max(axis=0) <= np.pi)
-        return (
-            rejoined if np.array_equal(rejoined[:, -1], result[:, -1]) or not self._timeline.loop else result
-        )
+        joined = continuous(self._kind, result, np.abs(np.diff(self._values)).max(axis=0) <= np.pi)
+        return joined if np.array_equal(joined[:, -1], result[:, -1]) or not self._timeline.loop else result
 
 
 def _with_held(quaternions: np.ndarray, source: np.ndarray, held: np.ndarray) -> np.ndarray:

@@ -58,12 +58,14 @@ class Fault:
         return ends + list(range(self.start, self.stop)) * (self.kind == "SPIKE")
 
 
-def find_repeats(times: np.ndarray, properties: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray] | None:
+def find_repeats(
+    times: np.ndarray, properties: list[tuple[str, np.ndarray]]
+) -> tuple[np.ndarray, np.ndarray] | None:
     """If poses repeat all through a take: each one's first sample, and the time that it shows."""
-    is_new = np.append(True, np.diff(np.concatenate(properties)).any(axis=0))
+    is_new = np.append(True, np.diff(np.concatenate([values for _, values in properties])).any(axis=0))
     counts = np.diff(np.flatnonzero(is_new), append=len(times))
     usual = counts[counts <= _MOST_REPEATS]
-    if (usual - 1).sum() < max(_REPEATED_SHARE * usual.sum(), _MOST_REPEATS):
+    if (usual - 1).sum() < _REPEATED_SHARE * usual.sum() or usual.sum() < 0.75 * len(times):
         return None
     # A longer run is a drop-out, and keeps samples at the usual rate.
     for start, count in zip(np.flatnonzero(is_new), counts, strict=True):
@@ -71,8 +73,8 @@ def find_repeats(times: np.ndarray, properties: list[np.ndarray]) -> tuple[np.nd
         is_new[start + np.arange(poses) * count // poses] = True
     firsts = np.flatnonzero(is_new)
     # Animation on twos has no jitter.
-    shown = [values[:, firsts].astype(np.float64) for values in properties]
-    if len(firsts) < 2 * FEWEST_SAMPLES or find_jitter(np.arange(len(firsts)), shown)[1].mean() < 0.5:
+    shown = [(kind, values[:, firsts]) for kind, values in properties]
+    if len(firsts) < 2 * FEWEST_SAMPLES or find_jitter(np.arange(len(firsts)), shown, sure=True).mean() < 0.5:
         return None
     middles = np.add.reduceat(times, firsts) / np.diff(firsts, append=len(times))
     # The camera's rate was steady, though each of its poses may last one frame or two.
@@ -80,36 +82,38 @@ def find_repeats(times: np.ndarray, properties: list[np.ndarray]) -> tuple[np.nd
     return firsts, steady + gaussian_filter1d(middles - steady, _MOST_REPEATS)
 
 
-def find_drop_outs(properties: list[np.ndarray], dense: np.ndarray, noisy: np.ndarray) -> list[Fault]:
+def find_drop_outs(properties: list[np.ndarray], noisy: np.ndarray) -> list[Fault]:
     """Runs of one value in the midst of motion. Curves that stop on the same samples are judged together."""
     curves = np.concatenate(properties)
     owners = np.repeat(np.arange(len(properties)), [len(values) for values in properties])
     steps, low, high = np.diff(curves), curves.min(axis=1), curves.max(axis=1)
     rows, edges = np.nonzero(np.diff(padded((steps == 0) & (high - low > FLAT)[:, None])))
     runs = np.array([rows[::2], edges[::2] + 1, edges[1::2] + 1])
-    rows, start, stop = runs[:, (runs[1] > 2) & (runs[2] < curves.shape[1] - 2)]
+    rows, start, stop = runs[:, (runs[1] > 3) & (runs[2] < curves.shape[1] - 2)]
     earlier, before, out, after, later = steps[rows, [start - 3, start - 2, stop - 1, stop, stop + 1]]
     noise = _JUMP_NOISE * np.median(np.abs(np.diff(steps)), axis=1) + _LEAST_JUMP * (high - low)
     limit = _JUMP_STEPS * np.maximum(np.abs(earlier), np.abs(after)) + noise[rows]
     # A tracker that writes zeros jumps at both ends. An animator eases into a hold, or snaps between two.
     jumps, jumps_in = np.abs(out) > limit, np.abs(before) > limit
-    jumps &= (earlier * after * later != 0) & (noisy[owners[rows]] | (np.abs(before) > np.abs(earlier) / 2))
+    jumps &= (steps[rows, start - 4] * earlier * after * later != 0) & (
+        noisy[owners[rows]] | (np.abs(before) > np.abs(earlier) / 2)
+    )
     # It ends where the motion was heading. If not, it must be all of a property, and no joint at its limit.
     travel = (stop - start + 1 + jumps_in) * (np.where(jumps_in, earlier, before) + after) / 2
     on_course = np.abs(out + jumps_in * before - travel) < _OFF_COURSE * np.abs(out)
     moves = np.cumsum([np.diff(values, prepend=0).any(axis=0) for values in properties], axis=1)
     is_whole = moves[owners[rows], stop - 1] == moves[owners[rows], start - 1]
     is_free = (low[rows] < curves[rows, start]) & (curves[rows, start] < high[rows])
-    is_lost = jumps & (on_course | (is_whole & is_free & dense[owners[rows]]))
+    is_lost = jumps & (on_course | (is_whole & is_free))
 
     faults, spans = [], defaultdict(list)
-    for run in np.flatnonzero(jumps | is_whole).tolist():
+    for run in np.flatnonzero(is_lost | is_whole).tolist():
         spans[int(start[run]), int(stop[run])].append(run)
     for (first, end), alike in spans.items():
-        members = set(owners[rows[alike]][(is_lost | is_whole)[alike]].tolist())
+        members = set(owners[rows[alike]].tolist())
         # Noise never stops by itself. A whole body may pause on purpose, but then it does not jump.
         is_limb = _LIMB <= noisy[list(members)].sum() < noisy.sum()
-        if is_limb or is_lost[alike].mean() > (0 if dense[list(members)].all() else 0.5):
+        if is_limb or is_lost[alike].any():
             is_zeroed = bool(2 * (jumps & jumps_in)[alike].sum() > jumps[alike].sum())
             faults += [Fault("DROP_OUT", index, first - is_zeroed, end) for index in members]
     return faults
@@ -121,8 +125,7 @@ def find_flips(index: int, quaternions: np.ndarray) -> list[Fault]:
     if steps.max() < _FLIP:
         return []
     is_jump = steps > np.maximum(_FLIP, _FLIP_CONTRAST * median_filter(steps, 7, mode="mirror"))
-    # Between two holds, a half turn and back is an animator's snap.
-    is_jump &= np.convolve(steps > FLAT, np.ones(3))[1:-1] == 3
+    is_jump &= np.convolve(steps > FLAT, np.ones(3))[1:-1] == 3  # between holds, it is an animator's snap
     faults: list[Fault] = []
     jumps = np.flatnonzero(is_jump[1:-1]) + 2
     for start, stop in zip(jumps[:-1].tolist(), jumps[1:].tolist(), strict=True):

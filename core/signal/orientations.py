@@ -56,9 +56,15 @@ def without_false_wraps(mode: str, values: np.ndarray, faulty: np.ndarray) -> np
     suspect = (spans > 1) & (steps > np.maximum(1, 2 * np.median(steps) * spans))
     if not suspect.any():
         return values
-    result, rejoined = values.copy(), continuous(mode, kept, suspect)
-    result[:, good] = np.where(np.abs(rejoined - kept).max(axis=0) > 0.5, rejoined, kept)
+    result = values.copy()
+    result[:, good] = rejoined(mode, kept, suspect)
     return result
+
+
+def rejoined(mode: str, values: np.ndarray, may_jump: np.ndarray) -> np.ndarray:
+    """Like `continuous`, but samples whose notation stays also keep their exact values."""
+    joined = continuous(mode, values, may_jump)
+    return np.where(np.abs(joined - values).max(axis=0) > 0.5, joined, values)
 
 
 def inverse(quaternions: np.ndarray) -> np.ndarray:
@@ -86,7 +92,7 @@ def _euler_angles(mode: str, quaternions: np.ndarray, near: np.ndarray) -> np.nd
     plus, minus = np.hypot(w + b, a - c), np.hypot(w - b, a + c)
     half_sum = np.where(minus > 1e-7, np.arctan2(a + c, w - b), (near[first] + sign * near[third]) / 2)
     half_difference = np.where(plus > 1e-7, np.arctan2(a - c, w + b), (near[first] - sign * near[third]) / 2)
-    angles = np.empty_like(near)
+    angles = np.empty((3, len(w)))
     angles[first] = half_sum + half_difference
     angles[second] = 2 * np.arctan2(plus, minus) - np.pi / 2
     angles[third] = sign * (half_sum - half_difference)

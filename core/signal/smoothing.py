@@ -8,9 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.fft import dct
 from scipy.linalg import solveh_banded
-from scipy.ndimage import rank_filter, uniform_filter1d
+from scipy.ndimage import maximum_filter1d, minimum_filter1d, rank_filter, uniform_filter1d
 
 from ..base.arrays import apply_stencils, count_in_windows, roughness, stencils
+from ..base.rotations import to_quaternions
+from ..base.take import is_rotation
 
 # Fewer consecutive samples than this are too few to tell noise from motion.
 FEWEST_SAMPLES = 12
@@ -23,10 +25,12 @@ _LULL = 0.12
 _MOST_LULLS = 0.15, 0.25
 # In jitter, the fourth differences reach this share of the second, or the sixth this share of the fourth.
 _WHITENESS = 0.55, 0.8
+# A rotation that is rougher than this, in radians, has poses on nearly every sample.
+_MOST_JITTER = 0.15
 # A property with this many samples is judged by itself too, where it is this many times clearer.
-_SELF_EVIDENT, _CLEARER = 48, 1.15
-# The noise's level is followed over this many samples. A change by less than this factor is chance.
-_LEVEL_WINDOW, _STEADY = 41, 1.5
+_SELF_EVIDENT, _CLEARER = 48, 1.1
+# The noise's variance is followed over this many samples. Its logarithm then varies up to this by chance.
+_LEVEL_WINDOW, _CHANCE = 41, 1.8
 
 # Neighbouring fourth differences of white noise are correlated, so it takes this many to count as one.
 _SAMPLES_PER_OBSERVATION = 2.63
@@ -89,44 +93,53 @@ class Noise:
 
 
 def local_rank(values: np.ndarray, width: int, share: float = 0.5) -> np.ndarray:
-    """A running quantile along each row. SciPy's is far quicker on one long row."""
-    half = width // 2
-    wide = np.pad(values, ((0, 0), (half, half)), "reflect")
-    return rank_filter(wide.ravel(), int(share * width), width).reshape(wide.shape)[:, half:-half]
+    """A running quantile along each row, held at its ends. SciPy's is far quicker on one long row."""
+    count, width = values.shape[1], min(width, values.shape[1] - 1 + values.shape[1] % 2)
+    ranks = rank_filter(values.ravel(), int(share * width), width).reshape(values.shape)
+    return ranks[:, np.arange(count).clip(width // 2, count - 1 - width // 2)]
 
 
-def find_jitter(times: np.ndarray, properties: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    """Which properties (components, n) are rough all along, as capture is, and which of those have jitter.
+def find_jitter(
+    times: np.ndarray, properties: list[tuple[str, np.ndarray]], sure: bool = False
+) -> np.ndarray:
+    """Which properties have jitter, given the kind and the values (components, n) of each.
 
     Curves that were baked from keys are polynomials between them, so their differences come in bursts with
     lulls between. Those of smooth motion shrink with their order. Those of jitter do neither. One short
-    curve says little, so the properties of a take are judged together.
+    curve says little, so the properties of a take are judged together. To be `sure`, the signs must be clear.
     """
-    owners = np.cumsum([0] + [len(values) for values in properties[:-1]])
-    curves = np.concatenate(properties)
-    # Holds say nothing about noise.
-    stops = ~np.logical_or.reduceat(np.diff(curves) != 0, owners)
+    points = [
+        2 * to_quaternions(kind, values) if is_rotation(kind) else values for kind, values in properties
+    ]
+    widths = np.array([len(values) for values in points])
+    owners, curves = widths.cumsum() - widths, np.concatenate(points)
+    # Holds say nothing about noise, and a short move between two of them is as rough as noise.
+    steps = np.logical_or.reduceat(np.diff(curves) != 0, owners)
+    moving = in_long_runs(np.pad(count_in_windows(steps, 3) > 1, ((0, 0), (2, 1)), "edge"))
     lulls, medians = np.zeros(len(owners)), []
     for order in (2, 4, 6):
         sizes = np.sqrt(np.add.reduceat(roughness(times, curves, order) ** 2, owners))
-        moving = count_in_windows(stops, order) < 2
-        medians.append(_masked_median(sizes, moving) + 1e-30)
+        valid = count_in_windows(~moving, order + 1) == 0
+        medians.append(_masked_median(sizes, valid) + 1e-30)
         if order < 6:
-            is_lull = sizes < np.maximum(_LULL * local_rank(sizes, 13, 0.75), FLAT / 10)
-            lulls = np.maximum(lulls, 1 - (moving & ~is_lull).sum(axis=1) / np.maximum(moving.sum(axis=1), 1))
-    lulls /= np.where([len(values) > 1 for values in properties], *_MOST_LULLS)
+            is_rough = valid & (sizes > np.maximum(_LULL * local_rank(sizes, 13, 0.75), FLAT / 10))
+            lulls = np.maximum(lulls, 1 - is_rough.sum(axis=1) / np.maximum(valid.sum(axis=1), 1))
+    lulls /= np.where(widths > 1, *_MOST_LULLS)
     whiteness = np.array(medians[1:]) / medians[:-1] / np.c_[list(_WHITENESS)]
-    moves = (~stops).sum(axis=1) >= FEWEST_SAMPLES - 1
-    if not moves.any():
-        return moves, moves
+    is_wild = (medians[1] > _MOST_JITTER) & [is_rotation(kind) for kind, _ in properties]
+    lulls[is_wild | (2 * moving.sum(axis=1) < steps.sum(axis=1))] = np.inf
     is_clear = (_CLEARER * lulls < 1) & (whiteness.min(axis=0) > _CLEARER) & (len(times) >= _SELF_EVIDENT)
-    dense = moves & (is_clear | ((np.median(lulls[moves]) < 1) & (lulls < 3)))
-    return dense, dense & (medians[1] > 3 * FLAT) & (
-        is_clear | (np.median(whiteness[:, moves], axis=1).max() > 1)
-    )
+    usual = np.median(whiteness, axis=1)
+    is_capture = np.median(lulls) < 1 < (usual.min() / _CLEARER if sure else usual.max())
+    return (medians[1] > 3 * FLAT) & (is_clear | (is_capture & ((lulls < 3) | is_wild)))
 
 
-def find_coupled(times: np.ndarray, curves: np.ndarray, is_rotation: np.ndarray) -> np.ndarray:
+def in_long_runs(mask: np.ndarray) -> np.ndarray:
+    """The mask (curves, n) without the runs that are too short to show noise."""
+    return maximum_filter1d(minimum_filter1d(mask, FEWEST_SAMPLES + 1), FEWEST_SAMPLES + 1)
+
+
+def find_coupled(times: np.ndarray, curves: np.ndarray, rotations: np.ndarray) -> np.ndarray:
     """Which of the locations and rotations (properties, 3, n) need the same filter, shape (properties,).
 
     In a skeleton that was fitted to markers, the thighs twitch back where the hips twitch, and the feet stay
@@ -150,8 +163,8 @@ def find_coupled(times: np.ndarray, curves: np.ndarray, is_rotation: np.ndarray)
     z = np.arctanh(np.minimum(strongest, 0.999)) * np.sqrt(observations) * (strongest > _WEAKEST_CORRELATION)
     if (z[moving] > _SIGNIFICANT).mean() < _COUPLED_SHARE:
         return np.zeros(len(curves), bool)
-    usual = np.median(levels[moving & is_rotation]) if (moving & is_rotation).any() else np.inf
-    return ~(is_rotation & (z < _SIGNIFICANT) & (levels > _OUTSTANDING * usual))
+    usual = np.median(levels[moving & rotations]) if (moving & rotations).any() else np.inf
+    return ~(rotations & (z < _SIGNIFICANT) & (levels > _OUTSTANDING * usual))
 
 
 def estimate_noise(
@@ -237,10 +250,11 @@ def _median_variance(
     squares = roughness(times, values, 4) ** 2
     usual = _masked_median(squares, valid)[:, None] + 1e-300
     local = np.log(local_rank(np.where(valid, squares, usual), _LEVEL_WINDOW) / usual + 1e-12)
-    # What all curves share is measured well; what is a curve's own, only roughly.
-    shared = np.median(local, axis=0) * (len(values) > 3)
-    chance = 2 * np.log(_STEADY)
-    profile = np.exp(shared + np.sign(local - shared) * np.maximum(np.abs(local - shared) - 2 * chance, 0))
+    # Chance shrinks where curves agree. What is left of a change is the non-negative garrote's estimate.
+    profile = np.ones(local.shape)
+    for count in (len(values), 1):
+        change = local.mean(axis=0) if count > 1 else local - np.log(profile)
+        profile *= np.exp(change * np.maximum(1 - _CHANCE**2 / count / (change**2 + 1e-30), 0))
     profile /= profile.mean(axis=1, keepdims=True)
     level = _masked_median(squares / profile, valid) / _MEDIAN_SQUARE
     return level * (valid.sum(axis=1) >= FEWEST_SAMPLES - 4), np.pad(profile, ((0, 0), (2, 2)), "edge")
@@ -294,11 +308,13 @@ def smooth(
 
     profile = noise.profile[:, order // 2 :][:, : len(spans)]
     penalty = start = _joined(noise.penalty[:, None] * np.minimum(profile, 1), coupled)
-    scale = active / np.where(noisy, noise.variance_at_cutoff, np.inf)[:, None] / profile
+    # What is filled in says nothing about how rough the motion is.
+    seen = active & (count_in_windows(missing, order + 1) == 0)
+    scale = seen / np.where(noisy, noise.variance_at_cutoff, np.inf)[:, None] / profile
     for _ in range(rounds if amount > 0 else 0):
         energy = apply_stencils(weights, solve(penalty)) ** 2 * scale
         freedom = _degrees_of_freedom(penalty / spans ** (2 * order - 1), order)
-        mean_energy, mean_freedom = _local_means(np.stack([energy, freedom * active]), _WINDOW / freedom)
+        mean_energy, mean_freedom = _local_means(np.stack([energy, freedom * seen]), _WINDOW / freedom)
         prior = _PRIOR / _WINDOW * freedom
         likeliest = (mean_freedom + prior) / (mean_energy + prior / start)
         factor = np.clip(_STIFFENING * (likeliest / start) ** _CONTRAST, *_FACTOR_LIMITS)

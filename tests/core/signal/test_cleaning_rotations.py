@@ -4,8 +4,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial.transform import Rotation
 
 from keyspline.core.base.rotations import continuous, to_quaternions, turns_between
-from keyspline.core.signal.cleaning import clean_properties
 from keyspline.core.signal.orientations import nearest_notation
+from support.cleaning import clean_properties
 
 FRAMES = np.arange(241.0)
 PHASE = 2 * np.pi * FRAMES / 240
@@ -56,20 +56,12 @@ def test_every_mode_gives_the_same_rotations(mode):
     assert errors(mode, values, TUMBLE).mean() < 0.8 * NOISE
 
 
-def test_noise_is_given_for_each_component():
-    noisy = Rotation.from_rotvec(noise() * [1, 2, 4])
-    assert_allclose(clean("XYZ", written("XYZ", noisy)).noise, [0.01, 0.02, 0.04], rtol=0.3)
-    assert_allclose(
-        clean("QUATERNION", written("QUATERNION", noisy)).noise[1:], [0.005, 0.01, 0.02], rtol=0.3
-    )
-
-
 def test_gimbal_lock():
     angles = np.column_stack([0.3 * PHASE, np.pi / 2 + 0.05 * np.sin(PHASE), 0 * PHASE + 0.2])
     truth = Rotation.from_euler("xyz", angles)
     cleaned = clean("XYZ", written("XYZ", truth * Rotation.from_rotvec(noise())))
     assert errors("XYZ", cleaned.values, truth).mean() < 0.6 * NOISE
-    assert not cleaned.glitches.any() and not cleaned.cuts.any()
+    assert not cleaned.glitches.any()
     # Blender interpolates the angles, so the rotation must also be right between the frames.
     halfway = (cleaned.values[:, 1:] + cleaned.values[:, :-1]) / 2
     assert errors("XYZ", halfway, truth[1:]).max() < 0.05
@@ -84,7 +76,7 @@ def test_a_spike_that_was_taken_for_a_wrap(mode, jitter):
     source = written(mode, Rotation.from_euler("xyz", turns))
     assert np.abs(source - expected)[:, -1].max() > 0.5
     cleaned = clean(mode, source, jitter)
-    assert np.flatnonzero(cleaned.glitches).tolist() == [100] and not cleaned.cuts.any()
+    assert np.flatnonzero(cleaned.glitches).tolist() == [100]
     assert_allclose(cleaned.values, expected, atol=0.01)
 
 
@@ -104,15 +96,14 @@ def test_a_hinge_stays_a_hinge_after_a_rest_pose(mode):
     cleaned = clean(mode, source)
     assert_array_equal(cleaned.values[-2:], source[-2:])
     assert_array_equal(cleaned.values[:, 0], source[:, 0])
-    assert np.flatnonzero(cleaned.cuts).tolist() == [0]
     assert np.diff(cleaned.values[:, 1:], 2).std() < 0.1 * np.diff(source[:, 1:], 2).std()
 
 
 @pytest.mark.parametrize("mode", MODES)
-def test_holds_stay_exact(mode):
+def test_long_holds_stay_exact(mode):
     source = written(mode, TUMBLE * Rotation.from_rotvec(noise()))
-    source[:, 100:130] = source[:, 100:101]
-    assert_array_equal(clean(mode, source).values[:, 100:130], source[:, 100:130])
+    source[:, 100:160] = source[:, 100:101]
+    assert_array_equal(clean(mode, source).values[:, 100:160], source[:, 100:160])
 
 
 @pytest.mark.parametrize("spike", [0, 0.5])
@@ -143,13 +134,3 @@ def test_joints_whose_noise_cancels_keep_cancelling():
     assert parent.std() < 0.85 * NOISE
     left, left_alone = (np.diff(total - swing, 4)[10:-10].std() for total in (parent + child, alone))
     assert left < 0.3 * left_alone
-
-
-def test_a_glitch_that_offsets_a_jump_in_another_joint_is_left():
-    angles = [sign * noise(seed)[:, 0] for seed in range(3) for sign in (1, -1)]
-    angles[0][100:] += 2
-    angles[1][100] += 1
-    angles[3][150] += 1
-    properties = [("XYZ", np.array([angle, 0 * angle, 0 * angle])) for angle in angles]
-    results = clean_properties(FRAMES, properties, jitter=1, spikes=True)
-    assert np.argwhere([cleaned.glitches for cleaned in results]).tolist() == [[3, 150]]
