@@ -37,6 +37,8 @@ from ..rig.playback import Playback
 from ..rig.points import DISTANCE_PER_SIZE, SKIN_PER_SIZE, Points, distances, rig_size
 from ..signal.cleaning import Capture
 from ..signal.faults import LONG, Fault, Twins, find_repeats
+from ..signal.orientations import rejoined
+from ..signal.reference import SMALL_STEP
 from ..signal.smoothing import FEWEST_SAMPLES, FLAT
 
 # Even keys are capture at any gap if there are this many a second. Slower motion is all there is below that.
@@ -183,9 +185,13 @@ def _clean_groups(
     """Write the values of groups that have the same keys. Returns faults on the take's samples, with rows."""
     keys, rows = groups[0].ranges[0].keys, np.concatenate([group.rows for group in groups])
     samples, times = keys, take.times[keys]
-    if settings.spikes and (
-        poses := find_repeats(times, [_input_of(take, group, take.values, keys)[:2] for group in groups])
-    ):
+    # Only a rotation that has all its components here has a notation to mind.
+    parts = [(take.property_of[group.rows[0]], take.values[np.ix_(group.rows, keys)]) for group in groups]
+    own = [
+        (prop.kind if len(part) == len(prop.rows) and not prop.keeps_notation else LOCATION, part)
+        for prop, part in parts
+    ]
+    if settings.spikes and (poses := find_repeats(times, own)):
         samples, times = keys[poses[0]], poses[1]
     source, count, faults = take.values[:, samples], len(samples), list[Fault]()
     seam = _seam(take, groups[0], rows, source)
@@ -207,6 +213,13 @@ def _clean_groups(
         faults += [fault for fault in found if first <= fault.start < min(last, count)]
         yield last / len(times)
 
+    # Between blocks, and near gimbal lock, the notation can jump where the rotation does not.
+    for group, (kind, _) in zip(groups, own, strict=True):
+        if is_rotation(kind) and seam is None and np.abs(np.diff(cleaned[group.rows])).max() > SMALL_STEP:
+            may_jump = np.abs(np.diff(source[group.rows])).max(axis=0) < (
+                SMALL_STEP if kind == "QUATERNION" else np.pi
+            )
+            cleaned[group.rows] = rejoined(kind, cleaned[group.rows], may_jump)
     inside = np.arange(keys[0], keys[-1] + 1)
     if count < len(keys):
         values[np.ix_(rows, inside)] = Akima1DInterpolator(times, cleaned[rows], 1)(
@@ -316,18 +329,16 @@ def _seam(take: Take, group: ChannelGroup, rows: np.ndarray, source: np.ndarray)
     return source[:, :0] if gap <= FLAT or (repeats and (travels or gap <= CLOSED_STEPS)) else None
 
 
-def _input_of(
-    take: Take, group: ChannelGroup, source: np.ndarray, at: np.ndarray | slice = slice(None)
-) -> tuple[str, np.ndarray, np.ndarray]:
+def _input_of(take: Take, group: ChannelGroup, source: np.ndarray) -> tuple[str, np.ndarray, np.ndarray]:
     """The kind and the values to clean, and which of their components are the group's rows."""
     prop = take.property_of[int(group.rows[0])]
-    others = np.setdiff1d(prop.keyed, group.rows)
+    others = [row for row in prop.keyed if row not in group.rows]
     if prop.is_rotation and not np.ptp(take.values[others], axis=1).any() and not _keeps_numbers(take, prop):
         keyed = (prop.rows != ABSENT)[:, None]
-        values = np.where(keyed, source[prop.rows][:, at], prop.defaults[:, None])
+        values = np.where(keyed, source[prop.rows], prop.defaults[:, None])
         return prop.kind, values, np.flatnonzero(np.isin(prop.rows, group.rows))
     # Part of a rotation is no rotation, and is cleaned as plain numbers.
-    values = source[group.rows][:, at].astype(np.float64)
+    values = source[group.rows].astype(np.float64)
     return LOCATION if prop.is_rotation else prop.kind, values, np.arange(len(group.rows))
 
 

@@ -6,10 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from ..base.arrays import stretches
-from ..base.rotations import continuous, to_matrices, to_quaternions
+from ..base.rotations import to_matrices, to_quaternions
 from ..base.take import LOCATION, OTHER, is_rotation
 from .faults import LONG, Fault, Twins, find_drop_outs, find_flips, find_swaps
 from .glitches import (
+    LONGEST_GLITCH,
     bridged,
     find_cuts,
     find_holds,
@@ -154,7 +155,7 @@ class Capture:
         )
         if moving.any():
             rows, pinned = owners[moving], pinned[moving]
-            usable = in_long_runs(~pinned) & ~missing[rows] & wanted[rows, None]
+            usable = in_long_runs(~pinned) & ~in_long_runs(missing[rows], LONGEST_GLITCH) & wanted[rows, None]
             noise = estimate_noise(self._times, curves[moving], usable, cuts[rows], _ORDER)
             result = smooth(
                 timeline.times,
@@ -271,12 +272,7 @@ class FilterCurves:
         # Part of an axis cannot be held without changing the axis's length.
         held = self._held.all(axis=0) if self._kind == "AXIS_ANGLE" else self._held
         flat = self._held.all(axis=1, keepdims=True)
-        result = np.where(unchanged | held | flat, self._values, result)
-        if self._kind == "AXIS_ANGLE":
-            return result
-        # Near gimbal lock, the notation nearest to a noisy source can jump where the rotation does not.
-        joined = continuous(self._kind, result, np.abs(np.diff(self._values)).max(axis=0) <= np.pi)
-        return joined if np.array_equal(joined[:, -1], result[:, -1]) or not self._timeline.loop else result
+        return np.where(unchanged | held | flat, self._values, result)
 
 
 def _with_held(quaternions: np.ndarray, source: np.ndarray, held: np.ndarray) -> np.ndarray:

@@ -134,9 +134,9 @@ def find_jitter(
     return (medians[1] > 3 * FLAT) & (is_clear | (is_capture & ((lulls < 3) | is_wild)))
 
 
-def in_long_runs(mask: np.ndarray) -> np.ndarray:
-    """The mask (curves, n) without the runs that are too short to show noise."""
-    return maximum_filter1d(minimum_filter1d(mask, FEWEST_SAMPLES + 1), FEWEST_SAMPLES + 1)
+def in_long_runs(mask: np.ndarray, longer_than: int = FEWEST_SAMPLES) -> np.ndarray:
+    """The mask (curves, n) without its short runs. The length is even."""
+    return maximum_filter1d(minimum_filter1d(mask, longer_than + 1), longer_than + 1)
 
 
 def find_coupled(times: np.ndarray, curves: np.ndarray, rotations: np.ndarray) -> np.ndarray:

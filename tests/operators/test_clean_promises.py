@@ -362,6 +362,19 @@ def test_a_rejected_repair_is_left_out_and_the_others_stay(monkeypatch):
     assert distances(walker.joints(), walker.truth)[30].max() > 0.3
 
 
+@pytest.mark.parametrize("mode", ["XYZ", "QUATERNION"])
+def test_a_flip_in_one_block_leaves_no_swing_in_the_next(mode, monkeypatch):
+    monkeypatch.setattr("keyspline.core.jobs.cleaning.BLOCK", 250)
+    frames, box = np.arange(700.0), scenes.add_mesh()
+    box.rotation_mode, angles = mode, scenes.wobble(frames, noise=0.003)
+    angles[2] += np.pi * (frames >= 20) + np.pi * (frames >= 30)
+    quaternions = np.roll(Rotation.from_euler("xyz", angles.T).as_quat().T, 1, axis=0)
+    name, values = ("rotation_euler", angles) if mode == "XYZ" else ("rotation_quaternion", quaternions)
+    curves = key(box, name, frames, values)
+    assert [(each.kind, each.start, each.end) for each in report_of("clean").repairs] == [("FLIP", 20, 29)]
+    assert np.abs(np.diff(sample(curves, frames))).max() < 0.1
+
+
 def test_the_result_says_why_nothing_was_changed():
     frames = np.arange(1.0, 15)
     key(scenes.add_mesh(), "location", frames, scenes.wobble(frames, noise=0.05))
