@@ -58,7 +58,7 @@ def close_cycle(take: Take, first: int, last: int, offsets: np.ndarray) -> np.nd
             offsets[angles] = TURN * np.rint((source[angles, last] - source[angles, first]) / TURN)
     values, before = _closed(take.times, source, first, last, signs, offsets), source[:, first : last + 1]
     is_stepped = np.array([not curve.ranges for curve in take.curves])
-    values[is_stepped, :-1] = before[is_stepped, :-1]
+    values[is_stepped] = np.column_stack([before[:, :-1], before[:, 0]])[is_stepped]
 
     for prop in rotations:
         if (
@@ -102,7 +102,10 @@ def _closed(
     """A gap in value is spread evenly, which adds no acceleration. One in slope is eased near the seam."""
     inside, values = times[first : last + 1], source[:, first : last + 1]
     period, gaps = np.ptp(inside), values[:, -1] - signs * values[:, 0] - offsets
-    slopes = np.gradient(source, times, axis=1, edge_order=2) - gaps[:, None] / period
+    # Both ends give way, which halves the change. A take that is one cycle keeps its first pose.
+    starts = signs * gaps / 2 * (len(inside) < len(times))
+    rises = (signs - 1) * starts - gaps
+    slopes = np.gradient(source, times, axis=1, edge_order=2) + rises[:, None] / period
     kinks = slopes[:, last] - signs * slopes[:, first]
     if len(inside) == len(times):
         # At the ends of a take, slopes are only guesses.
@@ -112,7 +115,7 @@ def _closed(
         )
     width = max(SLOPE_SHARE * period, 2 * np.diff(inside).max())
     from_start, from_end = _bump(inside - inside[0], width), _bump(inside[-1] - inside[::-1], width)[::-1]
-    values = values - gaps[:, None] * (inside - inside[0]) / period
+    values = values + starts[:, None] + rises[:, None] * (inside - inside[0]) / period
     values += kinks[:, None] / 2 * (signs[:, None] * from_start + from_end)
     values[:, -1] = signs * values[:, 0] + offsets
     return values
