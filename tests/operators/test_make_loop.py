@@ -414,6 +414,15 @@ def test_a_wheel_rolls_on(mode):
     assert np.diff(matrices[:, 1, 3]) == pytest.approx(0.5 * np.pi / 40.2, rel=0.02)
 
 
+@pytest.mark.parametrize("step", [0, 0.3, 1, 3])
+def test_a_ball_bounces_on(step):
+    ball = scenes.add_mesh(size=0.2)
+    path = np.array([step * FRAMES / 20, 0 * FRAMES, np.abs(np.sin(np.pi * FRAMES / 20))])
+    key(ball, "location", FRAMES, path, interpolation="LINEAR")
+    call("make_loop")
+    assert scenes.matrices(ball, FRAMES)[:, 0, :3, 3] == pytest.approx(path.T, abs=1e-3)
+
+
 def test_shape_keys_and_switches_loop_with_their_rig():
     walk = walker()
     face = scenes.add_mesh()
@@ -465,7 +474,7 @@ def test_the_search_compares_a_bounded_number_of_pairs_for_each_frame(monkeypatc
     )
     count = 3000
     poses, still = np.sin(np.arange(count) * 2 * np.pi / 50 + np.c_[[0, 1]]), np.zeros(count)
-    motion = search.Motion([poses], still[None], still, 1e-4)
+    motion = search.Motion([poses], still[None], still, 1e-4, np.inf)
     found = finish(search.find_cycle(motion, np.ones(count, bool), still, range(4, count)))
     assert found.last - found.first == 50
     assert len(pairs) <= search.LONGEST

@@ -235,8 +235,8 @@ def _choose_cycle(
     if found.rank == OPEN and not settings.min_length == settings.max_length > 0:
         length = round(end - start)
         raise CannotRun(
-            f"nothing repeats. The best candidate is frames {start:g} to {end:g}, whose ends differ by "
-            f"{found.seam:.0%} of its motion. To loop it anyway, set Min Length and Max Length to {length}"
+            f"nothing repeats. The best candidate is frames {start:g} to {end:g}, whose seam is "
+            f"{found.cost:.1f} times too wide. To loop it anyway, set Min Length and Max Length to {length}"
         )
     return take, paths, found, [repair for repair in repairs if repair.end >= start and repair.start <= end]
 

@@ -53,7 +53,7 @@ END_VELOCITY = 0.3
 # times the noise.
 LEAST_MOTION, NOISE_MARGIN = 0.1, 3.0
 # A path travels if it gets further than this many times its sway about a straight line.
-TRAVEL_SWAYS = 4.0
+TRAVEL_SWAYS = 2.0
 # Seams below this share of the motion are equally good. The seam of limbs that do not repeat, the difference
 # from the next cycle, a turn of one radian, and ends that lie between the take's keys add these shares.
 GOOD_SEAM, BLENDED_COST, REPEAT_COST, TURN_COST, UNKEYED_COST = 0.1, 0.5, 0.3, 0.3, 0.05
@@ -67,10 +67,9 @@ REPEATS, RETURNS, OPEN, STILL = range(4)
 @dataclass(frozen=True, order=True)
 class Candidate:
     rank: int
-    cost: float = np.inf
+    cost: float = np.inf  # of an OPEN one: its seam, in units of the widest that would do
     first: int = 0
     last: int = 0
-    seam: float = np.inf  # as a share of the motion
     turn: float = 0.0  # in radians, from the first sample to the last
 
 
@@ -123,9 +122,9 @@ def search(
     if not len(paths.body):
         ranges = np.ptp(take.values, axis=1, keepdims=True)
         poses = take.values / np.where(ranges > FLAT, ranges, np.inf) / np.sqrt(len(ranges))
-        motion = Motion([poses], straight[None], straight, LEAST_RANGE)
+        motion = Motion([poses], straight[None], straight, LEAST_RANGE, np.inf)
         return (yield from find_cycle(motion, allowed, keyed, lengths))
-    centre, widest = paths.hips.mean(axis=0), WIDEST_GAP * size * paths.has_bones
+    centre, widest = paths.hips.mean(axis=0), WIDEST_GAP * size if paths.has_bones else np.inf
     limbs = [paths.body - centre, *(own - own[0] for leg, own in paths.limbs.items() if not leg.is_foot)]
     if legs := [own - own[0] for leg, own in paths.limbs.items() if leg.is_foot]:
         limbs, widest = [*limbs, LEG_WEIGHT * np.concatenate(legs)], LEG_WEIGHT * widest
@@ -143,12 +142,17 @@ def search(
 def find_cycle(motion: "Motion", allowed: np.ndarray, keyed: np.ndarray, lengths: range) -> Work[Candidate]:
     """The best in `allowed`. `keyed` is the share of the curves that have a key on each sample."""
     best, barred = Candidate(STILL), np.append(0, np.cumsum(~allowed))
+    # By stride: the starts, which are on keys where they can be. A range's first sample is always one.
+    spread: dict[int, np.ndarray] = {}
+    preference = keyed + (np.diff(allowed, prepend=False) & allowed)
     # Beyond that many, a whole take can still be its own cycle.
     for number, length in enumerate(tried := [*lengths[: LONGEST - 1], lengths[-1]]):
-        starts = np.flatnonzero(barred[length + 1 :] == barred[: -length - 1])
         stride = 1 + length // STARTS
-        groups = np.pad(starts, (0, -len(starts) % stride), "edge").reshape(-1, stride)
-        starts = groups[np.arange(len(groups)), keyed[groups].argmax(axis=1)]
+        if stride not in spread:
+            groups = np.pad(preference, (0, -len(keyed) % stride), constant_values=-1).reshape(-1, stride)
+            spread[stride] = stride * np.arange(len(groups)) + groups.argmax(axis=1)
+        starts = spread[stride][spread[stride] + length < len(keyed)]
+        starts = starts[barred[starts + length + 1] == barred[starts]]
         best = min(best, motion.best_of(starts, length, keyed, best))
         yield number / len(tried)
     return best
@@ -158,11 +162,11 @@ class Motion:
     """Limbs (features, samples) return to their values, and the path (3, samples) may travel.
 
     The length of a difference is a distance. Motion below `still` is none. A body has a `widest` seam,
-    and an object has none, as it can move much further than its size.
+    and that of an object is infinite, as it can move much further than its size.
     """
 
     def __init__(
-        self, limbs: list[np.ndarray], path: np.ndarray, headings: np.ndarray, still: float, widest: float = 0
+        self, limbs: list[np.ndarray], path: np.ndarray, headings: np.ndarray, still: float, widest: float
     ) -> None:
         # (limbs and then the path, components, samples)
         rows = np.array([_principal(limb) for limb in (*limbs, path)])
@@ -177,55 +181,51 @@ class Motion:
 
     def best_of(self, starts: np.ndarray, length: int, keyed: np.ndarray, best: Candidate) -> Candidate:
         """Arrays with a plural name hold mean squares (limbs and the path, starts)."""
-        amounts, ends = self._amounts(starts, length), starts + length
-        seams = _squares(self._rows[..., ends] - self._rows[..., starts])
-        amount = np.sqrt(amounts.sum(axis=0))
-        # Most starts are ruled out by their poses alone.
-        gap = np.sqrt(seams[:-1].sum(axis=0))
-        hopeful = (amount > self._least) & (gap / max(best.seam, REPEAT_GAP) < amount)
+        # Most starts are ruled out by their poses alone, and then by their velocities.
+        excess, is_whole = 1 if best.rank < OPEN else max(best.cost, 1), length == len(keyed) - 1
+        seams = _squares(self._rows[..., starts + length] - self._rows[..., starts])
+        if not (hopeful := seams[:-1].sum(axis=0) < (excess * self._widest) ** 2).any():
+            return Candidate(STILL)
+        starts, seams, ends = starts[hopeful], seams[:, hopeful], starts[hopeful] + length
+        amounts = self._amounts(starts, length)
+        amount = np.maximum(np.sqrt(amounts.sum(axis=0)), self._least)
+        reach = np.minimum(VELOCITY_SHARE * length, MOTION_SHARE * amount / self._pace)
+        reach *= END_VELOCITY if is_whole else 1
+        travels = seams[-1] * (seams[-1] > TRAVEL_SWAYS**2 * amounts[-1])
+        seams += _squares(self._velocities[..., ends] - self._velocities[..., starts]) * reach**2
+        seams[-1] -= travels
+        seam, scale = np.sqrt(seams.sum(axis=0)), length**LENGTH_POWER
+        hopeful = (amount > self._least) & (seam / excess < np.minimum(REPEAT_GAP * amount, self._widest))
         if best.rank == REPEATS:
-            hopeful &= (
-                BLENDED_COST * gap + GOOD_SEAM * amount
-            ) * length**LENGTH_POWER < best.cost * amount**2
+            hopeful &= (BLENDED_COST * seam + GOOD_SEAM * amount) * scale < best.cost * amount**2
         if not hopeful.any():
             return Candidate(STILL)
-        starts, ends, seams, amounts, amount = (
-            each[..., hopeful] for each in (starts, ends, seams, amounts, amount)
-        )
+
         differences = self._differences(starts, length)
         repeating = differences < REPEAT_GAP**2 * amounts
         carried = np.sqrt((amounts * repeating).sum(axis=0))
-
-        is_whole = length == len(keyed) - 1
-        may_travel = repeating[-1] | (self._widest > 0) | is_whole
-        seams[-1] *= ~may_travel | (seams[-1] < TRAVEL_SWAYS**2 * amounts[-1])
-        reach = (
-            np.minimum(VELOCITY_SHARE * length, MOTION_SHARE * amount / self._pace) * END_VELOCITY**is_whole
-        )
-        seams += _squares(self._velocities[..., ends] - self._velocities[..., starts]) * reach**2
-        seam = np.sqrt(seams.sum(axis=0))
-
-        is_narrow = seam < (self._widest or np.inf)
-        repeats = (carried > np.maximum(CARRIED_SHARE * amount, self._least)) & (seam < REPEAT_GAP * carried)
-        returns = seam < (BODY_SEAM if self._widest else OBJECT_SEAM) * amount
+        is_body = np.isfinite(self._widest)
+        # Any two moments of an object's path have some velocity in common, so its travel needs more proof.
+        seam = np.sqrt(seam**2 + travels * ~(repeating[-1] | is_body | is_whole))
+        repeats = carried > np.maximum(CARRIED_SHARE * amount, self._least)
+        repeats &= seam < np.minimum(REPEAT_GAP * carried, self._widest)
+        cost = seam / np.minimum((BODY_SEAM if is_body else OBJECT_SEAM) * amount, self._widest)
         is_noise = amount < NOISE_MARGIN * self._noise
-        ranks = np.select(
-            [repeats & is_narrow, is_noise, returns & is_narrow], [REPEATS, STILL, RETURNS], OPEN
-        )
-        rank, flaw, turn = ranks.min(), seam, self._headings[ends] - self._headings[starts]
+        ranks = np.select([~hopeful, repeats, is_noise, cost < 1], [STILL, REPEATS, STILL, RETURNS], OPEN)
+        rank, turn = ranks.min(), self._headings[ends] - self._headings[starts]
         if rank == REPEATS:
             amount = np.where(repeats, carried, amount)
-            flaw = np.sqrt(np.where(repeating, seams, BLENDED_COST**2 * seams).sum(axis=0))
-            flaw += REPEAT_COST * np.sqrt(differences.sum(axis=0, where=repeating))
-        cost = (
-            flaw / amount + GOOD_SEAM + TURN_COST * turn**2 + UNKEYED_COST * (1 - keyed[starts] * keyed[ends])
-        )
-        cost *= 1 if rank == OPEN else length**LENGTH_POWER / amount
-        if rank == REPEATS:
+            seam = np.sqrt(np.where(repeating, seams, BLENDED_COST**2 * seams).sum(axis=0))
+            seam += REPEAT_COST * np.sqrt(differences.sum(axis=0, where=repeating))
             # A long cycle in a short take is compared only in part, and the rest may hold anything.
-            cost *= max(1, length / (len(keyed) - length)) ** 2
+            scale *= max(1, length / (len(keyed) - length)) ** 2
+        if rank < OPEN:
+            flaw = GOOD_SEAM + TURN_COST * turn**2 + UNKEYED_COST * (1 - keyed[starts] * keyed[ends])
+            cost = (seam / amount + flaw) * scale / amount
         pick = np.where(ranks == rank, cost, np.inf).argmin()
-        return Candidate(rank, cost[pick], starts[pick], ends[pick], (seam / amount)[pick], float(turn[pick]))
+        return Candidate(
+            rank, cost[pick] if rank < STILL else np.inf, starts[pick], ends[pick], float(turn[pick])
+        )
 
     def _differences(self, starts: np.ndarray, length: int) -> np.ndarray:
         """From the next cycle, over a whole one around each seam. The path may shift evenly."""
