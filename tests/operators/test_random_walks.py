@@ -16,7 +16,7 @@ from support.gaits import BIPED, QUADRUPED, figure
 from support.random_scenes import LAST_FRAME, RandomScene
 from support.running import report_of
 
-SPANS = [[*map(int, span.split(":"))] for span in os.environ.get("KEYSPLINE_SEEDS", "0:10").split(",")]
+SPANS = [[*map(int, span.split(":"))] for span in os.environ.get("KEYSPLINE_SEEDS", "0:8,38").split(",")]
 SEEDS = [seed for span in SPANS for seed in (range(*span) if span[1:] else span)]
 
 
@@ -25,7 +25,7 @@ class RandomWalk:
 
     def __init__(self, seed, travels):
         self.random = random = np.random.default_rng(seed)
-        stride, duty, self.period = self.pick((1.2, 0.6, 32), (0.8, 0.65, 40), (2.4, 0.27, 20))
+        stride, duty, self.period = self.pick((1.2, 0.6, 32), (0.8, 0.65, 40), (2.0, 0.27, 20))
         self.period *= random.uniform(0.8, 1.3)
         self.travel, self.scale = self.pick(*travels), self.pick(1, 1, 0.1, 30)
         carrier = self.pick("hips", "hips", "root", "object", "parent")

@@ -179,7 +179,8 @@ def make_loop(take: Take, rig: Rig | None, settings: LoopSettings) -> Work[Loop]
     ground = np.zeros(3)
     if feet := find_foot_contacts(closed, rig):
         before, ground = feet.locate(straight.values), feet.gait.ground
-        if np.abs(feet.positions - before).max() > UNMOVED * size or turn:
+        # Feet that cannot be locked all around the cycle would open it again.
+        if feet.closed and (np.abs(feet.positions - before).max() > UNMOVED * size or turn):
             # A cycle on the spot, or a whole take, was probably keyed by hand. It keeps its own slide.
             tolerated = before if ground.any() or len(inside) == len(take.times) else None
             closed, feet = yield from within(lock_feet(feet, tolerated), 0.5, 1)

@@ -38,12 +38,11 @@ FEWEST_COMPARED = 24
 LEG_WEIGHT = 3.0
 # A body's widest seam, as a share of its size, and the largest turn in radians that is no part of its action.
 WIDEST_GAP, LARGEST_TURN = 0.06, 2.0
-# A limb repeats if it differs from its next cycle by at most this share of its motion, and the take does if
-# such limbs make that share of its motion.
-REPEAT_GAP, CARRIED_SHARE = 0.55, 0.7
-# The widest seam of a single action, as a share of its motion. The few numbers of an object meet by chance
-# much more often than those of a body.
-BODY_SEAM, OBJECT_SEAM = 0.35, 0.1
+# A limb repeats if it differs from its next cycle by at most the first of these shares of its motion, and a
+# single action's seam has at most the second. An object's few numbers meet by chance much more often.
+BODY_GAPS, OBJECT_GAPS = (0.55, 0.35), (0.25, 0.1)
+# A take repeats if the limbs that do make this share of its motion.
+CARRIED_SHARE = 0.7
 # At the seam, velocities count by how far they lead in this share of the cycle, or in the time that the take
 # needs for that share of the cycle's motion, if it is shorter.
 VELOCITY_SHARE, MOTION_SHARE = 1 / 16, 0.5
@@ -181,6 +180,7 @@ class Motion:
 
     def best_of(self, starts: np.ndarray, length: int, keyed: np.ndarray, best: Candidate) -> Candidate:
         """Arrays with a plural name hold mean squares (limbs and the path, starts)."""
+        repeat_gap, action_gap = BODY_GAPS if (is_body := self._widest < np.inf) else OBJECT_GAPS
         # Most starts are ruled out by their poses alone, and then by their velocities.
         excess, is_whole = 1 if best.rank < OPEN else max(best.cost, 1), length == len(keyed) - 1
         seams = _squares(self._rows[..., starts + length] - self._rows[..., starts])
@@ -190,26 +190,26 @@ class Motion:
         amounts = self._amounts(starts, length)
         amount = np.maximum(np.sqrt(amounts.sum(axis=0)), self._least)
         reach = np.minimum(VELOCITY_SHARE * length, MOTION_SHARE * amount / self._pace)
-        reach *= END_VELOCITY if is_whole else 1
         travels = seams[-1] * (seams[-1] > TRAVEL_SWAYS**2 * amounts[-1])
+        if is_whole:
+            reach *= np.where(is_body | (travels == 0), END_VELOCITY, 1)
         seams += _squares(self._velocities[..., ends] - self._velocities[..., starts]) * reach**2
         seams[-1] -= travels
         seam, scale = np.sqrt(seams.sum(axis=0)), length**LENGTH_POWER
-        hopeful = (amount > self._least) & (seam / excess < np.minimum(REPEAT_GAP * amount, self._widest))
+        hopeful = (amount > self._least) & (seam / excess < np.minimum(repeat_gap * amount, self._widest))
         if best.rank == REPEATS:
             hopeful &= (BLENDED_COST * seam + GOOD_SEAM * amount) * scale < best.cost * amount**2
         if not hopeful.any():
             return Candidate(STILL)
 
         differences = self._differences(starts, length)
-        repeating = differences < REPEAT_GAP**2 * amounts
+        repeating = differences < repeat_gap**2 * amounts
         carried = np.sqrt((amounts * repeating).sum(axis=0))
-        is_body = np.isfinite(self._widest)
         # Any two moments of an object's path have some velocity in common, so its travel needs more proof.
         seam = np.sqrt(seam**2 + travels * ~(repeating[-1] | is_body | is_whole))
         repeats = carried > np.maximum(CARRIED_SHARE * amount, self._least)
-        repeats &= seam < np.minimum(REPEAT_GAP * carried, self._widest)
-        cost = seam / np.minimum((BODY_SEAM if is_body else OBJECT_SEAM) * amount, self._widest)
+        repeats &= seam < np.minimum(repeat_gap * carried, self._widest)
+        cost = seam / np.minimum(action_gap * amount, self._widest)
         is_noise = amount < NOISE_MARGIN * self._noise
         ranks = np.select([~hopeful, repeats, is_noise, cost < 1], [STILL, REPEATS, STILL, RETURNS], OPEN)
         rank, turn = ranks.min(), self._headings[ends] - self._headings[starts]
