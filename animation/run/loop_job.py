@@ -30,6 +30,7 @@ from ..curves.users import Users, active_channels, ids_of, time_map
 from ..curves.versions import HAS_SLOTS, Channels, channels_in
 from ..rig.dependencies import find_dependency_groups
 from ..rig.reading import Reader, Reading
+from ..rig.relations import armature_of
 from ..rig.rigs import build_rig
 from ..rig.takes import SceneTake
 from .job import Job
@@ -84,7 +85,7 @@ class LoopJob(Job):
         """Nothing is fitted again, so what does not repeat in the scene is only named."""
         scene = bpy.context.scene
         for take, (loop, _, copies, _) in self._written.items():
-            yield from within(self._reduce_keys(take), 0, 0.9)
+            yield from within(self._reduce_keys(take), 0, 0)
             objects = [obj for obj in take.group.objects if obj in take.group.moved] if take.group else []
             is_shown = any(active_channels(obj) in copies for obj in objects if obj.name in scene.objects)
             if is_shown and (places := (yield from unrepeated_places(scene, objects, loop.cycle, loop.size))):
@@ -96,9 +97,8 @@ class LoopJob(Job):
         notes.extend(self._notes)
         measurements = []
         for loop, curves, _, delay in self._written.values():
-            errors, slides, contacts = loop.measure(
-                np.array([evaluate(curve, loop.take.times + delay) for curve in curves])
-            )
+            played = np.array([evaluate(curve, loop.take.times + delay) for curve in curves])
+            errors, slides, contacts = loop.measure(played)
             found = Measurement(errors, slides, contacts=contacts, repairs=loop.repairs, cycle=loop.cycle)
             measurements.append(found.of_clip(loop.take.clip).retimed(1, delay))
         before = sum(source.key_count for take in self._written for source in take.sources)
@@ -139,18 +139,12 @@ class LoopJob(Job):
         delay = 1 - loop.cycle.start if self._settings.from_frame_one else 0.0
         times, sources = loop.take.times + delay, take.sources
         copies = self._copy(list(dict.fromkeys(source.channels for source in sources)), times)
-        curves = [
-            copies[each.channels].ensure_curve(each.curve.data_path, each.curve.array_index)
-            for each in sources
-        ]
-        curves += self._root_curves(take, loop, copies)
-        for row, curve in enumerate(curves):
+        curves = []
+        for row, (channels, path, index) in enumerate(self._addresses(take, loop)):
+            curves.append(copies[channels].ensure_curve(path, index, paths.split_bone(path)[0]))
             keys = _own_keys(sources[row], loop, row, delay) if row < len(sources) else None
-            _repeat(
-                curve,
-                keys or _dense_keys(times, loop.take.values[row], loop.signs[row]),
-                loop.accumulates[row],
-            )
+            keys = keys or _dense_keys(times, loop.take.values[row], loop.signs[row])
+            _repeat(curves[row], keys, with_offset=loop.accumulates[row])
         for channels, copy in copies.items():
             for owner in self._users.of(channels):
                 self._play(owner, channels, copy)
@@ -160,49 +154,43 @@ class LoopJob(Job):
                 copy.action.use_fake_user = True
         return Written(loop, curves, list(copies.values()), delay)
 
-    def _root_curves(self, take: SceneTake, loop: Loop, copies: dict[Channels, Channels]) -> list[FCurve]:
-        """For the rows that root motion has added."""
-        added = {}
+    def _addresses(self, take: SceneTake, loop: Loop) -> list[tuple[Channels, str, int]]:
+        """The curve of each row: the take's, and then those that root motion has added."""
+        found = dict(
+            enumerate((each.channels, each.curve.data_path, each.curve.array_index) for each in take.sources)
+        )
         for node in loop.rig.nodes if loop.rig and take.group else ():
-            location, rotation = node.transform.location, node.transform.rotation
+            location, rotation, bone = node.transform.location, node.transform.rotation, node.place.bone
             for name, prop in (("location", location), (paths.rotation_name(rotation.kind), rotation)):
                 for index in np.flatnonzero(prop.rows >= len(take.sources)).tolist():
                     obj = next(obj for obj in take.group.roles if obj.name == node.place.owner)
-                    holder = obj.pose.bones[node.place.bone] if node.place.bone else obj
+                    if not bone and obj in map(
+                        armature_of, set(take.group.skins) - set(obj.children_recursive)
+                    ):
+                        raise CannotRun(f'Root Motion moves "{obj.name}", so parent its meshes to it first')
+                    holder = obj.pose.bones[bone] if bone else obj
                     # The take has no curve that would put the value back.
                     self._transaction.set(holder, name, tuple(getattr(holder, name)))
-                    path = paths.join_bone(node.place.bone, name)
-                    added[prop.rows[index]] = copies[take.group.roles[obj]].ensure_curve(
-                        path, index, node.place.bone
-                    )
-        return [added[row] for row in sorted(added)]
+                    found[prop.rows[index]] = take.group.roles[obj], paths.join_bone(bone, name), index
+        return [found[row] for row in sorted(found)]
 
     def _reduce_keys(self, take: SceneTake) -> Work[None]:
         """Of the curves that got a key on every sample: to as few as the take had, and of the same kind."""
-        (loop, curves, copies, _), settings = self._written[take], self._settings
-        count = len(loop.take.times)
-        dense = [curve for curve in curves if len(curve.keyframe_points) == count]
-        own = [
-            source.current() for source, curve in zip(take.sources, curves, strict=False) if curve in dense
-        ]
-        inside = [np.ptp(keys.times.searchsorted(loop.take.times[[0, -1]])) + 1 for keys in own]
-        fewer = _reducer(own, ratio := float(sum(inside) / count / max(len(own), 1)), settings)
-        if not fewer:
+        loop, curves, copies, _ = self._written[take]
+        times = loop.take.times
+        dense = {curve for curve in curves if len(curve.keyframe_points) == len(times)}
+        own = [each.current() for each, curve in zip(take.sources, curves, strict=False) if curve in dense]
+        counts = [np.ptp(keys.times.searchsorted(times[[0, -1]])) + 1 for keys in own]
+        if not own or not (fewer := _reducer(own, float(np.mean(counts) / len(times)), self._settings)):
             return
-        job = Job(
-            Scope({copy: set(dense) & set(copy.curves()) for copy in copies}),
-            fewer,
-            self._transaction,
-            Notes(),
-        )
-        yield from within(job.read(), 0, 0.1)
-        report = yield from within(job.run(), 0.1, 0.6)
+        scope = Scope({copy: dense.intersection(copy.curves()) for copy in copies})
+        job = Job(scope, fewer, self._transaction, Notes())
+        yield from job.read()
+        report = yield from job.run()
         if isinstance(fewer, EditableSettings):
-            # Keys go about as the detail does.
-            job.change_amount(
-                replace(fewer, detail=float(np.clip(ratio * report.keys_before / report.keys_after, 0.1, 10)))
-            )
-            yield from within(job.run(), 0.6, 1)
+            # The keys grow about as the detail does.
+            job.change_amount(replace(fewer, detail=float(np.clip(sum(counts) / report.keys_after, 0.1, 10))))
+            yield from job.run()
 
     def _play(self, owner: Any, take: Channels, loop: Channels) -> None:
         """In the take's place: as the active action, or in its strips."""
@@ -285,33 +273,29 @@ def _reducer(own: list[Keyframes], ratio: float, settings: LoopSettings) -> Sett
         return bool(np.concatenate([keys[name] == kind for keys in own]).mean() > 0.5)
 
     distance, interpolation = settings.max_distance, settings.interpolation
-    if not own or ratio >= FEW_KEYS:
-        is_wanted = own and (distance or interpolation != "AUTO")
-        return SimplifySettings(max_distance=distance, interpolation=interpolation) if is_wanted else None
+    fewer = SimplifySettings(max_distance=distance, interpolation=interpolation)
+    if ratio >= FEW_KEYS:
+        return fewer if distance or interpolation != "AUTO" else None
     if interpolation == "AUTO" and mostly("interpolation", LINEAR):
-        interpolation = "LINEAR"
-    if interpolation != "LINEAR" and mostly("handle_right_type", AUTO_CLAMPED):
+        fewer = replace(fewer, interpolation="LINEAR")
+    if fewer.interpolation != "LINEAR" and mostly("handle_right_type", AUTO_CLAMPED):
         return EditableSettings(max_distance=distance, jitter=0, spikes=False)
-    fewer = SimplifySettings(max_distance=distance, interpolation=interpolation, keep_ratio=ratio)
     handles = "AUTO" if mostly("handle_right_type", AUTO) else "SMOOTH"
-    return replace(fewer, handles=handles, target="ERROR" if distance else "RATIO")
+    return replace(fewer, handles=handles, target="ERROR" if distance else "RATIO", keep_ratio=ratio)
 
 
 def _own_keys(source: Source, loop: Loop, row: int, delay: float) -> Keyframes | None:
     """Steps, or the take's few keys where they are the closed cycle already."""
     times, values, keys = loop.take.times, loop.take.values[row], source.current()
+    before = evaluate(source.curve, times)
     if _is_stepped(source) or (keys["interpolation"] == CONSTANT).all():
-        steps = np.r_[True, np.diff(values[:-1]) != 0, True]
+        steps = np.r_[True, np.diff(before[:-1]) != 0, True]
         return Keyframes.through(times[steps] + delay, values[steps], CONSTANT)
     keys = keys.take((keys.times >= times[0]) & (keys.times <= times[-1]))
-    is_same = np.abs(evaluate(source.curve, times) - values).max() <= UNCHANGED * np.ptp(values)
+    is_same = np.abs(before - values).max() <= UNCHANGED * np.ptp(values)
     is_plain = loop.signs[row] > 0 and all(modifier.type == "CYCLES" for modifier in source.curve.modifiers)
-    if not (
-        is_same
-        and is_plain
-        and np.isin(times[[0, -1]], keys.times).all()
-        and len(keys) < FEW_KEYS * len(times)
-    ):
+    has_ends = np.isin(times[[0, -1]], keys.times).all()
+    if not (is_same and is_plain and has_ends and len(keys) < FEW_KEYS * len(times)):
         return None
     keys.values[-1] = values[-1]
     for name in ("co", "handle_left", "handle_right"):

@@ -303,6 +303,33 @@ def test_root_motion_moves_a_cycle_on_the_spot_over_the_ground():
     assert slide_in_loop(walk, 32) < 0.015
 
 
+def test_root_motion_refuses_to_leave_a_mesh_behind():
+    walk = walker()
+    bpy.ops.object.mode_set(mode="EDIT")
+    walk.rig.data.edit_bones.remove(walk.rig.data.edit_bones["root"])
+    bpy.ops.object.mode_set(mode="OBJECT")
+    scenes.add_mesh().modifiers.new("Skin", "ARMATURE").object = walk.rig
+    with pytest.raises(RuntimeError, match="parent its meshes"):
+        call("make_loop", root_motion=True, set_range=True)
+    assert len(bpy.data.actions) == 1
+
+
+def test_held_poses_stay_held():
+    frames = np.arange(1.0, 120, 3)
+    key(
+        scenes.add_mesh(),
+        "location",
+        frames,
+        np.sin(frames / 4.7) + frames / 900,
+        index=2,
+        interpolation="CONSTANT",
+    )
+    call("make_loop")
+    (curve,) = curves_of(bpy.context.object)
+    assert set(np.diff(scenes.key_frames(curve))) == {3}
+    assert {point.interpolation for point in curve.keyframe_points} == {"CONSTANT"}
+
+
 def points_of(rig):
     return [
         point for curve in curves_of(rig) if len(curve.keyframe_points) > 2 for point in curve.keyframe_points

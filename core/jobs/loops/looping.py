@@ -136,7 +136,7 @@ class Loop:
     """One closed cycle, with a value on every sample and on the take's frames.
 
     It has the take's rows. Root motion can need channels that had no curves: their rows follow, and the
-    transforms of `rig` tell whose they are.
+    transforms of `rig` tell whose they are. That rig is then only a hierarchy, without constraints.
     """
 
     take: Take  # its last sample is the first of the next cycle

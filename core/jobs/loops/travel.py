@@ -10,7 +10,7 @@ from scipy.spatial.transform import Rotation
 
 from ...base.checks import CannotRun
 from ...base.rotations import from_scipy, to_quaternions, to_scipy
-from ...base.take import ABSENT, Curve, KeyRange, Property, Take
+from ...base.take import ABSENT, Property, Take
 from ...rig.affine import ORIGIN, to_matrices
 from ...rig.kinematics import inherits_fully, local_transforms
 from ...rig.legs import UP, Leg
@@ -133,32 +133,25 @@ def with_root_motion(
     shift = channels.centring(cycle, hips, channels.start[root]) * bool(is_carried)
     cycle = channels.in_place(cycle, shift)
     worlds = to_matrices(Playback(cycle, rig).source_worlds(np.arange(len(cycle.times))))
-    children = [
-        index for index, node in enumerate(rig.nodes) if node.parent == root and node.armature != NO_NODE
-    ]
+    nodes, angle = list(rig.nodes), 0.0
+    children = [index for index, node in enumerate(nodes) if node.parent == root and node.armature != NO_NODE]
     # The children take the turn back, which constraints or partial inheritance would spoil.
-    can_turn = all(inherits_fully(rig.nodes[child]) and not rig.nodes[child].connected for child in children)
-    angle = 0.0
-    if can_turn and children and not rig.evaluate and not _turns(cycle, rig.nodes[root]):
-        angle = _heading(cycle, rig.nodes, root, worlds, stride)
+    can_turn = all(inherits_fully(nodes[child]) and not nodes[child].connected for child in children)
+    if can_turn and children and not rig.evaluate and not _turns(cycle, nodes[root]):
+        angle = _heading(cycle, nodes, root, worlds, stride)
     pivot, angles = worlds[root, :, :3, ORIGIN].T, np.full(len(cycle.times), angle)
     turn = _rigid(angles, pivot - yawed(pivot, angles))
-    path = (stride[:, None] * _phases(cycle) - shift[:, None]) * (not in_place)
-    changes = dict.fromkeys(children if angle else (), np.linalg.inv(turn)) | {
-        root: _rigid(0 * angles, path) @ turn
-    }
+    path = _rigid(0 * angles, (stride[:, None] * _phases(cycle) - shift[:, None]) * (not in_place))
+    changes = {root: path @ turn} | dict.fromkeys(children if angle else (), np.linalg.inv(turn))
     for index, change in changes.items():
         for name in ("location", "rotation")[: 1 + bool(angle)]:
-            cycle, rig = _with_curves(cycle, rig, index, name)
+            cycle, nodes[index] = _with_curves(cycle, nodes[index], name)
         values = cycle.values.astype(np.float64)
-        basis = to_matrices(local_transforms([rig.nodes[index]], values))[0]
+        basis = to_matrices(local_transforms([nodes[index]], values))[0]
         wanted = basis @ np.linalg.pinv(worlds[index]) @ change @ worlds[index]
-        _pose(values, rig.nodes[index], basis, wanted, moves=True, turns=bool(angle))
-        # Rounding must not open the curves that are closed.
-        is_closed = np.isclose(values[:, -1], values[:, 0], atol=FLAT * np.abs(stride).max() * 100)
-        values[is_closed, -1] = values[is_closed, 0]
+        _pose(values, nodes[index], basis, wanted, moves=True, turns=bool(angle))
         cycle = replace(cycle, values=values.astype(np.float32))
-    return cycle, rig
+    return cycle, Rig(nodes)
 
 
 def _heading(cycle: Take, nodes: list[Node], root: int, worlds: np.ndarray, stride: np.ndarray) -> float:
@@ -169,39 +162,22 @@ def _heading(cycle: Take, nodes: list[Node], root: int, worlds: np.ndarray, stri
     at_rest = worlds[root, 0] @ np.linalg.inv(nodes[root].rest) @ nodes[hips].rest
     facing = _turn_of(np.array([at_rest, worlds[hips].mean(axis=0)])) if sizes[hips] else 0.0
     # Engines steer along the root's axes, and hips are seldom quite square to the travel.
-    axes = worlds[root, 0, 0, :3] + 1j * worlds[root, 0, 1, :3]
-    skew = (
-        np.angle(((stride[0] + 1j * stride[1]) / axes[np.abs(axes).argmax()] / np.exp(1j * facing)) ** 4) / 4
-    )
+    axis = max(worlds[root, 0, 0, :3] + 1j * worlds[root, 0, 1, :3], key=abs) * np.exp(1j * facing)
+    skew = np.angle((complex(*stride[:UP]) / axis) ** 4) / 4
     angle = facing + skew * (abs(skew) < STRAIGHT_AHEAD)
     return float(angle * (abs(angle) > 1e-4))
 
 
-def _with_curves(take: Take, rig: Rig, index: int, name: str) -> tuple[Take, Rig]:
-    """With a row for every component of a node's "location" or "rotation"."""
-    node, count = rig.nodes[index], len(take.curves)
+def _with_curves(take: Take, node: Node, name: str) -> tuple[Take, Node]:
+    """With a row for every component of the node's "location" or "rotation"."""
     prop: Property = getattr(node.transform, name)
     missing = prop.rows == ABSENT
-    whole = replace(prop, rows=np.where(missing, count + missing.cumsum() - 1, prop.rows))
+    whole = replace(prop, rows=np.where(missing, len(take.curves) + missing.cumsum() - 1, prop.rows))
     others = [other for other in take.properties if not np.isin(other.keyed, prop.keyed).any()]
-    every = np.arange(len(take.times))
-    curve = Curve((KeyRange(every, every, whole=True),), (0, len(every) - 1))
     values = np.vstack([take.values, prop.gather(take.values)[missing]], dtype=np.float32)
-    take = replace(
-        take, values=values, curves=take.curves + (curve,) * missing.sum(), properties=(*others, whole)
-    )
-    nodes = list(rig.nodes)
-    nodes[index] = replace(node, transform=replace(node.transform, **{name: whole}))
-    if evaluate := rig.evaluate:
-        # Blender's evaluation knows only the take's curves. The new ones move the whole body alike.
-        moves = None if rig.moves is None else np.pad(rig.moves, ((0, missing.sum()), (0, 0)))
-        rig = replace(
-            rig,
-            evaluate=lambda values, times: evaluate(values[:count], times),
-            moves=moves,
-            known_responses={},
-        )
-    return take, replace(rig, nodes=nodes)
+    curves = take.curves + (max(take.curves, key=lambda curve: len(curve.ranges)),) * missing.sum()
+    node = replace(node, transform=replace(node.transform, **{name: whole}))
+    return replace(take, values=values, curves=curves, properties=(*others, whole)), node
 
 
 def headings(poses: np.ndarray) -> np.ndarray:
@@ -245,18 +221,9 @@ def straightened(take: Take, rig: Rig, centre: np.ndarray, angles: np.ndarray) -
             continue
         parent = changes[index] @ world @ np.linalg.pinv(bases[index])
         missing = np.linalg.pinv(parent) @ wanted @ world
-        turns = (
-            _moves(values, rotation)
-            and _turn_of(world) * np.sign(angles[0] - angles[-1]) > np.ptp(angles) / 4
-        )
-        _pose(
-            values,
-            node,
-            bases[index],
-            missing,
-            moves=_moves(values, location) and not node.connected,
-            turns=turns,
-        )
+        moves = _moves(values, location) and not node.connected
+        follows = _turn_of(world) * np.sign(angles[0] - angles[-1]) > np.ptp(angles) / 4
+        _pose(values, node, bases[index], missing, moves=moves, turns=follows and _moves(values, rotation))
         changes[index] = parent @ to_matrices(local_transforms([node], values))[0] @ np.linalg.pinv(world)
     return replace(take, values=values.astype(np.float32))
 
