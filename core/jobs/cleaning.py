@@ -161,8 +161,7 @@ def describe_cleaning(cleanings: list[CleanedTake], settings: CleanSettings, not
     is_wanted = settings.jitter or settings.spikes or not (settings.lock_feet or settings.floor)
     if is_wanted and all(cleaned.reason for cleaned in cleanings):
         reasons = dict.fromkeys(cleaned.reason for cleaned in cleanings if cleaned.reason != STILL)
-        where = f' in "{cleanings[0].take.clip}"' if len(cleanings) == 1 and cleanings[0].take.clip else ""
-        notes.remarks.append(f"Nothing was cleaned{where}: {'; '.join(reasons) or STILL}")
+        notes.remarks.append(f"Nothing was cleaned: {'; '.join(reasons) or STILL}")
 
 
 def _why_no_capture(take: Take, group: ChannelGroup, share: float) -> str:

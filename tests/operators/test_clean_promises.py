@@ -128,7 +128,7 @@ def test_baked_hand_keys_come_back_as_they_were(style, seed, cleaned_file):
     assert "keyed by hand" in report_of("clean").summary()
     assert scenes.snapshot(curves_of(rig)) == before
     source, result, report = cleaned_file(angles[:3])
-    assert largest_move(source, result) < 1e-6 and "Nothing was cleaned" in report.summary()
+    assert largest_move(source, result) < 1e-6 and "Nothing was cleaned" in "".join(report.notes)
 
 
 @pytest.mark.parametrize("seed", range(3))
