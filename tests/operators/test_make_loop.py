@@ -210,6 +210,13 @@ def test_a_clip_that_stops_a_frame_short_gets_that_frame(travel):
     assert_seamless(played(walk), 32)
 
 
+def test_one_stride_is_found_before_a_held_pose():
+    figure(**RUN, count=100, clock=np.minimum(np.arange(100.0), 20))
+    (cycle,) = (report := report_of("make_loop")).cycles
+    assert (cycle.start, cycle.end) == (1, 21)
+    assert report.errors[0].largest < 0.005
+
+
 def test_a_shared_action_has_the_speed_of_one_player():
     walk = walker()
     twin = walk.rig.copy()

@@ -222,8 +222,12 @@ def _choose_cycle(
     if allowed.all() and len(samples) >= SHORTEST and (following := _following_sample(take)) is not None:
         take, samples = _cut(take, np.r_[: len(samples), -1]), np.append(samples, 0)
         take.times[-1], take.values[:, -1] = 2 * take.times[-2] - take.times[-3], following
+    paths = paths_of(take, rig)
+    if SHORTEST < len(moving := _without_freeze(paths)) < len(samples) - SHORTEST:
+        take, samples = _cut(take, moving), samples[moving]
+        paths = paths_of(take, rig)
     choices = allowed[samples], keyed[samples], _lengths(take.times, allowed[samples], settings)
-    found = yield from within(search(take, paths := paths_of(take, rig), *choices), 0, 0.6)
+    found = yield from within(search(take, paths, *choices), 0, 0.6)
     repairs: list[Repair] = []
     if _may_have_glitch(paths, found):
         cleaned = yield from within(clean_take(take, rig, CleanSettings(jitter=0)), 0.6, 0.8)
@@ -240,6 +244,17 @@ def _choose_cycle(
             f"{found.cost:.1f} times too wide. To loop it anyway, set Min Length and Max Length to {length}"
         )
     return take, paths, found, [repair for repair in repairs if repair.end >= start and repair.start <= end]
+
+
+def _without_freeze(paths: Paths) -> np.ndarray:
+    """The samples before a body stops dead for good, as where a file's clip is longer than its keys."""
+    if not paths.limbs or not len(paths.body):
+        return np.arange(0)
+    steps = np.abs(np.diff(paths.body)).max(axis=(0, 1))
+    moving = np.flatnonzero(steps > LEAST_RANGE * paths.size)
+    return np.arange(
+        moving[-1] + 2 if len(moving) and steps[moving[-1]] > np.median(steps[moving]) / 2 else 0
+    )
 
 
 def _may_have_glitch(paths: Paths, found: Candidate) -> bool:
