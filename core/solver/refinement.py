@@ -24,7 +24,7 @@ from .problem import Bound, find_pops
 # The numbers here are empirical, on CMU takes at 30 and 120 fps; key counts change little with any of them.
 # Each round multiplies a residual's weight by its error over AIM, clipped to these factors. Raising
 # them to a power converges no sooner, and oscillates at low frame rates.
-AIM, LEAST_FACTOR, LARGEST_FACTOR = 0.8, 0.6, 3.0
+AIM, LEAST_FACTOR, LARGEST_FACTOR = 0.8, 0.75, 2.0
 LARGEST_WEIGHT = 1e5  # beyond which float32 Jacobians lose their digits
 MOST_PASSES, MOST_IDLE_PASSES = 60, 5  # an idle pass finds no place for a key
 # From this pass on, the curves behind a violation get this much stiffer each time, and weights are capped.
@@ -32,8 +32,6 @@ PATIENT_PASSES, STALL_STIFFENING, STALL_WEIGHT = 4, 4, 100
 MOST_OFFERS = 3  # the most keys that one violation gets in a pass
 # A later pass solves this many mean piece lengths to each side of a violation, up to this many samples.
 MARGIN, LARGEST_MARGIN = 2.0, 16
-# The prior against ringing starts this weak, and is reweighted like a residual.
-OFFSET_WEIGHT = 0.3
 # Aligning one handle of a straight step may move its middle by this many of the curve's tolerances.
 STEP_OFFSET = 0.14
 # Residuals that only the Jacobian has predicted must stay within this share of the limit.
@@ -98,7 +96,6 @@ class Refinement:
         ]
         self._weights = [np.ones(scales.shape, np.float32) for scales in self._error_scales]
         self._errors = [np.zeros(scales.shape, np.float32) for scales in self._error_scales]
-        self._offset_factors = np.ones(blocks.reference.shape)
         _, dimensions, count = shape = blocks.reference.shape
         self._model = QuadraticModel(
             np.zeros(shape), np.zeros((len(blocks.rows), dimensions, dimensions, count))
@@ -116,14 +113,14 @@ class Refinement:
         spare = spare_adjacent_keys(before, side, self._priors, self._step_tolerances / STEP_OFFSET)
         if not spare.any():
             return True
-        weights = deepcopy((self._weights, self._offset_factors))
+        weights = deepcopy(self._weights)
         self._keys = without_keys(before, spare)
         yield from within(self._solve(np.arange(count), self._effort.rounds), 0, 0)
         violations = self._violations()
         violated = np.zeros((count, violations.moved_by.shape[1]), bool)
         np.logical_or.at(violated, violations.sample, violations.moved_by)
         self._keys = without_keys(before, spare & ~keys_near(before, spare, violated.T))
-        self._weights, self._offset_factors = weights
+        self._weights = weights
         return (yield from self.satisfy())
 
     def satisfy(self) -> Work[bool]:
@@ -250,19 +247,13 @@ class Refinement:
         for term in terms:
             term.residuals += term.jacobian.apply(changes)
         priors = Priors(*(array.take(samples, axis=2) for array in vars(self._priors).values()))
-        offset_weights, factors = priors.offset_weights, self._offset_factors.take(samples, axis=2)
         for number in range(rounds):
             yield number / rounds
-            priors.offset_weights = offset_weights * factors * OFFSET_WEIGHT
             system.solve(terms, priors, self._effort.iterations)
             for term, bound, scales in zip(terms, self._bounds, self._error_scales, strict=True):
                 term.weights = _reweighted(
                     term.weights, lengths(term.residuals) * scales.take(samples, axis=1) / bound.limit
                 )
-            factors = _reweighted(
-                factors, np.abs(system.evaluate()[1] - priors.offsets) * np.sqrt(offset_weights)
-            )
-        self._offset_factors[..., samples] = factors
         self._keys.stop_at_holds()
         self._keys.normalise()
         played = self._play(system)
