@@ -75,6 +75,8 @@ class KEYSPLINE_OT_restore_original(OriginalsOperator):
 
     def apply(self, actions: list[Action], transaction: Transaction) -> str:
         originals.show(actions, transaction, original=True)
+        for action in actions:
+            originals.remove_added_keys(action)
         originals.discard_hidden(actions)
         return "Restored the original"
 

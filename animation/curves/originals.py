@@ -9,17 +9,21 @@ from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import partial
+from itertools import product
 
 import bpy
+import numpy as np
 from bpy.types import Action, FCurve
 
 from ...core.base.checks import CannotRun
-from .keyframes import Keyframes
-from .paths import split_bone
+from .keyframes import LINEAR, Keyframes
+from .paths import resolve, split_bone
 from .transaction import Transaction
+from .users import Users
 from .versions import Channels, channels_in, forget_property, forget_system_copy
 
 RECORD, STASH_MARK = "keyspline_original", "keyspline_stash"
+ADDED = "keyspline_added_keys"
 FORMAT_VERSION = 1
 
 
@@ -166,9 +170,50 @@ def _toggle(action: Action, transaction: Transaction) -> None:
     transaction.set(action[RECORD]["action"], "name", f"{action.name} {'Result' if showing else 'Original'}")
 
 
+def add_keys(
+    channels: Channels, path: str, index: int, keys: Keyframes, transaction: Transaction, *, record: bool
+) -> FCurve:
+    """Give level keys to a curve that is flat or missing. With `record`, restoring takes them away again."""
+    action, curve = channels.action, channels.find_curve(path, index)
+    frames = Keyframes.of(curve).times.tolist() if curve else []
+    if curve:
+        transaction.on_rollback(partial(Keyframes.of(curve).detached().write_to, curve))
+    else:
+        curve = channels.ensure_curve(path, index, split_bone(path)[0])
+        transaction.on_rollback(partial(_remove_flat, channels, curve))
+    keys.write_to(curve)
+    if record:
+        entries = json.loads(earlier := action.get(ADDED, "[]"))
+        transaction.on_rollback(lambda: action.__setitem__(ADDED, earlier) if entries else action.pop(ADDED))
+        entry = {"slot": channels.handle, "path": path, "index": index, "frames": frames}
+        action[ADDED] = json.dumps([*entries, entry])
+    return curve
+
+
+def remove_added_keys(action: Action) -> None:
+    """While the original is showing."""
+    for entry, channels in product(json.loads(action.get(ADDED, "[]")), channels_in(action)):
+        curve = entry["slot"] in (None, channels.handle) and channels.find_curve(
+            entry["path"], entry["index"]
+        )
+        if curve and len(set(values := Keyframes.of(curve).values)) == 1:
+            if entry["frames"]:
+                Keyframes.through(np.array(entry["frames"]), values[0], LINEAR).write_to(curve)
+            else:
+                _remove_flat(channels, curve)
+
+
+def _remove_flat(channels: Channels, curve: FCurve) -> None:
+    # Without its curve, a property would keep the value that it played last.
+    for owner in Users().of(channels):
+        if vector := resolve(owner, curve.data_path):
+            vector[curve.array_index] = curve.keyframe_points[0].co.y
+    channels.remove_curve(curve)
+
+
 def unmark(copy: Action) -> None:
     """Make a copy of an action an ordinary one, which neither has a stash nor is one."""
-    for mark in (RECORD, STASH_MARK):
+    for mark in (RECORD, STASH_MARK, ADDED):
         forget_property(copy, mark)
 
 
@@ -177,5 +222,6 @@ def discard_hidden(actions: list[Action]) -> None:
     for action in actions:
         stash = action[RECORD]["action"]
         forget_property(action, RECORD)
+        forget_property(action, ADDED)
         if not stash.users:
             bpy.data.actions.remove(stash)

@@ -144,9 +144,7 @@ def explain_no_saving(plan: Plan, saved: int, selected_keys_only: bool, method: 
     if method.is_bounded or reason in (UNSELECTED, STEPPED):
         outcome = "nothing was changed" if method.keeps_key_times else "nothing was saved"
         notes.add(f"{'almost ' * (saved > 0)}{outcome}: {reason}")
-    elif method.keeps_key_times:
-        notes.remarks.append("Nothing was changed: no jitter or glitch was found")
-    elif not notes.lines():
+    elif not (method.keeps_key_times or notes.lines()):
         notes.add("nothing was saved: the keys are already as few as these settings ask for")
 
 

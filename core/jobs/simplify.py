@@ -12,13 +12,14 @@ from ..base.arrays import batches
 from ..base.progress import Work, within
 from ..base.report import Notes
 from ..base.settings import SimplifySettings
-from ..base.take import ChannelPath, Edits
+from ..base.take import OTHER, ChannelPath, Edits
 from ..metrics.selection import bounding_metrics
 from ..reduction.band import Band
 from ..reduction.polyline import pin_samples, reduce_to_polylines
 from ..reduction.reducer import reduce_tracks, refit_locally
 from ..reduction.spans import Fit
 from ..reduction.track import BY_NAME, STARTING, Style
+from ..signal.smoothing import find_jitter
 from ..solver.group_fit import GroupFit, update_keys
 from ..solver.problem import Problem
 from ..solver.take_solver import TakeSolver
@@ -28,8 +29,8 @@ from .method import FitRequest, Fitted, KeyCounts, Method
 MEDIAN_FOURTH_DIFFERENCE = 0.6745 * 70**0.5
 # Empirical, on CMU takes with and without added noise. A curve is noisy from this many tolerances on,
 NOISY = 0.25
-# if it also keeps this share of its keys, and its fourth differences are this many times its third ones.
-DENSE, ROUGHNESS = 0.3, 1.5
+# if it also keeps this share of its keys, and cleaning would smooth it.
+DENSE = 0.3
 # The shortest curve that is looked at, and the most samples of it.
 FEWEST_KEYS, MOST_SAMPLES = 24, 2000
 # After this many rounds of local refits, a curve that still causes a violation is left as it was.
@@ -100,10 +101,11 @@ def is_noise_bound(problems: list[Problem], edits: Edits, scale: float) -> bool:
         rows = np.flatnonzero((before >= FEWEST_KEYS) & (after >= DENSE * before))
         if len(rows):
             values = take.values[rows, :MOST_SAMPLES]
-            third, fourth = (np.median(np.abs(np.diff(values, order)), axis=1) for order in (3, 4))
+            fourth = np.median(np.abs(np.diff(values, 4)), axis=1)
             tolerance = scale * np.median(problem.tolerances.alone[rows, :MOST_SAMPLES], axis=1)
-            # Differences of smooth motion shrink with their order, and those of noise grow.
-            noisy = (fourth > NOISY * MEDIAN_FOURTH_DIFFERENCE * tolerance) & (fourth > ROUGHNESS * third)
+            curves = [(OTHER, row[None].astype(np.float64)) for row in values]
+            noisy = fourth > NOISY * MEDIAN_FOURTH_DIFFERENCE * tolerance
+            noisy &= find_jitter(np.arange(values.shape[1]), curves)
             on_noisy += after[rows[noisy]].sum()
     return bool(2 * on_noisy >= total > 0)
 

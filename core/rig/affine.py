@@ -22,6 +22,11 @@ def compose(outer: np.ndarray, inner: np.ndarray) -> np.ndarray:
     return result
 
 
+def apply(maps: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    """To positions (points, 3, frames)."""
+    return np.einsum("ijf,pjf->pif", maps[:, :ORIGIN], positions) + maps[:, ORIGIN]
+
+
 def invert(maps: np.ndarray) -> np.ndarray:
     """By cross products, which for many small matrices is several times as fast as LAPACK."""
     x, y, z, origin = np.moveaxis(maps, (-2, -3), (0, 1))
