@@ -10,7 +10,7 @@ from ..base.arrays import in_blocks, spread_samples
 from ..base.report import DISTANCE, Slides
 from ..base.take import ABSENT, Take
 from ..rig.affine import ORIGIN, axis_lengths
-from ..rig.contacts import largest_slide, still_points
+from ..rig.contacts import find_paths
 from ..rig.legs import Body
 from ..rig.model import Rig, extreme_vertices
 from ..rig.nodes import Node
@@ -94,8 +94,14 @@ class WorldMetric(Metric):
 
         self._contact_factor = contact_factor or 1.0
         self._feet, self._planted = np.empty(0, np.intp), np.zeros((0, count), bool)
-        if contact_factor and count > 1 and self._points.on_bones.any():
-            self.hold(*still_points(Body(take, rig, playback, self.size)))
+        self._contacts = None
+        if (
+            contact_factor
+            and self._points.on_bones.any()
+            and (paths := find_paths(Body(take, rig, playback, self.size)))
+        ):
+            self._contacts = paths.search(paths.positions)
+            self.hold(*self._contacts.standing_points(in_world=True))
         tightest = self.bound * (self._contact_factor if self._planted.any() else 1)
         self.rounding = MATRIX_ROUNDING * np.abs(self._reference(survey)).max() / tightest
         self._cache(whole=False)
@@ -184,17 +190,25 @@ class WorldMetric(Metric):
 
     def assess(self, values: np.ndarray, judged: np.ndarray) -> Assessment:
         errors, sizes = np.empty((2, *judged.shape), np.float32)
-        slides, shown = np.zeros(3), self._points.is_position & (self._slack == 1)
+        drift, shown = 0.0, self._points.is_position & (self._slack == 1)
+        feet = self._contacts if self._planted.any() else None
+        limbs = (self._points.node.searchsorted(feet.body.nodes if feet else [])[:, None] + [0, 1]).ravel()
+        shifts = np.empty((len(limbs), 3, len(self.take.times)), np.float32)
         for where, block in in_blocks(np.arange(len(self.take.times)), len(self._points)):
             before, after = self._reference(block), self._positions(values, block)
-            moved, planted = distances(before, after) * judged[self.part_of, where], self._planted[:, where]
+            moved = distances(before, after) * judged[self.part_of, where]
             errors[:, where] = self._largest_per_part(moved / self._bounds(block))
             sizes[:, where] = self._largest_per_part(moved * shown[:, None])
-            found = [largest_slide(positions[self._feet], planted) for positions in (before, after)]
-            slides = np.maximum(slides, [*found, np.max(moved[self._feet], where=planted, initial=0)])
+            shifts[..., where] = after[limbs] - before[limbs]
+            drift = float(np.max(moved[self._feet], where=self._planted[:, where], initial=drift))
         skin = self._skin_errors(values, np.arange(len(self.take.times)), sizes.max() / self.bound) * judged
         errors, sizes = np.maximum(errors, skin), np.maximum(sizes, skin * self.bound)
-        return Assessment(errors, sizes, Slides(*map(float, slides)) if self._planted.any() else None)
+        if not feet:
+            return Assessment(errors, sizes, None)
+        before, after = (
+            feet.largest_slide(feet.positions + shift) for shift in (0, shifts[..., feet.samples])
+        )
+        return Assessment(errors, sizes, Slides(before, after, drift))
 
     @cached_property
     def _sensitivities(self) -> tuple[np.ndarray, np.ndarray]:

@@ -1,36 +1,175 @@
-"""Which points of a rig stand still in a contact, for the jobs that hold them tighter."""
+"""The contacts of a take: which way is up, what the feet stand on, and how far they slide."""
+
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.ndimage import binary_dilation
 
+from ..base.arrays import stretches
+from ..base.report import Contact, Slides
 from ..signal.timeline import even_samples
-from .gait import find_gait, on_samples
+from . import affine
+from .gait import Gait, LegContacts, excursion, find_gait, on_samples
 from .legs import UP as UP
-from .legs import Body
-from .points import distances
+from .legs import Body, Leg
+from .nodes import NO_NODE
 
 FEWEST_SAMPLES = 4
+# A foot is held if it slides by less than this share of the rig's size.
+HELD = 0.01
+# A take is a closed cycle if its last pose is its first within this share of the rig's size.
+SAME_POSE = 1e-4
+# A cycle that does not repeat its first pose has at most this many samples, and its limbs move by that share
+# of the size. In a long or quiet take, the ends can meet by chance.
+LONGEST_CYCLE, LEAST_SWING = 150, 0.05
 
 
-def still_points(body: Body) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The node and the end of each point, and the samples of the take on which it stands in the world."""
-    take, samples = body.take, even_samples(body.take)
-    points = np.arange(2 * len(body.nodes))
-    planted = np.zeros((len(points), len(take.times)), bool)
-    if body.legs and len(samples) >= FEWEST_SAMPLES:
-        times, positions = take.times[samples], body.locate(body.posed(take.values), samples)
-        gait = find_gait(times, positions, body.legs, body.size, take.fps)
+@dataclass(frozen=True, eq=False)
+class FootPaths:
+    """Where the limbs of a take are."""
+
+    body: Body
+    samples: np.ndarray  # of the take, evenly spaced. A cycle that does not repeat its first ends on that.
+    times: np.ndarray
+    positions: np.ndarray  # (points, 3, samples), in the world
+    to_ground: np.ndarray  # (3, 4, samples): to the space in which the ground is at rest and Z is up
+    closed: bool  # the last sample is the first of the next cycle
+
+    def locate(self, values: np.ndarray) -> np.ndarray:
+        positions = self.body.locate(self.body.posed(values), self.samples)
+        if not self.samples[-1]:
+            positions[..., -1] += self.positions[..., -1] - self.positions[..., 0]
+        return positions
+
+    def repeated(self, paths: np.ndarray, travels: bool = True) -> np.ndarray:
+        """A cycle's paths (..., samples) between the cycles before and after it. Others stay as they are."""
+        lap = paths[..., -1:] - paths[..., :1] if travels else 0
+        laps = [paths[..., :-1] - lap, paths, paths[..., 1:] + lap]
+        return np.concatenate(laps, axis=-1) if self.closed else paths
+
+    def cropped(self, repeated: np.ndarray) -> np.ndarray:
+        steps = (len(self.samples) - 1) * self.closed
+        return repeated[..., steps : repeated.shape[-1] - steps]
+
+    def marks(self, leg: Leg) -> np.ndarray:
+        """For each step: 1 where the animator says that the foot is planted, -1 where not, and else 0."""
+        found = np.zeros(len(self.samples) - 1, np.int8)
+        for mark in self.body.take.marks:
+            if (mark.owner, mark.bone) == (leg.place.owner, leg.place.bone):
+                inside = (self.times >= mark.start) & (self.times <= mark.end)
+                found[inside[1:] & inside[:-1] & (mark.kind == "CONTACT")] = 1
+                found[(inside[1:] | inside[:-1]) & (mark.kind == "NO_CONTACT")] = -1
+        return found
+
+    def search(self, positions: np.ndarray, chosen: list[np.ndarray] | None = None) -> "FootContacts":
+        """The contacts at these positions. With `chosen`, each leg is planted on those steps instead."""
+        body, copies = self.body, 3 if self.closed else 1
+        # A contact can lie across a cycle's seam.
+        times, paths = self.repeated(self.times), self.repeated(affine.apply(self.to_ground, positions))
+        marks = [np.tile(self.marks(leg), copies) for leg in body.legs]
+        forced = chosen and [np.tile(steps, copies) for steps in chosen]
+        gait = find_gait(times, paths, body.legs, body.size, body.take.fps, marks, forced)
+        legs = [LegContacts(*map(self.cropped, vars(contact).values())) for contact in gait.legs]
+        gait = replace(gait, legs=legs, still=self.cropped(gait.still))
+        # A body that drifts away on feet that never lift has no cycle.
+        drifts = np.abs(positions[..., -1] - positions[..., 0]).max() > SAME_POSE * body.size
+        closed = self.closed and not (drifts and self.samples[-1] and any(leg.planted.all() for leg in legs))
+        return FootContacts(body, self.samples, self.times, positions, self.to_ground, closed, gait)
+
+
+@dataclass(frozen=True, eq=False)
+class FootContacts(FootPaths):
+    """Where the feet of a take stand."""
+
+    gait: Gait
+
+    def over_ground(self, positions: np.ndarray) -> np.ndarray:
+        return affine.apply(self.to_ground, positions) - self.gait.ground[:, None] * self.times
+
+    def contacts(self, positions: np.ndarray) -> list[Contact]:
+        """With how far each slides at these positions."""
+        found, times, last = [], self.times.tolist(), int(self.samples.argmax())
+        paths, allowed = self.over_ground(positions), HELD * self.body.size
+        for leg, contact in zip(self.body.legs, self.gait.legs, strict=True):
+            slips, ankle = contact.slips(paths), positions[2 * self.body.nodes.index(leg.foot)]
+            for mask, is_skid in ((contact.planted, False), (contact.skids, True)):
+                for start, stop in stretches(mask[:last]):
+                    slide = excursion(slips[:, start:stop])
+                    travel = float(np.linalg.norm(ankle[:, stop] - ankle[:, start]))
+                    found.append(
+                        Contact(leg.place, times[start], times[stop], slide, is_skid, allowed, travel)
+                    )
+        return found
+
+    def largest_slide(self, positions: np.ndarray) -> float:
+        return max((found.slide for found in self.contacts(positions) if not found.is_skid), default=0.0)
+
+    def drift(self, before: np.ndarray, after: np.ndarray) -> float:
+        """The furthest that a planted point is from where it was."""
+        moved, steps = np.linalg.norm(after - before, axis=1), np.arange(len(self.samples) - 1)
+        return max(
+            float(moved[leg.pivots, steps].max(where=leg.planted, initial=0)) for leg in self.gait.legs
+        )
+
+    def measure(self, before: np.ndarray, after: np.ndarray) -> tuple[Slides | None, list[Contact]]:
+        """From two sets of values for the take."""
+        positions = self.locate(before), self.locate(after)
+        pairs = zip(*map(self.contacts, positions), strict=True)
+        found = [replace(new, slide_before=old.slide) for old, new in pairs]
+        slides = [(contact.slide_before, contact.slide) for contact in found if not contact.is_skid]
+        return Slides(*np.max(slides, axis=0).tolist(), self.drift(*positions)) if slides else None, found
+
+    def standing_points(self, *, in_world: bool = False) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The node and the end of each point, and the samples of the take on which a foot stands on it.
+
+        With `in_world`, those are all points of a planted foot that stand still, and not only its pivot.
+        """
+        body, gait, points = self.body, self.gait, np.arange(len(self.positions))
+        planted = np.zeros((len(points), len(body.take.times)), bool)
         for leg, contact in zip(body.legs, gait.legs, strict=True):
             # A heel stands before the foot has settled, and a toe after it has begun to lift.
             near = binary_dilation(contact.planted, iterations=round(2 * gait.time_scale))
             for point in points[np.isin(body.nodes, leg.nodes[leg.nodes.index(leg.foot) :]).repeat(2)]:
-                planted[point] = np.interp(take.times, times, on_samples(near & gait.still[point])) == 1
-    return np.array(body.nodes, np.intp)[points // 2], points % 2, planted
+                steps = near & gait.still[point] if in_world else contact.planted & (contact.pivots == point)
+                planted[point] = np.interp(body.take.times, self.times, on_samples(steps)) == 1
+        return np.array(body.nodes)[points // 2], points % 2, planted
 
 
-def largest_slide(positions: np.ndarray, planted: np.ndarray) -> float:
-    """The furthest that a point gets from where its contact began."""
-    begins = planted & ~np.pad(planted[:, :-1], ((0, 0), (1, 0)))
-    start = np.maximum.accumulate(begins * np.arange(planted.shape[1]), axis=1)
-    anchors = np.take_along_axis(positions, start[:, None], axis=2)
-    return float(np.max(distances(positions, anchors), where=planted, initial=0))
+def find_paths(body: Body) -> FootPaths | None:
+    """None if the rig has no legs, or the take is too short to tell a contact."""
+    samples = even_samples(body.take)
+    if not body.legs or len(samples) < FEWEST_SAMPLES:
+        return None
+    times, positions = body.take.times[samples], body.locate(body.posed(body.take.values), samples)
+    to_ground = _ground_space(body, samples, positions)
+    poses = positions - positions.mean(axis=0)
+    closed = bool(np.abs(poses[..., -1] - poses[..., 0]).max() < SAME_POSE * body.size)
+    if not closed and _runs_into_start(poses, body.size):
+        centre = positions.mean(axis=0)
+        lap = centre[:, -1] - centre[:, 0] + np.diff(centre)[:, [0, -1]].mean(axis=1)
+        lap *= np.abs(lap) > HELD * body.size
+        samples, times, closed = np.append(samples, 0), np.append(times, 2 * times[-1] - times[-2]), True
+        positions = np.dstack([positions, positions[..., 0] + lap])
+        to_ground = np.dstack([to_ground, 2 * to_ground[..., -1] - to_ground[..., -2]])
+    return FootPaths(body, samples, times, positions, to_ground, closed)
+
+
+def _runs_into_start(poses: np.ndarray, size: float) -> bool:
+    """Whether the step from the last pose to the first is as smooth as those inside the take."""
+    if poses.shape[-1] > LONGEST_CYCLE or np.ptp(poses, axis=-1).max() < LEAST_SWING * size:
+        return False
+    bends = np.linalg.norm(np.diff(np.dstack([poses, poses[..., :2]]), 2), axis=1).mean(axis=0)
+    return bool(bends[-2:].max() < 1.2 * bends[:-2].max())
+
+
+def _ground_space(body: Body, samples: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    """That of the rig's moving parent, if the feet are stiller there than in the world, as on a boat."""
+    nodes, upright = body.rig.nodes, np.c_[body.upright, np.zeros(3)][..., None]
+    spaces, armature = [upright.repeat(len(samples), axis=2)], nodes[body.nodes[0]].armature
+    platform = nodes[armature].parent if len(nodes[armature].rows) else armature
+    if nodes[armature].parent != NO_NODE:
+        worlds = body.posed(body.take.values).source_worlds.row(platform, samples)
+        spaces.append(affine.compose(affine.compose(upright, worlds[..., :1]), affine.invert(worlds)))
+    soles = positions[np.concatenate([leg.sole for leg in body.legs])]
+    slips = [np.linalg.norm(np.diff(affine.apply(space, soles)), axis=1).min(axis=0) for space in spaces]
+    return spaces[int(np.median(slips, axis=1).argmin())]

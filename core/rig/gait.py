@@ -120,6 +120,12 @@ class ContactSearch:
             if is_unusual or slide > LONGEST_SLIDE * self._size:
                 contact.planted[steps], contact.skids[steps] = False, True
 
+    def correct(self, leg: Leg, contact: LegContacts, marks: np.ndarray) -> None:
+        """In place."""
+        contact.planted[marks != 0], contact.skids[marks != 0] = marks[marks != 0] > 0, False
+        for start, stop in stretches(marks > 0):
+            contact.pivots[start:stop] = self._pivots(leg, start, stop)[0]
+
     def _low(self, leg: Leg, start: int = 0, stop: int | None = None) -> np.ndarray:
         """Which points of a foot (points, steps) are low enough to stand on. An elbow is not."""
         heights = self._positions[leg.sole, UP, :-1][:, start:stop]
@@ -251,9 +257,13 @@ def find_gait(
     legs: list[Leg],
     size: float,
     fps: float,
-    forced: list[np.ndarray] | None = None,
+    marks: list[np.ndarray],
+    forced: list[np.ndarray] | None,
 ) -> Gait:
-    """From positions (points, 3, samples). `forced` gives each leg's planted steps, instead of the search."""
+    """From positions (points, 3, samples). `forced` gives each leg's planted steps, instead of the search.
+
+    Each leg's `marks` then add a contact on the steps where they are positive, and remove one where negative.
+    """
     feet = [leg for leg in legs if leg.is_foot] or legs
     rough = _velocities(times, positions, 1.0)
     swings = [np.linalg.norm(rough[leg.sole] - rough[leg.joints[0]], axis=1).ravel() for leg in feet]
@@ -274,6 +284,8 @@ def find_gait(
             search.mark_long_slides(
                 [contact for leg, contact in zip(legs, by_leg, strict=True) if leg.is_foot == are_feet]
             )
+    for leg, contact, marked in zip(legs, by_leg, marks, strict=True):
+        search.correct(leg, contact, marked)
     if ground.any():
         # The mean over the contacts leaves the least to correct.
         slips = np.hstack([contact.slips(positions)[:, contact.planted] for contact in by_leg])

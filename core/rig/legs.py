@@ -5,13 +5,14 @@ from functools import cached_property
 from itertools import compress, pairwise
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 
 from ..base.arrays import in_blocks, spread_samples
-from ..base.take import ChannelPath, Take
+from ..base.take import ABSENT, ChannelPath, Take
 from .affine import ORIGIN
 from .jacobian import LEAST_RANGE
-from .model import Rig
-from .nodes import Node, body_hierarchy, descendants
+from .model import Rig, outline
+from .nodes import NO_NODE, Node, Transform, body_hierarchy, descendants
 from .playback import Playback
 from .points import SKIN_PER_SIZE, Points, rig_size
 
@@ -33,6 +34,10 @@ STUB = 0.08
 FOOT_PERCENTILE = 20
 # It is usually within this share of the rig's size of the lowest, which a hand between cartwheels is not.
 HIGHEST_FOOT = 0.2
+# Two limbs are twins if their lengths differ by less than this share.
+TWIN_LENGTH = 0.1
+# Legs hang along an axis if their mean direction has this cosine with it.
+HANGING = 0.75
 # Poses from which the limbs are found.
 SURVEY_SAMPLES = 60
 
@@ -49,6 +54,7 @@ class Leg:
     tip: int  # the last tail, which holds the foot's direction even where it cannot stand
     knees: list[tuple[int, int, int]]  # each between the joints above and below it
     is_foot: bool  # it is usually on the ground; a hand is not
+    pitch: float = 0.0  # at rest, the angle by which its sole rises from the first point to the second
 
     def knee_mix(self, knee: tuple[int, int, int], positions: np.ndarray) -> np.ndarray:
         """The weights of a knee's three points whose sum is its offset from the line from hip to ankle."""
@@ -72,10 +78,26 @@ class Body:
             -1, 2, 4
         )
         positions = self._points_of(worlds)
-        self.legs = [self._leg(chain, ankle, positions) for chain, ankle in chains]
-        if self.legs:
-            feet = _are_feet(self.legs, positions, self.size)
-            self.legs = [replace(leg, is_foot=foot) for leg, foot in zip(self.legs, feet, strict=True)]
+        legs = [self._leg(chain, ankle, positions) for chain, ankle in chains]
+        bones = [np.diff(positions[leg.joints + leg.sole], axis=0) for leg in legs]
+        lengths = np.array([np.linalg.norm(steps, axis=1).sum(axis=0).mean() for steps in bones])
+        twins = np.abs(lengths[:, None] - lengths) <= TWIN_LENGTH * lengths
+        # A head or a tail is a limb without a twin.
+        paired = twins.sum(axis=1) > 1
+        self.legs = list(compress(legs, paired | ~paired.any()))
+        self.upright = np.eye(3)  # turns the world so that the body's up is Z
+        if legs:
+            longest = list(compress(legs, twins[(lengths * paired).argmax()]))
+            rests = np.array([node.rest for node in nodes])
+            at_rest = self._points_of((worlds[[node.armature for node in nodes], ..., 0] @ rests)[..., None])
+            self.upright = _upright(longest, at_rest, positions)
+            feet = _are_feet(self.legs, self.upright @ positions, self.size)
+            rest = self.upright @ at_rest[..., 0].T
+            for number, (leg, foot) in enumerate(zip(self.legs, feet, strict=True)):
+                sole = rest[:, leg.sole[:2][-1]] - rest[:, leg.sole[0]]
+                self.legs[number] = replace(
+                    leg, is_foot=foot, pitch=np.arctan2(sole[UP], np.hypot(*sole[:UP]))
+                )
 
     @cached_property
     def moves(self) -> np.ndarray:
@@ -99,6 +121,29 @@ class Body:
         """Positions (points, 3, samples)."""
         blocks = in_blocks(samples, len(self.rig.nodes))
         return np.concatenate([self._points_of(posed.source_worlds(block)) for _, block in blocks], axis=-1)
+
+    def lowest(self, samples: np.ndarray, heights: np.ndarray) -> np.ndarray:
+        """(legs, samples): of each limb's skin, or else of its bones. `heights` (4, samples) maps a position."""
+        hulls = {node: [ends] for node, ends in zip(self.nodes, self._ends, strict=True)}
+        regions = [region for surface in self.rig.surfaces for region in surface.regions]
+        for leg in self.legs:
+            if skinned := [region for region in regions if region.node in leg.nodes]:
+                # Bones can stick out of the skin.
+                hulls |= {
+                    node: [np.empty((0, 4))]
+                    for node in leg.nodes
+                    if leg.foot in {region.node for region in skinned}
+                }
+            for region in skinned:
+                hulls[region.node].append(np.insert(outline(region.points), 3, 1, axis=1))
+        found = np.empty((len(self.legs), len(samples)))
+        for where, block in in_blocks(samples, len(self.rig.nodes)):
+            rows = np.einsum("kf,nkcf->ncf", heights[:3, where], self._playback.source_worlds(block))
+            for low, leg in zip(found, self.legs, strict=True):
+                low[where] = np.vstack([np.vstack(hulls[node]) @ rows[node] for node in leg.nodes]).min(
+                    axis=0
+                )
+        return found + heights[ORIGIN]
 
     def _points_of(self, worlds: np.ndarray) -> np.ndarray:
         return np.einsum("nkcf,npc->npkf", worlds[self.nodes], self._ends).reshape(-1, 3, worlds.shape[-1])
@@ -145,6 +190,23 @@ class Body:
         joints, sole = spaced(points[: ankle + 1]), spaced(points[ankle:])
         foot = chain[min(ankle, len(chain) - 1)]
         return Leg(self.rig.nodes[foot].place, chain, foot, joints, sole, points[-1], knees, False)
+
+
+def find_body(take: Take, rig: Rig | None) -> Body | None:
+    """None without bones. Of armatures that share an action, one stands for all."""
+    if not rig or all(node.armature == NO_NODE for node in rig.nodes):
+        return None
+    owner = take.properties[0].place.owner
+    shared = [row for node in rig.nodes if node.place.owner == owner for row in node.rows]
+    if twins := {node.place.owner for node in rig.nodes if np.isin(node.rows, shared).any()} - {owner}:
+        nodes = [_unkeyed(node) if node.place.owner in twins else node for node in rig.nodes]
+        rig = replace(rig, nodes=nodes, known_responses={})
+    return Body(take, rig)
+
+
+def _unkeyed(node: Node) -> Node:
+    parts = (replace(prop, rows=np.full(len(prop.rows), ABSENT)) for prop in vars(node.transform).values())
+    return replace(node, transform=Transform(*parts), points=node.points[:0])
 
 
 def _trios(points: list[int]) -> list[tuple[int, int, int]]:
@@ -223,6 +285,21 @@ def _find_chains(
             ankle -= 1
         chains.append((chain, ankle))
     return chains
+
+
+def _upright(legs: list[Leg], at_rest: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    """A rig has imported lying down if its legs hang along one level axis, at rest and in the take."""
+    downs = np.array(
+        [
+            [(paths[leg.sole[0]] - paths[leg.joints[0]]).mean(axis=1) for leg in legs]
+            for paths in (at_rest, positions)
+        ]
+    )
+    downs = (downs / np.maximum(np.linalg.norm(downs, axis=2, keepdims=True), 1e-30)).mean(axis=1)
+    for up in np.vstack([np.eye(3)[:UP], -np.eye(3)[:UP]]):
+        if (downs @ -up > HANGING).all():
+            return Rotation.align_vectors([0, 0, 1], up)[0].as_matrix().round()
+    return np.eye(3)
 
 
 def _are_feet(legs: list[Leg], positions: np.ndarray, size: float) -> list[bool]:

@@ -1,23 +1,28 @@
-"""Lock the feet of a take, and measure how far they slide."""
+"""Ground a take: stand it on the floor, give it its travel, and lock its feet.
+
+Each foot gets the least and smoothest offset that cancels its slip in every contact, from one sparse
+least-squares system. `solve.py` then poses the legs to follow.
+"""
 
 from collections import Counter
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.interpolate import make_interp_spline
 from scipy.sparse import bsr_array, csr_array, diags_array, eye_array, kron
 from scipy.sparse.linalg import splu
 
 from ...base.arrays import stretches
 from ...base.progress import Work, within
-from ...base.report import Contact, Notes, Slides
+from ...base.report import Contact, Notes
 from ...base.settings import CleanSettings
 from ...base.take import Take
-from ...rig.contacts import FEWEST_SAMPLES
-from ...rig.gait import Gait, LegContacts, excursion, find_gait, on_samples
-from ...rig.legs import Body, Leg
+from ...rig import affine
+from ...rig.contacts import HELD, FootContacts, FootPaths, find_paths
+from ...rig.gait import LegContacts, excursion, on_samples
+from ...rig.legs import UP, Body, Leg, find_body
 from ...rig.model import Rig
-from ...rig.nodes import NO_NODE
-from ...signal.timeline import even_samples
+from .floor import Support, moved, suggest
 from .solve import FootSolver, FootTarget, choose_unknowns, controls_of, editable_samples
 
 # Weights of squared lengths, with time in units of the gait's time scale. Empirical, on CMU takes.
@@ -28,16 +33,17 @@ SKIDDING, FIXED = 30.0, 1e10
 # An offset along a straight leg, which only the hips can follow. It halves where the knee is this share of
 # the rig's size from the line from hip to ankle.
 REACH, STRAIGHT_KNEE = 1.0, 0.02
-# A foot is held if it slides by less than this share of the rig's size.
-HELD = 0.01
+# The offset in a contact that does not slide. It halves at a slide of this share of the size.
+ANCHORED, LEAST_SLIDE = 30.0, 1e-3
+# Of the rig's size: a contact further above the floor than this is on something else.
+ON_FLOOR = 0.05
 # Empirical: a point stands with the pivot while they part by less than this share of the size in a
 # time scale.
 FLAT_FOOT = 1e-3
-# A take is a closed cycle if its last pose is its first within this share of the rig's size.
-SAME_POSE = 1e-4
+NO_SUPPORT = "the floor and the travel were left as they are ({})"
 NO_LEGS = "no feet were locked (nothing in scope is a take of a rig with legs)"
 NO_CONTACTS = "no feet were locked (no contact was found on the chosen frames, or no whole leg is chosen)"
-SKIDS = "left sliding (it looks like a skid; to hold it, select its keys and set Slides to Whole Range)"
+SKIDS = "left sliding (it looks like a skid; to hold it, add a contact there)"
 LOOSE = "still sliding (the leg cannot reach, the hips are not chosen, or there are too few keys)"
 
 
@@ -46,11 +52,12 @@ def find_offsets(
     contact: LegContacts,
     positions: np.ndarray,
     slips: np.ndarray,
+    heights: np.ndarray,
     editable: np.ndarray,
     time_scale: float,
     closed: bool,
 ) -> np.ndarray:
-    """The least and smoothest offsets (3, samples) whose steps cancel the slips of a planted foot.
+    """The least and smoothest offsets (3, samples) that cancel a planted foot's slips, and meet `heights`.
 
     `positions` (points, 3, samples) and `slips` (3, steps) are in units of the rig's size. The whole foot
     gets one offset, so it rolls and pivots as in the take. If `closed`, the last sample repeats the first.
@@ -63,12 +70,16 @@ def find_offsets(
     )
     acceleration = time_scale * (velocity[samples[1:] % (count - 1)] - velocity)[: count - 2 + closed]
     held = SLIP * contact.planted
-    in_time = (
-        velocity.T @ diags_array(held + VELOCITY) @ velocity + ACCELERATION * acceleration.T @ acceleration
+    smoothness = VELOCITY * velocity.T @ velocity + ACCELERATION * acceleration.T @ acceleration
+    in_time = kron(smoothness, eye_array(3)) + kron(
+        velocity.T @ diags_array(held) @ velocity, np.diag([1, 1, 0])
     )
 
     pinning = SKIDDING * on_samples(contact.skids) + FIXED * ~editable
+    for start, stop in stretches(contact.planted):
+        pinning[start : stop + 1] += ANCHORED / (1 + (excursion(slips[:, start:stop]) / LEAST_SLIDE) ** 4)
     blocks = np.diag(OFFSET) + pinning[:, None, None] * np.eye(3)
+    blocks[:, UP, UP] += SLIP * np.isfinite(heights)
     if leg.knees:
         bends = [np.tensordot(leg.knee_mix(knee, positions), positions[list(knee)], 1) for knee in leg.knees]
         straightness = 1 / (1 + np.square(bends).sum(axis=(0, 1)) / STRAIGHT_KNEE**2)
@@ -79,158 +90,153 @@ def find_offsets(
     in_space = unfolding.T @ bsr_array((blocks, samples, np.arange(count + 1))) @ unfolding
 
     loads = velocity.T @ (-time_scale * held * slips).T
-    solved = splu((kron(in_time, eye_array(3)) + in_space).tocsc()).solve(loads.ravel())
+    loads[:, UP] = folding.T @ (SLIP * np.nan_to_num(heights))
+    solved = splu((in_time + in_space).tocsc()).solve(loads.ravel())
     return (folding @ solved.reshape(-1, 3)).T
 
 
-@dataclass(frozen=True, eq=False)
-class FootContacts:
-    """Where the feet of a take stand."""
-
-    body: Body
-    samples: np.ndarray  # of the take; evenly spaced
-    positions: np.ndarray  # (points, 3, samples)
-    gait: Gait
-    closed: bool  # the last sample is the first of the next cycle
-
-    @property
-    def times(self) -> np.ndarray:
-        return self.body.take.times[self.samples]
-
-    def over_ground(self, positions: np.ndarray) -> np.ndarray:
-        return positions - self.gait.ground[:, None] * self.times
-
-    def locate(self, values: np.ndarray) -> np.ndarray:
-        return self.body.locate(self.body.posed(values), self.samples)
-
-    def contacts(self, positions: np.ndarray) -> list[Contact]:
-        """With how far each slides at these positions."""
-        found, times = [], self.times.tolist()
-        paths, allowed = self.over_ground(positions), HELD * self.body.size
-        for leg, contact in zip(self.body.legs, self.gait.legs, strict=True):
-            slips, ankle = contact.slips(paths), positions[2 * self.body.nodes.index(leg.foot)]
-            for mask, is_skid in ((contact.planted, False), (contact.skids, True)):
-                for start, stop in stretches(mask):
-                    slide, travel = (
-                        excursion(slips[:, start:stop]),
-                        np.linalg.norm(ankle[:, stop] - ankle[:, start]),
-                    )
-                    found.append(
-                        Contact(leg.place, times[start], times[stop], slide, is_skid, allowed, float(travel))
-                    )
-        return found
-
-    def standing_points(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The node and the end of each point, and the samples of the take on which a foot stands on it."""
-        points, times = np.arange(len(self.positions)), self.body.take.times
-        planted = np.zeros((len(points), len(times)), bool)
-        for leg, contact in zip(self.body.legs, self.gait.legs, strict=True):
-            for point in leg.sole:
-                standing = on_samples(contact.planted & (contact.pivots == point))
-                planted[point] = np.interp(times, self.times, standing) == 1
-        return np.array(self.body.nodes)[points // 2], points % 2, planted
-
-    def measure(self, before: np.ndarray, after: np.ndarray) -> tuple[Slides | None, list[Contact]]:
-        """From two sets of values for the take."""
-        positions = self.locate(before), self.locate(after)
-        contacts = [self.contacts(paths) for paths in positions]
-        slides = [[contact.slide for contact in found if not contact.is_skid] for found in contacts]
-        found = [replace(new, slide_before=old.slide) for old, new in zip(*contacts, strict=True)]
-        return Slides(max(slides[0]), max(slides[1]), self.drift(*positions)) if slides[0] else None, found
-
-    def drift(self, before: np.ndarray, after: np.ndarray) -> float:
-        """The furthest that a planted point is from where it was."""
-        moved, steps = np.linalg.norm(after - before, axis=1), np.arange(len(self.samples) - 1)
-        by_leg = self.gait.legs
-        return max(
-            float(moved[contact.pivots, steps].max(where=contact.planted, initial=0)) for contact in by_leg
-        )
+def _heights(
+    contact: LegContacts, leg: Leg, lows: np.ndarray, rises: np.ndarray, floor: float | None
+) -> np.ndarray:
+    """How far up a foot should move on each sample, or NaN where it is free. `rises` are its pivot's steps."""
+    found = np.full(len(lows), np.nan)
+    for start, stop in stretches(contact.planted):
+        low, path = lows[start : stop + 1], np.append(0, rises[start:stop].cumsum())
+        level = np.median(low)
+        if floor is not None and level < floor + ON_FLOOR:
+            # A foot that stands on its heel may have its toes in the air.
+            on_heel = on_samples(contact.pivots[start:stop] == leg.sole[0]) & (len(leg.sole) > 1)
+            found[start : stop + 1] = floor - np.where(on_heel, np.minimum(low, level), low)
+        else:
+            # The pivot is held as far as that brings the sole nearer to the height at which it stood.
+            limits = np.minimum(level - low, 0) - LEAST_SLIDE, np.maximum(level - low, 0) + LEAST_SLIDE
+            found[start : stop + 1] = np.clip(np.median(path) - path, *limits)
+    return found if floor is None else np.where(np.isnan(found) & (lows < floor), floor - lows, found)
 
 
 @dataclass(frozen=True, eq=False)
 class Grounded:
     take: Take
-    feet: FootContacts | None = None
+    feet: FootContacts | None = None  # where they were locked
+    notes: Notes | None = None  # None if the take has no legs
 
 
 def ground_take(take: Take, rig: Rig | None, settings: CleanSettings) -> Work[Grounded]:
-    feet = (
-        find_foot_contacts(take, rig, whole_ranges=settings.contacts == "RANGE")
-        if settings.lock_feet
-        else None
-    )
-    return Grounded(*(yield from lock_feet(feet))) if feet else Grounded(take)
-
-
-def find_foot_contacts(take: Take, rig: Rig | None, *, whole_ranges: bool = False) -> FootContacts | None:
-    """The contacts of the legs whose curves may change, where they may. None if the rig has no legs.
-
-    With `whole_ranges` those feet count as planted throughout, and so do hands if no foot may change.
-    """
-    # Feet are locked as they will play. A kept original would hide every change to its curves.
-    take, samples = replace(take, originals={}), even_samples(take)
-    if (
-        not rig
-        or not any(node.armature != NO_NODE for node in rig.nodes)
-        or len(samples) < FEWEST_SAMPLES
-        or not (body := Body(take, rig)).legs
+    paths, notes = _paths_of(take, rig), Notes()
+    if not paths:
+        return Grounded(take)
+    source, feet = paths.body, None
+    if (up := source.upright[UP])[UP] != 1 and (
+        settings.floor or settings.lock_feet or settings.rebuild_travel
     ):
-        return None
-    positions = body.locate(body.posed(take.values), samples)
-    shift = positions[..., -1] - positions[..., 0]
-    closed = bool(np.ptp(shift, axis=0).max() < SAME_POSE * body.size)
-    forced = None
-    if whole_ranges:
-        chosen = _editable(body, samples)
-        any_foot = any(leg.is_foot and mask.any() for leg, mask in zip(body.legs, chosen, strict=True))
-        forced = [
-            (mask[1:] | mask[:-1]) & (leg.is_foot or not any_foot)
-            for leg, mask in zip(body.legs, chosen, strict=True)
-        ]
-    times, steps = take.times[samples], len(samples) - 1
-    if not closed or forced:
-        gait = find_gait(times, positions, body.legs, body.size, take.fps, forced)
-        return FootContacts(body, samples, positions, gait, closed)
-    # A contact can lie across the seam, so the cycles before and after are searched too.
-    laps, sources = np.divmod(np.arange(-steps, 2 * steps + 1), steps)
-    repeated = positions[..., sources] + shift[..., None] * laps
-    gait = find_gait(times[sources] + np.ptp(times) * laps, repeated, body.legs, body.size, take.fps)
-    by_leg = [LegContacts(*(mask[steps:-steps] for mask in vars(contact).values())) for contact in gait.legs]
-    # A body that drifts away on feet that never lift has no cycle.
-    closed = np.abs(shift).max() < SAME_POSE * body.size or not any(
-        contact.planted.all() for contact in by_leg
+        axis = "-+"[int(up.sum() > 0)] + "XYZ"[np.abs(up).argmax()]
+        notes.remarks.append(
+            f"The rig lies down, with {axis} as up" + ", and was stood upright" * settings.floor
+        )
+    suggest(paths, settings, notes)
+    if settings.floor or settings.rebuild_travel or (settings.lock_feet and settings.contacts == "AUTO"):
+        paths = _placed(paths, settings, notes)
+    is_placed = paths.body is not source
+    if settings.lock_feet or (settings.floor and is_placed):
+        feet = _contacts_of(paths, whole_ranges=settings.contacts == "RANGE" and settings.lock_feet)
+        tolerated = None if settings.lock_feet else feet.positions
+        floor = settings.floor_height if settings.floor and is_placed else None
+        take, feet = yield from lock_feet(feet, tolerated, floor)
+    elif is_placed:
+        take = paths.body.take
+    return Grounded(take, feet if settings.lock_feet else None, notes)
+
+
+def _placed(paths: FootPaths, settings: CleanSettings, notes: Notes) -> FootPaths:
+    """With the whole body moved onto the floor and along its travel, if its root can be."""
+    body, is_asked = paths.body, settings.floor or settings.rebuild_travel
+    maps = Support(paths).place(settings.floor_height if settings.floor else None, settings.rebuild_travel)
+    maps = affine.compose(affine.invert(paths.to_ground), affine.compose(maps, paths.to_ground))
+    if settings.floor:
+        maps = affine.compose(np.c_[body.upright, np.zeros(3)][..., None], maps)
+    wanted = affine.apply(maps, paths.positions)
+    if not is_asked and np.abs(wanted - paths.positions).max() < LEAST_SLIDE * body.size:
+        return paths
+    count = paths.samples.argmax() + 1
+    on_times = make_interp_spline(paths.times, maps, k=1, axis=-1)(body.take.times)
+    placed = find_paths(Body(moved(body, on_times), body.rig))
+    if (
+        not placed
+        or np.abs(placed.body.locate(placed.body.posed(placed.body.take.values), paths.samples) - wanted)[
+            ..., :count
+        ].max()
+        > HELD * body.size
+    ):
+        reason = "the root's keys are not all chosen, or the limbs do not follow it"
+    elif not any(contact.planted.any() for contact in _contacts_of(placed).gait.legs):
+        reason = "no contact was found"
+    else:
+        return placed
+    if is_asked:
+        notes.add(NO_SUPPORT.format(reason), f'"{body.legs[0].place.owner}"')
+    return paths
+
+
+def _paths_of(take: Take, rig: Rig | None) -> FootPaths | None:
+    # Feet are locked as they will play. A kept original would hide every change to its curves.
+    body = find_body(replace(take, originals={}), rig)
+    return body and find_paths(body)
+
+
+def find_foot_contacts(take: Take, rig: Rig | None) -> FootContacts | None:
+    """None if the rig has no legs."""
+    paths = _paths_of(take, rig)
+    return _contacts_of(paths) if paths else None
+
+
+def _contacts_of(paths: FootPaths, *, whole_ranges: bool = False) -> FootContacts:
+    """With `whole_ranges`, feet are planted wherever they may change, and so are hands if no foot may."""
+    if not whole_ranges:
+        return paths.search(paths.positions)
+    chosen = list(zip(paths.body.legs, _editable(paths.body, paths.samples), strict=True))
+    any_foot = any(leg.is_foot and mask.any() for leg, mask in chosen)
+    return paths.search(
+        paths.positions, [(mask[1:] | mask[:-1]) & (leg.is_foot or not any_foot) for leg, mask in chosen]
     )
-    return FootContacts(
-        body, samples, positions, replace(gait, legs=by_leg, still=gait.still[:, steps:-steps]), bool(closed)
-    )
 
 
-def lock_feet(feet: FootContacts, tolerated: np.ndarray | None = None) -> Work[tuple[Take, FootContacts]]:
-    """The take with its feet locked, and only the contacts that could be changed.
+def lock_feet(
+    feet: FootContacts, tolerated: np.ndarray | None = None, floor: float | None = None
+) -> Work[tuple[Take, FootContacts]]:
+    """The take with its feet locked, and the contacts that could be changed.
 
-    The feet go on sliding as they do at the positions `tolerated`, if those are given.
+    The feet go on sliding as they do at the positions `tolerated`, if those are given. With the height of a
+    `floor`, planted feet stand on it, and none goes through it.
     """
-    body, gait = feet.body, feet.gait
-    paths, targets, controls, by_leg = feet.over_ground(feet.positions), [], [], []
-    excess = (paths if tolerated is None else feet.positions - tolerated) / body.size
-    for leg, contact, editable in zip(body.legs, gait.legs, _editable(body, feet.samples), strict=True):
+    body, gait, size = feet.body, feet.gait, feet.body.size
+    paths, targets, controls, by_leg = feet.over_ground(feet.positions) / size, [], [], []
+    excess = paths if tolerated is None else paths - feet.over_ground(tolerated) / size
+    if floor is None:
+        lows = np.array([paths[leg.sole, UP].min(axis=0) for leg in body.legs])
+    else:
+        lows, floor = body.lowest(feet.samples, feet.to_ground[UP]) / size, floor / size
+    to_world = affine.invert(feet.to_ground)[:, : affine.ORIGIN] * size
+    for leg, contact, low, editable in zip(
+        body.legs, gait.legs, lows, _editable(body, feet.samples), strict=True
+    ):
         chosen = editable[1:] | editable[:-1]
         by_leg.append(replace(contact, planted=contact.planted & chosen, skids=contact.skids & chosen))
+        slips, cycles = contact.slips(excess), 3 if feet.closed else 1
+        around = LegContacts(*(np.tile(steps, cycles) for steps in vars(by_leg[-1]).values()))
+        heights = feet.cropped(_heights(around, leg, feet.repeated(low), np.tile(slips[UP], cycles), floor))
+        heights[~editable] = np.nan
         # A foot that may not change is still a target, so that the hips do not drag it along.
-        if leg.is_foot or contact.planted.any():
+        if leg.is_foot or contact.planted.any() or np.isfinite(heights).any():
             offsets = find_offsets(
-                leg,
-                by_leg[-1],
-                paths / body.size,
-                contact.slips(excess),
-                editable,
-                gait.time_scale,
-                feet.closed,
+                leg, by_leg[-1], paths, slips, heights, editable, gait.time_scale, feet.closed
             )
             rolling = np.linalg.norm(np.diff(paths[leg.sole]) - contact.slips(paths), axis=1)
-            down = (contact.planted | contact.skids) & (rolling < FLAT_FOOT * body.size / gait.time_scale)
-            standing = np.array([on_samples(steps) for steps in down])
-            targets.append(FootTarget(leg, offsets * body.size, standing))
+            standing = on_samples((contact.planted | contact.skids) & (rolling < FLAT_FOOT / gait.time_scale))
+            if floor is not None:
+                offsets[UP] = np.where(editable, np.maximum(offsets[UP], floor - low), 0)
+                soles = paths[leg.sole, UP]
+                standing |= (soles == soles.min(axis=0)) & (low + offsets[UP] < floor + 2 * LEAST_SLIDE)
+            targets.append(FootTarget(leg, np.einsum("ijf,jf->if", to_world, offsets), standing))
             controls += controls_of(body, leg) if editable.any() else []
     feet = replace(feet, gait=replace(gait, legs=by_leg))
     if not any(contact.planted.any() for contact in by_leg):
@@ -253,6 +259,11 @@ def _editable(body: Body, samples: np.ndarray) -> list[np.ndarray]:
 
 
 def describe_grounding(groundings: list[Grounded], settings: CleanSettings, notes: Notes) -> None:
+    found = [grounded.notes for grounded in groundings if grounded.notes]
+    for each in found:
+        notes.extend(each)
+    if not found and (settings.floor or settings.rebuild_travel):
+        notes.add(NO_SUPPORT.format("nothing in scope is a take of a rig with legs"))
     if not settings.lock_feet:
         return
     all_feet = [grounded.feet for grounded in groundings if grounded.feet]
@@ -260,7 +271,9 @@ def describe_grounding(groundings: list[Grounded], settings: CleanSettings, note
     counts = Counter(str(contact.place) for contact in contacts if not contact.is_skid)
     if counts:
         total, names = counts.total(), ", ".join(f"{count:,} of {name}" for name, count in counts.items())
+        planted = np.hstack([np.any([leg.planted for leg in feet.gait.legs], axis=0) for feet in all_feet])
         notes.remarks.append(f"Locked {total:,} contact{'s' * (total != 1)}: {names}")
+        notes.remarks.append(f"A foot is planted for {planted.mean():.0%} of the take")
     else:
         notes.add(NO_CONTACTS if all_feet else NO_LEGS)
     if any(feet.gait.ground.any() for feet in all_feet):

@@ -277,10 +277,12 @@ class FootSolver:
 
     def _changed(self, changes: np.ndarray) -> np.ndarray:
         take, rows = self._body.take, self._unknowns.rows
-        values = take.values.copy()
+        values, count = take.values.copy(), self._samples.argmax() + 1
         for row, change, editable in zip(rows, changes.T, editable_samples(take, rows), strict=True):
             if np.abs(change).max() > FLAT:
-                values[row] += np.interp(take.times, take.times[self._samples], change) * editable
+                values[row] += (
+                    np.interp(take.times, take.times[self._samples[:count]], change[:count]) * editable
+                )
         return values
 
     def _terms(
