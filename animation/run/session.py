@@ -84,6 +84,10 @@ def open_job(
     kind = LoopJob if isinstance(settings, LoopSettings) else Job
     job = kind(scope, settings, transaction, notes, used_share)
     yield from within(job.read(), BAKING_SHARE if settings.source == "VISUAL" else 0, 1)
+    moves_root = isinstance(settings, CleanSettings) and (settings.floor or settings.rebuild_travel)
+    if moves_root and any([_give_root_curves(take, settings, scope, transaction) for take in job.takes]):
+        job = kind(scope, settings, transaction, notes, used_share)
+        yield from within(job.read(), 1, 1)
     return job
 
 

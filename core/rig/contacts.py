@@ -87,14 +87,14 @@ class FootContacts(FootPaths):
         return affine.apply(self.to_ground, positions) - self.gait.ground[:, None] * self.times
 
     def contacts(self, positions: np.ndarray) -> list[Contact]:
-        """With how far each slides at these positions."""
+        """With how far each slides along the ground at these positions."""
         found, times, last = [], self.times.tolist(), int(self.samples.argmax())
         paths, allowed = self.over_ground(positions), HELD * self.body.size
         for leg, contact in zip(self.body.legs, self.gait.legs, strict=True):
             slips, ankle = contact.slips(paths), positions[2 * self.body.nodes.index(leg.foot)]
             for mask, is_skid in ((contact.planted, False), (contact.skids, True)):
                 for start, stop in stretches(mask[:last]):
-                    slide = excursion(slips[:, start:stop])
+                    slide = excursion(slips[:UP, start:stop])
                     travel = float(np.linalg.norm(ankle[:, stop] - ankle[:, start]))
                     found.append(
                         Contact(leg.place, times[start], times[stop], slide, is_skid, allowed, travel)
@@ -159,7 +159,7 @@ def _runs_into_start(poses: np.ndarray, size: float) -> bool:
     if poses.shape[-1] > LONGEST_CYCLE or np.ptp(poses, axis=-1).max() < LEAST_SWING * size:
         return False
     bends = np.linalg.norm(np.diff(np.dstack([poses, poses[..., :2]]), 2), axis=1).mean(axis=0)
-    return bool(bends[-2:].max() < 1.2 * bends[:-2].max())
+    return bool(bends[-2:].max() < 1.5 * bends[:-2].max())
 
 
 def _ground_space(body: Body, samples: np.ndarray, positions: np.ndarray) -> np.ndarray:

@@ -113,11 +113,9 @@ class Support:
             self._feet.body.lowest(self._feet.samples, np.tensordot(turn[UP], self._feet.to_ground, 1))
         )
         floor, bearing = self._floor(lows / self._size, centre[UP])
-        shift = self._travel(paths, centre, floor, bearing)
+        shift, wobbles = self._travel(paths, centre, floor, bearing)
         if not rebuild_travel:
-            shift -= smoothed(shift, np.ones(len(floor)), WOBBLE_WIDTH * self._second, 2)
-            before, after = (np.abs(np.diff(path[:UP], 2)).mean() for path in (centre, centre + shift))
-            shift *= after < STEADIED * before and before > LEAST_WOBBLE * self._gravity
+            shift = wobbles * (shift - smoothed(shift, np.ones(len(floor)), WOBBLE_WIDTH * self._second, 2))
         if floor_height is not None:
             shift[UP] = floor_height / self._size - floor
         elif rebuild_travel and self.is_pinned[UP]:
@@ -131,6 +129,10 @@ class Support:
         start = np.append(self._feet.cropped(self._centre)[:UP, 0], self._feet.cropped(floor)[0]) * self._size
         shift[:UP] += (start - turn @ start)[:UP, None]
         return np.concatenate([turn[..., None].repeat(shift.shape[1], axis=2), shift[:, None]], axis=1)
+
+    def bearing(self, lows: np.ndarray) -> np.ndarray:
+        """How much each limb bears (limbs, samples), given its lowest heights."""
+        return self._feet.cropped(self._floor(self._feet.repeated(lows), self._centre[UP])[1])
 
     def _floor(self, lows: np.ndarray, centre: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The floor's height, and how much each limb bears (limbs, samples), from their lowest heights."""
@@ -180,10 +182,8 @@ class Support:
             lift[start:stop] = np.maximum(lift[start:stop], arc)
         return lift
 
-    def _travel(
-        self, paths: np.ndarray, centre: np.ndarray, floor: np.ndarray, bearing: np.ndarray
-    ) -> np.ndarray:
-        """The level shift (3, samples) that stills the bearing points, by reweighted least squares."""
+    def _travel(self, paths: np.ndarray, centre: np.ndarray, floor: np.ndarray, bearing: np.ndarray) -> tuple[np.ndarray, bool]:
+        """The level shift (3, samples) that stills the bearing points, and whether it steadies the body."""
         points = np.concatenate([leg.sole for leg in self._legs])
         load = gaussian_filter1d(np.gradient(np.gradient(centre[UP] - floor)), VELOCITY_WIDTH * self._second)
         bearing = bearing * np.clip(1 + load / self._gravity, 0, 2) ** LOAD
@@ -196,7 +196,10 @@ class Support:
             velocity = smoothed(mean, weights.max(axis=0), VELOCITY_WIDTH * self._second, 1)
             slips = np.square(implied - velocity).sum(axis=1) + np.square(rising)
             weights = bearing / (1 + slips / (SLIPPING / self._second) ** 2)
-        return np.pad((velocity - own).cumsum(axis=1), ((0, 1), (1, 0)))
+        captured = smoothed(own, weights.max(axis=0), VELOCITY_WIDTH * self._second, 1)
+        before, after = (np.median(np.hypot(*np.diff(each))) for each in (captured, velocity))
+        wobbles = before > max(after / STEADIED, LEAST_WOBBLE * self._gravity)
+        return np.pad((velocity - own).cumsum(axis=1), ((0, 1), (1, 0))), bool(wobbles)
 
     def _levelling(self, turn: np.ndarray, rebuild_travel: bool) -> np.ndarray:
         """A further turn towards level. Each sign of tilt gives rows of a least-squares system in the slope."""
@@ -207,7 +210,7 @@ class Support:
         soles[:, UP] = lows
 
         # The ground pushes through the centre of mass on average, also in a run that leans into a turn.
-        path = centre + rebuild_travel * self._travel(paths, centre, floor, bearing)
+        path = centre + rebuild_travel * self._travel(paths, centre, floor, bearing)[0]
         path[UP] -= floor
         force = gaussian_filter1d(np.gradient(np.gradient(path, axis=1), axis=1), PINNED_WIDTH * self._second)
         force[UP] += self._gravity

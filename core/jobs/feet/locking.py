@@ -109,9 +109,10 @@ def _heights(
             found[start : stop + 1] = floor - np.where(on_heel, np.minimum(low, level), low)
         else:
             # The pivot is held as far as that brings the sole nearer to the height at which it stood.
-            limits = np.minimum(level - low, 0) - LEAST_SLIDE, np.maximum(level - low, 0) + LEAST_SLIDE
+            slack = LEAST_SLIDE + 3 * np.median(np.abs(low - level))
+            limits = np.minimum(level - low, 0) - slack, np.maximum(level - low, 0) + slack
             found[start : stop + 1] = np.clip(np.median(path) - path, *limits)
-    return found if floor is None else np.where(np.isnan(found) & (lows < floor), floor - lows, found)
+    return found
 
 
 @dataclass(frozen=True, eq=False)
@@ -215,6 +216,7 @@ def lock_feet(
         lows = np.array([paths[leg.sole, UP].min(axis=0) for leg in body.legs])
     else:
         lows, floor = body.lowest(feet.samples, feet.to_ground[UP]) / size, floor / size
+        bearing = (Support(feet).bearing(lows) > 0.9) & (lows < floor + ON_FLOOR)
     to_world = affine.invert(feet.to_ground)[:, : affine.ORIGIN] * size
     for leg, contact, low, editable in zip(
         body.legs, gait.legs, lows, _editable(body, feet.samples), strict=True
@@ -224,6 +226,8 @@ def lock_feet(
         slips, cycles = contact.slips(excess), 3 if feet.closed else 1
         around = LegContacts(*(np.tile(steps, cycles) for steps in vars(by_leg[-1]).values()))
         heights = feet.cropped(_heights(around, leg, feet.repeated(low), np.tile(slips[UP], cycles), floor))
+        if floor is not None:
+            heights = np.where(np.isnan(heights) & (bearing[body.legs.index(leg)] | (low < floor)), floor - low, heights)
         heights[~editable] = np.nan
         # A foot that may not change is still a target, so that the hips do not drag it along.
         if leg.is_foot or contact.planted.any() or np.isfinite(heights).any():

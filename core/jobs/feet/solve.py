@@ -31,6 +31,9 @@ NOTATION_COST, LENGTH_COST = 0.1, 100.0
 NUDGE = 1e-4
 # What one unit of each residual costs, with lengths in units of the rig's size. Empirical, on CMU takes.
 PLANTED, SWINGING, BONE_LENGTH, HIPS, KNEE, TURN, CONTROL = 300.0, 3.0, 100.0, 12.0, 3.5, 0.15, 0.3
+# The hips cost much more once they have moved by this share of the rig's size, so that no slide drags the body.
+HIPS_REACH = 0.013
+POW=3
 # The points of a planted foot that it does not stand on have this share of the pivot's cost.
 ROLLING = 0.1
 # A knee costs more as it straightens: twice as much at this distance from the line from hip to ankle,
@@ -330,7 +333,8 @@ class FootSolver:
                 # A control that is switched off moves nothing, and has no unit.
                 unit = np.linalg.norm(slopes[..., columns], axis=2).max(axis=1).mean(axis=0).max()
                 cost = (HIPS if prop is unknowns.hips else CONTROL) * max(unit, 1e-3 / self._body.size)
-                costs = cost * np.eye(len(components))[None]
+                reach = np.linalg.norm(changes[:, columns], axis=1) * unit * (prop is unknowns.hips)
+                costs = cost * np.eye(len(components)) * np.maximum(1, reach / HIPS_REACH)[:, None, None] ** POW
             else:
                 costs = TURN * self._turn_costs[prop][window][..., components]
             rows.append(np.zeros((len(window), costs.shape[1], changes.shape[1])))
