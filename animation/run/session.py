@@ -6,13 +6,21 @@ from bpy.types import Context, FCurve
 from ...core.base.patterns import Patterns
 from ...core.base.progress import READING_SHARE, Work, finish, within
 from ...core.base.report import Notes, Report
-from ...core.base.settings import LoopSettings, Settings
+from ...core.base.settings import CleanSettings, LoopSettings, Settings
+from ...core.base.take import ABSENT
 from ...core.jobs.drafts import Draft, Draftable
+from ...core.jobs.feet.floor import root_nodes
+from ...core.rig.legs import find_body
+from ...core.signal.timeline import even_samples
 from ..bake.causes import parts_by_name, parts_in_scope
 from ..bake.visual import bake_visual
+from ..curves import originals
+from ..curves.keyframes import LINEAR, Keyframes
+from ..curves.paths import join_bone, rotation_name
 from ..curves.scope import Scope, find_scope, refuse_drivers_editor, scope_by_name, selected_objects
 from ..curves.transaction import Transaction
 from ..curves.users import active_channels
+from ..rig.takes import SceneTake
 from .job import Job
 from .loop_job import LoopJob, only_characters, only_playing
 from .recall import Recall
@@ -84,11 +92,47 @@ def open_job(
     kind = LoopJob if isinstance(settings, LoopSettings) else Job
     job = kind(scope, settings, transaction, notes, used_share)
     yield from within(job.read(), BAKING_SHARE if settings.source == "VISUAL" else 0, 1)
-    moves_root = isinstance(settings, CleanSettings) and (settings.floor or settings.rebuild_travel)
-    if moves_root and any([_give_root_curves(take, settings, scope, transaction) for take in job.takes]):
+    if isinstance(settings, CleanSettings) and sum(
+        _give_root_curves(take, settings, scope, transaction) for take in job.takes
+    ):
         job = kind(scope, settings, transaction, notes, used_share)
         yield from within(job.read(), 1, 1)
     return job
+
+
+def _give_root_curves(
+    entry: SceneTake, settings: CleanSettings, scope: Scope, transaction: Transaction
+) -> bool:
+    """Dense keys for the root's curves that are missing or level, so that the job can move the whole body."""
+    if not (settings.floor or settings.rebuild_travel):
+        return False
+    take, sources = entry.problem.prepared.raw, entry.sources
+    body, times = find_body(take, entry.problem.rig), take.times[even_samples(take)]
+    if not body or not body.legs or not all(part.whole for curve in take.curves for part in curve.ranges):
+        return False
+    added = False
+    for node in (body.rig.nodes[index] for index in root_nodes(body)):
+        of_owner = [
+            sources[row] for row, prop in take.property_of.items() if prop.place.owner == node.place.owner
+        ]
+        # A bone without curves can only be chosen with its whole action.
+        if not of_owner or not all(
+            source.editable for source in [sources[row] for row in node.rows] or of_owner
+        ):
+            continue
+        channels, location, rotation = of_owner[0].channels, node.transform.location, node.transform.rotation
+        record = settings.keep_original or originals.has_original(channels.action)
+        for prop, name in [(location, "location"), (rotation, rotation_name(rotation.kind))][
+            : 1 + settings.floor
+        ]:
+            for index, (row, values) in enumerate(zip(prop.rows, prop.gather(take.values), strict=True)):
+                if row == ABSENT or (sources[row].key_count < len(times) and not np.ptp(values)):
+                    keys, path = Keyframes.through(times, values[0], LINEAR), join_bone(node.place.bone, name)
+                    scope.curves[channels].add(
+                        originals.add_keys(channels, path, index, keys, transaction, record=record)
+                    )
+                    added = True
+    return added
 
 
 def work(

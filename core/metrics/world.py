@@ -205,10 +205,8 @@ class WorldMetric(Metric):
         errors, sizes = np.maximum(errors, skin), np.maximum(sizes, skin * self.bound)
         if not feet:
             return Assessment(errors, sizes, None)
-        before, after = (
-            feet.largest_slide(feet.positions + shift) for shift in (0, shifts[..., feet.samples])
-        )
-        return Assessment(errors, sizes, Slides(before, after, drift))
+        slides = [feet.largest_slide(feet.positions + shift) for shift in (0, shifts[..., feet.samples])]
+        return Assessment(errors, sizes, Slides(slides[0], slides[1], drift))
 
     @cached_property
     def _sensitivities(self) -> tuple[np.ndarray, np.ndarray]:

@@ -41,9 +41,12 @@ class FootPaths:
             positions[..., -1] += self.positions[..., -1] - self.positions[..., 0]
         return positions
 
-    def repeated(self, paths: np.ndarray, travels: bool = True) -> np.ndarray:
+    def tiled(self, steps: np.ndarray) -> np.ndarray:
+        return np.tile(steps, 3 if self.closed else 1)
+
+    def repeated(self, paths: np.ndarray) -> np.ndarray:
         """A cycle's paths (..., samples) between the cycles before and after it. Others stay as they are."""
-        lap = paths[..., -1:] - paths[..., :1] if travels else 0
+        lap = paths[..., -1:] - paths[..., :1]
         laps = [paths[..., :-1] - lap, paths, paths[..., 1:] + lap]
         return np.concatenate(laps, axis=-1) if self.closed else paths
 
@@ -63,18 +66,20 @@ class FootPaths:
 
     def search(self, positions: np.ndarray, chosen: list[np.ndarray] | None = None) -> "FootContacts":
         """The contacts at these positions. With `chosen`, each leg is planted on those steps instead."""
-        body, copies = self.body, 3 if self.closed else 1
+        body = self.body
         # A contact can lie across a cycle's seam.
         times, paths = self.repeated(self.times), self.repeated(affine.apply(self.to_ground, positions))
-        marks = [np.tile(self.marks(leg), copies) for leg in body.legs]
-        forced = chosen and [np.tile(steps, copies) for steps in chosen]
+        marks = [self.tiled(self.marks(leg)) for leg in body.legs]
+        forced = chosen and list(map(self.tiled, chosen))
         gait = find_gait(times, paths, body.legs, body.size, body.take.fps, marks, forced)
         legs = [LegContacts(*map(self.cropped, vars(contact).values())) for contact in gait.legs]
         gait = replace(gait, legs=legs, still=self.cropped(gait.still))
         # A body that drifts away on feet that never lift has no cycle.
         drifts = np.abs(positions[..., -1] - positions[..., 0]).max() > SAME_POSE * body.size
         closed = self.closed and not (drifts and self.samples[-1] and any(leg.planted.all() for leg in legs))
-        return FootContacts(body, self.samples, self.times, positions, self.to_ground, closed, gait)
+        return FootContacts(
+            body, self.samples, self.times, positions, self.to_ground, closed, gait, not chosen
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,6 +87,12 @@ class FootContacts(FootPaths):
     """Where the feet of a take stand."""
 
     gait: Gait
+    is_complete: bool  # these are all contacts that the search finds
+
+    @property
+    def planted(self) -> np.ndarray:
+        """The steps on which any foot is."""
+        return np.any([leg.planted for leg in self.gait.legs], axis=0)
 
     def over_ground(self, positions: np.ndarray) -> np.ndarray:
         return affine.apply(self.to_ground, positions) - self.gait.ground[:, None] * self.times
@@ -116,8 +127,13 @@ class FootContacts(FootPaths):
         positions = self.locate(before), self.locate(after)
         pairs = zip(*map(self.contacts, positions), strict=True)
         found = [replace(new, slide_before=old.slide) for old, new in pairs]
-        slides = [(contact.slide_before, contact.slide) for contact in found if not contact.is_skid]
-        return Slides(*np.max(slides, axis=0).tolist(), self.drift(*positions)) if slides else None, found
+        if all(contact.is_skid for contact in found):
+            return None, found
+        # The result is searched again, as the next job will search it.
+        result = self.search(positions[1]) if self.is_complete else self
+        return Slides(
+            self.largest_slide(positions[0]), result.largest_slide(positions[1]), self.drift(*positions)
+        ), found
 
     def standing_points(self, *, in_world: bool = False) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The node and the end of each point, and the samples of the take on which a foot stands on it.

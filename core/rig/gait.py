@@ -183,7 +183,10 @@ class ContactSearch:
         gliding = level.any(axis=0)
         for first, last in stretches(gliding[1:] & gliding[:-1]):
             distance = np.linalg.norm(paths[..., last] - paths[..., first], axis=1).min()
-            hip = self._positions[leg.joints[0], :, start + last] - self._positions[leg.joints[0], :, start + first]
+            hip = (
+                self._positions[leg.joints[0], :, start + last]
+                - self._positions[leg.joints[0], :, start + first]
+            )
             # A foot that outruns its hip is in a low swing.
             found[first:last] = SKID * self._size < distance < 1.5 * np.linalg.norm(hip) and last - first > 2
         return found

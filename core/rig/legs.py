@@ -123,7 +123,7 @@ class Body:
         return np.concatenate([self._points_of(posed.source_worlds(block)) for _, block in blocks], axis=-1)
 
     def lowest(self, samples: np.ndarray, heights: np.ndarray) -> np.ndarray:
-        """(legs, samples): of each limb's skin, or else of its bones. `heights` (4, samples) maps a position."""
+        """(legs, samples): of each limb's skin, or else its bones. `heights` (4, samples) is the measure."""
         hulls = {node: [ends] for node, ends in zip(self.nodes, self._ends, strict=True)}
         regions = [region for surface in self.rig.surfaces for region in surface.regions]
         for leg in self.legs:

@@ -8,7 +8,6 @@ from collections import Counter
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.interpolate import make_interp_spline
 from scipy.sparse import bsr_array, csr_array, diags_array, eye_array, kron
 from scipy.sparse.linalg import splu
 
@@ -22,7 +21,7 @@ from ...rig.contacts import HELD, FootContacts, FootPaths, find_paths
 from ...rig.gait import LegContacts, excursion, on_samples
 from ...rig.legs import UP, Body, Leg, find_body
 from ...rig.model import Rig
-from .floor import Support, moved, suggest
+from .floor import Support, moved
 from .solve import FootSolver, FootTarget, choose_unknowns, controls_of, editable_samples
 
 # Weights of squared lengths, with time in units of the gait's time scale. Empirical, on CMU takes.
@@ -40,6 +39,9 @@ ON_FLOOR = 0.05
 # Empirical: a point stands with the pivot while they part by less than this share of the size in a
 # time scale.
 FLAT_FOOT = 1e-3
+# Options are suggested from this many seconds on, for feet that are this far from the floor or usually slide
+# that far, in shares of the size. CMU takes, as they come, stay below both.
+SHORTEST_CAPTURE, OFF_FLOOR, SLIDING = 1.5, 0.065, 0.04
 NO_SUPPORT = "the floor and the travel were left as they are ({})"
 NO_LEGS = "no feet were locked (nothing in scope is a take of a rig with legs)"
 NO_CONTACTS = "no feet were locked (no contact was found on the chosen frames, or no whole leg is chosen)"
@@ -98,7 +100,7 @@ def find_offsets(
 def _heights(
     contact: LegContacts, leg: Leg, lows: np.ndarray, rises: np.ndarray, floor: float | None
 ) -> np.ndarray:
-    """How far up a foot should move on each sample, or NaN where it is free. `rises` are its pivot's steps."""
+    """How far up a foot should move, or NaN where it is free. Its pivot `rises` on each step."""
     found = np.full(len(lows), np.nan)
     for start, stop in stretches(contact.planted):
         low, path = lows[start : stop + 1], np.append(0, rises[start:stop].cumsum())
@@ -126,24 +128,20 @@ def ground_take(take: Take, rig: Rig | None, settings: CleanSettings) -> Work[Gr
     paths, notes = _paths_of(take, rig), Notes()
     if not paths:
         return Grounded(take)
-    source, feet = paths.body, None
-    if (up := source.upright[UP])[UP] != 1 and (
-        settings.floor or settings.lock_feet or settings.rebuild_travel
-    ):
+    source, moves_root = paths.body, settings.floor or settings.rebuild_travel
+    if (up := source.upright[UP])[UP] != 1 and (moves_root or settings.lock_feet):
         axis = "-+"[int(up.sum() > 0)] + "XYZ"[np.abs(up).argmax()]
         notes.remarks.append(
-            f"The rig lies down, with {axis} as up" + ", and was stood upright" * settings.floor
+            f"The rig lies down, with {axis} as up" + "; Floor stands it up" * settings.floor
         )
-    suggest(paths, settings, notes)
-    if settings.floor or settings.rebuild_travel or (settings.lock_feet and settings.contacts == "AUTO"):
+    if moves_root or (settings.lock_feet and settings.contacts == "AUTO"):
         paths = _placed(paths, settings, notes)
-    is_placed = paths.body is not source
-    if settings.lock_feet or (settings.floor and is_placed):
-        feet = _contacts_of(paths, whole_ranges=settings.contacts == "RANGE" and settings.lock_feet)
-        tolerated = None if settings.lock_feet else feet.positions
-        floor = settings.floor_height if settings.floor and is_placed else None
-        take, feet = yield from lock_feet(feet, tolerated, floor)
-    elif is_placed:
+    feet = _contacts_of(paths, whole_ranges=settings.lock_feet and settings.contacts == "RANGE")
+    _suggest(feet, settings, notes)
+    floor = settings.floor_height if settings.floor and paths.body is not source else None
+    if settings.lock_feet or floor is not None:
+        take, feet = yield from lock_feet(feet, None if settings.lock_feet else feet.positions, floor)
+    elif paths.body is not source:
         take = paths.body.take
     return Grounded(take, feet if settings.lock_feet else None, notes)
 
@@ -153,35 +151,52 @@ def _placed(paths: FootPaths, settings: CleanSettings, notes: Notes) -> FootPath
     body, is_asked = paths.body, settings.floor or settings.rebuild_travel
     maps = Support(paths).place(settings.floor_height if settings.floor else None, settings.rebuild_travel)
     maps = affine.compose(affine.invert(paths.to_ground), affine.compose(maps, paths.to_ground))
-    if settings.floor:
-        maps = affine.compose(np.c_[body.upright, np.zeros(3)][..., None], maps)
+    maps = np.tensordot(body.upright, maps, 1) if settings.floor else maps
     wanted = affine.apply(maps, paths.positions)
     if not is_asked and np.abs(wanted - paths.positions).max() < LEAST_SLIDE * body.size:
         return paths
-    count = paths.samples.argmax() + 1
-    on_times = make_interp_spline(paths.times, maps, k=1, axis=-1)(body.take.times)
-    placed = find_paths(Body(moved(body, on_times), body.rig))
-    if (
-        not placed
-        or np.abs(placed.body.locate(placed.body.posed(placed.body.take.values), paths.samples) - wanted)[
-            ..., :count
-        ].max()
-        > HELD * body.size
-    ):
+    take = moved(paths, maps)
+    if np.abs(paths.locate(take.values) - wanted)[..., :-1].max() > HELD * body.size:
         reason = "the root's keys are not all chosen, or the limbs do not follow it"
-    elif not any(contact.planted.any() for contact in _contacts_of(placed).gait.legs):
-        reason = "no contact was found"
-    else:
+    elif (placed := _paths_of(take, body.rig)) and _contacts_of(placed).planted.any():
         return placed
+    else:
+        reason = "no contact was found"
     if is_asked:
         notes.add(NO_SUPPORT.format(reason), f'"{body.legs[0].place.owner}"')
     return paths
 
 
+def _suggest(feet: FootContacts, settings: CleanSettings, notes: Notes) -> None:
+    """The options that are off and that the take needs. A cycle or a short clip needs none."""
+    body, size = feet.body, feet.body.size
+    if feet.closed or np.ptp(feet.times) < SHORTEST_CAPTURE * body.take.fps:
+        return
+    if not (settings.floor and settings.rebuild_travel):
+        support, paths = Support(feet), affine.apply(feet.to_ground, feet.positions)
+        placed = affine.apply(support.place(settings.floor_height, rebuild_travel=True), paths)
+        own, travel = (np.hypot(*np.ptp(each.mean(axis=0)[:UP], axis=1)) for each in (paths, placed))
+        rises = (placed - paths)[[leg.sole[0] for leg in body.legs], UP]
+        if (
+            not settings.floor
+            and not support.climbs
+            and (gap := np.percentile(np.abs(rises), 75)) > OFF_FLOOR * size
+        ):
+            notes.suggest(
+                "floor", f"The feet are {{}} {'under' if rises.mean() > 0 else 'above'} the floor", gap
+            )
+        if not settings.rebuild_travel and travel > max(3 * own, size / 2):
+            notes.suggest("rebuild_travel", "The feet walk {}, but the body stays where it is", travel)
+            return
+    slides = [contact.slide for contact in feet.contacts(feet.positions)]
+    if not settings.lock_feet and slides and np.median(slides) > SLIDING * size:
+        notes.suggest("lock_feet", "Planted feet slide by {}", float(np.median(slides)))
+
+
 def _paths_of(take: Take, rig: Rig | None) -> FootPaths | None:
     # Feet are locked as they will play. A kept original would hide every change to its curves.
     body = find_body(replace(take, originals={}), rig)
-    return body and find_paths(body)
+    return find_paths(body) if body else None
 
 
 def find_foot_contacts(take: Take, rig: Rig | None) -> FootContacts | None:
@@ -217,17 +232,18 @@ def lock_feet(
     else:
         lows, floor = body.lowest(feet.samples, feet.to_ground[UP]) / size, floor / size
         bearing = (Support(feet).bearing(lows) > 0.9) & (lows < floor + ON_FLOOR)
+    changeable = _editable(body, feet.samples)
     to_world = affine.invert(feet.to_ground)[:, : affine.ORIGIN] * size
-    for leg, contact, low, editable in zip(
-        body.legs, gait.legs, lows, _editable(body, feet.samples), strict=True
-    ):
+    for leg, contact, low, editable in zip(body.legs, gait.legs, lows, changeable, strict=True):
         chosen = editable[1:] | editable[:-1]
         by_leg.append(replace(contact, planted=contact.planted & chosen, skids=contact.skids & chosen))
-        slips, cycles = contact.slips(excess), 3 if feet.closed else 1
-        around = LegContacts(*(np.tile(steps, cycles) for steps in vars(by_leg[-1]).values()))
-        heights = feet.cropped(_heights(around, leg, feet.repeated(low), np.tile(slips[UP], cycles), floor))
+        slips = contact.slips(excess)
+        around = LegContacts(*map(feet.tiled, vars(by_leg[-1]).values()))
+        heights = feet.cropped(_heights(around, leg, feet.repeated(low), feet.tiled(slips[UP]), floor))
         if floor is not None:
-            heights = np.where(np.isnan(heights) & (bearing[body.legs.index(leg)] | (low < floor)), floor - low, heights)
+            heights = np.where(
+                np.isnan(heights) & (bearing[body.legs.index(leg)] | (low < floor)), floor - low, heights
+            )
         heights[~editable] = np.nan
         # A foot that may not change is still a target, so that the hips do not drag it along.
         if leg.is_foot or contact.planted.any() or np.isfinite(heights).any():
@@ -242,8 +258,10 @@ def lock_feet(
                 standing |= (soles == soles.min(axis=0)) & (low + offsets[UP] < floor + 2 * LEAST_SLIDE)
             targets.append(FootTarget(leg, np.einsum("ijf,jf->if", to_world, offsets), standing))
             controls += controls_of(body, leg) if editable.any() else []
-    feet = replace(feet, gait=replace(gait, legs=by_leg))
-    if not any(contact.planted.any() for contact in by_leg):
+    feet = replace(
+        feet, gait=replace(gait, legs=by_leg), is_complete=feet.is_complete and bool(np.all(changeable))
+    )
+    if not feet.planted.any():
         return body.take, feet
     unknowns = choose_unknowns(body, controls)
     solver = FootSolver(body, feet.samples, feet.positions, unknowns, targets, gait.time_scale, feet.closed)
@@ -275,7 +293,7 @@ def describe_grounding(groundings: list[Grounded], settings: CleanSettings, note
     counts = Counter(str(contact.place) for contact in contacts if not contact.is_skid)
     if counts:
         total, names = counts.total(), ", ".join(f"{count:,} of {name}" for name, count in counts.items())
-        planted = np.hstack([np.any([leg.planted for leg in feet.gait.legs], axis=0) for feet in all_feet])
+        planted = np.hstack([feet.planted for feet in all_feet])
         notes.remarks.append(f"Locked {total:,} contact{'s' * (total != 1)}: {names}")
         notes.remarks.append(f"A foot is planted for {planted.mean():.0%} of the take")
     else:

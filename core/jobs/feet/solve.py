@@ -31,9 +31,8 @@ NOTATION_COST, LENGTH_COST = 0.1, 100.0
 NUDGE = 1e-4
 # What one unit of each residual costs, with lengths in units of the rig's size. Empirical, on CMU takes.
 PLANTED, SWINGING, BONE_LENGTH, HIPS, KNEE, TURN, CONTROL = 300.0, 3.0, 100.0, 12.0, 3.5, 0.15, 0.3
-# The hips cost much more once they have moved by this share of the rig's size, so that no slide drags the body.
-HIPS_REACH = 0.013
-POW=3
+# Beyond this share of the rig's size, a move of the hips has that cost, so that no slide drags the body.
+HIPS_REACH, DRAG = 0.016, 1000.0
 # The points of a planted foot that it does not stand on have this share of the pivot's cost.
 ROLLING = 0.1
 # A knee costs more as it straightens: twice as much at this distance from the line from hip to ankle,
@@ -321,6 +320,9 @@ class FootSolver:
                 stiffness = KNEE * STRAIGHT_KNEE / np.maximum(bend, STRAIGHTEST_KNEE)
                 exact.append(weighted(stiffness, slope, after - before))
                 smooth.append((KNEE * slopes[:, knee[1]], KNEE * moved[:, knee[1]]))
+        hip = self._targets[0].leg.joints[0]
+        excess = np.maximum(1 - HIPS_REACH / np.maximum(np.linalg.norm(moved[:, hip], axis=1), 1e-30), 0)
+        exact.append(weighted(DRAG * (excess > 0), slopes[:, hip], excess[:, None] * moved[:, hip]))
         return stacked(exact), stacked(smooth)
 
     def _priors(self, window: np.ndarray, slopes: np.ndarray, changes: np.ndarray) -> LinearTerm:
@@ -333,8 +335,7 @@ class FootSolver:
                 # A control that is switched off moves nothing, and has no unit.
                 unit = np.linalg.norm(slopes[..., columns], axis=2).max(axis=1).mean(axis=0).max()
                 cost = (HIPS if prop is unknowns.hips else CONTROL) * max(unit, 1e-3 / self._body.size)
-                reach = np.linalg.norm(changes[:, columns], axis=1) * unit * (prop is unknowns.hips)
-                costs = cost * np.eye(len(components)) * np.maximum(1, reach / HIPS_REACH)[:, None, None] ** POW
+                costs = cost * np.eye(len(components))[None]
             else:
                 costs = TURN * self._turn_costs[prop][window][..., components]
             rows.append(np.zeros((len(window), costs.shape[1], changes.shape[1])))
