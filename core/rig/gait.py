@@ -102,6 +102,13 @@ class ContactSearch:
             pivots[start:stop], velocities = self._pivots(leg, start, stop)
             if forced is None:
                 planted[start:stop] = self._settled(velocities, 1.5 * shortest)
+        slips = contact.slips(self._positions) if forced is None else np.empty(0)
+        for start, stop in stretches(planted & (forced is None)):
+            # Smoothed velocities blur a contact's ends. With little noise, they can be told exactly.
+            speeds = np.linalg.norm(slips[:, start:stop].T - np.median(slips[:, start:stop], axis=1), axis=1)
+            calm = np.flatnonzero(speeds <= EDGE_SPREAD * np.percentile(speeds, 75) + 1e-4 * self._size)
+            planted[start : start + min(calm[0], round(shortest))] = False
+            planted[max(start + calm[-1] + 1, stop - round(shortest)) : stop] = False
         return contact
 
     def mark_long_slides(self, by_leg: list[LegContacts]) -> None:

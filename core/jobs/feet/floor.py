@@ -145,9 +145,13 @@ class Support:
             -FALLING * self._gravity / 2 * np.arange(-round(self._second), round(self._second) + 1) ** 2
         )
         clearance = low - grey_opening(low, structure=parabola, mode="nearest")
-        flying, falling = clearance > CLEARANCE / 5, self._acceleration(centre) < -FALLING
+        flying, falling = clearance > CLEARANCE / 5, -self._acceleration(centre)
         for start, stop in stretches(flying):
-            flying[start:stop] = clearance[start:stop].max() > CLEARANCE and falling[start:stop].any()
+            # Jitter can lift the feet a little, and only a body that falls all through such a hop is in flight.
+            height, fall = clearance[start:stop].max(), falling[start:stop]
+            flying[start:stop] = (
+                height > CLEARANCE and (fall.max() if height > STRIDE / 4 else fall.mean()) > FALLING
+            )
         return flying
 
     def _ballistic(self, heights: np.ndarray) -> np.ndarray:

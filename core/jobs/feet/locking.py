@@ -8,6 +8,7 @@ from collections import Counter
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.ndimage import gaussian_filter1d, maximum_filter1d
 from scipy.sparse import bsr_array, csr_array, diags_array, eye_array, kron
 from scipy.sparse.linalg import splu
 
@@ -141,6 +142,7 @@ def ground_take(take: Take, rig: Rig | None, settings: CleanSettings) -> Work[Gr
     floor = settings.floor_height if settings.floor and paths.body is not source else None
     if settings.lock_feet or floor is not None:
         take, feet = yield from lock_feet(feet, None if settings.lock_feet else feet.positions, floor)
+        take = take if floor is None else _lifted(_paths_of(take, source.rig) or paths, floor)
     elif paths.body is not source:
         take = paths.body.take
     return Grounded(take, feet if settings.lock_feet else None, notes)
@@ -165,6 +167,15 @@ def _placed(paths: FootPaths, settings: CleanSettings, notes: Notes) -> FootPath
     if is_asked:
         notes.add(NO_SUPPORT.format(reason), f'"{body.legs[0].place.owner}"')
     return paths
+
+
+def _lifted(paths: FootPaths, floor: float) -> Take:
+    """Where a leg could not bend out of the floor, the body rises for a moment."""
+    depths = floor - paths.body.lowest(paths.samples, paths.to_ground[UP]).min(axis=0)
+    depths = paths.repeated(np.maximum(depths - LEAST_SLIDE * paths.body.size, 0))
+    maps = np.eye(3, 4)[..., None].repeat(len(paths.samples), axis=2)
+    maps[UP, affine.ORIGIN] = paths.cropped(gaussian_filter1d(maximum_filter1d(depths, 3), 1))
+    return moved(paths, maps)
 
 
 def _suggest(feet: FootContacts, settings: CleanSettings, notes: Notes) -> None:
@@ -255,7 +266,7 @@ def lock_feet(
             if floor is not None:
                 offsets[UP] = np.where(editable, np.maximum(offsets[UP], floor - low), 0)
                 soles = paths[leg.sole, UP]
-                standing |= (soles == soles.min(axis=0)) & (low + offsets[UP] < floor + 2 * LEAST_SLIDE)
+                standing |= (soles < soles.min(axis=0) + HELD) & (low + offsets[UP] < floor + 2 * LEAST_SLIDE)
             targets.append(FootTarget(leg, np.einsum("ijf,jf->if", to_world, offsets), standing))
             controls += controls_of(body, leg) if editable.any() else []
     feet = replace(

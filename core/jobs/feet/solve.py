@@ -30,9 +30,10 @@ OFF_AXIS_EASE = 0.05
 NOTATION_COST, LENGTH_COST = 0.1, 100.0
 NUDGE = 1e-4
 # What one unit of each residual costs, with lengths in units of the rig's size. Empirical, on CMU takes.
-PLANTED, SWINGING, BONE_LENGTH, HIPS, KNEE, TURN, CONTROL = 300.0, 3.0, 100.0, 12.0, 3.5, 0.15, 0.3
-# Beyond this share of the rig's size, a move of the hips has that cost, so that no slide drags the body.
-HIPS_REACH, DRAG = 0.016, 1000.0
+PLANTED, SWINGING, BONE_LENGTH, HIPS, KNEE, TURN, CONTROL = 300.0, 3.0, 100.0, 16.0, 3.5, 0.15, 0.3
+# So that no slide drags the body, the hips' cost grows with the fourth power of their move. At this share of
+# the rig's size it is that much more.
+HIPS_REACH, DRAG = 0.012, 20.0
 # The points of a planted foot that it does not stand on have this share of the pivot's cost.
 ROLLING = 0.1
 # A knee costs more as it straightens: twice as much at this distance from the line from hip to ankle,
@@ -321,8 +322,16 @@ class FootSolver:
                 exact.append(weighted(stiffness, slope, after - before))
                 smooth.append((KNEE * slopes[:, knee[1]], KNEE * moved[:, knee[1]]))
         hip = self._targets[0].leg.joints[0]
-        excess = np.maximum(1 - HIPS_REACH / np.maximum(np.linalg.norm(moved[:, hip], axis=1), 1e-30), 0)
-        exact.append(weighted(DRAG * (excess > 0), slopes[:, hip], excess[:, None] * moved[:, hip]))
+        shift = moved[:, hip] / HIPS_REACH
+        squares = np.square(shift).sum(axis=1)
+        along = np.einsum("fj,fk,fkc->fjc", shift, shift, slopes[:, hip])
+        exact.append(
+            weighted(
+                DRAG * squares,
+                squares[:, None, None] * slopes[:, hip] + 4 * along,
+                squares[:, None] * moved[:, hip],
+            )
+        )
         return stacked(exact), stacked(smooth)
 
     def _priors(self, window: np.ndarray, slopes: np.ndarray, changes: np.ndarray) -> LinearTerm:
