@@ -147,7 +147,7 @@ class Support:
         clearance = low - grey_opening(low, structure=parabola, mode="nearest")
         flying, falling = clearance > CLEARANCE / 5, -self._acceleration(centre)
         for start, stop in stretches(flying):
-            # Jitter can lift the feet a little, and only a body that falls all through such a hop is in flight.
+            # Jitter can lift the feet a little, so in a low hop the body has to fall throughout.
             height, fall = clearance[start:stop].max(), falling[start:stop]
             flying[start:stop] = (
                 height > CLEARANCE and (fall.max() if height > STRIDE / 4 else fall.mean()) > FALLING
