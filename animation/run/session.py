@@ -10,8 +10,7 @@ from ...core.base.settings import CleanSettings, LoopSettings, Settings
 from ...core.base.take import ABSENT
 from ...core.jobs.drafts import Draft, Draftable
 from ...core.jobs.feet.floor import root_nodes
-from ...core.rig.legs import find_body
-from ...core.signal.timeline import even_samples
+from ...core.jobs.feet.locking import find_placement, foot_paths
 from ..bake.causes import parts_by_name, parts_in_scope
 from ..bake.visual import bake_visual
 from ..curves import originals
@@ -107,9 +106,11 @@ def _give_root_curves(
     if not (settings.floor or settings.rebuild_travel):
         return False
     take, sources = entry.problem.prepared.raw, entry.sources
-    body, times = find_body(take, entry.problem.rig), take.times[even_samples(take)]
-    if not body or not body.legs or not all(part.whole for curve in take.curves for part in curve.ranges):
+    paths = foot_paths(take, entry.problem.rig)
+    is_whole = all(part.whole for curve in take.curves for part in curve.ranges)
+    if not paths or not is_whole or find_placement(paths, settings) is None:
         return False
+    body, times = paths.body, take.times[np.unique(paths.samples)]
     added = False
     for node in (body.rig.nodes[index] for index in root_nodes(body)):
         of_owner = [

@@ -15,6 +15,7 @@ from .legs import Body, Leg
 from .nodes import NO_NODE
 
 FEWEST_SAMPLES = 4
+SHORTEST_CAPTURE = 1.5  # in seconds
 # A foot is held if it slides by less than this share of the rig's size.
 HELD = 0.01
 # A take is a closed cycle if its last pose is its first within this share of the rig's size.
@@ -34,6 +35,11 @@ class FootPaths:
     positions: np.ndarray  # (points, 3, samples), in the world
     to_ground: np.ndarray  # (3, 4, samples): to the space in which the ground is at rest and Z is up
     closed: bool  # the last sample is the first of the next cycle
+
+    @property
+    def is_capture(self) -> bool:
+        """A cycle or a short clip was probably keyed as it is meant."""
+        return not self.closed and np.ptp(self.times) > SHORTEST_CAPTURE * self.body.take.fps
 
     def locate(self, values: np.ndarray) -> np.ndarray:
         positions = self.body.locate(self.body.posed(values), self.samples)
@@ -160,7 +166,9 @@ def find_paths(body: Body) -> FootPaths | None:
     to_ground = _ground_space(body, samples, positions)
     poses = positions - positions.mean(axis=0)
     closed = bool(np.abs(poses[..., -1] - poses[..., 0]).max() < SAME_POSE * body.size)
-    if not closed and _runs_into_start(poses, body.size):
+    swings = np.ptp(poses, axis=-1).max() > LEAST_SWING * body.size
+    closed &= swings or np.abs(positions[..., -1] - positions[..., 0]).max() < SAME_POSE * body.size
+    if swings and not closed and len(samples) <= LONGEST_CYCLE and _runs_into_start(poses):
         centre = positions.mean(axis=0)
         lap = centre[:, -1] - centre[:, 0] + np.diff(centre)[:, [0, -1]].mean(axis=1)
         lap *= np.abs(lap) > HELD * body.size
@@ -170,10 +178,8 @@ def find_paths(body: Body) -> FootPaths | None:
     return FootPaths(body, samples, times, positions, to_ground, closed)
 
 
-def _runs_into_start(poses: np.ndarray, size: float) -> bool:
+def _runs_into_start(poses: np.ndarray) -> bool:
     """Whether the step from the last pose to the first is as smooth as those inside the take."""
-    if poses.shape[-1] > LONGEST_CYCLE or np.ptp(poses, axis=-1).max() < LEAST_SWING * size:
-        return False
     bends = np.linalg.norm(np.diff(np.dstack([poses, poses[..., :2]]), 2), axis=1).mean(axis=0)
     return bool(bends[-2:].max() < 1.5 * bends[:-2].max())
 

@@ -16,7 +16,7 @@ from ..base.arrays import padded, stretches
 from .legs import GROUND_HEIGHT, UP, Leg
 
 # A foot may be planted below this share of its speed under the hip, of the pace, or of the size in a second.
-SLIDE_SHARE, PACE_SHARE, CREEP = 0.45, 0.12, 0.03
+SLIDE_SHARE, PACE_SHARE, CREEP = 0.45, 0.12, 0.05
 # A point stands still below this share of the pace.
 STILL_SHARE = 0.15
 # SLIDE_SHARE is larger for a foot that is as low as it gets within this many time scales.

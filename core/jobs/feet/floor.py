@@ -54,7 +54,7 @@ SIGNIFICANT = 1.6
 # A path that climbs by more than this, under a body that does not lean with it, goes up stairs or a slope.
 STEEPEST = 0.2
 # A body wobbles if it accelerates at this share of gravity, and its feet explain only that share of it.
-LEAST_WOBBLE, EXPLAINED = 0.04, 0.5
+LEAST_WOBBLE, EXPLAINED = 0.04, 0.75
 
 
 def smoothed(values: np.ndarray, weights: np.ndarray, width: float, order: int) -> np.ndarray:
@@ -104,6 +104,7 @@ class Support:
         floor, bearing = self._floor(feet.repeated(lows) / self._size, centre[UP])
         shift, wobbles = self._travel(paths, centre, floor, bearing)
         if not rebuild_travel:
+            wobbles &= feet.is_capture
             shift = wobbles * (shift - smoothed(shift, np.ones(len(floor)), WOBBLE_WIDTH * self._second, 2))
         if floor_height is not None:
             shift[UP] = floor_height / self._size - floor
@@ -132,26 +133,35 @@ class Support:
         """The floor's height and the limbs' bearing, given their heights and that of the centre of mass."""
         planted, lifted, low = on_samples(self._marks > 0), ~on_samples(self._marks >= 0), lows.min(axis=0)
         bearing = np.maximum(np.exp(-np.square((lows - low) / CLEARANCE / 2)) * ~lifted, planted)
-        grounded = (~self._flights(low, centre) & (bearing.max(axis=0) > 0.5)) | planted.any(axis=0)
+        grounded = planted.any(axis=0) | (bearing.max(axis=0) > 0.5)
         if not self._is_pinned:
-            return smoothed(low, grounded * 1.0, DRIFT_WIDTH * self._second, 2), bearing * grounded
+            grounded &= planted.any(axis=0) | ~self._flights(lows, centre)
+            weights = grounded * 1.0
+            for _ in range(3):
+                floor = smoothed(low, weights, DRIFT_WIDTH * self._second, 2)
+                weights = grounded / (
+                    1 + np.square((low - floor) / (5 * np.percentile(np.abs(low - floor), 25) + 1e-4))
+                )
+            return floor, bearing * grounded
         # Under a pinned root the feet show all of the body's rise and fall, except in flight.
         lift = self._ballistic(centre - smoothed(low, grounded * 1.0, self._width, 2)) * ~planted.any(axis=0)
         return smoothed(low - lift, grounded * 1.0, self._width, 2), bearing * (grounded & (lift < CLEARANCE))
 
-    def _flights(self, low: np.ndarray, centre: np.ndarray) -> np.ndarray:
+    def _flights(self, lows: np.ndarray, centre: np.ndarray) -> np.ndarray:
         """Where the lowest point rises and comes down faster than any drift, and the body falls with it."""
         parabola = (
             -FALLING * self._gravity / 2 * np.arange(-round(self._second), round(self._second) + 1) ** 2
         )
+        low, lowest = lows.min(axis=0), np.pad(lows.argmin(axis=0), 1, mode="edge")
         clearance = low - grey_opening(low, structure=parabola, mode="nearest")
-        flying, falling = clearance > CLEARANCE / 5, -self._acceleration(centre)
+        flying, falling = clearance > CLEARANCE / 20, -self._acceleration(centre)
         for start, stop in stretches(flying):
             # Jitter can lift the feet a little, so in a low hop the body has to fall throughout.
             height, fall = clearance[start:stop].max(), falling[start:stop]
-            flying[start:stop] = (
-                height > CLEARANCE and (fall.max() if height > STRIDE / 4 else fall.mean()) > FALLING
-            )
+            falls = (fall.max() if height > STRIDE / 4 else fall.mean()) > FALLING
+            # A run that was keyed by hand need not fall, but it lands on another foot.
+            runs = lowest[start] != lowest[stop + 1]
+            flying[start:stop] = height > CLEARANCE / 2 if runs else height > CLEARANCE and falls
         return flying
 
     def _ballistic(self, heights: np.ndarray) -> np.ndarray:
@@ -196,16 +206,22 @@ class Support:
     def _levelling(self, rebuild_travel: bool) -> np.ndarray:
         """The turn that makes the floor level. A tilt hides the contacts, so the fit is repeated."""
         turn = np.eye(3)
-        for _ in range(3):
-            rows, rises = map(np.concatenate, zip(*self._signs_of_tilt(turn, rebuild_travel), strict=True))
+        for reach in (15, 8, 4, 4):
+            rows, rises = map(
+                np.concatenate,
+                zip(*self._signs_of_tilt(turn, reach * CLEARANCE, rebuild_travel), strict=True),
+            )
             slope = np.linalg.lstsq(rows, rises, rcond=None)[0]
             turn = Rotation.align_vectors([0, 0, 1], [*-slope, 1])[0].as_matrix() @ turn
         return turn if np.linalg.norm(rows @ turn[:UP, UP]) > SIGNIFICANT else np.eye(3)
 
     def _signs_of_tilt(
-        self, turn: np.ndarray, rebuild_travel: bool
+        self, turn: np.ndarray, reach: float, rebuild_travel: bool
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Runs (n, 2) and the floor's rises (n,) over them after a turn, in standard errors."""
+        """Runs (n, 2) and the floor's rises (n,) over them after a turn, in standard errors.
+
+        The body balances on the limbs that are within `reach` of the lowest.
+        """
         paths, centre = turn @ self._paths, turn @ self._centre
         soles = np.array([paths[leg.sole[:2]].mean(axis=0) for leg in self._legs])
         soles[:, UP] = lows = np.array([paths[leg.joints + leg.sole, UP].min(axis=0) for leg in self._legs])
@@ -213,9 +229,9 @@ class Support:
         yield np.eye(2) / CAMERA_ERROR, turn[:UP, UP] / CAMERA_ERROR
 
         # On average the ground pushes through the centre of mass, also in a run that leans into a turn.
-        path = centre + self._travel(paths, centre, floor, bearing)[0] if rebuild_travel else centre
-        force = self._acceleration(path - np.outer([0, 0, 1], floor))
-        shares = np.exp(-np.square((lows - lows.min(axis=0)) / CLEARANCE / 4)) * bearing.max(axis=0)
+        path = centre + self._travel(paths, centre, floor, bearing)[0]
+        force = self._acceleration((path if rebuild_travel else centre) - np.outer([0, 0, 1], floor))
+        shares = np.exp(-np.square((lows - lows.min(axis=0)) / reach)) * bearing.max(axis=0)
         arms = np.einsum("lf,lkf->kf", shares / (shares.sum(axis=0) + 1e-3), centre - soles)
         lean = ((1 + force[UP]) * arms[:UP] - arms[UP] * force[:UP]).sum(axis=1) / max(arms[UP].sum(), 1e-30)
         errors = SPEED_ERROR * self._second * np.diff(path[:UP]) / np.sqrt(len(floor))

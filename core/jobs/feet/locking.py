@@ -40,9 +40,9 @@ ON_FLOOR = 0.05
 # Empirical: a point stands with the pivot while they part by less than this share of the size in a
 # time scale.
 FLAT_FOOT = 1e-3
-# Options are suggested from this many seconds on, for feet that are this far from the floor or usually slide
-# that far, in shares of the size. CMU takes, as they come, stay below both.
-SHORTEST_CAPTURE, OFF_FLOOR, SLIDING = 1.5, 0.065, 0.04
+# Options are suggested for feet that are this far from the floor, or usually slide that far, in shares of the
+# size. CMU takes, as they come, stay below both.
+OFF_FLOOR, SLIDING = 0.065, 0.04
 NO_SUPPORT = "the floor and the travel were left as they are ({})"
 NO_LEGS = "no feet were locked (nothing in scope is a take of a rig with legs)"
 NO_CONTACTS = "no feet were locked (no contact was found on the chosen frames, or no whole leg is chosen)"
@@ -126,7 +126,7 @@ class Grounded:
 
 
 def ground_take(take: Take, rig: Rig | None, settings: CleanSettings) -> Work[Grounded]:
-    paths, notes = _paths_of(take, rig), Notes()
+    paths, notes = foot_paths(take, rig), Notes()
     if not paths:
         return Grounded(take)
     source, moves_root = paths.body, settings.floor or settings.rebuild_travel
@@ -142,28 +142,32 @@ def ground_take(take: Take, rig: Rig | None, settings: CleanSettings) -> Work[Gr
     floor = settings.floor_height if settings.floor and paths.body is not source else None
     if settings.lock_feet or floor is not None:
         take, feet = yield from lock_feet(feet, None if settings.lock_feet else feet.positions, floor)
-        take = take if floor is None else _lifted(_paths_of(take, source.rig) or paths, floor)
+        take = take if floor is None else _lifted(foot_paths(take, source.rig) or paths, floor)
     elif paths.body is not source:
         take = paths.body.take
     return Grounded(take, feet if settings.lock_feet else None, notes)
 
 
-def _placed(paths: FootPaths, settings: CleanSettings, notes: Notes) -> FootPaths:
-    """With the whole body moved onto the floor and along its travel, if its root can be."""
-    body, is_asked = paths.body, settings.floor or settings.rebuild_travel
+def find_placement(paths: FootPaths, settings: CleanSettings) -> np.ndarray | None:
+    """Maps of the world that bring the body onto the floor and along its travel. None if it has no contact."""
     maps = Support(paths).place(settings.floor_height if settings.floor else None, settings.rebuild_travel)
     maps = affine.compose(affine.invert(paths.to_ground), affine.compose(maps, paths.to_ground))
-    maps = np.tensordot(body.upright, maps, 1) if settings.floor else maps
-    wanted = affine.apply(maps, paths.positions)
-    if not is_asked and np.abs(wanted - paths.positions).max() < LEAST_SLIDE * body.size:
-        return paths
-    take = moved(paths, maps)
-    if np.abs(paths.locate(take.values) - wanted)[..., :-1].max() > HELD * body.size:
-        reason = "the root's keys are not all chosen, or the limbs do not follow it"
-    elif (placed := _paths_of(take, body.rig)) and _contacts_of(placed).planted.any():
-        return placed
-    else:
-        reason = "no contact was found"
+    if not paths.search(affine.apply(maps, paths.positions)).planted.any():
+        return None
+    return np.tensordot(paths.body.upright, maps, 1) if settings.floor else maps
+
+
+def _placed(paths: FootPaths, settings: CleanSettings, notes: Notes) -> FootPaths:
+    body, is_asked, reason = paths.body, settings.floor or settings.rebuild_travel, "no contact was found"
+    if (maps := find_placement(paths, settings)) is not None:
+        wanted, reason = (
+            affine.apply(maps, paths.positions),
+            "the root is not chosen whole, or not all limbs follow it",
+        )
+        if is_asked or np.abs(wanted - paths.positions).max() > LEAST_SLIDE * body.size:
+            take = moved(paths, maps)
+            if np.abs(paths.locate(take.values) - wanted)[..., :-1].max() < HELD * body.size:
+                return foot_paths(take, body.rig) or paths
     if is_asked:
         notes.add(NO_SUPPORT.format(reason), f'"{body.legs[0].place.owner}"')
     return paths
@@ -179,9 +183,9 @@ def _lifted(paths: FootPaths, floor: float) -> Take:
 
 
 def _suggest(feet: FootContacts, settings: CleanSettings, notes: Notes) -> None:
-    """The options that are off and that the take needs. A cycle or a short clip needs none."""
+    """The options that are off and that the take needs."""
     body, size = feet.body, feet.body.size
-    if feet.closed or np.ptp(feet.times) < SHORTEST_CAPTURE * body.take.fps:
+    if not feet.is_capture:
         return
     if not (settings.floor and settings.rebuild_travel):
         support, paths = Support(feet), affine.apply(feet.to_ground, feet.positions)
@@ -204,7 +208,7 @@ def _suggest(feet: FootContacts, settings: CleanSettings, notes: Notes) -> None:
         notes.suggest("lock_feet", "Planted feet slide by {}", float(np.median(slides)))
 
 
-def _paths_of(take: Take, rig: Rig | None) -> FootPaths | None:
+def foot_paths(take: Take, rig: Rig | None) -> FootPaths | None:
     # Feet are locked as they will play. A kept original would hide every change to its curves.
     body = find_body(replace(take, originals={}), rig)
     return find_paths(body) if body else None
@@ -212,7 +216,7 @@ def _paths_of(take: Take, rig: Rig | None) -> FootPaths | None:
 
 def find_foot_contacts(take: Take, rig: Rig | None) -> FootContacts | None:
     """None if the rig has no legs."""
-    paths = _paths_of(take, rig)
+    paths = foot_paths(take, rig)
     return _contacts_of(paths) if paths else None
 
 
@@ -242,7 +246,7 @@ def lock_feet(
         lows = np.array([paths[leg.sole, UP].min(axis=0) for leg in body.legs])
     else:
         lows, floor = body.lowest(feet.samples, feet.to_ground[UP]) / size, floor / size
-        bearing = (Support(feet).bearing(lows) > 0.9) & (lows < floor + ON_FLOOR)
+        bearing = (Support(feet).bearing(lows) == 1) & (lows < floor + ON_FLOOR)
     changeable = _editable(body, feet.samples)
     to_world = affine.invert(feet.to_ground)[:, : affine.ORIGIN] * size
     for leg, contact, low, editable in zip(body.legs, gait.legs, lows, changeable, strict=True):
