@@ -86,7 +86,7 @@ def test_a_take_on_the_floor_stays_as_it_is(options):
     walk = walker(**options)
     before = scenes.rig_points(walk.rig, walk.frames)
     call("clean", floor=True, **LOCK)
-    assert distances(before, scenes.rig_points(walk.rig, walk.frames)).max() < 0.003
+    assert distances(before, scenes.rig_points(walk.rig, walk.frames)).max() < 0.004
 
 
 def test_a_jump_and_a_lean_stay():

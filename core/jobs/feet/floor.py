@@ -13,7 +13,7 @@ from itertools import combinations
 import numpy as np
 from scipy.interpolate import make_interp_spline
 from scipy.linalg import solveh_banded
-from scipy.ndimage import gaussian_filter1d, grey_opening
+from scipy.ndimage import binary_dilation, gaussian_filter1d, grey_opening
 from scipy.spatial.transform import Rotation
 
 from ...base.arrays import stretches
@@ -162,7 +162,8 @@ class Support:
             # A run that was keyed by hand need not fall, but it lands on another foot.
             runs = lowest[start] != lowest[stop + 1]
             flying[start:stop] = height > CLEARANCE / 2 if runs else height > CLEARANCE and falls
-        return flying
+        # A foot leaves the floor gently, so the samples beside a flight are in doubt.
+        return binary_dilation(flying)
 
     def _ballistic(self, heights: np.ndarray) -> np.ndarray:
         """How far a body is above the heights at which it would stand. It cannot fall faster than freely."""

@@ -149,7 +149,7 @@ def ground_take(take: Take, rig: Rig | None, settings: CleanSettings) -> Work[Gr
 
 
 def find_placement(paths: FootPaths, settings: CleanSettings) -> np.ndarray | None:
-    """Maps of the world that bring the body onto the floor and along its travel. None if it has no contact."""
+    """Maps of the world that give the body its floor and its travel. None if it then has no contact."""
     maps = Support(paths).place(settings.floor_height if settings.floor else None, settings.rebuild_travel)
     maps = affine.compose(affine.invert(paths.to_ground), affine.compose(maps, paths.to_ground))
     if not paths.search(affine.apply(maps, paths.positions)).planted.any():
