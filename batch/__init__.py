@@ -11,8 +11,7 @@ from ..core.base.settings import (
     LoopSettings,
     SimplifySettings,
 )
-from .options import Options, UsageError
-from .results import BatchReport, FileResult
+from .options import BatchReport, FileResult, Options, UsageError
 
 if TYPE_CHECKING:
     from .runner import run

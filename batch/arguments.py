@@ -6,6 +6,7 @@ import re
 import sys
 import textwrap
 import tomllib
+from argparse import ArgumentTypeError
 from dataclasses import fields
 from importlib import metadata
 from pathlib import Path
@@ -50,7 +51,9 @@ def build_parser(program: str) -> argparse.ArgumentParser:
             allow_abbrev=False,
         )
         _add_files(command.add_argument_group("files"))
-        _add_patterns(command.add_argument_group("what to work on (names with * and ?; repeat for more)"))
+        group = command.add_argument_group("what to work on (names with * and ?; repeat for more)")
+        for kind in ("objects", "bones", "actions"):
+            group.add_argument(f"--{kind}", action="append", metavar="PATTERN", help=f"only these {kind}")
         method = command.add_argument_group("settings")
         if name == "simplify":
             _add_preset(method)
@@ -106,10 +109,8 @@ def _preset(text: str) -> dict[str, Any]:
         for path in filter(Path.is_file, paths):
             return read_preset(path)
     except (CannotRun, OSError) as error:
-        raise argparse.ArgumentTypeError(str(error)) from None
-    raise argparse.ArgumentTypeError(
-        f"{text} is no file, and not one of {', '.join(map(_spelled, BUILT_IN))}"
-    )
+        raise ArgumentTypeError(str(error)) from None
+    raise ArgumentTypeError(f"{text} is no file, and not one of {', '.join(map(_spelled, BUILT_IN))}")
 
 
 def _length(text: str) -> float:
@@ -118,9 +119,7 @@ def _length(text: str) -> float:
         return float(number) * _METRES[unit]
     except (ValueError, KeyError):
         units = ", ".join(filter(None, _METRES))
-        raise argparse.ArgumentTypeError(
-            f"must be a number, alone or with one of {units}, not {text}"
-        ) from None
+        raise ArgumentTypeError(f"must be a number, alone or with one of {units}, not {text}") from None
 
 
 def _spelled(name: str) -> str:
@@ -156,7 +155,7 @@ def _angle(text: str) -> float:
             return float(text)
     except ValueError:
         pass
-    raise argparse.ArgumentTypeError(f"must be a number of degrees above 0, not {text}")
+    raise ArgumentTypeError(f"must be a number of degrees above 0, not {text}")
 
 
 def _add_files(group: Any) -> None:
@@ -172,11 +171,6 @@ def _add_files(group: Any) -> None:
     add("--overwrite", action="store_true", help="replace outputs that exist")
     add("--overwrite-inputs", action="store_true", help="let a file's output replace the file itself")
     add("--resume", action="store_true", help="skip finished files, if input and settings are the same")
-
-
-def _add_patterns(group: Any) -> None:
-    for name in ("objects", "bones", "actions"):
-        group.add_argument(f"--{name}", action="append", metavar="PATTERN", help=f"only these {name}")
 
 
 def _add_run(group: Any) -> None:

@@ -15,13 +15,13 @@ from ..core.base.checks import InputError
 from ..core.base.report import ANGLE, PERCENT, PIXELS, VALUE
 from ..formats.errors import length_text
 from .arguments import build_parser, options_from, settings_from
-from .options import UsageError
-from .results import STATUSES, BatchReport, FileResult
+from .options import STATUSES, SUMMED, BatchReport, FileResult, UsageError
 from .runner import Interrupted, run
 
 BAR_WIDTH = 30
 # Empirical: before this share of the work, the time left would mostly reflect Blender's start-up.
 ESTIMATE_FROM = 0.05
+STOP_SIGNALS = ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK")
 ALL_DONE, SOME_FAILED, WRONG_USAGE, INTERRUPTED = 0, 1, 2, 130
 
 
@@ -62,21 +62,17 @@ def closing_lines(report: BatchReport) -> list[str]:
         planned = [f"{file.status:8} {file.input} -> {file.output or 'nothing'}" for file in report.files]
         return [*planned, f"{counts}. Nothing was written."]
     names = _short_names([file.input for file in report.files])
-    rows = [("File", "Status", "Keys", "After", "Kept", "Bytes", "After", "Seconds", "Largest error")]
+    rows = [["File", "Status", "Keys", "After", "Kept", "Bytes", "After", "Seconds", "Largest error"]]
     for name, file in zip(names, report.files, strict=True):
         seconds = f"{file.seconds:.1f}" if file.status == "done" else ""
-        counted = *_keys(file.keys_before, file.keys_after), *_bytes(file.bytes_before, file.bytes_after)
-        rows.append((name, file.status, *counted, seconds, file.message or _errors(file.errors)))
+        rows.append([name, file.status, *_counts(vars(file)), seconds, file.message or _errors(file.errors)])
     if len(report.files) > 1:
-        sizes = _bytes(totals["bytes_before"], totals["bytes_after"])
-        rows.append(("Total", "", *_keys(totals["keys_before"], totals["keys_after"]), *sizes, "", ""))
+        rows.append(["Total", "", *_counts(totals), "", ""])
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    table = [
-        "  ".join(f"{cell:{side}{width}}" for cell, side, width in zip(row, "<<>>>>>><", widths, strict=True))
-        for row in rows
-    ]
+    layout = "  ".join(f"{{:{side}{width}}}" for side, width in zip("<<>>>>>><", widths, strict=True))
+    table = [layout.format(*row).rstrip() for row in rows]
     notes = [f"{name}: {note}" for name, file in zip(names, report.files, strict=True) for note in file.notes]
-    return [*map(str.rstrip, table), "", *notes, *[""] * bool(notes), f"{counts} in {report.seconds:.1f} s"]
+    return [*table, "", *notes, *[""] * bool(notes), f"{counts} in {report.seconds:.1f} s"]
 
 
 def _short_names(paths: list[str]) -> list[str]:
@@ -88,27 +84,20 @@ def _short_names(paths: list[str]) -> list[str]:
     return [path.removeprefix(shared + os.sep) if shared else path for path in paths]
 
 
-def _keys(before: int | None, after: int | None) -> tuple[str, str, str]:
-    if before is None or after is None:
-        return "", "", ""
-    return f"{before:,}", f"{after:,}", f"{after / before:.1%}" if before else ""
-
-
-def _bytes(before: int | None, after: int | None) -> tuple[str, str]:
-    return (f"{before:,}", f"{after:,}") if before and after else ("", "")
+def _counts(figures: dict[str, Any]) -> list[str]:
+    """The keys before and after, the share that is kept, and the bytes before and after."""
+    before, after = figures["keys_before"], figures["keys_after"]
+    cells = ["" if figures[name] is None else f"{figures[name]:,}" for name in SUMMED]
+    return [*cells[:2], f"{after / before:.1%}" if before else "", *cells[2:]]
 
 
 def _errors(errors: list[dict[str, Any]]) -> str:
     """With the clip of the first, which is the one that a viewer sees."""
     texts = []
     for error in errors:
-        quantity = next(
-            (known for known in (ANGLE, PERCENT, PIXELS) if known.kind == error["kind"].upper()), VALUE
-        )
+        quantity = {"angle": ANGLE, "percent": PERCENT, "pixels": PIXELS}.get(error["kind"], VALUE)
         write = length_text if error["kind"] == "distance" else partial(quantity.format, length=length_text)
-        texts.append(
-            " of ".join(write(size) for size in (error["largest"], error["bound"]) if size is not None)
-        )
+        texts.append(" of ".join(write(error[at]) for at in ("largest", "bound") if error[at] is not None))
     clip = errors[0].get("clip") if errors else ""
     return ", ".join(texts).replace("°", " deg") + (f' in "{clip}"' if clip else "")
 
@@ -154,13 +143,9 @@ def main(arguments: list[str] | None = None, program: str = "keyspline") -> int:
 @contextmanager
 def _interruptible() -> Iterator[None]:
     """Treat a farm's SIGTERM and a closed terminal as Ctrl-C, which Blender would keep to itself."""
-    known = [
-        getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK") if hasattr(signal, name)
-    ]
+    known = [number for number in signal.Signals if number.name in STOP_SIGNALS]
     # What nohup has switched off stays off.
-    numbers = [
-        number for number in known if number == signal.SIGINT or signal.getsignal(number) != signal.SIG_IGN
-    ]
+    numbers = [each for each in known if each == signal.SIGINT or signal.getsignal(each) != signal.SIG_IGN]
 
     def interrupt(*_: object) -> None:
         # A second Ctrl-C must not cut the tidying short.

@@ -29,9 +29,7 @@ _cancelled: set[str] = set()
 def run_on_cluster(tasks: list[Task], address: str) -> Events:
     """Closing the generator cancels the tasks and ends their processes."""
     with _connect(address) as client:
-        futures = {
-            index: client.submit(_do, task, pure=False, priority=-index) for index, task in enumerate(tasks)
-        }
+        futures = {at: client.submit(_do, task, pure=False, priority=-at) for at, task in enumerate(tasks)}
         try:
             while futures:
                 finished = [index for index, future in futures.items() if future.done()]
@@ -50,10 +48,9 @@ def _connect(address: str) -> Any:
     except ImportError:
         raise UsageError('a scheduler needs Dask: pip install ".[dask]"') from None
     try:
-        client = Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
+        return Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
         raise UsageError(f"no Dask scheduler answers at {address}: {error}") from None
-    return client
 
 
 def _result(future: Any) -> Answer:

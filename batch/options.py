@@ -1,8 +1,8 @@
-"""What a run needs to know besides the settings of its job, and one file's share of that."""
+"""A run as plain data: its options, one file's task, and the report of what it did."""
 
 import math
 import os
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from ..core.base.settings import Settings
@@ -13,6 +13,11 @@ PathLike = str | os.PathLike[str]
 INPUT_SUFFIXES = (".blend", ".bvh", ".fbx", ".glb", ".gltf")
 OUTPUT_FORMATS = ("blend", "glb", "gltf", "fbx", "bvh")
 SAME = "same"  # each file keeps its type, but for BVH, which becomes a .blend
+REPORT_FORMAT = "keyspline-report"
+# Fields may be added within a version. Removing one, or changing its meaning, starts the next.
+REPORT_VERSION = 1
+STATUSES = ("done", "skipped", "planned", "failed", "cancelled")
+SUMMED = ("keys_before", "keys_after", "bytes_before", "bytes_after")
 
 
 class UsageError(ValueError):
@@ -107,3 +112,52 @@ Answer = dict[str, Any]
 
 def failure(message: str) -> Answer:
     return {"status": "failed", "message": " ".join(message.split())}
+
+
+@dataclass(frozen=True)
+class FileResult:
+    input: str
+    output: str | None
+    status: str  # one of STATUSES
+    message: str = ""  # why it failed
+    keys_before: int | None = None
+    keys_after: int | None = None
+    errors: list[dict[str, Any]] = field(default_factory=list)
+    contacts: dict[str, float] | None = None
+    clips: list[dict[str, Any]] = field(default_factory=list)  # of a glTF or FBX output
+    notes: list[str] = field(default_factory=list)
+    fps: float | None = None
+    frames: list[float] | None = None
+    blender: str | None = None
+    seconds: float = 0.0
+    bytes_before: int | None = None
+    bytes_after: int | None = None
+    loops: list[dict[str, Any]] = field(default_factory=list)  # of make-loop
+    repairs: list[dict[str, Any]] = field(default_factory=list)
+    planted: list[dict[str, Any]] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class BatchReport:
+    recipe: dict[str, Any]
+    files: list[FileResult]
+    seconds: float
+    plotted: bool = False
+
+    @property
+    def ok(self) -> bool:
+        return not any(file.status in ("failed", "cancelled") for file in self.files)
+
+    def totals(self) -> dict[str, int]:
+        counts = {status: sum(file.status == status for file in self.files) for status in STATUSES}
+        return counts | {name: sum(getattr(file, name) or 0 for file in self.files) for name in SUMMED}
+
+    def to_json(self) -> dict[str, Any]:
+        return {
+            "format": REPORT_FORMAT,
+            "version": REPORT_VERSION,
+            "recipe": self.recipe,
+            "seconds": self.seconds,
+            "totals": self.totals(),
+            "files": [asdict(file) for file in self.files],
+        }

@@ -12,9 +12,8 @@ from dataclasses import asdict, dataclass, fields
 from pathlib import Path
 from typing import Any
 
-from ..formats.errors import FileError
 from ..formats.gltf.document import companions_of
-from .results import FileResult
+from .options import FileResult
 
 # Characters of the name to keep, so that with the suffixes it fits a file name's 255 bytes.
 LONGEST_HINT = 40
@@ -106,16 +105,6 @@ def read_record(output: Path) -> Record | None:
 def write_record(output: Path, record: Record) -> None:
     with writing(_path_for(output)) as draft:
         draft.write_text(json.dumps({"version": RECORD_VERSION} | asdict(record)), encoding="utf-8")
-
-
-def intact_record(output: Path) -> Record:
-    """The record of an output that nobody has changed since it was written."""
-    record = read_record(output)
-    if record is None:
-        raise FileError(f"{output} exists, and no earlier run is known to have written it")
-    if record.output_digest != digest(output):
-        raise FileError(f"{output} was changed after it was written")
-    return record
 
 
 def _path_for(output: Path) -> Path:

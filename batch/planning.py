@@ -23,7 +23,9 @@ _NOT_FOLDERS = (".json", ".usd", ".abc", ".dae", ".obj")
 def needs_blender(source: Path, output: Path, settings: Settings) -> bool:
     """A file that keeps its format does not, unless a scene has to play it or it is FBX 6."""
     formats = {path.suffix.lower().replace(".gltf", ".glb") for path in (source, output)}
-    if settings.source == "VISUAL" or len(formats) > 1 or formats == {".blend"}:
+    # Without a root bone, root motion goes on the armature object, which a file need not have.
+    needs_scene = settings.source == "VISUAL" or getattr(settings, "root_motion", False)
+    if needs_scene or len(formats) > 1 or formats == {".blend"}:
         return True
     return formats == {".fbx"} and needs_importer(source)
 
@@ -62,9 +64,7 @@ def output_format(output: Path, wanted: str | None) -> str:
     if implied and wanted not in (None, SAME, implied):
         raise UsageError(f"the format is {wanted}, but the output {output} is a .{implied} file")
     if not implied and not output.is_dir() and (output.exists() or output.suffix.lower() in _NOT_FOLDERS):
-        raise UsageError(
-            f"the output must be a .blend, .glb, .gltf or .fbx file, a .bvh, or a folder, not {output}"
-        )
+        raise UsageError(f"the output must be a .blend, .glb, .gltf or .fbx file, .bvh or a folder: {output}")
     return implied or wanted or OUTPUT_FORMATS[0]
 
 
@@ -91,9 +91,7 @@ def _format_of_file(output: Path) -> str | None:
 
 def _single(path: Path, folder: Path) -> Item:
     if not os.path.isfile(path):
-        return Item(
-            path, None, "it is not a regular file" if os.path.exists(path) else "there is no such file"
-        )
+        return Item(path, None, "it is no regular file" if os.path.exists(path) else "there is no such file")
     if path.suffix.lower() not in INPUT_SUFFIXES:
         return Item(path, None, f"the file type is not one of {', '.join(INPUT_SUFFIXES)}")
     return Item(path, folder / path.name)

@@ -1,30 +1,18 @@
 """A picture of the curves that changed most, before and after."""
 
-from dataclasses import dataclass
 from importlib.util import find_spec
 from pathlib import Path
+from types import SimpleNamespace
+from typing import Any
 
 import numpy as np
 
-from .options import UsageError
+from .options import REPORT_FORMAT, UsageError
 from .outputs import writing
-from .results import REPORT_FORMAT
 
 CURVES_SHOWN = 4
 # Where each file type keeps the name of the program, by which a later run knows its own picture.
 _CREATOR_FIELDS = {".png": "Software", ".svg": "Creator"}
-
-
-@dataclass(frozen=True)
-class PlottedCurve:
-    file: str
-    name: str
-    unit: str
-    change: float  # the largest difference, as a share of the widest range among curves of its kind
-    frames: list[float]
-    before: list[float]
-    after: list[float]
-    keys: list[float]  # their frames
 
 
 def check(path: Path) -> None:
@@ -34,16 +22,14 @@ def check(path: Path) -> None:
         raise UsageError('a plot needs Matplotlib: pip install ".[plot]"')
 
 
-def worst(curves: list[PlottedCurve]) -> list[PlottedCurve]:
-    return sorted(curves, key=lambda curve: (-curve.change, curve.file))[:CURVES_SHOWN]
-
-
-def draw(curves: list[PlottedCurve], path: Path) -> None:
+def draw(curves: list[dict[str, Any]], path: Path) -> None:
+    """The curves are those of `checking.most_changed`, each with its "file"."""
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(12, 0.5 + 2.2 * len(curves)), layout="constrained")
     rows = figure.subplots(len(curves), 2, squeeze=False, width_ratios=[3, 1])
-    for (values, differences), curve in zip(rows, curves, strict=True):
+    for (values, differences), fields in zip(rows, curves, strict=True):
+        curve = SimpleNamespace(**fields)
         values.plot(curve.frames, curve.before, color="0.72", linewidth=3.5, label="before")
         values.plot(curve.frames, curve.after, color="tab:blue", linewidth=1, label="after")
         heights = np.interp(curve.keys, curve.frames, curve.after)

@@ -8,7 +8,6 @@ import sys
 import tempfile
 import time
 import traceback
-from collections.abc import Mapping
 from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
@@ -20,11 +19,11 @@ from ..core.base.report import Notes
 from ..core.base.settings import Settings
 from ..formats.bvh import read_bvh
 from ..formats.bvh_clip import BvhFile
-from ..formats.checking import Player
+from ..formats.checking import Players
 from ..formats.clips import AnimationFile, Request
 from ..formats.errors import FileError, check_start, well_formed
 from ..formats.fbx.rewriting import FbxAnimation
-from ..formats.fbx.tree import needs_importer, read_fbx
+from ..formats.fbx.tree import read_fbx
 from ..formats.gltf.document import Document
 from ..formats.gltf.rewriting import GltfFile
 from ..formats.reducing import Reduced, checked, reduce_file
@@ -39,19 +38,20 @@ LOADED, EXPORTED = 0.3, 0.45
 
 def process(task: Task) -> Work[Answer]:
     recipe, source, draft, notes = task.recipe, Path(task.source), Path(task.draft), Notes()
-    request = Request(
-        recipe.job_settings(),
-        Patterns(**{name: tuple(globs) for name, globs in recipe.patterns.items()}),
-        recipe.tolerance_scale,
-        task.wants_curves,
-        recipe.quantize,
-        task.allow_outside_files,
-        recipe.scale,
-        recipe.encoding,
-    )
+    patterns = Patterns(**{name: tuple(globs) for name, globs in recipe.patterns.items()})
+    reading = task.allow_outside_files, recipe.scale, recipe.encoding
+    fitting = recipe.tolerance_scale, task.wants_curves, recipe.quantize
+    request = Request(recipe.job_settings(), patterns, *fitting, *reading)
     if needs_blender(source, draft, request.settings):
-        return (yield from _through_blender(source, draft, task.stem, request))
-    return _answer((yield from rewrite(open_file(source, request, notes), draft, task.stem, notes)), notes)
+        reduced, scene = yield from _through_blender(task, request, notes)
+    else:
+        file, scene = open_file(source, request, notes), {}
+        reduced = yield from rewrite(file, draft, task.stem, notes, {})
+    longest = max((clip.duration for clip in reduced.clips), default=0)
+    clips = [asdict(clip) | {"joints": clip.joints.as_data()} for clip in reduced.clips]
+    report = replace(reduced.report, notes=notes.lines() + reduced.report.notes).as_data()
+    scene = scene or {"fps": round(reduced.fps, 4), "frames": [0, round(longest * reduced.fps)]}
+    return report | scene | {"status": "done", "clips": clips, "curves": reduced.curves}
 
 
 def open_file(path: Path, request: Request, notes: Notes) -> AnimationFile:
@@ -68,27 +68,16 @@ def open_file(path: Path, request: Request, notes: Notes) -> AnimationFile:
         return GltfFile(Document(path, request.allow_outside), request, notes)
 
 
-def rewrite(
-    file: AnimationFile,
-    draft: Path,
-    stem: str,
-    notes: Notes,
-    sources: Mapping[str, Player] | None = None,
-    between: bool = True,
-) -> Work[Reduced]:
+def rewrite(file: AnimationFile, draft: Path, stem: str, notes: Notes, sources: Players) -> Work[Reduced]:
     """Fit, write and check. `sources` are the clips that the file was converted from, if it was."""
     reduced = yield from reduce_file(file, notes)
     with well_formed(file.kind):
         draft.write_bytes(file.encode(draft.suffix, stem, partial(_save_beside, draft.parent), notes))
-    written = _clips_of(draft, file.request, Notes())
-    with well_formed(file.kind):
-        sources = {clip.name: clip for clip in file.clips} if sources is None else sources
-        return checked(
-            reduced, sources, written, between and file.request.simplifies and file.kind != "BVH", notes
-        )
+        sources = sources or {clip.name: clip for clip in file.clips}
+        return checked(reduced, sources, _clips_of(draft, file.request, Notes()), file.request, notes)
 
 
-def _clips_of(path: Path, request: Request, notes: Notes) -> dict[str, Player]:
+def _clips_of(path: Path, request: Request, notes: Notes) -> Players:
     """Only to be played."""
     return {clip.name: clip for clip in open_file(path, replace(request, settings=Settings()), notes).clips}
 
@@ -105,46 +94,24 @@ def _save_beside(folder: Path, name: str, data: bytes) -> str:
     raise FileError(f"{folder / name} cannot be written, because something else has its name")
 
 
-def _through_blender(source: Path, draft: Path, stem: str, request: Request) -> Work[Answer]:
+def _through_blender(task: Task, request: Request, notes: Notes) -> Work[tuple[Reduced, Answer]]:
     from ..formats.scene import exporting, loading
 
-    suffix, notes = source.suffix.lower(), Notes()
+    source, draft, suffix = Path(task.source), Path(task.draft), Path(task.source).suffix.lower()
     loading.load(source, request, draft.suffix != ".blend", notes)
     yield LOADED
-    scene, between = loading.describe_scene(), suffix != ".bvh"
-    is_readable = suffix != ".blend" and not (suffix == ".fbx" and needs_importer(source))
     # The scene is the source if the file cannot be played without Blender, or is changed there first.
-    originals = (
-        _clips_of(source, request, notes) if is_readable and request.settings.source == "CURVES" else {}
-    )
+    is_played_here = not needs_blender(source, source, request.settings)
+    scene, originals = loading.describe_scene(), _clips_of(source, request, notes) if is_played_here else {}
     if draft.suffix == ".blend":
         reduced, players = yield from within(exporting.reduce_and_save(draft, suffix, request), LOADED, 1)
-        return (
-            _answer(checked(reduced, originals, players, between and request.simplifies, notes), notes)
-            | scene
-        )
+        return checked(reduced, originals, players, request, notes), scene
     with tempfile.TemporaryDirectory() as folder:
         dense = Path(folder, "dense.fbx" if draft.suffix == ".fbx" else "dense.glb")
         export = yield from within(exporting.export_dense(dense, suffix, request, notes), LOADED, EXPORTED)
     sources = originals if originals and not export.in_scene else export.players
-    reduced = yield from within(rewrite(export.file, draft, stem, notes, sources, between), EXPORTED, 1)
-    return (
-        _answer(
-            reduced.after(export.in_scene or replace(reduced.report, keys_before=export.source_keys)), notes
-        )
-        | scene
-    )
-
-
-def _answer(reduced: Reduced, notes: Notes) -> Answer:
-    longest = max((clip.duration for clip in reduced.clips), default=0)
-    return replace(reduced.report, notes=notes.lines() + reduced.report.notes).as_data() | {
-        "status": "done",
-        "clips": [asdict(clip) | {"joints": clip.joints.as_data()} for clip in reduced.clips],
-        "curves": reduced.curves,
-        "fps": reduced.fps and round(reduced.fps, 4),
-        "frames": reduced.fps and [0, round(longest * reduced.fps)],
-    }
+    reduced = yield from within(rewrite(export.file, draft, task.stem, notes, sources), EXPORTED, 1)
+    return reduced.after(export.in_scene or replace(reduced.report, keys_before=export.source_keys)), scene
 
 
 def serve(folder: Path) -> None:

@@ -13,9 +13,19 @@ from ..core.base.settings import Settings, SimplifySettings, options_of
 from ..formats.errors import FileError
 from . import outputs, plot
 from .cluster import run_on_cluster
-from .options import Answer, Options, PathLike, Recipe, Task, UsageError, command_of
+from .options import (
+    REPORT_FORMAT,
+    Answer,
+    BatchReport,
+    FileResult,
+    Options,
+    PathLike,
+    Recipe,
+    Task,
+    UsageError,
+    command_of,
+)
 from .planning import Item, missing_blender, needs_blender, output_format, plan, refuse_early
-from .results import REPORT_FORMAT, BatchReport, FileResult
 from .workers import run_here
 
 # Called now and then with the finished files, the number of files, and the share of the work that is done.
@@ -23,7 +33,6 @@ Progress = Callable[[list[FileResult], int, float], None]
 
 # A report or a picture says within this many bytes that KeySpline wrote it.
 HEADER_BYTES = 2048
-DENSE_COMMANDS = ("clean", "make-loop")
 
 
 class Interrupted(KeyboardInterrupt):
@@ -79,11 +88,10 @@ def _recipe(settings: Settings, options: Options, format: str) -> Recipe:
         raise UsageError("keep_original needs a .blend output: other files have no place for the original")
     if options.tolerance_scale != 1 and getattr(settings, "target", None) != "ERROR":
         raise UsageError("tolerance_scale needs simplify with an error as its target")
-    if format == "bvh" and (command not in DENSE_COMMANDS or settings.source == "VISUAL"):
-        raise UsageError(
-            f"BVH cannot hold sparse keys, so only {' and '.join(DENSE_COMMANDS)} "
-            "write it, from the file's own curves"
-        )
+    if format == "bvh" and command not in ("clean", "make-loop"):
+        raise UsageError(f"BVH cannot hold the sparse keys of {command}; only clean and make-loop write it")
+    if format == "bvh" and needs_blender(Path("in.bvh"), Path("out.bvh"), settings):
+        raise UsageError("BVH keeps its hierarchy, so it cannot take the visual source or root motion")
     more = options.scale, options.encoding, options.tolerance_scale, options.quantize
     return Recipe(command, values, patterns, format, *more)
 
@@ -95,9 +103,7 @@ def _check_side_files(options: Options, items: list[Item]) -> None:
         plot.check(Path(options.plot))
     for path in (Path(each) for each in (options.report, options.plot) if each):
         if path.resolve() in taken or path.is_dir():
-            raise UsageError(
-                f"{path} cannot hold a report or a picture: it is a folder, or another file of this run"
-            )
+            raise UsageError(f"{path} cannot hold a report or picture: it is a folder, or a file of this run")
         taken.add(path.resolve())
         folder = next(parent for parent in path.absolute().parents if parent.exists())
         if not folder.is_dir() or not os.access(folder, os.W_OK):
@@ -114,7 +120,7 @@ class _Batch:
         self._items, self._recipe, self._options, self._progress = items, recipe, options, progress
         self._sources = {item.source.resolve() for item in items}
         self._results: dict[Item, FileResult] = {}
-        self._curves: list[plot.PlottedCurve] = []
+        self._curves: list[dict[str, Any]] = []
         self._new_folders: set[Path] = set()
         self._start = time.perf_counter()
 
@@ -162,9 +168,8 @@ class _Batch:
         outside, exists = options.allow_outside_files, os.path.lexists(output)
         input_digest = outputs.digest(item.source, outside)
         if exists and (earlier := self._finished_earlier(item, output, input_digest)):
-            self._results[item] = replace(
-                earlier, input=str(item.source), output=str(output), status="skipped"
-            )
+            paths: dict[str, Any] = {"input": str(item.source), "output": str(output)}
+            self._results[item] = replace(earlier, status="skipped", **paths)
             return []
         if options.dry_run:
             self._settle(item, "planned")
@@ -189,16 +194,14 @@ class _Batch:
         if in_place and not options.overwrite_inputs:
             raise FileError("its output is the file itself; --overwrite-inputs allows that")
         may_replace = options.overwrite or in_place
-        if not options.resume:
+        record = outputs.read_record(output) if options.resume else None
+        if not record or record.output_digest != outputs.digest(output):
             if may_replace:
                 return None
-            raise FileError(f"{output} exists; --resume keeps finished files, and --overwrite replaces them")
-        try:
-            record = outputs.intact_record(output)
-        except FileError as error:
-            if may_replace:
-                return None
-            raise FileError(f"{error}; --overwrite replaces it") from None
+            if not options.resume:
+                raise FileError(f"{output} exists; --resume keeps finished files, --overwrite replaces them")
+            cause = "was changed after it was written" if record else "exists, and no earlier run wrote it"
+            raise FileError(f"{output} {cause}; --overwrite replaces it")
         same_input = in_place or record.input_digest == input_digest
         if not same_input and not may_replace and Path(record.result.input).name != item.source.name:
             raise FileError(f"{output} was made from {record.result.input}; --overwrite replaces it")
@@ -221,9 +224,8 @@ class _Batch:
                 self._settle(job.item, "failed", message=cause)
             jobs = [job for job in jobs if job not in stuck]
         tasks = [job.task for job in jobs]
-        events = (
-            run_on_cluster(tasks, options.scheduler) if options.scheduler else run_here(tasks, options.jobs)
-        )
+        address = options.scheduler
+        events = run_on_cluster(tasks, address) if address else run_here(tasks, options.jobs)
         total, finished = sum(job.size for job in jobs) or 1, 0
         with closing(events):
             for answers, shares in events:
@@ -245,9 +247,9 @@ class _Batch:
                 record = outputs.Record(asdict(self._recipe), job.input_digest, outputs.digest(draft), result)
                 outputs.write_record(job.output, record)
                 outputs.publish(draft, job.output)
-                self._curves = plot.worst(
-                    self._curves + [plot.PlottedCurve(result.input, **c) for c in curves]
-                )
+                self._curves += [curve | {"file": result.input} for curve in curves]
+                self._curves.sort(key=lambda curve: (-curve["change"], curve["file"]))
+                del self._curves[plot.CURVES_SHOWN :]
             self._results[job.item] = result
         except (FileError, OSError) as error:
             self._settle(job.item, "failed", message=_describe(error))

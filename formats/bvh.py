@@ -1,6 +1,5 @@
 """Read BVH files as people save them. Write them again, or in the one form that Blender reads rightly."""
 
-import codecs
 import re
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -11,13 +10,8 @@ from ..core.base.arrays import stretches
 from ..core.base.report import Notes
 from .errors import FileError, check_size
 
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF8: "utf-8-sig",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+# In the order in which to look for their byte-order marks.
+_UNICODE = ("utf-32-le", "utf-32-be", "utf-8", "utf-16-le", "utf-16-be")
 # The bytes of accented letters in cp1252. Japanese text has lead bytes outside them.
 _WESTERN = frozenset([*range(0xC0, 0x100), *"ŠšŽžŒœªº°".encode("cp1252")])
 _ROTATIONS = ("zrotation", "xrotation", "yrotation")
@@ -94,25 +88,20 @@ class Motion:
         return ""
 
     def clean_text(self) -> str:
-        header = [
-            *self.hierarchy,
-            "MOTION",
-            f"Frames: {len(self.source_rows)}",
-            f"Frame Time: {1 / self.fps!r}",
-        ]
+        header = [*self.hierarchy, f"MOTION\nFrames: {len(self.source_rows)}\nFrame Time: {1 / self.fps!r}"]
         return "\n".join([*header, *(" ".join(map(repr, row)) for row in self.rows.tolist()), ""])
 
 
 def check_header(start: bytes, size: int) -> None:
     """Refuse a file of `size` bytes that is too long, from its start. Other faults are left to the reader."""
-    frames = channels = 0.0
-    with suppress(FileError):
+    try:
         # Names play no part here, so any encoding will do.
         _, hierarchy, motion = _read_header(_decode(start, "latin-1", [])[0])
-        # A count that the file is too short for is a mistake, which the reader forgives.
-        if 2 * hierarchy.width * _number(motion[1], 0) <= size:
-            frames, channels = _number(motion[1], 0), hierarchy.width
-    check_size("it", frames, int(channels))
+        frames = _number(motion[1], 0)
+    except FileError:
+        return
+    # A count that the file is too short for is a mistake, which the reader forgives.
+    check_size("it", frames * (2 * hierarchy.width * frames <= size), hierarchy.width)
 
 
 def _read_header(text: str) -> tuple[str, "_Hierarchy", re.Match[str]]:
@@ -147,14 +136,13 @@ def read_bvh(data: bytes, encoding: str | None = None) -> Motion:
     notes += _hold_missing(rows, hierarchy.owners)
     size = max(max(axis) - min(axis) for axis in zip(*hierarchy.places, strict=True))
     header = text[: motion.start(1)].lstrip(), text[motion.end(1) : motion.end()]
-    return Motion(
-        hierarchy.joints, rows, header, encoding, hierarchy.lines, _rate(motion[2], first_line), notes, size
-    )
+    fps = _rate(motion[2], first_line)
+    return Motion(hierarchy.joints, rows, header, encoding, hierarchy.lines, fps, notes, size)
 
 
 def _decode(data: bytes, encoding: str | None, notes: list[str]) -> tuple[str, str]:
     """The text, and the encoding in which to write it again."""
-    marked = next((name for mark, name in _BYTE_ORDER_MARKS.items() if data.startswith(mark)), None)
+    marked = next((name for name in _UNICODE if data.startswith("\ufeff".encode(name))), None)
     if not marked and data[:16].count(0) == 8:
         marked = "utf-16-le" if data[0] else "utf-16-be"
     if marked:
@@ -204,15 +192,11 @@ def _rows(text: str, first_line: int, width: int, declared: float) -> np.ndarray
             raise FileError(f"line {number} has {len(line)} values, and the joints have {width} channels")
     if len(words) < declared * width and not text[-1].isspace() and _ends_short(words[width - 1 :: width]):
         raise FileError(f"the file is cut off in the last number of line {last}")
-    try:
-        values = np.array([float(word.replace(",", ".")) for word in words])
-    except ValueError:
-        values = np.array([np.nan])
-    if not np.isfinite(values).all():
-        numbered = ((word, number) for number, line in lines.items() for word in line)
-        values = np.array(
-            [np.nan if _MISSING.fullmatch(word) else _number(word, at) for word, at in numbered]
-        )
+    with suppress(ValueError):  # the slower way below finds the line
+        if np.isfinite(values := np.array([float(word.replace(",", ".")) for word in words])).all():
+            return values.reshape(-1, width)
+    numbered = ((word, number) for number, line in lines.items() for word in line)
+    values = np.array([np.nan if _MISSING.fullmatch(word) else _number(word, at) for word, at in numbered])
     return values.reshape(-1, width)
 
 
@@ -311,9 +295,7 @@ class _Hierarchy:
 
     def _peek(self) -> str:
         if not self._words:
-            raise FileError(
-                f"the file is cut off, or a brace is missing: the joints end at line {self._line}"
-            )
+            raise FileError(f"the file is cut off, or a brace is missing, at line {self._line}")
         return self._words[-1][0].lower()
 
     def _take(self) -> str:

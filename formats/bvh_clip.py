@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..core.base.report import Notes
-from ..core.base.take import ABSENT, LOCATION, Edit, KeyFormat, Property, Take
+from ..core.base.take import ABSENT, LOCATION, Curve, Edit, Property, Take
 from ..core.rig.nodes import Node
 from .bvh import POSITIONS, Motion
 from .clips import AnimationFile, FileClip, Request, SaveBeside, Timing
@@ -32,6 +32,8 @@ class BvhSkeleton(Skeleton):
 class BvhClip(FileClip):
     """Its rows are the file's columns. The first frame is 1, as in Blender."""
 
+    plays_between = False
+
     def __init__(self, name: str, rows: np.ndarray, file: "BvhFile") -> None:
         super().__init__(name, 1 / file.rate, len(rows) / file.rate, file)
         self.source = self.result = rows
@@ -40,9 +42,7 @@ class BvhClip(FileClip):
         self._units, self.properties = np.ones((rows.shape[1], 1)), {}
         for index, joint in enumerate(file.motion.joints, 1):
             # The channels name the outermost rotation first, and Blender's modes the innermost.
-            order = dict.fromkeys(
-                [channel[0] for channel in joint.columns if channel not in POSITIONS] + [*_AXES]
-            )
+            order = dict.fromkeys([*(name[0] for name in joint.columns if name not in POSITIONS), *_AXES])
             for path, channel, kind, unit, defaults in (
                 ("location", "position", LOCATION, scale, scale * np.array(joint.offset)),
                 ("rotation", "rotation", "".join(reversed(order)).upper(), np.radians(1), np.zeros(3)),
@@ -57,7 +57,6 @@ class BvhClip(FileClip):
         return self.result.size
 
     def values_at(self, seconds: np.ndarray, *, source: bool) -> np.ndarray:
-        """BVH says nothing of the times between its frames."""
         return (self.source if source else self.result)[self.timing.samples_at(seconds)].T * self._units
 
     def read_take(self) -> Take | None:
@@ -65,12 +64,10 @@ class BvhClip(FileClip):
         chosen = {row for prop in keyed if self.choose(prop.place) for row in prop.keyed.tolist()}
         if self.request.simplifies or not self.duration:
             return None
-        fixed, free = (
-            timing.curve(timing.seconds, each, self.facts, is_linear=True) for each in (False, True)
-        )
-        curves = tuple(free if row in chosen else fixed for row in range(len(self._units)))
+        free = timing.curve(timing.seconds, True, self.facts, is_linear=True)
+        curves = tuple(free if row in chosen else Curve((), free.extent) for row in range(len(self._units)))
         values = self.values_at(timing.seconds, source=True).astype(np.float32)
-        return Take(timing.frames, values, curves, keyed, self.rate, {}, {}, KeyFormat(), self.name)
+        return Take(timing.frames, values, curves, keyed, self.rate)
 
     def apply(self, edits: list[Edit], tolerances: np.ndarray | None = None) -> None:
         self.result = self.source.copy()
@@ -88,11 +85,8 @@ class BvhFile(AnimationFile):
     def __init__(self, name: str, motion: Motion, request: Request) -> None:
         if not np.abs(motion.source_rows).max() <= LARGEST_VALUE:
             raise FileError(f"it has a value above {LARGEST_VALUE:g}")
-        self.motion, self.rate, self.skeleton = (
-            motion,
-            motion.fps,
-            BvhSkeleton(name, motion, request.bvh_scale),
-        )
+        self.motion, self.rate = motion, motion.fps
+        self.skeleton = BvhSkeleton(name, motion, request.bvh_scale)
         self.set_clips({name: motion.source_rows}, request)
 
     def set_clips(self, clips: dict[str, np.ndarray], request: Request) -> None:

@@ -6,7 +6,7 @@ compared with the nearest one of the source.
 """
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple, Protocol
 
@@ -25,7 +25,7 @@ from .errors import length_text
 
 # The last check plays the joints on at most this many frames of a clip, and the skin on this many of those.
 # After two poses it stops at about this many vertices. It looks up this many of each pose.
-MOST_FRAMES, MOST_POSES, VERTEX_BUDGET, MOST_QUERIES = 200, 8, 100_000, 5000
+MOST_FRAMES, MOST_POSES, VERTEX_BUDGET, MOST_QUERIES = 600, 8, 100_000, 5000
 # Of a position's size: what two programs that work in float32 can disagree by.
 POSITION_NOISE = 1e-5
 # It plays this many frames late, so that a step whose time was rounded has happened in both.
@@ -38,15 +38,13 @@ LEAST_LOCATION_RANGE = 0.01
 def world_error(clip: FileClip, rig: Rig, prepared: PreparedTake, times: np.ndarray) -> Error:
     """Of every joint and vertex, between the clip's old keys and its new ones. It states no bound."""
     # Where Euler angles wrap, the source swings the long way round between two keys. The reference does not.
-    unwrapped = [
-        row for prop in prepared.renotated if len(prop.rows) == 3 and not prepared.gaps for row in prop.keyed
-    ]
+    unwrapped = [row for prop in prepared.renotated if len(prop.rows) == 3 for row in prop.keyed]
     measured = [index for index, node in enumerate(rig.nodes) if len(node.points)]
     parts = [rig.nodes[index].place for index in measured] + [mesh.place for mesh in clip.meshes]
     sizes = np.zeros((max(len(parts), 1), len(times)), np.float32)
     for where, block in in_blocks(times, len(rig.nodes)):
         values = np.array([clip.play(block, source=source) for source in (True, False)])
-        for row in unwrapped:
+        for row in () if prepared.gaps else unwrapped:
             reference = np.interp(block, prepared.take.times, prepared.take.values[row])
             is_unchanged = np.array_equal(*values[:, row])
             values[: 1 + is_unchanged, row] = reference
@@ -72,6 +70,7 @@ class Player(Protocol):
 
     duration: float
     rate: float
+    plays_between: bool  # its format defines the motion between its frames
 
     def joints(self, seconds: np.ndarray) -> list[tuple[ChannelPath, np.ndarray]]:
         """The path (3, times) of each bone and object. This is called first."""
@@ -80,10 +79,13 @@ class Player(Protocol):
         """The positions (vertices, 3) of each mesh."""
 
 
+Players = Mapping[str, Player]  # by the clip's name
+
+
 def compare(name: str, source: Player, written: Player, stated: Error, between: bool) -> tuple[Error, str]:
     """A clip's error as it plays, with `between` on half frames too, and a note if that was not allowed."""
     frames = spread_samples(int(min(source.duration * source.rate, 1e9) + 0.01) + 1, MOST_FRAMES)
-    frames = np.union1d(frames, frames[:-1] + 0.5 * between)
+    frames = np.union1d(frames, frames[:-1] + 0.5 * (between and source.plays_between))
     seconds = (frames + AFTER_STEP) / source.rate
     before, after = (_by_name(player.joints(seconds)) for player in (source, written))
     shared = [joint for joint in after if joint in before]
@@ -98,26 +100,21 @@ def compare(name: str, source: Player, written: Player, stated: Error, between: 
         tree = cKDTree(points := np.concatenate([positions for _, positions in old]), balanced_tree=False)
         for place, positions in new:
             parts.append(place)
-            sizes.append(
-                tree.query(positions[:: 1 + len(points) // MOST_QUERIES])[0].max() * (frames == frames[at])
-            )
+            distances, _ = tree.query(positions[:: 1 + len(points) // MOST_QUERIES])
+            sizes.append(distances.max() * (frames == frames[at]))
     table = np.maximum(np.array(sizes) - POSITION_NOISE * np.abs(points).max(), 0)
     found = replace(summarise(DISTANCE, table, parts, frames, None), clip=name)
-    allowed = max(
-        stated.bound or stated.largest + DISTANCE_PER_SIZE * np.ptp(points, axis=0).max(), stated.largest
-    )
-    if found.largest <= allowed:
+    allowed = stated.bound or stated.largest + DISTANCE_PER_SIZE * np.ptp(points, axis=0).max()
+    if found.largest <= (allowed := max(allowed, stated.largest)):
         return at_least(stated, found), ""
     if table[:, frames % 1 == 0].max() <= allowed:
-        cause = "but only between frames: the source was sampled on its frames, and bends between them"
+        cause = "but only between frames, where the two interpolate differently"
     elif table[: 1 + len(shared)].max() <= allowed:
         cause = "because the two deform the skin differently"
     else:
         cause = "because the two place their joints differently"
-    where = f"at {found.place} on frame {found.frame:g}"
-    return at_least(
-        stated, found
-    ), f"plays up to {length_text(found.largest)} off the source, {where}, {cause}"
+    size, where = length_text(found.largest), f"at {found.place} on frame {found.frame:g}"
+    return at_least(stated, found), f"plays up to {size} off the source, {where}, {cause}"
 
 
 def _by_name(joints: list[tuple[ChannelPath, np.ndarray]]) -> dict[str, tuple[ChannelPath, np.ndarray]]:
@@ -137,27 +134,18 @@ class ChangedCurve(NamedTuple):
 
 
 def most_changed(curves: Iterable[ChangedCurve]) -> list[dict[str, Any]]:
-    """The fields of a `plot.PlottedCurve` for a few, except its file."""
+    """A few, as plain data. "change" is a share of the widest range among the curves of a kind."""
     curves, ranges = list(curves), dict[str, float]()
     for curve in curves:
         # Without a least range, rounding noise on a still curve would count as the worst change.
         least = ranges.get(curve.kind, LEAST_LOCATION_RANGE if curve.kind == LOCATION else 1.0)
         ranges[curve.kind] = np.fmax(least, np.ptp(curve.before))
-    changes = [(float(np.abs(c.after - c.before).max() / ranges[c.kind]), c) for c in curves]
+    changes = np.array([np.abs(curve.after - curve.before).max() / ranges[curve.kind] for curve in curves])
     plotted = []
-    for change, curve in sorted((pair for pair in changes if pair[0] > 0), key=lambda pair: -pair[0])[
-        :MOST_CURVES
-    ]:
-        factor, unit = (np.degrees(1), "degrees") if is_euler(curve.kind) else (1, "")
-        plotted.append(
-            {
-                "name": curve.name,
-                "unit": "local units" if curve.kind == LOCATION else unit,
-                "change": change,
-                "frames": curve.frames.tolist(),
-                "before": (curve.before * factor).tolist(),
-                "after": (curve.after * factor).tolist(),
-                "keys": curve.keys.tolist(),
-            }
-        )
+    for at in (at for at in np.argsort(-changes)[:MOST_CURVES] if changes[at] > 0):
+        name, kind, frames, before, after, keys = curves[at]
+        unit = "degrees" if is_euler(kind) else "local units" if kind == LOCATION else ""
+        before, after = np.degrees([before, after]) if is_euler(kind) else (before, after)
+        fields = {"frames": frames, "before": before, "after": after, "keys": keys, "change": changes[at]}
+        plotted.append({"name": name, "unit": unit} | {key: value.tolist() for key, value in fields.items()})
     return plotted

@@ -136,9 +136,8 @@ class Timing:
         self._may_key = may_key[np.diff(self.frames[may_key], prepend=-np.inf) > CLOSEST_KEYS]
 
     def samples_at(self, seconds: np.ndarray) -> np.ndarray:
-        return self.frames.searchsorted(on_frames(seconds * self._rate, self._within)).clip(
-            0, len(self.frames) - 1
-        )
+        frames = on_frames(seconds * self._rate, self._within)
+        return self.frames.searchsorted(frames).clip(0, len(self.frames) - 1)
 
     def seconds_at(self, frames: np.ndarray) -> np.ndarray:
         return np.interp(frames, self.frames, self.seconds)
@@ -148,11 +147,9 @@ class Timing:
         keys = self.samples_at(seconds)
         first, last = int(keys[0]), int(keys[-1])
         # Two keys at one time are a jump, which only the curve's own keys can make.
-        if not is_editable or not np.diff(keys).all():
+        if not is_editable or first == last or not np.diff(keys).all():
             return Curve((), (first, last))
-        samples = spaced_out(
-            self.frames, keys, self._may_key[(first < self._may_key) & (self._may_key < last)]
-        )
+        samples = spaced_out(self.frames, keys, np.intersect1d(self._may_key, np.arange(first, last)))
         markers = [time for time in facts.markers if seconds[0] < time < seconds[-1]]
         kept = tuple(int(samples[np.abs(self.seconds[samples] - time).argmin()]) for time in markers)
         key_range = KeyRange(samples, keys, True, kept=kept, **more)
@@ -162,6 +159,7 @@ class Timing:
 class FileClip(ABC):
     """One animation. Values are (curves, times), of the curves that move, in the take's notation."""
 
+    plays_between = True  # for `checking.Player`
     keys_before: int
     properties: Properties  # what places the nodes
     movers: set[int]  # the nodes whose own transform changes
@@ -197,7 +195,7 @@ class FileClip(ABC):
 
     def weight_of(self, channel: Any) -> tuple[float, list[int]]:
         """Of a morph target: a constant, and the rows that add to it."""
-        raise NotImplementedError
+        return 0.0, []
 
     def choose(self, place: ChannelPath) -> bool:
         """Whether to work on a curve. A loop is of all curves of a clip, or of none."""
@@ -237,19 +235,14 @@ class FileClip(ABC):
         skeleton, worlds = self.skeleton, self.worlds(self.values_at(self.start + seconds, source=True))
         # A skinned mesh follows its joints, and programs put its own node wherever they like.
         skinned = {mesh.place for mesh in skeleton.meshes if mesh.is_skinned}
-        return [
-            (place, worlds[self.rig_nodes[index], :, ORIGIN])
-            for index, place in enumerate(skeleton.places)
-            if place not in skinned
-        ]
+        placed = [(place, self.rig_nodes[at]) for at, place in enumerate(skeleton.places)]
+        return [(place, worlds[node, :, ORIGIN]) for place, node in placed if place not in skinned]
 
     def vertices(self, second: float) -> list[tuple[ChannelPath, np.ndarray]]:
         """For `checking.Player`."""
         worlds = self.worlds(values := self.values_at(np.array([self.start + second]), source=True))
-        if (
-            not self.skeleton.has_all_vertices
-            or sum(len(mesh.positions) for mesh in self.meshes) > MOST_VERTICES
-        ):
+        count = sum(len(mesh.positions) for mesh in self.meshes)
+        if not self.skeleton.has_all_vertices or count > MOST_VERTICES:
             return []
         return [(mesh.place, mesh.vertices(worlds, values)[..., 0]) for mesh in self.meshes]
 
@@ -262,7 +255,7 @@ class AnimationFile(ABC):
     clips: Sequence[FileClip]
 
     @abstractmethod
-    def set_clips(self, clips: dict[str, Any], request: Request) -> None:
+    def set_clips(self, clips: dict[str, Any], request: Request, /) -> None:
         """In place of all that it has. They come by name, in a form of the format's own."""
 
     def store(self) -> None:  # noqa: B027  (BVH needs none)

@@ -40,9 +40,7 @@ def check_size(what: str, frames: float, curves: int = 1) -> None:
     if not frames <= MOST_FRAMES:
         raise FileError(f"{what} has {frames:,.0f} frames, and the limit is {MOST_FRAMES:,}")
     if frames * curves > MOST_SAMPLES:
-        raise FileError(
-            f"{what} has {frames:,.0f} frames of {curves:,} curves, and the limit is {MOST_SAMPLES:,} values"
-        )
+        raise FileError(f"{what} has {frames:,.0f} frames of {curves:,} curves, over {MOST_SAMPLES:,} values")
 
 
 def checked_numbers(given: Any, count: int, name: str, owner: str) -> np.ndarray:

@@ -1,6 +1,6 @@
 """Run a job on the clips of a file, and confirm its errors on the keys as the file stores them."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,7 +10,7 @@ from ..core.base.arrays import spread_samples
 from ..core.base.checks import CannotRun
 from ..core.base.progress import Work, within
 from ..core.base.report import DISTANCE, Error, Notes, Report
-from ..core.base.take import ChannelPath, Edit, KeyRange, Take
+from ..core.base.take import ChannelPath, Edit, Take
 from ..core.jobs.loops.looping import Loop
 from ..core.jobs.method import Fitted, KeyCounts
 from ..core.jobs.pipeline import Breach, Measurement, Pipeline, report_of
@@ -21,8 +21,8 @@ from ..core.rig.affine import axis_lengths
 from ..core.rig.model import Morphs
 from ..core.rig.points import DISTANCE_PER_SIZE
 from ..core.solver.problem import Problem
-from .checking import ChangedCurve, Player, at_least, compare, most_changed, world_error
-from .clips import LOOP_SUFFIX, AnimationFile, FileClip, loop_name
+from .checking import ChangedCurve, Players, at_least, compare, most_changed, world_error
+from .clips import LOOP_SUFFIX, AnimationFile, FileClip, Request, loop_name
 from .errors import FileError, well_formed
 
 NO_ANIMATION = "There is no animation, so the file was only converted"
@@ -45,7 +45,7 @@ class Reduced:
     report: Report  # without the notes that are still being gathered
     clips: list[ClipResult]
     curves: list[dict[str, Any]]
-    fps: float | None
+    fps: float
 
     def after(self, first: Report) -> "Reduced":
         """For a file whose keys were only thinned here, after another job had made them."""
@@ -59,18 +59,15 @@ def reduce_file(file: AnimationFile, notes: Notes) -> Work[Reduced]:
         notes.add(NO_ANIMATION)
     if request.makes_loops and not request.patterns.objects:
         # Cameras and props would each get a cycle of another length than the characters'.
-        fitted = [
-            fit for fit in fitted if any(file.skeleton.is_bone[node] for node in fit.clip.movers)
-        ] or fitted
-    share = 0.5 if request.makes_loops else 1.0
+        bones = set(np.flatnonzero(file.skeleton.is_bone))
+        fitted = [fit for fit in fitted if bones & fit.clip.movers] or fitted
+    shares = np.linspace(0, 0.5 if request.makes_loops else 1, len(fitted) + 1).tolist()
     for number, fit in enumerate(fitted):
-        yield from within(
-            fit.fit(file.kind), share * number / len(fitted), share * (number + 1) / len(fitted)
-        )
+        yield from within(fit.fit(file.kind), *shares[number : number + 2])
     if fitted and any(vars(request.patterns).values()) and not any(fit.clip.is_chosen for fit in fitted):
         raise FileError("No curve matches the name patterns")
     if request.makes_loops and fitted:
-        return (yield from within(_keep_cycles(file, fitted, notes), share, 1))
+        return (yield from within(_keep_cycles(file, fitted, notes), shares[-1], 1))
     with well_formed(file.kind):
         file.store()
     clips = [ClipResult(fit.clip.name, fit.clip.duration, fit.clip.keys_after, fit.moved) for fit in fitted]
@@ -83,13 +80,11 @@ def _keep_cycles(file: AnimationFile, fitted: list["FittedClip"], notes: Notes) 
     cycles: dict[str, Any] = {}
     for fit in fitted:
         if fit.loop:
-            seconds, name = fit.clip.timing.seconds_at(fit.loop.take.times), loop_name(fit.clip.name)
+            seconds, name = fit.loop.take.times / file.rate, loop_name(fit.clip.name)
             name = loop_name(f"{fit.clip.name} {len(cycles)}") if name in cycles else name
             cycles[name] = fit.clip.resampled(seconds - seconds[0], fit.loop.take.values.astype(np.float64))
     if not cycles:
-        raise FileError(
-            ". ".join([fit.refusal for fit in fitted if fit.refusal][:3]) or "nothing in it moves"
-        )
+        raise FileError(". ".join([fit.refusal for fit in fitted if fit.refusal][:3]) or "nothing moves")
     first = _report(fitted, notes)
     file.set_clips(cycles, file.request.for_cycles(list(cycles)))
     return (yield from reduce_file(file, notes)).after(first)
@@ -100,23 +95,13 @@ def _report(fitted: list["FittedClip"], notes: Notes) -> Report:
         # Advice on how to treat a take comes too late once it has been looped.
         is_looped = clip.facts.loops or clip.name + LOOP_SUFFIX in clip.request.facts
         for line in clip.notes.lines() + clip.notes.remarks * (not is_looped):
-            note_clip(notes, line, clip.name)
+            notes.add(f"{line.rstrip('.')}. Clip", f'"{clip.name}"')
         notes.suggestions |= clip.notes.suggestions
     before, after = sum(fit.clip.keys_before for fit in fitted), sum(fit.clip.keys_after for fit in fitted)
     return replace(report_of(before, after, [fit.measurement for fit in fitted], notes), notes=[], remarks=[])
 
 
-def note_clip(notes: Notes, line: str, clip: str) -> None:
-    notes.add(f"{line.rstrip('.')}. Clip", f'"{clip}"')
-
-
-def checked(
-    reduced: Reduced,
-    sources: Mapping[str, Player],
-    written: Mapping[str, Player],
-    between: bool,
-    notes: Notes,
-) -> Reduced:
+def checked(reduced: Reduced, sources: Players, written: Players, request: Request, notes: Notes) -> Reduced:
     """The last check: with the errors that the written clips have beside their sources of the same names."""
     if len(sources) == len(written) == 1:
         sources = dict(zip(written, sources.values(), strict=True))
@@ -127,15 +112,12 @@ def checked(
     found = {}
     for name in written:
         if name in sources and (error := stated[name]):
-            found[name], note = compare(name, sources[name], written[name], error, between)
+            found[name], note = compare(name, sources[name], written[name], error, request.simplifies)
             if note:
-                note_clip(notes, note, name)
+                notes.add(f"{note}. Clip", f'"{name}"')
                 errors = errors + [found[name]] * all(error.quantity != DISTANCE for error in errors)
             errors = [at_least(error, found[name]) for error in errors]
-    clips = [
-        replace(clip, joints=at_least(clip.joints, found.get(clip.name, clip.joints)))
-        for clip in reduced.clips
-    ]
+    clips = [replace(clip, joints=found.get(clip.name, clip.joints)) for clip in reduced.clips]
     return replace(reduced, report=replace(reduced.report, errors=errors), clips=clips)
 
 
@@ -147,9 +129,7 @@ class FittedClip:
 
     def __init__(self, clip: FileClip) -> None:
         self.clip, self.measurement, self.refusal = clip, Measurement([], None), ""
-        self.moved = Error(
-            DISTANCE, 0, 0, 0, None, ChannelPath(""), 0, 0, clip=clip.name
-        )  # joints and vertices
+        self.moved = Error(DISTANCE, 0, 0, 0, None, ChannelPath(""), 0, 0)  # of its joints and vertices
         self.curves: list[dict[str, Any]] = []
         self.loop: Loop | None = None
         self._edits: list[Edit] = []
@@ -161,9 +141,8 @@ class FittedClip:
             take = clip.read_take()
             if take is None or not take.editable_properties or not clip.is_chosen:
                 return
-            self._rig = rig = clip.rig(take)
+            self._rig = rig = clip.rig(take := replace(take, clip=clip.name))
         pipeline = Pipeline(method := method_for(request.settings), clip.notes)
-        take = self._within_range(take) if request.makes_loops else take
         has_points = any(len(node.points) for node in rig.nodes)
         problem = self._problem = pipeline.add(take, rig if method.rigs and has_points else None)
         self._is_bounded = method.is_bounded and request.simplifies
@@ -174,7 +153,7 @@ class FittedClip:
         try:
             yield from pipeline.run(self, [problem], request.scale, clip.notes)
         except CannotRun as error:
-            self.refusal = str(error)
+            self.refusal, clip.notes = str(error), Notes()
             clip.notes.add(f"left {'out' if request.makes_loops else 'alone'} ({error})")
             clip.apply([], None)
             return
@@ -209,16 +188,6 @@ class FittedClip:
         excess = self.moved.largest / (CHECKED_SHARE * self._bound) if self._bound else 0.0
         return {self._problem: Breach(excess, [str(self.moved.place)])} if excess > 1 and self._edits else {}
 
-    def _within_range(self, take: Take) -> Take:
-        """The takes of an FBX file can be parts of one timeline, and a cycle has to lie in its own."""
-        first, last = self.clip.timing.samples_at(self.clip.start + np.array([0, self.clip.duration]))
-        samples = np.arange(first, last + 1)
-        curves = [
-            replace(c, ranges=tuple(KeyRange(samples, old.keys, True) for old in c.ranges))
-            for c in take.curves
-        ]
-        return replace(take, curves=tuple(curves))
-
     def _add_morph_metrics(self, problem: Problem) -> float:
         """Gives the clip's distance: that of its nodes if they have a bound, or else one for its meshes."""
         take, found = problem.prepared.take, []
@@ -235,9 +204,8 @@ class FittedClip:
             found += [Morphs(rows[moves], offsets[moves], float(size))] * bool(moves.any())
         asked = getattr(self.clip.request.settings, "max_distance", 0)
         distance = world or asked or DISTANCE_PER_SIZE * max((morphs.size for morphs in found), default=0)
-        problem.metrics.extend(
-            MorphMetric(take, each, distance * (MORPH_SHARE if world else 1)) for each in found
-        )
+        share = MORPH_SHARE if world else 1
+        problem.metrics.extend(MorphMetric(take, morphs, share * distance) for morphs in found)
         return distance
 
     def _changed_curves(self, take: Take) -> Iterator[ChangedCurve]:

@@ -20,6 +20,7 @@ from ..core.rig.nodes import NO_NODE, Node, Transform
 from .errors import LARGEST_VALUE, FileError
 
 NO_PARENT = -1
+ZERO, ONE = [0.0] * 3, [1.0] * 3
 # Takes the axes of glTF, BVH and most FBX files to those of the solver and of Blender, where Z is up.
 Z_UP = np.array([[1.0, 0, 0, 0], [0, 0, -1, 0], [0, 1, 0, 0], [0, 0, 0, 1]])
 
@@ -31,16 +32,12 @@ def constant(kind: str, values: np.ndarray | list[float]) -> Property:
     return Property(ChannelPath(""), kind, np.full(len(values), ABSENT), np.array(values, float))
 
 
-IDENTITY = Transform(
-    constant(LOCATION, [0, 0, 0]), constant("QUATERNION", [1, 0, 0, 0]), constant(SCALE, [1, 1, 1])
-)
+IDENTITY = Transform(constant(LOCATION, ZERO), constant("QUATERNION", [1, 0, 0, 0]), constant(SCALE, ONE))
 
 
-def trs_matrices(
-    translation: Any = (0, 0, 0), rotation: Any = (0, 0, 0), scale: Any = (1, 1, 1), mode: str = "XYZ"
-) -> np.ndarray:
+def trs_matrices(move: Any = ZERO, turn: Any = ZERO, scale: Any = ONE, mode: str = "XYZ") -> np.ndarray:
     """Matrices (samples or 1, 4, 4). Each part is (components,) or (components, samples)."""
-    moves, turns, scales = (np.reshape(part, (len(part), -1)) for part in (translation, rotation, scale))
+    moves, turns, scales = (np.reshape(part, (len(part), -1)) for part in (move, turn, scale))
     matrices = np.tile(np.eye(4), (max(part.shape[1] for part in (moves, turns, scales)), 1, 1))
     matrices[:, :3, :3], matrices[:, :3, 3] = np.moveaxis(to_matrices(mode, turns) * scales, -1, 0), moves.T
     return matrices
@@ -84,9 +81,8 @@ class Mesh(Surface):
         keyed = [(target, row) for target, (_, rows) in enumerate(weights) for row in rows]
         targets, rows = np.array(keyed, np.intp).reshape(-1, 2).T
         positions = self.positions + np.tensordot(rests, self.offsets, 1)
-        return replace(
-            self, positions=positions, offsets=self.offsets[targets], spans=self.spans[targets], rows=rows
-        )
+        offsets, spans = self.offsets[targets], self.spans[targets]
+        return replace(self, positions=positions, offsets=offsets, spans=spans, rows=rows)
 
     @cached_property
     def hull(self) -> "Mesh":
@@ -100,35 +96,26 @@ class Mesh(Surface):
     def vertices(self, worlds: np.ndarray, values: np.ndarray) -> np.ndarray:
         """(vertices, 3, samples), from the rig's matrices (nodes, 3, 4, samples) and the take's values."""
         maps = np.einsum("jkcf,jcd->jdkf", worlds[self.joints], self.binds)
-        placed = (self._skinning @ maps.reshape(4 * len(maps), -1)).reshape(len(self.positions), 3, -1)
+        blended = (self.weights @ maps.reshape(len(maps), -1)).reshape(-1, *maps.shape[1:])
+        positions = self.positions[..., None]
         if len(self.rows):
-            offsets = np.tensordot(self.offsets, self._acting(values[self.rows]), (0, 0))
-            axes = (self.weights @ maps[:, :ORIGIN].reshape(len(maps), -1)).reshape(len(placed), 3, 3, -1)
-            placed += np.einsum("vckf,vcf->vkf", axes, offsets)
-        return placed
+            positions = positions + np.tensordot(self.offsets, self._acting(values[self.rows]), (0, 0))
+        return np.einsum("vckf,vcf->vkf", blended[:, :ORIGIN], positions) + blended[:, ORIGIN]
 
     def largest_moves(self, worlds: np.ndarray, values: np.ndarray) -> np.ndarray:
         """How far the furthest vertex moves on each sample. Both arguments are pairs: before and after."""
+        if not len(self.rows):
+            changes = worlds[1] - worlds[0]
+            return np.max([region.largest_moves(changes, 0) for region in self.regions], axis=0)
         largest = np.empty(values.shape[-1])
         for at, _ in in_blocks(largest, len(self.positions)):
-            (before, after), (old, new) = worlds[..., at], values[..., at]
-            # Skinning alone is linear in the matrices, which halves the work.
-            moves = self.vertices(after if len(self.rows) else after - before, new)
-            moves -= self.vertices(before, old) if len(self.rows) else 0
-            largest[at] = np.einsum("vkf,vkf->vf", moves, moves).max(axis=0)
-        return np.sqrt(largest)
+            before, after = map(self.vertices, worlds[..., at], values[..., at])
+            largest[at] = np.linalg.norm(after - before, axis=1).max(axis=0)
+        return largest
 
     def _acting(self, weights: np.ndarray) -> np.ndarray:
         low, high = self.spans.T[..., None]
         return weights.clip(low, high) - np.clip(0, low, high)
-
-    @cached_property
-    def _skinning(self) -> csr_array:
-        """(vertices, 4 * joints): takes the joints' matrices to skinned positions."""
-        entries = self.weights.tocoo()
-        data = np.c_[self.positions, np.ones(len(self.positions))][entries.row] * entries.data[:, None]
-        index = entries.row.repeat(4), (4 * entries.col[:, None] + np.arange(4)).ravel()
-        return csr_array((data.ravel(), index), shape=(len(self.positions), 4 * len(self.joints)))
 
 
 class Skeleton(ABC):
@@ -173,9 +160,7 @@ class Skeleton(ABC):
         offset, armature = np.eye(4) if offset is None else offset, 0 if self.is_bone[index] else NO_NODE
         return Node(self.places[index], NO_NODE, offset, replace(IDENTITY, **parts), armature=armature)
 
-    def build(
-        self, moving: set[int], needed: set[int], properties: Properties
-    ) -> tuple[list[Node], list[int]]:
+    def build(self, moving: set[int], needed: set[int], keyed: Properties) -> tuple[list[Node], list[int]]:
         """A rig's nodes for these and their ancestors, and the file's node that each belongs to.
 
         Those that are `moving` are measured. The first stands for the armature of all bones.
@@ -184,14 +169,11 @@ class Skeleton(ABC):
         for index in reversed(self.order):
             if index in found:
                 found.add(self.parents[index])
-        nodes, owners, last = (
-            [Node(ChannelPath(""), NO_NODE, self.axes, IDENTITY)],
-            [NO_PARENT],
-            {NO_PARENT: 0},
-        )
+        nodes = [Node(ChannelPath(""), NO_NODE, self.axes, IDENTITY)]
+        owners, last = [NO_PARENT], {NO_PARENT: 0}
         for index in (index for index in self.order if index in found):
             parent = last[self.parents[index]]
-            for node in self.chain(index, properties):
+            for node in self.chain(index, keyed):
                 nodes.append(replace(node, parent=parent))
                 owners.append(index)
                 parent = last[index] = len(nodes) - 1

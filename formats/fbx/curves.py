@@ -78,9 +78,8 @@ class FbxKeys:
         if not steps:
             return cls.linear(ticks, values, second)
         changes = np.unique([0, *np.flatnonzero(np.diff(values)) + 1, len(values) - 1])
-        return replace(
-            cls.linear(ticks[changes], values[changes], second), flags=np.full(len(changes), CONSTANT)
-        )
+        keys = cls.linear(ticks[changes], values[changes], second)
+        return replace(keys, flags=np.full(len(keys), CONSTANT))
 
     def with_slopes(self, slopes_in: np.ndarray, slopes_out: np.ndarray) -> "FbxKeys":
         """Cubic keys. The slopes are per second."""
@@ -168,9 +167,8 @@ class FbxKeys:
                 t += np.sign(share - bezier(0, leaving, 1 - arriving, 1, t)) * 0.5**halving
             t = np.where(share % 1 == 0, share, t)
         rises = self._slopes[:, key] * self._weights[:, key] * length
-        return np.where(
-            self._has(CUBIC)[key], bezier(start, start + rises[0], end - rises[1], end, t), result
-        )
+        cubic = bezier(start, start + rises[0], end - rises[1], end, t)
+        return np.where(self._has(CUBIC)[key], cubic, result)
 
     def _has(self, flag: int) -> np.ndarray:
         return self.flags & flag > 0
@@ -199,9 +197,8 @@ class FbxKeys:
         secant = (before * left + after * right) / (left + right)
         blended = (secant + (before * right + after * left) / (left + right)) / 2
         pull = np.where(biases > 0, after, before) - blended
-        beyond = (
-            40 * np.maximum(np.abs(biases) - 5, 0) ** 2 * np.sign(np.where(np.abs(pull) > 1e-5, pull, biases))
-        )
+        way = np.sign(np.where(np.abs(pull) > 1e-5, pull, biases))
+        beyond = 40 * way * np.maximum(np.abs(biases) - 5, 0) ** 2
         automatic = np.where(self._has(TIME_INDEPENDENT), secant, blended + np.abs(biases) * pull + beyond)
         automatic[:, self._has(CLAMPED) & (before * after == 0)] = 0
         # No handle may reach beyond the value of the next key. The end keys are then flat.
@@ -254,7 +251,5 @@ def _split(take: Take, rotation: Property, edits: list[Edit], tolerances: np.nda
         is_key[(first + last)[is_off] // 2] = True
     added = times[is_key & ~had_key]
     unions = [np.union1d(edit.keys.times, added) for edit in edits]
-    return [
-        replace(edit, keys=LinearKeys.through(at, edit.keys(at)))
-        for edit, at in zip(edits, unions, strict=True)
-    ]
+    split = [LinearKeys.through(at, edit.keys(at)) for edit, at in zip(edits, unions, strict=True)]
+    return [replace(edit, keys=keys) for edit, keys in zip(edits, split, strict=True)]

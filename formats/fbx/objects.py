@@ -15,13 +15,8 @@ from .tree import FbxFile, Record
 # Ticks in a second. Files since FBX 2019.5 can ask for the second.
 OLD_TICKS, NEW_TICKS = 46_186_158_000, 141_120_000
 # Frames in a second, by TimeMode. The one that is missing takes CustomFrameRate.
-_RATES = dict[int, float](enumerate([30, 120, 100, 60, 50, 48, 30, 30])) | {
-    10: 25,
-    11: 24,
-    12: 1000,
-    15: 96,
-    16: 72,
-}
+_RATES: dict[int, float] = {0: 30, 1: 120, 2: 100, 3: 60, 4: 50, 5: 48, 6: 30, 7: 30, 10: 25, 11: 24}
+_RATES |= {12: 1000, 15: 96, 16: 72}
 _RATES |= {mode: rate / 1.001 for mode, rate in {8: 30, 9: 30, 13: 24, 17: 60, 18: 120}.items()}
 
 
@@ -55,6 +50,10 @@ class FbxObject:
     def number(self, name: str, default: float = 0) -> float:
         return float(self.numbers(name, [default])[0])
 
+    def link(self, target: "FbxObject", name: str) -> None:
+        target.sources.append((self, name))
+        self.targets.append((target, name))
+
     def connected(self, kind: str, subtype: str | None = None) -> list["FbxObject"]:
         """Its sources of one kind, such as a model's "Geometry"."""
         found = dict.fromkeys(source for source, _ in self.sources if source.record.name == kind)
@@ -66,21 +65,16 @@ class FbxObjects:
         self.file, root = file, file.root
         if not root.all("Objects"):
             raise FileError("it is not valid FBX: it has no Objects")
-        templates = {
-            kind.values[0]: properties_of(kind.child("PropertyTemplate"))
-            for kind in root.child("Definitions").all("ObjectType")
-        }
-        self._by_id = {
-            record.values[0]: FbxObject(record, templates.get(record.name, {}))
-            for record in root.child("Objects").children
-            if record.count >= 3
-        }
+        kinds = root.child("Definitions").all("ObjectType")
+        templates = {kind.values[0]: properties_of(kind.child("PropertyTemplate")) for kind in kinds}
+        records = [record for record in root.child("Objects").children if record.count >= 3]
+        self._by_id = {each.values[0]: FbxObject(each, templates.get(each.name, {})) for each in records}
         self._free_ids = (number for number in count(1_000_000) if number not in self._by_id)
         for connection in root.child("Connections").all("C"):
             kind, source_id, target_id, *name = connection.values
             source, target = self._by_id.get(source_id), self._by_id.get(target_id)
             if source and target and kind in ("OO", "OP"):
-                _link(source, target, name[0] if name else "")
+                source.link(target, name[0] if name else "")
 
         settings = FbxObject(Record.of("", 0, "settings", ""), properties_of(root.child("GlobalSettings")))
         self.metres = settings.number("UnitScaleFactor", 1) / 100  # in one of the file's units
@@ -98,8 +92,8 @@ class FbxObjects:
         is_new = root.child("FBXHeaderExtension").child("OtherFlags").value("TCDefinition", 127) != 127
         self.ticks = NEW_TICKS if is_new else OLD_TICKS
 
-    def all(self, kind: str) -> list[FbxObject]:
-        return [found for found in self._by_id.values() if found.record.name == kind]
+    def all(self, *kinds: str) -> list[FbxObject]:
+        return [found for found in self._by_id.values() if found.record.name in kinds]
 
     def add(self, kind: str, name: str, children: list[Record]) -> FbxObject:
         """An animation object."""
@@ -112,7 +106,7 @@ class FbxObjects:
     def connect(self, source: FbxObject, target: FbxObject, name: str = "") -> None:
         values = ("OP", source.id, target.id, name) if name else ("OO", source.id, target.id)
         self.file.root.child("Connections").children.append(Record.of("C", *values))
-        _link(source, target, name)
+        source.link(target, name)
 
     def remove(self, removed: list[FbxObject]) -> None:
         """With their connections."""
@@ -141,8 +135,3 @@ class FbxObjects:
 def properties_of(record: Record) -> dict[str, list[Any]]:
     """Each has a name, a type, a label and flags before its values."""
     return {entry.values[0]: entry.values[4:] for entry in record.child("Properties70").all("P")}
-
-
-def _link(source: FbxObject, target: FbxObject, name: str) -> None:
-    target.sources.append((source, name))
-    source.targets.append((target, name))

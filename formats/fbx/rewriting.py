@@ -15,33 +15,13 @@ from ...core.metrics.selection import LEAST_SCALING
 from ...core.rig import affine
 from ...core.rig.kinematics import world_matrices
 from ...core.rig.model import Rig
-from ..clips import (
-    IGNORED_TANGENTS,
-    LARGEST_TURN,
-    AnimationFile,
-    FileClip,
-    Request,
-    SaveBeside,
-    Timing,
-    rounding_noise,
-    split_steps,
-    with_whole_frames,
-)
+from .. import clips
+from ..clips import AnimationFile, FileClip, Request, SaveBeside, Timing, split_steps
+from . import stacks
 from .curves import FbxKeys, split_wide_turns
 from .objects import FbxObject, FbxObjects
 from .skeleton import COMPENSATES, SCALES_BY_AXIS, TRANSFORM_PROPERTIES, FbxSkeleton
-from .stacks import (
-    DEFORM_PERCENT,
-    ROTATION,
-    SCALING,
-    TRANSLATION,
-    CurveNode,
-    FbxTarget,
-    Stack,
-    euler_order,
-    read_stacks,
-    set_stacks,
-)
+from .stacks import DEFORM_PERCENT, ROTATION, SCALING, TRANSLATION, TRS, CurveNode, FlatTake, Stack
 from .tree import FbxFile
 
 # A curve is sampled, and not keyed by hand, if it has this many keys that are usually one frame apart, or two
@@ -58,25 +38,19 @@ class FbxClip(FileClip):
 
     def __init__(self, stack: Stack, file: "FbxAnimation") -> None:
         self.stack, self._second, self._shared = stack, file.objects.ticks, file.shared
-        super().__init__(stack.name, stack.start / self._second, stack.stop / self._second, file)
+        super().__init__(stack.name, stack.seconds[0], stack.seconds[1], file)
         self.keys_before = sum(map(len, stack.keys.values()))
         self.results, self._constants = dict[FbxObject, FbxKeys](), dict[FbxObject, FbxKeys]()
         nodes, models = [node for nodes in stack.nodes.values() for node in nodes], self.skeleton.index
-        self._moving = {
-            c: node for node in nodes for c in node.curves if c and not self._is_constant(c, node)
-        }
+        keyed = {curve: node for node in nodes for curve in node.curves if curve}
+        self._moving = {curve: node for curve, node in keyed.items() if not self._is_constant(curve, node)}
         rows = {curve: row for row, curve in enumerate(self._moving)}
         self._of_node = {node: self._property(node, rows) for node in nodes}
-        lowest = {target: self._of_node[nodes[0]] for target, nodes in stack.nodes.items()}
-        self.properties = {
-            (models[owner], path): prop for (owner, path), prop in lowest.items() if owner in models
-        }
-        self._placing = [
-            (models[node.target[0]], self._of_node[node].keyed)
-            for node in dict.fromkeys(self._moving.values())
-            if node.target[0] in models and node.target[1] in TRANSFORM_PROPERTIES
-        ]
-        self.movers = {model for model, _ in self._placing}
+        lowest = {target: nodes[0] for target, nodes in stack.nodes.items() if target[0] in models}
+        self.properties = {(models[of], path): self._of_node[node] for (of, path), node in lowest.items()}
+        placing = [node for node in nodes if node.target in lowest and node.target[1] in TRANSFORM_PROPERTIES]
+        self._placing = [(models[node.target[0]], self._of_node[node].keyed) for node in placing]
+        self.movers = {model for model, rows in self._placing if len(rows)}
 
     @property
     def keys_after(self) -> int:
@@ -101,31 +75,26 @@ class FbxClip(FileClip):
         self.results = dict(self._constants)
         if not editable:
             return None
-        seconds = np.unique(np.concatenate([keys[curve].seconds for curve in editable]))
-        seconds = with_whole_frames(self.name, seconds, self.rate, len(self._moving))
+        # The takes of a file can be parts of one timeline, and a cycle has to lie in its own.
+        span = self.stack.seconds if self.request.makes_loops else (-np.inf, np.inf)
+        times = {curve: np.unique(keys[curve].seconds.clip(*span)) for curve in self._moving}
+        seconds = np.unique(np.concatenate([times[curve] for curve in editable]))
+        seconds = clips.with_whole_frames(self.name, seconds, self.rate, len(self._moving))
         self.timing = Timing(seconds, [], self.rate)
         values = self.values_at(seconds := self.timing.seconds, source=True)
         if self.request.simplifies:
             # Halfway between two frames, cubic keys leave the straight line, and so do wide Euler turns.
             angles = values[[node.target[1] == ROTATION for node in self._moving.values()]]
             is_cubic = any(keys[curve].is_cubic for curve in editable)
-            is_bent = is_cubic | (np.abs(np.diff(angles)).max(axis=0, initial=0) > LARGEST_TURN)
-            self.checked_frames, halves = (
-                split_steps(self.timing.frames, 2),
-                split_steps(seconds, 1 + is_bent),
-            )
+            is_bent = is_cubic | (np.abs(np.diff(angles)).max(axis=0, initial=0) > clips.LARGEST_TURN)
+            self.checked_frames = split_steps(self.timing.frames, 2)
+            halves = split_steps(seconds, 1 + is_bent)
             self.timing = Timing(halves if is_cubic else seconds, halves, self.rate)
             values = self.values_at(self.timing.seconds, source=True)
-        curves = tuple(
-            self.timing.curve(
-                keys[curve].seconds, curve in editable, self.facts, is_linear=not keys[curve].is_cubic
-            )
-            for curve in self._moving
-        )
+        curve_of = partial(self.timing.curve, facts=self.facts)
+        curves = [curve_of(times[c], c in editable, is_linear=not keys[c].is_cubic) for c in times]
         properties = tuple(self._of_node[node] for node in dict.fromkeys(self._moving.values()))
-        take = Take(
-            self.timing.frames, values.astype(np.float32), curves, properties, self.rate, clip=self.name
-        )
+        take = Take(self.timing.frames, values.astype(np.float32), tuple(curves), properties, self.rate)
         # Some importers take the times of a whole vector from one of its components.
         self._take = replace(take, key_format=KeyFormat(vector_keys=True, has_frames=False))
         return self._take
@@ -145,7 +114,7 @@ class FbxClip(FileClip):
                 result = result.with_slopes(*np.array([keys.slopes_in, keys.slopes_out]) * self.rate / unit)
             self.results[curve] = result
 
-    def resampled(self, seconds: np.ndarray, values: np.ndarray) -> dict[FbxTarget, list[FbxKeys]]:
+    def resampled(self, seconds: np.ndarray, values: np.ndarray) -> FlatTake:
         """The layers are merged."""
         curves = {}
         for target, nodes in self.stack.nodes.items():
@@ -190,7 +159,7 @@ class FbxClip(FileClip):
         (owner, path), pairs = node.target, zip(node.curves, node.defaults, strict=True)
         return Property(
             replace(self.skeleton.place_of(owner), path=owner.name if path == DEFORM_PERCENT else path),
-            {TRANSLATION: LOCATION, ROTATION: euler_order(owner), SCALING: SCALE}.get(path, OTHER),
+            {TRANSLATION: LOCATION, ROTATION: stacks.euler_order(owner), SCALING: SCALE}.get(path, OTHER),
             np.array([rows.get(curve, ABSENT) if curve else ABSENT for curve in node.curves]),
             np.array([self.stack.keys[c].values[0] if c else value for c, value in pairs]) * self._unit(node),
             keeps_notation=len(self.stack.nodes[node.target]) > 1,
@@ -201,7 +170,7 @@ class FbxClip(FileClip):
         sizes = [np.abs(self.stack.keys[other].values).max() for other in node.curves if other]
         size = 1 if node.target[1] == ROTATION else max(sizes) * self._unit(node)
         keys = self.stack.keys[curve]
-        return keys.swing() * self._unit(node) <= rounding_noise(size) and not keys.is_extrapolated
+        return keys.swing() * self._unit(node) <= clips.rounding_noise(size) and not keys.is_extrapolated
 
     def _is_editable(self, curve: FbxObject, node: CurveNode) -> bool:
         """A sampled constant is cut down to its ends here, and a curve that has to stay gets a note."""
@@ -209,13 +178,9 @@ class FbxClip(FileClip):
         is_sampled = is_sampled_at(keys.seconds * self.rate) or self.name in request.facts
         if curve not in self._moving:
             if is_sampled and len(keys) > 2 and curve not in self._shared:
-                self._constants[curve] = FbxKeys.linear(
-                    keys.ticks[[0, -1]], keys.values[[0, 0]], self._second
-                )
+                self._constants[curve] = FbxKeys.linear(keys.ticks[[0, -1]], keys.values[[0, 0]], keys.second)
             return False
-        is_switch = (
-            path not in (TRANSLATION, ROTATION, SCALING, DEFORM_PERCENT) and not (keys.values % 1).any()
-        )
+        is_switch = path not in (*TRS, DEFORM_PERCENT) and not (keys.values % 1).any()
         is_special = owner.record.name == "AnimationLayer" or path in TRANSFORM_PROPERTIES[3:]
         if (is_special or curve in self._shared or keys.is_extrapolated) and not request.makes_loops:
             cause = "are shared, repeat, or move a pivot or a layer"
@@ -253,8 +218,8 @@ class FbxAnimation(AnimationFile):
             notes.add("the errors are measured without the file's constraints")
         self._note_inheritance(notes)
 
-    def set_clips(self, clips: dict[str, dict[FbxTarget, list[FbxKeys]]], request: Request) -> None:
-        set_stacks(self.objects, clips)
+    def set_clips(self, takes: dict[str, FlatTake], request: Request) -> None:
+        stacks.set_stacks(self.objects, takes)
         self._open_clips(request)
 
     def store(self) -> None:
@@ -262,24 +227,24 @@ class FbxAnimation(AnimationFile):
             for curve, keys in clip.results.items():
                 keys.write(curve.record)
             if any(keys.is_cubic for keys in clip.results.values()):
-                clip.notes.add(f"Blender and three.js {IGNORED_TANGENTS}")
+                clip.notes.add(f"Blender and three.js {clips.IGNORED_TANGENTS}")
 
     def encode(self, suffix: str, stem: str, save_beside: SaveBeside, notes: Notes) -> bytes:
         return self.objects.file.encode()
 
     def _open_clips(self, request: Request) -> None:
-        self.request, stacks = request.for_files(), read_stacks(self.objects)
-        nodes = [node for stack in stacks for nodes in stack.nodes.values() for node in nodes]
+        self.request, takes = request.for_files(), stacks.read_stacks(self.objects)
+        nodes = [node for stack in takes for nodes in stack.nodes.values() for node in nodes]
         uses = Counter(curve for node in nodes for curve in node.curves)
         self.shared = {curve for curve, count in uses.items() if count > 1}  # they play in several places
-        self.clips = [FbxClip(stack, self) for stack in stacks if stack.keys]
+        self.clips = [FbxClip(stack, self) for stack in takes if stack.keys]
 
     def _note_inheritance(self, notes: Notes) -> None:
         """Blender's importer lets every model inherit all of its parent's scale."""
         for parent in self.skeleton.models if self.clips else ():
             scales = [parent.numbers(SCALING, [1, 1, 1])[:, None]]
             for clip in (clip for clip in self.clips if (parent, SCALING) in clip.stack.nodes):
-                play = clip.stack.player(clip.start + np.linspace(0, clip.duration, 50))
+                play = clip.stack.player(np.linspace(clip.start, clip.start + clip.duration))
                 scales.append(clip.stack.blended((parent, SCALING), [1, 1, 1], play))
             found = np.hstack(scales)
             changes = {COMPENSATES: np.abs(found - 1).max(), SCALES_BY_AXIS: np.ptp(found, axis=0).max()}

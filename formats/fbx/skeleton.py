@@ -13,13 +13,13 @@ from ...core.base.rotations import to_quaternions
 from ...core.base.take import LOCATION, SCALE, ChannelPath
 from ...core.rig.nodes import Node
 from ..errors import LARGEST_VALUE, FileError, check_size
-from ..skeleton import IDENTITY, NO_PARENT, Mesh, Properties, Skeleton, constant, trs_matrices
+from ..skeleton import IDENTITY, NO_PARENT, ONE, ZERO, Mesh, Properties, Skeleton, constant, trs_matrices
 from .objects import FbxObject, FbxObjects
-from .stacks import ROTATION, SCALING, TRANSLATION, FbxTarget, euler_order, has_rotation_space
+from .stacks import ROTATION, SCALING, TRANSLATION, TRS, FbxTarget, euler_order, has_rotation_space
 
 PIVOTS = ("RotationOffset", "RotationPivot", "ScalingOffset", "ScalingPivot")
 # All properties that decide a model's matrix.
-TRANSFORM_PROPERTIES = (TRANSLATION, ROTATION, SCALING, "PreRotation", "PostRotation", *PIVOTS)
+TRANSFORM_PROPERTIES = (*TRS, "PreRotation", "PostRotation", *PIVOTS)
 # A model's InheritType. With the first, scales multiply by axis and make no shear; with the last, which is
 # Maya's segment scale compensation, the parent's scaling moves a model and does not scale it.
 SCALES_BY_AXIS, INHERITS_ALL, COMPENSATES = 0, 1, 2
@@ -32,16 +32,21 @@ def at_rest(target: FbxTarget, default: list[float]) -> np.ndarray:
     return target[0].numbers(target[1], default)[:, None]
 
 
+def rest_transform(model: FbxObject) -> list[np.ndarray]:
+    return [model.numbers(name, ONE if name == SCALING else ZERO) for name in TRS]
+
+
+def shape_channels(geometries: list[FbxObject]) -> list[FbxObject]:
+    deformers = [found for geometry in geometries for found in geometry.connected("Deformer", "BlendShape")]
+    return [channel for found in deformers for channel in found.connected("Deformer", "BlendShapeChannel")]
+
+
 class FbxSkeleton(Skeleton):
     """A morph target's channel is its BlendShapeChannel."""
 
     def __init__(self, objects: FbxObjects, metres: float) -> None:
-        self.models, self.metres, self.axes, self._file = (
-            objects.all("Model"),
-            metres,
-            objects.axes,
-            objects.file,
-        )
+        self.models, self.metres = objects.all("Model"), metres
+        self.axes, self._file = objects.axes, objects.file
         self.index = {model: index for index, model in enumerate(self.models)}
         names, parents, is_bone = [model.name for model in self.models], [], []
         for model in self.models:
@@ -75,14 +80,12 @@ class FbxSkeleton(Skeleton):
             moved, turned = (lookup((model, name), [0, 0, 0]) for name in (TRANSLATION, ROTATION))
             scale = lookup((model, SCALING), [1, 1, 1]).T
             shift, before, inner, pivot = self._pivots(model, lookup)
-            local = trs_matrices(self.metres * moved + shift, before) @ trs_matrices(
-                rotation=np.radians(turned), mode=euler_order(model)
-            )
+            turn = trs_matrices(turn=np.radians(turned), mode=euler_order(model))
+            local = trs_matrices(self.metres * moved + shift, before) @ turn
             local = local @ inner @ trs_matrices(-pivot * scale.T)
             mode, frame = int(model.number("InheritType")), worlds[parent]
-            scales_above[index] = {SCALES_BY_AXIS: scales[parent], COMPENSATES: scales_above[parent]}.get(
-                mode, ones
-            )
+            inherited = {SCALES_BY_AXIS: scales[parent], COMPENSATES: scales_above[parent]}
+            scales_above[index] = inherited.get(mode, ones)
             if mode in (SCALES_BY_AXIS, COMPENSATES):
                 local = np.broadcast_to(local, frame.shape).copy()
                 local[:, :3, 3] *= scales[parent]
@@ -94,57 +97,39 @@ class FbxSkeleton(Skeleton):
     def chain(self, index: int, properties: Properties) -> list[Node]:
         """Up to three, with pivots. They know nothing of layers, moving pivots and inherit types."""
         model = self.models[index]
-        location, rotation, scale = (
-            properties.get((index, name)) or constant(kind, unit * model.numbers(name, [default] * 3))
-            for name, kind, unit, default in (
-                (TRANSLATION, LOCATION, self.metres, 0),
-                (ROTATION, euler_order(model), np.radians(1), 0),
-                (SCALING, SCALE, 1, 1),
-            )
-        )
+        moved, turned, scaled = rest_transform(model)
+        location = properties.get((index, TRANSLATION)) or constant(LOCATION, self.metres * moved)
+        rotation = properties.get((index, ROTATION)) or constant(euler_order(model), np.radians(turned))
+        scale = properties.get((index, SCALING)) or constant(SCALE, scaled)
         shift, before, (inner,), pivot = self._pivots(model, at_rest)
         turn = constant("QUATERNION", to_quaternions("XYZ", before)[:, 0])
         delta = replace(IDENTITY, location=constant(LOCATION, shift[:, 0]), rotation=turn)
         is_plain = (inner == np.eye(4)).all()
-        first = self.node(
-            index, location=location, rotation=rotation, scale=scale if is_plain else IDENTITY.scale
-        )
-        chain = [replace(first, delta=delta), self.node(index, inner, scale=scale)][: 2 - is_plain]
+        parts = {"location": location, "rotation": rotation} | ({"scale": scale} if is_plain else {})
+        chain = [replace(self.node(index, None, **parts), delta=delta), self.node(index, inner, scale=scale)]
+        chain = chain[:1] if is_plain else chain
         return [*chain, self.node(index, trs_matrices(-pivot)[0])] if pivot.any() else chain
 
     def _pivots(self, model: FbxObject, lookup: Lookup) -> tuple[np.ndarray, ...]:
         """Roff + Rp, the angles of Rpre, the matrices of all between R and S, and Sp."""
-        rotation_offset, rotation_pivot, scaling_offset, scaling_pivot = (
-            self.metres * lookup((model, name), [0, 0, 0]) for name in PIVOTS
-        )
-        before, after = (
-            np.radians(lookup((model, name), [0, 0, 0])) * has_rotation_space(model)
-            for name in ("PreRotation", "PostRotation")
-        )
-        shift = trs_matrices(scaling_offset + scaling_pivot - rotation_pivot)
-        return (
-            rotation_offset + rotation_pivot,
-            before,
-            trs_matrices(rotation=after).swapaxes(1, 2) @ shift,
-            scaling_pivot,
-        )
+        roff, rp, soff, sp = (self.metres * lookup((model, name), ZERO) for name in PIVOTS)
+        unit = np.radians(1) * has_rotation_space(model)
+        before, after = (unit * lookup((model, name), ZERO) for name in ("PreRotation", "PostRotation"))
+        return roff + rp, before, trs_matrices(turn=after).swapaxes(1, 2) @ trs_matrices(soff + sp - rp), sp
 
     def _mesh(self, index: int, geometry: FbxObject, positions: np.ndarray) -> Mesh:
         # The geometric transform moves the mesh, and not the model's children.
-        moved, turned, scale = (
-            self.models[index].numbers(f"Geometric{name}", [float(name == "Scaling")] * 3)
-            for name in ("Translation", "Rotation", "Scaling")
-        )
-        inside = trs_matrices(self.metres * moved, np.radians(turned), scale)
+        numbers = self.models[index].numbers
+        moved, turned = numbers("GeometricTranslation", ZERO), numbers("GeometricRotation", ZERO)
+        inside = trs_matrices(self.metres * moved, np.radians(turned), numbers("GeometricScaling", ONE))
         mesh = replace(Mesh.rigid(self.places[index], positions, index), binds=inside)
         for skin in geometry.connected("Deformer", "Skin")[:1]:
             mesh = self._skinned(mesh, skin)
         targets: list[tuple] = []
-        for shapes in geometry.connected("Deformer", "BlendShape"):
-            for channel in shapes.connected("Deformer", "BlendShapeChannel"):
-                count = len(targets) + len(channel.sources)
-                check_size(f"the blend shapes of {mesh.place}", 1, count * len(positions))
-                targets += [(channel, *target) for target in self._targets(channel, len(positions))]
+        for channel in shape_channels([geometry]):
+            count = len(targets) + len(channel.sources)
+            check_size(f"the blend shapes of {mesh.place}", 1, count * len(positions))
+            targets += [(channel, *target) for target in self._targets(channel, len(positions))]
         if not targets:
             return mesh
         channels, offsets, spans = zip(*targets, strict=True)

@@ -13,12 +13,14 @@ from .objects import FbxObject, FbxObjects
 from .tree import Record
 
 TRANSLATION, ROTATION, SCALING = "Lcl Translation", "Lcl Rotation", "Lcl Scaling"
+TRS = (TRANSLATION, ROTATION, SCALING)
 DEFORM_PERCENT = "DeformPercent"
 AXES = ("d|X", "d|Y", "d|Z")
 ADDITIVE, OVERRIDE = 0, 1  # a layer's BlendMode; the third overrides by its weight
 EULER_ORDERS = ("XYZ", "XZY", "YZX", "YXZ", "ZXY", "ZYX")
 
 FbxTarget = tuple[FbxObject, str]  # an object and the name of a property
+FlatTake = dict[FbxTarget, list[FbxKeys]]  # one layer, with the keys of each component
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +57,7 @@ class Stack:
         self.start, self.stop = (int(source.properties.get(f"Local{at}", [0])[0]) for at in ("Start", "Stop"))
         if self.start >= self.stop:
             self.start, self.stop = min(ends), max(ends)
+        self.seconds = np.array([self.start, self.stop], float) / objects.ticks
 
     def player(self, seconds: np.ndarray) -> NodePlayer:
         def play(node: CurveNode) -> np.ndarray:
@@ -91,12 +94,10 @@ class Stack:
         return result
 
 
-def _curve_node(
-    node: FbxObject, layer: FbxObject, target: FbxTarget, curves: dict[str, FbxObject]
-) -> CurveNode:
+def _curve_node(node: FbxObject, layer: FbxObject, target: FbxTarget, curves: dict[str, Any]) -> CurveNode:
     owner, name = target
     named = [part for part in dict.fromkeys([*node.properties, *curves]) if part.startswith("d|")]
-    if name in (TRANSLATION, ROTATION, SCALING) or set(named) & set(AXES):
+    if name in TRS or set(named) & set(AXES):
         named = list(AXES)
     named = named or [f"d|{name}"]
     static = owner.properties.get(name, [])
@@ -133,43 +134,27 @@ def angles_of(order: str, rotations: Rotation) -> np.ndarray:
     return np.degrees(from_scipy(order, rotations))
 
 
-def set_stacks(
-    objects: FbxObjects, takes: dict[str, dict[FbxTarget, list[FbxKeys]]], spans: Any = None
-) -> None:
+def set_stacks(objects: FbxObjects, takes: dict[str, FlatTake], spans: Any = None) -> None:
     """In place of all animation. Each has one layer, and its ticks in `spans` or else those of its keys."""
-    objects.remove(
-        [
-            found
-            for kind in ("Stack", "Layer", "CurveNode", "Curve")
-            for found in objects.all(f"Animation{kind}")
-        ]
-    )
+    objects.remove(objects.all("AnimationStack", "AnimationLayer", "AnimationCurveNode", "AnimationCurve"))
     objects.file.root.put(Record.of("Takes", children=[Record.of("Current", next(iter(takes), ""))]))
     for name, curves in takes.items():
         ends = [keys.ticks[end] for components in curves.values() for keys in components for end in (0, -1)]
-        _add_stack(
-            objects, name, np.array(spans[name] if spans else [min(ends), max(ends)], np.int64), curves
-        )
+        span = np.array(spans[name] if spans else [min(ends), max(ends)], np.int64)
+        _add_stack(objects, name, span, curves)
     objects.recount()
 
 
-def _add_stack(
-    objects: FbxObjects, name: str, span: np.ndarray, curves: dict[FbxTarget, list[FbxKeys]]
-) -> None:
-    times = [
-        Record.of("P", kind + end, "KTime", "Time", "", tick)
-        for kind in ("Local", "Reference")
-        for end, tick in zip(("Start", "Stop"), span, strict=True)
-    ]
+def _add_stack(objects: FbxObjects, name: str, span: np.ndarray, curves: FlatTake) -> None:
+    names = "LocalStart", "LocalStop", "ReferenceStart", "ReferenceStop"
+    times = [Record.of("P", end, "KTime", "Time", "", span[at % 2]) for at, end in enumerate(names)]
     stack = objects.add("AnimationStack", name, [Record.of("Properties70", children=times)])
     layer = objects.add("AnimationLayer", name, [])
     objects.connect(layer, stack)
     for (owner, path), components in curves.items():
         parts = dict(zip(AXES if len(components) > 1 else [f"d|{path}"], components, strict=False))
-        defaults = [
-            Record.of("P", part, "Number", "", "A", float(keys.values[0])) for part, keys in parts.items()
-        ]
-        label = path[len("Lcl ")] if path in (TRANSLATION, ROTATION, SCALING) else path
+        defaults = [Record.of("P", part, "Number", "", "A", parts[part].values[0]) for part in parts]
+        label = path[len("Lcl ")] if path in TRS else path
         node = objects.add("AnimationCurveNode", label, [Record.of("Properties70", children=defaults)])
         objects.connect(node, layer)
         objects.connect(node, owner, path)
@@ -178,8 +163,6 @@ def _add_stack(
             curve = objects.add("AnimationCurve", "", head)
             keys.write(curve.record)
             objects.connect(curve, node, part)
-    about = [
-        Record.of("FileName", f"{name}.tak"),
-        *(Record.of(f"{kind}Time", *span) for kind in ("Local", "Reference")),
-    ]
+    about = [Record.of("FileName", f"{name}.tak"), Record.of("LocalTime", *span)]
+    about.append(Record.of("ReferenceTime", *span))
     objects.file.root.child("Takes").children.append(Record.of("Take", name, children=about))

@@ -55,9 +55,8 @@ def statements(data: bytes, version: int) -> Iterator[Statement]:
         except (ValueError, OverflowError) as error:
             if data.find(b"}", start) < 0:
                 raise FileError(f"the file is cut off after {len(data):,} bytes") from None
-            raise FileError(
-                f"line {len(data[: start + 1].splitlines())} is damaged: {str(error)[:80]}"
-            ) from None
+            line = len(data[: start + 1].splitlines())
+            raise FileError(f"line {line} is damaged: {str(error)[:80]}") from None
         yield statement
         at += len(statement.text)
         parents = parents[:-1] if statement.name is None else parents + [statement.name] * statement.opens
@@ -74,22 +73,18 @@ def _statement(data: bytes, at: int, start: int, parents: list[str], version: in
             raise ValueError("its array is not closed")
         array = _array(name, int(head[2].lstrip()[1:]), body[1] or b"", version)
         return Statement(data[at : body.end()], name, (array,))
-    values = [
-        _word(word) if word else text.decode(errors="replace") for text, word in _VALUE.findall(head[2])
-    ]
-    values = [value.replace("&quot;", '"') if isinstance(value, str) else value for value in values]
+    values = [_value(*found) for found in _VALUE.findall(head[2])]
     return Statement(data[at : head.end()], name, _typed(name, values, parents), bool(head[3]))
 
 
-def _word(word: bytes) -> Any:
+def _value(string: bytes, word: bytes) -> Any:
     """A single letter is a character, which is kept as one byte."""
+    if not word:
+        return string.decode(errors="replace").replace("&quot;", '"')
     if len(word) == 1 and word.isalpha():
         return np.uint8(word[0])
-    return (
-        int(word)
-        if word.lstrip(b"+-").isdigit() and len(word) <= 20
-        else float(_NOT_A_NUMBER.sub(b"nan", word))
-    )
+    is_whole = word.lstrip(b"+-").isdigit() and len(word) <= 20
+    return int(word) if is_whole else float(_NOT_A_NUMBER.sub(b"nan", word))
 
 
 def _typed(name: str, values: list[Any], parents: list[str]) -> tuple[Any, ...]:
@@ -103,28 +98,22 @@ def _typed(name: str, values: list[Any], parents: list[str]) -> tuple[Any, ...]:
     if parents == ["Objects"] and len(values) > 1:
         kind, _, own = str(values[1]).partition("::")
         values[1] = own + NAME_END + kind
-    return (
-        numbers_as(np.int64) if parents in (["Objects"], ["Connections"]) or name == "Node" else tuple(values)
-    )
+    has_ids = parents in (["Objects"], ["Connections"]) or name == "Node"
+    return numbers_as(np.int64) if has_ids else tuple(values)
 
 
 def _array(name: str, count: int, body: bytes, version: int) -> np.ndarray:
-    words = (
-        (_NOT_A_NUMBER.sub(b"nan", body) if b"#" in body or b"(" in body else body)
-        .replace(b",", b" ")
-        .split()
-    )
+    body = _NOT_A_NUMBER.sub(b"nan", body) if b"#" in body or b"(" in body else body
+    words = body.replace(b",", b" ").split()
     if len(words) != count:
         raise ValueError(f"its array claims {count:,} numbers, and has {len(words):,}")
     if name == "KeyAttrDataFloat" and version >= BITS_VERSION and b"." not in body:
         return np.fromiter(map(int, words), np.int64).astype("<u4").view("<f4")
     kind = np.dtype(_ARRAY_TYPES.get(name, "<i4" if _INTEGER_ARRAY.fullmatch(name) else "<f8"))
+    if kind.kind == "i":
+        return np.fromiter(map(int, words), np.int64).astype(kind)
     with np.errstate(over="ignore"):
-        return (
-            np.fromiter(map(float, words), kind)
-            if kind.kind == "f"
-            else np.fromiter(map(int, words), np.int64).astype(kind)
-        )
+        return np.fromiter(map(float, words), kind)
 
 
 def statement_text(name: str, values: list[Any], version: int, indent: str) -> str:

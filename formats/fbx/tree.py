@@ -39,9 +39,7 @@ class PackedArray:
     def unpack(self) -> np.ndarray:
         size, data = self.count * self.kind.itemsize, self.data
         if size > len(data) * (MOST_DEFLATION if self.is_compressed else 1):
-            raise FileError(
-                f"an array claims {self.count:,} numbers, which its {len(data):,} bytes cannot hold"
-            )
+            raise FileError(f"an array claims {self.count:,} numbers, which {len(data):,} bytes cannot hold")
         if self.is_compressed and size:
             try:
                 data = zlib.decompressobj().decompress(data, size)
@@ -59,9 +57,7 @@ class Record:
     data: bytes = b""
     children: list["Record"] = field(default_factory=list)
     is_closed: bool = False  # an empty record follows its children
-    text: list[bytes] = field(
-        default_factory=list
-    )  # of an ASCII file: what precedes and follows its children
+    text: list[bytes] = field(default_factory=list)  # in an ASCII file: before and after its children
 
     @classmethod
     def of(cls, name: str, *values: Any, children: list["Record"] | None = None) -> "Record":
@@ -105,9 +101,7 @@ class Record:
 
     def put(self, record: "Record") -> None:
         """In place of the child of its name, or else last."""
-        index = next(
-            (i for i, old in enumerate(self.children) if old.name == record.name), len(self.children)
-        )
+        index = [*(child.name for child in self.children), record.name].index(record.name)
         self.children[index : index + 1] = [record]
         self.is_closed = True
 
@@ -137,9 +131,7 @@ class FbxFile:
             raise FileError(f"it is not valid FBX: {name} is not an array of the right type")
         self._numbers_left -= packed.count
         if self._numbers_left < 0:
-            raise FileError(
-                f"with the {packed.count:,} numbers in {name}, its arrays are too large to unpack"
-            )
+            raise FileError(f"with {packed.count:,} numbers in {name}, its arrays are too large to unpack")
         return packed.unpack()
 
     def encode(self, as_binary: bool = False) -> bytes:
@@ -217,9 +209,8 @@ def read_fbx(path: Path) -> FbxFile:
 
 def version_of(start: bytes) -> int:
     """Zero if it is no FBX file."""
-    return (
-        int.from_bytes(start[len(MAGIC) :][:4], "little") if start.startswith(MAGIC) else text_version(start)
-    )
+    binary = int.from_bytes(start[len(MAGIC) :][:4], "little")
+    return binary if start.startswith(MAGIC) else text_version(start)
 
 
 def needs_importer(path: Path) -> bool:

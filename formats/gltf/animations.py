@@ -6,36 +6,17 @@ import numpy as np
 
 from ...core.base.keys import BezierKeys, LinearKeys, flat_keys
 from ...core.base.take import Curve, Edit, KeyFormat, Property, Take
-from ..clips import (
-    AnimationFile,
-    FileClip,
-    Timing,
-    as_float32,
-    rounding_noise,
-    split_steps,
-    with_whole_frames,
-)
+from .. import clips
+from ..clips import AnimationFile, FileClip, Timing, as_float32, rounding_noise, split_steps
 from ..errors import LARGEST_VALUE, FileError
 from ..skeleton import constant
+from . import samplers
 from .document import Entry
-from .samplers import (
-    CUBIC,
-    FLOAT32,
-    LINEAR,
-    ROTATION,
-    SHORT_ONE,
-    STEP,
-    WEIGHTS,
-    Sampler,
-    timing_between_keys,
-    unit,
-)
+from .samplers import CUBIC, FLOAT32, LINEAR, ROTATION, SHORT_ONE, STEP, WEIGHTS, Sampler, unit
 from .skeleton import KINDS, GltfSkeleton, Target, take_order
 
 # About what an accessor of key times takes in the JSON.
 INPUT_JSON_BYTES = 110
-# Keys that are usually fewer frames apart are samples. Their sampler stays linear if cubics take more room.
-DENSE_GAP = 1.5
 # Two quaternions whose dot product is below this are about half a turn apart, or more.
 HALF_TURN_DOT = 1e-3
 
@@ -56,10 +37,8 @@ class Channel:
 class GltfClip(FileClip):
     skeleton: GltfSkeleton
 
-    def __init__(
-        self, name: str, channels: list[Channel], file: AnimationFile, near_rest: set[Target]
-    ) -> None:
-        """The targets `near_rest` are put at rest, and the fit makes up for that."""
+    def __init__(self, name: str, channels: list[Channel], file: AnimationFile, resting: set[Target]) -> None:
+        """The targets `resting` are put at rest, and the fit makes up for that."""
         times = np.concatenate([channel.source.times[[0, -1]] for channel in channels] or [np.zeros(1)])
         super().__init__(name, times.min(), times.max(), file)
         self.channels, self.end, places = channels, times.max(), self.skeleton.places
@@ -73,14 +52,13 @@ class GltfClip(FileClip):
             if np.abs(source.values).max() > LARGEST_VALUE:
                 raise FileError(f'in "{name}", {places[channel.node]} has a value above {LARGEST_VALUE:g}')
             channel.result = _without_repeats(source) if channel in self.chosen else source
-            if channel in self.chosen and channel.target in near_rest and not is_constant(source, rest):
+            if channel in self.chosen and channel.target in resting and not is_constant(source, rest):
                 self._rested[channel] = Sampler(path, LINEAR, source.times[:1], rest[None])
             prop = constant(KINDS[path], take_order(path, source(source.times[:1])[0]))
             if channel in self._rested or not is_constant(source):
                 self._rows[channel], row = row + np.arange(len(rest)), row + len(rest)
-                prop = Property(
-                    replace(places[channel.node], path=path), prop.kind, self._rows[channel], 0 * rest
-                )
+                place = replace(places[channel.node], path=path)
+                prop = Property(place, prop.kind, self._rows[channel], 0 * rest)
             self.properties[channel.target] = prop
         self._unfitted = {channel: channel.result for channel in channels}
         self.movers = {channel.node for channel in self._rows if channel.source.path != WEIGHTS}
@@ -106,13 +84,13 @@ class GltfClip(FileClip):
         return np.concatenate(parts)
 
     def resampled(self, seconds: np.ndarray, values: np.ndarray) -> list[tuple[int, Sampler]]:
-        samplers = []
+        dense = []
         for channel in self.channels:
             path, numbers = channel.source.path, self.properties[channel.target].gather(values).T
             numbers = unit(np.roll(numbers, -1, axis=1)) if path == ROTATION else numbers
             mode = STEP if channel.source.interpolation == STEP else LINEAR
-            samplers.append((channel.node, Sampler(path, mode, seconds, numbers)))
-        return samplers
+            dense.append((channel.node, Sampler(path, mode, seconds, numbers)))
+        return dense
 
     def apply(self, edits: list[Edit], tolerances: np.ndarray | None = None) -> None:
         by_row = {edit.row: edit for edit in edits}
@@ -126,7 +104,8 @@ class GltfClip(FileClip):
             keys = [by_row[row].keys if row in by_row else self._source_keys(row, found[0]) for row in rows]
             as_samples = found[0].values_only and source.interpolation == LINEAR
             result = self._sampler(source, _on_shared_times(keys), as_samples)
-            is_dense = np.median(np.diff(source.times)) * self.rate < DENSE_GAP
+            # Samples on every frame stay linear if cubics would take more room.
+            is_dense = round(np.median(np.diff(source.times)) * self.rate) <= 1
             if result.tangents is not None and result.output_bytes > source.output_bytes and is_dense:
                 result = Sampler(source.path, LINEAR, source.times, result(source.times)).as_stored()
             elif result.output_bytes > source.output_bytes and tolerances is not None:
@@ -176,43 +155,39 @@ class GltfClip(FileClip):
         sources, request = [channel.source for channel in self._rows], self.request
         is_cubic = getattr(request.settings, "interpolation", None) == "BEZIER"
         if request.simplifies:
-            self.timing = timing_between_keys(self.name, sources, self.rate, halve_steps=is_cubic)
+            self.timing = samplers.timing_between_keys(self.name, sources, self.rate, halve_steps=is_cubic)
             self.checked_frames = split_steps(self.timing.frames, 4)
         else:
             # Only frames are added, so that a job for capture sees a cut as one step.
             keys = np.unique(np.concatenate([source.times for source in sources]))
-            seconds = with_whole_frames(self.name, keys, self.rate, sum(map(len, self._rows.values())))
+            seconds = clips.with_whole_frames(self.name, keys, self.rate, sum(map(len, self._rows.values())))
             self.timing = Timing(as_float32(seconds), [], self.rate)
         values = self.values_at(self.timing.seconds, source=True).astype(np.float32)
         curves, originals = list[Curve](), dict[int, np.ndarray]()
         for channel, rows in self._rows.items():
-            source = channel.source
+            source, place = channel.source, self.properties[channel.target].place
             if source.path == ROTATION:
                 flips = (values[rows, 1:] * values[rows, :-1]).sum(axis=0) < 0
                 values[rows, 1:] *= np.cumprod(np.where(flips, -1, 1))
             if channel in self._rested:
                 originals |= dict(zip(rows.tolist(), values[rows], strict=True))
                 values[rows] = self._rested[channel].values.T
-            is_editable = (
-                channel in self.chosen and channel not in self._rested and source.interpolation != STEP
-            )
+            is_free = channel in self.chosen and channel not in self._rested and source.interpolation != STEP
+            if source.interpolation == STEP and channel in self.chosen and not request.simplifies:
+                self.notes.add("kept as they are, because they are steps", str(place))
             most_keys = self._most_keys(source, is_cubic) if request.simplifies else None
             about = {"most_keys": most_keys, "is_linear": source.interpolation == LINEAR}
-            curves += [self.timing.curve(source.times, is_editable, self.facts, **about)] * len(rows)
+            curves += [self.timing.curve(source.times, is_free, self.facts, **about)] * len(rows)
         keyed = tuple(self.properties[channel.target] for channel in self._rows)
         stored = KeyFormat(vector_keys=True, rotation_step=request.quantize / SHORT_ONE, has_frames=False)
-        take = Take(
-            self.timing.frames, values, tuple(curves), keyed, self.rate, {}, originals, stored, self.name
-        )
-        self.take = take
-        return take
+        self.take = Take(self.timing.frames, values, tuple(curves), keyed, self.rate, {}, originals, stored)
+        return self.take
 
     def _most_keys(self, source: Sampler, is_cubic: bool) -> int:
         """How many keys with times of their own take no more room than the source's values."""
         count, width = source.values.shape
-        key_bytes = width * (
-            12 if is_cubic else 2 if source.path == ROTATION and self.request.quantize else 4
-        )
+        is_short = source.path == ROTATION and self.request.quantize
+        key_bytes = width * (12 if is_cubic else 2 if is_short else 4)
         room = source.output_bytes
         if not is_cubic and source.tangents is None:
             room = min(room, count * key_bytes)

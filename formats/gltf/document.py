@@ -64,9 +64,7 @@ class Document:
             raise FileError(f"it refers to {uri[:80]}, which is not a local file")
         path = self.folder / unquote(uri)
         if not self._allow_outside and not path.resolve().is_relative_to(self.folder.resolve()):
-            raise FileError(
-                f"it refers to {uri[:80]}, outside its folder; --allow-outside-files permits that"
-            )
+            raise FileError(f"it refers to {uri[:80]}, outside its folder; --allow-outside-files permits it")
         return path
 
     def files(self) -> list[tuple[Entry, Path]]:
@@ -103,15 +101,18 @@ class Document:
         view = self.entry("bufferViews", accessor["bufferView"]) if "bufferView" in accessor else {}
         return bool(set(MESHOPT) & set(view.get("extensions", {}))) and not self.has_data(view["buffer"])
 
+    def spend(self, numbers: int, refusal: str) -> None:
+        self._numbers_left -= numbers
+        if self._numbers_left < 0:
+            raise FileError(refusal)
+
     def stored(self, index: int) -> np.ndarray:
         """An accessor's numbers (count, components), in their own type."""
         accessor = self.entry("accessors", index)
         kind, count = component_of(accessor), whole(accessor, "count", 1)
         shape = count, WIDTHS[accessor["type"]]
         values = self._view(index, accessor, kind, shape) if "bufferView" in accessor else None
-        self._numbers_left -= count * shape[1]
-        if self._numbers_left < 0:
-            raise FileError(f"accessor {index} has {count:,} elements, far more than the file can hold")
+        self.spend(count * shape[1], f"accessor {index} has far more than the file can hold")
         values = np.zeros(shape, kind) if values is None else values.copy()
         if sparse := accessor.get("sparse"):
             index_kind, count = component_of(sparse["indices"]), whole(sparse, "count")
@@ -130,11 +131,8 @@ class Document:
 
     def as_floats(self, index: int, numbers: np.ndarray) -> np.ndarray:
         accessor, values = self.entry("accessors", index), numbers.astype(np.float64)
-        return (
-            np.maximum(values / np.iinfo(component_of(accessor)).max, -1)
-            if accessor.get("normalized")
-            else values
-        )
+        is_fraction = accessor.get("normalized")
+        return np.maximum(values / np.iinfo(component_of(accessor)).max, -1) if is_fraction else values
 
     def _view(self, index: int, holder: Entry, kind: np.dtype, shape: tuple[int, int]) -> np.ndarray:
         view = self.entry("bufferViews", holder["bufferView"])

@@ -13,26 +13,10 @@ import numpy as np
 from ...core.base.report import Notes
 from ..clips import SaveBeside
 from ..errors import FileError, is_file
-from .document import (
-    BINARY_CHUNK,
-    COMPONENTS,
-    FLOAT,
-    JSON_CHUNK,
-    MAGIC,
-    MESHOPT,
-    WIDTHS,
-    Document,
-    Entry,
-    whole,
-)
+from .document import BINARY_CHUNK, COMPONENTS, JSON_CHUNK, MAGIC, MESHOPT, WIDTHS, Document, Entry, whole
 
-_IMAGE_TYPES = {
-    b"\x89PNG": "png",
-    b"\xff\xd8": "jpeg",
-    b"RIFF": "webp",
-    b"\xabKTX": "ktx2",
-    b"\0\0\0": "avif",
-}
+_IMAGE_TYPES = {b"\x89PNG": "png", b"\xff\xd8": "jpeg", b"RIFF": "webp", b"\xabKTX": "ktx2"}
+_IMAGE_TYPES[bytes(3)] = "avif"
 _COMPONENT_TYPES = {np.dtype(name): number for number, name in COMPONENTS.items()}
 WORD = 4  # bytes; all data is aligned to this
 
@@ -44,15 +28,11 @@ class Packer:
         self._document, self.json = document, copy.deepcopy(document.json)
         self._accessors: list[Entry] = self.json.setdefault("accessors", [])
         self._views: list[Entry] = self.json.setdefault("bufferViews", [])
-        self._binary = self._join_buffers()
-        animated = {
-            sampler[end]
-            for animation in document.entries("animations")
-            for sampler in animation["samplers"]
-            for end in ("input", "output")
-        }
+        self._binary = bytearray()
+        samplers = [each for animation in document.entries("animations") for each in animation["samplers"]]
+        animated = {sampler[end] for sampler in samplers for end in ("input", "output")}
         self._free_accessors = sorted(animated - set(_static_accessors(document)), reverse=True)
-        self._free_views = self._cut_out(set(self._free_accessors))
+        self._free_views = self._copy_views(set(self._free_accessors))
         self._added: dict[tuple[bytes, int, str, bool], int] = {}
         self._view: int | None = None
 
@@ -121,7 +101,7 @@ class Packer:
     def _text(self, uri: str | None) -> bytes:
         # Slots that stayed free are dropped from the end, and elsewhere get the smallest valid entry.
         for entries, free, filler in (
-            (self._accessors, self._free_accessors, {"componentType": FLOAT, "count": 1, "type": "SCALAR"}),
+            (self._accessors, self._free_accessors, {"componentType": 5126, "count": 1, "type": "SCALAR"}),
             (self._views, self._free_views, {"buffer": 0, "byteLength": 1}),
         ):
             for index in free:
@@ -140,86 +120,52 @@ class Packer:
         self._binary += data
         return {"buffer": 0, "byteOffset": len(self._binary) - len(data), "byteLength": len(data)}
 
-    def _ranges(self) -> list[Entry]:
-        """All that names some bytes of a buffer."""
-        packed = [view.get("extensions", {}).get(name) for view in self._views for name in MESHOPT]
-        return [*self._views, *filter(None, packed)]
-
-    def _join_buffers(self) -> bytearray:
-        """All buffers that have data become the first."""
-        document, binary = self._document, bytearray()
-        old, buffers, moved = self.json.get("buffers", []), list[Entry]([{}]), []
-        for index, entry in enumerate(old):
-            if document.has_data(index):
-                binary += bytes(-len(binary) % WORD)
-                moved.append((0, len(binary)))
-                binary += document.buffer(index)
-                buffers[0] = {name: value for name, value in entry.items() if name != "uri"} | buffers[0]
-            else:
-                moved.append((len(buffers), 0))
-                buffers.append(entry)
-        if len(old) > len(buffers):
-            # The first buffer now holds more than what a meshopt decoder may skip.
-            for name in MESHOPT:
-                buffers[0].get("extensions", {}).pop(name, None)
-        for entry in self._ranges():
-            end = whole(entry, "byteOffset") + whole(entry, "byteLength")
-            if end > whole(document.entry("buffers", entry["buffer"]), "byteLength"):
-                raise FileError("a buffer view reaches beyond the end of its buffer")
-            entry["buffer"], shift = moved[entry["buffer"]]
-            if shift:
-                entry["byteOffset"] = whole(entry, "byteOffset") + shift
-        self.json["buffers"] = buffers
-        return binary
-
-    def _cut_out(self, freed: set[int]) -> list[int]:
-        """Remove the bytes that only these accessors use. Gives the views that are then empty, last first."""
-        self._binary += bytes(-len(self._binary) % WORD)
-        dead, live = np.zeros((2, len(self._binary) // WORD), bool)
-        touched, holders = set(), []
-
-        def mark(mask: np.ndarray, entry: Entry, offset: int = 0, length: int | None = None) -> None:
-            start = whole(entry, "byteOffset") + offset
-            length = whole(entry, "byteLength") if length is None else length
-            if entry["buffer"] == 0:
-                mask[start // WORD : -(-(start + length) // WORD)] = True
-
+    def _copy_views(self, freed: set[int]) -> list[int]:
+        """Copy all data into one buffer but that of these accessors. Gives the unused views, last first."""
+        document, old = self._document, self.json.get("buffers", [])
+        # A buffer without data is where meshopt would unpack its own, and stays one.
+        empty = [index for index in range(len(old)) if not document.has_data(index)]
+        full = [entry for index, entry in enumerate(old) if index not in empty] or [{}]
+        full[0].pop("uri", None)
+        self.json["buffers"] = [full[0], *(old[index] for index in empty)]
+        for name in MESHOPT if len(full) > 1 else ():  # it now holds more than what a decoder may skip
+            full[0].get("extensions", {}).pop(name, None)
+        touched, kept = set(), dict[int, list[tuple[Entry, int]]]()
         for index, accessor in enumerate(self._accessors):
             for holder, size in _holders(accessor):
-                self._document.entry("bufferViews", holder["bufferView"])
+                document.entry("bufferViews", view := holder["bufferView"])
                 if index in freed:
-                    touched.add(holder["bufferView"])
+                    touched.add(view)
                 else:
-                    holders.append((holder, size))
-        for index in touched:
-            mark(dead, self._views[index])
-        shared = touched & {holder["bufferView"] for holder, _ in holders}
-        for holder, size in holders:
-            view = self._views[holder["bufferView"]]
-            if "byteStride" in view or "extensions" in view:
-                mark(live, view)
-            else:
-                mark(live, view, whole(holder, "byteOffset"), size)
-        for index, entry in enumerate(self._ranges()):
-            if index not in touched:
-                mark(live, entry)
-        removed = np.flatnonzero(dead & ~live)
+                    kept.setdefault(view, []).append((holder, size))
+        free = touched - set(kept)
+        packed = [view.get("extensions", {}).get(name) for view in self._views for name in MESHOPT]
+        copies: dict[bytes, Entry] = {}  # views may overlap
+        for index, view in enumerate([*self._views, *filter(None, packed)]):
+            start, length = whole(view, "byteOffset"), whole(view, "byteLength")
+            if start + length > whole(document.entry("buffers", view["buffer"]), "byteLength"):
+                raise FileError("a buffer view reaches beyond the end of its buffer")
+            if view["buffer"] in empty:
+                view["buffer"] = 1 + empty.index(view["buffer"])
+            elif index not in free:
+                data = document.buffer(view["buffer"])[start : start + length]
+                if index in touched and "byteStride" not in view and "extensions" not in view:
+                    data = _gathered(data, kept[index])
+                document.spend(len(data) * (data not in copies), "its buffer views overlap too much")
+                view |= copies.get(data) or copies.setdefault(data, self._append(data))
+        return sorted(free, reverse=True)
 
-        def moved(offset: int) -> int:
-            return offset - WORD * int(removed.searchsorted(-(-offset // WORD)))
 
-        for holder, _ in holders:
-            view = self._views[holder["bufferView"]]
-            if holder["bufferView"] in shared and view["buffer"] == 0 and "byteOffset" in holder:
-                start = whole(view, "byteOffset")
-                holder["byteOffset"] = moved(start + whole(holder, "byteOffset")) - moved(start)
-        for entry in (entry for entry in self._ranges() if entry["buffer"] == 0):
-            start = whole(entry, "byteOffset")
-            entry["byteLength"] = moved(start + whole(entry, "byteLength")) - moved(start)
-            if start:
-                entry["byteOffset"] = moved(start)
-        self._binary = bytearray(np.frombuffer(self._binary, "<u4")[~dead | live].tobytes())
-        return sorted(touched - shared, reverse=True)
+def _gathered(data: bytes, holders: list[tuple[Entry, int]]) -> bytes:
+    """Of a view that animations share with other accessors, only their bytes, at new offsets."""
+    if sum(size for _, size in holders) >= len(data):
+        return data
+    kept = bytearray()
+    for holder, size in holders:
+        start, holder["byteOffset"] = whole(holder, "byteOffset"), len(kept)
+        kept += data[start : start + size]
+        kept += bytes(-len(kept) % WORD)
+    return bytes(kept)
 
 
 def _place(entries: list[Entry], free: list[int], entry: Entry) -> int:

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
@@ -30,43 +31,36 @@ def near_rest(skeleton: GltfSkeleton, channels: list[Channel], request: Request)
     Each such channel costs as much JSON as some twenty keys.
     """
     settings, bones = request.settings, np.flatnonzero(skeleton.is_bone)
-    is_bounded = isinstance(settings, SimplifySettings) and (settings.measure, settings.target) == (
-        "WORLD",
-        "ERROR",
-    )
-    if not is_bounded or not len(bones):
+    if not (isinstance(settings, SimplifySettings) and len(bones)):
         return set()
     nodes, indices = skeleton.build(set(), set(skeleton.order), {})
     worlds = dict(zip(indices, world_matrices(nodes, np.zeros((0, 1)))[..., 0], strict=True))
     origins = np.array([worlds[node][:, ORIGIN] for node in range(len(skeleton.names))])
     owners = np.array([skeleton.places[bone].owner for bone in bones])
     size = min(np.ptp(origins[bones][owners == owner], axis=0).max() for owner in set(owners))
-    budget = (
-        RESTING_SHARE * request.scale * (getattr(settings, "max_distance", 0) or DISTANCE_PER_SIZE * size)
-    )
+    budget = RESTING_SHARE * request.scale * (settings.max_distance or DISTANCE_PER_SIZE * size)
+    if (settings.measure, settings.target) != ("WORLD", "ERROR") or not size:
+        return set()
 
-    changes: dict[Target, float] = {}
+    # How far each would move a point, at most.
+    moves: dict[Target, float] = {}
+    below = cache(lambda node: sorted(skeleton.below({node})))
     for (node, path), sampler in ((channel.target, channel.source) for channel in channels):
         if skeleton.is_bone[node] and path in (TRANSLATION, SCALE):
-            change = np.linalg.norm(sampler.values - skeleton.rest(node, path), axis=1).max()
+            change = np.linalg.norm(sampler.values - (rest := skeleton.rest(node, path)), axis=1).max()
             if sampler.tangents is not None:
                 change += np.abs(sampler.tangents).max() * np.diff(sampler.times).max(initial=0)
-            changes[node, path] = max(changes.get((node, path), 0), change)
-    below = {node: sorted(skeleton.below({node})) for node, _ in changes}
-    for node, path in changes:
-        reach = (
-            np.linalg.norm(origins[below[node]] - origins[node], axis=1).max()
-            + SKIN_REACH * SKIN_PER_SIZE * size
-        )
-        if path == TRANSLATION:
-            changes[node, path] *= np.linalg.norm(worlds[skeleton.parents[node]][:, :ORIGIN], axis=0).max()
-        else:
-            changes[node, path] *= reach / max(np.abs(skeleton.rest(node, path)).min(), 1e-30)
+            if path == TRANSLATION:
+                change *= np.linalg.norm(worlds[skeleton.parents[node]][:, :ORIGIN], axis=0).max()
+            else:
+                reach = np.linalg.norm(origins[below(node)] - origins[node], axis=1).max()
+                change *= (reach + SKIN_REACH * SKIN_PER_SIZE * size) / max(np.abs(rest).min(), 1e-30)
+            moves[node, path] = max(moves.get((node, path), 0), change)
 
     chosen, squares = set(), np.zeros(len(origins))
-    for target in sorted(changes, key=changes.__getitem__) if size else ():
-        if squares[below[target[0]]].max() + changes[target] ** 2 <= budget**2:
-            squares[below[target[0]]] += changes[target] ** 2
+    for target in sorted(moves, key=moves.__getitem__):
+        if squares[below(target[0])].max() + moves[target] ** 2 <= budget**2:
+            squares[below(target[0])] += moves[target] ** 2
             chosen.add(target)
     return chosen
 
@@ -95,9 +89,8 @@ class GltfFile(AnimationFile):
                 Channel({"sampler": at, "target": {"node": node, "path": s.path}}, node, s.as_stored(), True)
                 for at, (node, s) in enumerate(samplers)
             ]
-            animations.append(
-                {"name": name, "samplers": [{} for _ in found], "channels": [c.entry for c in found]}
-            )
+            entries = [channel.entry for channel in found]
+            animations.append({"name": name, "samplers": [{} for _ in found], "channels": entries})
             channels.append(found)
         if animations:
             self.packer.json["animations"] = animations
@@ -115,16 +108,13 @@ class GltfFile(AnimationFile):
         return self.packer.glb(notes) if suffix == ".glb" else self.packer.gltf(stem, save_beside, notes)
 
     def _open_clips(self, channels: list[list[Channel]], request: Request) -> None:
-        self.request, self._animations = (
-            request.for_files(vector_keys=True),
-            self.packer.json.get("animations", []),
-        )
+        self.request = request.for_files(vector_keys=True)
+        self._animations = self.packer.json.get("animations", [])
         resting = near_rest(self.skeleton, [channel for found in channels for channel in found], self.request)
         self.clips = []
         for number, (animation, found) in enumerate(zip(self._animations, channels, strict=True)):
-            self.clips.append(
-                GltfClip(str(animation.get("name", f"animation {number}")), found, self, resting)
-            )
+            name = str(animation.get("name", f"animation {number}"))
+            self.clips.append(GltfClip(name, found, self, resting))
             if len(found) < len(animation["channels"]):
                 fate = "left out of a loop" if request.makes_loops else "left alone"
                 self.clips[-1].notes.add(f"channels that target no node's transform or weights are {fate}")
@@ -153,11 +143,8 @@ class GltfFile(AnimationFile):
         needed = set()
         for clip, animation in zip(self.clips, self._animations, strict=True):
             for channel in clip.channels:
-                names = {
-                    *channel.entry,
-                    *channel.entry["target"],
-                    *animation["samplers"][channel.entry["sampler"]],
-                }
+                entry = channel.entry
+                names = {*entry, *entry["target"], *animation["samplers"][entry["sampler"]]}
                 is_plain = channel in clip.chosen and names.isdisjoint({"extras", "extensions"})
                 if not is_plain or not is_constant(channel.result, self.skeleton.rest(*channel.target)):
                     needed.add(channel.target)
@@ -185,20 +172,15 @@ class GltfFile(AnimationFile):
             numbers[number] = len(samplers)
             samplers.append(entry)
         animation["samplers"] = samplers
-        animation["channels"] = [
-            entry | {"sampler": numbers[entry["sampler"]]}
-            for entry in animation["channels"]
-            if entry["sampler"] in numbers
-        ]
+        kept = [entry for entry in animation["channels"] if entry["sampler"] in numbers]
+        animation["channels"] = [entry | {"sampler": numbers[entry["sampler"]]} for entry in kept]
 
 
 def _anchors(clip: GltfClip, channels: list[Channel]) -> list[Channel]:
     """The first of some channels whose source begins with the clip, and the first that ends with it."""
-    return [
-        channel
-        for end, time in ((0, clip.start), (-1, clip.end))
-        for channel in [channel for channel in channels if channel.source.times[end] == time][:1]
-    ]
+    ends = (0, clip.start), (-1, clip.end)
+    found = [[channel for channel in channels if channel.source.times[end] == time] for end, time in ends]
+    return [alike[0] for alike in found if alike]
 
 
 def _keep_range(clip: GltfClip) -> None:

@@ -44,9 +44,7 @@ class Sampler:
         parts = 3 if interpolation == CUBIC else 1
         width, rest = divmod(output.size, parts * len(times))
         if rest or width != WIDTH_OF.get(path, width):
-            raise FileError(
-                f"a sampler has {len(times):,} key times, and {output.size:,} numbers for its {path}"
-            )
+            raise FileError(f"a sampler has {len(times):,} key times and {output.size:,} numbers of {path}")
         triples = output.reshape(len(times), parts, width).swapaxes(0, 1)
         if path == ROTATION and not triples[parts // 2].any(axis=1).all():
             raise FileError(f"a rotation in accessor {entry['output']} has a length of zero")

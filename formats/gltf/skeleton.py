@@ -83,11 +83,8 @@ class GltfSkeleton(Skeleton):
         place, targets = self.places[node], len(mesh.offsets)
         if targets and targets != len(weights := self.rest(node, WEIGHTS)):
             raise FileError(f"{place} has {targets} morph targets, and {len(weights)} weights")
-        joints, channels = (
-            mesh.joints if mesh.is_skinned else np.array([node]),
-            product([node], range(targets)),
-        )
-        return replace(mesh, place=place, joints=joints, channels=tuple(channels))
+        joints = mesh.joints if mesh.is_skinned else np.array([node])
+        return replace(mesh, place=place, joints=joints, channels=tuple(product([node], range(targets))))
 
     def _mesh(self, node: int, primitive: Entry) -> Mesh | None:
         document, place, attributes = self._document, self.places[node], primitive["attributes"]

@@ -37,10 +37,7 @@ class SceneClip:
         """Every frame and key, and a mask of the samples that lie just before a jump."""
         keys = list(filter(len, map(Keyframes.of, self.curves())))
         times = np.unique(np.concatenate([np.empty(0), *(curve.times for curve in keys)]))
-        jumps = [
-            curve.times[1:][(curve["interpolation"][:-1] == CONSTANT) & (np.diff(curve.values) != 0)]
-            for curve in keys
-        ]
+        jumps = [k.times[1:][(k["interpolation"][:-1] == CONSTANT) & (np.diff(k.values) != 0)] for k in keys]
         first, last = self.frame_range()
         early = np.unique(np.concatenate([np.empty(0), *jumps])) - BEFORE_STEP
         exact = np.union1d(times[(first <= times) & (times <= last)], [first, last])
@@ -60,6 +57,10 @@ class SceneClip:
         return min(ends), max(ends)
 
 
+def count_keys(curves: list[FCurve]) -> int:
+    return sum(len(curve.keyframe_points) or len(curve.sampled_points) for curve in curves)
+
+
 def scene_clip() -> SceneClip:
     roles = {owner: played[0] for owner in every_id() if (played := played_by(owner)) and _is_carried(owner)}
     return SceneClip(current_scene().name, roles, whole_scene=True)
@@ -70,7 +71,7 @@ def find_clips(suffix: str, notes: Notes) -> list[SceneClip]:
     users, tracks = Users(), _track_names() if suffix in (".glb", ".gltf") else {}
     owners: dict[Channels, list[ID]] = {}
     for action in (action for action in bpy.data.actions if not is_stash(action)):
-        for channels in (channels for channels in channels_in(action) if _has_keys(channels)):
+        for channels in (channels for channels in channels_in(action) if count_keys(channels.curves())):
             named = _fbx_owners(channels) if suffix == ".fbx" else []
             found = [owner for owner in named or users.of(channels) or _guess(channels) if _is_carried(owner)]
             if found:
@@ -78,10 +79,7 @@ def find_clips(suffix: str, notes: Notes) -> list[SceneClip]:
             if not found or not all(map(_is_exported, channels.curves())):
                 note = "only transforms and shape keys are exported, so curves are missing from"
                 notes.add(note, f'"{action.name}"')
-    names = {
-        channels: tracks.get(channels) or channels.action.get(FBX_TAKE, channels.action.name)
-        for channels in owners
-    }
+    names = {each: tracks.get(each) or each.action.get(FBX_TAKE, each.action.name) for each in owners}
     if suffix == ".blend":
         for dependents in find_dependency_groups(list(owners), users):
             lead = max(dependents.roles, key=lambda obj: obj.pose is not None)
@@ -96,15 +94,8 @@ def find_clips(suffix: str, notes: Notes) -> list[SceneClip]:
         clips.setdefault(name, SceneClip(name, {})).roles.update(dict.fromkeys(players, channels))
     # Players start with the first clip, and engines address clips by their number.
     order = {name: number for number, name in enumerate(dict.fromkeys(tracks.values()))}
-    return sorted(clips.values(), key=lambda clip: (not _plays_now(clip), order.get(clip.name, 0)))
-
-
-def _plays_now(clip: SceneClip) -> bool:
-    return any(active_channels(owner) == channels for owner, channels in clip.roles.items())
-
-
-def _has_keys(channels: Channels) -> bool:
-    return any(len(curve.keyframe_points) or len(curve.sampled_points) for curve in channels.curves())
+    playing = [c for c in clips.values() if any(active_channels(of) == role for of, role in c.roles.items())]
+    return sorted(clips.values(), key=lambda clip: (clip not in playing, order.get(clip.name, 0)))
 
 
 def _is_carried(owner: ID) -> bool:
@@ -143,12 +134,6 @@ def _candidates(channels: Channels) -> list[Any]:
 
 def _track_names() -> dict[Channels, str]:
     """The glTF importer puts each clip on an NLA track of its name, the first on top."""
-    tracks = [
-        track
-        for owner in [*bpy.data.objects, *bpy.data.shape_keys]
-        if owner.animation_data
-        for track in reversed(owner.animation_data.nla_tracks)
-    ]
-    return {
-        channels: track.name for track in tracks for strip in track.strips if (channels := channels_of(strip))
-    }
+    animated = [owner.animation_data for owner in [*bpy.data.objects, *bpy.data.shape_keys]]
+    tracks = [track for data in animated if data for track in reversed(data.nla_tracks)]
+    return {found: track.name for track in tracks for strip in track.strips if (found := channels_of(strip))}

@@ -19,12 +19,12 @@ from ...core.base.patterns import Patterns
 from ...core.base.progress import Work
 from ...core.base.report import Notes, Report
 from ...core.base.settings import InterpolateSettings, SimplifySettings
-from ..checking import ChangedCurve, most_changed
+from ..checking import ChangedCurve, Players, most_changed
 from ..clips import AnimationFile, ClipFacts, Request, loop_name, with_whole_frames
 from ..errors import FileError
 from ..reducing import NO_ANIMATION, Reduced
-from .clips import SceneClip, find_clips, scene_clip
-from .dense_files import dense_fbx, dense_glb
+from .clips import SceneClip, count_keys, find_clips, scene_clip
+from .dense_files import dense_file
 from .loading import FBX_TAKE, all_curves, cause_of, current_scene, frame_rate
 from .sampling import ScenePlayer, stop_playing
 
@@ -34,9 +34,7 @@ _FOLLOW_CLOSELY = SimplifySettings(
 )
 
 
-def reduce_and_save(
-    path: Path, suffix: str, request: Request
-) -> Work[tuple[Reduced, dict[str, ScenePlayer]]]:
+def reduce_and_save(path: Path, suffix: str, request: Request) -> Work[tuple[Reduced, Players]]:
     """Also gives the clips of an imported file, as they play afterwards. `suffix` is that of the input."""
     is_comparable = suffix != ".blend" and request.settings.source == "CURVES" and not request.makes_loops
     players = {clip.name: ScenePlayer(clip) for clip in find_clips(suffix, Notes())} if is_comparable else {}
@@ -51,18 +49,14 @@ def reduce_and_save(
     try:
         report = yield from session.work(bpy.context, request.settings, request.patterns, request.scale)
     except CannotRun:
-        if any(map(_key_count, all_curves())):
+        if count_keys(all_curves()):
             raise
         report = Report(0, 0, notes=[NO_ANIMATION])
     curves = most_changed(_changed(*remembered) for remembered in before)
     _save_blend(path)
     if players:
         stop_playing()
-    return Reduced(report, [], curves, None), players
-
-
-def _key_count(curve: FCurve) -> int:
-    return len(curve.keyframe_points) or len(curve.sampled_points)
+    return Reduced(report, [], curves, frame_rate()), players
 
 
 def _changed(curve: FCurve, frames: np.ndarray, before: np.ndarray) -> ChangedCurve:
@@ -90,64 +84,38 @@ def _save_blend(path: Path) -> None:
 
 class DenseExport(NamedTuple):
     file: AnimationFile
-    players: dict[str, ScenePlayer]
+    players: Players
     source_keys: int
     in_scene: Report | None  # of a job that ran before the export
 
 
 def export_dense(path: Path, suffix: str, request: Request, notes: Notes) -> Work[DenseExport]:
     """Changes the open file. `path` is a temporary .glb or .fbx, and `suffix` that of the input."""
-    settings, in_scene = request.settings, None
+    settings, is_loop, in_scene = request.settings, request.makes_loops, None
     _remove_time_stretching()
     clips = [scene_clip()] if settings.source == "VISUAL" else find_clips(suffix, notes)
-    source_keys = sum(_key_count(curve) for clip in clips for curve in clip.curves())
+    source_keys = sum(count_keys(clip.curves()) for clip in clips)
     if isinstance(settings, InterpolateSettings) and settings.source == "CURVES" and clips:
         in_scene = session.run(bpy.context, settings, request.patterns)
         request = replace(request, settings=_FOLLOW_CLOSELY, patterns=Patterns())
-    elif request.makes_loops and clips:
+    elif is_loop and clips:
         takes = set(bpy.data.actions)
         # The cycle is simplified once, in the file.
         dense: dict[str, Any] = {"max_distance": 0.0, "interpolation": "AUTO"}
         in_scene = session.run(bpy.context, replace(settings, **dense), request.patterns)
         bpy.data.batch_remove(takes)
-        clips = [
-            replace(clip, name=loop_name(clip.name)) for clip in find_clips(suffix, notes) if clip.loops()
-        ]
+        clips = [clip for clip in find_clips(suffix, notes) if clip.loops()]
         request = request.for_cycles([])
-    clips = [
-        replace(c, name=loop_name(c.name)) if c.loops() and c.name.endswith(" Loop") else c for c in clips
-    ]
+    for at, clip in enumerate(clips):
+        if clip.loops() and (is_loop or clip.name.endswith(" Loop")):
+            clips[at] = replace(clip, name=loop_name(clip.name))
     if request.settings.source == "CURVES":
         stop_playing()
     request = replace(request, fps=frame_rate(), facts={clip.name: _facts(clip) for clip in clips})
-    _prepare_meshes(notes)
-    # A .blend's custom properties are mostly those of add-ons and control rigs.
-    options = {"modifiers": _can_apply_modifiers(notes), "extras": suffix in (".glb", ".gltf")}
-    file = yield from (dense_fbx if path.suffix == ".fbx" else dense_glb)(
-        path, clips, request, notes, **options
-    )
+    file = yield from dense_file(path, clips, request, suffix, notes)
     if bpy.app.autoexec_fail and clips:
         notes.add("scripts in the file were not run, so drivers that need Python stand still")
     return DenseExport(file, {clip.name: ScenePlayer(clip) for clip in clips}, source_keys, in_scene)
-
-
-def _prepare_meshes(notes: Notes) -> None:
-    """Apply the shape keys' vertex groups, which exporters ignore, and name the skinning that files lack."""
-    for obj in current_scene().objects:
-        for modifier in (each for each in obj.modifiers if each.type == "ARMATURE" and each.object):
-            bones = [bone for bone in modifier.object.data.bones if bone.name in obj.vertex_groups]
-            if modifier.use_deform_preserve_volume:
-                notes.add("files blend skin weights linearly, so Preserve Volume is lost in", f'"{obj.name}"')
-            if modifier.use_bone_envelopes or any(bone.bbone_segments > 1 for bone in bones):
-                notes.add("files have no bendy bones and no envelopes, which deform", f'"{obj.name}"')
-        for block in obj.data.shape_keys.key_blocks if obj.type == "MESH" and obj.data.shape_keys else ():
-            if group := obj.vertex_groups.get(block.vertex_group):
-                for vertex, point, base in zip(
-                    obj.data.vertices, block.data, block.relative_key.data, strict=True
-                ):
-                    weight = sum(entry.weight for entry in vertex.groups if entry.group == group.index)
-                    point.co = base.co.lerp(point.co, weight)
-                block.vertex_group = ""
 
 
 def _facts(clip: SceneClip) -> ClipFacts:
@@ -164,19 +132,3 @@ def _remove_time_stretching() -> None:
         first, last = round(scene.frame_start * factor), round(scene.frame_end * factor)
         render.frame_map_new, render.fps_base = render.frame_map_old, render.fps_base / factor
         scene.frame_start, scene.frame_end = first, last
-
-
-def _can_apply_modifiers(notes: Notes) -> bool:
-    """Blender's exporters apply all modifiers or none, and drop the shape keys of a mesh that has one."""
-    modified = [
-        obj
-        for obj in current_scene().objects
-        if any(modifier.type != "ARMATURE" and modifier.show_viewport for modifier in obj.modifiers)
-    ]
-    names = [f'"{obj.name}"' for obj in modified]
-    if any(getattr(obj.data, "shape_keys", None) for obj in modified):
-        notes.add("modifiers were left out, because applying them would lose shape keys", *names)
-        return False
-    if modified:
-        notes.add("modifiers were applied as they are on one frame", *names)
-    return bool(modified)

@@ -1,9 +1,18 @@
-"""Open any input as the current Blender file, at its own frame rate."""
+"""Open any input as the current Blender file, at its own frame rate.
 
+Blender's importers drop tangents and blend rotations component by component, and that for FBX also ignores
+steps, layers and whole turns between keys. So they get a temporary copy, in which each take is one layer, and
+what would be misread has a key on every frame.
+"""
+
+import glob
 import math
+import os
 import tempfile
+from itertools import chain
 from pathlib import Path
 from typing import Any
+from urllib.parse import quote
 
 import bpy
 import numpy as np
@@ -13,11 +22,15 @@ from ...animation.curves.keyframes import POINTS, Keyframes
 from ...animation.curves.versions import channels_in
 from ...core.base.report import Notes
 from ..bvh import read_bvh
-from ..clips import Request, on_frames
-from ..errors import FileError, check_start, well_formed
-from ..fbx.tree import needs_importer
-from ..gltf.document import DRACO, Document
-from .importing import prepare_fbx, prepare_gltf
+from ..clips import ON_FRAME, Request, on_frames, with_whole_frames
+from ..errors import FileError, check_size, check_start, is_file, well_formed
+from ..fbx.curves import FbxKeys
+from ..fbx.objects import FbxObjects
+from ..fbx.stacks import ROTATION, SCALING, TRS, FbxTarget, Stack, read_stacks, set_stacks
+from ..fbx.tree import Record, needs_importer, read_fbx
+from ..gltf import samplers
+from ..gltf.document import DRACO, MESHOPT, WIDTHS, Document
+from ..gltf.packing import Packer
 
 _BLEND_SIGNATURES = (b"BLENDER", b"\x1f\x8b", b"\x28\xb5\x2f\xfd")  # plain, gzip and Zstandard
 # The property in which an action has the name of its take.
@@ -28,6 +41,10 @@ VERSION_6 = (
 )
 # Empirical: key times converted from seconds miss whole frames by up to this much.
 FRAME_ROUNDING = 2e-3
+LOST = "a Blender scene does not carry"
+# Up to this turn between two keys, in radians, blending components is within 1e-5 of the true rotation.
+SMALL_TURN = 0.1
+_FILE_NAMES = ("RelativeFilename", "FileName", "Filename")
 
 
 def load(path: Path, request: Request, is_export: bool, notes: Notes) -> None:
@@ -38,14 +55,12 @@ def load(path: Path, request: Request, is_export: bool, notes: Notes) -> None:
         if suffix == ".blend":
             _open_blend(path, notes)
             return
-        clear_file()
+        bpy.ops.wm.read_homefile(use_empty=True, use_factory_startup=True)
         with tempfile.TemporaryDirectory() as folder:
             importer = {".bvh": _import_bvh, ".fbx": _import_fbx}.get(suffix, _import_gltf)
             importer(path, Path(folder), request, is_export, notes)
     except RuntimeError as error:
-        raise FileError(
-            f"Blender cannot read it, so it may be cut off or damaged: {cause_of(error)}"
-        ) from None
+        raise FileError(f"Blender cannot read it; it may be cut off or damaged: {cause_of(error)}") from None
     if ends := [curve.range()[1] for curve in all_curves() if len(curve.keyframe_points)]:
         current_scene().frame_end = max(current_scene().frame_start, math.ceil(max(ends)))
 
@@ -59,10 +74,6 @@ def describe_scene() -> dict[str, Any]:
 def current_scene() -> Any:
     """A worker always has one, though Blender's type stubs allow None."""
     return bpy.context.scene
-
-
-def clear_file() -> None:
-    bpy.ops.wm.read_homefile(use_empty=True, use_factory_startup=True)
 
 
 def all_curves() -> list[FCurve]:
@@ -121,7 +132,7 @@ def _import_fbx(path: Path, folder: Path, request: Request, is_export: bool, not
         notes.add(VERSION_6)
         return
     with well_formed("FBX"):
-        takes = prepare_fbx(path, folder / path.name, is_export, notes)
+        takes = _prepare_fbx(path, folder / path.name, is_export, notes)
     call(bpy.ops.import_scene.fbx, filepath=str(folder / path.name), anim_offset=1.0, use_image_search=False)
     # The importer lays the keys out at the rounded rate, 30 for 29.97, and plays them at the true one.
     _retime(1 / current_scene().render.fps_base, about=1)
@@ -129,9 +140,9 @@ def _import_fbx(path: Path, folder: Path, request: Request, is_export: bool, not
         owner, _, label = action.name.rpartition("|")
         if not (take := takes.get(label)):
             continue
-        action.name = "|".join([owner, *dict.fromkeys([take.name, take.layer])])
+        action.name = "|".join([owner, *dict.fromkeys([take.name, take.layers[0].name])])
         action[FBX_TAKE] = take.name
-        first, last = np.round(1 + np.array(take.seconds) * frame_rate(), 3)
+        first, last = np.round(1 + take.seconds * frame_rate(), 3)
         if first < last and not np.allclose(action.frame_range[:], (first, last), atol=FRAME_ROUNDING):
             action.use_frame_range, action.frame_range = True, (first, last)
 
@@ -141,7 +152,7 @@ def _import_gltf(path: Path, folder: Path, request: Request, is_export: bool, no
     # For an export, no clip must pose the nodes, or their own transforms would be lost.
     playing = request.settings.source == "VISUAL" or not is_export
     with well_formed("glTF"):
-        _set_frame_rate(prepare_gltf(document, prepared, playing, notes))
+        _set_frame_rate(_prepare_gltf(document, prepared, playing, notes))
     current_scene().frame_start = 0
     try:
         call(bpy.ops.import_scene.gltf, filepath=str(prepared), disable_bone_shape=is_export)
@@ -167,3 +178,119 @@ def _retime(factor: float, about: float) -> None:
             for name in POINTS:
                 keys[name][:, 0] += shift
                 curve.keyframe_points.foreach_set(name, keys[name].ravel())
+
+
+def _prepare_gltf(document: Document, path: Path, playing: bool, notes: Notes) -> float:
+    """Write the .glb to import, and give its frame rate. Unless `playing`, no clip will be assigned."""
+    _check_contents(document, notes)
+    document.files()
+    packer = Packer(document)
+    rate = _resample(document, packer)
+    for image in packer.json.get("images", []):
+        if file := document.file_of(image):
+            image["uri"] = quote(file.absolute().as_posix(), safe="/:")
+    if not playing and packer.json.get("animations"):
+        # The importer assigns the first clip.
+        packer.json["animations"].insert(0, {"name": "KeySpline Rest", "channels": [], "samplers": []})
+    path.write_bytes(packer.glb(notes, embed_images=False))
+    return rate
+
+
+def _check_contents(document: Document, notes: Notes) -> None:
+    if set(MESHOPT) & set(document.json.get("extensionsRequired", [])):
+        raise FileError("it is compressed with meshopt, which cannot be brought into a Blender scene")
+    primitives = [primitive for mesh in document.entries("meshes") for primitive in mesh["primitives"]]
+    if any("TANGENT" in primitive["attributes"] for primitive in primitives):
+        notes.add(LOST, "vertex tangents")
+    if any("extras" in animation for animation in document.entries("animations")):
+        notes.add(LOST, "the animations' extras")
+    if "copyright" in document.json["asset"]:
+        notes.add(LOST, "the copyright")
+    # Blender knows most of Khronos's extensions, and few others.
+    if unknown := [name for name in document.json.get("extensionsUsed", []) if not name.startswith("KHR_")]:
+        notes.add("Blender may ignore these extensions", *unknown)
+
+
+def _resample(document: Document, packer: Packer) -> float:
+    found = []
+    for animation in packer.json.get("animations", []):
+        paths = {channel["sampler"]: channel["target"]["path"] for channel in animation["channels"]}
+        for index, entry in enumerate(animation["samplers"]):
+            found.append((entry, samplers.Sampler.read(document, entry, paths.get(index, ""))))
+    rate = samplers.frame_rate_of([sampler.times for _, sampler in found])
+    for entry, sampler in found:
+        check_size("a sampler", np.ptp(sampler.times) * rate)
+        slerps = (sampler.path, sampler.interpolation) == (samplers.ROTATION, samplers.LINEAR)
+        turns_far = slerps and (samplers.turn_angles(sampler.values) > SMALL_TURN).any()
+        if sampler.tangents is not None or turns_far:
+            times = with_whole_frames(sampler.path, sampler.times, rate)
+            sampler = samplers.Sampler(sampler.path, samplers.LINEAR, times, sampler(times))
+        kind = document.entry("accessors", entry["output"])["type"]
+        entry.pop("interpolation", None)
+        entry |= sampler.write(packer, WIDTHS[kind])
+    return rate
+
+
+def _prepare_fbx(source: Path, path: Path, whole_poses: bool, notes: Notes) -> dict[str, Stack]:
+    """Write the file to import, and give its takes by the short names that they have there.
+
+    Blender cuts long names off. With `whole_poses`, each take keys all that any take moves.
+    """
+    objects = FbxObjects(read_fbx(source))
+    stacks = {f"<{at}>": stack for at, stack in enumerate(read_stacks(objects)) if stack.keys}
+    moved = [target for stack in stacks.values() for target in stack.nodes if target[1] in TRS]
+    flat = {}
+    for label, stack in stacks.items():
+        keyed = [at for at, nodes in stack.nodes.items() if at[1] in TRS or any(any(n.curves) for n in nodes)]
+        targets = dict.fromkeys(keyed + moved * whole_poses)
+        flat[label] = {target: _flattened(stack, target, objects, notes) for target in targets}
+        if len(stack.layers) > 1:
+            notes.add("the layers were merged in", f'"{stack.name}"')
+    set_stacks(objects, flat, {label: (stack.start, stack.stop) for label, stack in stacks.items()})
+    if any(mesh.record.all("LayerElementTangent") for mesh in objects.all("Geometry")):
+        notes.add(LOST, "vertex tangents")
+    if objects.all("Constraint"):
+        notes.add(LOST, "FBX constraints")
+    # The importer fails on in-between shapes, so each channel keeps only its full one.
+    between = [s for channel in objects.all("Deformer") for s in channel.connected("Geometry", "Shape")[:-1]]
+    if between:
+        notes.add(LOST, "in-between shapes")
+        objects.remove(between)
+    _anchor_textures(objects, source.absolute().parent)
+    path.write_bytes(objects.file.encode(as_binary=True))
+    return stacks
+
+
+def _flattened(stack: Stack, target: FbxTarget, objects: FbxObjects, notes: Notes) -> list[FbxKeys]:
+    nodes, span = stack.nodes.get(target, []), stack.seconds
+    curves = [stack.keys[curve] for node in nodes for curve in node.curves if curve]
+    seconds = np.unique(np.concatenate([keys.seconds for keys in curves] or [span]))
+    is_layered = any(node.layer is not stack.layers[0] for node in nodes)
+    is_misread = any(_is_misread(keys, target[1], objects.rate) for keys in curves)
+    if is_layered or any(keys.is_extrapolated for keys in curves):
+        seconds = np.union1d(seconds, span)
+    if is_layered or is_misread:
+        seconds = with_whole_frames(stack.name, seconds, objects.rate, len(stack.keys))
+    if is_misread:
+        notes.add("curves that were keyed by hand or reduced were sampled on frames in", f'"{stack.name}"')
+    default = nodes[0].defaults.tolist() if nodes else [float(target[1] == SCALING)] * 3
+    values = stack.blended(target, default, stack.player(seconds))
+    return [FbxKeys.sampled(seconds, np.broadcast_to(row, seconds.shape), objects.ticks) for row in values]
+
+
+def _is_misread(keys: FbxKeys, path: str, rate: float) -> bool:
+    is_straight = not (keys.is_cubic or keys.jumps.any() or path == ROTATION)
+    has_gaps = (np.diff(keys.seconds) * rate > 1 + ON_FRAME).any()
+    return bool(keys.swing() and (keys.is_extrapolated or (has_gaps and not is_straight)))
+
+
+def _anchor_textures(objects: FbxObjects, folder: Path) -> None:
+    """The copy is in another folder. The importer takes the full name where there is no relative one."""
+    for record in (found.record for found in objects.all("Texture", "Video")):
+        names = [record.value(name, "").replace("\\", "/") for name in _FILE_NAMES]
+        paths = [folder / name for name in names if Path(name).name]
+        if paths:
+            below = folder.rglob(glob.escape(paths[0].name))
+            full = os.path.normpath(next(filter(is_file, chain(paths, below)), paths[0]))
+            for name, value in zip(_FILE_NAMES, ["", full, full], strict=True):
+                record.put(Record.of(name, value))

@@ -95,47 +95,34 @@ class SceneNode:
 class SampledClip:
     """A path that never changes has one sample, which is the node's own `rest` if it equals that."""
 
-    name: str
-    frames: np.ndarray
+    seconds: np.ndarray  # from zero
     before_jump: np.ndarray
     poses: dict[SceneNode, Pose]
-    owners: set[str]  # the objects that its curves belong to
+    posed: list[tuple[SceneNode, str]]  # the paths that are not at rest
+    owned: list[SceneNode]  # those of the objects that its curves belong to
 
 
-def dense_clips(
-    clips: list[SceneClip], nodes: list[SceneNode], notes: Notes
-) -> Work[dict[str, list[tuple[int, Sampler]]]]:
-    """The channels of each clip, by its name. Time starts at zero in each."""
-    takes = []
+def dense_clips(clips: list[SceneClip], nodes: list[SceneNode], notes: Notes) -> Work[dict[str, list]]:
+    """The nodes and samplers of each clip, by its name. Time starts at zero in each."""
+    takes = {}
     for number, clip in enumerate(clips):
         take = yield from within(_sample(clip, nodes, notes), number / len(clips), (number + 1) / len(clips))
-        moves = any(len(values) > 1 for pose in take.poses.values() for values in pose.values())
-        if moves or any(node.movable for node in _owned(take)):
-            takes.append(take)
+        moves = any(len(take.poses[node][path]) > 1 for node, path in take.posed)
+        if moves or any(node.movable for node in take.owned):
+            takes[clip.name] = take
         elif not clip.whole_scene:
             notes.add("left out, because they move nothing that is in the file", f'"{clip.name}"')
-    animated = {target for take in takes for target in _posed(take)}
-    return {take.name: list(_channels(take, animated)) for take in takes}
-
-
-def _owned(take: SampledClip) -> list[SceneNode]:
-    return [node for node in take.poses if node.place and node.place.owner in take.owners]
-
-
-def _posed(take: SampledClip) -> list[tuple[SceneNode, str]]:
-    """What is not at rest."""
-    poses = take.poses.items()
-    return [(node, path) for node, pose in poses for path in pose if pose[path] is not node.rest[path]]
+    animated = {target for take in takes.values() for target in take.posed}
+    return {name: list(_channels(take, animated)) for name, take in takes.items()}
 
 
 def _channels(take: SampledClip, animated: set[tuple[SceneNode, str]]) -> Iterator[tuple[int, Sampler]]:
     # Players leave alone what a clip does not mention, so it resets what its object's other clips move.
-    reset = [(node, path) for node in _owned(take) for path in node.rest if (node, path) in animated]
-    targets = list(dict.fromkeys(_posed(take) + reset))
-    seconds = (take.frames - take.frames[0]) / frame_rate()
-    for node, path in targets or [(node, TRANSLATION) for node in _owned(take) if node.movable][:1]:
+    reset = [(node, path) for node in take.owned for path in node.rest if (node, path) in animated]
+    targets = list(dict.fromkeys(take.posed + reset))
+    for node, path in targets or [(node, TRANSLATION) for node in take.owned if node.movable][:1]:
         values = take.poses[node][path]
-        times = np.unique(seconds[[0, -1]]) if len(values) == 1 else seconds
+        times = np.unique(take.seconds[[0, -1]]) if len(values) == 1 else take.seconds
         values = np.broadcast_to(values, (len(times), values.shape[1]))
         changes = np.flatnonzero((values[1:] != values[:-1]).any(axis=1))
         mode = STEP if len(changes) and take.before_jump[changes].all() else LINEAR
@@ -160,8 +147,16 @@ def stop_playing() -> None:
 
 def _sample(clip: SceneClip, nodes: list[SceneNode], notes: Notes) -> Work[SampledClip]:
     frames, before_jump = clip.frames()
+    objects = {node: current_scene().objects[node.place.owner] for node in nodes if node.place}
+    parts = {node: (obj, node.place.bone) for node, obj in objects.items() if node.place and node.movable}
+    weights = {node: np.empty((len(frames), len(node.shapes))) for node in objects if node.shapes}
+
+    def note_weights(sample: int) -> None:
+        for node, values in weights.items():
+            values[sample] = [objects[node].data.shape_keys.key_blocks[name].value for name in node.shapes]
+
     with _assigned(clip):
-        matrices, weights = yield from _record(nodes, frames)
+        matrices = yield from sample_poses(current_scene(), list(parts.values()), frames, note_weights)
     poses: dict[SceneNode, Pose] = {}
     worlds: dict[SceneNode, np.ndarray] = {}
     for node in nodes:
@@ -169,10 +164,10 @@ def _sample(clip: SceneClip, nodes: list[SceneNode], notes: Notes) -> Work[Sampl
         poses[node] = dict(node.rest)
         if node in weights:
             poses[node][WEIGHTS] = _settled(weights[node], node.rest[WEIGHTS], NOISE[WEIGHTS])
-        if node not in matrices:
+        if node not in parts:
             worlds[node] = parents @ pose_matrices(node.rest)
             continue
-        true = Y_UP @ matrices.pop(node) @ node.axes
+        true = Y_UP @ matrices.pop(parts[node]) @ node.axes
         if not np.isfinite(true).all():
             raise FileError(f'in "{clip.name}", {node.place} has a transform that is not a finite number')
         parent_scale = max(np.linalg.norm(parents[:, :3, :3], axis=1).max(), VANISHED)
@@ -184,9 +179,11 @@ def _sample(clip: SceneClip, nodes: list[SceneNode], notes: Notes) -> Work[Sampl
             notes.add("files hold no shear, so these keep their place but not their shape", str(node.place))
             true[:, :3, :3] = axes
         worlds[node] = true
-    objects = current_scene().objects
-    owners = {obj.name for obj in objects if {obj, getattr(obj.data, "shape_keys", None)} & clip.roles.keys()}
-    return SampledClip(clip.name, frames, before_jump, poses, owners)
+    owned = [
+        n for n, obj in objects.items() if {obj, getattr(obj.data, "shape_keys", None)} & set(clip.roles)
+    ]
+    posed = [(node, at) for node in nodes for at in node.rest if poses[node][at] is not node.rest[at]]
+    return SampledClip((frames - frames[0]) / frame_rate(), before_jump, poses, posed, owned)
 
 
 def _settled(values: np.ndarray, rest: np.ndarray, noise: float) -> np.ndarray:
@@ -210,9 +207,8 @@ def _assigned(clip: SceneClip) -> Iterator[None]:
         assign(owner, channels)
     # The glTF importer hides the shapes of its bones in this collection.
     hidden = getattr(bpy.data.collections.get("glTF_not_exported"), "objects", {})
-    with playing(
-        scene := current_scene(), [obj for obj in scene.objects if obj.name not in hidden], simulate=True
-    ):
+    shown = [obj for obj in current_scene().objects if obj.name not in hidden]
+    with playing(current_scene(), shown, simulate=True):
         yield
     for owner in roles:
         assign(owner, None)
@@ -230,30 +226,10 @@ def _set(owner: Any, path: str, value: Any) -> None:
         setattr(holder, name, value)
 
 
-def _record(
-    nodes: list[SceneNode], frames: np.ndarray
-) -> Work[tuple[dict[SceneNode, np.ndarray], dict[SceneNode, np.ndarray]]]:
-    """Blender's world matrices of the movable nodes, and the weights of those with shapes."""
-    scene, count = current_scene(), len(frames)
-    objects = {node: scene.objects[node.place.owner] for node in nodes if node.place}
-    parts = {node: (obj, node.place.bone) for node, obj in objects.items() if node.place and node.movable}
-    shapes = {
-        node: [obj.data.shape_keys.key_blocks[name] for name in node.shapes]
-        for node, obj in objects.items()
-        if node.shapes
-    }
-    weights = {node: np.empty((count, len(blocks))) for node, blocks in shapes.items()}
-
-    def note_weights(sample: int) -> None:
-        for node, blocks in shapes.items():
-            weights[node][sample] = [block.value for block in blocks]
-
-    worlds = yield from sample_poses(scene, list(parts.values()), frames, note_weights)
-    return {node: worlds[part] for node, part in parts.items()}, weights
-
-
 class ScenePlayer:
     """A clip as Blender plays it, for `checking.Player`."""
+
+    plays_between = True
 
     def __init__(self, clip: SceneClip) -> None:
         (self._first, last), self._clip, self.rate = clip.frame_range(), clip, frame_rate()
@@ -263,9 +239,8 @@ class ScenePlayer:
         scene = current_scene()
         # Exporters move the origin of a collection's instance.
         objects = [obj for obj in scene.objects if not obj.instance_collection]
-        parts = [
-            (obj, bone) for obj in objects for bone in ["", *(obj.pose.bones.keys() if obj.pose else ())]
-        ]
+        parts = [(obj, bone.name) for obj in objects if obj.pose for bone in obj.pose.bones]
+        parts += [(obj, "") for obj in objects]
         with _assigned(self._clip):
             worlds = finish(sample_poses(scene, parts, self._first + seconds * self.rate))
         return [(ChannelPath(obj.name, bone), world[:, :3, 3].T) for (obj, bone), world in worlds.items()]
@@ -278,8 +253,7 @@ class ScenePlayer:
                 obj, world = cast(Any, instance.object), np.array(instance.matrix_world)
                 if obj.type in ("MESH", "META") and (mesh := obj.to_mesh()) and len(mesh.vertices):
                     mesh.vertices.foreach_get("co", positions := np.empty(3 * len(mesh.vertices), np.float32))
-                    found.append(
-                        (ChannelPath(obj.name), positions.reshape(-1, 3) @ world[:3, :3].T + world[:3, 3])
-                    )
+                    placed = positions.reshape(-1, 3) @ world[:3, :3].T + world[:3, 3]
+                    found.append((ChannelPath(obj.name), placed))
                     obj.to_mesh_clear()
         return found

@@ -181,7 +181,44 @@ def test_what_a_scene_cannot_carry_is_named(cli):
     character.save("in.glb")
     assert cli("simplify", "in.fbx", "in.glb", "-o", "out", "--report", "r.json")[0] == 0
     assert 'segment scale compensation, so these move differently: "spine", "head"' in notes()
+    assert "place their joints differently" in notes()
     assert "does not carry: vertex tangents" in notes()
+
+
+def test_skins_are_carried_or_named_with_their_size(cli):
+    rig = scenes.add_rig([(name, None, (0, at, 0), (0, at, 1)) for at, name in enumerate("abcde")])
+    scenes.animate_bones(rig, FRAMES)
+    skin = scenes.add_mesh("Skin")
+    skin.parent, modifier, every = rig, skin.modifiers.new("Rig", "ARMATURE"), range(len(skin.data.vertices))
+    modifier.object = rig
+    for name in "abcde":
+        skin.vertex_groups.new(name=name).add(every, 0.2, "REPLACE")
+    skin.vertex_groups.new(name="Left").add([0], 0.5, "REPLACE")
+    _, smile = (skin.shape_key_add(name=name) for name in ("Basis", "Smile"))
+    for point in smile.data:
+        point.co.z += 0.3
+    smile.value, smile.vertex_group = 1, "Left"
+    for preserves_volume in (False, True):
+        modifier.use_deform_preserve_volume = preserves_volume
+        save("in.blend")
+        arguments = "in.blend -o out.glb --max-distance 5mm --overwrite --report r.json"
+        assert cli("simplify", *arguments.split())[0] == 0
+        true = []
+        for frame in FRAMES[::6].tolist():
+            bpy.context.scene.frame_set(frame)
+            mesh = skin.evaluated_get(bpy.context.evaluated_depsgraph_get()).data
+            true.append(y_up(np.array([vertex.co for vertex in mesh.vertices])))
+        player = Player("out.glb")
+        attributes, played = player.json["meshes"][0]["primitives"][0]["attributes"], 0
+        # The player blends four weights at a time.
+        for pair in [(attributes[f"JOINTS_{at}"], attributes[f"WEIGHTS_{at}"]) for at in (0, 1)]:
+            attributes["JOINTS_0"], attributes["WEIGHTS_0"] = pair
+            played += player.vertices(next(iter(player.clips)), (FRAMES[::6] - 1) / 24)
+        off = np.linalg.norm(played[:, :, None] - np.array(true)[:, None], axis=-1).min(axis=2).max()
+        reported = json.loads(Path("r.json").read_text())["files"][0]["errors"][0]["largest"]
+        assert (off > 0.005) == ("Preserve Volume" in notes()) == preserves_volume
+        assert ("deform the skin differently" in notes()) == preserves_volume
+        assert not preserves_volume or reported == pytest.approx(off, rel=0.2)
 
 
 @pytest.mark.parametrize("kind", ["glb", "fbx"])
@@ -211,5 +248,5 @@ def test_make_loop_gives_a_closed_clip(cli):
     (clip,) = player.clips
     duration = player.key_times(clip)[-1]
     first, middle, last = player.positions(clip, ["hips", "toe.L", "head"], [0, duration / 4, duration])
-    assert duration < 100 / bpy.context.scene.render.fps
+    assert clip.endswith("_Loop") and duration < 100 / bpy.context.scene.render.fps
     assert scenes.distances(first, last).max() < 1e-3 and scenes.distances(first, middle).max() > 0.05

@@ -51,7 +51,7 @@ def test_a_missing_blender_is_named(cli, monkeypatch):
     assert (
         status == 2 and "Blender's Python module is not installed" in err and "3.11" in err and "3.13" in err
     )
-    assert [path.name for path in Path().iterdir()] == ["a.glb"]
+    assert "--format same" in err and [path.name for path in Path().iterdir()] == ["a.glb"]
 
 
 @pytest.mark.parametrize(

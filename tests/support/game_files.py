@@ -59,7 +59,7 @@ def rewrite(source, output, settings=None, **request):
     """What a worker does, in this process. Gives the report."""
     notes, request = Notes(), Request(settings or SimplifySettings(), **request)
     file = processing.open_file(Path(source), request, notes)
-    reduced = finish(processing.rewrite(file, Path(output), Path(output).stem, notes))
+    reduced = finish(processing.rewrite(file, Path(output), Path(output).stem, notes, {}))
     return replace(reduced.report, notes=notes.lines())
 
 
@@ -284,7 +284,9 @@ class FbxCharacter:
         def lines(record, indent):
             if record.values and isinstance(record.values[0], PackedArray):
                 array = record.values[0].unpack()
-                array = array.view("<i4") if record.name == "KeyAttrDataFloat" else array
+                array = (
+                    array.view("<i4") if record.name == "KeyAttrDataFloat" and self.version >= 7200 else array
+                )
                 numbers = ",".join(map(word, array.tolist()))
                 return [f"{indent}{record.name}: *{len(array)} {{", f"{indent}\ta: {numbers}", indent + "} "]
             head = f"{indent}{record.name}: " + ", ".join(map(word, record.values))
