@@ -56,7 +56,10 @@ def close_cycle(take: Take, first: int, last: int, offsets: np.ndarray) -> np.nd
             angles = prop.rows[:1] if prop.kind == "AXIS_ANGLE" else prop.rows
             angles = angles[angles != ABSENT]
             offsets[angles] = TURN * np.rint((source[angles, last] - source[angles, first]) / TURN)
-    values, before = _closed(take.times, source, first, last, signs, offsets), source[:, first : last + 1]
+    values = _closed(
+        take.times, source, (first, last), signs, offsets, [prop.keyed for prop in take.properties]
+    )
+    before = source[:, first : last + 1]
     is_stepped = np.array([not curve.ranges for curve in take.curves])
     values[is_stepped] = np.column_stack([before[:, :-1], before[:, 0]])[is_stepped]
 
@@ -72,7 +75,8 @@ def close_cycle(take: Take, first: int, last: int, offsets: np.ndarray) -> np.nd
             continue
         units = continuous("QUATERNION", to_quaternions(prop.kind, source[prop.rows]))
         sign = np.full(4, _end_sign(units[:, [first, last]]))
-        blended = to_quaternions("QUATERNION", _closed(take.times, units, first, last, sign, 0 * sign))
+        blended = _closed(take.times, units, (first, last), sign, 0 * sign, [np.arange(4)])
+        blended = to_quaternions("QUATERNION", blended)
         by_numbers, least = (
             np.linalg.norm(turns_between(units[:, first : last + 1], closed), axis=0).max()
             for closed in (to_quaternions(prop.kind, values[prop.rows]), blended)
@@ -97,9 +101,15 @@ def continuation(cycle: Take) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _closed(
-    times: np.ndarray, source: np.ndarray, first: int, last: int, signs: np.ndarray, offsets: np.ndarray
+    times: np.ndarray,
+    source: np.ndarray,
+    ends: tuple[int, int],
+    signs: np.ndarray,
+    offsets: np.ndarray,
+    properties: list[np.ndarray],
 ) -> np.ndarray:
     """A gap in value is spread evenly, which adds no acceleration. One in slope is eased near the seam."""
+    first, last = ends
     inside, values = times[first : last + 1], source[:, first : last + 1]
     period, gaps = np.ptp(inside), values[:, -1] - signs * values[:, 0] - offsets
     # Both ends give way, which halves the change. A take that is one cycle keeps its first pose.
@@ -110,9 +120,10 @@ def _closed(
     if len(inside) == len(times):
         # At the ends of a take, slopes are only guesses.
         chords = np.diff(values) / np.diff(inside)
-        kinks *= np.abs(chords[:, -1] - signs * chords[:, 0]) > SEAM_BEND * np.abs(np.diff(chords)).max(
-            axis=1
-        )
+        bends = np.square(np.column_stack([chords[:, -1] - signs * chords[:, 0], np.diff(chords)]))
+        for rows in properties:
+            at_seam, *inner = np.sqrt(bends[rows].sum(axis=0))
+            kinks[rows] *= at_seam > SEAM_BEND * max(inner)
     width = max(SLOPE_SHARE * period, 2 * np.diff(inside).max())
     from_start, from_end = _bump(inside - inside[0], width), _bump(inside[-1] - inside[::-1], width)[::-1]
     values = values + starts[:, None] + rises[:, None] * (inside - inside[0]) / period
@@ -204,7 +215,8 @@ def make_loop(take: Take, rig: Rig | None, settings: LoopSettings) -> Work[Loop]
         return _errors(straight, rig, values), slides, contacts
 
     velocity = tuple((stride / np.ptp(times) * take.fps + 0.0).tolist())
-    cycle = Cycle(take.properties[0].place.owner, float(times[0]), float(times[-1]), velocity, kind, turn)
+    owner = min(take.properties, key=lambda prop: not prop.place.bone).place.owner
+    cycle = Cycle(owner, float(times[0]), float(times[-1]), velocity, kind, turn)
     (signs, accumulates), measured = continuation(result), measure(result.values)
     return Loop(result, result_rig, signs, accumulates, cycle, size, repairs, measure, *measured)
 
