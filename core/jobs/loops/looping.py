@@ -255,6 +255,11 @@ def _choose_cycle(
             f"nothing repeats. The best candidate is frames {start:g} to {end:g}, whose seam is "
             f"{found.cost:.1f} times too wide. To loop it anyway, set Min Length and Max Length to {length}"
         )
+    if paths.limbs and (jumps := _bends(paths.hips[..., found.first : found.last + 1])).max() > paths.size:
+        frame = take.times[found.first + 1 + jumps.argmax()]
+        raise CannotRun(
+            f"the body jumps on frame {frame:g}. Repair it, or select the keys of a part without it"
+        )
     return take, paths, found, [repair for repair in repairs if repair.end >= start and repair.start <= end]
 
 
@@ -276,7 +281,12 @@ def _may_have_glitch(paths: Paths, found: Candidate) -> bool:
     is_whole = found.rank < OPEN and found.last - found.first == paths.body.shape[-1] - 1
     if is_whole or (found.rank == REPEATS and not paths.has_bones):
         return False
-    return bool(np.abs(np.diff(positions, 2)).max(initial=0) > GLITCH * paths.size)
+    return bool(_bends(positions).max() > GLITCH * paths.size)
+
+
+def _bends(positions: np.ndarray) -> np.ndarray:
+    """How far any point leaves its path, on each sample but the first and the last."""
+    return np.abs(np.diff(positions, 2)).max(axis=(0, 1), initial=0)
 
 
 def _following_sample(take: Take) -> np.ndarray | None:
