@@ -3,6 +3,7 @@
 Everything before it measures through a model of the scene, and cannot see what the model leaves out.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import Any
@@ -13,10 +14,11 @@ from bpy.types import FCurve, Scene
 from ...core.base.checks import MOST_FRAMES
 from ...core.base.progress import Work, finish, within
 from ...core.base.report import Error, Notes, Quantity
+from ...core.jobs.method import Cap
 from ...core.jobs.pipeline import Measurement
 from ..curves.transaction import go_to, stretch_of
 from ..curves.users import Users
-from ..curves.writing import Writer
+from ..curves.writing import Plan, Writer
 from ..rig.relations import constraints_of
 from ..rig.skins import playing_skins
 from ..rig.snapshots import PointsProbe, Probe, Snapshot, take_snapshot
@@ -137,14 +139,42 @@ class LastCheck:
                 return []
             # The model has left something out, so its worst frame says nothing about the others.
             self._plays_every_frame = True
-        places = sum(len(promise.places) for promise in self._promises)
-        size = (places + self._vertices // 4) * len(self._times)
-        blocks = np.array_split(self._times, min(1 + size // BLOCK_SIZE, len(self._times)))
-        findings = []
+        blocks, findings = self._blocks(self._times), []
         for number, block in enumerate(blocks):
             comparing = self._compare(block, measurements, scale)
             findings += (yield from within(comparing, number / len(blocks), (number + 1) / len(blocks)))[0]
         return sorted(findings, key=lambda finding: -finding.excess)
+
+    def hold_cap(
+        self, measurements: dict[SceneTake, Measurement], cap: Cap, followed: Plan
+    ) -> Work[list[Finding]]:
+        """After `run`: where the new keys play further than the cap from the `followed` ones."""
+        promises = [promise for promise in self._promises if not promise.is_strict]
+        findings: list[Finding] = []
+        if not promises:
+            return []
+        probes, times = list(dict.fromkeys(promise.probe for promise in promises)), self._times
+        if not self._plays_every_frame:
+            worst = [
+                frame * take.time_map[0] + take.time_map[1]
+                for take in self._takes
+                for frame in measurements[take].capped_frames[:HEAVY_FRAMES]
+            ]
+            times = np.union1d(worst[:MOST_SAMPLED_FRAMES], self._sample(measurements))
+        for block in self._blocks(times):
+            with playing_skins(self._scene, self._objects, self._skins):
+                after = yield from within(self._play(probes, block), 1, 1)
+                with self._writer.other_keys(followed):
+                    before = yield from within(self._play(probes, block), 1, 1)
+            bounded = self._bounded_at(block)
+            for promise, sizes in differences_of(promises, before, after).items():
+                limit = cap(promise.quantity, promise.bound)
+                findings += self._beyond(limit, promise, sizes, block, bounded, limit)
+        return findings
+
+    def _blocks(self, times: np.ndarray) -> list[np.ndarray]:
+        size = (sum(len(promise.places) for promise in self._promises) + self._vertices // 4) * len(times)
+        return np.array_split(times, min(1 + size // BLOCK_SIZE, len(times)))
 
     def suspects(self, broken: list[Finding]) -> dict[SceneTake, float]:
         """The takes that can be behind broken bounds, each with the largest excess.
@@ -226,18 +256,28 @@ class LastCheck:
             expected = min(AGREEMENT * predicted, np.inf if bound is None else bound)
             if sizes.max() <= expected:
                 continue
-            counts = np.all(
-                [bounded.get(block, np.ones(len(times), bool)) for block in (probe.owner, *promise.takes)],
-                axis=0,
-            )
             allowance = sum(intended(take).get(quantity, 0) for take in promise.takes)
             if bound is not None and promise.differences(first[probe], before[probe]).max() > bound:
                 findings.append(Finding.largest(promise, sizes, times, bound, EARLIER_ERROR))
                 sizes = promise.differences(before[probe], after[probe])
-            for where, exemption in ((counts, ""), (~counts & self._is_shown(times), BETWEEN_FRAMES)):
-                if (shown := np.where(where, sizes - allowance, 0)).max() > expected:
-                    findings.append(Finding.largest(promise, shown, times, bound, exemption))
+            findings += self._beyond(expected, promise, sizes - allowance, times, bounded, bound)
         return findings, first
+
+    def _beyond(
+        self,
+        expected: float,
+        promise: Promise,
+        sizes: np.ndarray,
+        times: np.ndarray,
+        bounded: dict,
+        bound: float | None,
+    ) -> Iterator[Finding]:
+        """The largest of the `sizes` where the bound applies, and where it does not, if above `expected`."""
+        blocks = promise.probe.owner, *promise.takes
+        counts = np.all([bounded.get(block, np.ones(len(times), bool)) for block in blocks], axis=0)
+        for where, exemption in ((counts, ""), (~counts & self._is_shown(times), BETWEEN_FRAMES)):
+            if (shown := np.where(where, sizes, 0)).max() > expected:
+                yield Finding.largest(promise, shown, times, bound, exemption)
 
     def _is_shown(self, times: np.ndarray) -> np.ndarray:
         return (times % 1 == 0) | np.isin(times, self._scene_times)

@@ -13,7 +13,7 @@ from .versions import new_channels
 
 CONSTANT, LINEAR, BEZIER = range(3)
 FREE, AUTO, VECTOR, ALIGNED, AUTO_CLAMPED = range(5)
-KEYFRAME, EXTREME = range(2)
+KEYFRAME, EXTREME, BREAKDOWN = range(3)
 
 POINTS = ("co", "handle_left", "handle_right")
 SELECTION = ("select_control_point", "select_left_handle", "select_right_handle")
@@ -70,6 +70,14 @@ class Keyframes:
         order = np.argsort(np.concatenate([part.times for part in parts]), kind="stable")
         arrays = {name: np.concatenate([part[name] for part in parts])[order] for name in _TYPES}
         return cls(arrays, parts[0].smoothing)
+
+    @classmethod
+    def from_bytes(cls, stored: Any, smoothing: str) -> "Keyframes":
+        arrays = {name: np.frombuffer(stored[name], kind).copy() for name, kind in _TYPES.items()}
+        return cls(arrays | {name: arrays[name].reshape(-1, 2) for name in POINTS}, smoothing)
+
+    def as_bytes(self) -> dict[str, Any]:
+        return {name: self[name].tobytes() for name in _TYPES}
 
     def __getitem__(self, name: str) -> np.ndarray:
         if name not in self._arrays:

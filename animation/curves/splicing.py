@@ -9,7 +9,9 @@ from .keyframes import (
     AUTO,
     AUTO_CLAMPED,
     BEZIER,
+    BREAKDOWN,
     CONSTANT,
+    EXTREME,
     FREE,
     KEYFRAME,
     LINEAR,
@@ -40,7 +42,7 @@ def spliced(source: Keyframes, parts: list[Keyframes]) -> Keyframes:
 def _with_fixed_handles(keys: Keyframes) -> Keyframes:
     """In place. Automatic handles stay where they are from now on."""
     for name in ("handle_left_type", "handle_right_type"):
-        keys[name][keys[name] == AUTO] = ALIGNED
+        keys[name][np.isin(keys[name], (AUTO, AUTO_CLAMPED))] = ALIGNED
     return keys
 
 
@@ -114,10 +116,15 @@ def _bezier_keyframes(keys: BezierKeys, source: Keyframes, free_handles: bool) -
         result[name][:, 0] = times
         result[name][:, 1] = keys.values + slopes * (result[name][:, 0] - keys.times)
     aligned = np.abs(keys.slopes_in - keys.slopes_out) <= 1e-9 * np.abs(keys.slopes_out)
-    kinds = np.where(keys.automatic, AUTO, FREE if free_handles else np.where(aligned, ALIGNED, FREE))
+    manual = FREE if free_handles else np.where(aligned, ALIGNED, FREE)
+    kinds = np.where(keys.automatic, AUTO_CLAMPED if keys.is_clamped else AUTO, manual)
     result["handle_left_type"][:] = result["handle_right_type"][:] = kinds
     before = _nearest_before(source, keys.times)
     result["type"][:] = np.where(source.times[before] == result.times, source["type"][before], KEYFRAME)
+    if keys.breakdown is not None:
+        result["type"][:] = np.where(
+            result["type"] == EXTREME, EXTREME, np.where(keys.breakdown, BREAKDOWN, KEYFRAME)
+        )
     for name in SELECTION:
         result[name][:] = source["select_control_point"][before]
     return result

@@ -81,6 +81,15 @@ class Writer:
             yield
 
     @contextmanager
+    def other_keys(self, plan: Plan) -> Iterator[None]:
+        """For a while, give the curves that were written these edits instead."""
+        with ExitStack() as stack:
+            for source in filter(plan.get, self._written):
+                keys = with_edits(self._start(source), plan[source], source.steps, free_handles=True)
+                stack.callback(keys.swap_in(source.curve, self._written[source]))
+            yield
+
+    @contextmanager
     def first_keys(self, wanted: Callable[[Channels], bool] = bool) -> Iterator[None]:
         """Like `old_keys`, but a curve whose original an earlier run kept plays that."""
         pairs = [pair for pair in self.kept if wanted(pair.channels)]

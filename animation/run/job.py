@@ -9,6 +9,7 @@ import numpy as np
 from bpy.types import FCurve, Object
 
 from ...core.base.checks import CannotRun
+from ...core.base.keys import LinearKeys
 from ...core.base.progress import Work, within
 from ...core.base.report import DISTANCE, Notes, Report
 from ...core.base.settings import BSplineSettings, InterpolateSettings, Settings
@@ -117,6 +118,10 @@ class Job:
     def check(self, scale: float) -> Work[dict[Problem, Breach]]:
         measurements = {take: self.measurement_of(take) for take in self.takes}
         self._findings = yield from self._check.run(measurements, scale if self.method.is_bounded else None)
+        if self.method.cap:
+            results = {take: self._pipeline.results[take.problem] for take in self.takes}
+            followed = _plan({take: _dense_edits(fitted) for take, fitted in results.items()})
+            self._findings += yield from self._check.hold_cap(measurements, self.method.cap, followed)
         broken = [finding for finding in self._findings if finding.excess > 1]
         suspects = self._check.suspects(broken)
         return {take.problem: Breach(excess, list(map(str, broken))) for take, excess in suspects.items()}
@@ -243,6 +248,16 @@ def _evaluated(sources: list[Source], take: Take, rows: list[int]) -> np.ndarray
         added = take.curves[row].added
         values[row] = evaluate(sources[row].curve, take.times) - (0 if added is None else added)
     return values
+
+
+def _dense_edits(fitted: Fitted) -> list[Edit]:
+    """Its edits, with a key on every sample of the take that they follow."""
+    take, edits = fitted.followed, []
+    for edit in fitted.edits:
+        assert take
+        at = edit.key_range.samples
+        edits.append(replace(edit, keys=LinearKeys.through(take.times[at], take.values[edit.row, at])))
+    return edits
 
 
 def _plan(edits: dict[SceneTake, list[Edit]]) -> Plan:

@@ -1,6 +1,6 @@
 """Bezier keys: what every fitting method returns and what gets written to an F-curve."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,7 +11,8 @@ class BezierKeys:
     """A chain of cubics with handles at one third of each segment, constant beyond its ends.
 
     `values` and the slopes have shape (keys,) or (keys, dimensions). `automatic` marks the keys
-    whose handles Blender would compute by itself.
+    whose handles Blender would compute by itself: as Auto Clamped if `is_clamped`, or else as Automatic.
+    `breakdown` marks the keys between main poses.
     """
 
     times: np.ndarray
@@ -19,6 +20,8 @@ class BezierKeys:
     slopes_in: np.ndarray
     slopes_out: np.ndarray
     automatic: np.ndarray
+    is_clamped: bool = field(default=False, kw_only=True)
+    breakdown: np.ndarray | None = field(default=None, kw_only=True)
 
     def __len__(self) -> int:
         return len(self.times)

@@ -4,8 +4,10 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+import numpy as np
+
 from ..base.progress import Work
-from ..base.report import Notes, Repair
+from ..base.report import Notes, Quantity, Repair
 from ..base.take import Edit, Edits, Take
 from ..metrics.base import Metric
 from ..metrics.selection import SizeOf
@@ -13,6 +15,9 @@ from ..rig.model import Rig
 from ..solver.problem import Problem
 from .feet.locking import FootContacts
 from .loops.looping import Loop
+
+# The largest error that is allowed in a quantity, given its metric's bound.
+Cap = Callable[[Quantity, float], float]
 
 
 class KeyCounts(NamedTuple):
@@ -47,6 +52,7 @@ class Fitted:
     repairs: list[Repair] = field(default_factory=list)
     feet: FootContacts | None = None  # where feet were locked
     followed: Take | None = None  # the take after cleaning and grounding, which the keys follow
+    capped: Problem | None = None  # that take with its metrics, if the method has a cap
     loop: Loop | None = None  # a new clip, in place of edits
 
 
@@ -55,6 +61,7 @@ class Method:
     fit: Callable[[FitRequest], Work[list[Fitted]]]
     metrics: Callable[[Take, Rig | None, SizeOf], list[Metric]]
     is_bounded: bool = False  # a result that breaks a metric's bound is not kept
+    cap: Cap | None = None  # nor is one that gets further than this from the take that it follows
     for_capture: bool = True  # it is for dense keys, and skips a file's sparse ones
     # Reading
     from_take: bool = True  # run again by hand, it starts from the dense take, and not from the last result
@@ -69,3 +76,12 @@ class Method:
     # Writing
     free_handles: bool = False
     keeps_key_times: bool = False  # it is not meant to save keys, so repeated steps stay too
+
+
+def cap_excesses(problem: Problem, played: np.ndarray, cap: Cap) -> dict[Metric, np.ndarray]:
+    """Each metric's errors (parts, samples), in units of the cap."""
+    return {
+        metric: np.nan_to_num(found.sizes, nan=np.inf)
+        / np.c_[[cap(metric.quantity, metric.bound_of(part)) for part in range(len(metric.parts))]]
+        for metric, found in problem.assess(played)
+    }

@@ -30,7 +30,7 @@ from ..rig.model import Rig
 from ..signal.reference import prepare
 from ..solver.problem import Problem
 from .feet.locking import describe_loose
-from .method import FitRequest, Fitted, KeyCounts, Method
+from .method import FitRequest, Fitted, KeyCounts, Method, cap_excesses
 
 # A loop's gap is reported from this size on; smaller ones are rounding.
 SMALLEST_GAP = 1e-6
@@ -64,6 +64,9 @@ class Measurement:
 
     repairs: list[Repair] = field(default_factory=list)
     cycle: Cycle | None = None
+    capped_frames: list[float] = field(
+        default_factory=list
+    )  # of the take: where errors come nearest to a cap
 
     def of_clip(self, clip: str) -> "Measurement":
         def named(entries: list[Any]) -> list[Any]:
@@ -133,13 +136,14 @@ class Pipeline:
     def run(self, target: Target, problems: list[Problem], scale: float, notes: Notes) -> Work[None]:
         """`scale` multiplies every bound, or the share of keys under a budget."""
         self.results, self.measurements = {}, {}
-        share = target.first_share if self.method.is_bounded else 1.0
+        is_limited = self.method.is_bounded or self.method.cap
+        share = target.first_share if is_limited else 1.0
         shares, counts = dict.fromkeys(problems, share), target.key_counts()
         fitting = self.method.fit(FitRequest(problems, scale * share, counts, notes))
         results = yield from within(fitting, 0, FITTING_SHARE)
         writing = self._write(target, dict(zip(problems, results, strict=True)), scale)
         yield from within(writing, FITTING_SHARE, MEASURED_SHARE)
-        refits = MOST_REFITS if self.method.is_bounded else 0
+        refits = MOST_REFITS if is_limited else 0
         for attempt in count():
             start, middle, end = (1 - (1 - MEASURED_SHARE) / 2 ** (attempt + step) for step in (0, 0.5, 1))
             breaches = {problem: found.breach for problem, found in self.measurements.items() if found.breach}
@@ -189,10 +193,20 @@ class Pipeline:
             if bound and not (excess := float(np.nan_to_num(found.errors.max() / scale, nan=np.inf))) <= 1:
                 part = metric.parts[found.errors.max(axis=1).argmax()]
                 excesses[f"{part} by {excess:.3g} times the bound"] = excess
+        furthest = []
+        if self.method.cap and fitted.capped and fitted.edits:
+            for metric, shares in cap_excesses(fitted.capped, played, self.method.cap).items():
+                part, sample = np.unravel_index(shares.argmax(), shares.shape)
+                furthest.append((shares.max(), take.times[sample]))
+                if (excess := float(shares.max() / scale)) > 1:
+                    excesses[f"{metric.parts[part]} by {excess:.3g} times the bound"] = excess
         raw, feet = problem.prepared.raw.values, fitted.feet
         slides, contacts = feet.measure(raw, played) if feet else (combine_slides(found_slides), [])
         breach = Breach(max(excesses.values()), list(excesses)) if excesses else None
-        return Measurement(errors, slides, breach, contacts, over_time, fitted.repairs).of_clip(take.clip)
+        frames = [float(frame) for _, frame in sorted(furthest, reverse=True)]
+        return Measurement(errors, slides, breach, contacts, over_time, fitted.repairs, None, frames).of_clip(
+            take.clip
+        )
 
 
 def report_of(before: int, after: int, measurements: list[Measurement], notes: Notes) -> Report:

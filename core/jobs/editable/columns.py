@@ -1,190 +1,276 @@
-"""Choose the frames on which each limb gets its keys, by dynamic programming, and slide them.
+"""Choose the frames that get keys: main poses for the whole body, columns for each limb, keys for each curve.
 
-The columns were chosen for cubics that need not join. Joined ones prefer slightly other frames.
+The objective is each curve's weighted squared error, plus a price for each column and for each key. The
+search starts with too many columns, and then moves, removes and adds them (knot removal: Lyche and Mørken,
+1987). It judges each change by fitting the keys around it again, with the handles that they will really have.
 """
 
-from dataclasses import dataclass
-from math import comb
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import solveh_banded
-from scipy.sparse import csr_array
+from scipy.interpolate import CubicHermiteSpline
+from scipy.ndimage import gaussian_filter1d, maximum_filter1d
+from scipy.signal import find_peaks
 
-from ...base.progress import Work
-from ...reduction.segments import END_SLOPE, END_VALUE, START_SLOPE, START_VALUE, hermite_basis
+from ...base.progress import Work, within
+from ...base.settings import EditableSettings
+from .handles import FITTED, Chains, ahead, behind
+from .targets import Targets
 
-# Segment lengths that are tried: every one at first, then about this factor apart, up to this many frames.
-LENGTH_GROWTH, LONGEST_SEGMENT = 1.08, 600
-# The price of a segment that is shorter than the least gap: only forced keys are worth it.
-CROWDING_PRICE = 1e6
-# Keys this many apart hardly affect each other, and are tried together.
-TRIAL_SPACING = 4
-# Each sweep tries moves of these shares of a key's shorter segment, and of at least a frame. Empirical, on
-# CMU takes: more sweeps gain under a hundredth of the error.
-SWEEPS = (0.25, 0.12, 0.05)
-_ORDER = [START_VALUE, START_SLOPE, END_VALUE, END_SLOPE]
+# The means of the products of the four Hermite basis functions, in the order of `Chains.coefficients`.
+MASS = np.array([[156, 22, 54, -13], [22, 4, 13, -3], [54, 13, 156, -22], [-13, -3, -22, 4]]) / 420
+# Integration by parts: from a curve's first four antiderivatives on a segment's ends to its means with those.
+AT_START = np.array([[-1, 0, 6, 12], [0, 1, 4, 6], [0, 0, -6, -12], [0, 0, 2, 6]], float)
+AT_END = np.array([[0, 0, 6, -12], [0, 0, 2, -6], [1, 0, -6, 12], [0, -1, 4, -6]], float)
+# Samples that are searched at a time. This bounds the memory, and the rounding of the antiderivatives.
+WINDOW = 1200
+# Columns this many apart hardly affect each other, and are tried together.
+PHASES, NOWHERE = 3, -1
+# All numbers from here on are empirical, on CMU takes at 30 and 120 fps, with Euler angles and quaternions.
+# A column costs as much as a typical segment with this error.
+COLUMN_ERROR = {"AUTO": 23.0, "SMOOTH": 36.0, "LINEAR": 21.0}
+# In columns: the price of a key, and of one that is closer to the next than the least gap. A column that is
+# costs as much as this many such keys, for each frame.
+KEY_PRICE, CROWDING_PRICE, CROWDED_KEYS = 0.03, 0.5, 5
+# Columns grow by this power of Detail, so that keys grow about as it does.
+DETAIL_POWER = 1.15
+# The first columns are this many least gaps apart. The first sweeps move them by these shares of their gaps.
+FIRST_GAPS, FIRST_SWEEPS = 2, (0.3, 0.3, 0.2)
+# The least gap is a twentieth of a second, or this share of the typical gap if more, within limits.
+GAP_SECONDS, GAP_SHARE, SMALLEST_GAP, LARGEST_GAP = 1 / 20, 0.4, 2, 6
+# Main poses are at least this many seconds apart, and this many typical gaps.
+POSE_SECONDS, POSE_GAPS = 0.65, 2.5
+# Beside the share of the limbs that have a column: the votes for a main pose of a contact's end, and of a
+# standstill. They spread over this share of the typical gap.
+CONTACT_VOTE, SLOWNESS_VOTE, VOTE_WIDTH = 0.3, 1.5, 0.15
+# Jacobi steps on the values of a trial, and on its slopes in each; and the damping of a fitted slope's step.
+RELAXATIONS, JACOBI, SLOPE_STEP = 1, 2, 0.7
 
 
-class Limbs(NamedTuple):
-    """Curves on even frames, and for each limb and frame (limbs, frames) what its keys should respect."""
-
-    curves: np.ndarray  # (curves, frames): in tolerances, about their means
-    limb: np.ndarray  # (curves,): in rising order
-    emphasis: np.ndarray  # a factor on squared errors
-    forced: np.ndarray  # must be a key
-    key_prices: np.ndarray
+class Prices(NamedTuple):
+    column: float  # in units of the squared error, summed over time
+    gap: float  # columns should be this many frames apart
+    crowding: float  # in columns, for each frame by which they are not
 
 
-@dataclass(frozen=True, eq=False)
-class SegmentCosts:
-    """For every limb, every length that is tried, and every frame on which a segment can end."""
+class Window:
+    """Some samples of a search, with integrals that give the error of any segment in constant time."""
 
-    lengths: np.ndarray
-    errors: np.ndarray  # (frames, limbs, lengths): sums of squares; infinite across a forced key
-    key_prices: np.ndarray  # (frames, limbs)
+    def __init__(self, search: "Search", samples: np.ndarray) -> None:
+        targets = self._targets = search.targets.on_samples(samples)
+        self.keyed, self.poses = search.keyed.take(samples, axis=1), search.poses[samples]
+        targets.values[:] -= targets.values.mean(axis=1, keepdims=True)
+        times, values, steps = targets.times, targets.values.astype(np.float64), np.diff(targets.times)
+        slopes = self._slopes = np.gradient(values, times, axis=1)
+        secants = np.pad(np.diff(values) / steps * targets.fitted[:, :-1], ((0, 0), (1, 1)))
+        is_end = ~(targets.fitted & np.roll(targets.fitted, 1, axis=1))
+        slopes[is_end] = (secants[:, :-1] + secants[:, 1:])[is_end]
+        cubics = np.array([values[:, :-1], slopes[:, :-1] * steps, values[:, 1:], slopes[:, 1:] * steps])
+        squares, weights = (np.tensordot(MASS, cubics, 1) * cubics).sum(axis=0), search.weights[:, samples]
+        means = squares, (weights[:, :-1] + weights[:, 1:]) / 2
+        sums = [np.pad((mean * steps).cumsum(axis=1), ((0, 0), (1, 0))) for mean in means]
+        spline = CubicHermiteSpline(times, values, slopes, axis=1)
+        self._integrals = np.reshape([spline.antiderivative(n)(times) for n in range(1, 5)] + sums, (6, -1))
 
+    def sweep(self, prices: Prices, shift: int, wanted: np.ndarray) -> None:
+        """Try each column, and a new one in each gap, where `wanted` (limbs, samples)."""
+        targets = self._targets
+        fixed = targets.by_limb(targets.forced) | self.poses
+        for phase in range(PHASES + 2):
+            limb, at = (targets.by_limb(self.keyed) | self.poses).nonzero()
+            if phase < PHASES:
+                chosen = np.arange(1 + phase, len(at) - 1, PHASES)
+                before, here, after = at[chosen - 1], at[chosen], at[chosen + 1]
+            else:
+                chosen = np.arange(phase - PHASES, len(at) - 1, 2)
+                before, here, after = at[chosen], (at[chosen] + at[chosen + 1]) // 2, at[chosen + 1]
+            limb = limb[chosen]
+            tried = (before < here) & (here < after) & wanted[limb, here] & ~self.poses[here]
+            limb, before, here, after = (array[tried] for array in (limb, before, here, after))
+            places = np.clip(here + np.c_[[0, -shift, shift]] * ~fixed[limb, here], before + 1, after - 1)
+            beside = np.array([before, after])
+            costs = (1 + self._crowding(places, beside, prices)) * ~fixed[limb, here]
+            self._decide(limb, places, costs, beside, prices)
 
-def segment_costs(limbs: Limbs) -> Work[SegmentCosts]:
-    """The squared residuals of one least-squares cubic for each curve, summed over each limb.
+    def move_poses(self, prices: Prices, shift: int) -> None:
+        """Try each main pose a little earlier and later."""
+        targets, keyed, poses = self._targets, self.keyed, self.poses
+        here = np.flatnonzero(poses & ~targets.forced.any(axis=0))
+        here = here[(here > shift) & (here < len(poses) - 1 - shift)]
+        (number, curve), places = keyed[:, here].T.nonzero(), here + np.c_[[0, -shift, shift]]
+        costs = self._try_keys(curve, here[number], places[:, number], prices)
+        totals = np.array([np.bincount(number, row, len(here)) for row in costs], float)
+        for at in map(np.flatnonzero, targets.by_limb(keyed) | poses):
+            totals += self._crowding(places, at[at.searchsorted(here) + np.c_[[-1, 1]]], prices)
+        there = places[totals.argmin(axis=0), np.arange(len(here))]
+        keyed[curve, here[number]] = poses[here] = False
+        keyed[curve, there[number]] = poses[there] = True
 
-    A segment's moments come from those of two shorter ones, so a long one costs no more than a short one.
-    """
-    curves, limb, emphasis, forced, key_prices = limbs
-    count, starts = curves.shape[1], np.flatnonzero(np.diff(limb, prepend=-1))
-    squares, emphases, forced_before = (
-        np.pad(array.cumsum(axis=1), ((0, 0), (1, 0)))
-        for array in (np.add.reduceat(curves**2, starts), emphasis, forced)
-    )
-    # The moments of `size` samples from each start: the sums of y * t ** k, with t counted from there.
-    moments = np.zeros((4, *curves.shape))
-    moments[0] = curves
-    size, doublings, lengths, errors = 1, {1: moments}, [], []
-    while size < min(count, LONGEST_SEGMENT):
-        added = max(power for power in doublings if power <= max(1, size * (LENGTH_GROWTH - 1)))
-        moments, size = _joined(moments, size, doublings[added]), size + added
-        if size > count:
-            break
-        if 2 * added not in doublings:
-            doublings[2 * added] = _joined(doublings[added], added, doublings[added])
-        error = np.full((len(starts), count), np.inf, np.float32)
-        residual = squares[:, size:] - squares[:, :-size]
-        if size > 4:
-            projected = np.einsum("jk,kcf->jcf", _orthonormaliser(size), moments)
-            residual -= np.add.reduceat(np.einsum("jcf,jcf->cf", projected, projected), starts)
-        crosses = forced_before[:, size - 1 : -1] > forced_before[:, 1 : count - size + 2]
-        # A cubic takes four degrees of freedom. Uncorrected, that favours short segments and low frame rates.
-        total = (
-            np.maximum(residual, 0)
-            * (size > 4)
-            * size
-            / max(size - 4, 1)
-            * (emphases[:, size:] - emphases[:, :-size])
-            / size
+    def _crowding(self, places: np.ndarray, beside: np.ndarray, prices: Prices) -> np.ndarray:
+        gaps = np.abs(self._targets.times[places] - self._targets.times[beside][:, None])
+        return CROWDED_KEYS * prices.crowding * np.maximum(prices.gap - gaps, 0).sum(axis=0)
+
+    def _decide(
+        self, limb: np.ndarray, places: np.ndarray, costs: np.ndarray, beside: np.ndarray, prices: Prices
+    ) -> None:
+        """Put each column on the best of its `places`, or nowhere, with keys on the units that gain by one.
+
+        The other units do without, or move their key to a column `beside` it.
+        """
+        targets, keyed, here = self._targets, self.keyed, places[0]
+        is_open = (targets.fitted & ~targets.forced)[:, here].T
+        column, curve = (is_open & (targets.limb == limb[:, None])).nonzero()
+        if not len(column):
+            return
+        beside = beside[:, column] * keyed[curve, here[column]]
+        options = np.vstack([np.full(len(column), NOWHERE), beside, places[:, column]])
+        is_new = np.diff(column * len(keyed) + targets.unit[curve], prepend=-1) != 0
+        tried = self._try_keys(curve, here[column], options, prices)
+        tried, unit = np.add.reduceat(tried, np.flatnonzero(is_new), axis=1), is_new.cumsum() - 1
+        savings = np.maximum(tried[:3].min(axis=0) - tried[3:], 0)
+        gains = [np.bincount(column[is_new], saving, len(here)) for saving in savings] - costs
+        best = gains.argmax(axis=0)[column]
+        stays = (gains.max(axis=0) > 0)[column] & (savings[best, unit] > 0)
+        there = options[np.where(stays, 3 + best, tried[:3].argmin(axis=0)[unit]), np.arange(len(column))]
+        keyed[curve, here[column]] = False
+        keyed[curve[there != NOWHERE], there[there != NOWHERE]] = True
+
+    def _try_keys(self, curve: np.ndarray, here: np.ndarray, there: np.ndarray, prices: Prices) -> np.ndarray:
+        """The costs in columns, once any key on `here` is replaced by one on `there` (options, trials).
+
+        The nearest key on each side is fitted again, and the next one stays as it is.
+        """
+        targets, costs = self._targets, np.full(there.shape, np.inf)
+        if not len(curve):
+            return costs
+        self._relax(keys := targets.chains(self.keyed))
+        cells, tried = keys.curve * len(self.poses) + keys.sample, curve * len(self.poses) + here
+        before, after = cells.searchsorted(tried) - 1, cells.searchsorted(tried, "right")
+        is_valid = (there == NOWHERE) | ((keys.sample[before] < there) & (there < keys.sample[after]))
+        trial, at = is_valid.nonzero()[1], there[is_valid]
+        curve, before, after, is_key = curve[trial], before[trial], after[trial], at != NOWHERE
+        used = np.ones((len(trial), 5), bool)
+        used[:, 0], used[:, 2], used[:, 4] = ~keys.is_last[before - 1], is_key, ~keys.is_last[after]
+        chain, place = used.nonzero()
+        which = np.c_[before - 1, before, before, after, after + 1][used]
+        part = keys.excerpts(which, place % 4 == 0, np.diff(chain, append=-1) != 0)
+        new, cell = np.flatnonzero(place == 2), (curve[is_key], at[is_key])
+        part.sample[new], part.times[new], part.pinned[new] = (
+            cell[1],
+            targets.times[cell[1]],
+            targets.pinned[cell],
         )
-        error[:, size - 1 :] = np.where(crosses, np.inf, total)
-        lengths.append(size - 1)
-        errors.append(error)
-        yield min(size / min(count, LONGEST_SEGMENT), 1)
-    return SegmentCosts(
-        np.array(lengths), np.ascontiguousarray(np.transpose(errors, (2, 1, 0))), key_prices.T
-    )
-
-
-def choose_columns(costs: SegmentCosts, error_price: float, gap: int) -> np.ndarray:
-    """Which frames (limbs, frames) get keys: the first, the last, and the cheapest chain between them.
-
-    A segment costs its key's price, plus `error_price` times its squared residuals. This is
-    Bellman's optimal segmentation.
-    """
-    count, limbs, _ = costs.errors.shape
-    crowding = CROWDING_PRICE * np.maximum(gap - costs.lengths, 0)
-    totals, choices = np.zeros((limbs, count)), np.zeros((limbs, count), np.intp)
-    every = np.arange(limbs)
-    for frame in range(1, count):
-        offers = totals.take(frame - costs.lengths, axis=1, mode="clip") + (
-            error_price * costs.errors[frame] + crowding
+        part.values[new], part.slopes[new] = targets.values[cell], self._slopes[cell]
+        part.kind[new] = FITTED * (targets.style != "AUTO")
+        crowding = prices.crowding * (~part.is_last & (part.lengths < prices.gap))
+        costs[is_valid] = (
+            np.bincount(chain, self._relax(part) / prices.column + crowding) + KEY_PRICE * is_key
         )
-        choices[:, frame] = best = offers.argmin(axis=1)
-        totals[:, frame] = offers[every, best] + costs.key_prices[frame]
-    keyed = np.zeros((limbs, count), bool)
-    for row, steps in zip(keyed, costs.lengths[choices].tolist(), strict=True):
-        frame = count - 1
-        while frame > 0:
-            row[frame], frame = True, frame - steps[frame]
-        row[0] = True
-    return keyed
+        return costs
+
+    def _relax(self, keys: Chains) -> np.ndarray:
+        """Move keys toward each curve's own least-squares fit. Gives the error of each segment."""
+        start = self._integrals.take(keys.curve * len(self.poses) + keys.sample, axis=1)
+        end, scale = np.roll(start, -1, axis=1), 1 / keys.lengths
+        scales = np.array([scale, square := scale * scale, square * scale, square * square])
+        means = AT_START @ (start[:4] * scales) + AT_END @ (end[:4] * scales)
+        # A segment with no sample inside has no error.
+        weights = (end[5] - start[5]) * (~keys.is_last & (ahead(keys.sample) - keys.sample > 1))
+        levers = weights * keys.lengths
+        value_steps = ~keys.pinned / (MASS[0, 0] * (weights + behind(weights)) + 1e-30)
+        stiffness = MASS[1, 1] * levers * keys.lengths
+        slope_steps = SLOPE_STEP * (keys.kind == FITTED) / (stiffness + behind(stiffness) + 1e-30)
+        for step in range(RELAXATIONS + 1):
+            keys.update_slopes(JACOBI)
+            excess = MASS @ (cubics := keys.coefficients()) - means
+            if step < RELAXATIONS:
+                keys.values -= value_steps * (weights * excess[0] + behind(weights * excess[2]))
+                keys.slopes -= slope_steps * (levers * excess[1] + behind(levers * excess[3]))
+        return weights * (np.einsum("kn,kn->n", excess - means, cubics) + (end[4] - start[4]) * scale)
 
 
-def _joined(first: np.ndarray, size: int, second: np.ndarray) -> np.ndarray:
-    """The moments of the `size` samples of `first`, followed by those of `second`."""
-    shift = np.array([[comb(k, j) * float(size) ** max(k - j, 0) for j in range(4)] for k in range(4)])
-    following = second[..., size:]
-    return first[..., : following.shape[-1]] + np.einsum("kj,jcf->kcf", shift, following)
+class Search:
+    """Its result is in `keyed` (curves, samples) and `poses` (samples,).
 
+    A column costs as much as a typical segment with a certain error, under the `weights` of squared errors.
+    That way nothing depends on the rate at which the take plays, which need not be that of its capture.
+    """
 
-def _orthonormaliser(size: int) -> np.ndarray:
-    """From moments to coefficients in an orthonormal basis of the cubics on `size` even samples."""
-    scales = float(size) ** -np.arange(4)
-    triangle = np.linalg.qr(np.vander(np.arange(size), 4, increasing=True) * scales)[1]
-    return np.linalg.inv(triangle.T) * scales
+    def __init__(self, targets: Targets, weights: np.ndarray, fps: float, settings: EditableSettings) -> None:
+        self.targets, self.weights, self._fps, self._settings = targets, weights, fps, settings
+        self._error, self._gap_share, self.spacing = COLUMN_ERROR[targets.style], 1.0, 0.0
+        # A file's samples need not lie on frames.
+        self.frames = (targets.times % 1 == 0) | (2 * (targets.times % 1 == 0).sum() < np.ptp(targets.times))
+        samples, self.poses, self.keyed = self._samples(), targets.forced.min(axis=0), targets.forced.copy()
+        self._borders = samples[np.linspace(0, len(samples) - 1, 2 + len(samples) // WINDOW).astype(np.intp)]
+        self.poses[self._borders] = True
 
+    @property
+    def gap(self) -> int:
+        """The least between two columns, in frames."""
+        usual = min(GAP_SHARE * self.spacing, LARGEST_GAP), np.ceil(self._fps * GAP_SECONDS - 1e-3)
+        return self._settings.min_gap or max(SMALLEST_GAP, round(max(usual[0], usual[1] * self._gap_share)))
 
-def slide_columns(limbs: Limbs, keyed: np.ndarray, error_price: float, gap: int) -> np.ndarray:
-    """A local search from the mask `keyed` (limbs, frames), on the objective of `choose_columns`."""
-    count = keyed.shape[1]
-    position = np.arange(len(limbs.limb)) - limbs.limb.searchsorted(limbs.limb)
-    curves = np.zeros((len(keyed), count, position.max() + 1))
-    curves[limbs.limb, :, position] = limbs.curves
-    curves, weights = curves.reshape(keyed.size, -1), error_price * limbs.emphasis.ravel()
-    keys, prices = np.flatnonzero(keyed), limbs.key_prices.ravel()
-    movable = ~limbs.forced.ravel()[keys] & (keys % count > 0) & (keys % count < count - 1)
-    errors = _errors(curves, weights, keys)
-    for share in SWEEPS:
-        for phase in range(TRIAL_SPACING):
-            moved = np.flatnonzero(movable & (np.arange(len(keys)) % TRIAL_SPACING == phase))
-            if not len(moved):
-                continue
-            here, before, after = keys[moved], keys[moved - 1], keys[moved + 1]
-            step = np.maximum(1, np.rint(share * np.minimum(here - before, after - here))).astype(np.intp)
-            options = np.array(
-                [
-                    here,
-                    np.where(here - step - before >= gap, here - step, here),
-                    np.where(after - here - step >= gap, here + step, here),
-                ]
+    def start(self, room: float) -> Work[None]:
+        """Find the typical gap and the prices. `room` limits the error, as a share of the usual one."""
+        detail, most = self._settings.detail, self._error * room
+        self._error, self.spacing = min(self._error, most), FIRST_GAPS * self.gap
+        even = np.append(self._samples()[:: int(self.spacing)], self._borders)
+        self.keyed[:, even] |= self.targets.fitted[:, even]
+        shifts = FIRST_SWEEPS * (1 if detail == 1 else 3)
+        for number, shift in enumerate(shifts):
+            if number == len(FIRST_SWEEPS):
+                wanted = self.spacing / detail**DETAIL_POWER
+            if number >= len(FIRST_SWEEPS):
+                # The error falls as about the square of the keys.
+                self._error = min(self._error * np.clip(wanted / self.spacing, 0.5, 2) ** 2, most)
+            self._gap_share = min(1, room**0.5, 1 / detail if number >= len(FIRST_SWEEPS) else 1)
+            sweep = self.improve(np.ones(self.keyed.shape, bool), (shift,))
+            yield from within(sweep, number / len(shifts), (number + 1) / len(shifts))
+            # The geometric mean, without cuts, holds and the ends of key ranges.
+            columns, forced = (
+                self.targets.by_limb(each)[:, self._samples()] for each in (self.keyed, self.targets.forced)
             )
-            # Each trial is scored on the samples that are nearer to it than to the next.
-            regions = np.append(0, (here[1:] + here[:-1]) // 2)
-            costs = [np.add.reduceat(errors, regions) + prices[here]]
-            for option in options[1:]:
-                keys[moved] = option
-                costs.append(np.add.reduceat(_errors(curves, weights, keys), regions) + prices[option])
-            keys[moved] = options[np.argmin(costs, axis=0), np.arange(len(moved))]
-            errors = _errors(curves, weights, keys)
-    result = np.zeros(keyed.size, bool)
-    result[keys] = True
-    return result.reshape(keyed.shape)
+            is_free = ~forced[columns]
+            gaps = np.diff(columns.nonzero()[1])[is_free[1:] | is_free[:-1]]
+            self.spacing = float(np.exp(np.log(gaps.clip(1)).mean())) if len(gaps) else self.spacing
 
+    def improve(self, wanted: np.ndarray, shifts: tuple[float, ...]) -> Work[None]:
+        """Sweep where `wanted` (curves, samples), once for each of the `shifts`, in typical gaps."""
+        self.keyed |= self.targets.forced
+        every, limbs = self._samples(), self.targets.by_limb(wanted)
+        prices = Prices(
+            self._error**2 * self.spacing, self.gap, 1e9 if self._settings.min_gap else CROWDING_PRICE
+        )
+        for first, last in pairwise(every.searchsorted(self._borders)):
+            if limbs[:, samples := every[first : last + 1]].any():
+                window = Window(self, samples)
+                for shift in (max(1, round(share * self.spacing)) for share in shifts):
+                    window.sweep(prices, shift, limbs[:, samples])
+                    if limbs.all():
+                        window.move_poses(prices, shift)
+                    yield first / len(every)
+                self.keyed[:, samples], self.poses[samples] = window.keyed, window.poses
 
-def _errors(curves: np.ndarray, weights: np.ndarray, keys: np.ndarray) -> np.ndarray:
-    """The weighted squared residual on each sample, of the least-squares C1 spline on these keys.
+    def choose_poses(self, marked: list[int], contacts: np.ndarray) -> None:
+        """Key the whole body on the `marked` samples, and where columns, `contacts` and extremes coincide."""
+        targets, width, self.poses[marked] = self.targets, VOTE_WIDTH * self.spacing, True
+        columns, anchors = targets.by_limb(self.keyed).mean(axis=0), targets.forced.any(axis=0)
+        squares = self.weights.mean(axis=1) @ (np.diff(targets.values, append=0) * targets.fitted) ** 2
+        speeds = gaussian_filter1d(np.sqrt(squares), width)
+        slowness = np.exp(-speeds / (gaussian_filter1d(speeds, self.spacing) + 1e-30))
+        votes = columns + CONTACT_VOTE * contacts
+        votes += gaussian_filter1d(votes, width) * width * np.sqrt(2 * np.pi) + SLOWNESS_VOTE * slowness
+        apart = max(POSE_SECONDS * self._fps, POSE_GAPS * self.spacing)
+        is_crowded = maximum_filter1d(anchors, 2 * self.gap - 1) & ~anchors
+        votes *= (
+            (columns > 0) & ~is_crowded & ~maximum_filter1d(self.poses, max(int(apart), 2 * self.gap) | 1)
+        )
+        self.poses[find_peaks(votes, distance=apart)[0]] = True
+        self.keyed |= self.poses & targets.fitted
 
-    Limbs lie end to end in `curves` (samples, curves). No sample lies between two, so none joins them.
-    """
-    counts = np.diff(keys, append=len(curves))
-    elapsed = np.arange(len(curves)) - keys.repeat(counts)
-    basis = hermite_basis(elapsed, counts.repeat(counts))[_ORDER]
-    columns = 2 * np.arange(len(keys)).repeat(counts)[:, None] + np.arange(4)
-    shape = len(curves), 2 * len(keys) + 2
-    design = csr_array((basis.T.ravel(), columns.ravel(), np.arange(0, basis.size + 1, 4)), shape=shape)
-    bands = np.zeros((4, shape[1]))
-    for row in range(4):
-        sums = np.add.reduceat(basis[row] * weights * basis[row:], keys, axis=1)
-        bands[: 4 - row, row : row + 2 * len(keys) : 2] += sums
-    bands[0] = bands[0] * (1 + 1e-9) + 1e-9 * weights.mean()
-    residuals = (
-        design @ solveh_banded(bands, design.T @ (weights[:, None] * curves), lower=True, check_finite=False)
-        - curves
-    )
-    return weights * np.einsum("sc,sc->s", residuals, residuals)
+    def _samples(self) -> np.ndarray:
+        return np.flatnonzero(
+            (self.frames & self.targets.fitted.any(axis=0)) | self.targets.forced.any(axis=0)
+        )
