@@ -89,7 +89,7 @@ class KEYSPLINE_OT_toggle_poses(Operator):
     """Switch between the main poses alone, stepped, and the full motion with its breakdowns"""
 
     bl_idname = "keyspline.toggle_poses"
-    bl_label = "Switch Main Poses and Full Motion"
+    bl_label = "Main Poses Only"
     bl_options = {"REGISTER", "UNDO"}
 
     @classmethod

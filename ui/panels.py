@@ -8,7 +8,7 @@ from bpy.types import Context, Panel, UILayout
 from ..animation.curves.originals import shows_original
 from ..animation.curves.scope import actions_with_originals
 from ..core.jobs.table import BY_NAME, JOBS, JobType
-from ..operators import layouts, results
+from ..operators import layouts, poses, results
 from ..operators.loading import load_in_background
 from ..operators.modal import LiveRun
 from ..operators.results import Result, draw_paragraph, draw_report
@@ -22,6 +22,7 @@ BUTTON_HEIGHT = 1.3
 STEPS = {
     "Repair and Ground": ("clean",),
     "Make Editable": ("make_editable",),
+    "Edit": ("toggle_poses",),
     "Loop": ("make_loop",),
     "Simplify and Export": ("simplify", "export_glb", "export_fbx"),
 }
@@ -121,7 +122,8 @@ class SplinesPanel(FoldedPanel):
 def _draw_step(column: UILayout, name: str, stored: Any) -> None:
     """An operator's button. Under that of a job come its amount and its switches."""
     if not (job := BY_NAME.get(name)):
-        column.operator(f"keyspline.{name}")
+        is_stepped = name == "toggle_poses" and poses.is_stepped(bpy.context)
+        column.operator(f"keyspline.{name}", depress=is_stepped)
         return
     row = column.row(align=True)
     row.scale_y = BUTTON_HEIGHT

@@ -273,7 +273,8 @@ class EditableSettings(CleanSettings):
     max_distance: float = _option(
         0.0,
         "Max Distance",
-        "Limit how far any point gets from the cleaned take; zero is a fortieth of the body's size",
+        "Limit how far any point gets from the cleaned take; zero is a fortieth of the body's size, "
+        "and more with a Detail below one",
         unit="DISTANCE",
         low=0,
     )

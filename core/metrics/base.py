@@ -100,10 +100,6 @@ class Metric(ABC):
         """How many times its size each residual counts (residuals, samples), as a planted point does."""
         return np.ones((len(self.part_of), len(samples)), np.float32)
 
-    def contact_changes(self) -> np.ndarray | None:
-        """Where (parts, samples) a part lands or takes off, if it knows of contacts."""
-        return None
-
     def assess(self, values: np.ndarray, judged: np.ndarray) -> Assessment:
         """Errors count where `judged` (parts, samples) is true."""
         errors = self.errors(values, np.arange(values.shape[1])) * judged

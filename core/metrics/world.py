@@ -183,11 +183,6 @@ class WorldMetric(Metric):
     def tightening(self, samples: np.ndarray) -> np.ndarray:
         return (self.bound * self._slack[:, None] / self._bounds(samples)).astype(np.float32)
 
-    def contact_changes(self) -> np.ndarray:
-        planted = np.zeros((len(self.parts), len(self.take.times) + 2), bool)
-        np.logical_or.at(planted[:, 1:-1], self.part_of[self._feet], self._planted)
-        return planted[:, 1:-1] & ~(planted[:, :-2] & planted[:, 2:])
-
     def assess(self, values: np.ndarray, judged: np.ndarray) -> Assessment:
         errors, sizes = np.empty((2, *judged.shape), np.float32)
         drift, shown = 0.0, self._points.is_position & (self._slack == 1)

@@ -12,7 +12,7 @@ from ..base.keys import LinearKeys
 from ..base.progress import Work
 from .band import Band
 from .reducer import still_fit
-from .segments import END_VALUE, START_VALUE, Segments
+from .segments import END_VALUE, START_VALUE, VALUE, Segments
 from .spans import Fit
 from .track import Track
 
@@ -58,9 +58,7 @@ def pin_samples(fit: Fit, pinned: np.ndarray) -> Fit:
 
 
 def linear_keys(fit: Fit) -> LinearKeys:
-    pieces = fit.pieces
-    values = np.concatenate([pieces.ends[START_VALUE], pieces.ends[END_VALUE, -1:]])
-    return _keys(fit.track, pieces.key_samples[: len(fit)], values[: len(fit)])
+    return _keys(fit.track, fit.pieces.key_samples[: len(fit)], fit.pieces.key_numbers()[: len(fit), VALUE])
 
 
 def _reduce(track: Track, band: Band) -> Fit:

@@ -6,6 +6,10 @@ import numpy as np
 
 # The Hermite coefficients of a piece, in the order in which the solver eliminates them.
 START_SLOPE, START_VALUE, END_VALUE, END_SLOPE = range(4)
+# The three numbers of a key.
+SLOPE_IN, VALUE, SLOPE_OUT = range(3)
+# A piece's numbers are four in a row, from its first key's value on. These are the basis functions' places.
+PIECE_ORDER = [START_VALUE, START_SLOPE, END_SLOPE, END_VALUE]
 
 
 @dataclass(frozen=True)
@@ -19,6 +23,12 @@ class Segments:
     last: np.ndarray
     ends: np.ndarray
 
+    @classmethod
+    def through(cls, samples: np.ndarray, numbers: np.ndarray) -> "Segments":
+        """From keys on `samples`, with their `numbers` (keys, 3, dimensions)."""
+        ends = [numbers[:-1, SLOPE_OUT], numbers[:-1, VALUE], numbers[1:, VALUE], numbers[1:, SLOPE_IN]]
+        return cls(samples[:-1], samples[1:], np.array(ends))
+
     def __len__(self) -> int:
         return len(self.first)
 
@@ -29,6 +39,17 @@ class Segments:
     def key_samples(self) -> np.ndarray:
         """Of segments that join end to end."""
         return np.append(self.first, self.last[-1])
+
+    def key_numbers(self) -> np.ndarray:
+        """The reverse of `through`. The two outermost slopes continue those beside them."""
+        numbers = np.empty((len(self) + 1, 3, self.ends.shape[2]))
+        numbers[:-1, SLOPE_OUT], numbers[:-1, VALUE], numbers[-1, VALUE] = (
+            *self.ends[:2],
+            self.ends[END_VALUE, -1],
+        )
+        numbers[1:, SLOPE_IN] = self.ends[END_SLOPE]
+        numbers[0, SLOPE_IN], numbers[-1, SLOPE_OUT] = numbers[0, SLOPE_OUT], numbers[-1, SLOPE_IN]
+        return numbers
 
     @property
     def are_steps(self) -> np.ndarray:

@@ -10,7 +10,7 @@ from ..base.keys import BezierKeys, flat_keys
 from ..base.progress import finish
 from .band import HALFWAY_SLACK, Band
 from .reducer import reduce_tracks
-from .segments import END_SLOPE, END_VALUE, START_SLOPE, START_VALUE, Segments, join_segments
+from .segments import END_SLOPE, START_SLOPE, START_VALUE, Segments, join_segments
 from .spans import Fit
 from .track import BY_NAME, Style, Track
 
@@ -38,18 +38,15 @@ def keys_of(fits: list[Fit], tolerances: list[np.ndarray], handles: str) -> list
             _set_step_slopes(times, tolerance, alone, spans, pieces, handles == "SMOOTH")
         bounds = pieces.first.searchsorted(offsets).tolist()
         for number, start, stop in zip(numbers, bounds, bounds[1:], strict=False):
-            keys[number] = _keys(fits[number], pieces.ends[:, start:stop], handles == "AUTO")
+            keys[number] = _keys(fits[number], pieces[start:stop], handles == "AUTO")
     return [keys[number] for number in range(len(fits))]
 
 
-def _keys(fit: Fit, ends: np.ndarray, auto_handles: bool) -> BezierKeys:
+def _keys(fit: Fit, pieces: Segments, auto_handles: bool) -> BezierKeys:
     track, spans = fit.track, fit.spans
     if fit.is_still:
-        return flat_keys(track.times[:1], ends[START_VALUE, 0])
-    samples = np.concatenate([fit.pieces.first, fit.pieces.last[-1:]])
-    values = np.concatenate([ends[START_VALUE], ends[END_VALUE, -1:]])
-    slopes_in = np.concatenate([ends[START_SLOPE, :1], ends[END_SLOPE]])
-    slopes_out = np.concatenate([ends[START_SLOPE], ends[END_SLOPE, -1:]])
+        return flat_keys(track.times[:1], pieces.ends[START_VALUE, 0])
+    samples, (slopes_in, values, slopes_out) = fit.pieces.key_samples, pieces.key_numbers().swapaxes(0, 1)
     automatic = np.zeros(len(samples), bool)
     if auto_handles:
         automatic = ~np.isin(samples, spans.key_samples)

@@ -1,18 +1,16 @@
-"""Fit the channel groups of a rig together: from their separate fits to joint keys, and back."""
+"""From the separate fits of a rig's channel groups to the keys of the joint solve, and back."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
 
-from ..base.progress import Work, within
 from ..base.take import ABSENT, Take
 from ..reduction.band import second_differences
-from ..reduction.segments import END_SLOPE, END_VALUE, START_SLOPE, START_VALUE, Segments
+from ..reduction.segments import END_SLOPE, START_SLOPE, Segments
 from ..reduction.spans import Fit
 from .group_fit import GroupFit
-from .joint_keys import SLOPE_IN, SLOPE_OUT, VALUE, Blocks, JointKeys
+from .joint_keys import Blocks, JointKeys
 from .joint_system import Priors
 from .problem import Tolerances
 
@@ -38,153 +36,97 @@ def window_borders(groups: list[GroupFit], samples: int) -> np.ndarray:
     return borders
 
 
-def fit_jointly(
-    take: Take,
-    groups: list[GroupFit],
-    borders: np.ndarray,
-    solve: Callable[[JointKeys, Priors], Work[JointKeys]],
-    tolerances: Tolerances,
-    scale: float = 1.0,
-    *,
-    straight_steps: bool = True,
-    free_handles: bool = False,
-) -> Work[None]:
-    """Replace the groups' fits with what `solve` makes of them, window by window."""
-    windows = len(borders) - 1
-    for number, (first, last) in enumerate(pairwise(borders)):
-        members = [member for group in groups if (member := _Member.of(take, group, first, last))]
-        if members:
-            keys = _joint_keys(take, members, np.arange(first, last + 1), straight_steps, free_handles)
-            priors = _priors(keys.blocks, members, tolerances, scale)
-            keys = yield from within(solve(keys, priors), number / windows, (number + 1) / windows)
-            for index, member in enumerate(members):
-                member.take_back(keys, index)
+class Window:
+    """The fits of some groups between two borders, as joint keys with their priors.
 
+    Each group has one block for each of its properties.
+    """
 
-class _Member:
-    """The pieces of one group that lie in one window."""
+    def __init__(self, take: Take, groups: list[GroupFit], first: int, last: int) -> None:
+        self._take, self._samples = take, np.arange(first, last + 1)
+        self._members: list[tuple[GroupFit, Fit, Segments, list[list[int]]]] = []
+        for group in groups:
+            if fit := group.fit:
+                at = group.channels.samples
+                pieces = fit.pieces[(at[fit.pieces.first] >= first) & (at[fit.pieces.last] <= last)]
+                blocks: dict[object, list[int]] = {}
+                for dimension, row in enumerate(group.channels.rows.tolist()):
+                    blocks.setdefault(take.property_of[row], []).append(dimension)
+                self._members += [(group, fit, pieces, list(blocks.values()))] * bool(len(pieces))
 
-    def __init__(self, take: Take, group: GroupFit, fit: Fit, pieces: Segments, origin: int) -> None:
-        self.group, self.fit, self.pieces = group, fit, pieces
-        self.inside = slice(pieces.first[0], pieces.last[-1] + 1)  # of the group's samples
-        self.samples = group.channels.samples - origin  # the group's, counted in the window
-        by_property: dict[object, list[int]] = {}
-        for dimension, row in enumerate(group.channels.rows.tolist()):
-            by_property.setdefault(take.property_of[row], []).append(dimension)
-        self.blocks = list(by_property.values())
+    def __bool__(self) -> bool:
+        return bool(self._members)
 
-    @classmethod
-    def of(cls, take: Take, group: GroupFit, first: int, last: int) -> "_Member | None":
-        fit, samples = group.fit, group.channels.samples
-        if fit is None:
-            return None
-        pieces = fit.pieces[(samples[fit.pieces.first] >= first) & (samples[fit.pieces.last] <= last)]
-        return cls(take, group, fit, pieces, first) if len(pieces) else None
-
-    def keys(self) -> tuple[np.ndarray, ...]:
-        """The arrays of JointKeys from `sample` on, for all of the group's dimensions."""
-        pieces, spans = self.pieces, self.fit.spans
-        at, ends = pieces.key_samples, pieces.ends
-        numbers = np.zeros((len(at), 3, ends.shape[2]))
-        numbers[:-1, VALUE], numbers[-1, VALUE] = ends[START_VALUE], ends[END_VALUE, -1]
-        numbers[:-1, SLOPE_OUT], numbers[1:, SLOPE_IN] = ends[START_SLOPE], ends[END_SLOPE]
-        leaving, arriving = spans.containing(at), spans.containing(at - 1)
-        required = (spans.first[leaving] == at) | (spans.last[arriving] == at)
-        pinned = required[:, None, None] & ~np.isnan(
-            np.stack([spans.ends[END_SLOPE, arriving], spans.ends[START_SLOPE, leaving]], axis=1)
+    def keys(self, free_handles: bool) -> tuple[JointKeys, np.ndarray]:
+        """With a mask (blocks, samples) of where the curves may follow a smooth arc between samples."""
+        samples, sizes = self._samples, [len(block) for *_, blocks in self._members for block in blocks]
+        rows = np.full((len(sizes), max(sizes)), ABSENT)
+        may_key, smooth = np.zeros((2, len(rows), len(samples)), bool)
+        held, end_slopes = np.zeros((*rows.shape, len(samples)), bool), np.full((2, *rows.shape), np.nan)
+        member, is_unit, parts = np.zeros(len(rows), np.intp), np.zeros(len(rows), bool), list[tuple]()
+        for number, (group, fit, pieces, blocks) in enumerate(self._members):
+            track, inside = fit.track, slice(pieces.first[0], pieces.last[-1] + 1)
+            at, holds = group.channels.samples - samples[0], np.zeros(track.values.shape, bool)
+            holds[:, :-1] = fit.held
+            numbers, (fixed, corner, required) = pieces.key_numbers(), _constraints(fit, pieces, holds)
+            at_ends = [[inside.start == 0], [inside.stop == len(track.times)]]
+            for block, dimensions in enumerate(blocks, len(parts)):
+                real = slice(len(dimensions))
+                member[block], rows[block, real] = number, group.channels.rows[dimensions]
+                may_key[block, at[inside]] = True
+                smooth[block, at[inside]] = True if track.smooth_at is None else track.smooth_at[inside]
+                held[block][real, at[inside]] = holds[dimensions, inside]
+                if track.end_slopes is not None:
+                    end_slopes[:, block, real] = np.where(at_ends, track.end_slopes[:, dimensions], np.nan)
+                is_unit[block] = any(set(unit) == set(dimensions) for unit in track.unit_groups)
+                wide = np.zeros((len(numbers), 3, rows.shape[1]))
+                wide_fixed = np.ones(wide.shape, bool)
+                wide[..., real], wide_fixed[..., real] = numbers[..., dimensions], fixed[..., dimensions]
+                parts.append(
+                    (np.full(len(wide), block), at[pieces.key_samples], wide, wide_fixed, corner, required)
+                )
+        reference = self._take.values[rows[..., None], samples] * (rows != ABSENT)[..., None].astype(
+            np.float64
         )
-        held = self.held()
-        fixed = np.zeros(numbers.shape, bool)
-        fixed[:, SLOPE_IN], fixed[:, SLOPE_OUT] = held[:, at - 1].T, held[:, at].T
-        fixed[:, VALUE] = fixed[:, SLOPE_IN] | fixed[:, SLOPE_OUT] | required[:, None]
-        fixed[:, ::2] |= pinned
-        corner = required & ~pinned.all(axis=(1, 2))
-        return self.samples[at], numbers, fixed, corner, required
-
-    def end_slopes(self) -> np.ndarray:
-        """(2, dimensions): the track's, at those of its ends that lie in the window."""
-        track = self.fit.track
-        if track.end_slopes is None:
-            return np.full((2, len(track.values)), np.nan)
-        in_window = [[self.inside.start == 0], [self.inside.stop == len(track.times)]]
-        return np.where(in_window, track.end_slopes, np.nan)
-
-    def held(self) -> np.ndarray:
-        """(dimensions, the group's samples)"""
-        held = np.zeros(self.fit.track.values.shape, bool)
-        held[:, :-1] = self.fit.held
-        return held
-
-    def take_back(self, keys: JointKeys, index: int) -> None:
-        """Give the group the keys of its blocks."""
-        fit, blocks = self.fit, np.flatnonzero(keys.blocks.group == index)
-        start, stop = keys.block.searchsorted([blocks[0], blocks[-1] + 1])
-        by_block = keys.numbers[start:stop].reshape(len(blocks), -1, *keys.numbers.shape[1:])
-        at = self.samples.searchsorted(keys.sample[start : start + by_block.shape[1]])
-        numbers = np.empty((len(at), 3, len(fit.track.values)))
-        for dimensions, found in zip(self.blocks, by_block, strict=True):
-            numbers[..., dimensions] = found[..., : len(dimensions)]
-        ends = np.array(
-            [numbers[:-1, SLOPE_OUT], numbers[:-1, VALUE], numbers[1:, VALUE], numbers[1:, SLOPE_IN]]
+        times = self._take.times[samples]
+        layout = Blocks(
+            samples, times, rows, member, reference, may_key, held, is_unit, end_slopes, free_handles
         )
-        pieces = Segments(at[:-1], at[1:], ends)
-        window = Segments(at[:1], at[-1:], ends[:, :1])
-        self.group.fit = replace(fit, pieces=fit.pieces.replaced(window, pieces), has_step_slopes=True)
+        if track.is_linear:
+            steps = np.array([fit.track.rotation_step for _, fit, *_ in self._members])[member] * is_unit
+            layout = replace(layout, is_linear=True, slerps=track.slerps, rotation_steps=steps)
+        return JointKeys(layout, *map(np.concatenate, zip(*parts, strict=True))), smooth
+
+    def store(self, keys: JointKeys) -> None:
+        """Give each group the keys of its blocks."""
+        starts = keys.block.searchsorted(np.arange(len(keys.blocks.rows) + 1))
+        by_block = (slice(*pair) for pair in pairwise(starts))
+        for group, fit, _, blocks in self._members:
+            found = [next(by_block) for _ in blocks]
+            at = group.channels.samples.searchsorted(self._samples[keys.sample[found[0]]])
+            numbers = np.empty((len(at), 3, len(fit.track.values)))
+            for dimensions, inside in zip(blocks, found, strict=True):
+                numbers[..., dimensions] = keys.numbers[inside, :, : len(dimensions)]
+            window, pieces = Segments.through(at[[0, -1]], numbers[[0, -1]]), Segments.through(at, numbers)
+            group.fit = replace(fit, pieces=fit.pieces.replaced(window, pieces), has_step_slopes=True)
 
 
-def _joint_keys(
-    take: Take, members: list[_Member], samples: np.ndarray, straight_steps: bool, free_handles: bool
-) -> JointKeys:
-    layout = [(index, dimensions) for index, member in enumerate(members) for dimensions in member.blocks]
-    width = max(len(dimensions) for _, dimensions in layout)
-    rows = np.full((len(layout), width), ABSENT)
-    may_key, held = np.zeros((len(layout), len(samples)), bool), np.zeros((*rows.shape, len(samples)), bool)
-    is_unit, parts, found = np.zeros(len(layout), bool), [], [member.keys() for member in members]
-    end_slopes = np.full((2, *rows.shape), np.nan)
-    for block, (index, dimensions) in enumerate(layout):
-        member, (sample, numbers, fixed, corner, required) = members[index], found[index]
-        rows[block, : len(dimensions)] = member.group.channels.rows[dimensions]
-        may_key[block, member.samples[member.inside]] = True
-        held[block][: len(dimensions), member.samples[member.inside]] = member.held()[
-            dimensions, member.inside
-        ]
-        end_slopes[:, block, : len(dimensions)] = member.end_slopes()[:, dimensions]
-        is_unit[block] = any(set(unit) == set(dimensions) for unit in member.fit.track.unit_groups)
-        padded, padded_fixed = np.zeros((len(sample), 3, width)), np.ones((len(sample), 3, width), bool)
-        padded[..., : len(dimensions)], padded_fixed[..., : len(dimensions)] = (
-            numbers[..., dimensions],
-            fixed[..., dimensions],
-        )
-        parts.append((np.full(len(sample), block), sample, padded, padded_fixed, corner, required))
-    reference = take.values[rows[..., None], samples] * (rows != ABSENT)[..., None].astype(np.float64)
-    group = np.array([index for index, _ in layout])
-    blocks = Blocks(
-        samples,
-        take.times[samples],
-        rows,
-        group,
-        reference,
-        may_key,
-        held,
-        is_unit,
-        end_slopes,
-        straight_steps,
-        free_handles,
+def _constraints(fit: Fit, pieces: Segments, held: np.ndarray) -> tuple[np.ndarray, ...]:
+    """`fixed`, `corner` and `required` of JointKeys, from the ends of the fit's spans and its holds."""
+    at, spans = pieces.key_samples, fit.spans
+    leaving, arriving = spans.containing(at), spans.containing(at - 1)
+    required = (spans.first[leaving] == at) | (spans.last[arriving] == at)
+    slopes = np.stack([spans.ends[END_SLOPE, arriving], spans.ends[START_SLOPE, leaving]], axis=1)
+    pinned = required[:, None, None] & ~np.isnan(slopes)
+    before, after = held[:, at - 1].T, held[:, at].T
+    fixed = np.stack(
+        [before | pinned[:, 0], before | after | required[:, None], after | pinned[:, 1]], axis=1
     )
-    if (track := members[0].fit.track).is_linear:
-        steps = np.array([member.fit.track.rotation_step for member in members])[group] * is_unit
-        blocks = replace(blocks, is_linear=True, slerps=track.slerps, rotation_steps=steps)
-    return JointKeys(blocks, *map(np.concatenate, zip(*parts, strict=True)))
+    return fixed, required & ~pinned.all(axis=(1, 2)), required
 
 
-def _priors(blocks: Blocks, members: list[_Member], tolerances: Tolerances, scale: float) -> Priors:
-    index = (blocks.rows[..., None], blocks.samples)
-    smooth = np.zeros(blocks.may_key.shape, bool)
-    for block, number in enumerate(blocks.group):
-        member = members[number]
-        smooth_at = member.fit.track.smooth_at
-        smooth[block, member.samples[member.inside]] = True if smooth_at is None else smooth_at[member.inside]
-    second = np.zeros(blocks.reference.shape)
+def priors_for(blocks: Blocks, smooth: np.ndarray, tolerances: Tolerances, scale: float) -> Priors:
+    index, second = (blocks.rows[..., None], blocks.samples), np.zeros(blocks.reference.shape)
     if len(blocks.times) > 2:
         second[..., 1:-1] = second_differences(blocks.times, blocks.reference)
     following, smooth = np.roll(second, -1, axis=2), (smooth & np.roll(smooth, -1, axis=1))[:, None]

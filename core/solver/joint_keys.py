@@ -9,12 +9,8 @@ from functools import cached_property
 import numpy as np
 
 from ..base.take import ABSENT
-from ..reduction.segments import END_SLOPE, END_VALUE, START_SLOPE, START_VALUE, hermite_basis
+from ..reduction.segments import PIECE_ORDER, SLOPE_IN, SLOPE_OUT, VALUE, hermite_basis
 
-# The three numbers of a key.
-SLOPE_IN, VALUE, SLOPE_OUT = range(3)
-# A piece's numbers are four in a row, from its first key's value on. These are the basis functions' places.
-PIECE_ORDER = [START_VALUE, START_SLOPE, END_SLOPE, END_VALUE]
 # To join a loop's seam, a straight step may bend this many times as far as it may to align a handle.
 # Empirical: that is just under the limit for pops.
 SEAM_SLACK = 12
@@ -33,7 +29,6 @@ class Blocks:
     held: np.ndarray  # like reference: the step to the next sample is part of a hold
     is_unit: np.ndarray  # (blocks,): a quaternion, whose keys have unit length
     end_slopes: np.ndarray  # (2, blocks, dimensions): of a loop's seam, or of what lies beyond; else NaN
-    straight_steps: bool  # a piece with no sample inside is a straight line, and breaks its keys' handles
     free_handles: bool = False
     is_linear: bool = False  # every piece is straight; the two fields below apply only then
     slerps: bool = False
@@ -78,8 +73,7 @@ class JointKeys:
         if self.blocks.is_linear:
             return self.opens_piece
         rank = self.blocks.rank.take(self.position)
-        adjacent = self.opens_piece & (np.roll(rank, -1) - rank == 1)
-        return adjacent & (self.blocks.straight_steps | self.corner & np.roll(self.corner, -1))
+        return self.opens_piece & (np.roll(rank, -1) - rank == 1)
 
     @cached_property
     def broken(self) -> np.ndarray:

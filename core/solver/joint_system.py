@@ -9,8 +9,8 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from ..base.keys import slerp_weights
 from ..metrics.jacobians import Jacobian
-from ..reduction.segments import hermite_basis
-from .joint_keys import PIECE_ORDER, SLOPE_IN, SLOPE_OUT, VALUE, JointKeys
+from ..reduction.segments import PIECE_ORDER, SLOPE_IN, SLOPE_OUT, VALUE, hermite_basis
+from .joint_keys import JointKeys
 
 # Where rounding has made the preconditioner indefinite, its diagonal is raised by these shares in turn.
 RIDGES = (1e-6, 1e-3, 1.0, 1e3)

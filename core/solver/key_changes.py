@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..reduction.segments import END_SLOPE, END_VALUE, START_SLOPE, START_VALUE, hermite_basis, ranges
-from .joint_keys import SLOPE_IN, SLOPE_OUT, VALUE, JointKeys
+from ..reduction.segments import PIECE_ORDER, SLOPE_IN, SLOPE_OUT, VALUE, hermite_basis, ranges
+from .joint_keys import JointKeys
 from .joint_system import JointSystem, Priors
 
 # A new key is tried these shares of the way from the middle of its piece to the worst violation there.
@@ -118,8 +118,8 @@ def _key_gains(
     if keys.blocks.is_linear:
         functions = np.where(rising, elapsed / length, 1 - elapsed / length)[None]
     else:
-        basis = hermite_basis(elapsed, length)
-        functions = np.where(rising, basis[[END_VALUE, END_SLOPE]], basis[[START_VALUE, START_SLOPE]])
+        basis = hermite_basis(elapsed, length)[PIECE_ORDER]
+        functions = np.where(rising, basis[:1:-1], basis[:2])
     free = ~keys.blocks.held[block, :, sample]
     loads = np.add.reduceat(functions[..., None] * model.gradient[block[owner], :, at], starts, axis=1) * free
     grams = np.add.reduceat(

@@ -9,7 +9,8 @@ from scipy.ndimage import maximum_filter1d
 from ..base.progress import Work, within
 from ..base.take import ABSENT
 from ..metrics.base import lengths
-from .joint_keys import VALUE, JointKeys
+from ..reduction.segments import VALUE
+from .joint_keys import JointKeys
 from .joint_system import JointSystem, Priors, Term
 from .key_changes import (
     QuadraticModel,
@@ -27,8 +28,6 @@ from .problem import Bound, find_pops
 AIM, LEAST_FACTOR, LARGEST_FACTOR = 0.8, 0.75, 2.0
 LARGEST_WEIGHT = 1e5  # beyond which float32 Jacobians lose their digits
 MOST_PASSES, MOST_IDLE_PASSES = 60, 5  # an idle pass finds no place for a key
-# From this pass on, the curves behind a violation get this much stiffer each time, and weights are capped.
-PATIENT_PASSES, STALL_STIFFENING, STALL_WEIGHT = 4, 4, 100
 MOST_OFFERS = 3  # the most keys that one violation gets in a pass
 # A later pass solves this many mean piece lengths to each side of a violation, up to this many samples.
 MARGIN, LARGEST_MARGIN = 2.0, 16
@@ -86,7 +85,6 @@ class Refinement:
         # A step with a judged sample inside must stay as straight as the solve takes it to be.
         is_judged = bounds[0].judged[:, keys.blocks.samples].any(axis=0)
         self._may_bend = np.roll(keys.blocks.may_key | ~is_judged, -1, axis=1)[:, None]
-        self._stiffest = priors.value_weights * LARGEST_WEIGHT
         self._residuals: list[np.ndarray] = []
         blocks = keys.blocks
         self._jacobians = [bound.metric.jacobian(blocks.rows, blocks.samples) for bound in bounds]
@@ -143,8 +141,6 @@ class Refinement:
                     unchecked[:] = False
                 samples = self._around(steps, pieces)
                 self._keys = self._keys.with_keys_at(block, sample)
-                if number >= PATIENT_PASSES:
-                    self._pull_to_reference(violations)
                 idle = 0 if len(block) else idle + 1
                 if idle > MOST_IDLE_PASSES:  # curves outside the solve are the cause
                     break
@@ -178,15 +174,6 @@ class Refinement:
                 self._error_scales[index] *= factors
                 errors *= factors
         return self._violations().sample
-
-    def _pull_to_reference(self, violations: Violations) -> None:
-        """Large weights stall conjugate gradients. Stiffer priors lead to the feasible reference."""
-        violation, block = violations.moved_by[:, self._keys.blocks.group].nonzero()
-        index = block, slice(None), violations.sample[violation]
-        stiffer = self._priors.value_weights[index] * STALL_STIFFENING
-        self._priors.value_weights[index] = np.minimum(stiffer, self._stiffest[index])
-        for weights in self._weights:
-            np.minimum(weights, STALL_WEIGHT, out=weights)
 
     def _damp_pops(self, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Pull the curves behind each pop toward their chords. Gives the steps that pop, and those pieces."""

@@ -1,10 +1,12 @@
 """The state of one take during a bounded fit: its groups, what they evaluate to, and its violations.
 
-It costs more keys than the joint solve, but needs no Jacobian. Its numbers are empirical, on CMU takes.
+What the joint solve leaves or does not cover is mended by tolerance scaling: the bands of the curves behind
+a violation are narrowed for a refit. That costs more keys, but needs no Jacobian.
 """
 
 from collections.abc import Iterator
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
@@ -15,12 +17,11 @@ from ..base.take import channel_groups, find_flat
 from ..metrics.base import Metric
 from ..reduction.band import Band
 from .group_fit import GroupFit, float32_noise, update_keys
-from .joint_fit import fit_jointly, window_borders
-from .joint_keys import JointKeys
-from .joint_system import Priors
+from .joint_fit import Window, priors_for, window_borders
 from .problem import Bound, Problem, find_pops
 from .refinement import JOINT_EFFORTS, Refinement
 
+# These are empirical, on CMU takes.
 # Of the curves that move a violated part, those that deviate at least this share of the worst are narrowed.
 SUSPECT_SHARE = 0.6
 # They are brought this much further in than the excess asks.
@@ -134,43 +135,41 @@ class TakeSolver:
             return
         rows = np.concatenate([group.channels.rows for group in self._joint])
         bounds = [self._bound(metric) for metric in self._problem.metrics if np.isin(metric.rows, rows).any()]
-        satisfied = []
-        for_editing = self._settings.key_peaks or self._settings.key_times in ("POSE", "LIMB")
-
-        def solve(keys: JointKeys, priors: Priors) -> Work[JointKeys]:
-            effort = JOINT_EFFORTS[self._settings.effort]
-            refinement = Refinement(keys, bounds, priors, self._result, self._tolerances.between, effort)
-            satisfied.append((yield from within(refinement.satisfy(), 0, 0.4 if for_editing else 1)))
-            keys = refinement.keys
-            for side in (1, 0) if for_editing and satisfied[-1] else ():
-                holds = yield from within(
-                    refinement.drop_adjacent_keys(side), 0.7 - 0.3 * side, 1 - 0.3 * side
+        satisfied, windows = True, len(self._borders) - 1
+        for number, (first, last) in enumerate(pairwise(self._borders)):
+            if window := Window(self._take, list(self._joint), first, last):
+                satisfied &= yield from within(
+                    self._refine(window, bounds), number / windows, (number + 1) / windows
                 )
-                if not holds or refinement.keys.count > keys.count:
-                    break
-                keys = refinement.keys
-            return keys
-
-        free_handles = self._settings.handles == "FREE"
-        yield from fit_jointly(
-            self._take,
-            list(self._joint),
-            self._borders,
-            solve,
-            self._tolerances,
-            self._scale,
-            free_handles=free_handles,
-        )
         if any(group.outgrows_source and not group.must_be_written for group in self._joint):
             # The other curves may rely on the errors of one that now goes back to its source.
             self._play(list(self._joint))
             for _ in self.solve_jointly():
                 yield 1.0
-        elif all(satisfied) and not self._skips_samples and self._settings.interpolation != "LINEAR":
+        elif satisfied and not self._skips_samples and self._settings.interpolation != "LINEAR":
             # The solve has measured these very keys, on the samples and between them.
             self._play(list(self._joint))
             self._unchecked[:] = False
             self._unmeasured = set(self.checked) - {bound.metric for bound in bounds}
+
+    def _refine(self, window: Window, bounds: list[Bound]) -> Work[bool]:
+        """Gives whether the bounds hold. Keys that are meant for editing also lose needless neighbours."""
+        settings, (keys, smooth) = self._settings, window.keys(self._settings.handles == "FREE")
+        priors, effort = (
+            priors_for(keys.blocks, smooth, self._tolerances, self._scale),
+            JOINT_EFFORTS[settings.effort],
+        )
+        refinement = Refinement(keys, bounds, priors, self._result, self._tolerances.between, effort)
+        for_editing = settings.key_peaks or settings.key_times in ("POSE", "LIMB")
+        satisfied = yield from within(refinement.satisfy(), 0, 0.4 if for_editing else 1)
+        keys = refinement.keys
+        for side in (1, 0) if for_editing and satisfied else ():
+            holds = yield from within(refinement.drop_adjacent_keys(side), 0.7 - 0.3 * side, 1 - 0.3 * side)
+            if not holds or refinement.keys.count > keys.count:
+                break
+            keys = refinement.keys
+        window.store(keys)
+        return satisfied
 
     def find_violations(self, round_: int) -> dict[GroupFit, np.ndarray]:
         """Narrow the bands behind each violation, and give the samples to refit, if there are any."""
@@ -207,7 +206,7 @@ class TakeSolver:
             yield samples[violated], errors[:, violated], deviations / self._tolerances.alone[index]
 
     def _between_samples(self, metric: Metric, samples: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
-        """Likewise for pops, on the steps beside some samples."""
+        """As `_on_samples`, for sub-frame overshoot on the steps beside some samples."""
         times = self._take.times
 
         def play(values: np.ndarray, steps: np.ndarray, share: float) -> None:
