@@ -322,13 +322,15 @@ def _velocities(times: np.ndarray, positions: np.ndarray, smoothing: float) -> n
 def _ground_velocity(
     times: np.ndarray, positions: np.ndarray, velocities: np.ndarray, feet: list[Leg], size: float
 ) -> np.ndarray:
-    """That of the lowest foot, if it is steady while the body stays where it is."""
-    points = np.concatenate([leg.sole for leg in feet])
-    heights = positions[points, UP, 1:] + positions[points, UP, :-1]
-    lowest = heights.min(axis=0)
-    # In a run, the lowest foot is in the air for half of the time.
-    steps = np.flatnonzero(lowest <= np.percentile(lowest, 35) + 1e-3 * size)
-    found = velocities[points[heights.argmin(axis=0)[steps]], :, steps]
+    """That of the feet while each is low, if it is steady while the body stays where it is."""
+    lows = []
+    for leg in feet:
+        heights = positions[leg.sole, UP, 1:] + positions[leg.sole, UP, :-1]
+        lowest = heights.min(axis=0)
+        # In a run, a foot is in the air for three quarters of the time.
+        steps = np.flatnonzero(lowest <= np.percentile(lowest, 20) + 1e-3 * size)
+        lows.append(velocities[np.array(leg.sole)[heights.argmin(axis=0)[steps]], :, steps])
+    found = np.concatenate(lows)
     ground = np.median(found, axis=0)
     ground[UP] *= abs(ground[UP]) > SPOT_TRAVEL * np.linalg.norm(ground)
     speed, duration = np.linalg.norm(ground), np.ptp(times)
