@@ -193,20 +193,23 @@ class Body:
 
 
 def find_body(take: Take, rig: Rig | None) -> Body | None:
-    """None without bones. Of armatures that share an action, one stands for all."""
-    if not rig or all(node.armature == NO_NODE for node in rig.nodes):
-        return None
-    owner = take.properties[0].place.owner
-    shared = [row for node in rig.nodes if node.place.owner == owner for row in node.rows]
-    if twins := {node.place.owner for node in rig.nodes if np.isin(node.rows, shared).any()} - {owner}:
-        nodes = [_unkeyed(node) if node.place.owner in twins else node for node in rig.nodes]
-        rig = replace(rig, nodes=nodes, known_responses={})
-    return Body(take, rig)
+    """None without bones."""
+    has_bones = rig and any(node.armature != NO_NODE for node in rig.nodes)
+    return Body(take, with_one_player(rig)) if rig and has_bones else None
+
+
+def with_one_player(rig: Rig) -> Rig:
+    """Of several objects that play one action, only the first moves and is measured."""
+    first = {row: node.place.owner for node in rig.nodes[::-1] for row in node.rows.tolist()}
+    if others := {node.place.owner for node in rig.nodes if len(node.rows)} - set(first.values()):
+        nodes = [_unkeyed(node) if node.place.owner in others else node for node in rig.nodes]
+        return replace(rig, nodes=nodes, known_responses={})
+    return rig
 
 
 def _unkeyed(node: Node) -> Node:
     parts = (replace(prop, rows=np.full(len(prop.rows), ABSENT)) for prop in vars(node.transform).values())
-    return replace(node, transform=Transform(*parts), points=node.points[:0])
+    return replace(node, transform=Transform(*parts), delta=None, points=node.points[:0])
 
 
 def _trios(points: list[int]) -> list[tuple[int, int, int]]:

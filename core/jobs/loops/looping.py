@@ -14,8 +14,8 @@ from ...base.settings import CleanSettings, LoopSettings
 from ...base.take import ABSENT, Curve, KeyRange, Take
 from ...metrics.selection import plain_metrics
 from ...metrics.world import WorldMetric
+from ...rig.legs import with_one_player
 from ...rig.model import Rig
-from ...rig.nodes import Transform
 from ...signal.reference import ends_negated, prepare
 from ...signal.timeline import even_samples
 from ..cleaning import clean_take
@@ -166,7 +166,7 @@ class Loop:
 
 def make_loop(take: Take, rig: Rig | None, settings: LoopSettings) -> Work[Loop]:
     """The cycle lies within the samples of the key ranges. Curves without a key range are stepped."""
-    rig = rig and _without_twins(rig)
+    rig = rig and with_one_player(rig)
     take, paths, found, repairs = yield from within(_choose_cycle(take, rig, settings), 0, 0.5)
     rig, size = rig if len(paths.body) else None, paths.size
     turn = found.turn * (abs(found.turn) > LEAST_TURN)
@@ -301,19 +301,6 @@ def _following_sample(take: Take) -> np.ndarray | None:
         # The other curves go on travelling or turning.
         return np.where(is_near, first, last + step)
     return None
-
-
-def _without_twins(rig: Rig) -> Rig:
-    """Of several objects that play one action, only the first moves and is measured."""
-    first_user = {row: node.place.owner for node in rig.nodes[::-1] for row in node.rows.tolist()}
-    twins = {node.place.owner for node in rig.nodes if len(node.rows)} - set(first_user.values())
-    nodes = list(rig.nodes)
-    for index, node in enumerate(nodes):
-        if node.place.owner in twins:
-            props = vars(node.transform).values()
-            still = [replace(prop, rows=np.full_like(prop.rows, ABSENT)) for prop in props]
-            nodes[index] = replace(node, transform=Transform(*still), delta=None, points=node.points[:0])
-    return replace(rig, nodes=nodes)
 
 
 def _cut(take: Take, samples: np.ndarray) -> Take:
