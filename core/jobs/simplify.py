@@ -236,7 +236,8 @@ def simplify_to_budget(
         if under and over:
             if under.scale < CLOSE_ENOUGH * over.scale:
                 break
-            scale = _between(over, under, budget)
+            # Where the counts are far from a power law, its estimates creep in from one side.
+            scale = _between(over, under, budget) if number % 2 else (over.scale * under.scale) ** 0.5
         elif scale in (SMALLEST_SCALE, LARGEST_SCALE):
             break
         else:
