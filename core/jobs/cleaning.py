@@ -8,7 +8,7 @@ import re
 from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
-from itertools import chain, pairwise
+from itertools import chain
 
 import numpy as np
 from scipy.interpolate import Akima1DInterpolator
@@ -19,18 +19,7 @@ from ..base.keys import BezierKeys
 from ..base.progress import Work, within
 from ..base.report import Notes, Repair
 from ..base.settings import CleanSettings
-from ..base.take import (
-    ABSENT,
-    DENSE_GAP,
-    LOCATION,
-    ChannelGroup,
-    ChannelPath,
-    Edit,
-    Property,
-    Take,
-    channel_groups,
-    is_rotation,
-)
+from ..base.take import ABSENT, DENSE_GAP, LOCATION, ChannelGroup, Edit, Property, Take, channel_groups
 from ..metrics.base import lengths
 from ..rig.model import Rig
 from ..rig.playback import Playback
@@ -39,7 +28,7 @@ from ..signal.cleaning import Capture
 from ..signal.faults import LONG, Fault, Twins, find_repeats
 from ..signal.orientations import rejoined
 from ..signal.reference import SMALL_STEP
-from ..signal.smoothing import FEWEST_SAMPLES, FLAT
+from ..signal.smoothing import FEWEST_SAMPLES, FLAT, Properties
 
 # Even keys are capture at any gap if there are this many a second. Slower motion is all there is below that.
 SLOWEST_RATE = 15
@@ -51,8 +40,8 @@ USUAL_FPS = 30
 BLEND_SAMPLES = 7
 # Long takes are cleaned this many samples at a time, with this many more to each side, to bound the memory.
 BLOCK, OVERLAP = 3000, 200
-# A cycle's ends are within this many of its usual steps.
-CLOSED_STEPS = 3
+# A cycle's ends are within this many of its usual steps or bends; most curves within the second. Empirical.
+CLOSED_STEPS, USUAL_MISS = 3, 2
 # A quaternion or an axis whose length is this near to one was only rounded.
 UNIT_LENGTH = 1e-3
 # Taking one change back can expose another, so the rig is played up to this many times.
@@ -114,12 +103,12 @@ class Viewer:
 
         return harm
 
-    def twins(self, rotations: dict[int, ChannelPath]) -> list[Twins]:
+    def twins(self, props: list[Property]) -> list[Twins]:
         """Left and right bones, by name, once for each way in which a tracker may carry a turn across."""
         nodes, sides, twins = {node.place: node for node in self._nodes}, defaultdict(list), []
-        for index, place in rotations.items():
-            if node := nodes.get(replace(place, path="")):
-                sides[re.sub("left|right|r", "l", place.bone.lower())].append((index, node))
+        for index, prop in enumerate(props):
+            if prop.is_rotation and (node := nodes.get(replace(prop.place, path=""))):
+                sides[re.sub("left|right|r", "l", prop.place.bone.lower())].append((index, node))
         for (left, first), (right, second) in (pair for pair in sides.values() if len(pair) == 2):
             gap = first.rest[:3, 3] - second.rest[:3, 3]
             mirror = np.eye(3) - 2 * np.outer(gap, gap) / (gap @ gap or 1)
@@ -146,8 +135,7 @@ def clean_take(take: Take, rig: Rig | None, settings: CleanSettings) -> Work[Cle
         reasons[reason or CLEAN] += len(groups)
         if not reason:
             cleaning = _clean_groups(take, groups, viewer, settings, values)
-            faults = yield from within(cleaning, number / len(alike), (number + 1) / len(alike))
-            found += _reviewed(take, values, viewer, faults)
+            found += yield from within(cleaning, number / len(alike), (number + 1) / len(alike))
     reason = max(reasons, key=reasons.__getitem__) * np.array_equal(values, take.values)
     repairs, gaps = ([each for each in _by_bone(found) if (each.kind == LONG) == long] for long in (0, 1))
     return CleanedTake(replace(take, values=values), repairs, gaps, reason)
@@ -180,120 +168,116 @@ def _why_no_capture(take: Take, group: ChannelGroup, share: float) -> str:
 
 def _clean_groups(
     take: Take, groups: list[ChannelGroup], viewer: Viewer, settings: CleanSettings, values: np.ndarray
-) -> Work[list[tuple[np.ndarray, Fault]]]:
-    """Write the values of groups that have the same keys. Returns faults on the take's samples, with rows."""
+) -> Work[list[Repair]]:
+    """Write the new values of groups that have the same keys."""
     keys, rows = groups[0].ranges[0].keys, np.concatenate([group.rows for group in groups])
-    samples, times = keys, take.times[keys]
-    # Only a rotation that has all its components here has a notation to mind.
-    parts = [(take.property_of[group.rows[0]], take.values[np.ix_(group.rows, keys)]) for group in groups]
-    own = [
-        (prop.kind if len(part) == len(prop.rows) and not prop.keeps_notation else LOCATION, part)
-        for prop, part in parts
-    ]
-    if settings.spikes and (poses := find_repeats(times, own)):
-        samples, times = keys[poses[0]], poses[1]
-    source, count, faults = take.values[:, samples], len(samples), list[Fault]()
-    seam = _seam(take, groups[0], rows, source)
+    props, source = [_property_of(take, group) for group in groups], take.values[:, keys]
+    repeats = settings.spikes and find_repeats(take.times[keys], _gathered(props, source))
+    firsts, times = repeats or (np.arange(len(keys)), take.times[keys])
+    samples, source, count = keys[firsts], source[:, firsts], len(firsts)
+    loop = (seam := _seam(take, groups[0], rows, source)) is not None
     if seam is not None and seam.size:
         source, times = np.c_[source, seam], np.append(times, 2 * times[-1] - times[-2])
-    elif seam is not None and count < len(keys):
+    elif loop and repeats:
         times = np.linspace(take.times[keys[0]], take.times[keys[-1]], count)
 
-    cleaned, blocks = source.copy(), -(-count // BLOCK) if seam is None else 1
-    for first, last in pairwise(np.linspace(0, len(times), blocks + 1).astype(int).tolist()):
-        at = np.arange(max(0, first - OVERLAP), min(last + OVERLAP, len(times)))
-        new, found = _clean_block(
-            take, groups, viewer, settings, (times[at], samples[at % count], source[:, at]), seam is not None
-        )
-        cleaned[:, first:last] = new[:, first - at[0] : last - at[0]]
-        found = [
-            replace(fault, start=fault.start + at[0], stop=min(fault.stop + at[0], count)) for fault in found
-        ]
-        faults += [fault for fault in found if first <= fault.start < min(last, count)]
-        yield last / len(times)
+    cleaned, faults = (
+        source.copy(),
+        [Fault("REPEAT", index, 0, count) for index in range(len(props)) if repeats],
+    )
+    for block in np.array_split(np.arange(len(times)), 1 if loop else -(-count // BLOCK)):
+        at = np.arange(max(0, block[0] - OVERLAP), min(block[-1] + OVERLAP, len(times)))
+        window = _Window(take, props, viewer, times[at], samples[at % count], source[:, at], loop)
+        found = window.harmless_faults() if settings.spikes else []
+        cleaned[:, block] = window.cleaned(found, settings.jitter)[:, block - at[0]]
+        found = [replace(each, start=each.start + at[0], stop=each.stop + at[0]) for each in found]
+        faults += [each for each in found if block[0] <= each.start < min(block[-1] + 1, count)]
+        yield block[-1] / len(times)
 
     # Between blocks, and near gimbal lock, the notation can jump where the rotation does not.
-    for group, (kind, _) in zip(groups, own, strict=True):
-        if is_rotation(kind) and seam is None and np.abs(np.diff(cleaned[group.rows])).max() > SMALL_STEP:
-            may_jump = np.abs(np.diff(source[group.rows])).max(axis=0) < (
-                SMALL_STEP if kind == "QUATERNION" else np.pi
+    for prop in (prop for prop in props if prop.is_rotation and ABSENT not in prop.rows and not loop):
+        if np.abs(np.diff(cleaned[prop.rows])).max() > SMALL_STEP:
+            steps = np.abs(np.diff(source[prop.rows])).max(axis=0) / (
+                1 if prop.kind == "QUATERNION" else np.pi
             )
-            cleaned[group.rows] = rejoined(kind, cleaned[group.rows], may_jump)
+            cleaned[prop.rows] = rejoined(prop.kind, cleaned[prop.rows], steps < SMALL_STEP)
     inside = np.arange(keys[0], keys[-1] + 1)
-    if count < len(keys):
-        values[np.ix_(rows, inside)] = Akima1DInterpolator(times, cleaned[rows], 1)(
-            take.times[inside], 0, True
-        )
-        faults += [Fault("REPEAT", index, 0, count) for index in range(len(groups))]
+    if repeats:
+        curves = Akima1DInterpolator(times, cleaned[rows], axis=1)
+        values[np.ix_(rows, inside)] = curves(take.times[inside], extrapolate=True)
     else:
         # Samples between the keys follow them.
         for row in rows if len(inside) > count else ():
             values[row, inside] += np.interp(take.times[inside], times, cleaned[row] - source[row])
         values[np.ix_(rows, keys)] = cleaned[rows, :count]
-    stops = np.append(keys[keys.searchsorted(samples[1:]) - 1], keys[-1]) + 1
-    return [
-        (groups[each.index].rows, replace(each, start=samples[each.start], stop=stops[each.stop - 1]))
-        for each in faults
-    ]
+    lasts = keys[np.append(firsts[1:], [len(keys)] * 2) - 1]
+    spans = [slice(samples[each.start], lasts[each.stop - 1] + 1) for each in faults]
+    return _reviewed(take, values, viewer, [(props[each.index], each.kind) for each in faults], spans)
 
 
-def _clean_block(
-    take: Take,
-    groups: list[ChannelGroup],
-    viewer: Viewer,
-    settings: CleanSettings,
-    block: tuple[np.ndarray, np.ndarray, np.ndarray],
-    loop: bool,
-) -> tuple[np.ndarray, list[Fault]]:
-    """A block is some times, the take's samples for them, and all curves' values. Returns new values."""
-    (times, samples, source), rows = block, [int(group.rows[0]) for group in groups]
-    kinds, inputs, components = zip(*(_input_of(take, group, source) for group in groups), strict=True)
-    capture, faults = Capture(times, list(zip(kinds, inputs, strict=True)), loop), list[Fault]()
+@dataclass(eq=False)
+class _Window:
+    """Some samples of some properties, which are cleaned together."""
 
-    def as_curves(properties: list[np.ndarray]) -> np.ndarray:
-        values = source.copy()
-        for group, own, new in zip(groups, components, properties, strict=True):
-            values[group.rows] = new[own]
+    take: Take
+    props: list[Property]
+    viewer: Viewer
+    times: np.ndarray
+    samples: np.ndarray  # the take's, for those times
+    source: np.ndarray  # (all of the take's curves, those samples)
+    loop: bool
+
+    def __post_init__(self) -> None:
+        self._capture = Capture(self.times, _gathered(self.props, self.source), self.loop)
+        self._rows = [prop.keyed[0] for prop in self.props]
+
+    def harmless_faults(self) -> list[Fault]:
+        rate = (self.take.fps or USUAL_FPS) / float(np.median(np.diff(self.times)))
+        faults = self._capture.find_faults(self.viewer.twins(self.props), rate)
+        if any(fault.judged for fault in faults):
+            # A drop-out has no motion to harm, so the other faults are judged with it mended.
+            judge = self._judge(self._capture.mended([each for each in faults if not each.judged]))
+            for _ in range(MOST_REVIEWS):
+                harm, count = judge(self._curves(self._capture.mended(faults)), self._rows), len(faults)
+                faults = [
+                    each for each in faults if not harm[each.index].take(each.judged, mode="clip").any()
+                ]
+                if len(faults) == count:
+                    break
+        return faults
+
+    def cleaned(self, faults: list[Fault], jitter: float) -> np.ndarray:
+        mended = self._capture.mended(faults)
+        smoothed = self._capture.smoothed(mended, self._capture.missing(faults), jitter)
+        if smoothed is mended:
+            return self._curves(mended)
+        lost = self._capture.missing([each for each in faults if not each.judged])
+        mended = [np.where(*each) for each in zip(lost, smoothed, mended, strict=True)]
+        # Smoothing fades out towards keys that stay, and towards any harm that it does.
+        stays, judge = np.array([self._fixed_ends(prop) for prop in self.props]), self._judge(mended)
+        for _ in range(MOST_REVIEWS):
+            shares = zip(mended, smoothed, _fade(stays, self.loop), strict=True)
+            values = self._curves([old + share * (new - old) for old, new, share in shares])
+            if not (harm := judge(values, self._rows) & ~stays).any():
+                break
+            stays |= harm
         return values
 
-    if settings.spikes:
-        places = {
-            index: take.property_of[row].place for index, row in enumerate(rows) if is_rotation(kinds[index])
-        }
-        rate = (take.fps or USUAL_FPS) / float(np.median(np.diff(times)))
-        faults = capture.find_faults(viewer.twins(places), rate)
-    # A drop-out has no motion to harm, so the other faults are judged with it mended.
-    lost = [fault for fault in faults if fault.kind == "DROP_OUT"]
-    if any(fault.kind not in ("DROP_OUT", LONG) for fault in faults):
-        judge = viewer.judge(times, samples, as_curves(capture.mended(lost)))
-        for _ in range(MOST_REVIEWS):
-            harm, count = judge(as_curves(capture.mended(faults)), rows), len(faults)
-            faults = [
-                fault for fault in faults if not harm[fault.index].take(fault.judged, mode="clip").any()
-            ]
-            if len(faults) == count:
-                break
+    def _fixed_ends(self, prop: Property) -> np.ndarray:
+        """The samples where a range joins the rest of its curve, or a closed curve in an open take ends."""
+        row = max(prop.keyed, key=lambda row: len(self.take.curves[row].ranges))
+        ends = np.array([part.keys[[0, -1]] for part in self.take.curves[row].ranges]).ravel()
+        is_closed = not (self.loop or np.ptp(self.take.values[np.ix_(prop.keyed, ends)], axis=1).any())
+        return np.isin(self.samples, ends if is_closed else list({*ends} - {*self.take.curves[row].extent}))
 
-    mended = capture.mended(faults)
-    smoothed = capture.smoothed(mended, capture.missing(faults), settings.jitter)
-    if smoothed is mended:
-        return as_curves(mended), faults
-    mended = [np.where(*each) for each in zip(capture.missing(lost), smoothed, mended, strict=True)]
-    # Smoothing fades out towards keys that stay, the ends of a closed curve in an open take, and any harm.
-    stays, judge = np.zeros((len(groups), len(times)), bool), viewer.judge(times, samples, as_curves(mended))
-    for fixed, row, group in zip(stays, rows, groups, strict=True):
-        ends = group.ranges[0].keys[[0, -1]]
-        is_closed = not (loop or np.diff(take.values[np.ix_(group.rows, ends)]).any())
-        fixed[:] = (samples[:, None] == ends[is_closed | (ends != take.curves[row].extent)]).any(axis=1)
-    for _ in range(MOST_REVIEWS):
-        shares = _fade(stays, loop)
-        values = as_curves(
-            [old + share * (new - old) for old, new, share in zip(mended, smoothed, shares, strict=True)]
-        )
-        if not (harm := judge(values, rows) & ~stays).any():
-            break
-        stays |= harm
-    return values, faults
+    def _judge(self, properties: list[np.ndarray]) -> Judge:
+        return self.viewer.judge(self.times, self.samples, self._curves(properties))
+
+    def _curves(self, properties: list[np.ndarray]) -> np.ndarray:
+        values = self.source.copy()
+        for prop, new in zip(self.props, properties, strict=True):
+            values[prop.keyed] = new[prop.rows != ABSENT]
+        return values
 
 
 def _fade(stays: np.ndarray, loop: bool) -> np.ndarray:
@@ -315,12 +299,7 @@ def _seam(take: Take, group: ChannelGroup, rows: np.ndarray, source: np.ndarray)
     # Without a repeated last frame, the first pose is where the last one is heading, or beyond by its travel.
     ahead = values[:, -1] + (steps[:, 0] + steps[:, -1]) / 2
     misses = np.abs(ahead - values[:, 0]) / (np.abs(np.diff(steps)).mean(axis=1) + FLAT)
-    if (
-        gap > FLAT
-        and np.quantile(misses, 0.8) < CLOSED_STEPS * 2 / 3
-        and not repeats
-        and values.shape[1] < BLOCK
-    ):
+    if gap > FLAT and not repeats and np.quantile(misses, 0.8) < USUAL_MISS and values.shape[1] < BLOCK:
         seam = source[:, :1].copy()
         seam[rows, 0] = np.where(misses > CLOSED_STEPS, ahead, values[:, 0])
         return seam
@@ -328,17 +307,19 @@ def _seam(take: Take, group: ChannelGroup, rows: np.ndarray, source: np.ndarray)
     return source[:, :0] if gap <= FLAT or (repeats and (travels or gap <= CLOSED_STEPS)) else None
 
 
-def _input_of(take: Take, group: ChannelGroup, source: np.ndarray) -> tuple[str, np.ndarray, np.ndarray]:
-    """The kind and the values to clean, and which of their components are the group's rows."""
+def _property_of(take: Take, group: ChannelGroup) -> Property:
+    """What to clean for a group. Part of a rotation is no rotation, and is cleaned as plain numbers."""
     prop = take.property_of[int(group.rows[0])]
     others = [row for row in prop.keyed if row not in group.rows]
     if prop.is_rotation and not np.ptp(take.values[others], axis=1).any() and not _keeps_numbers(take, prop):
-        keyed = (prop.rows != ABSENT)[:, None]
-        values = np.where(keyed, source[prop.rows], prop.defaults[:, None])
-        return prop.kind, values, np.flatnonzero(np.isin(prop.rows, group.rows))
-    # Part of a rotation is no rotation, and is cleaned as plain numbers.
-    values = source[group.rows].astype(np.float64)
-    return LOCATION if prop.is_rotation else prop.kind, values, np.arange(len(group.rows))
+        return prop
+    return replace(
+        prop, kind=LOCATION if prop.is_rotation else prop.kind, rows=group.rows, defaults=np.zeros(1)
+    )
+
+
+def _gathered(props: list[Property], values: np.ndarray) -> Properties:
+    return [(prop.kind, prop.gather(values)) for prop in props]
 
 
 def _keeps_numbers(take: Take, rotation: Property) -> bool:
@@ -351,43 +332,37 @@ def _keeps_numbers(take: Take, rotation: Property) -> bool:
 
 
 def _reviewed(
-    take: Take, values: np.ndarray, viewer: Viewer, faults: list[tuple[np.ndarray, Fault]]
+    take: Take, values: np.ndarray, viewer: Viewer, faults: list[tuple[Property, str]], spans: list[slice]
 ) -> list[Repair]:
     """The repairs with their sizes. Those that the animator rejected are undone in `values` instead."""
     moved, repairs = np.zeros((viewer.moves.shape[1], len(take.times)), np.float32), []
-    touched = np.unique([sample for _, fault in faults for sample in range(fault.start, fault.stop)])
-    for _, block in in_blocks(touched, len(moved) + 1):
+    for _, block in in_blocks(np.unique(np.r_[(slice(0), *spans)]), len(moved) + 1):
         moved[:, block] = distances(*(viewer.locate(each[:, block], block) for each in (values, take.values)))
-    for rows, fault in faults:
-        place, span = take.property_of[rows[0]].place, slice(fault.start, fault.stop)
-        start, end = take.times[span][[0, -1]].tolist()
+    for (prop, kind), span in zip(faults, spans, strict=True):
+        rows, (start, end) = prop.keyed, take.times[span][[0, -1]].tolist()
         # Repeats run all through a take, so a mark on some other repair leaves them.
-        early, late = (start + 1, end - 1) if fault.kind == "REPEAT" else (end + 0.5, start - 0.5)
-        own = (
-            mark
-            for mark in take.marks
-            if (mark.kind, mark.owner, mark.bone) == ("KEEP", place.owner, place.bone)
+        early, late = (start + 1, end - 1) if kind == "REPEAT" else (end + 0.5, start - 0.5)
+        marks = (
+            mark for mark in take.marks if mark.start < early and late < mark.end and mark.kind == "KEEP"
         )
-        if any(mark.start < early and late < mark.end for mark in own):
+        if any((mark.owner, mark.bone) == (prop.place.owner, prop.place.bone) for mark in marks):
             values[rows, span] = take.values[rows, span]
             continue
         # What moves no point has its size in its own unit.
         sizes = moved[viewer.moves[rows[0]], span]
         sizes = sizes if len(sizes) else np.abs(values[rows, span] - take.values[rows, span])
-        repairs.append(Repair(place, start, end, fault.kind, float(sizes.max())))
+        repairs.append(Repair(prop.place, start, end, kind, float(sizes.max())))
     return repairs
 
 
 def _by_bone(repairs: list[Repair]) -> list[Repair]:
     """In order of time, with one for each bone and event, though it took several of the bone's properties."""
     events: dict[Hashable, list[Repair]] = defaultdict(list)
-    for repair in sorted(repairs, key=lambda each: each.start):
-        place = replace(repair.place, path="") if repair.place.bone else repair.place
-        own = events[place, repair.kind]
-        first = own.pop() if own and repair.start <= own[-1].end else repair
-        own.append(
-            replace(first, place=place, end=max(first.end, repair.end), size=max(first.size, repair.size))
-        )
+    for new in sorted(repairs, key=lambda each: each.start):
+        place = replace(new.place, path="") if new.place.bone else new.place
+        own = events[place, new.kind]
+        old = own.pop() if own and new.start <= own[-1].end else new
+        own.append(replace(old, place=place, end=max(old.end, new.end), size=max(old.size, new.size)))
     return sorted(chain(*events.values()), key=lambda each: each.start)
 
 

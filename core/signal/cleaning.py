@@ -1,25 +1,16 @@
 """Repair the faults and remove the jitter of properties that were sampled together."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from ..base.arrays import stretches
 from ..base.rotations import to_matrices, to_quaternions
-from ..base.take import LOCATION, OTHER, is_rotation
-from .faults import LONG, Fault, Twins, find_drop_outs, find_flips, find_swaps
-from .glitches import (
-    LONGEST_GLITCH,
-    bridged,
-    find_cuts,
-    find_holds,
-    is_end_spike,
-    score_glitches,
-    score_jumps,
-)
+from ..base.take import OTHER, is_euler, is_rotation
+from .faults import Fault, Twins, find_drop_outs, find_flips, find_swaps
+from .glitches import LONGEST_GLITCH, bridged, find_cuts, find_holds, score_spikes
 from .orientations import nearest_notation, rejoined, turned, unrolled, without_false_wraps
-from .smoothing import FLAT, estimate_noise, find_coupled, find_jitter, in_long_runs, smooth
+from .smoothing import FLAT, Properties, estimate_noise, find_coupled, find_jitter, in_long_runs, smooth
 from .timeline import Timeline
 
 # Empirical, from CMU takes with known noise: order 3 or more rounds cost time and gain little.
@@ -45,36 +36,21 @@ class Capture:
         loop: The last sample is the first of the next cycle, plus any travel.
     """
 
-    def __init__(
-        self, times: np.ndarray, properties: list[tuple[str, np.ndarray]], loop: bool = False
-    ) -> None:
+    def __init__(self, times: np.ndarray, properties: Properties, loop: bool = False) -> None:
         self._timeline, self._properties = Timeline(times, loop), properties
         self._times = self._timeline.crop(self._timeline.times)
         self._kinds = [kind for kind, _ in properties]
         self.noisy = find_jitter(self._times, properties)
-        self._coupled = np.array(
-            [is_rotation(kind) or (kind, len(values)) == (LOCATION, 3) for kind, values in properties]
-        )
-        self._coupled &= self.noisy.any()
-        if alike := [properties[index] for index in np.flatnonzero(self._coupled)]:
-            curves = [unrolled(to_quaternions(*each)) if is_rotation(each[0]) else each[1] for each in alike]
-            rotations = np.array([is_rotation(kind) for kind, _ in alike])
-            self._coupled[self._coupled] = find_coupled(self._times, np.array(curves), rotations)
+        self._coupled = find_coupled(self._times, properties) if self.noisy.any() else self.noisy
 
     def find_faults(self, twins: list[Twins], rate: float) -> list[Fault]:
         """At `rate` samples a second. Each kind is sought with the earlier ones mended."""
         longest = round(LONGEST_FAULT * rate)
-
-        def limited(faults: list[Fault]) -> list[Fault]:
-            return [
-                Fault(LONG, each.index, each.start, each.stop) if each.stop - each.start > longest else each
-                for each in faults
-            ]
-
-        found = limited(find_drop_outs(self.mended([]), self.noisy))
+        found = [fault.within(longest) for fault in find_drop_outs(self.mended([]), self.noisy)]
         found += find_swaps(self._points(self.mended(found)), twins, longest) if twins else []
         for index, (kind, values) in enumerate(zip(self._kinds, self.mended(found), strict=True)):
-            found += limited(find_flips(index, to_quaternions(kind, values))) if is_rotation(kind) else []
+            if is_rotation(kind):
+                found += [fault.within(longest) for fault in find_flips(index, to_quaternions(kind, values))]
         found += self._find_spikes(self.mended(found), max(1, _SPIKE_RATE / rate))
         found = [fault for fault in found if not self._is_blink(fault)]
         return found if self.noisy.all() or not found else self._outstanding(found)
@@ -86,16 +62,13 @@ class Capture:
         others, rotations = corners.copy(), np.array([is_rotation(kind) for kind in self._kinds])
         for where in inside:
             others[where] = 0
-        limits = [
-            _CONTRAST * np.quantile(others[rotations == each].max(axis=0, initial=FLAT), _USUAL)
-            for each in (0, 1)
+        for alike in (rotations, ~rotations):
+            corners[alike] /= np.quantile(others[alike].max(axis=0, initial=FLAT), _USUAL)
+        # The small joints of a limb are lost along with its large ones.
+        spans = {(span.start, span.stop) for index, span in inside if corners[index, span].max() > _CONTRAST}
+        return [
+            each for each in faults if self.noisy[each.index] or (max(each.start - 2, 0), each.stop) in spans
         ]
-        clear = {
-            (fault.start, fault.stop)
-            for fault, where in zip(faults, inside, strict=True)
-            if corners[where].max(initial=0) > limits[int(rotations[fault.index])]
-        }
-        return [each for each in faults if self.noisy[each.index] or (each.start, each.stop) in clear]
 
     def mended(self, faults: list[Fault]) -> list[np.ndarray]:
         """The values with flips and swaps undone, and with straight lines across the missing samples."""
@@ -118,10 +91,8 @@ class Capture:
         return results
 
     def _bridged(self, values: np.ndarray, gaps: np.ndarray, are_quaternions: bool) -> np.ndarray:
-        timeline, sign = self._timeline, -1 if are_quaternions and values[:, 0] @ values[:, -1] < 0 else 1
-        return timeline.crop(
-            bridged(timeline.times, timeline.extend(values, sign), timeline.extend_mask(gaps))
-        )
+        line, sign = self._timeline, -1 if are_quaternions and values[:, 0] @ values[:, -1] < 0 else 1
+        return line.crop(bridged(line.times, line.extend(values, sign), line.extend_mask(gaps)))
 
     def missing(self, faults: list[Fault]) -> np.ndarray:
         """The samples (properties, n) that the faults leave without a value."""
@@ -135,150 +106,94 @@ class Capture:
 
         `jitter` multiplies the width of the smoothing. Above 1, it applies even where none was found.
         """
-        timeline, wanted = self._timeline, self.noisy | (jitter > 1)
+        line, wanted = self._timeline, self.noisy | (jitter > 1)
         if not (wanted.any() or missing.any()):
             return mended
-        cuts = find_cuts(self._scores(score_jumps, self._points(mended)), mended)
-        for index, values in enumerate(mended):
-            if self._kinds[index] == OTHER and np.abs(values).max() < _BLINK_TOP:
-                cuts[index] |= np.abs(np.diff(values)).max(axis=0) > _BLINK_HEIGHT
+        cuts = line.crop(find_cuts(line.times, [line.extend(each) for each in self._points(mended)])[0])
+        for own, kind, values in zip(cuts, self._kinds, mended, strict=True):
+            own |= _is_weight(kind, values) and np.abs(np.diff(values)).max(axis=0) > _BLINK_HEIGHT
         cuts &= ~(missing[:, 1:] | missing[:, :-1])
-        channels = [
-            FilterCurves(timeline, *each) for each in zip(self._kinds, mended, missing, cuts, strict=True)
-        ]
+        channels = [FilterCurves(line, *each) for each in zip(self._kinds, mended, cuts, strict=True)]
         owners = np.repeat(np.arange(len(channels)), [len(channel.curves) for channel in channels])
         curves = np.concatenate([channel.curves for channel in channels])
         pinned = np.concatenate([channel.pinned for channel in channels])
-        deviations, moving = (
-            np.zeros(len(curves)),
-            ~pinned.all(axis=1) & (wanted | missing.any(axis=1))[owners],
-        )
+        changes, moving = np.zeros(curves.shape), ~pinned.all(axis=1) & (wanted | missing.any(axis=1))[owners]
         if moving.any():
-            rows, pinned = owners[moving], pinned[moving]
+            rows, curves, pinned = owners[moving], curves[moving], pinned[moving]
             usable = in_long_runs(~pinned) & ~in_long_runs(missing[rows], LONGEST_GLITCH) & wanted[rows, None]
-            noise = estimate_noise(self._times, curves[moving], usable, cuts[rows], _ORDER)
+            noise = estimate_noise(self._times, curves, usable, cuts[rows], _ORDER)
             result = smooth(
-                timeline.times,
-                timeline.extend(curves[moving]),
-                replace(noise, profile=timeline.extend_mask(noise.profile)),
+                line.times,
+                line.extend(curves),
+                replace(noise, profile=line.extend_mask(noise.profile)),
                 order=_ORDER,
                 rounds=_ROUNDS,
                 amount=jitter or 1,
-                missing=timeline.extend_mask(missing[rows]),
-                pinned=timeline.extend_mask(pinned),
-                cuts=timeline.extend_mask(cuts[rows]),
+                missing=line.extend_mask(missing[rows]),
+                pinned=line.extend_mask(pinned),
+                cuts=line.extend_mask(cuts[rows]),
                 coupled=self._coupled[rows],
             )
-            curves[moving], deviations[moving] = (
-                np.where(pinned, curves[moving], timeline.crop(result)),
-                noise.deviation,
-            )
-        results = []
-        for index, channel in enumerate(channels):
-            values = channel.values(curves[owners == index], deviations[owners == index])
-            results.append(np.where(missing[index] | (wanted[index] and jitter > 0), values, mended[index]))
-        return results
+            changes[moving] = (line.crop(result) - curves) * ~pinned * (missing[rows] | (jitter > 0))
+        changes[:, -1] = changes[:, 0 if line.loop else -1]
+        return [each.values(changes[owners == index]) for index, each in enumerate(channels)]
 
     def _points(self, properties: list[np.ndarray]) -> list[np.ndarray]:
         """Rotations as matrices, which have no sign flips, wraps or gimbal lock."""
         pairs = zip(self._kinds, properties, strict=True)
-        return [
-            to_matrices(kind, values).reshape(9, -1) if is_rotation(kind) else values
-            for kind, values in pairs
-        ]
-
-    def _scores(
-        self, score: Callable[[np.ndarray, np.ndarray, float], np.ndarray], points: list[np.ndarray]
-    ) -> np.ndarray:
-        """Properties of one size are scored in one call."""
-        timeline, scores = self._timeline, dict[int, np.ndarray]()
-        for size in {len(values) for values in points}:
-            alike = [index for index, values in enumerate(points) if len(values) == size]
-            found = score(timeline.times, timeline.extend(np.array([points[index] for index in alike])), FLAT)
-            scores |= zip(alike, timeline.crop(found), strict=True)
-        return np.array([scores[index] for index in range(len(points))])
+        return [to_matrices(kind, each).reshape(9, -1) if is_rotation(kind) else each for kind, each in pairs]
 
     def _find_spikes(self, properties: list[np.ndarray], caution: float) -> list[Fault]:
-        points, least = self._points(properties), caution * np.where(self._coupled, _COUPLED_SPIKE, 1)
-        spikes = self._scores(score_glitches, points) > least[:, None]
-        if self._timeline.loop:
+        timeline, points = self._timeline, self._points(properties)
+        scores = timeline.crop(score_spikes(timeline.times, [timeline.extend(each) for each in points]))
+        spikes = scores > caution * np.where(self._coupled, _COUPLED_SPIKE, 1)[:, None]
+        if timeline.loop:
             spikes[:, 0] = spikes[:, -1] = spikes[:, 0] | spikes[:, -1]
         elif (lone := self.noisy & ~self._coupled).any():
-            jumps = self._scores(
-                score_jumps, [bridged(self._times, *each) for each in zip(points, spikes, strict=True)]
-            )
-            spikes[:, 0], spikes[:, -1] = lone & is_end_spike(jumps[:, 0]), lone & is_end_spike(jumps[:, -1])
+            # A first or last sample cannot come back, so it is a spike if the rest of the rig goes on.
+            jumps = find_cuts(self._times, points)[1]
+            spikes[:, [0, -1]] = jumps[:, [0, -1]] & ~spikes[:, [1, -2]] & lone[:, None]
         runs = [(index, *run) for index, mask in enumerate(spikes) for run in stretches(mask).tolist()]
         return [Fault("SPIKE", *run) for run in runs]
 
     def _is_blink(self, fault: Fault) -> bool:
         """A weight that rises for a moment; or without jitter, any short move out of a hold."""
         kind, values = self._properties[fault.index]
-        before, top = (
-            values[:, max(fault.start - 2, 0) : fault.start],
-            values[:, fault.start : fault.stop].max(),
-        )
-        rises = kind == OTHER and values[:, fault.start - 1].max() + _BLINK_HEIGHT < top < _BLINK_TOP
-        return rises or not (fault.kind != "SPIKE" or self.noisy[fault.index] or np.diff(before).any())
+        before = values[:, max(fault.start - 2, 0) : max(fault.start, 1)]
+        if fault.kind == "SPIKE" and not (self.noisy[fault.index] or np.diff(before).any()):
+            return True
+        top = values[:, fault.start : fault.stop].max()
+        return kind == OTHER and before[:, -1].max() + _BLINK_HEIGHT < top < _BLINK_TOP
+
+
+def _is_weight(kind: str, values: np.ndarray) -> bool:
+    return kind == OTHER and np.abs(values).max() < _BLINK_TOP
 
 
 class FilterCurves:
-    """One property as curves that a linear filter can work on, and the way back.
+    """One property as `curves` (curves, n) for a linear filter, with the mask of their `pinned` values."""
 
-    Attributes:
-        curves: What to smooth, shape (curves, n).
-        pinned: The values of `curves` that must not change.
-    """
-
-    def __init__(
-        self, timeline: Timeline, kind: str, values: np.ndarray, glitches: np.ndarray, cuts: np.ndarray
-    ) -> None:
-        self._timeline, self._kind, self._values, self._glitches = timeline, kind, values, glitches
-        self._held = find_holds(timeline, values, cuts)
-        self._quaternions: np.ndarray | None = None
-        self.curves, self.pinned = self._values, self._held
-        if self._needs_quaternions():
-            self._quaternions = to_quaternions(kind, values)
+    def __init__(self, timeline: Timeline, kind: str, values: np.ndarray, cuts: np.ndarray) -> None:
+        self._kind, self._values, self._held = kind, values, find_holds(timeline, values, cuts)
+        self.curves, self.pinned, flat = values, self._held, np.asarray(self._held.all(axis=1))
+        # With a fixed axis or a flat Euler angle, the other angles are sound coordinates of the joint.
+        is_hinge = flat.any() if is_euler(kind) else kind == "AXIS_ANGLE" and flat[1:].all()
+        self._quaternions = to_quaternions(kind, values) if is_rotation(kind) and not is_hinge else None
+        if self._quaternions is not None:
             self.curves = unrolled(self._quaternions)
             self.pinned = self._held.all(axis=0) | (np.ptp(self.curves, axis=1, keepdims=True) < FLAT)
 
-    def values(self, smoothed: np.ndarray, noise: np.ndarray) -> np.ndarray:
-        """The property's values for smoothed `curves`, whose noise has these deviations."""
-        changes = smoothed - self.curves
-        if self._timeline.loop:
-            changes[:, -1] = changes[:, 0]
-        if self._quaternions is not None:
-            return self._rotations(self._quaternions, changes)
-        # The ends of a weight's range are usually hard limits. Elsewhere, a glitch may hide a true peak.
-        low, high = self._values.min(axis=1, keepdims=True), self._values.max(axis=1, keepdims=True)
-        margin = 0 if self._kind == OTHER else noise[:, None] + self._glitches * (high - low) / 2
-        return np.clip(self._values + changes, low - margin, high + margin)
-
-    def _needs_quaternions(self) -> bool:
-        """With a fixed axis or a flat Euler angle, the other angles are sound coordinates of the joint."""
-        flat = np.asarray(self._held.all(axis=1))
-        if self._kind == "QUATERNION":
-            return True
-        return is_rotation(self._kind) and not (flat[1:].all() if self._kind == "AXIS_ANGLE" else flat.any())
-
-    def _rotations(self, quaternions: np.ndarray, changes: np.ndarray) -> np.ndarray:
-        result = turned(quaternions, changes)
-        unchanged = ~changes.any(axis=0) & ~self._glitches
-        if self._kind == "QUATERNION":
-            result = _with_held(result, to_quaternions("QUATERNION", self._values), self._held)
-            unit = np.abs(np.linalg.norm(self._values, axis=0) - 1) < 1e-6
-            return np.where((unchanged | self._held.all(axis=0)) & unit, self._values, result)
-        result = nearest_notation(self._kind, result, self._values)
-        # Part of an axis cannot be held without changing the axis's length.
-        held = self._held.all(axis=0) if self._kind == "AXIS_ANGLE" else self._held
-        flat = self._held.all(axis=1, keepdims=True)
-        return np.where(unchanged | held | flat, self._values, result)
-
-
-def _with_held(quaternions: np.ndarray, source: np.ndarray, held: np.ndarray) -> np.ndarray:
-    """Unit quaternions with the source's held components; the others are scaled to make up the length."""
-    room = 1 - np.sum(source**2 * held, axis=0)
-    free = np.sum(quaternions**2 * ~held, axis=0)
-    # In a tiny rotation w is constant only by rounding, and does not tell the length of the rest.
-    scale = np.sqrt(np.where(free > 1e-4, np.maximum(room, 0) / np.maximum(free, 1e-4), 1))
-    return np.where(held, source, quaternions * scale)
+    def values(self, changes: np.ndarray) -> np.ndarray:
+        """The property's values once `curves` have changed."""
+        if self._quaternions is None:
+            # The ends of a weight's range are usually hard limits.
+            limits = (
+                (self._values.min(), self._values.max())
+                if _is_weight(self._kind, self._values)
+                else (-np.inf, np.inf)
+            )
+            return (self._values + changes).clip(*limits)
+        result = nearest_notation(self._kind, turned(self._quaternions, changes), self._values)
+        # Part of an axis or a quaternion cannot be held without changing its length.
+        held = self._held if is_euler(self._kind) else self._held.all(axis=1, keepdims=True)
+        return np.where(held | ~changes.any(axis=0), self._values, result)

@@ -16,7 +16,7 @@ from ..base.arrays import padded
 from ..base.rotations import from_scipy, turns_between
 from .glitches import LONGEST_GLITCH
 from .orientations import inverse, product
-from .smoothing import FEWEST_SAMPLES, FLAT, find_jitter
+from .smoothing import FEWEST_SAMPLES, FLAT, Properties, find_jitter
 
 # All empirical, from CMU takes with such faults added, and from game clips, which must show none.
 # A jump exceeds the sum of these multiples: of the steps beside it, the median second difference, the range.
@@ -51,6 +51,9 @@ class Fault:
     stop: int
     quaternions: np.ndarray | None = None  # the motion that belongs there; without them it is bridged
 
+    def within(self, longest: int) -> "Fault":
+        return self if self.stop - self.start <= longest else Fault(LONG, self.index, self.start, self.stop)
+
     @property
     def judged(self) -> list[int]:
         """The samples on which its repair must do no harm. Inside a flip or a swap, the motion is another."""
@@ -58,9 +61,7 @@ class Fault:
         return ends + list(range(self.start, self.stop)) * (self.kind == "SPIKE")
 
 
-def find_repeats(
-    times: np.ndarray, properties: list[tuple[str, np.ndarray]]
-) -> tuple[np.ndarray, np.ndarray] | None:
+def find_repeats(times: np.ndarray, properties: Properties) -> tuple[np.ndarray, np.ndarray] | None:
     """If poses repeat all through a take: each one's first sample, and the time that it shows."""
     is_new = np.append(True, np.diff(np.concatenate([values for _, values in properties])).any(axis=0))
     counts = np.diff(np.flatnonzero(is_new), append=len(times))
@@ -125,16 +126,16 @@ def find_flips(index: int, quaternions: np.ndarray) -> list[Fault]:
     if steps.max() < _FLIP:
         return []
     is_jump = steps > np.maximum(_FLIP, _FLIP_CONTRAST * median_filter(steps, 7, mode="mirror"))
-    is_jump &= np.convolve(steps > FLAT, np.ones(3))[1:-1] == 3  # between holds, it is an animator's snap
+    # Between two holds, a half turn and back is an animator's snap.
+    is_jump &= np.convolve(steps > FLAT, np.ones(3))[1:-1] == 3
     faults: list[Fault] = []
     jumps = np.flatnonzero(is_jump[1:-1]) + 2
     for start, stop in zip(jumps[:-1].tolist(), jumps[1:].tolist(), strict=True):
         is_spike = stop - start <= LONGEST_GLITCH and steps[start - 1] < _SHORT_FLIP
         if is_spike or (faults and faults[-1].stop == start):
             continue
-        near, far, inside = (
-            quaternions[:, at] for at in ([start - 1, stop], [start - 2, stop + 1], slice(start, stop))
-        )
+        near, far = quaternions[:, [start - 1, stop]], quaternions[:, [start - 2, stop + 1]]
+        inside = quaternions[:, start:stop]
         expected = product(near, product(inverse(far), near))
         own, parents = _turned_back(inside, expected), _turned_back(inverse(inside), inverse(expected))
         misfit, _, motion = own if own[1] <= parents[1] else (*parents[:2], inverse(parents[2]))

@@ -12,7 +12,8 @@ from scipy.ndimage import maximum_filter1d, minimum_filter1d, rank_filter, unifo
 
 from ..base.arrays import apply_stencils, count_in_windows, roughness, stencils
 from ..base.rotations import to_quaternions
-from ..base.take import is_rotation
+from ..base.take import LOCATION, is_rotation
+from .orientations import unrolled
 
 # Fewer consecutive samples than this are too few to tell noise from motion.
 FEWEST_SAMPLES = 12
@@ -83,13 +84,19 @@ _JOINT_SHARE = 0.5
 # Limits that keep the system positive definite in float64.
 _SOFTEST, _STIFFEST = 1e-12, 1e13
 
+Properties = list[tuple[str, np.ndarray]]  # the kind and the values (components, n) of each
+
 
 @dataclass(frozen=True)
 class Noise:
-    deviation: np.ndarray  # (curves,)
     variance_at_cutoff: np.ndarray  # (curves,): of the white noise that is as strong there
     penalty: np.ndarray  # (curves,): the weight of roughness that is best if it has to serve the whole curve
     profile: np.ndarray  # (curves, n): the variance along each curve, as a multiple of its mean
+
+
+def stacked(properties: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """All their components as curves, and the row of each property's first, for `reduceat`."""
+    return np.concatenate(properties), np.cumsum([0, *map(len, properties[:-1])])
 
 
 def local_rank(values: np.ndarray, width: int, share: float = 0.5) -> np.ndarray:
@@ -99,10 +106,8 @@ def local_rank(values: np.ndarray, width: int, share: float = 0.5) -> np.ndarray
     return ranks[:, np.arange(count).clip(width // 2, count - 1 - width // 2)]
 
 
-def find_jitter(
-    times: np.ndarray, properties: list[tuple[str, np.ndarray]], sure: bool = False
-) -> np.ndarray:
-    """Which properties have jitter, given the kind and the values (components, n) of each.
+def find_jitter(times: np.ndarray, properties: Properties, sure: bool = False) -> np.ndarray:
+    """Which properties have jitter.
 
     Curves that were baked from keys are polynomials between them, so their differences come in bursts with
     lulls between. Those of smooth motion shrink with their order. Those of jitter do neither. One short
@@ -111,8 +116,7 @@ def find_jitter(
     points = [
         2 * to_quaternions(kind, values) if is_rotation(kind) else values for kind, values in properties
     ]
-    widths = np.array([len(values) for values in points])
-    owners, curves = widths.cumsum() - widths, np.concatenate(points)
+    curves, owners = stacked(points)
     # Holds say nothing about noise, and a short move between two of them is as rough as noise.
     steps = np.logical_or.reduceat(np.diff(curves) != 0, owners)
     moving = in_long_runs(np.pad(count_in_windows(steps, 3) > 1, ((0, 0), (2, 1)), "edge"))
@@ -124,7 +128,7 @@ def find_jitter(
         if order < 6:
             is_rough = valid & (sizes > np.maximum(_LULL * local_rank(sizes, 13, 0.75), FLAT / 10))
             lulls = np.maximum(lulls, 1 - is_rough.sum(axis=1) / np.maximum(valid.sum(axis=1), 1))
-    lulls /= np.where(widths > 1, *_MOST_LULLS)
+    lulls /= np.where([len(values) > 1 for values in points], *_MOST_LULLS)
     whiteness = np.array(medians[1:]) / medians[:-1] / np.c_[list(_WHITENESS)]
     is_wild = (medians[1] > _MOST_JITTER) & [is_rotation(kind) for kind, _ in properties]
     lulls[is_wild | (2 * moving.sum(axis=1) < steps.sum(axis=1))] = np.inf
@@ -139,13 +143,20 @@ def in_long_runs(mask: np.ndarray, longer_than: int = FEWEST_SAMPLES) -> np.ndar
     return maximum_filter1d(minimum_filter1d(mask, longer_than + 1), longer_than + 1)
 
 
-def find_coupled(times: np.ndarray, curves: np.ndarray, rotations: np.ndarray) -> np.ndarray:
-    """Which of the locations and rotations (properties, 3, n) need the same filter, shape (properties,).
+def find_coupled(times: np.ndarray, properties: Properties) -> np.ndarray:
+    """Which of the locations and rotations need the same filter.
 
     In a skeleton that was fitted to markers, the thighs twitch back where the hips twitch, and the feet stay
     put. Only one linear filter for all keeps that. It shows as correlated fourth differences. Then all count
     as coupled, as a short take hides weak correlations, except rotations with far more noise.
     """
+    rotations = np.array([is_rotation(kind) for kind, _ in properties])
+    spatial = rotations | [(kind, len(values)) == (LOCATION, 3) for kind, values in properties]
+    curves = np.zeros((len(properties), 3, len(times)))
+    for index in np.flatnonzero(spatial):
+        curves[index] = (
+            unrolled(to_quaternions(*properties[index])) if rotations[index] else properties[index][1]
+        )
     rough = roughness(times, curves, 4)
     medians = np.median(np.abs(rough), axis=2, keepdims=True)
     levels = medians.max(axis=(1, 2))
@@ -164,7 +175,7 @@ def find_coupled(times: np.ndarray, curves: np.ndarray, rotations: np.ndarray) -
     if (z[moving] > _SIGNIFICANT).mean() < _COUPLED_SHARE:
         return np.zeros(len(curves), bool)
     usual = np.median(levels[moving & rotations]) if (moving & rotations).any() else np.inf
-    return ~(rotations & (z < _SIGNIFICANT) & (levels > _OUTSTANDING * usual))
+    return spatial & ~(rotations & (z < _SIGNIFICANT) & (levels > _OUTSTANDING * usual))
 
 
 def estimate_noise(
@@ -194,7 +205,7 @@ def estimate_noise(
     risks = (power * counts) @ (1 - gains) ** 2 + _STEIN_FACTOR * (noise_power * counts) @ gains
     cutoff = _CUTOFFS[risks.argmin(axis=1)]
     at_cutoff = variance * _density(correlation, np.minimum(cutoff, np.pi))
-    return Noise(np.sqrt(variance), at_cutoff, cutoff ** (-2 * order), profile)
+    return Noise(at_cutoff, cutoff ** (-2 * order), profile)
 
 
 def _density(correlation: np.ndarray, frequency: np.ndarray | float) -> np.ndarray:

@@ -6,15 +6,15 @@ from scipy.interpolate import BSpline, make_interp_spline
 
 from ..base.arrays import in_steps
 from ..base.checks import InputError, finite_array, samples
-from ..signal.glitches import SHORTEST_CURVE, bridged, score_glitches
+from ..signal.glitches import bridged, score_spikes
 from ..signal.smoothing import estimate_noise, smooth
 
 # A penalty on the third derivative does not pull the acceleration towards zero, as one on the second does.
 _ORDER = 3
 # Empirical, from pendulums that hit a stop: the penalty has settled by then.
 _ROUNDS = 6
-# Roughness below this share of a curve's range is rounding.
-_ROUNDING = 1e-7
+# Fewer samples cannot show a spike.
+SHORTEST_CURVE = 8
 
 
 def smoothing_spline(
@@ -54,7 +54,7 @@ def smoothing_spline(
 
 def _smoothed(times: np.ndarray, curves: np.ndarray, amount: float, spikes: bool) -> np.ndarray:
     nowhere = np.zeros(curves.shape, bool)
-    glitches = score_glitches(times, curves[:, None], _ROUNDING) > 0 if spikes else nowhere
+    glitches = score_spikes(times, list(curves[:, None])) > 1 if spikes else nowhere
     curves = np.concatenate(
         [bridged(times, curve[None], mask) for curve, mask in zip(curves, glitches, strict=True)]
     )

@@ -6,7 +6,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.interpolate import PchipInterpolator
 from scipy.signal import lfilter
 
-from keyspline.core.signal.smoothing import estimate_noise
 from support.cleaning import clean_properties
 
 FRAMES = np.arange(300.0)
@@ -23,11 +22,6 @@ def clean(values, kind="LOCATION", times=FRAMES, jitter=1.0, spikes=True, loop=F
     return clean_properties(times, properties, jitter=jitter, spikes=spikes, loop=loop)[0]
 
 
-def deviations(curves):
-    usable = np.ones(curves.shape, bool)
-    return estimate_noise(FRAMES, curves, usable, ~usable[:, 1:], 2).deviation
-
-
 def rms(values):
     return np.sqrt(np.mean(np.square(values)))
 
@@ -35,7 +29,6 @@ def rms(values):
 def test_each_curve_gets_its_noise_estimated_and_removed():
     levels = np.array([[0.1], [1], [5]])
     cleaned = clean(WAVE + levels * noise(3, 300))
-    assert_allclose(deviations(WAVE + levels * noise(3, 300)), NOISE * levels[:, 0], rtol=0.25)
     assert all(rms(error) < 0.65 * NOISE for error in (cleaned.values - WAVE) / levels)
     assert not cleaned.glitches.any()
 
@@ -43,7 +36,6 @@ def test_each_curve_gets_its_noise_estimated_and_removed():
 def test_correlated_noise_is_not_taken_for_motion():
     wander = lfilter([0.8], [1, -0.6], noise(3, 300))
     cleaned = clean(WAVE + wander)
-    assert_allclose(deviations(WAVE + wander), NOISE, rtol=0.35)
     assert rms(cleaned.values - WAVE) < 0.72 * NOISE
 
 
