@@ -228,12 +228,12 @@ class _Window:
     loop: bool
 
     def __post_init__(self) -> None:
-        self._capture = Capture(self.times, _gathered(self.props, self.source), self.loop)
+        rate = (self.take.fps or USUAL_FPS) / float(np.median(np.diff(self.times)))
+        self._capture = Capture(self.times, _gathered(self.props, self.source), rate, self.loop)
         self._rows = [prop.keyed[0] for prop in self.props]
 
     def harmless_faults(self) -> list[Fault]:
-        rate = (self.take.fps or USUAL_FPS) / float(np.median(np.diff(self.times)))
-        faults = self._capture.find_faults(self.viewer.twins(self.props), rate)
+        faults = self._capture.find_faults(self.viewer.twins(self.props))
         if any(fault.judged for fault in faults):
             # A drop-out has no motion to harm, so the other faults are judged with it mended.
             judge = self._judge(self._capture.mended([each for each in faults if not each.judged]))
@@ -248,7 +248,7 @@ class _Window:
 
     def cleaned(self, faults: list[Fault], jitter: float) -> np.ndarray:
         mended = self._capture.mended(faults)
-        smoothed = self._capture.smoothed(mended, self._capture.missing(faults), jitter)
+        smoothed = self._capture.smoothed(mended, faults, jitter)
         if smoothed is mended:
             return self._curves(mended)
         lost = self._capture.missing([each for each in faults if not each.judged])

@@ -3,11 +3,12 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy.ndimage import distance_transform_edt
 
 from ..base.arrays import stretches
 from ..base.rotations import to_matrices, to_quaternions
 from ..base.take import OTHER, is_euler, is_rotation
-from .faults import Fault, Twins, find_drop_outs, find_flips, find_swaps
+from .faults import Fault, Twins, find_drop_outs, find_flips, find_stand_in, find_swaps
 from .glitches import LONGEST_GLITCH, bridged, find_cuts, find_holds, score_spikes
 from .orientations import nearest_notation, rejoined, turned, unrolled, without_false_wraps
 from .smoothing import FLAT, Properties, estimate_noise, find_coupled, find_jitter, in_long_runs, smooth
@@ -15,8 +16,10 @@ from .timeline import Timeline
 
 # Empirical, from CMU takes with known noise: order 3 or more rounds cost time and gain little.
 _ORDER, _ROUNDS = 2, 3
-# The longest fault that is repaired, in seconds.
-LONGEST_FAULT = 1.25
+# In seconds: the longest fault that is repaired, and the gap up to which a spline is as good as a stand-in.
+LONGEST_FAULT, _SPLINE = 1.25, 0.2
+# This many seconds into a gap, half of a spline's swing is kept. Empirical, on depth-camera and CMU takes.
+_MOMENTUM = 0.3
 # Empirical, from CMU takes as captured, and from game clips. The score that a spike needs where joints twitch
 # together, and the rate below which a flick of a foot looks like one.
 _COUPLED_SPIKE, _SPIKE_RATE = 2.5, 24
@@ -33,19 +36,20 @@ class Capture:
         times: Shape (samples,), strictly increasing, in any unit; at least `FEWEST_SAMPLES`.
         properties: Pairs of a kind and finite values (components, samples). The kind is "LOCATION",
             "SCALE", "OTHER" or a mode of `core.rotations`; rotations are continuous.
+        rate: Samples a second.
         loop: The last sample is the first of the next cycle, plus any travel.
     """
 
-    def __init__(self, times: np.ndarray, properties: Properties, loop: bool = False) -> None:
-        self._timeline, self._properties = Timeline(times, loop), properties
+    def __init__(self, times: np.ndarray, properties: Properties, rate: float, loop: bool = False) -> None:
+        self._timeline, self._properties, self._rate = Timeline(times, loop), properties, rate
         self._times = self._timeline.crop(self._timeline.times)
         self._kinds = [kind for kind, _ in properties]
         self.noisy = find_jitter(self._times, properties)
         self._coupled = find_coupled(self._times, properties) if self.noisy.any() else self.noisy
 
-    def find_faults(self, twins: list[Twins], rate: float) -> list[Fault]:
-        """At `rate` samples a second. Each kind is sought with the earlier ones mended."""
-        longest = round(LONGEST_FAULT * rate)
+    def find_faults(self, twins: list[Twins]) -> list[Fault]:
+        """Each kind is sought with the earlier ones mended."""
+        rate, longest = self._rate, round(LONGEST_FAULT * self._rate)
         found = [fault.within(longest) for fault in find_drop_outs(self.mended([]), self.noisy)]
         found += find_swaps(self._points(self.mended(found)), twins, longest) if twins else []
         for index, (kind, values) in enumerate(zip(self._kinds, self.mended(found), strict=True)):
@@ -53,7 +57,16 @@ class Capture:
                 found += [fault.within(longest) for fault in find_flips(index, to_quaternions(kind, values))]
         found += self._find_spikes(self.mended(found), max(1, _SPIKE_RATE / rate))
         found = [fault for fault in found if not self._is_blink(fault)]
-        return found if self.noisy.all() or not found else self._outstanding(found)
+        found = found if self.noisy.all() or not found else self._outstanding(found)
+        gaps = [each for each in found if each.kind == "DROP_OUT" and each.stop - each.start > _SPLINE * rate]
+        points, missing = self._points(self.mended(found)) if gaps else [], self.missing(found)
+        for span in {(each.start, each.stop) for each in gaps}:
+            limb = [each for each in gaps if (each.start, each.stop) == span]
+            if turns := [each.index for each in limb if is_rotation(self._kinds[each.index])]:
+                lost = in_long_runs(missing[turns], LONGEST_GLITCH).any(axis=0)
+                shift = find_stand_in(np.concatenate([points[index] for index in turns]), lost, *span)
+                found = [replace(each, shift=shift) if each in limb else each for each in found]
+        return found
 
     def _outstanding(self, faults: list[Fault]) -> list[Fault]:
         """Without jitter, motion may be an animator's. A fault must then dwarf the take's other corners."""
@@ -88,6 +101,16 @@ class Capture:
                 arcs = to_quaternions("QUATERNION", self._bridged(to_quaternions(kind, values), gaps, True))
                 arcs = nearest_notation(kind, arcs[:, gaps], near[:, gaps])
                 near[:, gaps] = np.where(np.abs(arcs - near[:, gaps]) < FLAT / 100, near[:, gaps], arcs)
+        for fault in (fault for fault in faults if fault.shift):
+            kind, values, at = (
+                self._kinds[fault.index],
+                results[fault.index],
+                np.arange(fault.start - 1, fault.stop + 1),
+            )
+            lent = values[:, at + fault.shift]
+            lent *= np.copysign(1, lent[:, 0] @ values[:, at[0]]) if kind == "QUATERNION" else 1
+            lent += np.linspace(values[:, at[0]] - lent[:, 0], values[:, at[-1]] - lent[:, -1], len(at)).T
+            values[:, at[1:-1]] = (to_quaternions(kind, lent) if kind == "QUATERNION" else lent)[:, 1:-1]
         return results
 
     def _bridged(self, values: np.ndarray, gaps: np.ndarray, are_quaternions: bool) -> np.ndarray:
@@ -95,18 +118,19 @@ class Capture:
         return line.crop(bridged(line.times, line.extend(values, sign), line.extend_mask(gaps)))
 
     def missing(self, faults: list[Fault]) -> np.ndarray:
-        """The samples (properties, n) that the faults leave without a value."""
+        """The samples (properties, n) whose own values the faults make useless."""
         mask = np.zeros((len(self._kinds), len(self._times)), bool)
         for fault in faults:
             mask[fault.index, fault.start : fault.stop] |= fault.kind in ("SPIKE", "DROP_OUT")
         return mask
 
-    def smoothed(self, mended: list[np.ndarray], missing: np.ndarray, jitter: float) -> list[np.ndarray]:
+    def smoothed(self, mended: list[np.ndarray], faults: list[Fault], jitter: float) -> list[np.ndarray]:
         """Without jitter, and with curves across the missing samples. Impacts, cuts and holds stay.
 
         `jitter` multiplies the width of the smoothing. Above 1, it applies even where none was found.
         """
         line, wanted = self._timeline, self.noisy | (jitter > 1)
+        missing = self.missing([fault for fault in faults if not fault.shift])
         if not (wanted.any() or missing.any()):
             return mended
         cuts = line.crop(find_cuts(line.times, [line.extend(each) for each in self._points(mended)])[0])
@@ -135,6 +159,10 @@ class Capture:
                 coupled=self._coupled[rows],
             )
             changes[moving] = (line.crop(result) - curves) * ~pinned * (missing[rows] | (jitter > 0))
+        if missing.any():
+            # Deep in a gap, the speeds at its ends say little, and a spline would swing wide.
+            depth = distance_transform_edt(missing, (len(self._times), 1))[owners] / self._rate
+            changes /= 1 + (depth / _MOMENTUM) ** 3
         changes[:, -1] = changes[:, 0 if line.loop else -1]
         return [each.values(changes[owners == index]) for index, each in enumerate(channels)]
 

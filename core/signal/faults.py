@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from itertools import combinations
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy.ndimage import gaussian_filter1d, median_filter
 from scipy.spatial.transform import Rotation
 
@@ -23,8 +24,8 @@ from .smoothing import FEWEST_SAMPLES, FLAT, Properties, find_jitter
 _JUMP_STEPS, _JUMP_NOISE, _LEAST_JUMP = 1.5, 5.0, 0.005
 # A drop-out ends this near to where the motion was heading, as a share of the jump.
 _OFF_COURSE = 0.3
-# A limb has at least this many bones.
-_LIMB = 3
+# Another stretch stands in for a gap if that share of it on each side misses by this share of the variance.
+_CONTEXT, _ALIKE = 0.4, 0.3
 # The least angle of a flip, and of one that is as short as a spike.
 _FLIP, _SHORT_FLIP = np.radians(60), np.radians(135)
 # A flip's step is this many times the usual step there, and this many times the misfit of the step back.
@@ -50,6 +51,7 @@ class Fault:
     start: int
     stop: int
     quaternions: np.ndarray | None = None  # the motion that belongs there; without them it is bridged
+    shift: int = 0  # to a stretch of the take that lends a drop-out its motion
 
     def within(self, longest: int) -> "Fault":
         return self if self.stop - self.start <= longest else Fault(LONG, self.index, self.start, self.stop)
@@ -113,11 +115,25 @@ def find_drop_outs(properties: list[np.ndarray], noisy: np.ndarray) -> list[Faul
     for (first, end), alike in spans.items():
         members = set(owners[rows[alike]].tolist())
         # Noise never stops by itself. A whole body may pause on purpose, but then it does not jump.
-        is_limb = _LIMB <= noisy[list(members)].sum() < noisy.sum()
+        is_limb = is_free[alike].any() and 1 < noisy[list(members)].sum() < noisy.sum()
         if is_limb or is_lost[alike].any():
             is_zeroed = bool(2 * (jumps & jumps_in)[alike].sum() > jumps[alike].sum())
             faults += [Fault("DROP_OUT", index, first - is_zeroed, end) for index in members]
     return faults
+
+
+def find_stand_in(points: np.ndarray, missing: np.ndarray, start: int, stop: int) -> int:
+    """The shift to the stretch of curves (curves, n) that is most alike around a gap, or 0 if none is alike.
+
+    A walk then gets its lost step from another, as in motion matching, where a spline would glide.
+    """
+    reach = round(_CONTEXT * (stop - start)) + 1
+    around = np.r_[max(start - reach, 0) : start, stop : min(stop + reach, len(missing))]
+    shifts = np.arange(-around[0], len(missing) - around[-1])
+    shifts = shifts[~sliding_window_view(missing, np.ptp(around) + 1).any(axis=1)]
+    misses = sum(np.square(points[:, at + shifts] - points[:, [at]]).sum(axis=0) for at in around)
+    is_alike = misses < _ALIKE * len(around) * points[:, around].var(axis=1).sum()
+    return int(shifts[np.argmin(misses)]) if is_alike.any() else 0
 
 
 def find_flips(index: int, quaternions: np.ndarray) -> list[Fault]:
@@ -182,7 +198,7 @@ def find_swaps(points: list[np.ndarray], twins: list[Twins], longest: int) -> li
         gains = stay[seen_at].sum(axis=0) - _SWAP_MARGIN * cross[seen_at].sum(axis=0)
         fits = (gains > 0) & (cross[ends] < stay[ends] + _JUMP_NOISE * usual.T).all(axis=0)
         fits &= [free[left] <= start for left, *_ in twins]
-        if not (is_clear[ends] & fits).any(axis=1).all():
+        if not (is_clear[seen_at] & fits).any(axis=1).all():
             continue
         for number in sorted(np.flatnonzero(fits), key=(-gains).__getitem__):
             left, right, across = twins[number]

@@ -291,6 +291,22 @@ def test_drop_outs_are_bridged(whole, zeroed, degrees):
     assert len(walker.repairs()) == len(walker.report.repairs)
 
 
+@pytest.mark.parametrize("degrees", [0, 0.5])
+def test_single_frames_of_zeros_are_no_swaps(degrees):
+    walker = Walker(0, degrees)
+    for values in walker.values.values():
+        values[:, [20, 50, 80]] = 0
+    assert walker.clean().max() < 0.06
+    assert "SWAP" not in {each.kind for each in walker.report.repairs}
+
+
+def test_a_lost_step_is_taken_from_another():
+    walker = Walker(0, period=30)
+    for name in LEG:
+        walker.values[f"{name}.L"][:, 12:34] = walker.values[f"{name}.L"][:, [11]]
+    assert walker.clean().max() < 0.06
+
+
 def test_a_long_gap_is_named_and_left():
     walker = Walker(0)
     for name in LEG:

@@ -13,9 +13,11 @@ class Cleaned(NamedTuple):
 
 
 def clean_properties(times, properties, jitter, spikes, loop=False):
-    capture = Capture(np.asarray(times, float), [(kind, np.array(v, float)) for kind, v in properties], loop)
-    faults = capture.find_faults([], 30) if spikes else []
-    smoothed = capture.smoothed(capture.mended(faults), capture.missing(faults), jitter)
+    capture = Capture(
+        np.asarray(times, float), [(kind, np.array(v, float)) for kind, v in properties], 30, loop
+    )
+    faults = capture.find_faults([]) if spikes else []
+    smoothed = capture.smoothed(capture.mended(faults), faults, jitter)
     repaired = np.zeros((len(properties), len(times)), bool)
     for fault in faults:
         repaired[fault.index, fault.start : fault.stop] |= fault.kind != "LONG"
