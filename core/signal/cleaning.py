@@ -63,7 +63,7 @@ class Capture:
         for span in {(each.start, each.stop) for each in gaps}:
             limb = [each for each in gaps if (each.start, each.stop) == span]
             if turns := [each.index for each in limb if is_rotation(self._kinds[each.index])]:
-                lost = in_long_runs(missing[turns], LONGEST_GLITCH).any(axis=0)
+                lost = in_long_runs(missing[turns], LONGEST_GLITCH).max(axis=0)
                 shift = find_stand_in(np.concatenate([points[index] for index in turns]), lost, *span)
                 found = [replace(each, shift=shift) if each in limb else each for each in found]
         return found
@@ -175,6 +175,7 @@ class Capture:
         timeline, points = self._timeline, self._points(properties)
         scores = timeline.crop(score_spikes(timeline.times, [timeline.extend(each) for each in points]))
         spikes = scores > caution * np.where(self._coupled, _COUPLED_SPIKE, 1)[:, None]
+        spikes |= spikes.sum(axis=0) > max(3, len(spikes) / 2)  # the whole body was lost
         if timeline.loop:
             spikes[:, 0] = spikes[:, -1] = spikes[:, 0] | spikes[:, -1]
         elif (lone := self.noisy & ~self._coupled).any():

@@ -130,7 +130,7 @@ def find_stand_in(points: np.ndarray, missing: np.ndarray, start: int, stop: int
     reach = round(_CONTEXT * (stop - start)) + 1
     around = np.r_[max(start - reach, 0) : start, stop : min(stop + reach, len(missing))]
     shifts = np.arange(-around[0], len(missing) - around[-1])
-    shifts = shifts[~sliding_window_view(missing, np.ptp(around) + 1).any(axis=1)]
+    shifts = shifts[~sliding_window_view(missing, stop - start).any(axis=1)[start + shifts]]
     misses = sum(np.square(points[:, at + shifts] - points[:, [at]]).sum(axis=0) for at in around)
     is_alike = misses < _ALIKE * len(around) * points[:, around].var(axis=1).sum()
     return int(shifts[np.argmin(misses)]) if is_alike.any() else 0

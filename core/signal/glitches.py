@@ -36,8 +36,12 @@ def _jumps(times: np.ndarray, curves: np.ndarray, firsts: np.ndarray) -> tuple[n
     # The local median is noisy, so it may not fall below the whole curve's.
     scales = np.maximum(local_rank(rough, _WINDOW), np.median(rough, axis=1, keepdims=True) + FLAT)
     scales = np.pad(np.maximum.reduceat(scales, firsts), ((0, 0), (1, 0)), "edge")
+    jumps = speeds - local_rank(speeds, 5)
+    # At an end the median lags behind an acceleration, so the trend must be missed too.
+    trends = np.diff(speeds[:, [[0, 1, 2], [-1, -2, -3]]], 2)[..., 0]
+    jumps[:, [0, -1]] = np.median([jumps[:, [0, -1]], trends, 0 * trends], axis=0)
     # Across a gap in time, the motion may have done anything.
-    return (speeds - local_rank(speeds, 5)) * gaps, scales * np.maximum(gaps, 1)
+    return jumps * gaps, scales * np.maximum(gaps, 1)
 
 
 def score_spikes(times: np.ndarray, properties: list[np.ndarray]) -> np.ndarray:
@@ -54,11 +58,13 @@ def score_spikes(times: np.ndarray, properties: list[np.ndarray]) -> np.ndarray:
         found = left < _LEFT_OVER * np.maximum(sizes[0], sizes[-1])
         for offset, jump in ((offsets[0], beside[:, :count]), (offsets[-1], -beside[:, length + 2 :])):
             found &= np.add.reduceat(offset * (jump - _RUN_UP * offset), firsts) < 0
-        found = (
-            found * np.min(sizes, axis=0) / ((_SIGNIFICANCE + _PER_SAMPLE * (length - 1)) * scales[:, :count])
-        )
-        for within in range(1, length + 1):
-            scores[:, within : within + count] = np.maximum(scores[:, within : within + count], found)
+        limit = (_SIGNIFICANCE + _PER_SAMPLE * (length - 1)) * scales[:, :count]
+        inside = [scores[:, within : within + count] for within in range(1, length + 1)]
+        found = found * np.min(sizes, axis=0) / limit
+        # A shorter spike that is clearer explains the run.
+        found *= found > np.max(inside, axis=0)
+        for view in inside:
+            np.maximum(view, found, out=view)
     return scores
 
 
