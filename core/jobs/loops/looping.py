@@ -243,8 +243,8 @@ def _choose_cycle(
     repairs: list[Repair] = []
     if _may_have_glitch(paths, found):
         cleaned = yield from within(clean_take(take, rig, CleanSettings(jitter=0)), 0.6, 0.8)
-        if repairs := cleaned.repairs:
-            take, paths = cleaned.take, paths_of(cleaned.take, rig)
+        if any(repair.size > GLITCH * paths.size for repair in cleaned.repairs):
+            take, paths, repairs = cleaned.take, paths_of(cleaned.take, rig), cleaned.repairs
             found = yield from within(search(take, paths, *choices), 0.8, 1)
     start, end = take.times[[found.first, found.last]]
     if found.rank == STILL:
