@@ -316,7 +316,7 @@ def _dense_keys(times: np.ndarray, values: np.ndarray, sign: float) -> Keyframes
         ("handle_right", np.append(steps, steps[0])),
     ):
         keys[name][:] = np.stack([times + lengths / 3, values + slopes * lengths / 3], axis=1)
-        keys[f"{name}_type"][:] = ALIGNED
+        keys[f"{name}_type"][:] = ALIGNED if np.ptp(values) else AUTO_CLAMPED
     return keys
 
 

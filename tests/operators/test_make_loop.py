@@ -457,6 +457,15 @@ def test_a_ball_bounces_on(step):
     assert scenes.matrices(ball, FRAMES)[:, 0, :3, 3] == pytest.approx(path.T, abs=1e-3)
 
 
+@pytest.mark.parametrize("count", [21, 120])
+def test_curves_that_move_no_object_loop_too(count):
+    scene, frames = bpy.context.scene, FRAMES[:count]
+    scene["dial"] = 0.0
+    key(scene, '["dial"]', frames, np.sin(frames * np.pi / 10))
+    (cycle,) = report_of("make_loop", scope="ALL_ACTIONS").cycles
+    assert cycle.end - cycle.start == 20
+
+
 def test_shape_keys_and_switches_loop_with_their_rig():
     walk = walker()
     face = scenes.add_mesh()

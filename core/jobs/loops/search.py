@@ -91,7 +91,7 @@ class Paths:
 def paths_of(take: Take, rig: Rig | None) -> Paths:
     """Root bones and still points are no part of a pose."""
     if not rig:
-        return Paths(np.empty(0), {}, 0.0)
+        return Paths(np.empty((0, 3, len(take.times))), {}, 0.0)
     playback, count = Playback(take, rig), len(take.times)
     size = rig_size(rig.nodes, playback.source_worlds(np.arange(0, count, 1 + count // SURVEY_SAMPLES)))
     points, below = Points(rig.nodes, SKIN_PER_SIZE * size, 0.0), descendants(rig.nodes)
