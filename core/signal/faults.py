@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from itertools import combinations
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from scipy.ndimage import gaussian_filter1d, median_filter
 from scipy.spatial.transform import Rotation
 
@@ -130,7 +129,7 @@ def find_stand_in(points: np.ndarray, missing: np.ndarray, start: int, stop: int
     reach = round(_CONTEXT * (stop - start)) + 1
     around = np.r_[max(start - reach, 0) : start, stop : min(stop + reach, len(missing))]
     shifts = np.arange(-around[0], len(missing) - around[-1])
-    shifts = shifts[~sliding_window_view(missing, stop - start).any(axis=1)[start + shifts]]
+    shifts = shifts[np.convolve(missing, np.ones(stop - start), "valid")[start + shifts] == 0]
     misses = sum(np.square(points[:, at + shifts] - points[:, [at]]).sum(axis=0) for at in around)
     is_alike = misses < _ALIKE * len(around) * points[:, around].var(axis=1).sum()
     return int(shifts[np.argmin(misses)]) if is_alike.any() else 0
