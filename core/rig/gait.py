@@ -17,14 +17,12 @@ from .legs import GROUND_HEIGHT, UP, Leg
 
 # A foot may be planted below this share of its speed under the hip, of the pace, or of the size in a second.
 SLIDE_SHARE, PACE_SHARE, CREEP = 0.45, 0.12, 0.05
-# A point stands still below this share of the pace.
-STILL_SHARE = 0.15
+# A point stands still below this share of the pace, and that share of the size in a second.
+STILL_SHARE, STILL_SPEED = 0.13, 0.08
 # SLIDE_SHARE is larger for a foot that is as low as it gets within this many time scales.
 LEVEL_SLIDE_SHARE, LEVEL_REACH = 0.8, 25
 # A contact begins and ends where the foot, less its usual slide, is slower than this share of the pace.
 EDGE_SHARE = 0.06
-# Or slower than this share, while it rises or sinks at less than that one.
-LEVEL_EDGE_SHARE, LEVEL_SHARE = 0.2, 0.015
 # Or slower than this many times its median, as in keys by hand, unless it rises or sinks at that share.
 EDGE_SPREAD, LIFT_SHARE = 3.0, 0.15
 # The ball of the foot is the pivot, unless another point is stiller by EDGE_SHARE or by this many times
@@ -219,9 +217,6 @@ class ContactSearch:
         """The steps of a contact on which the foot is not still landing, lifting off or being moved."""
         speeds = np.linalg.norm(velocities, axis=0)
         still = speeds <= max(EDGE_SHARE * self._pace, self._creep, EDGE_SPREAD * np.median(speeds))
-        still |= (np.abs(velocities[UP]) <= LEVEL_SHARE * self._pace) & (
-            speeds <= LEVEL_EDGE_SHARE * self._pace
-        )
         still &= np.abs(velocities[UP]) <= max(LIFT_SHARE * self._pace, self._creep)
         found = stretches(still)
         long = [(start, stop) for start, stop in found if stop - start >= min(shortest, np.diff(found).max())]
@@ -303,7 +298,12 @@ def find_gait(
         slips = np.hstack([contact.slips(positions)[:, contact.planted] for contact in by_leg])
         duration = sum(np.diff(times)[contact.planted].sum() for contact in by_leg)
         ground = slips.sum(axis=1) / duration * (ground != 0) if duration else ground
-    return Gait(by_leg, ground, time_scale, np.linalg.norm(velocities, axis=1) <= STILL_SHARE * pace)
+    return Gait(
+        by_leg,
+        ground,
+        time_scale,
+        np.linalg.norm(velocities, axis=1) <= min(STILL_SHARE * pace, STILL_SPEED * size / (fps or 1)),
+    )
 
 
 def _smoothing_for_noise(paths: np.ndarray, stride: float) -> float:
