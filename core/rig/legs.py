@@ -164,9 +164,10 @@ class Body:
     def _leg(self, chain: list[int], ankle: int, positions: np.ndarray) -> Leg:
         points = [2 * self.nodes.index(node) for node in chain]
         points.append(points[-1] + 1)
+        lengths = np.median(np.linalg.norm(positions[points, None] - positions[points], axis=2), axis=2)
 
         def length(first: int, second: int) -> float:
-            return float(np.median(np.linalg.norm(positions[first] - positions[second], axis=0)))
+            return float(lengths[points.index(first), points.index(second)])
 
         def spaced(some: list[int]) -> list[int]:
             kept = some[:1]

@@ -137,9 +137,9 @@ def ground_take(take: Take, rig: Rig | None, settings: CleanSettings) -> Work[Gr
         )
     if moves_root or (settings.lock_feet and settings.contacts == "AUTO"):
         paths = _placed(paths, settings, notes)
-    feet = _contacts_of(paths, whole_ranges=settings.lock_feet and settings.contacts == "RANGE")
-    _suggest(feet, settings, notes)
     floor = settings.floor_height if settings.floor and paths.body is not source else None
+    feet = _contacts_of(paths, settings.lock_feet and settings.contacts == "RANGE", floor)
+    _suggest(feet, settings, notes)
     if settings.lock_feet or floor is not None:
         take, feet = yield from lock_feet(feet, None if settings.lock_feet else feet.positions, floor)
         take = take if floor is None else _lifted(foot_paths(take, source.rig) or paths, floor)
@@ -220,10 +220,18 @@ def find_foot_contacts(take: Take, rig: Rig | None) -> FootContacts | None:
     return _contacts_of(paths) if paths else None
 
 
-def _contacts_of(paths: FootPaths, *, whole_ranges: bool = False) -> FootContacts:
+def _contacts_of(paths: FootPaths, whole_ranges: bool = False, floor: float | None = None) -> FootContacts:
     """With `whole_ranges`, feet are planted wherever they may change, and so are hands if no foot may."""
     if not whole_ranges:
-        return paths.search(paths.positions)
+        positions = paths.positions.copy()
+        if floor is not None:
+            # Jitter in height hides contacts, so the feet that bear weight are searched as if on the floor.
+            lows = paths.body.lowest(paths.samples, paths.to_ground[UP])
+            for leg, low, bears in zip(
+                paths.body.legs, lows, Support(paths).bearing(lows / paths.body.size), strict=True
+            ):
+                positions[leg.sole, UP] += np.maximum(bears, low < floor) * (floor - low)
+        return replace(paths.search(positions), positions=paths.positions)
     chosen = list(zip(paths.body.legs, _editable(paths.body, paths.samples), strict=True))
     any_foot = any(leg.is_foot and mask.any() for leg, mask in chosen)
     return paths.search(
