@@ -49,8 +49,10 @@ CAMERA_ERROR, BALANCE_ERROR, SPEED_ERROR, SOLE_ERROR, PAIR_ERROR, PATH_ERROR = (
     0.012,
     0.02,
 )
-# A tilt of fewer standard errors is no tilt.
-SIGNIFICANT = 1.6
+# The balance's error also grows by this share of the feet's squared spread, and in takes of fewer seconds.
+WIDTH_ERROR, BRIEF = 0.3, 1.0
+# A tilt of fewer standard errors is no tilt: in a capture, and in a cycle or a short clip.
+SIGNIFICANT = 1.6, 3.5
 # A path that climbs by more than this, under a body that does not lean with it, goes up stairs or a slope.
 STEEPEST = 0.2
 # A body wobbles if it accelerates at this share of gravity, and its feet explain only that share of it.
@@ -100,8 +102,7 @@ class Support:
         """Maps (3, 4, samples) that move the body in the ground's space. They also take out a wobble."""
         feet, turn = self._feet, np.eye(3) if floor_height is None else self._levelling(rebuild_travel)
         paths, centre = turn @ self._paths, turn @ self._centre
-        lows = feet.body.lowest(feet.samples, np.tensordot(turn[UP], feet.to_ground, 1))
-        floor, bearing = self._floor(feet.repeated(lows) / self._size, centre[UP])
+        floor, bearing = self._floor(self._lows(turn), centre[UP])
         shift, wobbles = self._travel(paths, centre, floor, bearing)
         if not rebuild_travel:
             wobbles &= feet.is_capture
@@ -119,9 +120,19 @@ class Support:
             [turn[..., None].repeat(shift.shape[1], axis=2), self._size * shift[:, None]], axis=1
         )
 
-    def bearing(self, lows: np.ndarray) -> np.ndarray:
-        """How much each limb bears (limbs, samples), given its lowest heights."""
-        return self._feet.cropped(self._floor(self._feet.repeated(lows), self._centre[UP])[1])
+    def bearing(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each limb's lowest height in the world's units, and how much it bears (limbs, samples)."""
+        lows = self._lows(np.eye(3))
+        return self._feet.cropped(lows) * self._size, self._feet.cropped(
+            self._floor(lows, self._centre[UP])[1]
+        )
+
+    def _lows(self, turn: np.ndarray) -> np.ndarray:
+        feet = self._feet
+        return (
+            feet.repeated(feet.body.lowest(feet.samples, np.tensordot(turn[UP], feet.to_ground, 1)))
+            / self._size
+        )
 
     def _acceleration(self, path: np.ndarray) -> np.ndarray:
         """In units of gravity."""
@@ -214,7 +225,8 @@ class Support:
             )
             slope = np.linalg.lstsq(rows, rises, rcond=None)[0]
             turn = Rotation.align_vectors([0, 0, 1], [*-slope, 1])[0].as_matrix() @ turn
-        return turn if np.linalg.norm(rows @ turn[:UP, UP]) > SIGNIFICANT else np.eye(3)
+        is_sure = np.linalg.norm(rows @ turn[:UP, UP]) > SIGNIFICANT[not self._feet.is_capture]
+        return turn if is_sure and np.linalg.norm(slope) < BALANCE_ERROR else np.eye(3)
 
     def _signs_of_tilt(
         self, turn: np.ndarray, reach: float, rebuild_travel: bool
@@ -225,7 +237,7 @@ class Support:
         """
         paths, centre = turn @ self._paths, turn @ self._centre
         soles = np.array([paths[leg.sole[:2]].mean(axis=0) for leg in self._legs])
-        soles[:, UP] = lows = np.array([paths[leg.joints + leg.sole, UP].min(axis=0) for leg in self._legs])
+        soles[:, UP] = lows = self._lows(turn)
         floor, bearing = self._floor(lows, centre[UP])
         yield np.eye(2) / CAMERA_ERROR, turn[:UP, UP] / CAMERA_ERROR
 
@@ -235,8 +247,15 @@ class Support:
         shares = np.exp(-np.square((lows - lows.min(axis=0)) / reach)) * bearing.max(axis=0)
         arms = np.einsum("lf,lkf->kf", shares / (shares.sum(axis=0) + 1e-3), centre - soles)
         lean = ((1 + force[UP]) * arms[:UP] - arms[UP] * force[:UP]).sum(axis=1) / max(arms[UP].sum(), 1e-30)
-        errors = SPEED_ERROR * self._second * np.diff(path[:UP]) / np.sqrt(len(floor))
-        weight = np.linalg.inv(np.linalg.cholesky(BALANCE_ERROR**2 * np.eye(2) + errors @ errors.T))
+        # That says less in fast motion, over wide feet, and in a short take.
+        feet = [number for number, leg in enumerate(self._legs) if leg.is_foot]
+        spread = np.hstack(soles[feet or [0], :UP] - soles[feet or [0], :UP].mean(axis=0)) / np.mean(
+            centre[UP] - floor
+        )
+        errors = [SPEED_ERROR * self._second * np.diff(path[:UP]), WIDTH_ERROR * spread * np.hypot(*spread)]
+        least = BALANCE_ERROR**2 * (1 + (BRIEF * self._second / len(self._feet.samples)) ** 4)
+        variance = least * np.eye(2) + sum(each @ each.T / each.shape[1] for each in errors)
+        weight = np.linalg.inv(np.linalg.cholesky(variance))
         yield weight, weight @ -lean
 
         # The floor is level along the body's path.
@@ -247,7 +266,6 @@ class Support:
         yield weight * runs, weight * rises
 
         # Two feet that stand together are at one height.
-        feet = [number for number, leg in enumerate(self._legs) if leg.is_foot]
         for first, second in combinations(feet, 2):
             gap = soles[first] - soles[second]
             speed = np.linalg.norm(np.gradient(gap, axis=1), axis=0) * self._second / SLIPPING / 2

@@ -226,10 +226,7 @@ def _contacts_of(paths: FootPaths, whole_ranges: bool = False, floor: float | No
         positions = paths.positions.copy()
         if floor is not None:
             # Jitter in height hides contacts, so the feet that bear weight are searched as if on the floor.
-            lows = paths.body.lowest(paths.samples, paths.to_ground[UP])
-            for leg, low, bears in zip(
-                paths.body.legs, lows, Support(paths).bearing(lows / paths.body.size), strict=True
-            ):
+            for leg, low, bears in zip(paths.body.legs, *Support(paths).bearing(), strict=True):
                 positions[leg.sole, UP] += np.maximum(bears, low < floor) * (floor - low)
         return replace(paths.search(positions), positions=paths.positions)
     chosen = list(zip(paths.body.legs, _editable(paths.body, paths.samples), strict=True))
@@ -253,8 +250,9 @@ def lock_feet(
     if floor is None:
         lows = np.array([paths[leg.sole, UP].min(axis=0) for leg in body.legs])
     else:
-        lows, floor = body.lowest(feet.samples, feet.to_ground[UP]) / size, floor / size
-        bearing = (Support(feet).bearing(lows) == 1) & (lows < floor + ON_FLOOR)
+        lows, bearing = Support(feet).bearing()
+        lows, floor = lows / size, floor / size
+        bearing = (bearing == 1) & (lows < floor + ON_FLOOR)
     changeable = _editable(body, feet.samples)
     to_world = affine.invert(feet.to_ground)[:, : affine.ORIGIN] * size
     for leg, contact, low, editable in zip(body.legs, gait.legs, lows, changeable, strict=True):
