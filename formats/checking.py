@@ -90,7 +90,7 @@ def compare(name: str, source: Player, written: Player, stated: Error, between: 
     before, after = (_by_name(player.joints(seconds)) for player in (source, written))
     shared = [joint for joint in after if joint in before]
     parts = [ChannelPath(""), *(after[joint][0] for joint in shared)]
-    sizes = [0 * frames, *(np.linalg.norm(after[joint][1] - before[joint][1], axis=0) for joint in shared)]
+    sizes = [0 * frames, *(_distances(after[joint][1], before[joint][1]) for joint in shared)]
     points = np.array([path[:, 0] for _, path in before.values()] or [np.zeros(3)])
     poses = [len(frames) - 1, np.max(sizes, axis=0).argmax(), *spread_samples(len(frames), MOST_POSES)]
     for count, at in enumerate(dict.fromkeys(poses)):
@@ -100,9 +100,9 @@ def compare(name: str, source: Player, written: Player, stated: Error, between: 
         tree = cKDTree(points := np.concatenate([positions for _, positions in old]), balanced_tree=False)
         for place, positions in new:
             parts.append(place)
-            distances, _ = tree.query(positions[:: 1 + len(points) // MOST_QUERIES])
-            sizes.append(distances.max() * (frames == frames[at]))
-    table = np.maximum(np.array(sizes) - POSITION_NOISE * np.abs(points).max(), 0)
+            some = positions[:: 1 + len(points) // MOST_QUERIES]
+            sizes.append(_distances(some.T, points[tree.query(some)[1]].T).max() * (frames == frames[at]))
+    table = np.array(sizes)
     found = replace(summarise(DISTANCE, table, parts, frames, None), clip=name)
     allowed = stated.bound or stated.largest + DISTANCE_PER_SIZE * np.ptp(points, axis=0).max()
     if found.largest <= (allowed := max(allowed, stated.largest)):
@@ -115,6 +115,11 @@ def compare(name: str, source: Player, written: Player, stated: Error, between: 
         cause = "because the two place their joints differently"
     size, where = length_text(found.largest), f"at {found.place} on frame {found.frame:g}"
     return at_least(stated, found), f"plays up to {size} off the source, {where}, {cause}"
+
+
+def _distances(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Between positions (3, n), without what float32 leaves on them."""
+    return np.maximum(np.linalg.norm(first - second, axis=0) - POSITION_NOISE * np.abs(first).max(axis=0), 0)
 
 
 def _by_name(joints: list[tuple[ChannelPath, np.ndarray]]) -> dict[str, tuple[ChannelPath, np.ndarray]]:

@@ -18,7 +18,7 @@ from ...animation.rig.relations import bone_lengths
 from ...core.base.progress import Work
 from ...core.base.report import Notes
 from ...core.base.take import ChannelPath
-from ..clips import Request
+from ..clips import LARGEST_TURN, Request, split_steps
 from ..errors import FileError
 from ..fbx import stacks
 from ..fbx.curves import FbxKeys
@@ -151,10 +151,14 @@ def _in_fbx_terms(file: FbxAnimation, channels: list[tuple[int, Sampler]]) -> It
     """The entries of a FlatTake."""
     for index, sampler in channels:
         model, rows, steps = file.skeleton.models[index], sampler.values.T, sampler.interpolation == STEP
+        times, rows = sampler.times, 100 * rows if sampler.path == WEIGHTS else rows
         if sampler.path == ROTATION:
-            rows = stacks.angles_of("XYZ", Rotation.from_quat(sampler.values.copy()))
-        rows = 100 * rows if sampler.path == WEIGHTS else rows
-        keys = [FbxKeys.sampled(sampler.times, row, file.objects.ticks, steps) for row in rows]
+            rows = stacks.angles_of("XYZ", Rotation.from_quat(sampler(times)))
+            # Wide steps of the angles, as near gimbal lock, would leave the shortest way between frames.
+            parts = np.ceil(np.abs(np.diff(np.radians(rows))).max(axis=0) / LARGEST_TURN).clip(1)
+            times = times if steps or not file.request.simplifies else split_steps(times, parts)
+            rows = stacks.angles_of("XYZ", Rotation.from_quat(sampler(times)))
+        keys = [FbxKeys.sampled(times, row, file.objects.ticks, steps) for row in rows]
         if sampler.path != WEIGHTS:
             yield (model, stacks.TRS[list(DEFAULTS).index(sampler.path)]), keys
             continue
