@@ -143,11 +143,17 @@ class FittedClip:
                 return
             self._rig = rig = clip.rig(take := replace(take, clip=clip.name))
         pipeline = Pipeline(method := method_for(request.settings), clip.notes)
-        has_points = any(len(node.points) for node in rig.nodes)
-        problem = self._problem = pipeline.add(take, rig if method.rigs and has_points else None)
-        self._is_bounded = method.is_bounded and request.simplifies
+        self._is_bounded, morphs = method.is_bounded and request.simplifies, self._morphs(take)
+        # Under a bound, morph targets and nodes share one distance, so their metrics are added below.
+        rig = rig if request.simplifies else replace(rig, morphs=morphs)
+        is_seen = method.rigs and (rig.morphs or any(len(node.points) for node in rig.nodes))
+        problem = self._problem = pipeline.add(take, rig if is_seen else None)
         if self._is_bounded and method.rigs:
-            distance = self._add_morph_metrics(problem)
+            world = next((metric.bound for metric in problem.metrics if isinstance(metric, WorldMetric)), 0)
+            automatic = DISTANCE_PER_SIZE * max((each.size for each in morphs), default=0)
+            distance = world or getattr(request.settings, "max_distance", 0) or automatic
+            share = MORPH_SHARE if world else 1
+            problem.metrics.extend(MorphMetric(problem.prepared.take, m, share * distance) for m in morphs)
             # Closing a loop changes the take on purpose, before the bound applies.
             self._bound = distance * request.scale if distance and not method.close_loops else None
         try:
@@ -188,10 +194,8 @@ class FittedClip:
         excess = self.moved.largest / (CHECKED_SHARE * self._bound) if self._bound else 0.0
         return {self._problem: Breach(excess, [str(self.moved.place)])} if excess > 1 and self._edits else {}
 
-    def _add_morph_metrics(self, problem: Problem) -> float:
-        """Gives the clip's distance: that of its nodes if they have a bound, or else one for its meshes."""
-        take, found = problem.prepared.take, []
-        world = next((metric.bound for metric in problem.metrics if isinstance(metric, WorldMetric)), None)
+    def _morphs(self, take: Take) -> tuple[Morphs, ...]:
+        found = []
         editable = [row for prop in take.editable_properties for row in prop.keyed]
         worlds = self.clip.worlds(take.values[:, spread_samples(len(take.times), 50)].astype(np.float64))
         for mesh in (mesh for mesh in self.clip.meshes if len(mesh.rows)):
@@ -202,11 +206,7 @@ class FittedClip:
             moves = offsets.any(axis=(1, 2)) & np.isin(rows, editable)
             size = scale * np.ptp(mesh.positions, axis=0).max() or np.abs(offsets).max()
             found += [Morphs(rows[moves], offsets[moves], float(size))] * bool(moves.any())
-        asked = getattr(self.clip.request.settings, "max_distance", 0)
-        distance = world or asked or DISTANCE_PER_SIZE * max((morphs.size for morphs in found), default=0)
-        share = MORPH_SHARE if world else 1
-        problem.metrics.extend(MorphMetric(take, morphs, share * distance) for morphs in found)
-        return distance
+        return tuple(found)
 
     def _changed_curves(self, take: Take) -> Iterator[ChangedCurve]:
         after = self.clip.play(take.times, source=False)

@@ -185,6 +185,20 @@ def test_what_a_scene_cannot_carry_is_named(cli):
     assert "does not carry: vertex tangents" in notes()
 
 
+def test_a_centimetre_rig_gets_the_same_bound_through_a_scene(cli):
+    """Blender's glTF importer makes such bones a hundred times too long."""
+    character = GltfCharacter()
+    character.json["nodes"].append({"name": "unit", "scale": [0.01] * 3, "children": [0]})
+    character.json["scenes"][0]["nodes"] = [4, 3]
+    character.json["nodes"][1]["extras"] = {"socket": 1}
+    bounds = []
+    for name, flags in (("out.glb", []), ("out.fbx", []), ("scene.glb", ["--source", "visual"])):
+        assert cli("simplify", character.save("in.glb"), "-o", name, "--report", "r.json", *flags)[0] == 0
+        bounds.append(json.loads(Path("r.json").read_text())["files"][0]["errors"][0]["bound"])
+    assert max(bounds) < 1.5 * bounds[0]
+    assert {"socket": 1} in [node.get("extras") for node in Player("scene.glb").json["nodes"]]
+
+
 def test_skins_are_carried_or_named_with_their_size(cli):
     rig = scenes.add_rig([(name, None, (0, at, 0), (0, at, 1)) for at, name in enumerate("abcde")])
     scenes.animate_bones(rig, FRAMES)

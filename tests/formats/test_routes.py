@@ -8,9 +8,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import ufbx
 from scipy.spatial.transform import Rotation
 
-from keyspline.core.base.settings import CleanSettings, LoopSettings, SimplifySettings
+from keyspline.core.base.settings import CleanSettings, EditableSettings, LoopSettings, SimplifySettings
 from keyspline.formats.errors import FileError
 from keyspline.formats.fbx.tree import FbxFile
 from keyspline.formats.gltf.rewriting import GltfFile
@@ -160,6 +161,16 @@ def test_the_last_check_reads_the_bytes_that_were_written(monkeypatch):
     report = rewrite(GltfCharacter().save("in.glb"), "out.glb", WITHIN)
     assert report.errors[0].largest == pytest.approx(0.05, abs=BOUND) and report.errors[0].clip == "Dance"
     assert "mm off the source" in report.notes[0] and report.notes[0].endswith('Clip: "Dance"')
+
+
+def test_make_editable_writes_linear_keys_if_asked():
+    settings = EditableSettings(interpolation="LINEAR")
+    rewrite(GltfCharacter().save("in.glb"), "out.glb", settings)
+    rewrite(FbxCharacter().save("in.fbx"), "out.fbx", settings)
+    assert set(Player("out.glb").interpolations("Dance")) == {"LINEAR"}
+    assert {key.interpolation for keys in FbxPlayer("out.fbx").keyframes() for key in keys} == {
+        ufbx.Interpolation.LINEAR
+    }
 
 
 def test_clean_keeps_a_bvh_its_hierarchy_and_its_other_columns():
