@@ -115,7 +115,10 @@ def find_drop_outs(properties: list[np.ndarray], noisy: np.ndarray) -> list[Faul
         members = set(owners[rows[alike]].tolist())
         # Noise never stops by itself. A whole body may pause on purpose, but then it does not jump.
         is_limb = is_free[alike].any() and 1 < noisy[list(members)].sum() < noisy.sum()
-        if is_limb or is_lost[alike].any():
+        # One joint that repeats once is likely balanced by another, and smoothing deals with it.
+        if is_limb or (
+            is_lost[alike].any() and (len(members) > 1 or end - first > 1 or jumps_in[alike].any())
+        ):
             is_zeroed = bool(2 * (jumps & jumps_in)[alike].sum() > jumps[alike].sum())
             faults += [Fault("DROP_OUT", index, first - is_zeroed, end) for index in members]
     return faults

@@ -260,15 +260,18 @@ def _median_variance(
     valid = (count_in_windows(~usable, 5) == 0) & (count_in_windows(cuts, 4) == 0)
     squares = roughness(times, values, 4) ** 2
     usual = _masked_median(squares, valid)[:, None] + 1e-300
-    local = np.log(local_rank(np.where(valid, squares, usual), _LEVEL_WINDOW) / usual + 1e-12)
-    # Chance shrinks where curves agree. What is left of a change is the non-negative garrote's estimate.
-    profile = np.ones(local.shape)
-    for count in (len(values), 1):
-        change = local.mean(axis=0) if count > 1 else local - np.log(profile)
-        profile *= np.exp(change * np.maximum(1 - _CHANCE**2 / count / (change**2 + 1e-30), 0))
+    local = np.log(local_rank(np.where(valid, squares, usual), _LEVEL_WINDOW) / usual + 1e-4).clip(max=10)
+    # A curve's own change is limited: where it is the quietest, it would stop a filter that others share.
+    shared = _shrunk(local.mean(axis=0), _CHANCE / len(values) ** 0.5)
+    profile = np.exp(shared + _shrunk(local - shared, _CHANCE).clip(0, 2 * _CHANCE))
     profile /= profile.mean(axis=1, keepdims=True)
     level = _masked_median(squares / profile, valid) / _MEDIAN_SQUARE
     return level * (valid.sum(axis=1) >= FEWEST_SAMPLES - 4), np.pad(profile, ((0, 0), (2, 2)), "edge")
+
+
+def _shrunk(changes: np.ndarray, chance: float) -> np.ndarray:
+    """Breiman's non-negative garrote: small changes vanish, and large ones stay nearly whole."""
+    return changes * np.maximum(1 - chance**2 / (changes**2 + 1e-30), 0)
 
 
 def _masked_median(values: np.ndarray, mask: np.ndarray) -> np.ndarray:
