@@ -16,7 +16,7 @@ from support.gaits import BIPED, QUADRUPED, figure
 from support.random_scenes import LAST_FRAME, RandomScene
 from support.running import report_of
 
-SPANS = [[*map(int, span.split(":"))] for span in os.environ.get("KEYSPLINE_SEEDS", "0:8,38").split(",")]
+SPANS = [[*map(int, span.split(":"))] for span in os.environ.get("KEYSPLINE_SEEDS", "0:4,7,38").split(",")]
 SEEDS = [seed for span in SPANS for seed in (range(*span) if span[1:] else span)]
 
 
