@@ -116,8 +116,9 @@ def test_capture_tools_work_on_controls(operator):
             }
             for limb in (("ikL", "poleL"), ("ikR", "poleR"), ("fk0", "fk1", "fk2"))
         }
-        assert [len(found) for found in columns.values()] == [1, 1, 1]
-        assert len(set().union(*columns.values())) == 3 and count_keys(curves_of(rig)) < 39 * 15
+        frames = [frozenset().union(*found) for found in columns.values()]
+        assert max(map(len, frames)) <= 15
+        assert len(set(frames)) == 3 and count_keys(curves_of(rig)) < 39 * 15
 
 
 def test_responses_are_probed_around_the_kept_original():

@@ -29,10 +29,10 @@ WINDOW = 1200
 PHASES, NOWHERE = 3, -1
 # All numbers from here on are empirical, on CMU takes at 30 and 120 fps, with Euler angles and quaternions.
 # A column costs as much as a typical segment with this error.
-COLUMN_ERROR = {"AUTO": 23.0, "SMOOTH": 36.0, "LINEAR": 21.0}
+COLUMN_ERROR = {"AUTO": 24.3, "SMOOTH": 36.0, "LINEAR": 21.0}
 # In columns: the price of a key, and of one that is closer to the next than the least gap. A column that is
 # costs as much as this many such keys, for each frame.
-KEY_PRICE, CROWDING_PRICE, CROWDED_KEYS = 0.03, 0.5, 5
+KEY_PRICE, CROWDING_PRICE, CROWDED_KEYS = 0.015, 0.5, 5
 # Columns grow by this power of Detail, so that keys grow about as it does.
 DETAIL_POWER = 1.15
 # The first columns are this many least gaps apart. The first sweeps move them by these shares of their gaps.
@@ -40,7 +40,7 @@ FIRST_GAPS, FIRST_SWEEPS = 2, (0.3, 0.3, 0.2)
 # The least gap is a twentieth of a second, or this share of the typical gap if more, within limits.
 GAP_SECONDS, GAP_SHARE, SMALLEST_GAP, LARGEST_GAP = 1 / 20, 0.4, 2, 6
 # Main poses are at least this many seconds apart, and this many typical gaps.
-POSE_SECONDS, POSE_GAPS = 0.65, 2.5
+POSE_SECONDS, POSE_GAPS = 0.8, 2.5
 # Beside the share of the limbs that have a column: the votes for a main pose of a contact's end, and of a
 # standstill. They spread over this share of the typical gap.
 CONTACT_VOTE, SLOWNESS_VOTE, VOTE_WIDTH = 0.3, 1.5, 0.15

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d
 
 from ...base.progress import Work, within
-from ...base.report import DISTANCE, VALUE, Quantity
+from ...base.report import ANGLE, DISTANCE, VALUE, Quantity
 from ...base.settings import EditableSettings, SimplifySettings
 from ...base.take import Edit, Take
 from ...metrics.local import PropertyMetric
@@ -19,20 +19,21 @@ from ..capture import capture_method
 from ..feet.locking import FootContacts
 from ..method import FitRequest, Fitted, Method, cap_excesses
 from .columns import Search
-from .solve import Solver
+from .solve import LARGE_EXCESS, Solver
 from .targets import Targets, find_targets, shared, worth_writing
 
 # Errors are counted in Simplify's default tolerances, and the cap is this many: a fortieth of a body.
-CAP_FACTOR = 15
+# Angles get more, because the twitch of a thumb, which moves no point far, is not worth keys.
+CAP_FACTOR, ANGLE_FACTOR = 15, 25
 # The fit keeps this share of it, which leaves room for rounding.
 KEPT_SHARE = 0.99
 # That gives a quaternion's length a cap of 0.09.
 LENGTH_TOLERANCE = 0.006
 # All numbers from here on are empirical, on CMU takes and game clips.
 # A round is some sweeps, and this many iterations of the solve. The last is repeated where the cap is broken.
-ROUNDS = ((0.2, 0.1), 20), ((0.2, 0.35, 0.1, 0.04), 45), ((0.1,), 25)
-# The peak of an excess gets a key if it is this large, or from this round on. From the next, all of it does.
-LARGE_EXCESS, FORCING_ROUND, FILLING_ROUND, MOST_ROUNDS = 2.0, 4, 10, 24
+ROUNDS = ((0.2, 0.1), 20), ((0.2, 0.35, 0.1, 0.04), 40), ((0.1,), 20)
+# The peak of an excess gets a key if it is large, or from this round on; from the next, all of it.
+FORCING_ROUND, FILLING_ROUND, MOST_ROUNDS = 6, 14, 30
 
 
 class LengthMetric(PropertyMetric):
@@ -55,7 +56,7 @@ def editable_method(settings: EditableSettings) -> Method:
 
 def cap_of(settings: EditableSettings, quantity: Quantity, tolerance: float, scale: float = 1.0) -> float:
     """The largest error that is allowed, where Simplify would by default allow `tolerance`."""
-    automatic = CAP_FACTOR * tolerance / min(settings.detail, 1) ** 2
+    automatic = (ANGLE_FACTOR if quantity == ANGLE else CAP_FACTOR) * tolerance / min(settings.detail, 1) ** 2
     return scale * ((quantity == DISTANCE and settings.max_distance) or automatic)
 
 
@@ -126,7 +127,8 @@ def _fit(
         # has one, that is pinned to the take, so the rounds always end within the cap.
         worst = blame > (LARGE_EXCESS if number < FORCING_ROUND else 1)
         if number < FILLING_ROUND:
-            worst &= blame == maximum_filter1d(blame * search.frames, 2 * search.gap - 1)
+            sides = blame * (np.sign(solver.played[targets.rows] - targets.values) == [[[-1]], [[1]]])
+            worst &= (blame == maximum_filter1d(sides * search.frames, 2 * search.gap - 1)).any(axis=0)
         worst = shared(targets.bundle, worst) & targets.fitted
         targets.pinned[worst & targets.forced] = targets.forced[worst] = True
     return edits

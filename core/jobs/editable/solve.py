@@ -24,22 +24,26 @@ WINDOW_VALUES = 150_000
 # The weights of squared errors: of any point, of a planted one, and of a curve's own, which keeps its angles.
 POINT_WEIGHT, PLANTED_WEIGHT, CURVE_WEIGHT = 0.1, 14.0, 0.15
 # From this share of the cap on, a point's cost grows with this weight too.
-ONSET, STEEPNESS = 0.45, 3.0
+ONSET, STEEPNESS = 0.4, 4.0
 # A segment may rise this many times as far as the take does along it, and a tolerance or this angle more. The
 # rest would be invented motion. The take is first smoothed over this share of a typical segment.
 RISE_FACTOR, RISE_ANGLE, RISE_SMOOTHING = 1.3, np.radians(0.5), 0.1
+# That is resisted this many times as stiffly as an error.
+RISE_STIFFNESS = 2.0
 # Exact residuals correct the linear ones by at most this much. Further off, the Jacobian is no guide.
-LARGEST_CORRECTION = 3.0
+LARGEST_CORRECTION = 10.0
 # In the search: the weight of a planted point, and of a rig's location, which no other curve makes up for.
-SEARCH_PLANTED, SEARCH_LOCATION = 20.0, 12.0
+SEARCH_PLANTED, SEARCH_LOCATION = 13.0, 10.0
 # The aims stay near what the keys play with this share of the search's weights.
 NEARNESS = 0.15
 # Jacobi iterations on the slopes, and iterations of conjugate gradients for the aims.
 JACOBI, AIM_ITERATIONS = 5, 8
 # Errors above this share of the cap get this many times their weight in each round, up to a limit.
 EMPHASISED_SHARE, EMPHASIS, MOST_EMPHASIS = 0.85, 3.0, 100.0
+# Not those above this many caps. They are jumps, which need keys, and would only pull other curves aside.
+LARGE_EXCESS = 1.5
 # A curve is blamed for one if it is off by this share of the furthest curve's error.
-BLAMED_SHARE = 0.5
+BLAMED_SHARE = 0.85
 Operator = Callable[[np.ndarray], np.ndarray]
 
 
@@ -57,6 +61,11 @@ class _Term:
         self._tightening, self._steepness = metric.tightening(samples), steepness[:, samples][metric.part_of]
         self._onset = ONSET * float(cap(metric.quantity, metric.bound) / metric.bound)
         self._planted, self._correction = (self._tightening > 1).astype(np.float32), np.float32(0)
+        if self._planted.any():
+            # A slide shows most where the point stands stillest, and not while the foot settles or lifts.
+            steps = gaussian_filter1d(metric.take.values[blocks], 2, order=1, mode="nearest")[..., samples]
+            speeds = lengths(self.jacobian.apply(steps * (blocks != ABSENT)[..., None])) / self._tightening
+            self._planted *= 2 / (1 + (speeds / (np.median(speeds[self._planted > 0]) + 1e-6)) ** 2)
         self.weights = (1 + SEARCH_PLANTED * self._planted) / self._tightening**2
 
     def update(self, changes: np.ndarray) -> float:
@@ -150,9 +159,10 @@ class Solver:
                 is_cause = offsets[index] >= BLAMED_SHARE * offsets[index].max(axis=0, initial=0)
                 blame[index] = np.maximum(blame[index], is_cause * excess[part, far[part]])
             if (steepness := self._steepness.get(metric)) is not None:
+                far &= excess < LARGE_EXCESS
                 steepness[far] = np.minimum(EMPHASIS * steepness[far], MOST_EMPHASIS)
         blame = blame[rows] * self._targets.fitted
-        self.weights[blame > 0] *= EMPHASIS
+        self.weights[(blame > 0) & (blame < LARGE_EXCESS)] *= EMPHASIS
         self._priors[blame > 0] *= EMPHASIS
         return blame
 
@@ -191,7 +201,10 @@ class Solver:
         # Each unknown is scaled by the diagonal of the normal matrix.
         sums = (transposed.power(2) @ self._normal(terms, priors)[1].ravel()).reshape(4, -1)
         sums[1::2] *= keys.lengths**2
-        diagonal, resistance = sums[:2] + np.roll(sums[2:], 1, axis=1), np.minimum(sums[0], sums[2])
+        diagonal, resistance = (
+            sums[:2] + np.roll(sums[2:], 1, axis=1),
+            RISE_STIFFNESS * np.minimum(sums[0], sums[2]),
+        )
         is_free = (diagonal > 0) & [~keys.pinned, (keys.kind == FITTED) & (keys.style != "LINEAR")]
         start, scales = np.array([keys.values, keys.slopes]), is_free / np.sqrt(diagonal + 1e-30)
         options = {"maxfun": iterations, "maxcor": 5}
