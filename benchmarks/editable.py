@@ -1,6 +1,6 @@
 """Make Editable with default settings: key columns, distance from the capture, and time beside Decimate.
 
-python tools/dev.py run benchmarks/editable.py [TAKE.bvh ...] [--handles SMOOTH] [--plot FILE --bones NAME ...]
+python tools/dev.py run benchmarks/editable.py [TAKE.bvh ...] [--handles SMOOTH] [--plot FILE]
 """
 
 import argparse

@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy.interpolate import CubicHermiteSpline
 from scipy.ndimage import gaussian_filter1d, maximum_filter1d
-from scipy.signal import find_peaks
 
 from ...base.progress import Work, within
 from ...base.settings import EditableSettings
@@ -29,10 +28,10 @@ WINDOW = 1200
 PHASES, NOWHERE = 3, -1
 # All numbers from here on are empirical, on CMU takes at 30 and 120 fps, with Euler angles and quaternions.
 # A column costs as much as a typical segment with this error.
-COLUMN_ERROR = {"AUTO": 24.3, "SMOOTH": 36.0, "LINEAR": 21.0}
+COLUMN_ERROR = {"AUTO": 28.2, "SMOOTH": 42.0, "LINEAR": 25.0}
 # In columns: the price of a key, and of one that is closer to the next than the least gap. A column that is
 # costs as much as this many such keys, for each frame.
-KEY_PRICE, CROWDING_PRICE, CROWDED_KEYS = 0.015, 0.5, 5
+KEY_PRICE, CROWDING_PRICE, CROWDED_KEYS = 0.012, 0.7, 4
 # Columns grow by this power of Detail, so that keys grow about as it does.
 DETAIL_POWER = 1.15
 # The first columns are this many least gaps apart. The first sweeps move them by these shares of their gaps.
@@ -240,9 +239,9 @@ class Search:
         """Sweep where `wanted` (curves, samples), once for each of the `shifts`, in typical gaps."""
         self.keyed |= self.targets.forced
         every, limbs = self._samples(), self.targets.by_limb(wanted)
-        prices = Prices(
-            self._error**2 * self.spacing, self.gap, 1e9 if self._settings.min_gap else CROWDING_PRICE
-        )
+        # The keys fit the few samples of a short segment better than the motion, so those count less.
+        column = (self._error * self.spacing) ** 2 / (self.spacing + 4)
+        prices = Prices(column, self.gap, 1e9 if self._settings.min_gap else CROWDING_PRICE)
         for first, last in pairwise(every.searchsorted(self._borders)):
             if limbs[:, samples := every[first : last + 1]].any():
                 window = Window(self, samples)
@@ -267,7 +266,9 @@ class Search:
         votes *= (
             (columns > 0) & ~is_crowded & ~maximum_filter1d(self.poses, max(int(apart), 2 * self.gap) | 1)
         )
-        self.poses[find_peaks(votes, distance=apart)[0]] = True
+        for at in np.argsort(-votes * (is_peak := votes == maximum_filter1d(votes, 3)))[: is_peak.sum()]:
+            if votes[at] > 0:
+                self.poses[at], votes[max(0, at + 1 - round(apart)) : at + round(apart)] = True, 0
         self.keyed |= self.poses & targets.fitted
 
     def _samples(self) -> np.ndarray:

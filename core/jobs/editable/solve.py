@@ -22,7 +22,7 @@ from .targets import Targets
 WINDOW_VALUES = 150_000
 # All numbers from here on are empirical, on CMU takes. Errors are in tolerances.
 # The weights of squared errors: of any point, of a planted one, and of a curve's own, which keeps its angles.
-POINT_WEIGHT, PLANTED_WEIGHT, CURVE_WEIGHT = 0.1, 14.0, 0.15
+POINT_WEIGHT, PLANTED_WEIGHT, CURVE_WEIGHT = 0.1, 17.0, 0.15
 # From this share of the cap on, a point's cost grows with this weight too.
 ONSET, STEEPNESS = 0.4, 4.0
 # A segment may rise this many times as far as the take does along it, and a tolerance or this angle more. The
@@ -34,6 +34,8 @@ RISE_STIFFNESS = 2.0
 LARGEST_CORRECTION = 10.0
 # In the search: the weight of a planted point, and of a rig's location, which no other curve makes up for.
 SEARCH_PLANTED, SEARCH_LOCATION = 13.0, 10.0
+# With this one, a take gets about as many columns with quaternions as with Euler angles.
+SEARCH_QUATERNION = 1.35
 # The aims stay near what the keys play with this share of the search's weights.
 NEARNESS = 0.15
 # Jacobi iterations on the slopes, and iterations of conjugate gradients for the aims.
@@ -122,6 +124,7 @@ class Solver:
         self.weights[[prop.kind == LOCATION and bool(prop.place.bone) for prop in properties]] *= (
             SEARCH_LOCATION
         )
+        self.weights[[prop.kind == "QUATERNION" for prop in properties]] *= SEARCH_QUATERNION
 
     def solve(
         self, keys: Chains, poses: np.ndarray, wanted: np.ndarray, iterations: int, exact: bool
