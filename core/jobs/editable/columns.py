@@ -5,7 +5,7 @@ search starts with too many columns, and then moves, removes and adds them (knot
 1987). It judges each change by fitting the keys around it again, with the handles that they will really have.
 """
 
-from itertools import pairwise
+from itertools import groupby, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -28,7 +28,7 @@ WINDOW = 1200
 PHASES, NOWHERE = 3, -1
 # All numbers from here on are empirical, on CMU takes at 30 and 120 fps, with Euler angles and quaternions.
 # A column costs as much as a typical segment with this error.
-COLUMN_ERROR = {"AUTO": 28.2, "SMOOTH": 42.0, "LINEAR": 25.0}
+COLUMN_ERROR = {"AUTO": 28.0, "SMOOTH": 42.0, "LINEAR": 25.0}
 # In columns: the price of a key, and of one that is closer to the next than the least gap. A column that is
 # costs as much as this many such keys, for each frame.
 KEY_PRICE, CROWDING_PRICE, CROWDED_KEYS = 0.012, 0.7, 4
@@ -236,7 +236,7 @@ class Search:
             self.spacing = float(np.exp(np.log(gaps.clip(1)).mean())) if len(gaps) else self.spacing
 
     def improve(self, wanted: np.ndarray, shifts: tuple[float, ...]) -> Work[None]:
-        """Sweep where `wanted` (curves, samples), once for each of the `shifts`, in typical gaps."""
+        """Sweep where `wanted` (curves, samples), for each of the `shifts`, in typical gaps."""
         self.keyed |= self.targets.forced
         every, limbs = self._samples(), self.targets.by_limb(wanted)
         # The keys fit the few samples of a short segment better than the motion, so those count less.
@@ -245,7 +245,7 @@ class Search:
         for first, last in pairwise(every.searchsorted(self._borders)):
             if limbs[:, samples := every[first : last + 1]].any():
                 window = Window(self, samples)
-                for shift in (max(1, round(share * self.spacing)) for share in shifts):
+                for shift, _ in groupby(max(1, round(share * self.spacing)) for share in shifts):
                     window.sweep(prices, shift, limbs[:, samples])
                     if limbs.all():
                         window.move_poses(prices, shift)

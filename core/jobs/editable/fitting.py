@@ -31,7 +31,7 @@ KEPT_SHARE = 0.99
 LENGTH_TOLERANCE = 0.006
 # All numbers from here on are empirical, on CMU takes and game clips.
 # A round is some sweeps, and this many iterations of the solve. The last is repeated where the cap is broken.
-ROUNDS = ((0.2, 0.1), 20), ((0.2, 0.35, 0.1, 0.04), 40), ((0.1,), 20)
+ROUNDS = ((0.15, 0.3, 0.1), 20), ((0.2, 0.35, 0.15, 0.1, 0.04), 40), ((0.1,), 20)
 # The peak of an excess gets a key if it is large, or from this round on; from the next, all of it.
 FORCING_ROUND, FILLING_ROUND, MOST_ROUNDS = 6, 14, 30
 

@@ -43,9 +43,9 @@ JACOBI, AIM_ITERATIONS = 5, 8
 # Errors above this share of the cap get this many times their weight in each round, up to a limit.
 EMPHASISED_SHARE, EMPHASIS, MOST_EMPHASIS = 0.85, 3.0, 100.0
 # Not those above this many caps. They are jumps, which need keys, and would only pull other curves aside.
-LARGE_EXCESS = 1.5
+LARGE_EXCESS = 1.8
 # A curve is blamed for one if it is off by this share of the furthest curve's error.
-BLAMED_SHARE = 0.85
+BLAMED_SHARE = 0.95
 Operator = Callable[[np.ndarray], np.ndarray]
 
 
