@@ -1,4 +1,4 @@
-"""Operators for the originals that Keep Original stored."""
+"""Operators that take a result back: to the originals that Keep Original stored, or to legs without IK."""
 
 from typing import Any
 
@@ -6,12 +6,12 @@ from bpy.props import EnumProperty
 from bpy.types import Action, Context, Operator
 
 from ..animation.curves import originals
-from ..animation.curves.scope import actions_with_originals
+from ..animation.curves.scope import actions_with_originals, selected_objects
 from ..animation.curves.transaction import Transaction
 from ..animation.run import recall
 from ..core.base.checks import CannotRun
 from . import results
-from .modal import allowed, redraw_editors, why_no_original
+from .modal import allowed, redraw_editors, why_no_original, why_not_fit
 
 
 def _kept(context: Context, scope: str) -> list[Action]:
@@ -77,7 +77,13 @@ class KEYSPLINE_OT_restore_original(OriginalsOperator):
         originals.show(actions, transaction, original=True)
         for action in actions:
             originals.remove_added_keys(action)
+        with_ik = [channels for action in actions for channels in originals.channels_with_ik(action)]
         originals.discard_hidden(actions)
+        if with_ik:
+            # Imported here, so that enabling the add-on does not load SciPy.
+            from ..animation.rig.ik import drop_unused
+
+            drop_unused(with_ik)
         return "Restored the original"
 
 
@@ -94,4 +100,49 @@ class KEYSPLINE_OT_discard_original(OriginalsOperator):
         return "Discarded the original"
 
 
-CLASSES = (KEYSPLINE_OT_toggle_original, KEYSPLINE_OT_restore_original, KEYSPLINE_OT_discard_original)
+class KEYSPLINE_OT_remove_ik_feet(Operator):
+    """Delete the IK controls of the selected armatures, and key the legs so that they play as they did"""
+
+    bl_idname = "keyspline.remove_ik_feet"
+    bl_label = "Remove IK Feet"
+    bl_options = {"REGISTER", "UNDO"}
+
+    @classmethod
+    def poll(cls, context: Context) -> bool:
+        return allowed(
+            cls,
+            why_not_fit(context)
+            or ("" if rigs_with_ik_feet(context) else "No selected armature has IK feet"),
+        )
+
+    def execute(self, context: Context) -> Any:
+        from ..animation.run.ik_job import remove_ik_feet
+
+        try:
+            report = remove_ik_feet(rigs_with_ik_feet(context))
+        except CannotRun as error:
+            self.report({"ERROR"}, str(error))
+            return {"CANCELLED"}
+        results.record(context.scene, results.Result(report, {}) if report else None)
+        for note in report.notes if report else ():
+            self.report({"WARNING"}, note)
+        self.report({"INFO"}, "Removed the IK feet")
+        redraw_editors()
+        return {"FINISHED"}
+
+
+def rigs_with_ik_feet(context: Context) -> list[Any]:
+    rigs = [obj for obj in selected_objects(context) if obj.pose]
+    return [
+        rig
+        for rig in rigs
+        if any(f"{originals.OWN_CONSTRAINT}IK" in bone.constraints for bone in rig.pose.bones)
+    ]
+
+
+CLASSES = (
+    KEYSPLINE_OT_toggle_original,
+    KEYSPLINE_OT_restore_original,
+    KEYSPLINE_OT_discard_original,
+    KEYSPLINE_OT_remove_ik_feet,
+)

@@ -9,6 +9,7 @@ from bpy.types import Context, Menu, UILayout
 
 from ..core.jobs.table import JOBS, JobType
 from ..operators import presets
+from ..operators.originals import rigs_with_ik_feet
 from ..operators.stored import stored_in
 
 MAIN_JOBS = [job for job in JOBS if not job.suits_take]
@@ -24,6 +25,8 @@ def _add_entries(layout: UILayout, jobs: Iterable[JobType]) -> None:
         layout.operator(f"keyspline.{job.name}")
         if job.slider:
             layout.operator(f"keyspline.{job.name}_slider")
+        if "ik_feet" in job.switches and rigs_with_ik_feet(bpy.context):
+            layout.operator("keyspline.remove_ik_feet")
     layout.operator_context = previous
 
 

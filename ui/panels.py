@@ -11,6 +11,7 @@ from ..core.jobs.table import BY_NAME, JOBS, JobType
 from ..operators import layouts, poses, results
 from ..operators.loading import load_in_background
 from ..operators.modal import LiveRun
+from ..operators.originals import rigs_with_ik_feet
 from ..operators.results import Result, draw_paragraph, draw_report
 from ..operators.stored import FORMAT_VERSION, SHARED, stored_in
 from .corrections import draw_corrections
@@ -132,6 +133,8 @@ def _draw_step(column: UILayout, name: str, stored: Any) -> None:
         row.operator(f"keyspline.{job.name}_slider", text="", icon="ARROW_LEFTRIGHT")
     layouts.draw_amount(column, job, getattr(stored, job.name))
     layouts.draw_switches(column, job, stored)
+    if "ik_feet" in job.switches and rigs_with_ik_feet(bpy.context):
+        column.operator("keyspline.remove_ik_feet")
 
 
 def _job_panel(job: JobType) -> type[SidebarPanel]:

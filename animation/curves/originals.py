@@ -10,6 +10,7 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import partial
 from itertools import product
+from typing import Any
 
 import bpy
 import numpy as np
@@ -25,6 +26,8 @@ from .versions import Channels, channels_in, forget_property, forget_system_copy
 RECORD, STASH_MARK = "keyspline_original", "keyspline_stash"
 ADDED = "keyspline_added_keys"
 FORMAT_VERSION = 1
+# The names of IK Feet's constraints start with this. The record of an action that it changed has this key.
+OWN_CONSTRAINT, IK = "KeySpline ", "ik_feet"
 
 
 @dataclass(frozen=True)
@@ -167,13 +170,16 @@ def _toggle(action: Action, transaction: Transaction) -> None:
             new.write_to(curve)
     showing = not shows_original(action)
     action[RECORD]["showing_original"] = showing
+    for channels in channels_with_ik(action):
+        _silence_switches(channels, showing)
+        transaction.on_rollback(partial(_silence_switches, channels, not showing))
     transaction.set(action[RECORD]["action"], "name", f"{action.name} {'Result' if showing else 'Original'}")
 
 
 def add_keys(
     channels: Channels, path: str, index: int, keys: Keyframes, transaction: Transaction, *, record: bool
 ) -> FCurve:
-    """Give level keys to a curve that is flat or missing. With `record`, restoring takes them away again."""
+    """Give keys to a curve that may be missing. With `record`, restoring takes level ones away again."""
     action, curve = channels.action, channels.find_curve(path, index)
     frames = Keyframes.of(curve).times.tolist() if curve else []
     if curve:
@@ -206,9 +212,56 @@ def remove_added_keys(action: Action) -> None:
 def _remove_flat(channels: Channels, curve: FCurve) -> None:
     # Without its curve, a property would keep the value that it played last.
     for owner in Users().of(channels):
-        if vector := resolve(owner, curve.data_path):
+        if hasattr(vector := resolve(owner, curve.data_path), "__setitem__"):
             vector[curve.array_index] = curve.keyframe_points[0].co.y
     channels.remove_curve(curve)
+
+
+def is_switch(curve: FCurve) -> bool:
+    """Whether it turns a constraint of IK Feet on or off."""
+    return f'.constraints["{OWN_CONSTRAINT}' in curve.data_path
+
+
+def _silence_switches(channels: Channels, silent: bool) -> None:
+    """The original plays without IK. A modifier holds each switch at zero, and leaves its keys alone."""
+    for curve in filter(is_switch, channels.curves()):
+        for modifier in [found for found in curve.modifiers if found.type == "LIMITS"]:
+            curve.modifiers.remove(modifier)
+        if silent:
+            limits: Any = curve.modifiers.new("LIMITS")
+            limits.use_max_y, limits.max_y = True, 0
+
+
+def mark_ik(channels: Channels, *, can_restart: bool) -> None:
+    """Record that the original has no IK and, if the result has no hand edits, how to tell later ones."""
+    if has_original(channels.action):
+        marks = channels.action[RECORD].get(IK, {})
+        checksum = _checksum(channels) if can_restart else ""
+        channels.action[RECORD][IK] = {**marks, str(channels.handle): checksum}
+
+
+def channels_with_ik(action: Action) -> list[Channels]:
+    """A file from before slots has no handles."""
+    marks = action[RECORD].get(IK, {}) if has_original(action) else {}
+    return [channels for channels in channels_in(action) if str(channels.handle) in marks or "None" in marks]
+
+
+def is_ik_unedited(channels: Channels) -> bool:
+    return channels.action.get(RECORD, {}).get(IK, {}).get(str(channels.handle)) == _checksum(channels)
+
+
+def _checksum(channels: Channels) -> str:
+    return str(sum(Keyframes.of(curve).checksum() for curve in channels.curves()))
+
+
+@contextmanager
+def hidden(actions: list[Action]) -> Iterator[None]:
+    """For a while, the actions have no kept original, so that a run starts from their keys as they are."""
+    with ExitStack() as stack:
+        for action in filter(has_original, dict.fromkeys(actions)):
+            stack.callback(action.__setitem__, RECORD, action[RECORD].to_dict())
+            del action[RECORD]
+        yield
 
 
 def unmark(copy: Action) -> None:

@@ -13,10 +13,10 @@ from ..curves.layers import strips_show_through
 from ..curves.sources import Source
 from ..curves.transaction import Transaction, at_first_frame, keep_enabled, temporary_changes
 from ..curves.users import all_drivers, driver_targets
-from ..curves.versions import assign, new_channels
+from ..curves.versions import Channels, assign, new_channels
 from .dependencies import DependencyGroup, plays_alone
 from .reading import is_muted
-from .relations import Part, constraints_of, drivers_of, part_index, pointers_of
+from .relations import Part, constraints_of, drivers_of, part_index, pointers_of, with_sources
 from .snapshots import MatrixProbe, OnFrame, take_snapshot
 
 NAME = "KeySpline Evaluation Copy"
@@ -66,12 +66,28 @@ def evaluate_copies(
                     curve = scratch.ensure_curve(source.curve.data_path, source.curve.array_index)
                     write_samples(curve, times, row)
             for obj in (obj for obj, role in group.roles.items() if role == channels):
-                data = copies[obj].animation_data_create()
-                data.use_tweak_mode, data.use_nla = False, strips_show_through(obj, channels)
-                data.action_influence, data.action_blend_type = 1, "REPLACE"
-                assign(copies[obj], scratch)
+                _play_alone(copies[obj], scratch, with_strips=strips_show_through(obj, channels))
         copied = [(copies[obj], bone) for obj, bone in parts] + [(carrier, "") for carrier in carriers]
         return np.array(list(finish(sample_poses(scene, copied, times)).values()))
+
+
+def sample_action(
+    rig: Object, channels: Channels, bones: list[str], times: np.ndarray
+) -> dict[str, np.ndarray]:
+    """Some bones' world matrices (times, 4, 4) on a copy of an armature that plays one action alone."""
+    with temporary_changes() as changes:
+        copies = _copy_objects(with_sources([rig]), changes)
+        scene = _scene_for(list(copies.values()), changes)
+        _play_alone(copies[rig], channels, with_strips=False)
+        sampled = finish(sample_poses(scene, [(copies[rig], bone) for bone in bones], times))
+        return {bone: matrices for (_, bone), matrices in sampled.items()}
+
+
+def _play_alone(copy: Any, channels: Channels, *, with_strips: bool) -> None:
+    data = copy.animation_data_create()
+    data.use_tweak_mode, data.use_nla = False, with_strips
+    data.action_influence, data.action_blend_type = 1, "REPLACE"
+    assign(copy, channels)
 
 
 def _carrier_of(driver: FCurve, copies: dict[Object, Any], changes: Transaction) -> Object:

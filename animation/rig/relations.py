@@ -13,6 +13,8 @@ from ..curves.users import all_drivers, curves_on, driver_targets, played_by
 
 # An object, or one of its bones.
 Part = tuple[Object, str]
+# The custom property that marks a control bone of IK Feet.
+IK_MARK = "keyspline_ik"
 _CHAINS = ("IK", "SPLINE_IK")
 _MOVING_PATHS = ("pose.", "constraints", "[", "rotation_mode")
 _BONE_SETTINGS = ("use_inherit_rotation", "inherit_scale", "use_local_location", "use_relative_parent")

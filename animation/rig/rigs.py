@@ -22,7 +22,7 @@ from .cameras import read_camera
 from .dependencies import DependencyGroup, find_influence, rows_feeding, value_drivers
 from .evaluation import evaluate_copies
 from .reading import Reading, is_muted
-from .relations import Part, armature_of, bone_lengths, constraints_of, has_plain_motion, rest_size
+from .relations import IK_MARK, Part, armature_of, bone_lengths, constraints_of, has_plain_motion, rest_size
 from .skins import note_unmeasured, read_morphs, read_surface, skinned_size
 
 # The row of each curve in the take, by data path and index.
@@ -81,6 +81,8 @@ def object_node(obj: Object, rows: Rows, index: dict[Part, int]) -> Node:
 def bone_node(pose_bone: PoseBone, length: float, rows: Rows, index: dict[Part, int]) -> Node:
     obj, bone = cast(Object, pose_bone.id_data), pose_bone.bone
     place, rest = ChannelPath(obj.name, bone.name), np.array(bone.matrix_local)
+    # While its constraints are off, a control of IK Feet is no part of the body.
+    is_idle = bone.get(IK_MARK) and not any(constraint.enabled for constraint in pose_bone.constraints)
     return Node(
         place,
         index[obj, bone.parent.name if bone.parent else ""],
@@ -92,7 +94,7 @@ def bone_node(pose_bone: PoseBone, length: float, rows: Rows, index: dict[Part, 
         inherit_scale=bone.inherit_scale,
         local_location=bone.use_local_location,
         rest=rest,
-        points=np.array([[0, 0, 0], [0, length, 0]]),
+        points=np.empty((0, 3)) if is_idle else np.array([[0, 0, 0], [0, length, 0]]),
         deforms=bone.use_deform,
     )
 

@@ -20,6 +20,7 @@ from ..curves.scope import Scope, find_scope, refuse_drivers_editor, scope_by_na
 from ..curves.transaction import Transaction
 from ..curves.users import active_channels
 from ..rig.takes import SceneTake
+from .ik_job import IkJob
 from .job import Job
 from .loop_job import LoopJob, only_characters, only_playing
 from .recall import Recall
@@ -89,6 +90,8 @@ def open_job(
         elif patterns and not patterns.objects:
             scope = only_characters(scope)
     kind = LoopJob if isinstance(settings, LoopSettings) else Job
+    if getattr(settings, "ik_feet", False):
+        kind = IkJob
     job = kind(scope, settings, transaction, notes, used_share)
     yield from within(job.read(), BAKING_SHARE if settings.source == "VISUAL" else 0, 1)
     if isinstance(settings, CleanSettings) and sum(

@@ -279,6 +279,11 @@ class EditableSettings(CleanSettings):
         low=0,
     )
     interpolation: str = _interpolation("Bezier, also in files")
+    ik_feet: bool = _option(
+        False,
+        "IK Feet",
+        "Give each leg an IK control, so that feet stay where they are when the body is edited",
+    )
 
 
 @dataclass(frozen=True)

@@ -72,8 +72,9 @@ JOBS = (
         description="Clean a capture, and replace its keys with a few for each limb, as an animator would",
         examples=("takes -o out --detail 1.5", "take.fbx -o editable.fbx"),
         amount=("detail",),
+        switches=("ik_feet",),
         options={
-            "": GROUNDING,
+            "": (*GROUNDING, "ik_feet"),
             "Keys": ("handles", "key_times", "min_gap", "max_distance", "interpolation"),
             "Cleaning": ("jitter", "spikes"),
         },

@@ -13,6 +13,7 @@ from bpy.types import FCurve
 from ...animation.curves.keyframes import Keyframes, evaluate
 from ...animation.curves.paths import TRANSFORMS, split_bone, transform_name
 from ...animation.curves.transaction import stretch_of
+from ...animation.rig.ik import bake_away
 from ...animation.run import session
 from ...core.base.checks import MOST_FRAMES, CannotRun
 from ...core.base.patterns import Patterns
@@ -92,6 +93,8 @@ class DenseExport(NamedTuple):
 def export_dense(path: Path, suffix: str, request: Request, notes: Notes) -> Work[DenseExport]:
     """Changes the open file. `path` is a temporary .glb or .fbx, and `suffix` that of the input."""
     settings, is_loop, in_scene = request.settings, request.makes_loops, None
+    for obj in [obj for obj in current_scene().objects if obj.pose]:
+        bake_away(obj)
     _remove_time_stretching()
     clips = [scene_clip()] if settings.source == "VISUAL" else find_clips(suffix, notes)
     source_keys = sum(count_keys(clip.curves()) for clip in clips)
