@@ -99,6 +99,7 @@ def open_job(
     ):
         job = kind(scope, settings, transaction, notes, used_share)
         yield from within(job.read(), 1, 1)
+        notes.remarks = list(dict.fromkeys(notes.remarks))
     return job
 
 

@@ -10,8 +10,7 @@ from ..base.report import Contact, Slides
 from ..signal.timeline import even_samples
 from . import affine
 from .gait import Gait, LegContacts, excursion, find_gait, on_samples
-from .legs import UP as UP
-from .legs import Body, Leg
+from .legs import UP, Body, Leg
 from .nodes import NO_NODE
 
 FEWEST_SAMPLES = 4

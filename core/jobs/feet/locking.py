@@ -132,9 +132,8 @@ def ground_take(take: Take, rig: Rig | None, settings: CleanSettings) -> Work[Gr
     source, moves_root = paths.body, settings.floor or settings.rebuild_travel
     if (up := source.upright[UP])[UP] != 1 and (moves_root or settings.lock_feet):
         axis = "-+"[int(up.sum() > 0)] + "XYZ"[np.abs(up).argmax()]
-        notes.remarks.append(
-            f"The rig lies down, with {axis} as up" + "; Floor stands it up" * settings.floor
-        )
+        outcome = "; Floor stands it up" if settings.floor else ""
+        notes.remarks.append(f"The rig lies down, with {axis} as up{outcome}")
     if moves_root or (settings.lock_feet and settings.contacts == "AUTO"):
         paths = _placed(paths, settings, notes)
     floor = settings.floor_height if settings.floor and paths.body is not source else None
@@ -160,10 +159,8 @@ def find_placement(paths: FootPaths, settings: CleanSettings) -> np.ndarray | No
 def _placed(paths: FootPaths, settings: CleanSettings, notes: Notes) -> FootPaths:
     body, is_asked, reason = paths.body, settings.floor or settings.rebuild_travel, "no contact was found"
     if (maps := find_placement(paths, settings)) is not None:
-        wanted, reason = (
-            affine.apply(maps, paths.positions),
-            "the root is not chosen whole, or not all limbs follow it",
-        )
+        wanted = affine.apply(maps, paths.positions)
+        reason = "the root is not chosen whole, or not all limbs follow it"
         if is_asked or np.abs(wanted - paths.positions).max() > LEAST_SLIDE * body.size:
             take = moved(paths, maps)
             if np.abs(paths.locate(take.values) - wanted)[..., :-1].max() < HELD * body.size:
@@ -192,14 +189,9 @@ def _suggest(feet: FootContacts, settings: CleanSettings, notes: Notes) -> None:
         placed = affine.apply(support.place(settings.floor_height, rebuild_travel=True), paths)
         own, travel = (np.hypot(*np.ptp(each.mean(axis=0)[:UP], axis=1)) for each in (paths, placed))
         rises = (placed - paths)[[leg.sole[0] for leg in body.legs], UP]
-        if (
-            not settings.floor
-            and not support.climbs
-            and (gap := np.percentile(np.abs(rises), 75)) > OFF_FLOOR * size
-        ):
-            notes.suggest(
-                "floor", f"The feet are {{}} {'under' if rises.mean() > 0 else 'above'} the floor", gap
-            )
+        gap, side = np.percentile(np.abs(rises), 75), "under" if rises.mean() > 0 else "above"
+        if not settings.floor and not support.climbs and gap > OFF_FLOOR * size:
+            notes.suggest("floor", f"The feet are {{}} {side} the floor", gap)
         if not settings.rebuild_travel and travel > max(3 * own, size / 2):
             notes.suggest("rebuild_travel", "The feet walk {}, but the body stays where it is", travel)
             return
@@ -231,9 +223,8 @@ def _contacts_of(paths: FootPaths, whole_ranges: bool = False, floor: float | No
         return replace(paths.search(positions), positions=paths.positions)
     chosen = list(zip(paths.body.legs, _editable(paths.body, paths.samples), strict=True))
     any_foot = any(leg.is_foot and mask.any() for leg, mask in chosen)
-    return paths.search(
-        paths.positions, [(mask[1:] | mask[:-1]) & (leg.is_foot or not any_foot) for leg, mask in chosen]
-    )
+    steps = [(mask[1:] | mask[:-1]) & (leg.is_foot or not any_foot) for leg, mask in chosen]
+    return paths.search(paths.positions, steps)
 
 
 def lock_feet(
@@ -262,9 +253,8 @@ def lock_feet(
         around = LegContacts(*map(feet.tiled, vars(by_leg[-1]).values()))
         heights = feet.cropped(_heights(around, leg, feet.repeated(low), feet.tiled(slips[UP]), floor))
         if floor is not None:
-            heights = np.where(
-                np.isnan(heights) & (bearing[body.legs.index(leg)] | (low < floor)), floor - low, heights
-            )
+            touches = bearing[body.legs.index(leg)] | (low < floor)
+            heights = np.where(np.isnan(heights) & touches, floor - low, heights)
         heights[~editable] = np.nan
         # A foot that may not change is still a target, so that the hips do not drag it along.
         if leg.is_foot or contact.planted.any() or np.isfinite(heights).any():
@@ -279,9 +269,8 @@ def lock_feet(
                 standing |= (soles < soles.min(axis=0) + HELD) & (low + offsets[UP] < floor + 2 * LEAST_SLIDE)
             targets.append(FootTarget(leg, np.einsum("ijf,jf->if", to_world, offsets), standing))
             controls += controls_of(body, leg) if editable.any() else []
-    feet = replace(
-        feet, gait=replace(gait, legs=by_leg), is_complete=feet.is_complete and bool(np.all(changeable))
-    )
+    is_complete = feet.is_complete and bool(np.all(changeable))
+    feet = replace(feet, gait=replace(gait, legs=by_leg), is_complete=is_complete)
     if not feet.planted.any():
         return body.take, feet
     unknowns = choose_unknowns(body, controls)
