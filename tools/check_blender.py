@@ -18,7 +18,7 @@ import tempfile
 from dataclasses import dataclass
 from pathlib import Path
 
-from blender_check.walk import walk_bvh
+from blender_check.walk import video_bvh, walk_bvh
 from build import build
 from environments import ROOT
 from PIL import Image
@@ -72,11 +72,12 @@ def _stop(process: subprocess.Popen) -> int:
     return process.wait()
 
 
-def check(blender: Blender, archive: Path, steps: list[str]) -> None:
+def check(blender: Blender, archive: Path, steps: list[str], take: Path | None) -> None:
     shutil.copy(archive, blender.folder / archive.name)
     shutil.copytree(ROOT / "tools" / "blender_check", blender.folder / "blender_check")
     (blender.folder / "config").mkdir()
     (blender.folder / "walk.bvh").write_text(walk_bvh(), encoding="utf-8")
+    (blender.folder / "capture.bvh").write_bytes(take.read_bytes() if take else video_bvh().encode())
 
     install = ["extension", "install-file", "--repo", "user_default", "--enable", blender.path(archive.name)]
     blender.run("Installing the zip", "--background", "--command", *install)
@@ -107,10 +108,13 @@ def this_platform() -> str:
 
 
 def main() -> None:
-    steps = ["command", "editing", "overlay"]
+    steps = ["command", "capture", "editing", "overlay"]
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("blender", help="the executable, or a script that starts it")
     parser.add_argument("--zip", type=Path, help="the zip to try; without it, one is built")
+    parser.add_argument(
+        "--take", type=Path, help="a BVH file for the part `capture`, in place of a generated one"
+    )
     parser.add_argument("--folder", type=Path, help="where to put the working files")
     parser.add_argument("--folder-in-blender", help="that folder as Blender sees it from inside a container")
     parser.add_argument("--screenshots", type=Path, help="save the guide's pictures here (docs/images)")
@@ -125,7 +129,7 @@ def main() -> None:
         seen = f"{options.folder_in_blender}/{folder.name}" if options.folder_in_blender else str(folder)
         try:
             archive = options.zip or build(this_platform(), folder / "dist")
-            check(Blender(options.blender, folder, seen), archive, options.only or steps)
+            check(Blender(options.blender, folder, seen), archive, options.only or steps, options.take)
         finally:
             if options.screenshots:
                 save_screenshots(folder, options.screenshots)
