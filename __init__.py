@@ -7,18 +7,14 @@ from typing import Any
 
 def register() -> None:
     from . import operators, ui
-    from .batch import command
 
     operators.register()
     ui.register()
-    command.register()
 
 
 def unregister() -> None:
     from . import operators, ui
-    from .batch import command
 
-    command.unregister()
     ui.unregister()
     operators.unregister()
 

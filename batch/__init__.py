@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from ..core.base.lazy import lazy_names
+from ..core.base import lazy_names
 from ..core.base.settings import (
     BSplineSettings,
     CleanSettings,

@@ -2,9 +2,9 @@
 
 from typing import TYPE_CHECKING
 
+from .base import lazy_names
 from .base.checks import InputError
 from .base.keys import BezierKeys
-from .base.lazy import lazy_names
 
 if TYPE_CHECKING:
     from .reduction.simplify import simplify

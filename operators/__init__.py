@@ -1,4 +1,4 @@
-"""Operators: properties, a poll, one call and one report each."""
+"""Operators: properties, a poll, one call and one report each; and `blender --command keyspline`."""
 
 from typing import Any
 
@@ -57,7 +57,18 @@ HANDLERS = (
 )
 
 
+_commands: list[Any] = []
+
+
+def _run_command(arguments: list[str]) -> int:
+    from ..batch.cli import main
+
+    return main(arguments, program="blender --command keyspline")
+
+
 def register() -> None:
+    register_command: Any = bpy.utils.register_cli_command  # the stubs leave out the handle that it returns
+    _commands.append(register_command("keyspline", _run_command))
     for cls in CLASSES:
         bpy.utils.register_class(cls)
     bpy.types.Scene.keyspline = bpy.props.PointerProperty(type=stored.KEYSPLINE_PG_scene)  # type: ignore[attr-defined, func-returns-value]
@@ -66,6 +77,8 @@ def register() -> None:
 
 
 def unregister() -> None:
+    while _commands:
+        bpy.utils.unregister_cli_command(_commands.pop())
     _before_load()
     loading.stop_loading()
     for handler_list, handler in HANDLERS:

@@ -133,7 +133,7 @@ def _timeline(job: "Job", takes: list["SceneTake"], error: Error) -> Timeline | 
 
 
 def _cause(job: "Job", error: Error) -> Cause | None:
-    from ...core.metrics.diagnosis import find_cause
+    from ...core.metrics.world import find_cause
 
     candidates = [
         (measured.largest, take, metric)
