@@ -249,9 +249,8 @@ class Support:
         lean = ((1 + force[UP]) * arms[:UP] - arms[UP] * force[:UP]).sum(axis=1) / max(arms[UP].sum(), 1e-30)
         # That says less in fast motion, over wide feet, and in a short take.
         feet = [number for number, leg in enumerate(self._legs) if leg.is_foot]
-        spread = np.hstack(soles[feet or [0], :UP] - soles[feet or [0], :UP].mean(axis=0)) / np.mean(
-            centre[UP] - floor
-        )
+        height = max(np.mean(centre[UP] - floor), CLEARANCE)
+        spread = np.hstack(soles[feet or [0], :UP] - soles[feet or [0], :UP].mean(axis=0)) / height
         errors = [SPEED_ERROR * self._second * np.diff(path[:UP]), WIDTH_ERROR * spread * np.hypot(*spread)]
         least = BALANCE_ERROR**2 * (1 + (BRIEF * self._second / len(self._feet.samples)) ** 4)
         variance = least * np.eye(2) + sum(each @ each.T / each.shape[1] for each in errors)
