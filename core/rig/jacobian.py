@@ -21,8 +21,8 @@ from .affine import ORIGIN
 TURN_NUDGE, SHIFT_NUDGE, VALUE_NUDGE = 0.004, 0.002, 0.01
 # A node's turn counts as the motion of a point this share of the rig's extent away.
 LEVER_ARM = 0.05
-# Two responses are the same within this share of the largest one.
-SAME_RESPONSE = 0.02
+# Two nodes move the same within this share of the largest motion.
+SAME_MOTION = 0.02
 # Each direction is probed once in this many samples, within these limits. A small rig is probed more, up to
 # this many nodes times frames.
 PROBE_STRIDE, FEWEST_PROBES, MOST_PROBES, CHEAP_WORK = 64, 3, 60, 50_000
@@ -54,11 +54,11 @@ class CoupledNodes:
         return affine.compose(changes, inverse).astype(np.float32)
 
 
-class Responses(NamedTuple):
-    """The finite-difference Jacobian."""
+class RigJacobian(NamedTuple):
+    """Which nodes keep a curve's analytic column, and which get a fitted one."""
 
     follows: np.ndarray  # (curves, nodes): the node follows the curve's bone rigidly
-    links: list[CoupledNodes]
+    coupled: list[CoupledNodes]
     slopes: np.ndarray  # (curves, nodes): the fastest that a node's origin was seen to move with the curve
 
 
@@ -77,7 +77,7 @@ def estimate_jacobian(
     evaluate: Callable[[np.ndarray, np.ndarray], np.ndarray],
     worlds: Worlds,
     columns: Worlds,
-) -> Responses:
+) -> RigJacobian:
     """`follows` (curves, nodes) is all that a curve can move, and is corrected for the `unknown` nodes.
 
     `evaluate` gives the worlds on some samples for values (curves, those samples). `worlds` and `columns`
@@ -90,9 +90,9 @@ def estimate_jacobian(
         if ranges[prop.keyed].max() > LEAST_RANGE
     }
     reach = {prop: nodes for prop, nodes in reach.items() if len(nodes)}
-    responses = Responses(follows.copy(), [], np.zeros(follows.shape, np.float32))
+    jacobian = RigJacobian(follows.copy(), [], np.zeros(follows.shape, np.float32))
     if not reach:
-        return responses
+        return jacobian
     origins = worlds(np.array([len(take.times) // 2]))[:, :, ORIGIN, 0]
     extent = float(np.median(np.linalg.norm(origins - np.median(origins, axis=0), axis=1))) * 4 or 1.0
     for prop, probes in _probe(take, reach, len(unknown), extent, evaluate, worlds, columns).items():
@@ -100,12 +100,12 @@ def estimate_jacobian(
         for component, row in enumerate(prop.keyed):
             seen = probes.components == component
             changes = probes.changes[..., ORIGIN, seen if seen.any() else slice(None)]
-            responses.slopes[row, nodes] = np.linalg.norm(changes, axis=1).max(axis=1)
+            jacobian.slopes[row, nodes] = np.linalg.norm(changes, axis=1).max(axis=1)
         bone_motion = rigid[prop.keyed[probes.components], :, :, np.arange(len(probes.samples))]
         bodies = _bodies(
             reference[nodes], probes.changes, np.moveaxis(bone_motion, 0, -1), LEVER_ARM * extent
         )
-        responses.follows[np.ix_(prop.keyed, nodes)] = bodies == _FOLLOWS
+        jacobian.follows[np.ix_(prop.keyed, nodes)] = bodies == _FOLLOWS
         for first in np.unique(bodies[bodies >= 0]):
             inverse = affine.invert(reference[nodes[first]])
             inputs = _inputs(prop, rigid[prop.keyed], inverse)[
@@ -113,8 +113,8 @@ def estimate_jacobian(
             ]
             local = np.einsum("jkf,kcf->fjc", inverse[:, :ORIGIN], probes.changes[first]).reshape(-1, 12)
             fitted = _fit_gains(take.times[probes.samples], inputs, local, _directions(prop))
-            responses.links.append(CoupledNodes(prop, nodes[bodies == first], *fitted))
-    return responses
+            jacobian.coupled.append(CoupledNodes(prop, nodes[bodies == first], *fitted))
+    return jacobian
 
 
 def _directions(prop: Property) -> int:
@@ -192,7 +192,7 @@ def _bodies(worlds: np.ndarray, changes: np.ndarray, rigid: np.ndarray, lever: f
 
     every = np.arange(len(worlds))
     sizes = misfit(0 * rigid, every)
-    limit = SAME_RESPONSE * sizes.max()
+    limit = SAME_MOTION * sizes.max()
     bodies = np.where(sizes <= limit, _STAYS, np.where(misfit(rigid, every) <= limit, _FOLLOWS, len(worlds)))
     while len(left := np.flatnonzero(bodies == len(worlds))):
         motion = affine.compose(changes[left[0]], affine.invert(worlds[left[0]]))
@@ -200,15 +200,15 @@ def _bodies(worlds: np.ndarray, changes: np.ndarray, rigid: np.ndarray, lever: f
     return bodies
 
 
-def _inputs(prop: Property, motions: np.ndarray, inverse: np.ndarray) -> np.ndarray:
+def _inputs(prop: Property, columns: np.ndarray, inverse: np.ndarray) -> np.ndarray:
     """(curves, inputs, samples): what a unit of each curve does to its bone, in the space of a node."""
     if prop.kind == LOCATION:
-        vectors = motions[:, :, ORIGIN]
+        vectors = columns[:, :, ORIGIN]
     elif prop.is_rotation:
-        vectors = (motions[:, [2, 0, 1], [1, 2, 0]] - motions[:, [1, 2, 0], [2, 0, 1]]) / 2
+        vectors = (columns[:, [2, 0, 1], [1, 2, 0]] - columns[:, [1, 2, 0], [2, 0, 1]]) / 2
     else:
         return np.broadcast_to(
-            np.eye(len(motions))[..., None], (len(motions), len(motions), motions.shape[-1])
+            np.eye(len(columns))[..., None], (len(columns), len(columns), columns.shape[-1])
         )
     return np.einsum("jkf,rkf->rjf", inverse[:, :ORIGIN], vectors)
 

@@ -105,7 +105,7 @@ def world_matrices(nodes: list[Node], values: np.ndarray) -> np.ndarray:
     return worlds
 
 
-def motions(
+def jacobian_columns(
     nodes: list[Node], values: np.ndarray, worlds: np.ndarray, constrained: bool = False
 ) -> np.ndarray:
     """(curves, 3, 4, frames): the affine map from a point below each curve's node to its derivative.

@@ -10,7 +10,6 @@ from scipy.spatial.transform import Rotation
 from ..base.arrays import in_blocks, spread_samples
 from ..base.take import ABSENT, ChannelPath, Take
 from .affine import ORIGIN
-from .jacobian import LEAST_RANGE
 from .model import Rig, outline
 from .nodes import NO_NODE, Node, Transform, body_hierarchy, descendants
 from .playback import Playback
@@ -102,15 +101,7 @@ class Body:
     @cached_property
     def moves(self) -> np.ndarray:
         """(curves, nodes): which curves move which nodes. A control that is switched off moves none."""
-        responses = self._playback.responses
-        moves = responses.follows.copy()
-        for link in responses.links:
-            moves[np.ix_(link.prop.keyed, link.nodes)] = True
-        if self._playback.is_costly:
-            # Nothing is known of a control that stands still in the take.
-            for prop in self.take.properties:
-                moves[prop.keyed] &= np.ptp(self.take.values[prop.keyed], axis=1).max() > LEAST_RANGE
-        return moves
+        return self._playback.seen_moves if self._playback.is_costly else self._playback.moves
 
     def posed(self, values: np.ndarray) -> Playback:
         """With other values for the take."""
@@ -155,7 +146,7 @@ class Body:
         ends = np.concatenate([positions, np.ones_like(positions[:, :1])], axis=1).reshape(
             -1, 2, 4, len(samples)
         )
-        motions = posed.motions_of_nodes(self.nodes, rows, samples)
+        motions = posed.columns_of(self.nodes, rows, samples)
         found = [
             np.einsum("rkcf,pcf->fpkr", motion, points) for motion, points in zip(motions, ends, strict=True)
         ]
@@ -204,7 +195,7 @@ def with_one_player(rig: Rig) -> Rig:
     first = {row: node.place.owner for node in rig.nodes[::-1] for row in node.rows.tolist()}
     if others := {node.place.owner for node in rig.nodes if len(node.rows)} - set(first.values()):
         nodes = [_unkeyed(node) if node.place.owner in others else node for node in rig.nodes]
-        return replace(rig, nodes=nodes, known_responses={})
+        return replace(rig, nodes=nodes, known_jacobians={})
     return rig
 
 

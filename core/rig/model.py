@@ -12,7 +12,7 @@ from scipy.spatial import cKDTree
 
 from ..base.take import ChannelPath
 from . import affine
-from .jacobian import Responses
+from .jacobian import RigJacobian
 from .nodes import NO_NODE, Node
 
 # The rows of `Camera.settings`. Lengths on the sensor are in millimetres. SCALE is an orthographic camera's.
@@ -222,4 +222,8 @@ class Rig:
     morphs: tuple[Morphs, ...] = ()
     driven: tuple[DrivenValue, ...] = ()
     # Found once, by the nodes that they cover, and used for every version of the take.
-    known_responses: dict[frozenset[int], Responses] = field(default_factory=dict)
+    known_jacobians: dict[frozenset[int], RigJacobian] = field(default_factory=dict)
+
+    @property
+    def known_responses(self) -> dict[frozenset[int], RigJacobian]:
+        return self.known_jacobians

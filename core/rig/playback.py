@@ -7,8 +7,8 @@ import numpy as np
 
 from ..base.take import Take
 from . import affine
-from .jacobian import LEAST_RANGE, CoupledNodes, Responses, estimate_jacobian
-from .kinematics import motions, world_matrices
+from .jacobian import LEAST_RANGE, CoupledNodes, RigJacobian, estimate_jacobian
+from .kinematics import jacobian_columns, world_matrices
 from .model import Rig
 from .nodes import descendants
 
@@ -64,19 +64,19 @@ class Playback:
         driven = np.concatenate([node.rows for node in nodes])
         self.is_linearised = len(driven) == len(np.unique(driven))
         self.source_worlds = SampleCache(
-            lambda at: self.evaluate(take.original_values.take(at, axis=1), at), count
+            lambda at: self.evaluate(take.original_values.take(at, 1), at), count
         )
-        self.source_motions = SampleCache(self._source_motions, count)
+        self.source_columns = SampleCache(self._analytic_columns, count)
         self._latest: tuple[np.ndarray, np.ndarray] | None = None  # values and their worlds, where costly
-        self._link_motions: dict[CoupledNodes, SampleCache] = {}
+        self._coupled: dict[CoupledNodes, SampleCache] = {}
         self.cache(whole=False)
 
     def cache(self, whole: bool) -> None:
         # Blender's evaluation is too slow to repeat.
         self.source_worlds.keep(whole or self.is_small or self.is_costly)
         self._is_cached = whole or self.is_small
-        for motions_cache in (self.source_motions, *self._link_motions.values()):
-            motions_cache.keep(self._is_cached)
+        for columns in (self.source_columns, *self._coupled.values()):
+            columns.keep(self._is_cached)
 
     @cached_property
     def moves(self) -> np.ndarray:
@@ -88,28 +88,28 @@ class Playback:
         return moves if rig.moves is None else moves | rig.moves
 
     @cached_property
-    def responses(self) -> Responses:
+    def jacobian(self) -> RigJacobian:
         rig = self.rig
         if not self.is_costly:
-            return Responses(self.moves, [], np.empty(0))
+            return RigJacobian(self.moves, [], np.empty(0))
         seen = np.array([len(node.points) > 0 for node in rig.nodes])
         seen[[value.node for value in rig.driven]] = True
         unknown = seen if rig.constrained is None else seen & rig.constrained
         wanted = frozenset(np.flatnonzero(unknown).tolist())
-        for covered, known in rig.known_responses.items():
+        for covered, known in rig.known_jacobians.items():
             if covered >= wanted:
                 return known
-        rig.known_responses[wanted] = found = estimate_jacobian(
-            self._take, self.moves, unknown, self.evaluate, self.source_worlds, self.source_motions
+        rig.known_jacobians[wanted] = found = estimate_jacobian(
+            self._take, self.moves, unknown, self.evaluate, self.source_worlds, self.source_columns
         )
         return found
 
     @property
     def seen_moves(self) -> np.ndarray:
         """Like `moves`, without what a switch has turned off, and without curves that stay as they are."""
-        moves = self.responses.follows & (np.ptp(self._take.values, axis=1, keepdims=True) > LEAST_RANGE)
-        for link in self.responses.links:
-            moves[np.ix_(link.prop.keyed, link.nodes)] = True
+        moves = self.jacobian.follows & (np.ptp(self._take.values, axis=1, keepdims=True) > LEAST_RANGE)
+        for coupled in self.jacobian.coupled:
+            moves[np.ix_(coupled.prop.keyed, coupled.nodes)] = True
         return moves
 
     def worlds(self, values: np.ndarray, samples: np.ndarray) -> np.ndarray:
@@ -120,10 +120,8 @@ class Playback:
         every = np.arange(len(self._take.times))
         self._latest = self._latest or (self._take.original_values.copy(), self.source_worlds(every).copy())
         known, worlds = self._latest
-        changed = (np.abs(values - known[:, samples]) > SAME_VALUE * np.maximum(1, np.abs(values))).any(
-            axis=0
-        )
-        if changed.any():
+        differs = np.abs(values - known[:, samples]) > SAME_VALUE * np.maximum(1, np.abs(values))
+        if (changed := differs.any(axis=0)).any():
             worlds[..., samples[changed]] = self.evaluate(values[:, changed], samples[changed])
             known[:, samples[changed]] = values[:, changed]
         return worlds.take(samples, axis=-1)
@@ -132,31 +130,26 @@ class Playback:
         """By the hierarchy alone, given values (curves, steps) that lie between some samples and the next."""
         return world_matrices(self.rig.nodes, self.as_played(values, steps))
 
-    def link_motions(self, rows: np.ndarray, samples: np.ndarray) -> list[tuple[CoupledNodes, np.ndarray]]:
-        """The links of some curves, each with the motions (its curves, 3, 4, samples) of its nodes."""
+    def coupled_columns(self, rows: np.ndarray, samples: np.ndarray) -> list[tuple[CoupledNodes, np.ndarray]]:
+        """The nodes that are coupled to some curves, each with its columns (its curves, 3, 4, samples)."""
         wanted = set(rows.ravel().tolist())
-        links = [link for link in self.responses.links if wanted.intersection(link.prop.keyed.tolist())]
-        for link in (link for link in links if link not in self._link_motions):
-            self._link_motions[link] = SampleCache(
-                partial(self._motions_of_link, link), len(self._take.times)
+        found = [each for each in self.jacobian.coupled if wanted.intersection(each.prop.keyed.tolist())]
+        for coupled in set(found) - set(self._coupled):
+            self._coupled[coupled] = SampleCache(
+                partial(self._fitted_columns, coupled), len(self._take.times)
             )
-            self._link_motions[link].keep(self._is_cached)
-        return [(link, self._link_motions[link](samples)) for link in links]
+            self._coupled[coupled].keep(self._is_cached)
+        return [(coupled, self._coupled[coupled](samples)) for coupled in found]
 
-    def motions_of(self, node: int, rows: np.ndarray, samples: np.ndarray) -> np.ndarray:
-        """Jacobian columns (rows, 3, 4, samples): maps from a point on a node to its change per unit."""
-        return next(self.motions_of_nodes([node], rows, samples))
-
-    def motions_of_nodes(
-        self, nodes: list[int], rows: np.ndarray, samples: np.ndarray
-    ) -> Iterator[np.ndarray]:
-        rigid, links = self.source_motions(samples)[rows], self.link_motions(rows, samples)
+    def columns_of(self, nodes: list[int], rows: np.ndarray, samples: np.ndarray) -> Iterator[np.ndarray]:
+        """Each node's Jacobian columns (rows, 3, 4, samples): maps from a point to its change per unit."""
+        rigid, fitted = self.source_columns(samples)[rows], self.coupled_columns(rows, samples)
         for node in nodes:
-            found = rigid * self.responses.follows[rows, node, None, None, None]
-            for link, link_motions in links:
-                if node in link.nodes:
-                    wanted, component = (rows[:, None] == link.prop.keyed).nonzero()
-                    found[wanted] = link_motions[component]
+            found = rigid * self.jacobian.follows[rows, node, None, None, None]
+            for coupled, columns in fitted:
+                if node in coupled.nodes:
+                    wanted, component = (rows[:, None] == coupled.prop.keyed).nonzero()
+                    found[wanted] = columns[component]
             yield found
 
     def as_played(self, values: np.ndarray, samples: np.ndarray) -> np.ndarray:
@@ -169,30 +162,32 @@ class Playback:
             played[row] += offset[samples]
         return played
 
-    def evaluate(self, values: np.ndarray, samples: np.ndarray) -> np.ndarray:
+    def evaluate(self, values: np.ndarray, samples: np.ndarray, delays: np.ndarray | int = 0) -> np.ndarray:
         """Given values (curves, those samples), and without any cache."""
-        played = self.as_played(values, samples)
-        if self.rig.evaluate:
-            return affine.from_matrices(
-                self.rig.evaluate(played, self._take.times[samples]).astype(np.float32)
-            )
-        return world_matrices(self.rig.nodes, played)
+        if not self.rig.evaluate:
+            return self.worlds_between(values, samples)
+        matrices = self.rig.evaluate(self.as_played(values, samples), self._take.times[samples] + delays)
+        return affine.from_matrices(matrices.astype(np.float32))
 
     def poses(self, values: np.ndarray, sample: int) -> np.ndarray:
-        """Of several sets of values (curves, sets) on one sample."""
-        played = self.as_played(values, np.full(values.shape[1], sample))
-        if not self.rig.evaluate:
-            return world_matrices(self.rig.nodes, played)
-        # Blender plays one set on each frame, so they follow each other closely.
-        times = self._take.times[sample] + CLOSE_FRAMES * np.arange(values.shape[1])
-        return affine.from_matrices(self.rig.evaluate(played, times).astype(np.float32))
+        """Of several sets of values (curves, sets) on one sample. Blender needs a frame for each."""
+        sets = values.shape[1]
+        return self.evaluate(values, np.full(sets, sample), CLOSE_FRAMES * np.arange(sets))
 
-    def _source_motions(self, samples: np.ndarray) -> np.ndarray:
+    def _analytic_columns(self, samples: np.ndarray) -> np.ndarray:
         # Finite differences need the very values that gave the worlds.
         played = self.as_played(self._take.original_values.take(samples, axis=1), samples)
-        return motions(self.rig.nodes, played, self.source_worlds(samples), self.is_costly)
+        return jacobian_columns(self.rig.nodes, played, self.source_worlds(samples), self.is_costly)
 
-    def _motions_of_link(self, link: CoupledNodes, samples: np.ndarray) -> np.ndarray:
-        frame = self.source_worlds.row(link.nodes[0], samples)
-        rigid = self.source_motions.row(link.prop.keyed, samples)
-        return link.columns(self._take.times[samples], frame, rigid)
+    def _fitted_columns(self, coupled: CoupledNodes, samples: np.ndarray) -> np.ndarray:
+        frame = self.source_worlds.row(coupled.nodes[0], samples)
+        rigid = self.source_columns.row(coupled.prop.keyed, samples)
+        return coupled.columns(self._take.times[samples], frame, rigid)
+
+    # Former names.
+    responses = property(lambda self: self.jacobian)
+    source_motions = property(lambda self: self.source_columns)
+    link_motions = coupled_columns
+
+    def motions_of(self, node: int, rows: np.ndarray, samples: np.ndarray) -> np.ndarray:
+        return next(self.columns_of([node], rows, samples))

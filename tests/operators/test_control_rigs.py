@@ -121,7 +121,7 @@ def test_capture_tools_work_on_controls(operator):
         assert len(set(frames)) == 3 and count_keys(curves_of(rig)) < 39 * 15
 
 
-def test_responses_are_probed_around_the_kept_original():
+def test_the_jacobian_is_probed_around_the_kept_original():
     """An earlier run's error is no response to a nudge."""
     slopes = []
     for simplified_before in (False, True):
@@ -133,7 +133,7 @@ def test_responses_are_probed_around_the_kept_original():
         job = finish(open_job(bpy.context, SimplifySettings(scope="SELECTED_BONES"), Transaction()))
         (problem,) = (take.problem for take in job.takes)
         assert bool(problem.prepared.take.originals) == simplified_before
-        slopes.append(Playback(problem.prepared.take, problem.rig).responses.slopes)
+        slopes.append(Playback(problem.prepared.take, problem.rig).jacobian.slopes)
     assert slopes[0].max() > 0.5
     assert np.abs(slopes[1] - slopes[0]).max() < 0.01
 
