@@ -1,8 +1,5 @@
 """Work on many files without a window. The names in `__all__` are the public ones, and need no bpy."""
 
-from typing import TYPE_CHECKING
-
-from ..core.base import lazy_names
 from ..core.base.settings import (
     BSplineSettings,
     CleanSettings,
@@ -12,9 +9,7 @@ from ..core.base.settings import (
     SimplifySettings,
 )
 from .options import BatchReport, FileResult, Options, UsageError
-
-if TYPE_CHECKING:
-    from .runner import run
+from .runner import run
 
 __all__ = [
     "BSplineSettings",
@@ -29,6 +24,3 @@ __all__ = [
     "UsageError",
     "run",
 ]
-
-# Enabling the add-on imports this package, and must not import SciPy.
-__getattr__ = lazy_names(__name__, {".runner": ("run",)})

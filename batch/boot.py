@@ -8,15 +8,9 @@ import importlib.util
 import sys
 from pathlib import Path
 
-
-def _main() -> None:
+if __name__ == "__main__":
     root = Path(__file__).resolve().parent.parent
     spec = importlib.util.spec_from_file_location("keyspline", root / "__init__.py")
-    assert spec and spec.loader
     package = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
     spec.loader.exec_module(package)
     importlib.import_module(".batch.processing", spec.name).serve(Path(sys.argv[-1]))
-
-
-if __name__ == "__main__":
-    _main()

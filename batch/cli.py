@@ -1,5 +1,6 @@
 """The `keyspline` command, and what it prints: a bar while it works, failures, and a table at the end."""
 
+import errno
 import io
 import os
 import shutil
@@ -105,7 +106,10 @@ def _errors(errors: list[dict[str, Any]]) -> str:
 def _print(stream: TextIO, *lines: str) -> None:
     try:
         print(*lines, sep="\n", file=stream, flush=True)
-    except BrokenPipeError:  # as after `| head`. The rest goes nowhere, also at Python's exit.
+    except OSError as error:
+        # A closed pipe, as after `| head`, which Windows calls EINVAL. The rest goes nowhere, also at exit.
+        if error.errno not in (errno.EPIPE, errno.EINVAL):
+            raise
         os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
 
 
@@ -131,7 +135,7 @@ def main(arguments: list[str] | None = None, program: str = "keyspline") -> int:
         return SOME_FAILED if isinstance(error, OSError) else WRONG_USAGE
     except KeyboardInterrupt as interruption:
         if isinstance(interruption, Interrupted):
-            _print(sys.stdout, *closing_lines(interruption.report))
+            _print(sys.stdout, *closing_lines(*interruption.args))
         _print(sys.stderr, "Interrupted. Finished files are kept, and --resume does the rest.")
         return INTERRUPTED
     _print(sys.stdout, *closing_lines(report))

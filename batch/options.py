@@ -5,9 +5,6 @@ import os
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
-from ..core.base.settings import Settings
-from ..core.jobs.table import BY_COMMAND, JOBS, job_of
-
 PathLike = str | os.PathLike[str]
 
 INPUT_SUFFIXES = (".blend", ".bvh", ".fbx", ".glb", ".gltf")
@@ -22,13 +19,6 @@ SUMMED = ("keys_before", "keys_after", "bytes_before", "bytes_after")
 
 class UsageError(ValueError):
     """The run cannot start, and no file was touched."""
-
-
-def command_of(settings: Settings) -> str:
-    if isinstance(settings, tuple(job.settings for job in JOBS)):
-        return job_of(settings).command
-    kinds = ", ".join(job.settings.__name__ for job in JOBS)
-    raise UsageError(f"settings must be one of {kinds}, not {settings!r}")
 
 
 @dataclass(frozen=True)
@@ -75,35 +65,14 @@ class Options:
 
 
 @dataclass(frozen=True)
-class Recipe:
-    """Everything but the input that decides what an output holds."""
-
-    command: str
-    settings: dict[str, Any]
-    patterns: dict[str, list[str]]
-    format: str
-    scale: float
-    encoding: str | None
-    tolerance_scale: float = 1.0
-    quantize: bool = False
-
-    def job_settings(self) -> Settings:
-        return BY_COMMAND[self.command].settings(**self.settings)
-
-
-@dataclass(frozen=True)
 class Task:
     source: str
     draft: str  # the temporary file to write, in the output's folder
-    recipe: Recipe
+    stem: str  # of the output, for the files beside a .gltf
+    recipe: dict[str, Any]  # as in the report: everything but the input that decides what an output holds
     timeout: float
     wants_curves: bool
-    stem: str = ""  # of the output, for the files beside a .gltf
-    allow_outside_files: bool = False
-
-    @classmethod
-    def from_json(cls, data: dict[str, Any]) -> "Task":
-        return cls(**data | {"recipe": Recipe(**data["recipe"])})
+    allow_outside_files: bool
 
 
 # What comes back: some fields of a FileResult, and "curves" for the plot.
@@ -153,11 +122,5 @@ class BatchReport:
         return counts | {name: sum(getattr(file, name) or 0 for file in self.files) for name in SUMMED}
 
     def to_json(self) -> dict[str, Any]:
-        return {
-            "format": REPORT_FORMAT,
-            "version": REPORT_VERSION,
-            "recipe": self.recipe,
-            "seconds": self.seconds,
-            "totals": self.totals(),
-            "files": [asdict(file) for file in self.files],
-        }
+        about = {"format": REPORT_FORMAT, "version": REPORT_VERSION, "recipe": self.recipe}
+        return about | {"seconds": self.seconds, "totals": self.totals(), "files": asdict(self)["files"]}

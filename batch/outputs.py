@@ -1,23 +1,127 @@
-"""Outputs are written under a hidden name until they are whole, with a record of what they were made from."""
+"""Find the inputs, give each an output of its own, and write that safely.
+
+An output has a hidden name until it is whole, and beside it a record of what it was made from.
+"""
 
 import glob
 import hashlib
 import json
 import os
 import secrets
+import unicodedata
 import zlib
+from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass, fields
+from itertools import chain, count
 from pathlib import Path
 from typing import Any
 
 from ..formats.gltf.document import companions_of
-from .options import FileResult
+from .options import INPUT_SUFFIXES, OUTPUT_FORMATS, SAME, FileResult, Task, UsageError
 
 # Characters of the name to keep, so that with the suffixes it fits a file name's 255 bytes.
 LONGEST_HINT = 40
 RECORD_VERSION = 1
+# A path with one of these was meant as a file, not as a folder.
+_NOT_FOLDERS = (".json", ".usd", ".abc", ".dae", ".obj")
+
+
+@dataclass(eq=False)
+class Item:
+    source: Path
+    output: Path | None
+    problem: str = ""  # why it cannot be done
+    # Once it is ready for a worker
+    task: Task | None = None
+    input_digest: str = ""
+    size: int = 0
+    replaces: bool = False
+
+
+def output_format(output: Path, wanted: str | None) -> str:
+    implied = _format_of_file(output)
+    if implied and wanted not in (None, SAME, implied):
+        raise UsageError(f"the format is {wanted}, but the output {output} is a .{implied} file")
+    if not implied and not output.is_dir() and (output.exists() or output.suffix.lower() in _NOT_FOLDERS):
+        raise UsageError(f"the output must be a .blend, .glb, .gltf or .fbx file, .bvh or a folder: {output}")
+    return implied or wanted or OUTPUT_FORMATS[0]
+
+
+def plan(inputs: list[Path], output: Path, format: str) -> list[Item]:
+    found: dict[str, Item] = {}
+    for given in inputs:
+        for item in _search(given, output) if given.is_dir() else [_single(given, output)]:
+            found.setdefault(os.path.realpath(item.source), item)
+    items = sorted(found.values(), key=lambda item: item.source)
+    if not items:
+        where = ", ".join(map(str, inputs)) or "an empty list of inputs"
+        raise UsageError(f"there is no {', '.join(INPUT_SUFFIXES)} file in {where}")
+    if not _format_of_file(output):
+        _name_outputs([item for item in items if item.output], format)
+    elif len(items) > 1:
+        raise UsageError(f"{len(items)} inputs cannot go into the one file {output}; give a folder")
+    elif items[0].output:
+        items[0].output = output
+    return items
+
+
+def _format_of_file(output: Path) -> str | None:
+    suffix = output.suffix.lower()[1:]
+    return suffix if suffix in OUTPUT_FORMATS and not output.is_dir() else None
+
+
+def _single(path: Path, folder: Path) -> Item:
+    if not os.path.isfile(path):
+        return Item(path, None, "it is no regular file" if os.path.exists(path) else "there is no such file")
+    if path.suffix.lower() not in INPUT_SUFFIXES:
+        return Item(path, None, f"the file type is not one of {', '.join(INPUT_SUFFIXES)}")
+    return Item(path, folder / path.name)
+
+
+def _search(root: Path, output: Path) -> Iterator[Item]:
+    """Leaves out hidden files, and what an earlier run wrote into the folders that are searched."""
+    seen, mixed = {output.resolve(), root.resolve()}, output.resolve() == root.resolve()
+    unreadable: list[OSError] = []
+    for folder, subfolders, names in os.walk(root, onerror=unreadable.append, followlinks=True):
+        real = {Path(folder, name).resolve(): name for name in sorted(subfolders)[::-1] if name[0] != "."}
+        subfolders[:] = sorted(name for path, name in real.items() if path not in seen)
+        seen.update(real)
+        for path in (Path(folder, name) for name in sorted(names) if not name.startswith(".")):
+            if path.suffix.lower() in INPUT_SUFFIXES and not (mixed and _is_derived(path)):
+                yield _single(path, output / path.parent.relative_to(root))
+    for error in unreadable:
+        yield Item(Path(error.filename), None, f"the folder cannot be read: {error.strerror}")
+
+
+def _is_derived(path: Path) -> bool:
+    """Whether an earlier run wrote this file from another input."""
+    record = read_record(path)
+    return record is not None and Path(record.result.input).name != path.name
+
+
+def _name_outputs(items: list[Item], format: str) -> None:
+    """Inputs that share a stem add their type to it, then their folder's name, and at last a number."""
+
+    def key(path: Path) -> str:
+        # Windows and macOS do not tell these forms of a name apart.
+        return unicodedata.normalize("NFC", str(path)).casefold()
+
+    for item in items:
+        kept = item.source.suffix.lower().replace("bvh", "blend")
+        item.output = item.output.with_suffix(kept if format == SAME else f".{format}")
+    for addition in (lambda path: path.suffix[1:].lower(), lambda path: path.absolute().parent.name):
+        additions = defaultdict(set)
+        for item in items:
+            additions[key(item.output)].add(addition(item.source))
+        for item in (item for item in items if len(additions[key(item.output)]) > 1):
+            item.output = item.output.with_stem(f"{item.output.stem}_{addition(item.source)}")
+    taken: set[str] = set()
+    for item in items:
+        numbered = (item.output.with_stem(f"{item.output.stem}_{number}") for number in count(2))
+        item.output = next(path for path in chain([item.output], numbered) if key(path) not in taken)
+        taken.add(key(item.output))
 
 
 def hidden_name(path: Path) -> str:
@@ -71,33 +175,23 @@ class Record:
     result: FileResult
 
 
-def parts_of(path: Path, allow_outside: bool = False) -> list[Path]:
-    """A file, with the buffers and images that it refers to if it is a .gltf."""
-    return [path, *(companions_of(path, allow_outside) if path.suffix.lower() == ".gltf" else ())]
-
-
-def size(path: Path, allow_outside: bool = False) -> int:
-    return sum(part.stat().st_size for part in set(parts_of(path, allow_outside)))
-
-
-def digest(path: Path, allow_outside: bool = False) -> str:
-    """The SHA-256 of each of a file's parts, joined."""
-    digests = []
-    for part in parts_of(path, allow_outside):
+def fingerprint(path: Path, allow_outside: bool = False) -> tuple[str, int]:
+    """The SHA-256 and the size. For a .gltf, those of its buffers and images are joined and added to them."""
+    digests, parts = [], [path, *companions_of(path, allow_outside)]
+    for part in parts:
         with part.open("rb") as file:
             digests.append(hashlib.file_digest(file, "sha256").hexdigest())
-    return "+".join(digests)
+    return "+".join(digests), sum(part.stat().st_size for part in set(parts))
 
 
 def read_record(output: Path) -> Record | None:
     """None if there is none, or none that this version can read."""
     try:
         data = json.loads(_path_for(output).read_text(encoding="utf-8"))
-        if data["version"] != RECORD_VERSION:
-            return None
         known = {field.name for field in fields(FileResult)}
         result = FileResult(**{name: value for name, value in data["result"].items() if name in known})
-        return Record(data["recipe"], data["input_digest"], data["output_digest"], result)
+        record = Record(data["recipe"], data["input_digest"], data["output_digest"], result)
+        return record if data["version"] == RECORD_VERSION else None
     except (OSError, ValueError, KeyError, TypeError, AttributeError):
         return None
 

@@ -11,12 +11,14 @@ import traceback
 from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
+from typing import BinaryIO
 
 from ..core.base.checks import CannotRun, InputError
 from ..core.base.patterns import Patterns
 from ..core.base.progress import Work, within
 from ..core.base.report import Notes
 from ..core.base.settings import Settings
+from ..core.jobs.table import BY_COMMAND
 from ..formats.bvh import read_bvh
 from ..formats.bvh_clip import BvhFile
 from ..formats.checking import Players
@@ -29,8 +31,8 @@ from ..formats.gltf.rewriting import GltfFile
 from ..formats.reducing import Reduced, checked, reduce_file
 from .options import Answer, Task, failure
 from .outputs import discard, writing
-from .planning import needs_blender
-from .workers import ANSWER_FILE, PROGRESS_FILE
+from .runner import needs_blender
+from .workers import PROGRESS_FILE
 
 # Rough estimates of the share of a file's time that has passed once it is open, and once it is exported.
 LOADED, EXPORTED = 0.3, 0.45
@@ -38,10 +40,12 @@ LOADED, EXPORTED = 0.3, 0.45
 
 def process(task: Task) -> Work[Answer]:
     recipe, source, draft, notes = task.recipe, Path(task.source), Path(task.draft), Notes()
-    patterns = Patterns(**{name: tuple(globs) for name, globs in recipe.patterns.items()})
-    reading = task.allow_outside_files, recipe.scale, recipe.encoding
-    fitting = recipe.tolerance_scale, task.wants_curves, recipe.quantize
-    request = Request(recipe.job_settings(), patterns, *fitting, *reading)
+    settings = BY_COMMAND[recipe["command"]].settings(**recipe["settings"])
+    patterns = Patterns(**{name: tuple(globs) for name, globs in recipe["patterns"].items()})
+    reading = task.allow_outside_files, recipe["scale"], recipe["encoding"]
+    fitting = recipe["tolerance_scale"], task.wants_curves, recipe["quantize"]
+    request = Request(settings, patterns, *fitting, *reading)
+    check_start(source)
     if needs_blender(source, draft, request.settings):
         reduced, scene = yield from _through_blender(task, request, notes)
     else:
@@ -55,7 +59,6 @@ def process(task: Task) -> Work[Answer]:
 
 
 def open_file(path: Path, request: Request, notes: Notes) -> AnimationFile:
-    check_start(path)
     if path.suffix.lower() == ".bvh":
         motion = read_bvh(path.read_bytes(), request.bvh_encoding)
         for note in motion.notes:
@@ -117,11 +120,10 @@ def _through_blender(task: Task, request: Request, notes: Notes) -> Work[tuple[R
 def serve(folder: Path) -> None:
     task = None
     for line in sys.stdin.buffer:
-        task, start = Task.from_json(json.loads(line)), time.perf_counter()
-        answer = _attempt(task, folder) | {"seconds": round(time.perf_counter() - start, 3)}
-        draft = folder / f"{ANSWER_FILE}.partial"
-        draft.write_text(json.dumps(answer), encoding="utf-8")
-        draft.replace(folder / ANSWER_FILE)
+        task, start = Task(**json.loads(line)), time.perf_counter()
+        with (folder / PROGRESS_FILE).open("ab", buffering=0) as file:
+            answer = _attempt(task, file) | {"seconds": round(time.perf_counter() - start, 3)}
+            file.write(json.dumps(answer).encode() + b"\n")
     # The parent normally kills its workers. If the input closes instead, the parent died, so clean up here.
     if task:
         discard(Path(task.draft))
@@ -130,9 +132,13 @@ def serve(folder: Path) -> None:
     os._exit(0)
 
 
-def _attempt(task: Task, folder: Path) -> Answer:
+def _attempt(task: Task, progress: BinaryIO) -> Answer:
     try:
-        return _with_progress(process(task), folder / PROGRESS_FILE)
+        work = process(task)
+        while True:
+            progress.write(b" " * (int(100 * next(work)) - progress.tell()))
+    except StopIteration as stop:
+        return stop.value
     except (FileError, CannotRun, InputError, OSError) as error:
         return failure(str(error))
     except MemoryError:
@@ -141,12 +147,3 @@ def _attempt(task: Task, folder: Path) -> Answer:
         place = traceback.extract_tb(error.__traceback__)[-1]
         where = f"{Path(place.filename).name}, line {place.lineno}"
         return failure(f"unexpected {type(error).__name__} in {where}: {error}")
-
-
-def _with_progress(work: Work[Answer], path: Path) -> Answer:
-    with path.open("ab", buffering=0) as file:
-        while True:
-            try:
-                file.write(b"." * (int(100 * next(work)) - file.tell()))
-            except StopIteration as stop:
-                return stop.value

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ...core.base.checks import MOST_SAMPLES
-from ..errors import FileError, check_start
+from ..errors import FileError
 from .text import statement_text, statements, text_version
 
 MAGIC = b"Kaydara FBX Binary  \0\x1a\0"
@@ -203,7 +203,6 @@ class FbxFile:
 
 
 def read_fbx(path: Path) -> FbxFile:
-    check_start(path)
     return FbxFile(path.read_bytes())
 
 

@@ -4,6 +4,7 @@ import base64
 import json
 import re
 import struct
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
@@ -11,7 +12,7 @@ from urllib.parse import unquote
 import numpy as np
 
 from ...core.base.checks import MOST_SAMPLES
-from ..errors import FileError, check_size, check_start, is_file, well_formed
+from ..errors import FileError, is_file, well_formed
 
 FLOAT = 5126
 COMPONENTS = {5120: "i1", 5121: "u1", 5122: "<i2", 5123: "<u2", 5125: "<u4", FLOAT: "<f4"}
@@ -28,7 +29,6 @@ Entry = dict[str, Any]
 class Document:
     def __init__(self, path: Path, allow_outside: bool = False) -> None:
         """`allow_outside` lets it refer to files that are not in its folder or below."""
-        check_start(path)
         self.folder, self._allow_outside = path.parent, allow_outside
         data = path.read_bytes()
         self.is_binary, self.chunks = data.startswith(MAGIC), _chunks(data)
@@ -67,9 +67,9 @@ class Document:
             raise FileError(f"it refers to {uri[:80]}, outside its folder; --allow-outside-files permits it")
         return path
 
-    def files(self) -> list[tuple[Entry, Path]]:
+    def files(self) -> list[Path]:
         entries = [*self.entries("buffers"), *self.entries("images")]
-        return [(entry, path) for entry in entries if (path := self.file_of(entry))]
+        return list(filter(None, map(self.file_of, entries)))
 
     def has_data(self, index: int) -> bool:
         """Whether a buffer holds bytes. One that does not is where meshopt data would be unpacked."""
@@ -166,27 +166,11 @@ def decoded(uri: str) -> bytes:
 
 
 def companions_of(path: Path, allow_outside: bool = False) -> list[Path]:
-    """The files that a .gltf needs, as far as they exist and may be read."""
-    try:
-        with well_formed("glTF"):
-            return [file for _, file in Document(path, allow_outside).files() if is_file(file)]
-    except FileError:
-        return []  # the worker says what is wrong with it
-
-
-def check_glb_header(path: Path) -> None:
-    """Refuse a sampler that is too long, from the JSON alone. Other faults are left to the reader."""
-    with path.open("rb") as file:
-        start = file.read(20)
-        size = int.from_bytes(start[12:16], "little") if start.startswith(MAGIC) else 0
-        text = file.read(min(size, path.stat().st_size))
-    try:
-        content = json.loads(text)
-        samplers = [sampler for animation in content["animations"] for sampler in animation["samplers"]]
-        longest = max(int(content["accessors"][sampler["input"]]["count"]) for sampler in samplers)
-    except (ValueError, LookupError, TypeError, OverflowError, RecursionError):
-        return
-    check_size("a sampler", longest)
+    """The files that a .gltf needs, as far as they exist and may be read. Other types have none."""
+    if path.suffix.lower() == ".gltf":
+        with suppress(FileError), well_formed("glTF"):  # the worker says what is wrong with it
+            return list(filter(is_file, Document(path, allow_outside).files()))
+    return []
 
 
 def _chunks(data: bytes) -> dict[bytes, bytes]:

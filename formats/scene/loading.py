@@ -50,7 +50,6 @@ _FILE_NAMES = ("RelativeFilename", "FileName", "Filename")
 def load(path: Path, request: Request, is_export: bool, notes: Notes) -> None:
     """`is_export` means that the scene will be exported, and not saved."""
     suffix = path.suffix.lower()
-    check_start(path)
     try:
         if suffix == ".blend":
             _open_blend(path, notes)

@@ -1,7 +1,12 @@
 """Generated BVH takes, and looking at what a run left behind."""
 
+import os
+import subprocess
+import sys
 import time
+from contextlib import suppress
 from pathlib import Path
+from subprocess import PIPE
 
 import bpy
 import numpy as np
@@ -51,13 +56,29 @@ def wait_for(condition, seconds=90):
     return found
 
 
+def workers_of(pid, recursive=True):
+    """Windows starts other children too, such as a console's host."""
+    for child in psutil.Process(pid).children(recursive):
+        with suppress(psutil.Error, OSError):
+            if any(word.endswith("boot.py") for word in child.cmdline()):
+                yield child
+
+
+def lists_processes():
+    """Whether psutil finds a child by its command line. That takes /proc, or its like."""
+    with subprocess.Popen(
+        [sys.executable, "-c", "print(flush=True); input()", "boot.py"], stdin=PIPE, stdout=PIPE
+    ) as child:
+        child.stdout.readline()
+        found = child.pid in [each.pid for each in workers_of(os.getpid())]
+        child.communicate(b"\n")
+    return found
+
+
 def busy_worker(pid):
     """A worker under this process that has opened its file and not finished it, if there is one."""
-    for child in psutil.Process(pid).children(recursive=True):
-        try:
-            words = child.cmdline()
-            if any(word.endswith("boot.py") for word in words) and Path(words[-1], "progress").read_bytes():
+    for child in workers_of(pid):
+        with suppress(psutil.Error, OSError):
+            if Path(child.cmdline()[-1], "progress").read_bytes().endswith(b" "):
                 return child
-        except (psutil.Error, OSError):
-            pass
     return None

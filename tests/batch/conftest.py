@@ -8,7 +8,6 @@ from pathlib import Path
 import pytest
 
 HERE = Path(__file__).resolve().parent
-ROOT = HERE.parent.parent
 
 spec = importlib.util.spec_from_file_location("batch_takes", HERE / "batch_takes.py")
 sys.modules[spec.name] = importlib.util.module_from_spec(spec)
@@ -18,6 +17,6 @@ spec.loader.exec_module(sys.modules[spec.name])
 @pytest.fixture(scope="session")
 def environment(tmp_path_factory):
     """In which another Python finds the checkout as `keyspline`."""
-    folder = tmp_path_factory.mktemp("path")
-    (folder / "keyspline").symlink_to(ROOT, target_is_directory=True)
-    return os.environ | {"PYTHONPATH": str(folder)}
+    from support.game_files import stand_in_package
+
+    return os.environ | {"PYTHONPATH": str(stand_in_package(tmp_path_factory.mktemp("path")))}

@@ -11,7 +11,7 @@ from pathlib import Path
 import bpy
 import psutil
 import pytest
-from batch_takes import busy_worker, files_in, keys_in, wait_for, write_bvh
+from batch_takes import busy_worker, files_in, keys_in, lists_processes, wait_for, workers_of, write_bvh
 
 from keyspline import batch
 
@@ -30,11 +30,10 @@ def library(tmp_path_factory):
     workers = set()
 
     def watch(*_):
-        workers.update(child.pid for child in psutil.Process().children())
+        workers.update(child.pid for child in workers_of(os.getpid(), recursive=False))
 
-    others = {child.pid for child in psutil.Process().children()}
     assert batch.run(folder / "in", folder / "clean", options=batch.Options(timeout=120), progress=watch).ok
-    assert len(workers - others) == 1, "one process does all the files"
+    assert len(workers) == 1 or not (workers or lists_processes()), "one process does all the files"
     return folder
 
 
@@ -68,6 +67,8 @@ def assert_same_as_clean(library, folder):
 
 
 def test_a_killed_worker_fails_alone_and_resume_gives_the_clean_outputs(library, start, cli, tmp_path):
+    if not lists_processes():
+        pytest.skip("the system does not show the command lines of other processes")
     run = start("keyspline", "simplify", library / "in", "-o", "out", stderr=subprocess.PIPE)
     wait_for(lambda: busy_worker(run.pid)).kill()
     assert "long.bvh: Blender" in run.communicate(timeout=120)[1]

@@ -4,11 +4,11 @@ import struct
 import tracemalloc
 import zlib
 from collections import Counter
+from contextlib import suppress
 
 import numpy as np
 import pytest
 
-from keyspline.batch.planning import refuse_early
 from keyspline.formats.bvh import read_bvh
 from keyspline.formats.errors import FileError
 from keyspline.formats.fbx.tree import Record
@@ -62,7 +62,10 @@ def test_a_gltf_stays_in_its_folder(tmp_path, uri):
     character = GltfCharacter()
     (tmp_path / "inner").mkdir()
     (tmp_path / "data.bin").write_bytes(character.binary)
-    (tmp_path / "inner/link.bin").symlink_to(tmp_path / "data.bin")
+    with suppress(OSError):
+        (tmp_path / "inner/link.bin").symlink_to(tmp_path / "data.bin")
+    if uri == "link.bin" and not (tmp_path / "inner/link.bin").is_symlink():
+        pytest.skip("symbolic links cannot be made here")
     path = character.save(tmp_path / "inner/in.gltf", uri.format(folder=tmp_path))
     assert_refused(lambda: rewrite(path, tmp_path / "out.glb"), "outside its folder; --allow-outside-files")
     assert Document(path, allow_outside=True).buffer(0) == character.binary
@@ -92,9 +95,9 @@ def bvh(hierarchy=HIERARCHY, row="0 " * 12, rows=2, declared=None):
     return (f"{hierarchy}MOTION\nFrames: {declared or rows}\nFrame Time: 0.01\n" + f"{row}\n" * rows).encode()
 
 
-def test_a_long_bvh_is_refused_from_its_header(tmp_path):
-    (path := tmp_path / "long.bvh").write_bytes(bvh(rows=500_100))
-    assert_refused(lambda: refuse_early(path), "500,100 frames, and the limit is 500,000")
+def test_a_long_bvh_is_refused_from_its_header():
+    data = bvh(rows=500_100)
+    assert_refused(lambda: read_bvh(data), "500,100 frames, and the limit is 500,000")
     with pytest.raises(FileError, match="500,100 frames"):
         read_bvh(bvh(rows=500_100, declared=10))
     assert len(read_bvh(bvh(declared=10**7)).rows) == 2

@@ -17,7 +17,7 @@ from keyspline.formats.fbx.tree import FbxFile
 from keyspline.formats.gltf.rewriting import GltfFile
 from support import fbx_player, gltf_player
 from support.fbx_player import FbxPlayer
-from support.game_files import HIERARCHY, FbxCharacter, GltfCharacter, rewrite, wave
+from support.game_files import HIERARCHY, FbxCharacter, GltfCharacter, rewrite, stand_in_package, wave
 from support.gltf_player import Player
 
 BOUND = 0.005
@@ -244,8 +244,8 @@ def test_the_table_names_clips_and_causes(cli):
     assert report["files"][0]["errors"][0]["clip"] == worst["name"] and report["recipe"]["quantize"]
 
 
-def test_a_closed_pipe_gives_no_traceback(tmp_path):
-    (tmp_path / "keyspline").symlink_to(Path(__file__).resolve().parents[2])
+def test_a_closed_pipe_gives_no_traceback():
+    stand_in_package(Path())
     reading, writing = os.pipe()
     os.close(reading)
     command = [

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import pytest
 
-from keyspline.batch import planning
-from keyspline.batch.cli import main
+from keyspline.batch import BatchReport, FileResult, runner
+from keyspline.batch.cli import closing_lines, main
 from support.game_files import FbxCharacter, GltfCharacter
 from support.gltf_player import Player, largest_move
 
@@ -46,7 +46,7 @@ def test_a_library_keeps_its_formats_and_its_side_files(cli, validate, tmp_path)
 
 def test_a_missing_blender_is_named(cli, monkeypatch):
     monkeypatch.delitem(sys.modules, "bpy", raising=False)
-    monkeypatch.setattr(planning, "find_spec", lambda name: None)
+    monkeypatch.setattr(runner, "find_spec", lambda name: None)
     status, _, err = cli("simplify", GltfCharacter().save("a.glb"), "-o", "a.blend")
     assert (
         status == 2 and "Blender's Python module is not installed" in err and "3.11" in err and "3.13" in err
@@ -86,6 +86,21 @@ def test_a_preset_scales_the_bound(cli):
 def test_wrong_presets_and_units(cli, flags, cause):
     status, _, err = cli("simplify", "a.glb", "-o", "out", *flags.split())
     assert status == 2 and cause in err
+
+
+@pytest.mark.parametrize("output", ["a.fbx", "b.glb", "out --format same"])
+def test_ik_feet_need_a_blend(cli, output):
+    status, _, err = cli("make-editable", GltfCharacter().save("a.glb"), "--ik-feet", "-o", *output.split())
+    assert status == 2 and "ik_feet needs a .blend output" in err
+
+
+def test_the_table_has_units():
+    found = [
+        {"kind": "pixels", "largest": 0.4, "bound": 0.5},
+        {"kind": "distance", "largest": 0.002, "bound": None},
+    ]
+    file = FileResult("a.blend", "b.blend", "done", errors=found)
+    assert closing_lines(BatchReport({}, [file], 1))[1].endswith("0.4 px of 0.5 px, 2 mm")
 
 
 def test_the_version(capsys):

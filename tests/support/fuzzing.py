@@ -12,7 +12,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from keyspline.batch.planning import refuse_early
 from keyspline.batch.processing import open_file
 from keyspline.core.base.report import Notes
 from keyspline.core.base.settings import CleanSettings, LoopSettings, SimplifySettings
@@ -209,7 +208,6 @@ def try_one(kind, seed, folder):
     output.unlink(missing_ok=True)
     try:
         with warnings.catch_warnings(action="ignore"):
-            refuse_early(path)
             _open(path)
             if kind == "bvh":
                 motion = read_bvh(data)

@@ -63,6 +63,14 @@ def rewrite(source, output, settings=None, **request):
     return replace(reduced.report, notes=notes.lines())
 
 
+def stand_in_package(folder):
+    """Lets another Python find the checkout in this folder as `keyspline`, without a symbolic link."""
+    (folder / "keyspline").mkdir()
+    root = str(Path(__file__).resolve().parents[2])
+    (folder / "keyspline/__init__.py").write_text(f"__path__ = [{root!r}]\n", encoding="utf-8")
+    return folder
+
+
 class GltfCharacter:
     def __init__(self, seconds=None, interpolation="LINEAR"):
         self.binary = bytearray()
