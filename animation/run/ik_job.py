@@ -177,7 +177,8 @@ class IkJob(Job):
         for source in (take.sources[row] for row in rows):
             keys = Keyframes.of(source.curve).detached()
             changes.on_rollback(partial(keys.write_to, source.curve))
-            root.append(RootCurve(keys.times, keys.values, partial(_play_moved, source.curve, keys, times)))
+            play = partial(_play_moved, source.curve, keys, times)
+            root.append(RootCurve(keys.times, keys.values, play(keys.values), play))
         targets = [clip.target(leg, rows, *ik.control_space(rig, leg, clip.armature)) for leg in legs]
         edits = fit_controls(clip, targets, root, self._settings, share)
         names = [*product(["location"], range(3)), *product(["rotation_quaternion"], range(4))]

@@ -146,9 +146,9 @@ class Job:
     def change_amount(self, settings: Settings) -> None:
         """For the next `write`. The settings may differ only in what reading does not depend on."""
         self.method = self._pipeline.method = method_for(settings)
-        # A control rig's responses go by the values that they were first found on, which may be cleaned ones.
+        # A control rig's Jacobian goes by the values that it was first found on, which may be cleaned ones.
         for rig in filter(None, (take.problem.rig for take in self.takes)):
-            rig.known_responses.clear()
+            rig.known_jacobians.clear()
 
     def suited(self, settings: BSplineSettings | InterpolateSettings) -> Settings:
         return suited(settings, [take.problem for take in self.takes])

@@ -54,8 +54,8 @@ ERROR_UNIT = 0.001
 # Axes that differ in length by this share make Blender's solver miss by millimetres.
 UNEVEN_SCALE = 0.01
 # Errors beyond this share of the cap get a key, in up to this many rounds of this many steps.
-KEPT_SHARE, ROUNDS, SOLVE_STEPS = 0.85, 3, 5
-NUDGE = 1e-5
+KEPT_SHARE, ROUNDS, SOLVE_STEPS = 0.85, 6, 5
+STEP_LENGTHS, NUDGE = (1, 0.5, 0.25, 0.1, 0), 1e-5
 CHANNELS = 7  # of a control: its location, and its quaternion
 
 
@@ -78,6 +78,7 @@ class RootCurve:
 
     times: np.ndarray
     values: np.ndarray
+    wanted: np.ndarray  # what it plays with these values
     play: Callable[[np.ndarray], np.ndarray]  # gives the keys other values, and evaluates the take's times
 
 
@@ -97,9 +98,11 @@ class LegTarget:
     def stands(self) -> np.ndarray:
         return np.append(self.still, False) | np.append(False, self.still)
 
-    def slack_at(self, values: np.ndarray, root_shifts: np.ndarray) -> np.ndarray:
+    def slack_at(self, shifts: np.ndarray) -> np.ndarray:
+        """With the root's curves and then the control's shifted from what they should play."""
+        values = self.values + shifts[-CHANNELS:]
         ankle = values[:3] + np.einsum("kcf,c->kf", to_matrices("QUATERNION", values[3:]), self.ankle)
-        hip = self.hip + np.einsum("rkf,rf->kf", self.by_root, root_shifts)
+        hip = self.hip + np.einsum("rkf,rf->kf", self.by_root, shifts[:-CHANNELS])
         return self.length - np.linalg.norm(ankle - hip, axis=0)
 
 
@@ -310,12 +313,11 @@ def fit_controls(
     search = Search(targets, weights, motion.take.fps, settings)
     finish(search.start(np.inf))
     finish(search.improve(np.ones_like(fitted), (0.2, 0.1)))
-    wanted = np.reshape([curve.play(curve.values) for curve in root], (len(root), len(times)))
     for _ in range(ROUNDS):
         keys = targets.chains(search.keyed)
-        errors = _solve(keys, targets, levers, legs, root, wanted, limit := float(share * KEPT_SHARE * cap))
-        worst = (errors == maximum_filter1d(errors, 5)) & (errors > limit)
-        if not (added := worst & ~pinned & ~search.keyed).any():
+        errors = _solve(keys, targets, levers, legs, root, limit := float(share * KEPT_SHARE * cap))
+        errors *= ~pinned & ~search.keyed
+        if not (added := (errors == maximum_filter1d(errors, 5)) & (errors > limit)).any():
             break
         search.keyed |= added
     return _edits(targets, keys, poses)
@@ -334,61 +336,63 @@ def _solve(
     levers: np.ndarray,
     legs: list[LegTarget],
     root: list[RootCurve],
-    wanted: np.ndarray,
     limit: float,
 ) -> np.ndarray:
     """Change the values of the keys and of the root. Gives the errors (curves, samples) that each causes."""
-    times, count, root_values = targets.times, len(root), [curve.values for curve in root]
-    bases = [
-        _hats(times, curve.times, np.isin(curve.times, times[targets.pinned.all(axis=0)])) for curve in root
-    ]
+    times, count = targets.times, len(root)
+    pinned_times = times[targets.pinned.all(axis=0)]
+    bases = [_hats(times, curve.times, np.isin(curve.times, pinned_times)) for curve in root]
     bases += [_hats(times, keys.times[own], keys.pinned[own]) for own in keys.curve == targets.rows[:, None]]
-    basis = block_diag(bases, "csr")
-    wanted = np.vstack([wanted, targets.values])
-    priors = np.append(
-        ROOT_WEIGHT * np.linalg.norm(legs[0].by_root[..., 0], axis=1), FOOT_WEIGHT * levers
-    ).repeat(len(times))
-    emphases = np.ones((len(legs), len(times)))
-    taken = np.array([_knee_offset(leg.slack, leg.length)[0] for leg in legs]).clip(0)
-    aims = np.hypot(taken, [LEAST_OFFSET * leg.length for leg in legs])
+    rows = [np.r_[:count, count + np.flatnonzero(targets.limb == number)] for number in range(len(legs))]
+    root_levers = np.linalg.norm(legs[0].by_root[..., 0], axis=1)
+    priors = np.append(ROOT_WEIGHT * root_levers, FOOT_WEIGHT * levers).repeat(len(times))
+    lengths, stands = np.array([leg.length for leg in legs]), np.array([leg.stands for leg in legs])
+    taken = _knee_offset(np.array([leg.slack for leg in legs]), lengths)[0].clip(0)
+    aims, emphases = np.hypot(taken, LEAST_OFFSET * lengths), np.ones(taken.shape)
     second = diags_array([1.0, -2.0, 1.0], offsets=[0, 1, 2], shape=(len(times) - 2, len(times)))
-    jolts = JOLT_WEIGHT * block_diag([second] * len(legs))
-    for step in range(SOLVE_STEPS + 1):
+
+    def slacks_at(shifts: np.ndarray) -> np.ndarray:
+        return np.array([leg.slack_at(shifts[own]) for leg, own in zip(legs, rows, strict=True)])
+
+    def play(values: np.ndarray) -> np.ndarray:
+        """How far the root's curves and the controls' then are from what they should play."""
+        *of_root, keys.values = np.split(values, np.cumsum([len(curve.times) for curve in root], dtype=int))
         keys.update_slopes()
-        controls = [edit.keys(times) for edit in _edits(targets, keys, targets.forced[0])]
-        played = np.vstack(
-            [*(curve.play(row) for curve, row in zip(root, root_values, strict=True)), controls]
-        )
-        blocks, offsets, errors, shifts = [], [], [], played - wanted
-        for number, (leg, emphasis) in enumerate(zip(legs, emphases, strict=True)):
-            own = np.r_[:count, count + CHANNELS * number + np.arange(CHANNELS)]
-            state, slopes = np.vstack([shifts[:count], played[own[count:]]]), np.zeros_like(played)
-            nudged = [state + NUDGE * unit[:, None] for unit in np.eye(len(own))]
-            slack, *slacks = (leg.slack_at(each[count:], each[:count]) for each in (state, *nudged))
-            emphasis[leg.stands & (slack < -OVERREACH * leg.length)] *= 2
-            offset, gain = _knee_offset(slack, leg.length)
-            slopes[own] = (slacks - slack) / NUDGE * gain
-            blocks.append(list(map(diags_array, slopes)))
-            offsets.append(offset)
-            misses, rows = np.abs(taken[number] - offset), own[count:] - count
-            emphasis[misses > limit] *= 1.5
-            # A knee's error is put down to the free channel that does most against it.
-            effects = np.abs(slopes[own[count:]]) / levers[rows] * ~targets.pinned[rows]
-            foot = np.abs(shifts[own[count:]]) * levers[rows]
-            errors.append(np.maximum(misses * (effects == effects.max(axis=0)), np.sqrt(3) * foot))
-        if step < SOLVE_STEPS:
-            knees = bmat([[diags_array(emphases.ravel())], [jolts]])
-            jacobian = bmat([[diags_array(priors)], [knees @ bmat(blocks)]]) @ basis
-            normal, residuals = (
-                jacobian.T @ jacobian,
-                np.append(-priors * shifts.ravel(), knees @ (aims - offsets).ravel()),
-            )
-            steps = spsolve(
-                (normal + diags_array(1.0 * (normal.diagonal() == 0))).tocsc(), jacobian.T @ residuals
-            )
-            *of_root, of_keys = np.split(steps, np.cumsum([len(row) for row in root_values], dtype=int))
-            keys.values, root_values = keys.values + of_keys, list(map(np.add, root_values, of_root))
-    return np.vstack(errors)
+        played = [curve.play(row) for curve, row in zip(root, of_root, strict=True)]
+        played += [edit.keys(times) for edit in _edits(targets, keys, targets.forced[0])]
+        return played - np.vstack([*(curve.wanted for curve in root), targets.values])
+
+    def residuals(shifts: np.ndarray) -> np.ndarray:
+        offsets = _knee_offset(slacks_at(shifts), lengths)[0]
+        return np.append(priors * shifts.ravel(), knees @ (offsets - aims).ravel())
+
+    values = np.concatenate([*(curve.values for curve in root), keys.values])
+    shifts = play(values)
+    for iteration in range(SOLVE_STEPS + 1):
+        slacks = slacks_at(shifts)
+        offsets, gains = _knee_offset(slacks, lengths)
+        nudged = [slacks_at(shifts + NUDGE * unit[:, None]) for unit in np.eye(len(shifts))]
+        slopes = (nudged - slacks) / NUDGE * gains  # (curves, legs, samples)
+        misses = np.abs(taken - offsets)
+        if iteration == SOLVE_STEPS:
+            break
+        emphases[stands & (slacks < -OVERREACH * lengths)] *= 2
+        emphases[misses > limit] *= 1.5
+        knees = bmat([[diags_array(emphases.ravel())], [JOLT_WEIGHT * block_diag([second] * len(legs))]])
+        by_curve = bmat([list(map(diags_array, own)) for own in slopes.swapaxes(0, 1)])
+        jacobian = bmat([[diags_array(priors)], [knees @ by_curve]]) @ block_diag(bases, "csr")
+        normal, before = jacobian.T @ jacobian, residuals(shifts)
+        step = spsolve((normal + diags_array(1.0 * (normal.diagonal() == 0))).tocsc(), -jacobian.T @ before)
+        # The Jacobian is rough about handles and near a straight knee, so a whole step can overshoot.
+        for length in STEP_LENGTHS:
+            shifts = play(values + length * step)
+            if np.linalg.norm(residuals(shifts)) <= np.linalg.norm(before):
+                break
+        values = values + length * step
+    # A knee's error is put down to the free channel that does most against it.
+    effects = np.abs(slopes[count:]).sum(axis=1) / levers * ~targets.pinned
+    is_blamed = effects == effects.reshape(len(legs), CHANNELS, -1).max(axis=1)[targets.limb]
+    return np.maximum(misses[targets.limb] * is_blamed, np.sqrt(3) * np.abs(shifts[count:]) * levers)
 
 
 def _knee_offset(slack: np.ndarray, length: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
