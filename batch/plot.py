@@ -23,7 +23,7 @@ def check(path: Path) -> None:
 
 
 def draw(curves: list[dict[str, Any]], path: Path) -> None:
-    """The curves are those of `checking.most_changed`, each with its "file"."""
+    """The curves are those of `reducing.most_changed`, each with its "file"."""
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(12, 0.5 + 2.2 * len(curves)), layout="constrained")

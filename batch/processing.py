@@ -5,7 +5,6 @@ import json
 import os
 import shutil
 import sys
-import tempfile
 import time
 import traceback
 from dataclasses import asdict, replace
@@ -19,23 +18,21 @@ from ..core.base.progress import Work, within
 from ..core.base.report import Notes
 from ..core.base.settings import Settings
 from ..core.jobs.table import BY_COMMAND
-from ..formats.bvh import read_bvh
-from ..formats.bvh_clip import BvhFile
-from ..formats.checking import Players
+from ..formats.bvh import BvhFile
 from ..formats.clips import AnimationFile, Request
 from ..formats.errors import FileError, check_start, well_formed
 from ..formats.fbx.rewriting import FbxAnimation
-from ..formats.fbx.tree import read_fbx
+from ..formats.fbx.tree import FbxFile
 from ..formats.gltf.document import Document
 from ..formats.gltf.rewriting import GltfFile
-from ..formats.reducing import Reduced, checked, reduce_file
+from ..formats.reducing import Players, Reduced, checked, reduce_file
 from .options import Answer, Task, failure
 from .outputs import discard, writing
 from .runner import needs_blender
 from .workers import PROGRESS_FILE
 
-# Rough estimates of the share of a file's time that has passed once it is open, and once it is exported.
-LOADED, EXPORTED = 0.3, 0.45
+# A rough estimate of the share of a file's time that has passed once Blender has it open.
+LOADED = 0.3
 
 
 def process(task: Task) -> Work[Answer]:
@@ -50,7 +47,7 @@ def process(task: Task) -> Work[Answer]:
         reduced, scene = yield from _through_blender(task, request, notes)
     else:
         file, scene = open_file(source, request, notes), {}
-        reduced = yield from rewrite(file, draft, task.stem, notes, {})
+        reduced = yield from rewrite(draft, task.stem, notes, file, {})
     longest = max((clip.duration for clip in reduced.clips), default=0)
     clips = [asdict(clip) | {"joints": clip.joints.as_data()} for clip in reduced.clips]
     report = replace(reduced.report, notes=notes.lines() + reduced.report.notes).as_data()
@@ -60,18 +57,15 @@ def process(task: Task) -> Work[Answer]:
 
 def open_file(path: Path, request: Request, notes: Notes) -> AnimationFile:
     if path.suffix.lower() == ".bvh":
-        motion = read_bvh(path.read_bytes(), request.bvh_encoding)
-        for note in motion.notes:
-            notes.add(note)
-        return BvhFile(path.stem, motion, request)
+        return BvhFile(path.stem, path.read_bytes(), request, notes)
     if path.suffix.lower() == ".fbx":
         with well_formed("FBX"):
-            return FbxAnimation(read_fbx(path), request, notes)
+            return FbxAnimation(FbxFile(path.read_bytes()), request, notes)
     with well_formed("glTF"):
         return GltfFile(Document(path, request.allow_outside), request, notes)
 
 
-def rewrite(file: AnimationFile, draft: Path, stem: str, notes: Notes, sources: Players) -> Work[Reduced]:
+def rewrite(draft: Path, stem: str, notes: Notes, file: AnimationFile, sources: Players) -> Work[Reduced]:
     """Fit, write and check. `sources` are the clips that the file was converted from, if it was."""
     reduced = yield from reduce_file(file, notes)
     with well_formed(file.kind):
@@ -106,15 +100,9 @@ def _through_blender(task: Task, request: Request, notes: Notes) -> Work[tuple[R
     # The scene is the source if the file cannot be played without Blender, or is changed there first.
     is_played_here = not needs_blender(source, source, request.settings)
     scene, originals = loading.describe_scene(), _clips_of(source, request, notes) if is_played_here else {}
-    if draft.suffix == ".blend":
-        reduced, players = yield from within(exporting.reduce_and_save(draft, suffix, request), LOADED, 1)
-        return checked(reduced, originals, players, request, notes), scene
-    with tempfile.TemporaryDirectory() as folder:
-        dense = Path(folder, "dense.fbx" if draft.suffix == ".fbx" else "dense.glb")
-        export = yield from within(exporting.export_dense(dense, suffix, request, notes), LOADED, EXPORTED)
-    sources = originals if originals and not export.in_scene else export.players
-    reduced = yield from within(rewrite(export.file, draft, task.stem, notes, sources), EXPORTED, 1)
-    return reduced.after(export.in_scene or replace(reduced.report, keys_before=export.source_keys)), scene
+    given, write = (draft, suffix, request, notes, originals), partial(rewrite, draft, task.stem, notes)
+    work = exporting.reduce_and_save(*given) if draft.suffix == ".blend" else exporting.convert(*given, write)
+    return (yield from within(work, LOADED, 1)), scene
 
 
 def serve(folder: Path) -> None:

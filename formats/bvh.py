@@ -1,25 +1,31 @@
-"""Read BVH files as people save them. Write them again, or in the one form that Blender reads rightly."""
+"""Read BVH files as people save them. Write them again, or in the one form that Blender reads rightly.
+
+From BVH to BVH only the rows of numbers change, and that needs no Blender.
+"""
 
 import re
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from ..core.base.arrays import stretches
 from ..core.base.report import Notes
-from .errors import FileError, check_size
+from ..core.base.take import ABSENT, LOCATION, Curve, Edit, Property, Take
+from ..core.rig.nodes import Node
+from .clips import AnimationFile, FileClip, Request, SaveBeside, Timing
+from .errors import LARGEST_VALUE, FileError, check_size
+from .skeleton import NO_PARENT, Properties, Skeleton
 
 # In the order in which to look for their byte-order marks.
 _UNICODE = ("utf-32-le", "utf-32-be", "utf-8", "utf-16-le", "utf-16-be")
 # The bytes of accented letters in cp1252. Japanese text has lead bytes outside them.
 _WESTERN = frozenset([*range(0xC0, 0x100), *"ŠšŽžŒœªº°".encode("cp1252")])
 _ROTATIONS = ("zrotation", "xrotation", "yrotation")
-POSITIONS = ("xposition", "yposition", "zposition")
+_POSITIONS = ("xposition", "yposition", "zposition")
 _CHANNEL = re.compile(r"[xyz](position|rotation|scale)")
 # How C libraries print a value that is not a number.
 _MISSING = re.compile(r"[-+]?(nan(\(\w*\))?|1[.,]#(ind|qnan)0*)", re.IGNORECASE)
-_LINE_END = re.compile(r"\r\n|\r|\n")
 _MOTION = re.compile(r"\bmotion\s+frames\s*:?\s*(\S+)\s+frame\s*time\s*:?\s*(\S+)", re.IGNORECASE)
 # Frame times are written with few digits, so a rate within this share of an integer is rounded to it. 29.97
 # is twice as far from 30, and stays.
@@ -45,21 +51,32 @@ class Joint:
     def padded(self) -> dict[str, float]:
         """Blender wants three channels of a kind or none. These are added, with these values."""
         # Position channels replace the offset, so along an axis that has none the offset stays.
-        kinds = dict(zip(POSITIONS, self.offset, strict=True)), dict.fromkeys(_ROTATIONS, 0.0)
+        kinds = dict(zip(_POSITIONS, self.offset, strict=True)), dict.fromkeys(_ROTATIONS, 0.0)
         used = [kind for kind in kinds if kind.keys() & self.columns.keys()]
         return {name: value for kind in used for name, value in kind.items() if name not in self.columns}
 
 
-@dataclass(frozen=True, eq=False)
 class Motion:
-    joints: list[Joint]
-    source_rows: np.ndarray  # (frames, columns)
-    header: tuple[str, str]  # the file's own text, before and after the number of frames
-    encoding: str
-    hierarchy: list[str]  # for Blender
-    fps: float
-    notes: list[str]
-    size: float  # of the skeleton at rest, along its longest axis
+    """A file's joints, and its `source_rows` (frames, columns)."""
+
+    def __init__(self, data: bytes, encoding: str | None = None) -> None:
+        _check_length(data)
+        self.notes = Notes()
+        text, self._encoding = _decode(data, encoding, self.notes)
+        text, hierarchy, motion = _read_header(text)
+        self.joints, self.hierarchy = hierarchy.joints, hierarchy.lines
+        self.size = np.ptp(hierarchy.places, axis=0).max()  # of the skeleton at rest, along its longest axis
+        self._header = text[: motion.start(1)].lstrip(), text[motion.end(1) : motion.end()]
+        # The header may understate the count. A line at a time, the words take little memory.
+        words = sum(len(line[0].split()) for line in re.compile(".+").finditer(text, motion.end()))
+        check_size("it", words // hierarchy.width, hierarchy.width)
+        first_line = text.count("\n", 0, motion.end()) + 1
+        declared = _number(motion[1], text.count("\n", 0, motion.start(1)) + 1)
+        rows = self.source_rows = _rows(text[motion.end() :], first_line, hierarchy.width, declared)
+        if len(rows) != declared:
+            self.notes.add(f"The header says {motion[1]} frames, and the file has {len(rows)}, all read")
+        _hold_missing(rows, hierarchy.owners, self.notes)
+        self.fps = _rate(motion[2], first_line)
 
     @property
     def rows(self) -> np.ndarray:
@@ -73,10 +90,10 @@ class Motion:
     def encode(self, rows: np.ndarray) -> bytes:
         """The file's own header, with other rows."""
         # Decimal commas go, as the rows have none.
-        header = re.sub(r"(?<=\d),(?=\d)", ".", str(len(rows)).join(self.header))
+        header = re.sub(r"(?<=\d),(?=\d)", ".", str(len(rows)).join(self._header))
         line = " ".join(["%.6f"] * rows.shape[1])
         lines = [header, *(line % tuple(row) for row in rows.tolist()), ""]
-        return "\n".join(lines).encode(self.encoding, errors="replace")
+        return "\n".join(lines).encode(self._encoding, errors="replace")
 
     def unit_hint(self, scale: float) -> str:
         for unit, (least, most, metres) in _HUMAN_SIZES.items():
@@ -92,20 +109,20 @@ class Motion:
         return "\n".join([*header, *(" ".join(map(repr, row)) for row in self.rows.tolist()), ""])
 
 
-def check_header(start: bytes, size: int) -> None:
-    """Refuse a file of `size` bytes that is too long, from its start. Other faults are left to the reader."""
+def _check_length(data: bytes) -> None:
+    """Refuse a file that is too long, from its start. Other faults are left to the reader."""
     try:
         # Names play no part here, so any encoding will do.
-        _, hierarchy, motion = _read_header(_decode(start, "latin-1", [])[0])
+        _, hierarchy, motion = _read_header(_decode(data[:HEADER_BYTES], "latin-1", Notes())[0])
         frames = _number(motion[1], 0)
     except FileError:
         return
     # A count that the file is too short for is a mistake, which the reader forgives.
-    check_size("it", frames * (2 * hierarchy.width * frames <= size), hierarchy.width)
+    check_size("it", frames * (2 * hierarchy.width * frames <= len(data)), hierarchy.width)
 
 
 def _read_header(text: str) -> tuple[str, "_Hierarchy", re.Match[str]]:
-    text = "\n".join(_LINE_END.split(text))
+    text = re.sub(r"\r\n?", "\n", text)
     # Comments, invisible marks, and the end-of-file character of old Windows tools.
     text = re.sub(r"(?m)^[ \t]*(#|//).*|[\ufeff\u200b\x1a]|\x00+\Z", "", text).replace("\u2212", "-")
     if not text.strip():
@@ -120,27 +137,7 @@ def _read_header(text: str) -> tuple[str, "_Hierarchy", re.Match[str]]:
     return text, hierarchy, motion
 
 
-def read_bvh(data: bytes, encoding: str | None = None) -> Motion:
-    check_header(data[:HEADER_BYTES], len(data))
-    notes: list[str] = []
-    text, encoding = _decode(data, encoding, notes)
-    text, hierarchy, motion = _read_header(text)
-    # The header may understate the count. A line at a time, the words take little memory.
-    words = sum(len(line[0].split()) for line in re.compile(".+").finditer(text, motion.end()))
-    check_size("it", words // hierarchy.width, hierarchy.width)
-    first_line = text.count("\n", 0, motion.end()) + 1
-    declared = _number(motion[1], text.count("\n", 0, motion.start(1)) + 1)
-    rows = _rows(text[motion.end() :], first_line, hierarchy.width, declared)
-    if len(rows) != declared:
-        notes.append(f"The header says {motion[1]} frames, and the file has {len(rows)}; those were read")
-    notes += _hold_missing(rows, hierarchy.owners)
-    size = max(max(axis) - min(axis) for axis in zip(*hierarchy.places, strict=True))
-    header = text[: motion.start(1)].lstrip(), text[motion.end(1) : motion.end()]
-    fps = _rate(motion[2], first_line)
-    return Motion(hierarchy.joints, rows, header, encoding, hierarchy.lines, fps, notes, size)
-
-
-def _decode(data: bytes, encoding: str | None, notes: list[str]) -> tuple[str, str]:
+def _decode(data: bytes, encoding: str | None, notes: Notes) -> tuple[str, str]:
     """The text, and the encoding in which to write it again."""
     marked = next((name for name in _UNICODE if data.startswith("\ufeff".encode(name))), None)
     if not marked and data[:16].count(0) == 8:
@@ -154,7 +151,7 @@ def _decode(data: bytes, encoding: str | None, notes: list[str]) -> tuple[str, s
         except UnicodeError:
             continue
         if name not in ("utf-8", encoding):
-            notes.append(f"The joint names are not UTF-8, and were read as {name}; --encoding sets another")
+            notes.add(f"The joint names are not UTF-8, and were read as {name}; --encoding sets another")
         return text, name
     if b"hierarchy" not in data.lower():
         raise FileError("it is not a BVH file: it has no HIERARCHY")
@@ -162,11 +159,9 @@ def _decode(data: bytes, encoding: str | None, notes: list[str]) -> tuple[str, s
 
 
 def _number(word: str, line: int) -> float:
-    try:
+    with suppress(ValueError):
         if np.isfinite(value := float(word.replace(",", "."))):
             return value
-    except ValueError:
-        pass
     raise FileError(f"line {line} has {word[:30]!r} where a number should be")
 
 
@@ -190,8 +185,10 @@ def _rows(text: str, first_line: int, width: int, declared: float) -> np.ndarray
             raise FileError(f"the file is cut off: line {number} has {len(line)} of {width} values")
         if len(line) != width:
             raise FileError(f"line {number} has {len(line)} values, and the joints have {width} channels")
-    if len(words) < declared * width and not text[-1].isspace() and _ends_short(words[width - 1 :: width]):
-        raise FileError(f"the file is cut off in the last number of line {last}")
+    if len(words) < declared * width and not text[-1].isspace():
+        decimals = [len(word.replace(",", ".").partition(".")[2]) for word in words[width - 1 :: width]]
+        if decimals[-1] < min(decimals[:-1], default=0):
+            raise FileError(f"the file is cut off in the last number of line {last}")
     with suppress(ValueError):  # the slower way below finds the line
         if np.isfinite(values := np.array([float(word.replace(",", ".")) for word in words])).all():
             return values.reshape(-1, width)
@@ -200,9 +197,9 @@ def _rows(text: str, first_line: int, width: int, declared: float) -> np.ndarray
     return values.reshape(-1, width)
 
 
-def _hold_missing(rows: np.ndarray, owners: list[str]) -> list[str]:
-    """Replace each nan with the last good value, as a tracker does in a drop-out. Gives the note."""
-    missing, notes = np.isnan(rows), Notes()
+def _hold_missing(rows: np.ndarray, owners: list[str], notes: Notes) -> None:
+    """Replace each nan with the last good value, as a tracker does in a drop-out."""
+    missing = np.isnan(rows)
     for joint in dict.fromkeys(owners[column] for column in np.flatnonzero(missing.any(axis=0))):
         own = missing[:, np.equal(owners, joint)]
         if own.all(axis=0).any():
@@ -213,13 +210,6 @@ def _hold_missing(rows: np.ndarray, owners: list[str]) -> list[str]:
             notes.add(note, f'"{joint}" on {frames}', size=stop - start)
     good = np.where(missing, missing.argmin(axis=0), np.arange(len(rows))[:, None])
     rows[:] = np.take_along_axis(rows, np.maximum.accumulate(good), axis=0)
-    return notes.lines()
-
-
-def _ends_short(column: list[str]) -> bool:
-    """Whether the last number has fewer decimals than every one above it."""
-    decimals = [len(word.replace(",", ".").partition(".")[2]) for word in column]
-    return decimals[-1] < min(decimals[:-1], default=0)
 
 
 class _Hierarchy:
@@ -309,3 +299,86 @@ class _Hierarchy:
             self._peek()  # a partial last word means that the file is truncated
             raise FileError(f"line {self._line} has {word[:30]!r} where {wanted.upper()} should be")
         return word
+
+
+class BvhSkeleton(Skeleton):
+    """As in Blender, the first node is an armature named after it, and a bone points at its children."""
+
+    def __init__(self, name: str, motion: Motion, scale: float) -> None:
+        joints = motion.joints
+        parents = [NO_PARENT, *(joint.parent + 1 for joint in joints)]
+        super().__init__([name, *(joint.name for joint in joints)], parents, [False] + [True] * len(joints))
+        self.tails[1:] = [scale * np.mean(joint.ends or [[0, 0, 0]], axis=0) for joint in joints]
+
+    def chain(self, index: int, properties: Properties) -> list[Node]:
+        parts = {path: properties[index, path] for path in ("location", "rotation") if index}
+        return [self.node(index, None, **parts)]
+
+
+class BvhClip(FileClip):
+    """Its rows are the file's columns. The first frame is 1, as in Blender."""
+
+    plays_between = False
+
+    def __init__(self, name: str, rows: np.ndarray, file: "BvhFile") -> None:
+        super().__init__(name, 1 / file.rate, len(rows) / file.rate, file)
+        self.source = self.result = rows
+        self.keys_before, scale = rows.size, self.request.bvh_scale
+        self.timing = Timing(np.arange(1, len(rows) + 1) / self.rate, [], self.rate)
+        self._units, self.properties = np.ones((rows.shape[1], 1)), {}
+        for index, joint in enumerate(file.motion.joints, 1):
+            # The channels name the outermost rotation first, and Blender's modes the innermost.
+            order = dict.fromkeys([*(name[0] for name in joint.columns if name not in _POSITIONS), *"xyz"])
+            for path, channel, kind, unit, defaults in (
+                ("location", "position", LOCATION, scale, scale * np.array(joint.offset)),
+                ("rotation", "rotation", "".join(reversed(order)).upper(), np.radians(1), np.zeros(3)),
+            ):
+                columns = np.array([joint.columns.get(axis + channel, ABSENT) for axis in "xyz"])
+                prop = Property(replace(self.skeleton.places[index], path=path), kind, columns, defaults)
+                self.properties[index, path], self._units[prop.keyed] = prop, unit
+        self.movers = {index for (index, _), prop in self.properties.items() if len(prop.keyed)}
+
+    @property
+    def keys_after(self) -> int:
+        return self.result.size
+
+    def values_at(self, seconds: np.ndarray, *, source: bool) -> np.ndarray:
+        return (self.source if source else self.result)[self.timing.samples_at(seconds)].T * self._units
+
+    def read_take(self) -> Take | None:
+        timing, keyed = self.timing, tuple(prop for prop in self.properties.values() if len(prop.keyed))
+        chosen = {row for prop in keyed if self.choose(prop.place) for row in prop.keyed.tolist()}
+        if self.request.simplifies or not self.duration:
+            return None
+        free = timing.curve(timing.seconds, True, self.facts, is_linear=True)
+        curves = tuple(free if row in chosen else Curve((), free.extent) for row in range(len(self._units)))
+        values = self.values_at(timing.seconds, source=True).astype(np.float32)
+        return Take(timing.frames, values, curves, keyed, self.rate)
+
+    def apply(self, edits: list[Edit], tolerances: np.ndarray | None = None) -> None:
+        self.result = self.source.copy()
+        for edit in edits:
+            self.result[:, edit.row] = edit.keys(self.timing.frames) / self._units[edit.row]
+
+    def resampled(self, seconds: np.ndarray, values: np.ndarray) -> np.ndarray:
+        return (values / self._units).T
+
+
+class BvhFile(AnimationFile):
+    kind = "BVH"
+    clips: list[BvhClip]
+
+    def __init__(self, name: str, data: bytes, request: Request, notes: Notes) -> None:
+        notes.extend((motion := Motion(data, request.bvh_encoding)).notes)
+        if not np.abs(motion.source_rows).max() <= LARGEST_VALUE:
+            raise FileError(f"it has a value above {LARGEST_VALUE:g}")
+        self.motion, self.rate = motion, motion.fps
+        self.skeleton = BvhSkeleton(name, motion, request.bvh_scale)
+        self.set_clips({name: motion.source_rows}, request)
+
+    def set_clips(self, clips: dict[str, np.ndarray], request: Request) -> None:
+        self.request = request
+        self.clips = [BvhClip(name, rows, self) for name, rows in clips.items()]
+
+    def encode(self, suffix: str, stem: str, save_beside: SaveBeside, notes: Notes) -> bytes:
+        return self.motion.encode(self.clips[0].result)

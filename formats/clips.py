@@ -159,7 +159,7 @@ class Timing:
 class FileClip(ABC):
     """One animation. Values are (curves, times), of the curves that move, in the take's notation."""
 
-    plays_between = True  # for `checking.Player`
+    plays_between = True  # for `reducing.Player`
     keys_before: int
     properties: Properties  # what places the nodes
     movers: set[int]  # the nodes whose own transform changes
@@ -230,7 +230,7 @@ class FileClip(ABC):
         return world_matrices(self.nodes, values)
 
     def joints(self, seconds: np.ndarray) -> list[tuple[ChannelPath, np.ndarray]]:
-        """For `checking.Player`."""
+        """For `reducing.Player`."""
         self.bind(everything=True)
         skeleton, worlds = self.skeleton, self.worlds(self.values_at(self.start + seconds, source=True))
         # A skinned mesh follows its joints, and programs put its own node wherever they like.
@@ -239,7 +239,7 @@ class FileClip(ABC):
         return [(place, worlds[node, :, ORIGIN]) for place, node in placed if place not in skinned]
 
     def vertices(self, second: float) -> list[tuple[ChannelPath, np.ndarray]]:
-        """For `checking.Player`."""
+        """For `reducing.Player`."""
         worlds = self.worlds(values := self.values_at(np.array([self.start + second]), source=True))
         count = sum(len(mesh.positions) for mesh in self.meshes)
         if not self.skeleton.has_all_vertices or count > MOST_VERTICES:

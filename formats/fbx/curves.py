@@ -12,7 +12,7 @@ import numpy as np
 
 from ...core.base.keys import LinearKeys
 from ...core.base.rotations import to_quaternions, turns_between
-from ...core.base.take import Edit, Property, Take
+from ...core.base.take import Edit, Take
 from ..clips import as_float32, bezier
 from ..errors import LARGEST_VALUE, FileError, check_size
 from .tree import FbxFile, Record
@@ -67,19 +67,13 @@ class FbxKeys:
         return cls(ticks.astype(np.int64), values.astype(np.float64), flags, attributes, second, modes)
 
     @classmethod
-    def linear(cls, ticks: np.ndarray, values: np.ndarray, second: int) -> "FbxKeys":
-        attributes = np.tile(np.array([0, 0, THIRDS, 0], "<f4"), (len(ticks), 1))
-        return cls(ticks, as_float32(values), np.full(len(ticks), LINEAR | USER), attributes, second)
-
-    @classmethod
     def sampled(cls, seconds: np.ndarray, values: np.ndarray, second: int, steps: bool = False) -> "FbxKeys":
         """Linear keys on all samples, or with `steps` constant ones wherever the value changes."""
-        ticks = np.rint(seconds * second).astype(np.int64)
-        if not steps:
-            return cls.linear(ticks, values, second)
-        changes = np.unique([0, *np.flatnonzero(np.diff(values)) + 1, len(values) - 1])
-        keys = cls.linear(ticks[changes], values[changes], second)
-        return replace(keys, flags=np.full(len(keys), CONSTANT))
+        at = np.unique([0, *np.flatnonzero(np.diff(values)) + 1, len(values) - 1]) if steps else slice(None)
+        ticks = np.rint(seconds[at] * second).astype(np.int64)
+        flags = np.full(len(ticks), CONSTANT if steps else LINEAR | USER)
+        attributes = np.tile(np.array([0, 0, THIRDS, 0], "<f4"), (len(ticks), 1))
+        return cls(ticks, as_float32(values[at]), flags, attributes, second)
 
     def with_slopes(self, slopes_in: np.ndarray, slopes_out: np.ndarray) -> "FbxKeys":
         """Cubic keys. The slopes are per second."""
@@ -223,33 +217,26 @@ def split_wide_turns(take: Take, edits: list[Edit], tolerances: np.ndarray) -> l
     Blender and three.js turn Euler keys into quaternions and blend those, which is another path.
     """
     by_row = {edit.row: edit for edit in edits}
-    for prop in take.properties:
+    for prop in (prop for prop in take.properties if prop.is_rotation):
         found = [by_row.get(row) for row in prop.keyed.tolist()]
-        if prop.is_rotation and all(edit and isinstance(edit.keys, LinearKeys) for edit in found):
-            by_row |= {edit.row: edit for edit in _split(take, prop, list(filter(None, found)), tolerances)}
+        if not all(edit and isinstance(edit.keys, LinearKeys) for edit in found):
+            continue
+        samples = found[0].key_range.samples
+        times, limits = take.times[samples], PATH_SHARE * tolerances[prop.keyed][:, samples].min(axis=0)
+        angles = np.tile(prop.defaults[:, None], len(times))
+        angles[prop.rows >= 0] = [edit.keys(times) for edit in found]
+        keys = old = np.flatnonzero(
+            np.isin(times, np.hstack([times[[0, -1]], *(e.keys.times for e in found)]))
+        )
+        true = to_quaternions(prop.kind, angles)
+        while True:
+            blended = np.array([np.interp(times, times[keys], row[keys]) for row in true])
+            blended = to_quaternions("QUATERNION", blended)
+            off = np.flatnonzero(np.linalg.norm(turns_between(true, blended), axis=0) > limits)
+            if not len(after := keys.searchsorted(np.setdiff1d(off, keys))):
+                break
+            keys = np.union1d(keys, (keys[after - 1] + keys[after]) // 2)
+        for edit in found:
+            at = np.union1d(edit.keys.times, times[np.setdiff1d(keys, old)])
+            by_row[edit.row] = replace(edit, keys=LinearKeys.through(at, edit.keys(at)))
     return list(by_row.values())
-
-
-def _split(take: Take, rotation: Property, edits: list[Edit], tolerances: np.ndarray) -> list[Edit]:
-    samples = edits[0].key_range.samples
-    times, limits = take.times[samples], PATH_SHARE * tolerances[rotation.keyed][:, samples].min(axis=0)
-    angles = np.tile(rotation.defaults[:, None], len(times))
-    angles[rotation.rows >= 0] = [edit.keys(times) for edit in edits]
-    true = to_quaternions(rotation.kind, angles)
-    is_key = np.isin(times, np.concatenate([times[[0, -1]], *(edit.keys.times for edit in edits)]))
-    had_key = is_key.copy()
-    while True:
-        keys = np.flatnonzero(is_key)
-        piece = np.minimum(np.cumsum(is_key) - 1, len(keys) - 2)
-        first, last = keys[piece], keys[piece + 1]
-        share = (times - times[first]) / (times[last] - times[first])
-        signs = np.where((true[:, first] * true[:, last]).sum(axis=0) < 0, -1, 1)
-        blended = to_quaternions("QUATERNION", true[:, first] * (1 - share) + signs * true[:, last] * share)
-        is_off = (np.linalg.norm(turns_between(true, blended), axis=0) > limits) & ~is_key
-        if not is_off.any():
-            break
-        is_key[(first + last)[is_off] // 2] = True
-    added = times[is_key & ~had_key]
-    unions = [np.union1d(edit.keys.times, added) for edit in edits]
-    split = [LinearKeys.through(at, edit.keys(at)) for edit, at in zip(edits, unions, strict=True)]
-    return [replace(edit, keys=keys) for edit, keys in zip(edits, split, strict=True)]

@@ -3,6 +3,7 @@
 from collections import Counter
 from dataclasses import replace
 from functools import partial
+from itertools import product
 
 import numpy as np
 
@@ -19,9 +20,8 @@ from .. import clips
 from ..clips import AnimationFile, FileClip, Request, SaveBeside, Timing, split_steps
 from . import stacks
 from .curves import FbxKeys, split_wide_turns
-from .objects import FbxObject, FbxObjects
 from .skeleton import COMPENSATES, SCALES_BY_AXIS, TRANSFORM_PROPERTIES, FbxSkeleton
-from .stacks import DEFORM_PERCENT, ROTATION, SCALING, TRANSLATION, TRS, CurveNode, FlatTake, Stack
+from .stacks import DEFORM_PERCENT, ROTATION, SCALING, TRANSLATION, TRS, CurveNode, FbxObject, FlatTake, Stack
 from .tree import FbxFile
 
 # A curve is sampled, and not keyed by hand, if it has this many keys that are usually one frame apart, or two
@@ -159,7 +159,7 @@ class FbxClip(FileClip):
         (owner, path), pairs = node.target, zip(node.curves, node.defaults, strict=True)
         return Property(
             replace(self.skeleton.place_of(owner), path=owner.name if path == DEFORM_PERCENT else path),
-            {TRANSLATION: LOCATION, ROTATION: stacks.euler_order(owner), SCALING: SCALE}.get(path, OTHER),
+            {TRANSLATION: LOCATION, ROTATION: owner.euler_order, SCALING: SCALE}.get(path, OTHER),
             np.array([rows.get(curve, ABSENT) if curve else ABSENT for curve in node.curves]),
             np.array([self.stack.keys[c].values[0] if c else value for c, value in pairs]) * self._unit(node),
             keeps_notation=len(self.stack.nodes[node.target]) > 1,
@@ -178,7 +178,8 @@ class FbxClip(FileClip):
         is_sampled = is_sampled_at(keys.seconds * self.rate) or self.name in request.facts
         if curve not in self._moving:
             if is_sampled and len(keys) > 2 and curve not in self._shared:
-                self._constants[curve] = FbxKeys.linear(keys.ticks[[0, -1]], keys.values[[0, 0]], keys.second)
+                ends = keys.seconds[[0, -1]]
+                self._constants[curve] = FbxKeys.sampled(ends, keys.values[[0, 0]], keys.second)
             return False
         is_switch = path not in (*TRS, DEFORM_PERCENT) and not (keys.values % 1).any()
         is_special = owner.record.name == "AnimationLayer" or path in TRANSFORM_PROPERTIES[3:]
@@ -209,7 +210,7 @@ class FbxAnimation(AnimationFile):
     clips: list[FbxClip]
 
     def __init__(self, file: FbxFile, request: Request, notes: Notes) -> None:
-        self.objects = FbxObjects(file)
+        self.objects = stacks.FbxObjects(file)
         self.rate = request.fps or self.objects.rate
         # From a scene, lengths are in its units, as the settings are.
         self.skeleton = FbxSkeleton(self.objects, 1.0 if request.fps else self.objects.metres)
@@ -241,13 +242,9 @@ class FbxAnimation(AnimationFile):
 
     def _note_inheritance(self, notes: Notes) -> None:
         """Blender's importer lets every model inherit all of its parent's scale."""
-        for parent in self.skeleton.models if self.clips else ():
-            scales = [parent.numbers(SCALING, [1, 1, 1])[:, None]]
-            for clip in (clip for clip in self.clips if (parent, SCALING) in clip.stack.nodes):
-                play = clip.stack.player(np.linspace(clip.start, clip.start + clip.duration))
-                scales.append(clip.stack.blended((parent, SCALING), [1, 1, 1], play))
-            found = np.hstack(scales)
-            changes = {COMPENSATES: np.abs(found - 1).max(), SCALES_BY_AXIS: np.ptp(found, axis=0).max()}
+        for stack, parent in product((clip.stack for clip in self.clips), self.skeleton.models):
+            scales = stack.blended((parent, SCALING), [1, 1, 1], stack.player(np.linspace(*stack.seconds)))
+            changes = {COMPENSATES: np.abs(scales - 1).max(), SCALES_BY_AXIS: np.ptp(scales, axis=0).max()}
             for model in parent.connected("Model"):
                 if changes.get(int(model.number("InheritType")), 0) > LEAST_SCALING:
                     note = "Blender ignores segment scale compensation, so these move differently"

@@ -14,8 +14,7 @@ from ...core.base.take import LOCATION, SCALE, ChannelPath
 from ...core.rig.nodes import Node
 from ..errors import LARGEST_VALUE, FileError, check_size
 from ..skeleton import IDENTITY, NO_PARENT, ONE, ZERO, Mesh, Properties, Skeleton, constant, trs_matrices
-from .objects import FbxObject, FbxObjects
-from .stacks import ROTATION, SCALING, TRANSLATION, TRS, FbxTarget, euler_order, has_rotation_space
+from .stacks import ROTATION, SCALING, TRANSLATION, TRS, FbxObject, FbxObjects, FbxTarget
 
 PIVOTS = ("RotationOffset", "RotationPivot", "ScalingOffset", "ScalingPivot")
 # All properties that decide a model's matrix.
@@ -80,7 +79,7 @@ class FbxSkeleton(Skeleton):
             moved, turned = (lookup((model, name), [0, 0, 0]) for name in (TRANSLATION, ROTATION))
             scale = lookup((model, SCALING), [1, 1, 1]).T
             shift, before, inner, pivot = self._pivots(model, lookup)
-            turn = trs_matrices(turn=np.radians(turned), mode=euler_order(model))
+            turn = trs_matrices(turn=np.radians(turned), mode=model.euler_order)
             local = trs_matrices(self.metres * moved + shift, before) @ turn
             local = local @ inner @ trs_matrices(-pivot * scale.T)
             mode, frame = int(model.number("InheritType")), worlds[parent]
@@ -99,7 +98,7 @@ class FbxSkeleton(Skeleton):
         model = self.models[index]
         moved, turned, scaled = rest_transform(model)
         location = properties.get((index, TRANSLATION)) or constant(LOCATION, self.metres * moved)
-        rotation = properties.get((index, ROTATION)) or constant(euler_order(model), np.radians(turned))
+        rotation = properties.get((index, ROTATION)) or constant(model.euler_order, np.radians(turned))
         scale = properties.get((index, SCALING)) or constant(SCALE, scaled)
         shift, before, (inner,), pivot = self._pivots(model, at_rest)
         turn = constant("QUATERNION", to_quaternions("XYZ", before)[:, 0])
@@ -113,7 +112,7 @@ class FbxSkeleton(Skeleton):
     def _pivots(self, model: FbxObject, lookup: Lookup) -> tuple[np.ndarray, ...]:
         """Roff + Rp, the angles of Rpre, the matrices of all between R and S, and Sp."""
         roff, rp, soff, sp = (self.metres * lookup((model, name), ZERO) for name in PIVOTS)
-        unit = np.radians(1) * has_rotation_space(model)
+        unit = np.radians(1) * model.has_rotation_space
         before, after = (unit * lookup((model, name), ZERO) for name in ("PreRotation", "PostRotation"))
         return roff + rp, before, trs_matrices(turn=after).swapaxes(1, 2) @ trs_matrices(soff + sp - rp), sp
 

@@ -1,5 +1,11 @@
-"""A binary or ASCII FBX file as a tree of records. What is not replaced is written back byte for byte."""
+"""A binary or ASCII FBX file as a tree of records. What is not replaced is written back byte for byte.
 
+ASCII FBX 7 has the records of a binary file, but does not give their values' types. Those are taken from each
+record's name, as the FBX SDK does, so that the records can be stored as binary too.
+"""
+
+import base64
+import re
 import struct
 import zlib
 from collections.abc import Iterator
@@ -12,7 +18,6 @@ import numpy as np
 
 from ...core.base.checks import MOST_SAMPLES
 from ..errors import FileError
-from .text import statement_text, statements, text_version
 
 MAGIC = b"Kaydara FBX Binary  \0\x1a\0"
 FIRST_VERSION, WIDE_VERSION = 7000, 7500  # from the second on, offsets have 64 bits
@@ -27,6 +32,21 @@ FOOTER_START, MOST_FOOTER_ZEROS, FOOTER_END = 16, 20, 140
 
 _SCALARS = {"B": "<?", "C": "<B", "Z": "<b", "Y": "<h", "I": "<i", "L": "<q", "F": "<f", "D": "<d"}
 _ARRAYS = {"b": "i1", "c": "u1", "i": "<i4", "l": "<i8", "f": "<f4", "d": "<f8"}
+
+# A binary file has "name", this and "class", where a text has "class::name".
+NAME_END = "\0\1"
+# Since this version, the floats of KeyAttrDataFloat are written as the integers that have their bits.
+BITS_VERSION = 7200
+
+_GAP = re.compile(rb"(?:[\s\x00\x1a]+|\xef\xbb\xbf|;[^\r\n]*)*")
+_HEAD = re.compile(rb'([\w|.-]{1,255}) *:((?:"[^"]*"|,\s*(?=["\d-])|[^"\r\n{};,]+|,)*)(\s*\{)?')
+_VALUE = re.compile(rb'"([^"]*)"|([^\s,"]+)')
+_ARRAY = re.compile(rb"\s*(?:a *:([^{}]*))?\}")
+_NOT_A_NUMBER = re.compile(rb"[-+]?(?:1\.#\w+|nan\(\w*\))")  # as Microsoft's C library prints it
+_INTEGER_ARRAY = re.compile(r".*Index(es)?|Edges|Materials|Smoothing|TextureId|KeyAttr(Flags|RefCount)")
+_ARRAY_TYPES = {"KeyTime": "<i8", "KeyValueFloat": "<f4", "KeyAttrDataFloat": "<f4", "Visibility": "i1"}
+_PROPERTY_TYPES: dict[str, type] = {"ktime": np.int64, "ulonglong": np.int64, "float": np.float32}
+_PROPERTY_TYPES |= dict.fromkeys(["int", "integer", "enum", "bool", "visibility inheritance"], int)
 
 
 @dataclass(frozen=True)
@@ -148,24 +168,33 @@ class FbxFile:
         return bytes(data + self._footer[:FOOTER_START] + bytes(zeros) + self._footer[-FOOTER_END:])
 
     def _read_text(self, data: bytes) -> None:
-        parents, self.root.text = [self.root], [b""]
-        for text, name, values, opens in statements(data, self.version):
-            if name is None:
-                parents.pop().text.append(text)
+        """Each record's text begins with the spaces and comments before it."""
+        at, parents, self.root.text = 0, [self.root], [b""]
+        while (start := _GAP.match(data, at).end()) < len(data) or len(parents) > 1:
+            if len(parents) > 1 and data.startswith(b"}", start):
+                parents.pop().text.append(data[at : start + 1])
+                at = start + 1
                 continue
+            try:
+                record, end = _statement(data, start, [parent.name for parent in parents[1:]], self.version)
+            except (ValueError, OverflowError) as error:
+                if data.find(b"}", start) < 0:
+                    raise FileError(f"the file is cut off after {len(data):,} bytes") from None
+                line = len(data[: start + 1].splitlines())
+                raise FileError(f"line {line} is damaged: {str(error)[:80]}") from None
             if len(parents) > DEEPEST:
                 raise FileError(f"its records are nested more than {DEEPEST} deep")
-            packed = b"".join(_packed(value, compress=False) for value in values)
-            parents[-1].children.append(record := Record(name, len(values), packed, [], opens, [text]))
-            parents += [record] * opens
+            record.text, at = [data[at:end]], end
+            parents[-1].children.append(record)
+            parents += [record] * record.is_closed
+        self.root.text.append(data[at:])
         # A file can end between two sections, and those that matter end with this one.
         self.root.is_closed = bool(self.root.all("Connections"))
 
     def _text_of(self, record: Record, depth: int) -> Iterator[bytes]:
         indent, head = self._line_end + "\t" * depth, b"".join(record.text[:1])
         if not record.text:
-            values = [value.unpack() if isinstance(value, PackedArray) else value for value in record.values]
-            head = statement_text(record.name, values, self.version, indent).encode()
+            head = f"{indent}{record.name}: {_values_text(record, self.version, indent)}".encode()
         needs_braces = record.is_closed and len(record.text) < 2
         yield head + b" {" * needs_braces
         for child in record.children:
@@ -202,14 +231,14 @@ class FbxFile:
         data += bytes(self._head.size * parent.is_closed)
 
 
-def read_fbx(path: Path) -> FbxFile:
-    return FbxFile(path.read_bytes())
-
-
 def version_of(start: bytes) -> int:
-    """Zero if it is no FBX file."""
-    binary = int.from_bytes(start[len(MAGIC) :][:4], "little")
-    return binary if start.startswith(MAGIC) else text_version(start)
+    """From the start of a file. Zero if it is no FBX file."""
+    if start.startswith(MAGIC):
+        return int.from_bytes(start[len(MAGIC) :][:4], "little")
+    if found := re.search(rb"\bFBXVersion *: *(\d{4})", start):
+        return int(found[1])
+    found = re.search(rb"; FBX (\d)\.(\d)", start)
+    return int(found[1] + found[2]) * 100 if found else 0
 
 
 def needs_importer(path: Path) -> bool:
@@ -231,3 +260,72 @@ def _packed(value: Any, compress: bool = True) -> bytes:
     if isinstance(value, int) and abs(value) < 2**63:
         letter = "I" if -(2**31) <= value < 2**31 else "L"
     return letter.encode() + struct.pack(_SCALARS[letter], value)
+
+
+def _statement(data: bytes, start: int, parents: list[str], version: int) -> tuple[Record, int]:
+    """An ASCII record without its children, and where its text ends."""
+    if not (head := _HEAD.match(data, start)):
+        raise ValueError("it does not start with a name and a colon")
+    name = head[1].decode()
+    if head[3] and head[2].lstrip().startswith(b"*"):
+        if not (body := _ARRAY.match(data, head.end())):
+            raise ValueError("its array is not closed")
+        array = _array(name, int(head[2].lstrip()[1:]), body[1] or b"", version)
+        return Record(name, 1, _packed(array, compress=False)), body.end()
+    values = _typed(name, [_value(*found) for found in _VALUE.findall(head[2])], parents)
+    return Record(name, len(values), b"".join(map(_packed, values)), is_closed=bool(head[3])), head.end()
+
+
+def _value(string: bytes, word: bytes) -> Any:
+    """A single letter is a character, which is kept as one byte."""
+    if not word:
+        return string.decode(errors="replace").replace("&quot;", '"')
+    if len(word) == 1 and word.isalpha():
+        return np.uint8(word[0])
+    is_whole = word.lstrip(b"+-").isdigit() and len(word) <= 20
+    return int(word) if is_whole else float(_NOT_A_NUMBER.sub(b"nan", word))
+
+
+def _typed(name: str, values: list[Any], parents: list[str]) -> tuple[Any, ...]:
+    def numbers_as(kind: type) -> tuple[Any, ...]:
+        return tuple(kind(value) if isinstance(value, int | float) else value for value in values)
+
+    if name == "P" and len(values) > 1:
+        return numbers_as(_PROPERTY_TYPES.get(str(values[1]).lower(), float))
+    if name == "Content":
+        return (b"".join(base64.b64decode(str(part)) for part in values),)
+    if parents == ["Objects"] and len(values) > 1:
+        kind, _, own = str(values[1]).partition("::")
+        values[1] = own + NAME_END + kind
+    has_ids = parents in (["Objects"], ["Connections"]) or name == "Node"
+    return numbers_as(np.int64) if has_ids else tuple(values)
+
+
+def _array(name: str, count: int, body: bytes, version: int) -> np.ndarray:
+    body = _NOT_A_NUMBER.sub(b"nan", body) if b"#" in body or b"(" in body else body
+    words = body.replace(b",", b" ").split()
+    if len(words) != count:
+        raise ValueError(f"its array claims {count:,} numbers, and has {len(words):,}")
+    if name == "KeyAttrDataFloat" and version >= BITS_VERSION and b"." not in body:
+        return np.fromiter(map(int, words), np.int64).astype("<u4").view("<f4")
+    kind = np.dtype(_ARRAY_TYPES.get(name, "<i4" if _INTEGER_ARRAY.fullmatch(name) else "<f8"))
+    if kind.kind == "i":
+        return np.fromiter(map(int, words), np.int64).astype(kind)
+    with np.errstate(over="ignore"):
+        return np.fromiter(map(float, words), kind)
+
+
+def _values_text(record: Record, version: int, indent: str) -> str:
+    """`indent` begins with the line end."""
+    if not (record.values and isinstance(record.values[0], PackedArray)):
+        return ", ".join(map(_value_text, record.values))
+    array = record.values[0].unpack()
+    array = array.view("<i4") if record.name == "KeyAttrDataFloat" and version >= BITS_VERSION else array
+    # NumPy prints the fewest digits that give the same number again.
+    return f"*{len(array)} {{{indent}\ta: {','.join(map(str, array))}{indent}}}"
+
+
+def _value_text(value: Any) -> str:
+    if not isinstance(value, str):
+        return str(value)
+    return '"' + "::".join(value.split(NAME_END)[::-1]).replace('"', "&quot;") + '"'

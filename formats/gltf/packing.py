@@ -12,7 +12,7 @@ import numpy as np
 
 from ...core.base.report import Notes
 from ..clips import SaveBeside
-from ..errors import FileError, is_file
+from ..errors import FileError, check_size, is_file
 from .document import BINARY_CHUNK, COMPONENTS, JSON_CHUNK, MAGIC, MESHOPT, WIDTHS, Document, Entry, whole
 
 _IMAGE_TYPES = {b"\x89PNG": "png", b"\xff\xd8": "jpeg", b"RIFF": "webp", b"\xabKTX": "ktx2"}
@@ -31,6 +31,11 @@ class Packer:
         self._binary = bytearray()
         samplers = [each for animation in document.entries("animations") for each in animation["samplers"]]
         animated = {sampler[end] for sampler in samplers for end in ("input", "output")}
+        if any(map(document.is_compressed, animated)):
+            raise FileError("its animation is compressed with meshopt; simplify first, and then compress")
+        for sampler in samplers:
+            check_size("a sampler", whole(document.entry("accessors", sampler["input"]), "count"))
+        document.files()  # refuses those that may not be read
         self._free_accessors = sorted(animated - set(_static_accessors(document)), reverse=True)
         self._free_views = self._copy_views(set(self._free_accessors))
         self._added: dict[tuple[bytes, int, str, bool], int] = {}

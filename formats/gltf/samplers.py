@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...core.base.keys import slerp_weights
-from ..clips import LARGEST_TURN, Timing, as_float32, bezier, on_frames, split_steps
+from ..clips import LARGEST_TURN, Timing, as_float32, bezier, on_frames, rounding_noise, split_steps
 from ..errors import FileError, check_size
-from .document import Document, Entry, component_of, whole
+from .document import Document, Entry, component_of
 from .packing import Packer
 
 TRANSLATION, ROTATION, SCALE, WEIGHTS = "translation", "rotation", "scale", "weights"
@@ -17,7 +17,7 @@ FLOAT32 = np.dtype("<f4")
 SHORT_ONE = 32767  # the normalised 16-bit integer that stands for one
 USUAL_RATES = (24, 25, 30, 48, 50, 60, 72, 90, 100, 120, 240)
 NTSC_RATES = tuple(rate / 1.001 for rate in (24, 30, 48, 60, 120))
-# A cubic piece is sampled on its frames, but in no fewer and no more parts than these.
+# With cubic keys, each step is sampled on its frames, but in no fewer and no more parts than these.
 FEWEST_CUBIC_PARTS, MOST_CUBIC_PARTS = 4, 32
 # A jump is sampled this share of its step before it too, so that the pose on both sides counts.
 BEFORE_JUMP = 1 / 64
@@ -34,7 +34,6 @@ class Sampler:
 
     @classmethod
     def read(cls, document: Document, entry: Entry, path: str) -> "Sampler":
-        check_readable(document, entry)
         times, output = document.read(entry["input"]), document.read(entry["output"])
         interpolation = entry.get("interpolation", LINEAR)
         if interpolation not in (STEP, LINEAR, CUBIC):
@@ -74,10 +73,30 @@ class Sampler:
         values = self._numbers(self.values).astype(np.float64) / one
         return replace(self, times=as_float32(self.times), values=values, tangents=tangents)
 
+    def distance_from(self, value: np.ndarray) -> float:
+        """About the furthest that a component gets from this value."""
+        values = unit(self.values) if self.path == ROTATION else self.values
+        values = values * np.where(values @ value < 0, -1, 1)[:, None] if self.path == ROTATION else values
+        slope = 0 if self.tangents is None else np.abs(self.tangents).max(initial=0)
+        return np.abs(values - value).max(initial=0) + slope * np.diff(self.times).max(initial=0)
+
+    def is_constant(self, value: np.ndarray | None = None) -> bool:
+        """Whether it holds one value, or that one, but for rounding."""
+        value = self(self.times[:1])[0] if value is None else value
+        size = max(np.abs(value).max(initial=0), self.path == WEIGHTS)
+        return self.distance_from(value) <= rounding_noise(size)
+
     def only(self, keys: np.ndarray) -> "Sampler":
         """Some of its keys, without their tangents."""
         mode = STEP if self.interpolation == STEP and len(keys) > 1 else LINEAR
         return Sampler(self.path, mode, self.times[keys], self.values[keys], None, self.component)
+
+    def without_repeats(self) -> "Sampler":
+        if self.is_constant():
+            return self.only(np.array([0]))
+        changes = np.append(True, np.diff(self.values, axis=0).any(axis=1))
+        changes[-1] = True
+        return self.only(np.flatnonzero(changes)) if self.interpolation == STEP else self
 
     def _numbers(self, values: np.ndarray) -> np.ndarray:
         if self.component.kind == "f":
@@ -110,19 +129,12 @@ def unit(quaternions: np.ndarray) -> np.ndarray:
     return quaternions / np.maximum(np.linalg.norm(quaternions, axis=-1, keepdims=True), 1e-30)
 
 
-def check_readable(document: Document, sampler: Entry) -> None:
-    """From the JSON alone."""
-    if document.is_compressed(sampler["input"]) or document.is_compressed(sampler["output"]):
-        raise FileError("its animation is compressed with meshopt; simplify the file before compressing it")
-    check_size("a sampler", whole(document.entry("accessors", sampler["input"]), "count"))
-
-
-def frame_rate_of(times: list[np.ndarray]) -> float:
+def frame_rate_of(samplers: list[Sampler]) -> float:
     """glTF has only seconds. Take the lowest usual rate with every key on a frame, or else the keys' own."""
-    steps = np.concatenate([np.empty(0), *map(np.diff, times)])
+    steps = np.concatenate([np.empty(0), *(np.diff(sampler.times) for sampler in samplers)])
     if not (steps > 0).any():
         return USUAL_RATES[0]
-    keys = np.unique(np.concatenate(times))
+    keys = np.unique(np.concatenate([sampler.times for sampler in samplers]))
     key_rate = round(1 / np.median(steps[steps > 0]))
     for rate in USUAL_RATES + NTSC_RATES:
         # A rate far above the keys' own fits by chance, and only multiplies the samples.
@@ -134,25 +146,18 @@ def frame_rate_of(times: list[np.ndarray]) -> float:
 def timing_between_keys(name: str, samplers: list[Sampler], rate: float, halve_steps: bool) -> Timing:
     """For Simplify: the keys, and enough samples between them. With `halve_steps`, one between any two."""
     keys = np.unique(np.concatenate([sampler.times for sampler in samplers]))
-    check_size(f'"{name}"', len(keys))
+    check_size(f'"{name}"', len(keys), width := sum(sampler.values.shape[1] for sampler in samplers))
     steps, parts, early = np.diff(keys), np.ones(len(keys) - 1), []
+    if is_curved := any(sampler.interpolation == CUBIC for sampler in samplers):
+        parts = np.rint(steps * rate).clip(FEWEST_CUBIC_PARTS, MOST_CUBIC_PARTS)
     for sampler in samplers:
-        lengths = np.diff(sampler.times)
-        pieces = np.ones(len(lengths))
         if sampler.path == ROTATION and sampler.interpolation != STEP:
-            pieces = turn_angles(sampler(sampler.times)) / LARGEST_TURN
-        if sampler.interpolation == CUBIC:
-            pieces = np.maximum(pieces, np.rint(lengths * rate).clip(FEWEST_CUBIC_PARTS, MOST_CUBIC_PARTS))
-        piece = sampler.times.searchsorted(keys[:-1], side="right") - 1
-        inside = (piece >= 0) & (piece < len(lengths))
-        needed = pieces[piece[inside]] * steps[inside] / lengths[piece[inside]]
-        parts[inside] = np.maximum(parts[inside], np.ceil(needed - 1e-3))
-        changes = (sampler.values[1:] != sampler.values[:-1]).any(axis=1)
-        jumps = sampler.times[1:][changes & ((lengths == 0) | (sampler.interpolation == STEP))]
+            parts = np.maximum(parts, np.ceil(turn_angles(sampler(keys)) / LARGEST_TURN))
+        is_instant = (np.diff(sampler.times) == 0) | (sampler.interpolation == STEP)
+        jumps = sampler.times[1:][is_instant & np.diff(sampler.values, axis=0).any(axis=1)]
         after = keys.searchsorted(jumps[jumps > keys[0]])
         early.append(keys[after] - BEFORE_JUMP * steps[after - 1])
-    check_size(f'"{name}"', parts.sum() * (1 + halve_steps), sum(s.values.shape[1] for s in samplers))
-    is_curved = any(sampler.interpolation == CUBIC for sampler in samplers)
+    check_size(f'"{name}"', parts.sum() * (1 + halve_steps), width)
     # A cubic cannot follow a slerp over a wide turn, such as a cut, without keys inside it.
     candidates = split_steps(keys, parts) if is_curved or halve_steps else keys
     others = np.concatenate([split_steps(keys, parts * (1 + halve_steps)), *early])

@@ -1,7 +1,6 @@
 """Which curves play together as one animation of a file, and on which frames they are sampled."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import bpy
 import numpy as np
@@ -9,7 +8,7 @@ from bpy.types import ID, FCurve, Key, Object
 
 from ...animation.curves.keyframes import CONSTANT, Keyframes
 from ...animation.curves.originals import is_stash
-from ...animation.curves.paths import transform_name
+from ...animation.curves.paths import resolve, transform_name
 from ...animation.curves.users import Users, active_channels, every_id, played_by
 from ...animation.curves.versions import Channels, channels_in, channels_of
 from ...animation.rig.dependencies import find_dependency_groups
@@ -72,8 +71,7 @@ def find_clips(suffix: str, notes: Notes) -> list[SceneClip]:
     owners: dict[Channels, list[ID]] = {}
     for action in (action for action in bpy.data.actions if not is_stash(action)):
         for channels in (channels for channels in channels_in(action) if count_keys(channels.curves())):
-            named = _fbx_owners(channels) if suffix == ".fbx" else []
-            found = [owner for owner in named or users.of(channels) or _guess(channels) if _is_carried(owner)]
+            found = list(filter(_is_carried, _owners(channels, users, suffix)))
             if found:
                 owners[channels] = found
             if not found or not all(map(_is_exported, channels.curves())):
@@ -108,28 +106,17 @@ def _is_exported(curve: FCurve) -> bool:
     return bool(transform_name(path)) or path.startswith(("key_blocks", "pose.", "constraints", "["))
 
 
-def _fbx_owners(channels: Channels) -> list[ID]:
-    candidates = _candidates(channels)
-    named = [block for block in candidates if channels.action.name.startswith(f"{block.name}|")]
-    return sorted(named, key=lambda block: len(block.name))[-1:]
-
-
-def _guess(channels: Channels) -> list[ID]:
-    """For a clip that nothing plays: the one object or set of shape keys that it can be for."""
-    candidates = _candidates(channels)
+def _owners(channels: Channels, users: Users, suffix: str) -> list[ID]:
+    """If nothing plays them: the one object or set of shape keys that they can be for."""
+    blocks, path = [*current_scene().objects, *bpy.data.shape_keys], channels.curves()[0].data_path
+    candidates = [block for block in blocks if resolve(block, path) is not None]
+    # The FBX importer names each action after its owner.
+    imported = [block for block in candidates if channels.action.name.startswith(f"{block.name}|")]
+    if imported and suffix == ".fbx":
+        return [max(imported, key=lambda block: len(block.name))]
     named = [block for block in candidates if channels.slot and block.name == channels.slot.name_display]
     animated = [block for block in candidates if block.animation_data]
-    return next((found for found in (named, animated, candidates) if len(found) == 1), [])
-
-
-def _candidates(channels: Channels) -> list[Any]:
-    def fits(owner: ID) -> bool:
-        try:
-            return owner.path_resolve(channels.curves()[0].data_path) is not None
-        except ValueError:
-            return False
-
-    return [owner for owner in [*current_scene().objects, *bpy.data.shape_keys] if fits(owner)]
+    return users.of(channels) or next((each for each in (named, animated, candidates) if len(each) == 1), [])
 
 
 def _track_names() -> dict[Channels, str]:

@@ -1,43 +1,64 @@
-"""What becomes of the open scene: a .blend after the operators' code has run, or a dense file to reduce."""
+"""What becomes of the open scene: a .blend after the operators' code has run, or a dense file to reduce.
+
+For glTF and FBX, Blender exports the scene at rest, and the clips are added as Blender plays them, with a key
+on every frame. The exporters' own animations would not keep the clips' names and ranges, nor their jumps.
+"""
 
 import os
+import tempfile
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import bpy
 import numpy as np
 from bpy.types import FCurve
+from scipy.spatial.transform import Rotation
 
 from ...animation.curves.keyframes import Keyframes, evaluate
 from ...animation.curves.paths import TRANSFORMS, split_bone, transform_name
 from ...animation.curves.transaction import stretch_of
 from ...animation.rig.ik import bake_away
+from ...animation.rig.relations import bone_lengths
 from ...animation.run import session
 from ...core.base.checks import MOST_FRAMES, CannotRun
 from ...core.base.patterns import Patterns
-from ...core.base.progress import Work
+from ...core.base.progress import Work, within
 from ...core.base.report import Notes, Report
 from ...core.base.settings import InterpolateSettings, SimplifySettings
-from ..checking import ChangedCurve, Players, most_changed
-from ..clips import AnimationFile, ClipFacts, Request, loop_name, with_whole_frames
+from ..clips import LARGEST_TURN, AnimationFile, ClipFacts, Request, loop_name, split_steps, with_whole_frames
 from ..errors import FileError
-from ..reducing import NO_ANIMATION, Reduced
+from ..fbx import stacks
+from ..fbx.curves import FbxKeys
+from ..fbx.rewriting import FbxAnimation
+from ..fbx.skeleton import rest_transform, shape_channels
+from ..fbx.tree import FbxFile
+from ..gltf.document import Document
+from ..gltf.rewriting import GltfFile
+from ..gltf.samplers import ROTATION, SCALE, STEP, TRANSLATION, WEIGHTS, Sampler
+from ..gltf.skeleton import DEFAULTS
+from ..reducing import NO_ANIMATION, ChangedCurve, Players, Reduced, checked, most_changed
+from ..skeleton import Z_UP, ZERO, trs_matrices
 from .clips import SceneClip, count_keys, find_clips, scene_clip
-from .dense_files import dense_file
-from .loading import FBX_TAKE, all_curves, cause_of, current_scene, frame_rate
-from .sampling import ScenePlayer, stop_playing
+from .loading import FBX_TAKE, all_curves, call, current_scene, frame_rate
+from .sampling import SceneNode, ScenePlayer, dense_clips, stop_playing
 
 # `interpolate` has to work on the file's own keys. Its result is then followed this closely.
 _FOLLOW_CLOSELY = SimplifySettings(
     measure="TRANSFORM", max_angle=np.radians(0.05), max_percent=0.05, interpolation="BEZIER"
 )
+# A rough estimate of the share of a conversion's time that has passed once the dense file is there.
+EXPORTED = 0.2
+# An FBX camera looks along its X axis and a light along its -Y, where Blender's look along -Z. In degrees.
+_AIMS = {"CAMERA": [0, 90, 0], "LIGHT": [90, 0, 0]}
 
 
-def reduce_and_save(path: Path, suffix: str, request: Request) -> Work[tuple[Reduced, Players]]:
-    """Also gives the clips of an imported file, as they play afterwards. `suffix` is that of the input."""
-    is_comparable = suffix != ".blend" and request.settings.source == "CURVES" and not request.makes_loops
+def reduce_and_save(path: Path, suffix: str, request: Request, notes: Notes, originals: Players) -> Work:
+    """`suffix` is that of the input, and `originals` are its clips if they can be played without Blender."""
+    is_comparable = originals and request.settings.source == "CURVES" and not request.makes_loops
     players = {clip.name: ScenePlayer(clip) for clip in find_clips(suffix, Notes())} if is_comparable else {}
     for action in bpy.data.actions:
         action.pop(FBX_TAKE, None)
@@ -57,7 +78,7 @@ def reduce_and_save(path: Path, suffix: str, request: Request) -> Work[tuple[Red
     _save_blend(path)
     if players:
         stop_playing()
-    return Reduced(report, [], curves, frame_rate()), players
+    return checked(Reduced(report, [], curves, frame_rate()), originals, players, request, notes)
 
 
 def _changed(curve: FCurve, frames: np.ndarray, before: np.ndarray) -> ChangedCurve:
@@ -77,21 +98,13 @@ def _save_blend(path: Path) -> None:
         if os.path.isabs(image.filepath_raw) and not image.filepath_raw.startswith("//"):
             with suppress(ValueError):  # on another drive
                 image.filepath_raw = "//" + os.path.relpath(image.filepath_raw, path.parent)
-    try:
-        bpy.ops.wm.save_as_mainfile(filepath=str(path), copy=True, relative_remap=not imported)
-    except RuntimeError as error:
-        raise FileError(f"the output cannot be written: {cause_of(error)}") from None
+    call(bpy.ops.wm.save_as_mainfile, path, "it cannot be saved", copy=True, relative_remap=not imported)
 
 
-class DenseExport(NamedTuple):
-    file: AnimationFile
-    players: Players
-    source_keys: int
-    in_scene: Report | None  # of a job that ran before the export
-
-
-def export_dense(path: Path, suffix: str, request: Request, notes: Notes) -> Work[DenseExport]:
-    """Changes the open file. `path` is a temporary .glb or .fbx, and `suffix` that of the input."""
+def convert(
+    path: Path, suffix: str, request: Request, notes: Notes, originals: Players, rewrite: Callable[..., Work]
+) -> Work[Reduced]:
+    """Like `reduce_and_save`, for glTF and FBX. `rewrite` reduces a dense file, writes it and checks it."""
     settings, is_loop, in_scene = request.settings, request.makes_loops, None
     for obj in [obj for obj in current_scene().objects if obj.pose]:
         bake_away(obj)
@@ -115,10 +128,12 @@ def export_dense(path: Path, suffix: str, request: Request, notes: Notes) -> Wor
     if request.settings.source == "CURVES":
         stop_playing()
     request = replace(request, fps=frame_rate(), facts={clip.name: _facts(clip) for clip in clips})
-    file = yield from dense_file(path, clips, request, suffix, notes)
+    file = yield from within(_dense_file(path.suffix == ".fbx", clips, request, suffix, notes), 0, EXPORTED)
     if bpy.app.autoexec_fail and clips:
         notes.add("scripts in the file were not run, so drivers that need Python stand still")
-    return DenseExport(file, {clip.name: ScenePlayer(clip) for clip in clips}, source_keys, in_scene)
+    sources = originals if originals and not in_scene else {clip.name: ScenePlayer(clip) for clip in clips}
+    reduced = yield from within(rewrite(file, sources), EXPORTED, 1)
+    return reduced.after(in_scene or replace(reduced.report, keys_before=source_keys))
 
 
 def _facts(clip: SceneClip) -> ClipFacts:
@@ -135,3 +150,151 @@ def _remove_time_stretching() -> None:
         first, last = round(scene.frame_start * factor), round(scene.frame_end * factor)
         render.frame_map_new, render.fps_base = render.frame_map_old, render.fps_base / factor
         scene.frame_start, scene.frame_end = first, last
+
+
+def _dense_file(to_fbx: bool, clips: list[SceneClip], request: Request, suffix: str, notes: Notes) -> Work:
+    _prepare_meshes(notes)
+    # A .blend's custom properties are mostly those of add-ons and control rigs.
+    options = _can_apply_modifiers(notes), suffix in (".glb", ".gltf")
+    with tempfile.TemporaryDirectory() as folder:
+        file = (_export_fbx if to_fbx else _export_glb)(Path(folder), *options, request, notes)
+    nodes = _match_nodes(file, _fbx_node if to_fbx else _gltf_node)
+    dense: dict[str, Any] = yield from dense_clips(clips, nodes, notes)
+    file.set_clips({name: _flat_take(file, dense[name]) for name in dense} if to_fbx else dense, request)
+    return file
+
+
+def _export_glb(folder: Path, modifiers: bool, extras: bool, request: Request, notes: Notes) -> Any:
+    export = partial(
+        call,
+        bpy.ops.export_scene.gltf,
+        path := folder / "dense.glb",
+        "Blender cannot export it as glTF",
+        export_animations=False,
+        export_current_frame=True,
+        export_cameras=True,
+        export_lights=True,
+        export_all_influences=True,
+        export_apply=modifiers,
+        export_extras=extras,
+        use_active_scene=True,
+    )
+    try:
+        export(export_format="GLB")
+    except FileError as error:
+        # The exporter fails on some materials, such as those whose linked node group is missing.
+        export(export_format="GLB", export_materials="NONE")
+        notes.add(f"the materials were left out, because with them {error}")
+    return GltfFile(Document(path), request, notes)
+
+
+def _export_fbx(folder: Path, modifiers: bool, extras: bool, request: Request, notes: Notes) -> Any:
+    call(
+        bpy.ops.export_scene.fbx,
+        path := folder / "dense.fbx",
+        "Blender cannot export it as FBX",
+        bake_anim=False,
+        add_leaf_bones=False,
+        # The unit goes into the file's settings, so that no node has a scale of 100.
+        apply_scale_options="FBX_SCALE_ALL",
+        use_mesh_modifiers=modifiers,
+        use_custom_props=extras,
+        path_mode="COPY",
+        embed_textures=True,
+    )
+    return FbxAnimation(FbxFile(path.read_bytes()), request, notes)
+
+
+def _match_nodes(file: AnimationFile, describe: Callable[[Any, int, Any], SceneNode]) -> list[SceneNode]:
+    """The object or bone behind each node, parents first. The skeleton gets the bones' tails."""
+    skeleton, found = file.skeleton, dict[int, SceneNode]()
+    unclaimed = {obj.name: obj for obj in current_scene().objects}
+    lengths = {obj: bone_lengths(obj) for obj in unclaimed.values() if obj.pose}
+    for index in skeleton.order:
+        parent, name, obj = found.get(skeleton.parents[index]), skeleton.names[index], None
+        if skeleton.is_bone[index] and parent and name in lengths.get(parent.obj, ()):
+            skeleton.tails[index, 1] = lengths[parent.obj][name]
+            found[index] = replace(describe(file, index, None), parent=parent, obj=parent.obj, bone=name)
+            continue
+        # An object may have the name of a bone, and an instance that of an object.
+        if not skeleton.is_bone[index] and name in unclaimed:
+            is_placed = not parent or (parent.obj and unclaimed[name].parent == parent.obj)
+            obj = unclaimed.pop(name) if is_placed else None
+        found[index] = replace(describe(file, index, obj), parent=parent, obj=obj)
+    return list(found.values())
+
+
+def _gltf_node(file: GltfFile, index: int, obj: Any) -> SceneNode:
+    entry, rest = file.skeleton.entries[index], file.skeleton.rest
+    mesh = file.document.entry("meshes", entry["mesh"]) if obj and "mesh" in entry else {}
+    shapes = tuple(mesh.get("extras", {}).get("targetNames", ()))
+    pose = {path: rest(index, path)[None] for path in [*DEFAULTS, *[WEIGHTS] * bool(shapes)]}
+    # Cameras and lights look down their own -Z in both programs.
+    aims = "camera" in entry or "KHR_lights_punctual" in entry.get("extensions", {})
+    axes = Z_UP if obj and not aims else np.eye(4)
+    if obj and obj.instance_type == "COLLECTION" and obj.instance_collection:
+        axes = trs_matrices(-np.array(obj.instance_collection.instance_offset))[0] @ axes
+    return SceneNode(index, pose, axes, "skin" in entry, shapes)
+
+
+def _fbx_node(file: FbxAnimation, index: int, obj: Any) -> SceneNode:
+    moved, turned, scale = rest_transform(model := file.skeleton.models[index])
+    shapes = shape_channels(model.connected("Geometry")) if obj else []
+    turned = stacks.rotations_of("XYZ", turned[:, None]).as_quat()
+    pose = {TRANSLATION: moved[None], ROTATION: turned, SCALE: scale[None]}
+    if shapes:
+        pose[WEIGHTS] = np.array([[shape.record.value(stacks.DEFORM_PERCENT, 0) / 100 for shape in shapes]])
+    is_skinned = any(mesh.connected("Deformer", "Skin") for mesh in model.connected("Geometry"))
+    axes = trs_matrices(turn=np.radians(_AIMS.get(obj and obj.type, ZERO)))[0]
+    return SceneNode(index, pose, axes, is_skinned, tuple(shape.name for shape in shapes))
+
+
+def _flat_take(file: FbxAnimation, channels: list[tuple[int, Sampler]]) -> stacks.FlatTake:
+    take, names = stacks.FlatTake(), dict(zip(DEFAULTS, stacks.TRS, strict=True))
+    for index, sampler in channels:
+        model, times, steps = file.skeleton.models[index], sampler.times, sampler.interpolation == STEP
+        rows = sampler.values.T * (100 if sampler.path == WEIGHTS else 1)
+        if sampler.path == ROTATION:
+            rows = stacks.angles_of("XYZ", Rotation.from_quat(sampler(times)))
+            # Wide steps of the angles, as near gimbal lock, would leave the shortest way between frames.
+            parts = np.ceil(np.abs(np.diff(np.radians(rows))).max(axis=0) / LARGEST_TURN).clip(1)
+            times = times if steps or not file.request.simplifies else split_steps(times, parts)
+            rows = stacks.angles_of("XYZ", Rotation.from_quat(sampler(times)))
+        keys = [FbxKeys.sampled(times, row, file.objects.ticks, steps) for row in rows]
+        if sampler.path == WEIGHTS:
+            shapes = zip(shape_channels(model.connected("Geometry")), keys, strict=True)
+            take |= {(channel, stacks.DEFORM_PERCENT): [weight] for channel, weight in shapes}
+        else:
+            take[model, names[sampler.path]] = keys
+    return take
+
+
+def _prepare_meshes(notes: Notes) -> None:
+    """Apply the shape keys' vertex groups, which exporters ignore, and name the skinning that files lack."""
+    for obj in current_scene().objects:
+        for modifier in (each for each in obj.modifiers if each.type == "ARMATURE" and each.object):
+            bones = [bone for bone in modifier.object.data.bones if bone.name in obj.vertex_groups]
+            if modifier.use_deform_preserve_volume:
+                notes.add("files blend skin weights linearly, so Preserve Volume is lost in", f'"{obj.name}"')
+            if modifier.use_bone_envelopes or any(bone.bbone_segments > 1 for bone in bones):
+                notes.add("files have no bendy bones and no envelopes, which deform", f'"{obj.name}"')
+        for block in obj.data.shape_keys.key_blocks if obj.type == "MESH" and obj.data.shape_keys else ():
+            if group := obj.vertex_groups.get(block.vertex_group):
+                for vertex in obj.data.vertices:
+                    weight = sum(entry.weight for entry in vertex.groups if entry.group == group.index)
+                    point, base = block.data[vertex.index], block.relative_key.data[vertex.index]
+                    point.co = base.co.lerp(point.co, weight)
+                block.vertex_group = ""
+
+
+def _can_apply_modifiers(notes: Notes) -> bool:
+    """Blender's exporters apply all modifiers or none, and drop the shape keys of a mesh that has one."""
+    used = {obj: {mod.type for mod in obj.modifiers if mod.show_viewport} for obj in current_scene().objects}
+    modified = [obj for obj, kinds in used.items() if kinds - {"ARMATURE"}]
+    names = [f'"{obj.name}"' for obj in modified]
+    if any(getattr(obj.data, "shape_keys", None) for obj in modified):
+        notes.add("modifiers were left out, because applying them would lose shape keys", *names)
+        return False
+    if modified:
+        notes.add("modifiers were applied as they are on one frame", *names)
+    return bool(modified)

@@ -21,13 +21,12 @@ from bpy.types import FCurve
 from ...animation.curves.keyframes import POINTS, Keyframes
 from ...animation.curves.versions import channels_in
 from ...core.base.report import Notes
-from ..bvh import read_bvh
+from ..bvh import Motion
 from ..clips import ON_FRAME, Request, on_frames, with_whole_frames
 from ..errors import FileError, check_size, check_start, is_file, well_formed
 from ..fbx.curves import FbxKeys
-from ..fbx.objects import FbxObjects
-from ..fbx.stacks import ROTATION, SCALING, TRS, FbxTarget, Stack, read_stacks, set_stacks
-from ..fbx.tree import Record, needs_importer, read_fbx
+from ..fbx.stacks import ROTATION, SCALING, TRS, FbxObjects, FbxTarget, Stack, read_stacks, set_stacks
+from ..fbx.tree import FbxFile, Record, needs_importer
 from ..gltf import samplers
 from ..gltf.document import DRACO, MESHOPT, WIDTHS, Document
 from ..gltf.packing import Packer
@@ -41,6 +40,7 @@ VERSION_6 = (
 )
 # Empirical: key times converted from seconds miss whole frames by up to this much.
 FRAME_ROUNDING = 2e-3
+UNREADABLE = "Blender cannot read it; it may be cut off or damaged"
 LOST = "a Blender scene does not carry"
 # Up to this turn between two keys, in radians, blending components is within 1e-5 of the true rotation.
 SMALL_TURN = 0.1
@@ -50,16 +50,13 @@ _FILE_NAMES = ("RelativeFilename", "FileName", "Filename")
 def load(path: Path, request: Request, is_export: bool, notes: Notes) -> None:
     """`is_export` means that the scene will be exported, and not saved."""
     suffix = path.suffix.lower()
-    try:
-        if suffix == ".blend":
-            _open_blend(path, notes)
-            return
-        bpy.ops.wm.read_homefile(use_empty=True, use_factory_startup=True)
-        with tempfile.TemporaryDirectory() as folder:
-            importer = {".bvh": _import_bvh, ".fbx": _import_fbx}.get(suffix, _import_gltf)
-            importer(path, Path(folder), request, is_export, notes)
-    except RuntimeError as error:
-        raise FileError(f"Blender cannot read it; it may be cut off or damaged: {cause_of(error)}") from None
+    if suffix == ".blend":
+        _open_blend(path, notes)
+        return
+    bpy.ops.wm.read_homefile(use_empty=True, use_factory_startup=True)
+    with tempfile.TemporaryDirectory() as folder:
+        importer = {".bvh": _import_bvh, ".fbx": _import_fbx}.get(suffix, _import_gltf)
+        importer(path, Path(folder), request, is_export, notes)
     if ends := [curve.range()[1] for curve in all_curves() if len(curve.keyframe_points)]:
         current_scene().frame_end = max(current_scene().frame_start, math.ceil(max(ends)))
 
@@ -84,17 +81,16 @@ def frame_rate() -> float:
     return render.fps / render.fps_base
 
 
-def cause_of(error: RuntimeError) -> str:
-    """An operator's failure, without the traceback that it may carry."""
-    lines = [line for line in str(error).splitlines() if line.strip() and not line.startswith("Location:")]
-    return lines[-1].removeprefix("Error: ").strip() if lines else "no reason given"
-
-
-def call(operator: Any, **options: Any) -> None:
-    """Run an operator with those of the options that this version of it has."""
-    known = operator.get_rna_type().properties
-    if operator(**{name: value for name, value in options.items() if name in known}) != {"FINISHED"}:
-        raise RuntimeError("the operator was cancelled")
+def call(operator: Any, path: Path, failure: str = UNREADABLE, **options: Any) -> None:
+    """Run an operator on a file, with those of the options that this version of it has."""
+    known = {name: value for name, value in options.items() if name in operator.get_rna_type().properties}
+    try:
+        if operator(filepath=str(path), **known) != {"FINISHED"}:
+            raise RuntimeError("the operator was cancelled")
+    except RuntimeError as error:
+        # Without the traceback that it may carry
+        lines = [line for line in str(error).splitlines() if line.strip() and line[:9] != "Location:"]
+        raise FileError(": ".join([failure, *lines[-1:]]).replace(": Error: ", ": ").strip()) from None
 
 
 def _open_blend(path: Path, notes: Notes) -> None:
@@ -104,35 +100,36 @@ def _open_blend(path: Path, notes: Notes) -> None:
         file.seek(max(0, path.stat().st_size - 64))
         if start.startswith(b"BLENDER") and b"ENDB" not in file.read():
             raise FileError("the file is cut off")
-    bpy.ops.wm.open_mainfile(filepath=str(path), load_ui=True, use_scripts=False)
+    call(bpy.ops.wm.open_mainfile, path, load_ui=True, use_scripts=False)
     if missing := [library.name for library in bpy.data.libraries if library.is_missing]:
         notes.add("linked files are missing", *missing)
 
 
 def _import_bvh(path: Path, folder: Path, request: Request, is_export: bool, notes: Notes) -> None:
-    motion = read_bvh(path.read_bytes(), request.bvh_encoding)
+    motion = Motion(path.read_bytes(), request.bvh_encoding)
     clean = folder / path.name  # the rig and its action are named after it
     clean.write_text(motion.clean_text(), encoding="utf-8")
     _set_frame_rate(motion.fps)
-    call(bpy.ops.import_anim.bvh, filepath=str(clean), global_scale=request.bvh_scale, use_fps_scale=False)
+    call(bpy.ops.import_anim.bvh, clean, global_scale=request.bvh_scale, use_fps_scale=False)
     if motion.source_rows.shape[1] > sum(len(joint.columns) for joint in motion.joints):
         notes.add("scale channels were left out, because Blender does not read them")
-    for note in filter(None, [*motion.notes, motion.unit_hint(request.bvh_scale)]):
-        notes.add(note)
+    notes.extend(motion.notes)
+    if hint := motion.unit_hint(request.bvh_scale):
+        notes.add(hint)
 
 
 def _import_fbx(path: Path, folder: Path, request: Request, is_export: bool, notes: Notes) -> None:
     if needs_importer(path):
         if "fbx_import" not in dir(bpy.ops.wm):
             raise FileError("it is an FBX file of version 6 or older, which needs Blender 4.5 or later")
-        call(bpy.ops.wm.fbx_import, filepath=str(path), anim_offset=1.0)
+        call(bpy.ops.wm.fbx_import, path, anim_offset=1.0)
         if not bpy.data.objects:
             raise FileError("Blender found nothing in it, so it may be cut off or damaged")
         notes.add(VERSION_6)
         return
     with well_formed("FBX"):
         takes = _prepare_fbx(path, folder / path.name, is_export, notes)
-    call(bpy.ops.import_scene.fbx, filepath=str(folder / path.name), anim_offset=1.0, use_image_search=False)
+    call(bpy.ops.import_scene.fbx, folder / path.name, anim_offset=1.0, use_image_search=False)
     # The importer lays the keys out at the rounded rate, 30 for 29.97, and plays them at the true one.
     _retime(1 / current_scene().render.fps_base, about=1)
     for action in bpy.data.actions:
@@ -148,17 +145,19 @@ def _import_fbx(path: Path, folder: Path, request: Request, is_export: bool, not
 
 def _import_gltf(path: Path, folder: Path, request: Request, is_export: bool, notes: Notes) -> None:
     document, prepared = Document(path, request.allow_outside), folder / f"{path.stem}.glb"
-    # For an export, no clip must pose the nodes, or their own transforms would be lost.
-    playing = request.settings.source == "VISUAL" or not is_export
     with well_formed("glTF"):
-        _set_frame_rate(_prepare_gltf(document, prepared, playing, notes))
-    current_scene().frame_start = 0
-    try:
-        call(bpy.ops.import_scene.gltf, filepath=str(prepared), disable_bone_shape=is_export)
-    except RuntimeError as error:
-        if DRACO in document.json.get("extensionsUsed", []):
-            raise FileError(f"this Blender cannot decode its Draco meshes: {cause_of(error)}") from None
-        raise
+        _check_contents(document, notes)
+        _set_frame_rate(_resample(document, packer := Packer(document)))
+        for image in packer.json.get("images", []):
+            if file := document.file_of(image):
+                image["uri"] = quote(file.absolute().as_posix(), safe="/:")
+        if is_export and request.settings.source == "CURVES" and packer.json.get("animations"):
+            # The importer poses the nodes by the first clip, and an export would lose their own transforms.
+            packer.json["animations"].insert(0, {"name": "KeySpline Rest", "channels": [], "samplers": []})
+        prepared.write_bytes(packer.glb(notes, embed_images=False))
+    current_scene().frame_start, has_draco = 0, DRACO in document.json.get("extensionsUsed", [])
+    failure = "this Blender cannot decode its Draco meshes" if has_draco else UNREADABLE
+    call(bpy.ops.import_scene.gltf, prepared, failure, disable_bone_shape=is_export)
     _retime(1, about=0)
 
 
@@ -179,22 +178,6 @@ def _retime(factor: float, about: float) -> None:
                 curve.keyframe_points.foreach_set(name, keys[name].ravel())
 
 
-def _prepare_gltf(document: Document, path: Path, playing: bool, notes: Notes) -> float:
-    """Write the .glb to import, and give its frame rate. Unless `playing`, no clip will be assigned."""
-    _check_contents(document, notes)
-    document.files()
-    packer = Packer(document)
-    rate = _resample(document, packer)
-    for image in packer.json.get("images", []):
-        if file := document.file_of(image):
-            image["uri"] = quote(file.absolute().as_posix(), safe="/:")
-    if not playing and packer.json.get("animations"):
-        # The importer assigns the first clip.
-        packer.json["animations"].insert(0, {"name": "KeySpline Rest", "channels": [], "samplers": []})
-    path.write_bytes(packer.glb(notes, embed_images=False))
-    return rate
-
-
 def _check_contents(document: Document, notes: Notes) -> None:
     if set(MESHOPT) & set(document.json.get("extensionsRequired", [])):
         raise FileError("it is compressed with meshopt, which cannot be brought into a Blender scene")
@@ -211,12 +194,13 @@ def _check_contents(document: Document, notes: Notes) -> None:
 
 
 def _resample(document: Document, packer: Packer) -> float:
+    """Add the samplers to the packer, as the importer needs them. Gives their frame rate."""
     found = []
     for animation in packer.json.get("animations", []):
         paths = {channel["sampler"]: channel["target"]["path"] for channel in animation["channels"]}
         for index, entry in enumerate(animation["samplers"]):
             found.append((entry, samplers.Sampler.read(document, entry, paths.get(index, ""))))
-    rate = samplers.frame_rate_of([sampler.times for _, sampler in found])
+    rate = samplers.frame_rate_of([sampler for _, sampler in found])
     for entry, sampler in found:
         check_size("a sampler", np.ptp(sampler.times) * rate)
         slerps = (sampler.path, sampler.interpolation) == (samplers.ROTATION, samplers.LINEAR)
@@ -235,7 +219,7 @@ def _prepare_fbx(source: Path, path: Path, whole_poses: bool, notes: Notes) -> d
 
     Blender cuts long names off. With `whole_poses`, each take keys all that any take moves.
     """
-    objects = FbxObjects(read_fbx(source))
+    objects = FbxObjects(FbxFile(source.read_bytes()))
     stacks = {f"<{at}>": stack for at, stack in enumerate(read_stacks(objects)) if stack.keys}
     moved = [target for stack in stacks.values() for target in stack.nodes if target[1] in TRS]
     flat = {}

@@ -1,8 +1,10 @@
 """Play a clip in Blender, with its constraints and drivers, and note what each node does."""
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, cast
 
 import bpy
@@ -16,6 +18,7 @@ from ...animation.curves.versions import assign
 from ...animation.rig.evaluation import sample_poses
 from ...core.base.progress import Work, finish, within
 from ...core.base.report import Notes
+from ...core.base.rotations import continuous
 from ...core.base.take import ChannelPath
 from ..errors import FileError
 from ..gltf.samplers import LINEAR, ROTATION, SCALE, STEP, TRANSLATION, WEIGHTS, Sampler
@@ -34,18 +37,15 @@ VANISHED = 1e-9
 NOISE = {TRANSLATION: 1e-6, ROTATION: 2e-6, SCALE: 1e-5, WEIGHTS: 1e-7}
 # Axes that differ from Blender's by more than this share of their length are sheared there.
 SHEAR = 1e-4
+# A data path, and its last name. As an attribute, Blender also takes the ["name"] of a custom property.
+_LAST_NAME = re.compile(r'(?s)(.*?)\.?(\["(?:[^"\\]|\\.)*"\]|\w*)')
 
 
-def relative_pose(parents: np.ndarray, worlds: np.ndarray, rest: Pose) -> Pose:
+def _relative_pose(parents: np.ndarray, worlds: np.ndarray, rest: Pose) -> Pose:
     """What puts a node at `worlds`, but for shear. Its rotations never change sign between samples."""
-    parents = np.broadcast_to(parents, worlds.shape)
-    visible = np.linalg.norm(parents[:, :3, :3], axis=1).min(axis=1) > VANISHED
-    if visible.all():
-        local = np.linalg.solve(parents, worlds)
-    elif visible.any():
+    local = np.broadcast_to(pose_matrices(rest), worlds.shape)
+    if (visible := np.linalg.norm(parents[:, :3, :3], axis=1).min(axis=1) > VANISHED).any():
         local = np.linalg.solve(parents[_nearest(visible)], worlds[_nearest(visible)])
-    else:
-        local = np.broadcast_to(pose_matrices(rest), worlds.shape)
     axes = local[:, :3, :3]
     scale = np.linalg.norm(axes, axis=1)
     # A mirror goes on the axes that are negative at rest, or on X.
@@ -53,25 +53,20 @@ def relative_pose(parents: np.ndarray, worlds: np.ndarray, rest: Pose) -> Pose:
     scale = scale * signs
     scale[np.linalg.det(axes) * signs.prod() < 0, 0] *= -1
     directions = axes / np.where(np.abs(scale) > VANISHED, scale, np.inf)[:, None, :]
-    oriented = directions.any(axis=(1, 2))
     rotations = np.broadcast_to(rest[ROTATION], (len(axes), 4))
-    if oriented.any():
-        rotations = Rotation.from_matrix(_orthonormal(directions[_nearest(oriented)])).as_quat()
-    previous = np.concatenate([rest[ROTATION], rotations[:-1]])
-    flips = np.cumprod(np.where((rotations * previous).sum(axis=1) < 0, -1, 1))
-    return {TRANSLATION: local[:, :3, 3], ROTATION: rotations * flips[:, None], SCALE: scale}
+    if (oriented := directions.any(axis=(1, 2))).any():
+        # The nearest rotation, which also fills in an axis that has vanished
+        left, _, right = np.linalg.svd(directions[_nearest(oriented)])
+        left[:, :, 2] *= np.sign(np.linalg.det(left @ right))[:, None]
+        rotations = Rotation.from_matrix(left @ right).as_quat()
+    rotations = continuous("QUATERNION", np.vstack([rest[ROTATION], rotations]).T).T[1:]
+    return {TRANSLATION: local[:, :3, 3], ROTATION: rotations, SCALE: scale}
 
 
 def _nearest(valid: np.ndarray) -> np.ndarray:
     """For each sample, itself if it is valid, or else the next valid one, or the last."""
     indices = np.flatnonzero(valid)
     return indices[np.minimum(np.searchsorted(indices, np.arange(len(valid))), len(indices) - 1)]
-
-
-def _orthonormal(matrices: np.ndarray) -> np.ndarray:
-    left, _, right = np.linalg.svd(matrices)
-    left[:, :, 2] *= np.sign(np.linalg.det(left @ right))[:, None]
-    return left @ right
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,49 +79,35 @@ class SceneNode:
     skinned: bool  # its joints move it, and its own transform is left alone
     shapes: tuple[str, ...]  # the shape key behind each weight
     parent: "SceneNode | None" = None
-    place: ChannelPath | None = None  # None for what the exporter made up, such as instances
+    obj: Any = None  # None for what the exporter made up, such as instances
+    bone: str = ""
 
     @property
     def movable(self) -> bool:
-        return self.place is not None and not self.skinned
+        return bool(self.obj) and not self.skinned
 
-
-@dataclass(frozen=True, eq=False)
-class SampledClip:
-    """A path that never changes has one sample, which is the node's own `rest` if it equals that."""
-
-    seconds: np.ndarray  # from zero
-    before_jump: np.ndarray
-    poses: dict[SceneNode, Pose]
-    posed: list[tuple[SceneNode, str]]  # the paths that are not at rest
-    owned: list[SceneNode]  # those of the objects that its curves belong to
+    def is_in(self, clip: SceneClip) -> bool:
+        return any(owner in clip.roles for owner in (self.obj, getattr(self.obj.data, "shape_keys", None)))
 
 
 def dense_clips(clips: list[SceneClip], nodes: list[SceneNode], notes: Notes) -> Work[dict[str, list]]:
     """The nodes and samplers of each clip, by its name. Time starts at zero in each."""
-    takes = {}
+    sampled, posed = {}, {}
     for number, clip in enumerate(clips):
-        take = yield from within(_sample(clip, nodes, notes), number / len(clips), (number + 1) / len(clips))
-        moves = any(len(take.poses[node][path]) > 1 for node, path in take.posed)
-        if moves or any(node.movable for node in take.owned):
-            takes[clip.name] = take
+        found = yield from within(_sample(clip, nodes, notes), number / len(clips), (number + 1) / len(clips))
+        moves = any(np.ptp(sampler.values, axis=0).any() for sampler in found.values())
+        if moves or any(node.movable and node.is_in(clip) for node in nodes):
+            sampled[clip] = found
+            posed[clip] = [(node, at) for (node, at), s in found.items() if (s.values != node.rest[at]).any()]
         elif not clip.whole_scene:
             notes.add("left out, because they move nothing that is in the file", f'"{clip.name}"')
-    animated = {target for take in takes.values() for target in take.posed}
-    return {name: list(_channels(take, animated)) for name, take in takes.items()}
-
-
-def _channels(take: SampledClip, animated: set[tuple[SceneNode, str]]) -> Iterator[tuple[int, Sampler]]:
-    # Players leave alone what a clip does not mention, so it resets what its object's other clips move.
-    reset = [(node, path) for node in take.owned for path in node.rest if (node, path) in animated]
-    targets = list(dict.fromkeys(take.posed + reset))
-    for node, path in targets or [(node, TRANSLATION) for node in take.owned if node.movable][:1]:
-        values = take.poses[node][path]
-        times = np.unique(take.seconds[[0, -1]]) if len(values) == 1 else take.seconds
-        values = np.broadcast_to(values, (len(times), values.shape[1]))
-        changes = np.flatnonzero((values[1:] != values[:-1]).any(axis=1))
-        mode = STEP if len(changes) and take.before_jump[changes].all() else LINEAR
-        yield node.index, Sampler(path, mode, times, values)
+    animated, dense = set().union(*posed.values()), {}
+    for clip, found in sampled.items():
+        # Players leave alone what a clip does not mention, so it resets what its object's other clips move.
+        own = [(node, path) for node, path in found if node.is_in(clip)]
+        targets = dict.fromkeys(posed[clip] + [target for target in own if target in animated]) or own[:1]
+        dense[clip.name] = [(node.index, found[node, path]) for node, path in targets]
+    return dense
 
 
 def stop_playing() -> None:
@@ -145,89 +126,78 @@ def stop_playing() -> None:
         assign(owner, None)
 
 
-def _sample(clip: SceneClip, nodes: list[SceneNode], notes: Notes) -> Work[SampledClip]:
+def _sample(clip: SceneClip, nodes: list[SceneNode], notes: Notes) -> Work[dict[tuple, Sampler]]:
+    """By node and path. One that never changes has two keys."""
     frames, before_jump = clip.frames()
-    objects = {node: current_scene().objects[node.place.owner] for node in nodes if node.place}
-    parts = {node: (obj, node.place.bone) for node, obj in objects.items() if node.place and node.movable}
-    weights = {node: np.empty((len(frames), len(node.shapes))) for node in objects if node.shapes}
+    parts = {node: (node.obj, node.bone) for node in nodes if node.movable}
+    weights = {node: np.empty((len(frames), len(node.shapes))) for node in nodes if node.shapes}
 
     def note_weights(sample: int) -> None:
         for node, values in weights.items():
-            values[sample] = [objects[node].data.shape_keys.key_blocks[name].value for name in node.shapes]
+            values[sample] = [node.obj.data.shape_keys.key_blocks[name].value for name in node.shapes]
+
+    def add(node: SceneNode, path: str, values: np.ndarray, size: float = 1.0) -> np.ndarray:
+        values = _settled(values, node.rest[path], NOISE[path] * size)
+        changes = np.flatnonzero(np.diff(values, axis=0).any(axis=1))
+        mode = STEP if len(changes) and before_jump[changes].all() else LINEAR
+        times = (frames if len(changes) else np.unique(frames[[0, -1]])) - frames[0]
+        samplers[node, path] = Sampler(path, mode, times / frame_rate(), values[: len(times)])
+        return values
 
     with _assigned(clip):
         matrices = yield from sample_poses(current_scene(), list(parts.values()), frames, note_weights)
-    poses: dict[SceneNode, Pose] = {}
-    worlds: dict[SceneNode, np.ndarray] = {}
+    samplers: dict[tuple, Sampler] = {}
+    worlds: dict[SceneNode | None, np.ndarray] = {None: np.broadcast_to(np.eye(4), (len(frames), 4, 4))}
     for node in nodes:
-        parents = worlds[node.parent] if node.parent else np.broadcast_to(np.eye(4), (len(frames), 4, 4))
-        poses[node] = dict(node.rest)
+        parents = worlds[node.parent]
+        if node.movable:
+            true, place = Y_UP @ matrices.pop(parts[node]) @ node.axes, ChannelPath(node.obj.name, node.bone)
+            if not np.isfinite(true).all():
+                raise FileError(f'in "{clip.name}", {place} has a transform that is not a finite number')
+            parent_scale = max(np.linalg.norm(parents[:, :3, :3], axis=1).max(), VANISHED)
+            pose = _relative_pose(parents, true, node.rest)
+            for path, values in pose.items():
+                size = np.abs(true[:, :3, 3] / parent_scale if path == TRANSLATION else values).max()
+                pose[path] = add(node, path, values, size)
+            axes = (parents @ pose_matrices(pose))[:, :3, :3]
+            if np.abs(axes - true[:, :3, :3]).max() > SHEAR * np.abs(axes).max():
+                notes.add("files hold no shear, so these keep their place but not their shape", str(place))
+                true[:, :3, :3] = axes
+        worlds[node] = true if node.movable else parents @ pose_matrices(node.rest)
         if node in weights:
-            poses[node][WEIGHTS] = _settled(weights[node], node.rest[WEIGHTS], NOISE[WEIGHTS])
-        if node not in parts:
-            worlds[node] = parents @ pose_matrices(node.rest)
-            continue
-        true = Y_UP @ matrices.pop(parts[node]) @ node.axes
-        if not np.isfinite(true).all():
-            raise FileError(f'in "{clip.name}", {node.place} has a transform that is not a finite number')
-        parent_scale = max(np.linalg.norm(parents[:, :3, :3], axis=1).max(), VANISHED)
-        for path, values in relative_pose(parents, true, node.rest).items():
-            size = np.abs(true[:, :3, 3] / parent_scale if path == TRANSLATION else values).max()
-            poses[node][path] = _settled(values, node.rest[path], NOISE[path] * size)
-        axes = (parents @ pose_matrices(poses[node]))[:, :3, :3]
-        if np.abs(axes - true[:, :3, :3]).max() > SHEAR * np.abs(axes).max():
-            notes.add("files hold no shear, so these keep their place but not their shape", str(node.place))
-            true[:, :3, :3] = axes
-        worlds[node] = true
-    owned = [
-        n for n, obj in objects.items() if {obj, getattr(obj.data, "shape_keys", None)} & set(clip.roles)
-    ]
-    posed = [(node, at) for node in nodes for at in node.rest if poses[node][at] is not node.rest[at]]
-    return SampledClip((frames - frames[0]) / frame_rate(), before_jump, poses, posed, owned)
+            add(node, WEIGHTS, weights[node])
+    return samplers
 
 
 def _settled(values: np.ndarray, rest: np.ndarray, noise: float) -> np.ndarray:
-    if np.abs(values - rest).max() <= noise:
-        return rest
-    middle = values[len(values) // 2][None]
-    return middle if np.abs(values - middle).max() <= noise else values
+    """Values that only have noise become those at rest, or else one of their own."""
+    for constant in (rest, values[len(values) // 2]):
+        if np.abs(values - constant).max() <= noise:
+            return np.broadcast_to(constant, values.shape)
+    return values
 
 
 @contextmanager
 def _assigned(clip: SceneClip) -> Iterator[None]:
     """Afterwards the keyed properties are as before, so that no clip leaks into the next."""
-    roles = {} if clip.whole_scene else clip.roles
-    before: list[tuple[Any, str, Any]] = []
-    for owner, channels in roles.items():
-        for path in {curve.data_path for curve in channels.curves()}:
-            value = resolve(owner, path)
-            if value is not None:
-                is_array = hasattr(value, "__len__") and not isinstance(value, str)
-                before.append((owner, path, tuple(value) if is_array else value))
-        assign(owner, channels)
     # The glTF importer hides the shapes of its bones in this collection.
     hidden = getattr(bpy.data.collections.get("glTF_not_exported"), "objects", {})
     shown = [obj for obj in current_scene().objects if obj.name not in hidden]
-    with playing(current_scene(), shown, simulate=True):
+    with playing(current_scene(), shown, simulate=True) as changes:
+        for owner, channels in () if clip.whole_scene else clip.roles.items():
+            for path in {curve.data_path for curve in channels.curves()}:
+                holder_path, name = _LAST_NAME.fullmatch(path).groups()
+                holder = resolve(owner, holder_path) if holder_path else owner
+                if (value := getattr(holder, name, None)) is not None:
+                    is_array = hasattr(value, "__len__") and not isinstance(value, str)
+                    changes.set(holder, name, tuple(value) if is_array else value)
+            assign(owner, channels)
+            changes.on_rollback(partial(assign, owner, None))
         yield
-    for owner in roles:
-        assign(owner, None)
-    for owner, path, value in before:
-        _set(owner, path, value)
-
-
-def _set(owner: Any, path: str, value: Any) -> None:
-    custom = path.endswith('"]')
-    holder_path, _, name = path.removesuffix('"]').rpartition('["' if custom else ".")
-    holder = owner.path_resolve(holder_path) if holder_path else owner
-    if custom:
-        holder[bpy.utils.unescape_identifier(name)] = value
-    elif hasattr(holder, name):
-        setattr(holder, name, value)
 
 
 class ScenePlayer:
-    """A clip as Blender plays it, for `checking.Player`."""
+    """A clip as Blender plays it, for `reducing.Player`."""
 
     plays_between = True
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from batch_takes import bvh_text, keys_in
 
-from keyspline.formats.bvh import read_bvh
+from keyspline.formats.bvh import Motion
 from keyspline.formats.errors import FileError
 
 CLEAN = bvh_text(12)
@@ -40,49 +40,49 @@ BROKEN = {
 
 @pytest.mark.parametrize("form", SAME)
 def test_other_forms_read_as_the_clean_one(form):
-    motion = read_bvh(SAME[form])
-    assert motion.clean_text() == read_bvh(CLEAN.encode()).clean_text()
+    motion = Motion(SAME[form])
+    assert motion.clean_text() == Motion(CLEAN.encode()).clean_text()
     np.testing.assert_array_equal(motion.rows, np.loadtxt(ROWS.splitlines()))
-    assert bool(motion.notes) == ("declared" in form)
+    assert bool(motion.notes.lines()) == ("declared" in form)
 
 
 @pytest.mark.parametrize(
     ("name", "encoding"), [("Tête", "cp1252"), ("Épaule", "cp1252"), ("頭", "cp932"), ("センター", "cp932")]
 )
 def test_legacy_names_are_read_and_the_guess_is_reported(name, encoding):
-    motion = read_bvh(CLEAN.replace("Head", name).encode(encoding))
+    motion = Motion(CLEAN.replace("Head", name).encode(encoding))
     assert f"JOINT {name}" in motion.hierarchy
-    assert encoding in motion.notes[0]
+    assert encoding in motion.notes.lines()[0]
 
 
 @pytest.mark.parametrize("word", ["nan", "-nan(ind)", "NaN", "-1.#IND00"])
 def test_missing_values_are_held_and_named(word):
     rows, true = np.array([line.split() for line in ROWS.splitlines()], object), np.loadtxt(ROWS.splitlines())
     rows[:2, 0] = rows[5:8, 7] = word
-    motion = read_bvh((HEAD + "0.0166667\n" + "\n".join(map(" ".join, rows))).encode())
+    motion = Motion((HEAD + "0.0166667\n" + "\n".join(map(" ".join, rows))).encode())
     true[:2, 0], true[5:8, 7] = true[2, 0], true[4, 7]
     np.testing.assert_array_equal(motion.rows, true)
-    assert '"Spine" on frames 6 to 8, "Hips" on frames 1 to 2' in motion.notes[0]
+    assert '"Spine" on frames 6 to 8, "Hips" on frames 1 to 2' in motion.notes.lines()[0]
     rows[:, 7] = word
     with pytest.raises(FileError, match='"Spine" is nan on every frame'):
-        read_bvh((HEAD + "0.0166667\n" + "\n".join(map(" ".join, rows))).encode())
+        Motion((HEAD + "0.0166667\n" + "\n".join(map(" ".join, rows))).encode())
 
 
 def test_a_given_encoding_is_used():
-    motion = read_bvh(CLEAN.replace("Head", "Голова").encode("cp1251"), "cp1251")
+    motion = Motion(CLEAN.replace("Head", "Голова").encode("cp1251"), "cp1251")
     assert "JOINT Голова" in motion.hierarchy
-    assert not motion.notes
+    assert not motion.notes.lines()
 
 
 @pytest.mark.parametrize("cause", BROKEN)
 def test_a_broken_file_names_its_cause(cause):
     with pytest.raises(FileError, match=cause):
-        read_bvh(BROKEN[cause])
+        Motion(BROKEN[cause])
 
 
 @pytest.mark.parametrize(("written", "rate"), [(".008333", 120), ("0.0333667", 29.97), ("0.008", 125)])
 def test_the_rate_is_rounded_only_as_far_as_the_digits_were(written, rate):
-    assert read_bvh(bvh_text(3, frame_time=written).encode()).fps == pytest.approx(rate, rel=1e-5)
+    assert Motion(bvh_text(3, frame_time=written).encode()).fps == pytest.approx(rate, rel=1e-5)
 
 
 def test_blender_gets_the_same_keys_from_every_form(cli, tmp_path):

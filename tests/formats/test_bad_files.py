@@ -9,7 +9,7 @@ from contextlib import suppress
 import numpy as np
 import pytest
 
-from keyspline.formats.bvh import read_bvh
+from keyspline.formats.bvh import Motion
 from keyspline.formats.errors import FileError
 from keyspline.formats.fbx.tree import Record
 from keyspline.formats.gltf.document import Document
@@ -97,26 +97,26 @@ def bvh(hierarchy=HIERARCHY, row="0 " * 12, rows=2, declared=None):
 
 def test_a_long_bvh_is_refused_from_its_header():
     data = bvh(rows=500_100)
-    assert_refused(lambda: read_bvh(data), "500,100 frames, and the limit is 500,000")
+    assert_refused(lambda: Motion(data), "500,100 frames, and the limit is 500,000")
     with pytest.raises(FileError, match="500,100 frames"):
-        read_bvh(bvh(rows=500_100, declared=10))
-    assert len(read_bvh(bvh(declared=10**7)).rows) == 2
+        Motion(bvh(rows=500_100, declared=10))
+    assert len(Motion(bvh(declared=10**7)).rows) == 2
 
 
 def test_bvh_channels():
     three = "3 Zrotation Xrotation Yrotation"
-    motion = read_bvh(bvh(HIERARCHY.replace(three, "4 Yposition" + three[1:], 1), "0 " * 6 + "7 " + "0 " * 6))
+    motion = Motion(bvh(HIERARCHY.replace(three, "4 Yposition" + three[1:], 1), "0 " * 6 + "7 " + "0 " * 6))
     names = next(line for line in motion.hierarchy[5:] if line.startswith("CHANNELS")).split()[2:]
     values = dict(zip(names, motion.rows[0, 6:12], strict=True))
     assert [values[f"{axis}position"] for axis in "xyz"] == [0, 7, 0.1]
     with pytest.raises(FileError, match='"Spine" has Zrotation twice'):
-        read_bvh(bvh(HIERARCHY.replace(three, "3 Zrotation Xrotation Zrotation")))
+        Motion(bvh(HIERARCHY.replace(three, "3 Zrotation Xrotation Zrotation")))
 
 
 @pytest.mark.parametrize(
     ("neck", "hint"), [(170, "centimetres; --scale 0.01"), (70, "inches; --scale 0.0254"), (1, "")]
 )
 def test_a_bvh_in_other_units(neck, hint):
-    motion = read_bvh(bvh(HIERARCHY.replace("0.1 0.5", f"0.1 {neck}")))
+    motion = Motion(bvh(HIERARCHY.replace("0.1 0.5", f"0.1 {neck}")))
     assert hint in motion.unit_hint(1) and bool(motion.unit_hint(1)) == bool(hint)
     assert not motion.unit_hint(0.01) and np.isclose(motion.size, neck + 0.7)

@@ -6,10 +6,9 @@ import ufbx
 
 from keyspline.core.base.settings import CleanSettings, EditableSettings, SimplifySettings
 from keyspline.formats.fbx.curves import THIRDS
-from keyspline.formats.fbx.objects import FbxObjects
 from keyspline.formats.fbx.skeleton import FbxSkeleton
-from keyspline.formats.fbx.stacks import read_stacks
-from keyspline.formats.fbx.tree import FbxFile, read_fbx
+from keyspline.formats.fbx.stacks import FbxObjects, read_stacks
+from keyspline.formats.fbx.tree import FbxFile
 from support.fbx_player import FbxPlayer, largest_move
 from support.game_files import FbxCharacter, rewrite, wave
 
@@ -65,9 +64,8 @@ def test_vertices_keep_the_bound_and_only_keys_change(tmp_path, joint, interpola
     assert report.keys_after == count(after) < count(before) / 2
     kinds = {key.interpolation for keys in after.keyframes() for key in keys}
     assert kinds == {ufbx.Interpolation.CUBIC if interpolation == "BEZIER" else ufbx.Interpolation.LINEAR}
-    assert without_keys(read_fbx(tmp_path / "out.fbx").root) == without_keys(
-        read_fbx(tmp_path / "in.fbx").root
-    )
+    before, after = (FbxFile((tmp_path / name).read_bytes()).root for name in ("in.fbx", "out.fbx"))
+    assert without_keys(after) == without_keys(before)
 
 
 @pytest.mark.parametrize(

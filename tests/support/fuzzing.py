@@ -15,7 +15,7 @@ import numpy as np
 from keyspline.batch.processing import open_file
 from keyspline.core.base.report import Notes
 from keyspline.core.base.settings import CleanSettings, LoopSettings, SimplifySettings
-from keyspline.formats.bvh import read_bvh
+from keyspline.formats.bvh import Motion
 from keyspline.formats.clips import Request
 from keyspline.formats.errors import FileError
 from keyspline.formats.fbx.tree import FbxFile, PackedArray, Record
@@ -210,9 +210,9 @@ def try_one(kind, seed, folder):
         with warnings.catch_warnings(action="ignore"):
             _open(path)
             if kind == "bvh":
-                motion = read_bvh(data)
+                motion = Motion(data)
                 for text in (motion.clean_text().encode(), motion.encode(motion.source_rows)):
-                    again = _must_read(lambda text=text: read_bvh(text))
+                    again = _must_read(lambda text=text: Motion(text))
                     np.testing.assert_allclose(again.rows, motion.rows, atol=1e-6)
             if kind == "ascii.fbx":
                 assert FbxFile(data).encode() == data

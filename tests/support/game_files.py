@@ -15,7 +15,7 @@ from keyspline.core.base.report import Notes
 from keyspline.core.base.settings import SimplifySettings
 from keyspline.formats.clips import Request
 from keyspline.formats.fbx.curves import FbxKeys
-from keyspline.formats.fbx.objects import OLD_TICKS
+from keyspline.formats.fbx.stacks import OLD_TICKS
 from keyspline.formats.fbx.tree import MAGIC, FbxFile, PackedArray, Record
 
 BONE = 0.5  # metres; three of them stand on one another
@@ -59,7 +59,7 @@ def rewrite(source, output, settings=None, **request):
     """What a worker does, in this process. Gives the report."""
     notes, request = Notes(), Request(settings or SimplifySettings(), **request)
     file = processing.open_file(Path(source), request, notes)
-    reduced = finish(processing.rewrite(file, Path(output), Path(output).stem, notes, {}))
+    reduced = finish(processing.rewrite(Path(output), Path(output).stem, notes, file, {}))
     return replace(reduced.report, notes=notes.lines())
 
 
@@ -170,9 +170,7 @@ def _properties(values):
 
 
 def fbx_keys(seconds, values):
-    return FbxKeys.linear(
-        np.rint(np.asarray(seconds) * OLD_TICKS).astype(np.int64), np.asarray(values), OLD_TICKS
-    )
+    return FbxKeys.sampled(np.asarray(seconds, float), np.asarray(values, float), OLD_TICKS)
 
 
 class FbxCharacter:
