@@ -14,7 +14,7 @@ import numpy as np
 from scipy.interpolate import Akima1DInterpolator
 from scipy.ndimage import maximum_filter1d, minimum_filter1d, uniform_filter1d
 
-from ..base.arrays import in_blocks, in_steps, padded, roughness, spread_samples
+from ..base.arrays import in_blocks, in_steps, padded, roughness
 from ..base.keys import BezierKeys
 from ..base.progress import Work, within
 from ..base.report import Notes, Repair
@@ -27,8 +27,9 @@ from ..rig.points import DISTANCE_PER_SIZE, SKIN_PER_SIZE, Points, distances, ri
 from ..signal.cleaning import Capture
 from ..signal.faults import LONG, Fault, Twins, find_repeats
 from ..signal.orientations import rejoined
-from ..signal.reference import SMALL_STEP
-from ..signal.smoothing import FEWEST_SAMPLES, FLAT, Properties
+from ..signal.reference import FLAT, SMALL_STEP, varies
+from ..signal.smoothing import FEWEST_SAMPLES, Properties
+from ..signal.timeline import following_sample
 
 # Even keys are capture at any gap if there are this many a second. Slower motion is all there is below that.
 SLOWEST_RATE = 15
@@ -40,8 +41,8 @@ USUAL_FPS = 30
 BLEND_SAMPLES = 7
 # Long takes are cleaned this many samples at a time, with this many more to each side, to bound the memory.
 BLOCK, OVERLAP = 3000, 200
-# A cycle's ends are within this many of its usual steps or bends; most curves within the second. Empirical.
-CLOSED_STEPS, USUAL_MISS = 3, 2
+# Curves that repeat are a cycle if their ends are within this many of their usual steps. Empirical.
+CLOSED_STEPS = 3
 # A quaternion or an axis whose length is this near to one was only rounded.
 UNIT_LENGTH = 1e-3
 # Taking one change back can expose another, so the rig is played up to this many times.
@@ -74,11 +75,8 @@ class Viewer:
         self._nodes = nodes = rig.nodes if rig and any(len(node.points) for node in rig.nodes) else []
         self._visible, self.moves = 0.0, np.zeros((len(take.curves), 0), bool)  # by curve and point
         if nodes:
-            self._playback, survey = (
-                Playback(take, Rig(nodes)),
-                spread_samples(len(take.times), FEWEST_SAMPLES),
-            )
-            size = rig_size(nodes, self._playback.worlds_between(take.values[:, survey], survey))
+            self._playback = Playback(take, Rig(nodes))
+            size = rig_size(nodes, self._playback.survey)
             self._points, self._visible = Points(nodes, SKIN_PER_SIZE * size, 0), DISTANCE_PER_SIZE * size
             self.moves = self._playback.moves[:, self._points.node]
 
@@ -126,7 +124,7 @@ def clean_take(take: Take, rig: Rig | None, settings: CleanSettings) -> Work[Cle
         return CleanedTake(take, reason=SWITCHED_OFF)
     alike: dict[Hashable, list[ChannelGroup]] = defaultdict(list)
     for group in channel_groups(take, "PROPERTY"):
-        if np.ptp(take.values[group.rows], axis=1).max() > FLAT:
+        if varies(take.values[group.rows]):
             alike[take.property_of[int(group.rows[0])].place.owner, group.ranges[0].signature].append(group)
     viewer, values, reasons = Viewer(take, rig), take.values.copy(), Counter({STILL: 0})
     found: list[Repair] = []
@@ -181,10 +179,8 @@ def _clean_groups(
     elif loop and repeats:
         times = np.linspace(take.times[keys[0]], take.times[keys[-1]], count)
 
-    cleaned, faults = (
-        source.copy(),
-        [Fault("REPEAT", index, 0, count) for index in range(len(props)) if repeats],
-    )
+    cleaned = source.copy()
+    faults = [Fault("REPEAT", index, 0, count) for index in range(len(props)) if repeats]
     for block in np.array_split(np.arange(len(times)), 1 if loop else -(-count // BLOCK)):
         at = np.arange(max(0, block[0] - OVERLAP), min(block[-1] + OVERLAP, len(times)))
         window = _Window(take, props, viewer, times[at], samples[at % count], source[:, at], loop)
@@ -197,10 +193,9 @@ def _clean_groups(
     # Between blocks, and near gimbal lock, the notation can jump where the rotation does not.
     for prop in (prop for prop in props if prop.is_rotation and ABSENT not in prop.rows and not loop):
         if np.abs(np.diff(cleaned[prop.rows])).max() > SMALL_STEP:
-            steps = np.abs(np.diff(source[prop.rows])).max(axis=0) / (
-                1 if prop.kind == "QUATERNION" else np.pi
-            )
-            cleaned[prop.rows] = rejoined(prop.kind, cleaned[prop.rows], steps < SMALL_STEP)
+            jump = SMALL_STEP * (1 if prop.kind == "QUATERNION" else np.pi)
+            is_joined = np.abs(np.diff(source[prop.rows])).max(axis=0) < jump
+            cleaned[prop.rows] = rejoined(prop.kind, cleaned[prop.rows], is_joined)
     inside = np.arange(keys[0], keys[-1] + 1)
     if repeats:
         curves = Akima1DInterpolator(times, cleaned[rows], axis=1)
@@ -238,12 +233,11 @@ class _Window:
             # A drop-out has no motion to harm, so the other faults are judged with it mended.
             judge = self._judge(self._capture.mended([each for each in faults if not each.judged]))
             for _ in range(MOST_REVIEWS):
-                harm, count = judge(self._curves(self._capture.mended(faults)), self._rows), len(faults)
-                faults = [
-                    each for each in faults if not harm[each.index].take(each.judged, mode="clip").any()
-                ]
-                if len(faults) == count:
+                harm = judge(self._curves(self._capture.mended(faults)), self._rows)
+                bad = {each for each in faults if harm[each.index].take(each.judged, mode="clip").any()}
+                if not bad:
                     break
+                faults = [each for each in faults if each not in bad]
         return faults
 
     def cleaned(self, faults: list[Fault], jitter: float) -> np.ndarray:
@@ -294,15 +288,13 @@ def _seam(take: Take, group: ChannelGroup, rows: np.ndarray, source: np.ndarray)
     curve, values = take.curves[rows[0]], source[rows := rows[np.ptp(source[rows], axis=1) > FLAT]]
     if not group.whole or curve.cycle == "MIRROR" or not len(rows):
         return None
-    steps, repeats = np.diff(values), bool(curve.cycle or curve.in_cyclic_action)
-    gap = np.median(np.abs(np.abs(values[:, -1]) - np.abs(values[:, 0])) / np.abs(steps).mean(axis=1))
-    # Without a repeated last frame, the first pose is where the last one is heading, or beyond by its travel.
-    ahead = values[:, -1] + (steps[:, 0] + steps[:, -1]) / 2
-    misses = np.abs(ahead - values[:, 0]) / (np.abs(np.diff(steps)).mean(axis=1) + FLAT)
-    if gap > FLAT and not repeats and np.quantile(misses, 0.8) < USUAL_MISS and values.shape[1] < BLOCK:
+    repeats = bool(curve.cycle or curve.in_cyclic_action)
+    if not repeats and values.shape[1] < BLOCK and (following := following_sample(values)) is not None:
         seam = source[:, :1].copy()
-        seam[rows, 0] = np.where(misses > CLOSED_STEPS, ahead, values[:, 0])
+        seam[rows, 0] = following
         return seam
+    # A quaternion may end on its negative.
+    gap = np.median(np.ptp(np.abs(values[:, [0, -1]]), axis=1) / np.abs(np.diff(values)).mean(axis=1))
     travels = curve.cycle == "REPEAT_OFFSET" or all(take.property_of[row].kind == LOCATION for row in rows)
     return source[:, :0] if gap <= FLAT or (repeats and (travels or gap <= CLOSED_STEPS)) else None
 
@@ -313,9 +305,8 @@ def _property_of(take: Take, group: ChannelGroup) -> Property:
     others = [row for row in prop.keyed if row not in group.rows]
     if prop.is_rotation and not np.ptp(take.values[others], axis=1).any() and not _keeps_numbers(take, prop):
         return prop
-    return replace(
-        prop, kind=LOCATION if prop.is_rotation else prop.kind, rows=group.rows, defaults=np.zeros(1)
-    )
+    kind = LOCATION if prop.is_rotation else prop.kind
+    return replace(prop, kind=kind, rows=group.rows, defaults=np.zeros(1))
 
 
 def _gathered(props: list[Property], values: np.ndarray) -> Properties:
@@ -338,14 +329,13 @@ def _reviewed(
     moved, repairs = np.zeros((viewer.moves.shape[1], len(take.times)), np.float32), []
     for _, block in in_blocks(np.unique(np.r_[(slice(0), *spans)]), len(moved) + 1):
         moved[:, block] = distances(*(viewer.locate(each[:, block], block) for each in (values, take.values)))
+    kept = [mark for mark in take.marks if mark.kind == "KEEP"]
     for (prop, kind), span in zip(faults, spans, strict=True):
         rows, (start, end) = prop.keyed, take.times[span][[0, -1]].tolist()
         # Repeats run all through a take, so a mark on some other repair leaves them.
         early, late = (start + 1, end - 1) if kind == "REPEAT" else (end + 0.5, start - 0.5)
-        marks = (
-            mark for mark in take.marks if mark.start < early and late < mark.end and mark.kind == "KEEP"
-        )
-        if any((mark.owner, mark.bone) == (prop.place.owner, prop.place.bone) for mark in marks):
+        marks = [mark for mark in kept if (mark.owner, mark.bone) == (prop.place.owner, prop.place.bone)]
+        if any(mark.start < early and late < mark.end for mark in marks):
             values[rows, span] = take.values[rows, span]
             continue
         # What moves no point has its size in its own unit.

@@ -37,6 +37,11 @@ def invert(maps: np.ndarray) -> np.ndarray:
     return np.moveaxis(np.concatenate([rows, shift], axis=1), (0, 1), (-3, -2))
 
 
+def conjugate(maps: np.ndarray, space: np.ndarray) -> np.ndarray:
+    """The same motion, seen from the inner space of the maps `space`."""
+    return compose(invert(space), compose(maps, space))
+
+
 def axis_lengths(maps: np.ndarray) -> np.ndarray:
     """Shape (..., 3, frames)."""
     axes = maps[..., :ORIGIN, :]

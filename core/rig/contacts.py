@@ -1,16 +1,18 @@
 """The contacts of a take: which way is up, what the feet stand on, and how far they slide."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import product
 
 import numpy as np
 from scipy.ndimage import binary_dilation
 
 from ..base.arrays import stretches
 from ..base.report import Contact, Slides
-from ..signal.timeline import even_samples
+from ..signal.timeline import Timeline, even_samples, following_sample
 from . import affine
-from .gait import Gait, LegContacts, excursion, find_gait, on_samples
-from .legs import UP, Body, Leg
+from .gait import ContactSearch, LegContacts, excursion, on_samples
+from .legs import UP, Body
 from .nodes import NO_NODE
 
 FEWEST_SAMPLES = 4
@@ -46,75 +48,68 @@ class FootPaths:
             positions[..., -1] += self.positions[..., -1] - self.positions[..., 0]
         return positions
 
-    def tiled(self, steps: np.ndarray) -> np.ndarray:
-        return np.tile(steps, 3 if self.closed else 1)
+    @cached_property
+    def timeline(self) -> Timeline:
+        return Timeline(self.times, self.closed)
 
-    def repeated(self, paths: np.ndarray) -> np.ndarray:
-        """A cycle's paths (..., samples) between the cycles before and after it. Others stay as they are."""
-        lap = paths[..., -1:] - paths[..., :1]
-        laps = [paths[..., :-1] - lap, paths, paths[..., 1:] + lap]
-        return np.concatenate(laps, axis=-1) if self.closed else paths
-
-    def cropped(self, repeated: np.ndarray) -> np.ndarray:
-        steps = (len(self.samples) - 1) * self.closed
-        return repeated[..., steps : repeated.shape[-1] - steps]
-
-    def marks(self, leg: Leg) -> np.ndarray:
-        """For each step: 1 where the animator says that the foot is planted, -1 where not, and else 0."""
-        found = np.zeros(len(self.samples) - 1, np.int8)
-        for mark in self.body.take.marks:
+    @cached_property
+    def marks(self) -> np.ndarray:
+        """(legs, steps): 1 where the animator says that a foot is planted, -1 where not, and else 0."""
+        found = np.zeros((len(self.body.legs), len(self.samples) - 1), np.int8)
+        for (own, leg), mark in product(zip(found, self.body.legs, strict=True), self.body.take.marks):
             if (mark.owner, mark.bone) == (leg.place.owner, leg.place.bone):
                 inside = (self.times >= mark.start) & (self.times <= mark.end)
-                found[inside[1:] & inside[:-1] & (mark.kind == "CONTACT")] = 1
-                found[(inside[1:] | inside[:-1]) & (mark.kind == "NO_CONTACT")] = -1
+                own[inside[1:] & inside[:-1] & (mark.kind == "CONTACT")] = 1
+                own[(inside[1:] | inside[:-1]) & (mark.kind == "NO_CONTACT")] = -1
         return found
 
     def search(self, positions: np.ndarray, chosen: list[np.ndarray] | None = None) -> "FootContacts":
         """The contacts at these positions. With `chosen`, each leg is planted on those steps instead."""
-        body = self.body
-        # A contact can lie across a cycle's seam.
-        times, paths = self.repeated(self.times), self.repeated(affine.apply(self.to_ground, positions))
-        marks = [self.tiled(self.marks(leg)) for leg in body.legs]
-        forced = chosen and list(map(self.tiled, chosen))
-        gait = find_gait(times, paths, body.legs, body.size, body.take.fps, marks, forced)
-        legs = [LegContacts(*map(self.cropped, vars(contact).values())) for contact in gait.legs]
-        gait = replace(gait, legs=legs, still=self.cropped(gait.still))
+        body, line = self.body, self.timeline
+        search = ContactSearch(body, line.times, line.extend(affine.apply(self.to_ground, positions)))
+        marks = line.tile(self.marks)
+        if chosen:
+            is_chosen = [search.with_room_to_ease(line.tile(steps)) for steps in chosen]
+            marks = np.where(marks, marks, np.where(is_chosen, 1, -1))
+        found = search.contacts(marks)
+        by_leg = [LegContacts(*map(line.crop, contact)) for contact in found]
         # A body that drifts away on feet that never lift has no cycle.
         drifts = np.abs(positions[..., -1] - positions[..., 0]).max() > SAME_POSE * body.size
-        closed = self.closed and not (drifts and self.samples[-1] and any(leg.planted.all() for leg in legs))
-        return FootContacts(
-            body, self.samples, self.times, positions, self.to_ground, closed, gait, not chosen
-        )
+        is_dragged = drifts and self.samples[-1] and any(leg.planted.all() for leg in by_leg)
+        paths = body, self.samples, self.times, positions, self.to_ground, self.closed and not is_dragged
+        ground, still = search.ground(found) * body.size, line.crop(search.still)
+        return FootContacts(*paths, by_leg, ground, search.time_scale, still, is_complete=not chosen)
 
 
 @dataclass(frozen=True, eq=False)
 class FootContacts(FootPaths):
     """Where the feet of a take stand."""
 
-    gait: Gait
+    by_leg: list[LegContacts]
+    ground: np.ndarray  # (3,): the ground's velocity per frame, which is zero except on the spot
+    time_scale: float  # of the gait, in samples
+    still: np.ndarray  # (points, steps): which points hardly move in the world
     is_complete: bool  # these are all contacts that the search finds
 
     @property
     def planted(self) -> np.ndarray:
         """The steps on which any foot is."""
-        return np.any([leg.planted for leg in self.gait.legs], axis=0)
+        return np.any([leg.planted for leg in self.by_leg], axis=0)
 
     def over_ground(self, positions: np.ndarray) -> np.ndarray:
-        return affine.apply(self.to_ground, positions) - self.gait.ground[:, None] * self.times
+        return affine.apply(self.to_ground, positions) - self.ground[:, None] * self.times
 
     def contacts(self, positions: np.ndarray) -> list[Contact]:
         """With how far each slides along the ground at these positions."""
         found, times, last = [], self.times.tolist(), int(self.samples.argmax())
-        paths, allowed = self.over_ground(positions), HELD * self.body.size
-        for leg, contact in zip(self.body.legs, self.gait.legs, strict=True):
+        paths, held = self.over_ground(positions), HELD * self.body.size
+        for leg, contact in zip(self.body.legs, self.by_leg, strict=True):
             slips, ankle = contact.slips(paths), positions[2 * self.body.nodes.index(leg.foot)]
             for mask, is_skid in ((contact.planted, False), (contact.skids, True)):
                 for start, stop in stretches(mask[:last]):
                     slide = excursion(slips[:UP, start:stop])
                     travel = float(np.linalg.norm(ankle[:, stop] - ankle[:, start]))
-                    found.append(
-                        Contact(leg.place, times[start], times[stop], slide, is_skid, allowed, travel)
-                    )
+                    found.append(Contact(leg.place, times[start], times[stop], slide, is_skid, held, travel))
         return found
 
     def largest_slide(self, positions: np.ndarray) -> float:
@@ -123,9 +118,7 @@ class FootContacts(FootPaths):
     def drift(self, before: np.ndarray, after: np.ndarray) -> float:
         """The furthest that a planted point is from where it was."""
         moved, steps = np.linalg.norm(after - before, axis=1), np.arange(len(self.samples) - 1)
-        return max(
-            float(moved[leg.pivots, steps].max(where=leg.planted, initial=0)) for leg in self.gait.legs
-        )
+        return max(float(moved[leg.pivots, steps].max(where=leg.planted, initial=0)) for leg in self.by_leg)
 
     def measure(self, before: np.ndarray, after: np.ndarray) -> tuple[Slides | None, list[Contact]]:
         """From two sets of values for the take."""
@@ -136,22 +129,21 @@ class FootContacts(FootPaths):
             return None, found
         # The result is searched again, as the next job will search it.
         result = self.search(positions[1]) if self.is_complete else self
-        return Slides(
-            self.largest_slide(positions[0]), result.largest_slide(positions[1]), self.drift(*positions)
-        ), found
+        slides = self.largest_slide(positions[0]), result.largest_slide(positions[1])
+        return Slides(*slides, self.drift(*positions)), found
 
     def standing_points(self, *, in_world: bool = False) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The node and the end of each point, and the samples of the take on which a foot stands on it.
 
         With `in_world`, those are all points of a planted foot that stand still, and not only its pivot.
         """
-        body, gait, points = self.body, self.gait, np.arange(len(self.positions))
+        body, points = self.body, np.arange(len(self.positions))
         planted = np.zeros((len(points), len(body.take.times)), bool)
-        for leg, contact in zip(body.legs, gait.legs, strict=True):
+        for leg, contact in zip(body.legs, self.by_leg, strict=True):
             # A heel stands before the foot has settled, and a toe after it has begun to lift.
-            near = binary_dilation(contact.planted, iterations=round(2 * gait.time_scale))
+            near = binary_dilation(contact.planted, iterations=round(2 * self.time_scale))
             for point in points[np.isin(body.nodes, leg.nodes[leg.nodes.index(leg.foot) :]).repeat(2)]:
-                steps = near & gait.still[point] if in_world else contact.planted & (contact.pivots == point)
+                steps = near & self.still[point] if in_world else contact.planted & (contact.pivots == point)
                 planted[point] = np.interp(body.take.times, self.times, on_samples(steps)) == 1
         return np.array(body.nodes)[points // 2], points % 2, planted
 
@@ -167,7 +159,8 @@ def find_paths(body: Body) -> FootPaths | None:
     closed = bool(np.abs(poses[..., -1] - poses[..., 0]).max() < SAME_POSE * body.size)
     swings = np.ptp(poses, axis=-1).max() > LEAST_SWING * body.size
     closed &= swings or np.abs(positions[..., -1] - positions[..., 0]).max() < SAME_POSE * body.size
-    if swings and not closed and len(samples) <= LONGEST_CYCLE and _runs_into_start(poses):
+    may_be_cycle = swings and not closed and len(samples) <= LONGEST_CYCLE
+    if may_be_cycle and following_sample(np.vstack(poses)) is not None:
         centre = positions.mean(axis=0)
         lap = centre[:, -1] - centre[:, 0] + np.diff(centre)[:, [0, -1]].mean(axis=1)
         lap *= np.abs(lap) > HELD * body.size
@@ -175,12 +168,6 @@ def find_paths(body: Body) -> FootPaths | None:
         positions = np.dstack([positions, positions[..., 0] + lap])
         to_ground = np.dstack([to_ground, 2 * to_ground[..., -1] - to_ground[..., -2]])
     return FootPaths(body, samples, times, positions, to_ground, closed)
-
-
-def _runs_into_start(poses: np.ndarray) -> bool:
-    """Whether the step from the last pose to the first is as smooth as those inside the take."""
-    bends = np.linalg.norm(np.diff(np.dstack([poses, poses[..., :2]]), 2), axis=1).mean(axis=0)
-    return bool(bends[-2:].max() < 1.5 * bends[:-2].max())
 
 
 def _ground_space(body: Body, samples: np.ndarray, positions: np.ndarray) -> np.ndarray:

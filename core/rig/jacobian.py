@@ -14,6 +14,7 @@ import numpy as np
 from scipy.ndimage import median_filter
 
 from ..base.take import LOCATION, OTHER, Property, Take
+from ..signal.reference import varies
 from . import affine
 from .affine import ORIGIN
 
@@ -26,13 +27,12 @@ SAME_MOTION = 0.02
 # Each direction is probed once in this many samples, within these limits. A small rig is probed more, up to
 # this many nodes times frames.
 PROBE_STRIDE, FEWEST_PROBES, MOST_PROBES, CHEAP_WORK = 64, 3, 60, 50_000
-# A curve with a smaller range holds only rounding.
-LEAST_RANGE = 1e-5
 
 # In place of a node, in the result of `_bodies`.
 _STAYS, _FOLLOWS = -2, -1
 
 Worlds = Callable[[np.ndarray], np.ndarray]  # (nodes or curves, 3, 4, samples) on some samples
+ByProperty = dict[Property, np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,14 +62,6 @@ class RigJacobian(NamedTuple):
     slopes: np.ndarray  # (curves, nodes): the fastest that a node's origin was seen to move with the curve
 
 
-class _Probes(NamedTuple):
-    """Of one property."""
-
-    samples: np.ndarray
-    components: np.ndarray  # indices into its keyed curves
-    changes: np.ndarray  # (nodes, 3, 4, probes): per unit of the curve
-
-
 def estimate_jacobian(
     take: Take,
     follows: np.ndarray,
@@ -83,36 +75,42 @@ def estimate_jacobian(
     `evaluate` gives the worlds on some samples for values (curves, those samples). `worlds` and `columns`
     are the reference's matrices and analytic Jacobian columns.
     """
-    ranges = np.ptp(take.values, axis=1)
-    reach = {
-        prop: np.flatnonzero(follows[prop.keyed].any(axis=0) & unknown)
-        for prop in take.editable_properties
-        if ranges[prop.keyed].max() > LEAST_RANGE
-    }
+    moving = [prop for prop in take.editable_properties if varies(take.values[prop.keyed])]
+    reach = {prop: np.flatnonzero(follows[prop.keyed].any(axis=0) & unknown) for prop in moving}
     reach = {prop: nodes for prop, nodes in reach.items() if len(nodes)}
     jacobian = RigJacobian(follows.copy(), [], np.zeros(follows.shape, np.float32))
     if not reach:
         return jacobian
     origins = worlds(np.array([len(take.times) // 2]))[:, :, ORIGIN, 0]
     extent = float(np.median(np.linalg.norm(origins - np.median(origins, axis=0), axis=1))) * 4 or 1.0
-    for prop, probes in _probe(take, reach, len(unknown), extent, evaluate, worlds, columns).items():
-        nodes, reference, rigid = reach[prop], worlds(probes.samples), columns(probes.samples)
+    samples, passes = _schedule(reach, len(take.times), len(unknown))
+    reference, rigid = worlds(samples), columns(samples)
+
+    # By property and pass: where among the samples it was nudged, in which curves, and the nodes' changes.
+    probes: dict[Property, list[tuple[np.ndarray, ...]]] = {prop: [] for prop in reach}
+    for directions in passes:
+        values = take.original_values[:, samples].astype(np.float64)
+        nudges = {prop: _nudge(take, prop, directions[prop], values, rigid, extent) for prop in reach}
+        changes = evaluate(values, samples) - reference
+        for prop, (at, components, sizes) in nudges.items():
+            probes[prop].append((at, components, changes[reach[prop]][..., at] / sizes))
+
+    for prop, nodes in reach.items():
+        joined = [np.concatenate(part, axis=-1) for part in zip(*probes[prop], strict=True)]
+        at, components, changes = (each[..., np.argsort(joined[0], kind="stable")] for each in joined)
+        if not len(at):
+            continue
         for component, row in enumerate(prop.keyed):
-            seen = probes.components == component
-            changes = probes.changes[..., ORIGIN, seen if seen.any() else slice(None)]
-            jacobian.slopes[row, nodes] = np.linalg.norm(changes, axis=1).max(axis=1)
-        bone_motion = rigid[prop.keyed[probes.components], :, :, np.arange(len(probes.samples))]
-        bodies = _bodies(
-            reference[nodes], probes.changes, np.moveaxis(bone_motion, 0, -1), LEVER_ARM * extent
-        )
+            seen = components == component if component in components else slice(None)
+            jacobian.slopes[row, nodes] = np.linalg.norm(changes[..., ORIGIN, seen], axis=1).max(axis=1)
+        frames, bone = reference[nodes][..., at], np.moveaxis(rigid[prop.keyed[components], :, :, at], 0, -1)
+        bodies = _bodies(frames, changes, bone, LEVER_ARM * extent)
         jacobian.follows[np.ix_(prop.keyed, nodes)] = bodies == _FOLLOWS
         for first in np.unique(bodies[bodies >= 0]):
-            inverse = affine.invert(reference[nodes[first]])
-            inputs = _inputs(prop, rigid[prop.keyed], inverse)[
-                probes.components, :, np.arange(len(probes.samples))
-            ]
-            local = np.einsum("jkf,kcf->fjc", inverse[:, :ORIGIN], probes.changes[first]).reshape(-1, 12)
-            fitted = _fit_gains(take.times[probes.samples], inputs, local, _directions(prop))
+            inverse = affine.invert(frames[first])
+            inputs = _inputs(prop, rigid[prop.keyed][..., at], inverse)[components, :, np.arange(len(at))]
+            local = np.einsum("jkf,kcf->fjc", inverse[:, :ORIGIN], changes[first]).reshape(-1, 12)
+            fitted = _fit_gains(take.times[samples[at]], inputs, local, _directions(prop))
             jacobian.coupled.append(CoupledNodes(prop, nodes[bodies == first], *fitted))
     return jacobian
 
@@ -121,64 +119,42 @@ def _directions(prop: Property) -> int:
     return min(len(prop.keyed), 3) if prop.kind == "QUATERNION" else len(prop.keyed)
 
 
-def _probe(
-    take: Take,
-    reach: dict[Property, np.ndarray],
-    node_count: int,
-    extent: float,
-    evaluate: Callable[[np.ndarray, np.ndarray], np.ndarray],
-    worlds: Worlds,
-    columns: Worlds,
-) -> dict[Property, _Probes]:
+def _schedule(reach: ByProperty, count: int, node_count: int) -> tuple[np.ndarray, list[ByProperty]]:
+    """The samples to probe, and for each pass the direction that each property has on them, if in range."""
     # Greedy colouring: properties that move no common node are nudged on the same frames.
     busy, first_colour = np.zeros((sum(map(_directions, reach)), node_count), bool), {}
     for prop in sorted(reach, key=lambda prop: -len(reach[prop])):
         free = np.convolve(busy[:, reach[prop]].any(axis=1), np.ones(_directions(prop)), "valid") == 0
         first_colour[prop] = first = int(free.argmax())
         busy[first : first + _directions(prop), reach[prop]] = True
-    colours, count = int(busy.any(axis=1).sum()), len(take.times)
-    probes = int(
-        np.clip(max(count / PROBE_STRIDE, CHEAP_WORK / node_count / colours), FEWEST_PROBES, MOST_PROBES)
-    )
-    cycles = -(-count // colours)
+    colours = int(busy.any(axis=1).sum())
+    wanted = max(count / PROBE_STRIDE, CHEAP_WORK / node_count / colours)
+    probes, cycles = int(np.clip(wanted, FEWEST_PROBES, MOST_PROBES)), -(-count // colours)
     chosen = (2 * np.arange(probes) + 1) * cycles // (2 * probes)
     samples = np.flatnonzero(np.isin(np.arange(count) // colours, chosen))
     # A short take is probed in several passes, and so is a small rig, whose knees Lock Feet has to follow.
     cheap_passes = min(round(probes * colours / len(samples)), CHEAP_WORK // (node_count * len(samples)))
     passes = min(max(-(-2 * colours // len(samples)), cheap_passes), colours)
-
-    reference, rigid = worlds(samples), columns(samples)
-    found: dict[Property, list[tuple[np.ndarray, ...]]] = {prop: [] for prop in reach}
-    for number in range(passes):
-        values, nudges = take.original_values[:, samples].astype(np.float64), {}
-        for prop, first in first_colour.items():
-            direction = (samples + number * colours // passes) % colours - first
-            at = np.flatnonzero((direction >= 0) & (direction < _directions(prop)))
-            components = direction[at]
-            if _directions(prop) < len(prop.keyed):  # a quaternion's largest component turns it least
-                components += components >= np.abs(values[prop.keyed][:, at]).argmax(axis=0)
-            rows = prop.keyed[components]
-            nudges[prop] = at, components, _nudge(take, prop, rigid[rows, :, ORIGIN, at], extent)
-            values[rows, at] += nudges[prop][2]
-        changes = evaluate(values, samples) - reference
-        for prop, (at, components, sizes) in nudges.items():
-            found[prop].append((samples[at], components, changes[reach[prop]][..., at] / sizes))
-    joined = {
-        prop: [np.concatenate(part, axis=-1) for part in zip(*found[prop], strict=True)] for prop in found
-    }
-    return {
-        prop: _Probes(*(array[..., np.argsort(arrays[0], kind="stable")] for array in arrays))
-        for prop, arrays in joined.items()
-        if len(arrays[0])
-    }
+    by_pass = [(samples + number * colours // passes) % colours for number in range(passes)]
+    return samples, [{prop: colour - first for prop, first in first_colour.items()} for colour in by_pass]
 
 
-def _nudge(take: Take, prop: Property, shifts: np.ndarray, extent: float) -> np.ndarray:
+def _nudge(
+    take: Take, prop: Property, directions: np.ndarray, values: np.ndarray, rigid: np.ndarray, extent: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Raise one of a property's `values` on some samples. Gives those, its components, and the amounts."""
+    at = np.flatnonzero((directions >= 0) & (directions < _directions(prop)))
+    components = directions[at]
+    if _directions(prop) < len(prop.keyed):  # a quaternion's largest component turns it least
+        components += components >= np.abs(values[prop.keyed][:, at]).argmax(axis=0)
+    rows, sizes = prop.keyed[components], np.full(len(at), TURN_NUDGE)
     if prop.kind == LOCATION:
-        lengths = np.linalg.norm(shifts, axis=1)
-        return SHIFT_NUDGE * extent / np.where(lengths > 1e-6, lengths, 1)
-    size = VALUE_NUDGE * np.ptp(take.values[prop.keyed], axis=1).max() if prop.kind == OTHER else TURN_NUDGE
-    return np.full(len(shifts), size)
+        lengths = np.linalg.norm(rigid[rows, :, ORIGIN, at], axis=1)
+        sizes = SHIFT_NUDGE * extent / np.where(lengths > 1e-6, lengths, 1)
+    elif prop.kind == OTHER:
+        sizes[:] = VALUE_NUDGE * np.ptp(take.values[prop.keyed], axis=1).max()
+    values[rows, at] += sizes
+    return at, components, sizes
 
 
 def _bodies(worlds: np.ndarray, changes: np.ndarray, rigid: np.ndarray, lever: float) -> np.ndarray:
@@ -207,9 +183,7 @@ def _inputs(prop: Property, columns: np.ndarray, inverse: np.ndarray) -> np.ndar
     elif prop.is_rotation:
         vectors = (columns[:, [2, 0, 1], [1, 2, 0]] - columns[:, [1, 2, 0], [2, 0, 1]]) / 2
     else:
-        return np.broadcast_to(
-            np.eye(len(columns))[..., None], (len(columns), len(columns), columns.shape[-1])
-        )
+        return np.eye(len(columns))[..., None].repeat(columns.shape[-1], axis=2)
     return np.einsum("jkf,rkf->rjf", inverse[:, :ORIGIN], vectors)
 
 

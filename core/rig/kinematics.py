@@ -1,8 +1,9 @@
 """Forward kinematics and their derivatives. Matrices are affine maps (..., 3, 4, frames)."""
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 
-from ..base.rotations import to_matrices
+from ..base.rotations import continuous, from_scipy, to_matrices, to_quaternions, to_scipy
 from ..base.take import ABSENT, Property
 from . import affine
 from .nodes import NO_NODE, Node, Transform
@@ -88,21 +89,31 @@ def world_matrices(nodes: list[Node], values: np.ndarray) -> np.ndarray:
             worlds[index] = _placed(nodes, index, basis, worlds)
         return worlds
     # On few frames the calls cost more than the arithmetic, so each level of the hierarchy is one call.
-    offsets, parents = (
-        np.array([node.offset[:3] for node in nodes]),
-        np.array([node.parent for node in nodes]),
-    )
+    offsets = np.array([node.offset[:3] for node in nodes])
     worlds = (offsets[..., :3] @ worlds.reshape(len(nodes), 3, -1)).reshape(worlds.shape)
     worlds[:, :, affine.ORIGIN] += offsets[..., 3:]
-    levels: list[list[int]] = [[]]
-    depths = {NO_NODE: -1}
-    for index, node in enumerate(nodes):
-        depths[index] = depth = depths[node.parent] + 1
-        levels += [[]] * (depth == len(levels))
-        levels[depth].append(index)
-    for level in levels[1:]:
-        worlds[level] = affine.compose(worlds[parents[level]], worlds[level])
+    parents = np.array([node.parent for node in nodes])
+    is_placed = np.append(parents == NO_NODE, False)
+    while len(level := np.flatnonzero(is_placed[parents] & ~is_placed[:-1])):
+        worlds[level], is_placed[level] = affine.compose(worlds[parents[level]], worlds[level]), True
     return worlds
+
+
+def carry(
+    node: Node, values: np.ndarray, world: np.ndarray, maps: np.ndarray, *, moves: bool = True, turns: bool
+) -> None:
+    """Change a node's curves in `values`, so that it goes from `world` to where some maps take that."""
+    location, rotation = node.transform.location, node.transform.rotation
+    change = affine.conjugate(maps, world)
+    if moves:
+        (basis,) = local_transforms([node], values)
+        steps = (affine.compose(basis, change) - basis)[:, affine.ORIGIN]
+        values[location.keyed] += steps[location.rows != ABSENT]
+    if turns:
+        kind, before = rotation.kind, rotation.gather(values)
+        turn = Rotation.from_matrix(change[:, : affine.ORIGIN].transpose(2, 0, 1))
+        after = from_scipy(kind, to_scipy(to_quaternions(kind, before)) * turn)
+        values[rotation.keyed] = continuous(kind, np.c_[before[:, 0], after])[rotation.rows != ABSENT, 1:]
 
 
 def jacobian_columns(
@@ -118,14 +129,11 @@ def jacobian_columns(
     keyed = np.unique(owners)
     if not len(keyed):
         return result
+    placed, rows = worlds[keyed], np.concatenate([node.rows for node in nodes])
     if constrained:
         bases = local_transforms([nodes[index] for index in keyed], values)
         placed = np.array([_placed(nodes, *pair, worlds) for pair in zip(keyed, bases, strict=True)])
-    else:
-        placed = worlds[keyed]
-    nudged = local_transforms(
-        [nodes[index] for index in owners], values, np.concatenate([node.rows for node in nodes])
-    )
+    nudged = local_transforms([nodes[index] for index in owners], values, rows)
     for index, world, inverse in zip(keyed, placed, affine.invert(placed), strict=True):
         change = _placed(nodes, index, nudged[owners == index], worlds) - world
         result[nodes[index].rows] = affine.compose(change, inverse) / NUDGE
@@ -168,7 +176,7 @@ def _parts(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Locations, rotation matrices and scales, with transforms and frames on the last two axes."""
 
-    def gather(properties: list[Property]) -> np.ndarray:
+    def gather(properties: tuple[Property, ...]) -> np.ndarray:
         rows = np.array([prop.rows for prop in properties]).T
         defaults = np.array([prop.defaults for prop in properties]).T[..., None]
         if (rows == ABSENT).all():
@@ -176,8 +184,5 @@ def _parts(
         gathered = np.where(rows[..., None] == ABSENT, defaults, values[rows])
         return gathered if nudged is None else gathered + NUDGE * (rows == nudged)[..., None]
 
-    return (
-        gather([transform.location for transform in transforms]),
-        to_matrices(transforms[0].rotation.kind, gather([transform.rotation for transform in transforms])),
-        gather([transform.scale for transform in transforms]),
-    )
+    locations, rotations, scales = zip(*(vars(each).values() for each in transforms), strict=True)
+    return gather(locations), to_matrices(rotations[0].kind, gather(rotations)), gather(scales)

@@ -1,5 +1,6 @@
 """The limbs that can stand on something, and where their joints are."""
 
+from collections import defaultdict
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import compress, pairwise
@@ -7,13 +8,13 @@ from itertools import compress, pairwise
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from ..base.arrays import in_blocks, spread_samples
+from ..base.arrays import in_blocks
 from ..base.take import ABSENT, ChannelPath, Take
 from .affine import ORIGIN
 from .model import Rig, outline
-from .nodes import NO_NODE, Node, Transform, body_hierarchy, descendants
+from .nodes import Node, Transform, body_hierarchy, descendants
 from .playback import Playback
-from .points import SKIN_PER_SIZE, Points, rig_size
+from .points import rig_size
 
 UP = 2
 # Of the rig's size: the most that hangs from a foot or a hand, the shortest arm, and the shortest leg.
@@ -37,8 +38,6 @@ HIGHEST_FOOT = 0.2
 TWIN_LENGTH = 0.1
 # Legs hang along an axis if their mean direction has this cosine with it.
 HANGING = 0.75
-# Poses from which the limbs are found.
-SURVEY_SAMPLES = 60
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,15 +66,14 @@ class Body:
     def __init__(self, take: Take, rig: Rig, playback: Playback | None = None, size: float = 0.0) -> None:
         """The take's playback and the rig's size, if they are known already."""
         self.take, self.rig, self._playback = take, rig, playback or Playback(take, rig)
-        survey = spread_samples(len(take.times), SURVEY_SAMPLES)
-        nodes, worlds = _with_real_tails(rig.nodes), self._playback.source_worlds(survey)
+        worlds, self._ends = self._playback.survey, _bone_ends(rig.nodes)
         self.size = size or rig_size(rig.nodes, worlds)
-        points = Points(nodes, SKIN_PER_SIZE * self.size, 0.0)
-        chains = _find_chains(nodes, points, points.locate(worlds), self.size)
+        chains = _find_chains(rig.nodes, np.einsum("nkcf,npc->npkf", worlds, self._ends), self.size)
         self.nodes = sorted({node for chain, _ in chains for node in chain})
-        self._ends = np.array([np.c_[nodes[index].points, np.ones(2)] for index in self.nodes]).reshape(
-            -1, 2, 4
-        )
+        self.legs: list[Leg] = []
+        self.upright = np.eye(3)  # turns the world so that the body's up is Z
+        if not chains:
+            return
         positions = self._points_of(worlds)
         legs = [self._leg(chain, ankle, positions) for chain, ankle in chains]
         bones = [np.diff(positions[leg.joints + leg.sole], axis=0) for leg in legs]
@@ -83,20 +81,14 @@ class Body:
         twins = np.abs(lengths[:, None] - lengths) <= TWIN_LENGTH * lengths
         # A head or a tail is a limb without a twin.
         paired = twins.sum(axis=1) > 1
-        self.legs = list(compress(legs, paired | ~paired.any()))
-        self.upright = np.eye(3)  # turns the world so that the body's up is Z
-        if legs:
-            longest = list(compress(legs, twins[(lengths * paired).argmax()]))
-            rests = np.array([node.rest for node in nodes])
-            at_rest = self._points_of((worlds[[node.armature for node in nodes], ..., 0] @ rests)[..., None])
-            self.upright = _upright(longest, at_rest, positions)
-            feet = _are_feet(self.legs, self.upright @ positions, self.size)
-            rest = self.upright @ at_rest[..., 0].T
-            for number, (leg, foot) in enumerate(zip(self.legs, feet, strict=True)):
-                sole = rest[:, leg.sole[:2][-1]] - rest[:, leg.sole[0]]
-                self.legs[number] = replace(
-                    leg, is_foot=foot, pitch=np.arctan2(sole[UP], np.hypot(*sole[:UP]))
-                )
+        longest = list(compress(legs, twins[(lengths * paired).argmax()]))
+        legs = list(compress(legs, paired | ~paired.any()))
+        rests = np.array([worlds[node.armature, ..., 0] @ node.rest for node in rig.nodes])
+        at_rest = self._points_of(rests[..., None])
+        self.upright = _upright(longest, at_rest, positions)
+        for leg, is_foot in zip(legs, _are_feet(legs, self.upright @ positions, self.size), strict=True):
+            sole = self.upright @ (at_rest[leg.sole[:2][-1]] - at_rest[leg.sole[0]])[:, 0]
+            self.legs.append(replace(leg, is_foot=is_foot, pitch=np.arctan2(sole[UP], np.hypot(*sole[:UP]))))
 
     @cached_property
     def moves(self) -> np.ndarray:
@@ -115,42 +107,33 @@ class Body:
 
     def lowest(self, samples: np.ndarray, heights: np.ndarray) -> np.ndarray:
         """(legs, samples): of each limb's skin, or else its bones. `heights` (4, samples) is the measure."""
-        hulls = {node: [ends] for node, ends in zip(self.nodes, self._ends, strict=True)}
         regions = [region for surface in self.rig.surfaces for region in surface.regions]
+        hulls = []  # for each limb, pairs of a node and homogeneous points
         for leg in self.legs:
-            if skinned := [region for region in regions if region.node in leg.nodes]:
-                # Bones can stick out of the skin.
-                hulls |= {
-                    node: [np.empty((0, 4))]
-                    for node in leg.nodes
-                    if leg.foot in {region.node for region in skinned}
-                }
-            for region in skinned:
-                hulls[region.node].append(np.insert(outline(region.points), 3, 1, axis=1))
+            skinned = [region for region in regions if region.node in leg.nodes]
+            hull = [(region.node, np.insert(outline(region.points), 3, 1, axis=1)) for region in skinned]
+            # Bones can stick out of the skin.
+            hulls.append(
+                hull + [(node, self._ends[node]) for node in leg.nodes if leg.foot not in dict(hull)]
+            )
         found = np.empty((len(self.legs), len(samples)))
         for where, block in in_blocks(samples, len(self.rig.nodes)):
             rows = np.einsum("kf,nkcf->ncf", heights[:3, where], self._playback.source_worlds(block))
-            for low, leg in zip(found, self.legs, strict=True):
-                low[where] = np.vstack([np.vstack(hulls[node]) @ rows[node] for node in leg.nodes]).min(
-                    axis=0
-                )
+            for low, hull in zip(found, hulls, strict=True):
+                low[where] = np.vstack([points @ rows[node] for node, points in hull]).min(axis=0)
         return found + heights[ORIGIN]
 
-    def _points_of(self, worlds: np.ndarray) -> np.ndarray:
-        return np.einsum("nkcf,npc->npkf", worlds[self.nodes], self._ends).reshape(-1, 3, worlds.shape[-1])
-
     def slopes(
-        self, posed: Playback, rows: np.ndarray, samples: np.ndarray, positions: np.ndarray
+        self, posed: Playback, rows: np.ndarray, samples: np.ndarray, points: np.ndarray
     ) -> np.ndarray:
-        """(samples, points, 3, rows): the change of the points at `positions`, per unit of each curve."""
-        ends = np.concatenate([positions, np.ones_like(positions[:, :1])], axis=1).reshape(
-            -1, 2, 4, len(samples)
-        )
-        motions = posed.columns_of(self.nodes, rows, samples)
-        found = [
-            np.einsum("rkcf,pcf->fpkr", motion, points) for motion, points in zip(motions, ends, strict=True)
-        ]
-        return np.concatenate(found, axis=1)
+        """(samples, points, 3, rows): the change of the located points, per unit of each curve."""
+        ends = np.insert(points, 3, 1, axis=1).reshape(-1, 2, 4, len(samples))
+        by_node = zip(posed.columns_of(self.nodes, rows, samples), ends, strict=True)
+        return np.concatenate([np.einsum("rkcf,pcf->fpkr", *each) for each in by_node], axis=1)
+
+    def _points_of(self, worlds: np.ndarray) -> np.ndarray:
+        ends = np.einsum("nkcf,npc->npkf", worlds[self.nodes], self._ends[self.nodes])
+        return ends.reshape(-1, 3, worlds.shape[-1])
 
     def _leg(self, chain: list[int], ankle: int, positions: np.ndarray) -> Leg:
         points = [2 * self.nodes.index(node) for node in chain]
@@ -184,12 +167,6 @@ class Body:
         return Leg(self.rig.nodes[foot].place, chain, foot, joints, sole, points[-1], knees, False)
 
 
-def find_body(take: Take, rig: Rig | None) -> Body | None:
-    """None without bones."""
-    has_bones = rig and any(node.armature != NO_NODE for node in rig.nodes)
-    return Body(take, with_one_player(rig)) if rig and has_bones else None
-
-
 def with_one_player(rig: Rig) -> Rig:
     """Of several objects that play one action, only the first moves and is measured."""
     first = {row: node.place.owner for node in rig.nodes[::-1] for row in node.rows.tolist()}
@@ -208,88 +185,69 @@ def _trios(points: list[int]) -> list[tuple[int, int, int]]:
     return list(zip(points, points[1:], points[2:], strict=False))
 
 
-def _with_real_tails(nodes: list[Node]) -> list[Node]:
-    """A tail that only gives a direction is short. A file's joints have none, and importers make them up."""
+def _bone_ends(nodes: list[Node]) -> np.ndarray:
+    """Homogeneous heads and tails (nodes, 2, 4) of the body's bones, each in its own space.
+
+    A tail that only gives a direction is short. A file's joints have none, and importers make them up.
+    """
     is_body = [node.is_body_bone for node in nodes]
     offsets = [node.offset[:3, ORIGIN] for node in compress(nodes, is_body) if is_body[node.parent]]
     aims_at_children = not offsets or np.abs(offsets)[:, 1].sum() >= np.linalg.norm(offsets, axis=1).sum() / 3
-    found = []
-    for node, body in zip(nodes, is_body, strict=True):
-        if body and len(node.points) < 2:
-            gap = np.linalg.norm(node.offset[:3, ORIGIN] + node.transform.location.defaults)
-            node = replace(node, points=np.outer([0, STUB * gap], [0, 1, 0]))
-        elif body:
-            node = replace(node, points=node.points[:2] * (1 if aims_at_children else STUB))
-        found.append(node)
-    return found
+    ends = np.tile([0, 0, 0, 1.0], (len(nodes), 2, 1))
+    for own, node in compress(zip(ends, nodes, strict=True), is_body):
+        if len(node.points) < 2:
+            own[1, 1] = STUB * np.linalg.norm(node.offset[:3, ORIGIN] + node.transform.location.defaults)
+        else:
+            own[:, :3] = node.points[:2] * (1 if aims_at_children else STUB)
+    return ends
 
 
-def _find_extremities(
-    nodes: list[Node], points: Points, positions: np.ndarray, size: float
-) -> list[tuple[int, int]]:
-    """The bones of feet and hands, each after the first bone of its limb."""
-    on_bones = points.on_bones
-    pose, below = positions[..., positions.shape[-1] // 2], descendants(nodes)
-    heights = np.median(positions[:, UP] - positions[on_bones, UP].min(axis=0), axis=1)
-    bones = np.unique(points.node[on_bones]).tolist()
-    head = dict(zip(bones, points.node.searchsorted(bones).tolist(), strict=True))
-    hanging = {bone: below[bone, points.node] & on_bones for bone in bones}
-    reach = {bone: np.linalg.norm(pose[hanging[bone]] - pose[head[bone]], axis=1).max() for bone in bones}
-    children: dict[int, list[int]] = {bone: [] for bone in bones}
-    for bone in bones:
-        children.get(nodes[bone].parent, []).append(bone)
+def _find_chains(nodes: list[Node], ends: np.ndarray, size: float) -> list[tuple[list[int], int]]:
+    """Each limb's nodes from its root to its furthest tip, and where among them its foot or hand begins.
+
+    `ends` (nodes, 2, 3, samples) are heads and tails. A limb leads from a small end up to a fork.
+    """
+    is_body = np.array([node.is_body_bone for node in nodes])
+    if not (bones := np.flatnonzero(is_body).tolist()):
+        return []
+    nodes = body_hierarchy(nodes)
+    pose, hanging = ends[..., ends.shape[-1] // 2], descendants(nodes) & is_body
+    heights = np.median(ends[:, :, UP] - ends[bones, :, UP].min(axis=(0, 1)), axis=2)
+    reach = {bone: np.linalg.norm(pose[hanging[bone]] - pose[bone, 0], axis=2).max() / size for bone in bones}
+    children = {bone: [child for child in bones if nodes[child].parent == bone] for bone in bones}
 
     def is_fork(bone: int) -> bool:
         # A lone long bone, such as a weapon or a pole target, is not a limb.
-        limbs = [child for child in children[bone] if children[child] and reach[child] > SHORTEST_LEG * size]
-        return len(limbs) > 1 and reach[bone] > EXTREMITY_SIZE * size
+        limbs = [child for child in children[bone] if children[child] and reach[child] > SHORTEST_LEG]
+        return len(limbs) > 1 and reach[bone] > EXTREMITY_SIZE
+
+    extremities = defaultdict(
+        list
+    )  # by a limb's root: the chains from there to each bone of its foot or hand
+    for bone in (bone for bone in bones if not children[bone] or reach[bone] <= EXTREMITY_SIZE):
+        chain, length = [bone], reach[bone]
+        while (parent := nodes[chain[0]].parent) in reach and not is_fork(parent):
+            length += np.linalg.norm(pose[chain[0], 0] - pose[parent, 0]) / size
+            # The winding chains of a face do not make an arm of the neck.
+            length = min(length, reach[parent]) if reach[parent] <= EXTREMITY_SIZE else length
+            chain.insert(0, parent)
+        is_foot = heights[hanging[bone]].min() < GROUND_HEIGHT * size
+        if len(chain) > 1 and length > (SHORTEST_LEG if is_foot else SHORTEST_ARM):
+            extremities[chain[0]].append(chain)
 
     found = []
-    for bone in bones:
-        if children[bone] and reach[bone] > EXTREMITY_SIZE * size:
-            continue
-        root, length = bone, reach[bone]
-        while (parent := nodes[root].parent) in head and not is_fork(parent):
-            root, length = parent, length + np.linalg.norm(pose[head[root]] - pose[head[parent]])
-            # The winding chains of a face do not make an arm of the neck.
-            length = min(length, reach[root]) if reach[root] <= EXTREMITY_SIZE * size else length
-        is_foot = heights[hanging[bone]].min() < GROUND_HEIGHT * size
-        if root != bone and length > (SHORTEST_LEG if is_foot else SHORTEST_ARM) * size:
-            found.append((root, bone))
+    for root, chains in sorted(extremities.items()):
+        own, inner = {chain[-1] for chain in chains}, {chain[-2] for chain in chains}
+        tips = [chain for chain in chains if chain[-1] not in inner]
+        chain = max(tips, key=lambda tip: np.linalg.norm(ends[tip[-1], 1] - ends[root, 0], axis=0).mean())
+        found.append((chain, 1 + max(place for place, bone in enumerate(chain) if bone not in own)))
     return found
-
-
-def _find_chains(
-    nodes: list[Node], points: Points, positions: np.ndarray, size: float
-) -> list[tuple[list[int], int]]:
-    """Each limb's nodes from its root to its furthest tip, and where among them its foot or hand begins."""
-    if not points.on_bones.any():
-        return []
-    nodes, chains = body_hierarchy(nodes), []
-    ends = _find_extremities(nodes, points, positions, size)
-    for root in sorted(dict(ends)):
-        bones = np.array([bone for first, bone in ends if first == root])
-        head = positions[points.node.searchsorted(root)]
-        tails = positions[points.node.searchsorted(bones) + 1]
-        tips = ~np.isin(bones, [nodes[bone].parent for bone in bones])
-        chain = [int(bones[(np.linalg.norm(tails - head, axis=1).mean(axis=1) * tips).argmax()])]
-        while chain[0] != root:
-            chain.insert(0, nodes[chain[0]].parent)
-        ankle = len(chain) - 1
-        while ankle > 1 and chain[ankle - 1] in bones:
-            ankle -= 1
-        chains.append((chain, ankle))
-    return chains
 
 
 def _upright(legs: list[Leg], at_rest: np.ndarray, positions: np.ndarray) -> np.ndarray:
     """A rig has imported lying down if its legs hang along one level axis, at rest and in the take."""
-    downs = np.array(
-        [
-            [(paths[leg.sole[0]] - paths[leg.joints[0]]).mean(axis=1) for leg in legs]
-            for paths in (at_rest, positions)
-        ]
-    )
+    hips, ankles = [leg.joints[0] for leg in legs], [leg.sole[0] for leg in legs]
+    downs = np.array([(paths[ankles] - paths[hips]).mean(axis=2) for paths in (at_rest, positions)])
     downs = (downs / np.maximum(np.linalg.norm(downs, axis=2, keepdims=True), 1e-30)).mean(axis=1)
     for up in np.vstack([np.eye(3)[:UP], -np.eye(3)[:UP]]):
         if (downs @ -up > HANGING).all():

@@ -5,9 +5,11 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from ..base.arrays import spread_samples
 from ..base.take import Take
+from ..signal.reference import FLAT
 from . import affine
-from .jacobian import LEAST_RANGE, CoupledNodes, RigJacobian, estimate_jacobian
+from .jacobian import CoupledNodes, RigJacobian, estimate_jacobian
 from .kinematics import jacobian_columns, world_matrices
 from .model import Rig
 from .nodes import descendants
@@ -21,14 +23,15 @@ FEWEST_NODES = 20
 SAME_VALUE = 2e-6
 # Blender still tells keys apart that are this many frames from each other.
 CLOSE_FRAMES = 1 / 64
+# Poses from which the size and the limbs are found.
+SURVEY_SAMPLES = 60
 
 
 class SampleCache:
     """A function of some samples, with the samples on its result's last axis."""
 
-    def __init__(self, compute: Callable[[np.ndarray], np.ndarray], count: int) -> None:
-        self._compute, self._count = compute, count
-        self._whole = False
+    def __init__(self, compute: Callable[[np.ndarray], np.ndarray], count: int, whole: bool = False) -> None:
+        self._compute, self._count, self._whole = compute, count, whole
         self._result: np.ndarray | None = None
 
     def keep(self, whole: bool) -> None:
@@ -63,9 +66,8 @@ class Playback:
         # The Jacobian gives each curve one node, which fails where two rigs play one action.
         driven = np.concatenate([node.rows for node in nodes])
         self.is_linearised = len(driven) == len(np.unique(driven))
-        self.source_worlds = SampleCache(
-            lambda at: self.evaluate(take.original_values.take(at, 1), at), count
-        )
+        source = take.original_values
+        self.source_worlds = SampleCache(lambda at: self.evaluate(source.take(at, axis=1), at), count)
         self.source_columns = SampleCache(self._analytic_columns, count)
         self._latest: tuple[np.ndarray, np.ndarray] | None = None  # values and their worlds, where costly
         self._coupled: dict[CoupledNodes, SampleCache] = {}
@@ -77,6 +79,11 @@ class Playback:
         self._is_cached = whole or self.is_small
         for columns in (self.source_columns, *self._coupled.values()):
             columns.keep(self._is_cached)
+
+    @cached_property
+    def survey(self) -> np.ndarray:
+        """The worlds on a few samples from all over the take."""
+        return self.source_worlds(spread_samples(len(self._take.times), SURVEY_SAMPLES))
 
     @cached_property
     def moves(self) -> np.ndarray:
@@ -107,7 +114,7 @@ class Playback:
     @property
     def seen_moves(self) -> np.ndarray:
         """Like `moves`, without what a switch has turned off, and without curves that stay as they are."""
-        moves = self.jacobian.follows & (np.ptp(self._take.values, axis=1, keepdims=True) > LEAST_RANGE)
+        moves = self.jacobian.follows & (np.ptp(self._take.values, axis=1, keepdims=True) > FLAT)
         for coupled in self.jacobian.coupled:
             moves[np.ix_(coupled.prop.keyed, coupled.nodes)] = True
         return moves
@@ -135,10 +142,8 @@ class Playback:
         wanted = set(rows.ravel().tolist())
         found = [each for each in self.jacobian.coupled if wanted.intersection(each.prop.keyed.tolist())]
         for coupled in set(found) - set(self._coupled):
-            self._coupled[coupled] = SampleCache(
-                partial(self._fitted_columns, coupled), len(self._take.times)
-            )
-            self._coupled[coupled].keep(self._is_cached)
+            compute = partial(self._fitted_columns, coupled)
+            self._coupled[coupled] = SampleCache(compute, len(self._take.times), self._is_cached)
         return [(coupled, self._coupled[coupled](samples)) for coupled in found]
 
     def columns_of(self, nodes: list[int], rows: np.ndarray, samples: np.ndarray) -> Iterator[np.ndarray]:

@@ -1,17 +1,19 @@
 """Repair the faults and remove the jitter of properties that were sampled together."""
 
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 from scipy.ndimage import distance_transform_edt
 
-from ..base.arrays import stretches
+from ..base.arrays import in_steps, stretches
 from ..base.rotations import to_matrices, to_quaternions
 from ..base.take import OTHER, is_euler, is_rotation
 from .faults import Fault, Twins, find_drop_outs, find_flips, find_stand_in, find_swaps
 from .glitches import LONGEST_GLITCH, bridged, find_cuts, find_holds, score_spikes
 from .orientations import nearest_notation, rejoined, turned, unrolled, without_false_wraps
-from .smoothing import FLAT, Properties, estimate_noise, find_coupled, find_jitter, in_long_runs, smooth
+from .reference import FLAT, sign_and_turns
+from .smoothing import Properties, estimate_noise, find_coupled, find_jitter, in_long_runs, smooth
 from .timeline import Timeline
 
 # Empirical, from CMU takes with known noise: order 3 or more rounds cost time and gain little.
@@ -41,8 +43,8 @@ class Capture:
     """
 
     def __init__(self, times: np.ndarray, properties: Properties, rate: float, loop: bool = False) -> None:
-        self._timeline, self._properties, self._rate = Timeline(times, loop), properties, rate
-        self._times = self._timeline.crop(self._timeline.times)
+        self._times, self._properties, self._rate = in_steps(times), properties, rate
+        self._timeline = Timeline(self._times, loop)
         self._kinds = [kind for kind, _ in properties]
         self.noisy = find_jitter(self._times, properties)
         self._coupled = find_coupled(self._times, properties) if self.noisy.any() else self.noisy
@@ -78,10 +80,9 @@ class Capture:
         for alike in (rotations, ~rotations):
             corners[alike] /= np.quantile(others[alike].max(axis=0, initial=FLAT), _USUAL)
         # The small joints of a limb are lost along with its large ones.
-        spans = {(span.start, span.stop) for index, span in inside if corners[index, span].max() > _CONTRAST}
-        return [
-            each for each in faults if self.noisy[each.index] or (max(each.start - 2, 0), each.stop) in spans
-        ]
+        clear = [span for index, span in inside if corners[index, span].max() > _CONTRAST]
+        stays = [self.noisy[index] or span in clear for index, span in inside]
+        return list(compress(faults, stays))
 
     def mended(self, faults: list[Fault]) -> list[np.ndarray]:
         """The values with flips and swaps undone, and with straight lines across the missing samples."""
@@ -95,27 +96,24 @@ class Capture:
         for index in np.flatnonzero(missing.any(axis=1)):
             kind, values, gaps = self._kinds[index], results[index], missing[index]
             values = without_false_wraps(kind, values, gaps) if is_rotation(kind) else values
-            results[index] = near = self._bridged(values, gaps, kind == "QUATERNION")
+            results[index] = near = self._bridged(kind, values, gaps)
             if is_rotation(kind):
                 # Near gimbal lock, a straight line between angles swings wide.
-                arcs = to_quaternions("QUATERNION", self._bridged(to_quaternions(kind, values), gaps, True))
-                arcs = nearest_notation(kind, arcs[:, gaps], near[:, gaps])
+                arcs = self._bridged("QUATERNION", to_quaternions(kind, values), gaps)[:, gaps]
+                arcs = nearest_notation(kind, to_quaternions("QUATERNION", arcs), near[:, gaps])
                 near[:, gaps] = np.where(np.abs(arcs - near[:, gaps]) < FLAT / 100, near[:, gaps], arcs)
         for fault in (fault for fault in faults if fault.shift):
-            kind, values, at = (
-                self._kinds[fault.index],
-                results[fault.index],
-                np.arange(fault.start - 1, fault.stop + 1),
-            )
+            kind, values = self._kinds[fault.index], results[fault.index]
+            at = np.arange(fault.start - 1, fault.stop + 1)
             lent = values[:, at + fault.shift]
             lent *= np.copysign(1, lent[:, 0] @ values[:, at[0]]) if kind == "QUATERNION" else 1
             lent += np.linspace(values[:, at[0]] - lent[:, 0], values[:, at[-1]] - lent[:, -1], len(at)).T
             values[:, at[1:-1]] = (to_quaternions(kind, lent) if kind == "QUATERNION" else lent)[:, 1:-1]
         return results
 
-    def _bridged(self, values: np.ndarray, gaps: np.ndarray, are_quaternions: bool) -> np.ndarray:
-        line, sign = self._timeline, -1 if are_quaternions and values[:, 0] @ values[:, -1] < 0 else 1
-        return line.crop(bridged(line.times, line.extend(values, sign), line.extend_mask(gaps)))
+    def _bridged(self, kind: str, values: np.ndarray, gaps: np.ndarray) -> np.ndarray:
+        line, (sign, _) = self._timeline, sign_and_turns(kind, values)
+        return line.crop(bridged(line.times, line.extend(values, sign), line.tile(gaps)))
 
     def missing(self, faults: list[Fault]) -> np.ndarray:
         """The samples (properties, n) whose own values the faults make useless."""
@@ -149,13 +147,13 @@ class Capture:
             result = smooth(
                 line.times,
                 line.extend(curves),
-                replace(noise, profile=line.extend_mask(noise.profile)),
+                replace(noise, profile=line.tile(noise.profile)),
                 order=_ORDER,
                 rounds=_ROUNDS,
                 amount=jitter or 1,
-                missing=line.extend_mask(missing[rows]),
-                pinned=line.extend_mask(pinned),
-                cuts=line.extend_mask(cuts[rows]),
+                missing=line.tile(missing[rows]),
+                pinned=line.tile(pinned),
+                cuts=line.tile(cuts[rows]),
                 coupled=self._coupled[rows],
             )
             changes[moving] = (line.crop(result) - curves) * ~pinned * (missing[rows] | (jitter > 0))
@@ -163,7 +161,7 @@ class Capture:
             # Deep in a gap, the speeds at its ends say little, and a spline would swing wide.
             depth = distance_transform_edt(missing, (len(self._times), 1))[owners] / self._rate
             changes /= 1 + (depth / _MOMENTUM) ** 3
-        changes[:, -1] = changes[:, 0 if line.loop else -1]
+        changes[:, -1] = changes[:, 0 if line.closed else -1]
         return [each.values(changes[owners == index]) for index, each in enumerate(channels)]
 
     def _points(self, properties: list[np.ndarray]) -> list[np.ndarray]:
@@ -176,7 +174,7 @@ class Capture:
         scores = timeline.crop(score_spikes(timeline.times, [timeline.extend(each) for each in points]))
         spikes = scores > caution * np.where(self._coupled, _COUPLED_SPIKE, 1)[:, None]
         spikes |= spikes.sum(axis=0) > max(3, len(spikes) / 2)  # the whole body was lost
-        if timeline.loop:
+        if timeline.closed:
             spikes[:, 0] = spikes[:, -1] = spikes[:, 0] | spikes[:, -1]
         elif (lone := self.noisy & ~self._coupled).any():
             # A first or last sample cannot come back, so it is a spike if the rest of the rig goes on.
@@ -215,13 +213,9 @@ class FilterCurves:
     def values(self, changes: np.ndarray) -> np.ndarray:
         """The property's values once `curves` have changed."""
         if self._quaternions is None:
+            result, is_weight = self._values + changes, _is_weight(self._kind, self._values)
             # The ends of a weight's range are usually hard limits.
-            limits = (
-                (self._values.min(), self._values.max())
-                if _is_weight(self._kind, self._values)
-                else (-np.inf, np.inf)
-            )
-            return (self._values + changes).clip(*limits)
+            return result.clip(self._values.min(), self._values.max()) if is_weight else result
         result = nearest_notation(self._kind, turned(self._quaternions, changes), self._values)
         # Part of an axis or a quaternion cannot be held without changing its length.
         held = self._held if is_euler(self._kind) else self._held.all(axis=1, keepdims=True)

@@ -13,10 +13,11 @@ from scipy.ndimage import gaussian_filter1d, median_filter
 from scipy.spatial.transform import Rotation
 
 from ..base.arrays import padded
-from ..base.rotations import from_scipy, turns_between
+from ..base.rotations import from_scipy
 from .glitches import LONGEST_GLITCH
-from .orientations import inverse, product
-from .smoothing import FEWEST_SAMPLES, FLAT, Properties, find_jitter
+from .orientations import angles_between, inverse, product
+from .reference import FLAT
+from .smoothing import FEWEST_SAMPLES, Properties, find_jitter
 
 # All empirical, from CMU takes with such faults added, and from game clips, which must show none.
 # A jump exceeds the sum of these multiples: of the steps beside it, the median second difference, the range.
@@ -97,9 +98,8 @@ def find_drop_outs(properties: list[np.ndarray], noisy: np.ndarray) -> list[Faul
     limit = _JUMP_STEPS * np.maximum(np.abs(earlier), np.abs(after)) + noise[rows]
     # A tracker that writes zeros jumps at both ends. An animator eases into a hold, or snaps between two.
     jumps, jumps_in = np.abs(out) > limit, np.abs(before) > limit
-    jumps &= (steps[rows, start - 4] * earlier * after * later != 0) & (
-        noisy[owners[rows]] | (np.abs(before) > np.abs(earlier) / 2)
-    )
+    jumps &= steps[rows, start - 4] * earlier * after * later != 0
+    jumps &= noisy[owners[rows]] | (np.abs(before) > np.abs(earlier) / 2)
     # It ends where the motion was heading. If not, it must be all of a property, and no joint at its limit.
     travel = (stop - start + 1 + jumps_in) * (np.where(jumps_in, earlier, before) + after) / 2
     on_course = np.abs(out + jumps_in * before - travel) < _OFF_COURSE * np.abs(out)
@@ -116,9 +116,8 @@ def find_drop_outs(properties: list[np.ndarray], noisy: np.ndarray) -> list[Faul
         # Noise never stops by itself. A whole body may pause on purpose, but then it does not jump.
         is_limb = is_free[alike].any() and 1 < noisy[list(members)].sum() < noisy.sum()
         # One joint that repeats once is likely balanced by another, and smoothing deals with it.
-        if is_limb or (
-            is_lost[alike].any() and (len(members) > 1 or end - first > 1 or jumps_in[alike].any())
-        ):
+        is_plain = len(members) > 1 or end - first > 1 or jumps_in[alike].any()
+        if is_limb or (is_plain and is_lost[alike].any()):
             is_zeroed = bool(2 * (jumps & jumps_in)[alike].sum() > jumps[alike].sum())
             faults += [Fault("DROP_OUT", index, first - is_zeroed, end) for index in members]
     return faults
@@ -140,7 +139,7 @@ def find_stand_in(points: np.ndarray, missing: np.ndarray, start: int, stop: int
 
 def find_flips(index: int, quaternions: np.ndarray) -> list[Fault]:
     """Stretches that are off by one large rotation, about the bone's own axes or its parent's."""
-    steps = _angles(quaternions[:, :-1], quaternions[:, 1:])
+    steps = angles_between(quaternions[:, :-1], quaternions[:, 1:])
     if steps.max() < _FLIP:
         return []
     is_jump = steps > np.maximum(_FLIP, _FLIP_CONTRAST * median_filter(steps, 7, mode="mirror"))
@@ -166,16 +165,12 @@ def _turned_back(inside: np.ndarray, expected: np.ndarray) -> tuple[float, float
     """The angle between the local turns that fit the two ends, how unlikely the turn is, and its result."""
     turns = product(inverse(inside[:, [0, -1]]), expected)
     turns[:, 1] *= np.copysign(1, turns[:, 0] @ turns[:, 1])
-    misfit = float(_angles(*turns.T))
+    misfit = float(angles_between(*turns.T))
     round_turn = np.rint(np.sqrt(2) * turns.mean(axis=1, keepdims=True))
     round_turn /= max(np.linalg.norm(round_turn), 1)
-    off = min(_angles(round_turn, turns).mean(), _SNAP)
+    off = min(angles_between(round_turn, turns).mean(), _SNAP)
     turn = round_turn if off < _SNAP else np.linspace(turns[:, 0], turns[:, 1], inside.shape[1], axis=1)
     return misfit, misfit + off, product(inside, turn / np.linalg.norm(turn, axis=0))
-
-
-def _angles(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    return np.linalg.norm(turns_between(first, second), axis=0)
 
 
 def find_swaps(points: list[np.ndarray], twins: list[Twins], longest: int) -> list[Fault]:

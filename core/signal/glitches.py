@@ -10,7 +10,8 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d
 
 from ..base.arrays import padded, roughness
-from .smoothing import FLAT, local_rank, stacked
+from .reference import FLAT
+from .smoothing import local_rank, stacked
 from .timeline import Timeline
 
 LONGEST_GLITCH = 4
@@ -88,7 +89,7 @@ def find_holds(timeline: Timeline, values: np.ndarray, cuts: np.ndarray) -> np.n
     """Values (curves, n) that must not change: flat curves, exact holds, and lone samples between cuts."""
     steps = np.diff(values)
     # Two equal samples happen by chance in rounded data, so it takes three.
-    still, joined = padded(timeline.extend_mask(steps == 0)), padded(timeline.extend_mask(~cuts))
+    still, joined = padded(timeline.tile(steps == 0)), padded(timeline.tile(~cuts))
     held = maximum_filter1d(still[:, 1:] & still[:, :-1], 3) | ~(joined[1:] | joined[:-1])
     return timeline.crop(held) | (np.ptp(np.cumsum(steps * ~cuts, axis=1), axis=1, keepdims=True) < FLAT)
 

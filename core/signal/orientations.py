@@ -5,7 +5,7 @@ Components are on the first axis, and samples on the last. Modes are those of `c
 
 import numpy as np
 
-from ..base.rotations import TURN, continuous
+from ..base.rotations import TURN, continuous, turns_between
 
 
 def unrolled(quaternions: np.ndarray) -> np.ndarray:
@@ -14,12 +14,19 @@ def unrolled(quaternions: np.ndarray) -> np.ndarray:
     A steady spin becomes a straight line, and there is no pole however far the rotation goes. Filtering this
     sum is the usual construction of time-domain filters for orientations.
     """
-    steps = product(inverse(quaternions[..., :-1]), quaternions[..., 1:])
-    sines = np.maximum(np.linalg.norm(steps[1:], axis=0), 1e-30)
-    angles = np.copysign(2 * np.arctan2(sines, np.abs(steps[0])), steps[0])
-    curves = np.zeros_like(quaternions[1:])
-    np.cumsum(steps[1:] * (angles / sines), axis=-1, out=curves[..., 1:])
-    return curves
+    steps = rotation_vectors(quaternions[..., :-1], quaternions[..., 1:])
+    return np.insert(steps.cumsum(axis=-1), 0, 0, axis=-1)
+
+
+def rotation_vectors(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """The shortest turns (3, ...) from some unit quaternions to others, in the first ones' axes."""
+    turns = product(inverse(first), second)
+    sines = np.maximum(np.linalg.norm(turns[1:], axis=0), 1e-30)
+    return turns[1:] * (np.copysign(2 * np.arctan2(sines, np.abs(turns[0])), turns[0]) / sines)
+
+
+def angles_between(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    return np.linalg.norm(turns_between(first, second), axis=0)
 
 
 def turned(quaternions: np.ndarray, vectors: np.ndarray) -> np.ndarray:

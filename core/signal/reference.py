@@ -17,10 +17,15 @@ LEAST_JUMP = 0.2
 # No other notation of Euler angles is nearer than a step below this, in radians.
 SMALL_STEP = 1.0
 # Changes below this are float32 rounding, in values of about one.
-ROUNDING = 1e-5
+FLAT = 1e-5
 # A location that ends further from its start than this share of its range is root motion, not a gap to
 # close. Empirical.
 TRAVEL_SHARE = 0.5
+
+
+def varies(curves: np.ndarray) -> bool:
+    """Whether any of some curves (curves, samples) changes by more than rounding."""
+    return bool(np.ptp(curves, axis=1).max(initial=0) > FLAT)
 
 
 def without_wraps(mode: str, times: np.ndarray, values: np.ndarray, keys: np.ndarray) -> np.ndarray:
@@ -105,7 +110,7 @@ def prepare(take: Take, *, continuous_rotations: bool, close_loops: bool) -> Pre
         unwrapped = _continuous_values(take, rotation)
         if unwrapped is not None and rotation.kind == "QUATERNION":
             unit.append(rotation)
-        if unwrapped is not None and np.abs(unwrapped - values[rotation.keyed]).max() > ROUNDING:
+        if unwrapped is not None and np.abs(unwrapped - values[rotation.keyed]).max() > FLAT:
             values = take.values.copy() if values is take.values else values
             values[rotation.keyed] = unwrapped
             renotated.append(rotation)
@@ -121,42 +126,33 @@ def _continuous_values(take: Take, rotation: Property) -> np.ndarray | None:
     """The keyed components made continuous, or None if that would affect keys that are not editable."""
     editable = [row for row in rotation.keyed if take.curves[row].ranges]
     layouts = {tuple(key_range.signature for key_range in take.curves[row].ranges) for row in editable}
-    if (
-        rotation.keeps_notation
-        or len(layouts) != 1
-        or any(take.curves[row].added is not None for row in rotation.keyed)
-    ):
+    has_modifiers = any(take.curves[row].added is not None for row in rotation.keyed)
+    if rotation.keeps_notation or has_modifiers or len(layouts) != 1:
         return None
     source = rotation.gather(take.values)
     result = source.copy()
     fixed = ~np.isin(rotation.rows, editable)
+    # An offset cycle and a linear extrapolation would change with the end values.
+    has_free_ends = not any(
+        curve.cycle == "REPEAT_OFFSET" or np.nan_to_num(curve.ranges[0].end_slopes).any()
+        for curve in (take.curves[row] for row in editable)
+    )
     for key_range in take.curves[editable[0]].ranges:
         inside = slice(key_range.samples[0], key_range.samples[-1] + 1)
-        unwrapped = without_wraps(
-            rotation.kind, take.times[inside], source[:, inside], key_range.keys - inside.start
-        )
+        keys = key_range.keys - inside.start
+        unwrapped = without_wraps(rotation.kind, take.times[inside], source[:, inside], keys)
         # Where at most the sign changes, keep the exact source values rather than normalised ones.
         signed = np.copysign(source[:, inside], unwrapped)
-        unwrapped = np.where((np.abs(unwrapped - signed) <= ROUNDING).all(axis=0), signed, unwrapped)
-        changed = np.abs(unwrapped - source[:, inside]) > ROUNDING
+        unwrapped = np.where((np.abs(unwrapped - signed) <= FLAT).all(axis=0), signed, unwrapped)
+        changed = np.abs(unwrapped - source[:, inside]) > FLAT
         ends_changed = changed[:, [0, -1]].any()
-        if changed[fixed].any() or (
-            ends_changed and (not key_range.whole or _depends_on_ends(take, editable))
-        ):
+        if changed[fixed].any() or (ends_changed and not (key_range.whole and has_free_ends)):
             return None
         result[:, inside] = unwrapped
         if ends_changed:
             for component in np.flatnonzero(~fixed):
                 _extend(take, rotation.rows[component], result[component])
     return result[rotation.rows != ABSENT]
-
-
-def _depends_on_ends(take: Take, rows: list[int]) -> bool:
-    """Whether the curves' extrapolation would change with their end values."""
-    curves = [take.curves[row] for row in rows]
-    return any(
-        curve.cycle == "REPEAT_OFFSET" or np.nan_to_num(curve.ranges[0].end_slopes).any() for curve in curves
-    )
 
 
 def _extend(take: Take, row: int, values: np.ndarray) -> None:
@@ -170,32 +166,32 @@ def ends_negated(values: np.ndarray) -> bool:
     return bool(values[:, 0] @ values[:, -1] < 0)
 
 
+def sign_and_turns(kind: str, values: np.ndarray) -> tuple[float, np.ndarray]:
+    """A property (components, samples) is closed if it ends on `sign` times its start, plus `turns`."""
+    turns = np.zeros(len(values))
+    if kind == "QUATERNION":
+        return -1 if ends_negated(values) else 1, turns
+    angles = slice(3 if is_euler(kind) else int(kind == "AXIS_ANGLE"))
+    turns[angles] = TURN * np.rint((values[angles, -1] - values[angles, 0]) / TURN)
+    return 1, turns
+
+
 def _close_loop(take: Take, prop: Property, values: np.ndarray, unit: bool) -> dict[int, float]:
     """Spread the gap between each curve's ends over it, in place. Root motion and whole turns stay."""
     gaps = {}
-    for component, row in enumerate(prop.rows):
-        curve = take.curves[row]
-        if (
-            row == ABSENT
-            or not curve.ranges
-            or not curve.ranges[0].whole
-            or curve.cycle in ("REPEAT_OFFSET", "MIRROR")
-        ):
+    for component in np.flatnonzero(prop.rows != ABSENT):
+        curve = take.curves[row := int(prop.rows[component])]
+        if not curve.ranges or not curve.ranges[0].whole or curve.cycle in ("REPEAT_OFFSET", "MIRROR"):
             continue
         first, last = curve.ranges[0].samples[[0, -1]]
-        negated = prop.kind == "QUATERNION" and ends_negated(prop.gather(values[:, [first, last]]))
-        end = -values[row, first] if negated else values[row, first]
-        gap = float(values[row, last]) - float(end)
-        is_angle = (
-            prop.is_rotation and prop.kind != "QUATERNION" and (prop.kind != "AXIS_ANGLE" or component == 0)
-        )
-        turns = TURN * round(gap / TURN) if is_angle else 0.0
+        sign, turns = sign_and_turns(prop.kind, prop.gather(values[:, [first, last]]))
+        end = sign * float(values[row, first]) + turns[component]
+        gap = float(float(values[row, last]) - end)
         travels = prop.kind == LOCATION and abs(gap) > TRAVEL_SHARE * np.ptp(values[row, first : last + 1])
-        if gap != turns and not travels:
-            values[row] -= np.interp(take.times, take.times[[first, last]], [0, gap - turns])
-            values[row, last] = end + turns
+        if gap and not travels:
+            values[row] -= np.interp(take.times, take.times[[first, last]], [0, gap])
+            values[row, last], gaps[row] = end, gap
             _extend(take, row, values[row])
-            gaps[int(row)] = gap - turns
     if unit and gaps:
         values[prop.keyed] /= np.linalg.norm(prop.gather(values), axis=0)
     return gaps

@@ -14,11 +14,10 @@ from ..base.arrays import apply_stencils, count_in_windows, roughness, stencils
 from ..base.rotations import to_quaternions
 from ..base.take import LOCATION, is_rotation
 from .orientations import unrolled
+from .reference import FLAT
 
 # Fewer consecutive samples than this are too few to tell noise from motion.
 FEWEST_SAMPLES = 12
-# A smaller change is the rounding of Blender's float32 values.
-FLAT = 1e-5
 
 # Empirical, from 14 captures and 28 game clips. A difference is a lull below this share of those around it.
 _LULL = 0.12
@@ -113,9 +112,8 @@ def find_jitter(times: np.ndarray, properties: Properties, sure: bool = False) -
     lulls between. Those of smooth motion shrink with their order. Those of jitter do neither. One short
     curve says little, so the properties of a take are judged together. To be `sure`, the signs must be clear.
     """
-    points = [
-        2 * to_quaternions(kind, values) if is_rotation(kind) else values for kind, values in properties
-    ]
+    # Twice a quaternion changes by the angle that it turns.
+    points = [2 * to_quaternions(kind, each) if is_rotation(kind) else each for kind, each in properties]
     curves, owners = stacked(points)
     # Holds say nothing about noise, and a short move between two of them is as rough as noise.
     steps = np.logical_or.reduceat(np.diff(curves) != 0, owners)
@@ -154,9 +152,8 @@ def find_coupled(times: np.ndarray, properties: Properties) -> np.ndarray:
     spatial = rotations | [(kind, len(values)) == (LOCATION, 3) for kind, values in properties]
     curves = np.zeros((len(properties), 3, len(times)))
     for index in np.flatnonzero(spatial):
-        curves[index] = (
-            unrolled(to_quaternions(*properties[index])) if rotations[index] else properties[index][1]
-        )
+        kind, values = properties[index]
+        curves[index] = unrolled(to_quaternions(kind, values)) if rotations[index] else values
     rough = roughness(times, curves, 4)
     medians = np.median(np.abs(rough), axis=2, keepdims=True)
     levels = medians.max(axis=(1, 2))
@@ -315,10 +312,11 @@ def smooth(
     active = (count_in_windows(pinned, order + 1) < 2) & (count_in_windows(cuts, order) == 0)
     noisy = noise.variance_at_cutoff > 0
     pinned = pinned | (~missing & ~(noisy & (amount > 0))[:, None])
-    coupled = coupled & noisy
+    trust, coupled = np.where(pinned, 1e30, ~missing), coupled & noisy
 
     def solve(penalty: np.ndarray) -> np.ndarray:
-        return _solve(values, weights, np.clip(penalty, _SOFTEST, stiffest) * active, missing, pinned)
+        penalty = np.clip(penalty, _SOFTEST, stiffest) * active
+        return np.where(pinned, values, whittaker(values, trust, weights, penalty))
 
     profile = noise.profile[:, order // 2 :][:, : len(spans)]
     penalty = start = _joined(noise.penalty[:, None] * np.minimum(profile, 1), coupled)
@@ -363,23 +361,26 @@ def _local_means(fields: np.ndarray, widths: np.ndarray) -> np.ndarray:
     return solveh_banded(band, loads, lower=True, check_finite=False).T.reshape(fields.shape)
 
 
-def _solve(
-    values: np.ndarray, weights: np.ndarray, penalty: np.ndarray, missing: np.ndarray, pinned: np.ndarray
-) -> np.ndarray:
-    """One banded solve of all curves, end to end. The unknown is the change, which keeps more digits."""
-    taps, rows = weights.shape
-    band = np.zeros((taps, *values.shape))
-    loads = np.zeros(values.shape)
-    differences = apply_stencils(weights, values)
-    for tap in range(taps):
-        weighted = penalty * weights[tap]
-        loads[:, tap : tap + rows] += weighted * differences
-        for other in range(tap, taps):
-            band[other - tap, :, tap : tap + rows] += weighted * weights[other]
-    fidelity = np.where(pinned, 1e30, 1.0)
-    # A trace of weight settles the missing samples that the penalty alone leaves open.
-    free = missing & ~pinned
-    fidelity[free] = band[0, free] / _STIFFEST + 1e-6 * np.minimum(band[0, free], 1) + 1e-30
-    band[0] += fidelity
-    changes = solveh_banded(band.reshape(taps, -1), loads.ravel(), lower=True, check_finite=False)
-    return np.where(pinned, values, values - changes.reshape(values.shape))
+def whittaker(values: np.ndarray, trust: np.ndarray, taps: np.ndarray, penalty: np.ndarray) -> np.ndarray:
+    """The x (..., n) that minimises sum trust * (x - values)^2 + sum penalty * (differences of x)^2.
+
+    `taps` are the differences' `stencils`. All curves are one banded system, end to end. Its unknown is the
+    change, which keeps more digits.
+    """
+    width, rows = taps.shape
+    band, loads = np.zeros((width, *values.shape)), np.zeros(values.shape)
+    differences = apply_stencils(taps, values)
+    for tap in range(width):
+        weighted = penalty * taps[tap]
+        loads[..., tap : tap + rows] += weighted * differences
+        for other in range(tap, width):
+            band[other - tap, ..., tap : tap + rows] += weighted * taps[other]
+    # A trace of trust settles the samples that the penalty alone leaves open.
+    band[0] += np.maximum(trust, band[0] / _STIFFEST + 1e-6 * np.minimum(band[0], 1) + 1e-30)
+    changes = solveh_banded(band.reshape(width, -1), loads.ravel(), lower=True, check_finite=False)
+    return values - changes.reshape(values.shape)
+
+
+def smoothed(values: np.ndarray, trust: np.ndarray, width: float, order: int) -> np.ndarray:
+    """Even samples (..., n), smoothed over `width` of them. Those without trust are bridged."""
+    return whittaker(values, trust, stencils(np.arange(len(trust)), order), np.array(width ** (2 * order)))

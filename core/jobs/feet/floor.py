@@ -12,19 +12,19 @@ from itertools import combinations
 
 import numpy as np
 from scipy.interpolate import make_interp_spline
-from scipy.linalg import solveh_banded
 from scipy.ndimage import binary_dilation, gaussian_filter1d, grey_opening
 from scipy.spatial.transform import Rotation
 
 from ...base.arrays import stretches
-from ...base.rotations import continuous, from_scipy, to_quaternions, to_scipy
-from ...base.take import ABSENT, Take
+from ...base.take import Take
 from ...rig import affine
 from ...rig.contacts import FootPaths
 from ...rig.gait import on_samples
-from ...rig.kinematics import local_transforms
+from ...rig.kinematics import carry
 from ...rig.legs import UP, Body
 from ...rig.nodes import descendants
+from ...signal.reference import FLAT, varies
+from ...signal.smoothing import smoothed
 from .solve import editable_samples
 
 # In sizes a second squared, for a body of 1.8 m. A flight falls at more than that share of it.
@@ -41,14 +41,8 @@ SLIPPING = 0.1
 PINNED = 0.005
 # The usual errors of the signs of tilt. In radians: of a level camera, of the balance at rest and for each
 # size a second of speed, and of a flat sole. In sizes: of two feet's heights, and of a path's.
-CAMERA_ERROR, BALANCE_ERROR, SPEED_ERROR, SOLE_ERROR, PAIR_ERROR, PATH_ERROR = (
-    0.3,
-    0.035,
-    0.08,
-    0.01,
-    0.012,
-    0.02,
-)
+CAMERA_ERROR, BALANCE_ERROR, SPEED_ERROR, SOLE_ERROR = 0.3, 0.035, 0.08, 0.01
+PAIR_ERROR, PATH_ERROR = 0.012, 0.02
 # The balance's error also grows by this share of the feet's squared spread, and in takes of fewer seconds.
 WIDTH_ERROR, BRIEF = 0.3, 1.0
 # A tilt of fewer standard errors is no tilt: in a capture, and in a cycle or a short clip.
@@ -59,25 +53,14 @@ STEEPEST = 0.2
 LEAST_WOBBLE, EXPLAINED = 0.04, 0.75
 
 
-def smoothed(values: np.ndarray, weights: np.ndarray, width: float, order: int) -> np.ndarray:
-    """Values (..., samples) with small differences of some order. Those of no weight are bridged."""
-    stencil, weights = np.diff(np.eye(order + 1), order)[:, 0] * width**order, weights + 1e-9 * width**order
-    band = np.zeros((order + 1, len(weights)))
-    for lag in range(order + 1):
-        products = np.convolve(np.ones(len(weights) - order), stencil[lag:] * stencil[: order + 1 - lag])
-        band[lag, : len(products)] = products
-    band[0] += weights
-    return solveh_banded(band, (weights * values).T, lower=True).T
-
-
 class Support:
     """How a take's limbs carry its body. A cycle is repeated, so that it stays closed."""
 
     def __init__(self, feet: FootPaths) -> None:
         body = feet.body
         self._feet, self._legs, self._size = feet, body.legs, body.size
-        self._paths = paths = feet.repeated(affine.apply(feet.to_ground, feet.positions)) / body.size
-        self._marks = feet.tiled(np.array([feet.marks(leg) for leg in body.legs]))
+        self._paths = paths = feet.timeline.extend(affine.apply(feet.to_ground, feet.positions)) / body.size
+        self._marks = feet.timeline.tile(feet.marks)
         self._second = (body.take.fps or 30) / float(np.median(np.diff(feet.times)))
         hips = paths[[leg.joints[0] for leg in body.legs]]
         reach = paths[[leg.sole[0] for leg in body.legs]] - hips
@@ -91,9 +74,8 @@ class Support:
         limbs = [paths[leg.joints[-3:]].mean(axis=0) for leg in body.legs]
         masses = [3 if leg.is_foot else 1 for leg in body.legs]
         self._centre = 0.6 * hips.mean(axis=0) + 0.4 * np.average(limbs, axis=0, weights=masses)
-        root = body.posed(body.take.values).source_worlds.row(
-            (root_nodes(body) or body.nodes)[0], feet.samples
-        )
+        worlds = body.posed(body.take.values).source_worlds
+        root = worlds.row((root_nodes(body) or body.nodes)[0], feet.samples)
         root = affine.compose(feet.to_ground, root)[UP, affine.ORIGIN] / body.size
         self._is_pinned = np.ptp(root) < PINNED or 4 * root.std() < paths[:, UP].min(axis=0).std()
         self.climbs = False  # known once the floor has been placed
@@ -111,34 +93,26 @@ class Support:
             shift[UP] = floor_height / self._size - floor
         elif rebuild_travel and self._is_pinned:
             shift[UP] = np.percentile(floor, 10) - floor
-        shift, start = feet.cropped(shift), feet.cropped(self._centre)[:, 0]
+        shift, start = feet.timeline.crop(shift), feet.timeline.crop(self._centre)[:, 0]
         gap = (shift[:, -1:] - shift[:, :1]) * feet.closed
         shift -= gap * (np.abs(gap) < PINNED) * np.linspace(0, 1, shift.shape[1])
         # The body begins where it did.
         shift[:UP] += (start - turn @ start - shift[:, 0] * rebuild_travel)[:UP, None]
-        return np.concatenate(
-            [turn[..., None].repeat(shift.shape[1], axis=2), self._size * shift[:, None]], axis=1
-        )
+        return np.hstack([turn[..., None].repeat(shift.shape[1], axis=2), self._size * shift[:, None]])
 
     def bearing(self) -> tuple[np.ndarray, np.ndarray]:
         """Each limb's lowest height in the world's units, and how much it bears (limbs, samples)."""
-        lows = self._lows(np.eye(3))
-        return self._feet.cropped(lows) * self._size, self._feet.cropped(
-            self._floor(lows, self._centre[UP])[1]
-        )
+        lows, line = self._lows(np.eye(3)), self._feet.timeline
+        return line.crop(lows) * self._size, line.crop(self._floor(lows, self._centre[UP])[1])
 
     def _lows(self, turn: np.ndarray) -> np.ndarray:
-        feet = self._feet
-        return (
-            feet.repeated(feet.body.lowest(feet.samples, np.tensordot(turn[UP], feet.to_ground, 1)))
-            / self._size
-        )
+        feet, heights = self._feet, np.tensordot(turn[UP], self._feet.to_ground, 1)
+        return feet.timeline.extend(feet.body.lowest(feet.samples, heights)) / self._size
 
     def _acceleration(self, path: np.ndarray) -> np.ndarray:
         """In units of gravity."""
-        return (
-            gaussian_filter1d(np.gradient(np.gradient(path, axis=-1), axis=-1), self._width) / self._gravity
-        )
+        bends = np.gradient(np.gradient(path, axis=-1), axis=-1)
+        return gaussian_filter1d(bends, self._width) / self._gravity
 
     def _floor(self, lows: np.ndarray, centre: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The floor's height and the limbs' bearing, given their heights and that of the centre of mass."""
@@ -150,9 +124,8 @@ class Support:
             weights = grounded * 1.0
             for _ in range(3):
                 floor = smoothed(low, weights, DRIFT_WIDTH * self._second, 2)
-                weights = grounded / (
-                    1 + np.square((low - floor) / (5 * np.percentile(np.abs(low - floor), 25) + 1e-4))
-                )
+                misses = np.abs(low - floor)
+                weights = grounded / (1 + np.square(misses / (5 * np.percentile(misses, 25) + 1e-4)))
             return floor, bearing * grounded
         # Under a pinned root the feet show all of the body's rise and fall, except in flight.
         lift = self._ballistic(centre - smoothed(low, grounded * 1.0, self._width, 2)) * ~planted.any(axis=0)
@@ -160,9 +133,8 @@ class Support:
 
     def _flights(self, lows: np.ndarray, centre: np.ndarray) -> np.ndarray:
         """Where the lowest point rises and comes down faster than any drift, and the body falls with it."""
-        parabola = (
-            -FALLING * self._gravity / 2 * np.arange(-round(self._second), round(self._second) + 1) ** 2
-        )
+        second = round(self._second)
+        parabola = -FALLING * self._gravity / 2 * np.arange(-second, second + 1) ** 2
         low, lowest = lows.min(axis=0), np.pad(lows.argmin(axis=0), 1, mode="edge")
         clearance = low - grey_opening(low, structure=parabola, mode="nearest")
         flying, falling = clearance > CLEARANCE / 20, -self._acceleration(centre)
@@ -219,10 +191,8 @@ class Support:
         """The turn that makes the floor level. A tilt hides the contacts, so the fit is repeated."""
         turn = np.eye(3)
         for reach in (15, 8, 4, 4):
-            rows, rises = map(
-                np.concatenate,
-                zip(*self._signs_of_tilt(turn, reach * CLEARANCE, rebuild_travel), strict=True),
-            )
+            signs = self._signs_of_tilt(turn, reach * CLEARANCE, rebuild_travel)
+            rows, rises = map(np.concatenate, zip(*signs, strict=True))
             slope = np.linalg.lstsq(rows, rises, rcond=None)[0]
             turn = Rotation.align_vectors([0, 0, 1], [*-slope, 1])[0].as_matrix() @ turn
         is_sure = np.linalg.norm(rows @ turn[:UP, UP]) > SIGNIFICANT[not self._feet.is_capture]
@@ -268,9 +238,8 @@ class Support:
         for first, second in combinations(feet, 2):
             gap = soles[first] - soles[second]
             speed = np.linalg.norm(np.gradient(gap, axis=1), axis=0) * self._second / SLIPPING / 2
-            together = (
-                bearing[[first, second]].max(axis=0) / (1 + speed**4) / (1 + (gap[UP] / 3 / CLEARANCE) ** 2)
-            )
+            bears = bearing[[first, second]].max(axis=0)
+            together = bears / (1 + speed**4) / (1 + (gap[UP] / 3 / CLEARANCE) ** 2)
             weight = np.sqrt(together / (together.sum() / 4 + 0.1 * self._second)) / PAIR_ERROR
             yield (weight * gap[:UP]).T, weight * gap[UP]
 
@@ -292,35 +261,21 @@ def root_nodes(body: Body) -> list[int]:
     if constrained is not None and constrained[body.nodes].any():
         return [index for index in tops if not constrained[index]]
     trunk = armature + np.flatnonzero(descendants(nodes)[armature:, body.nodes].all(axis=1))
-    keyed = {
-        index: body.take.values[nodes[index].transform.location.keyed]
-        for index in trunk
-        if not nodes[index].connected
-    }
-    moving = [index for index, values in keyed.items() if np.ptp(values, axis=1).any()]
-    return (moving or [index for index, values in keyed.items() if len(values) and index != armature])[
-        -1:
-    ] or tops
+    free = [index for index in trunk if not nodes[index].connected]
+    locations = {index: body.take.values[nodes[index].transform.location.keyed] for index in free}
+    moving = [index for index in free if varies(locations[index])]
+    keyed = [index for index in free if len(locations[index]) and index != armature]
+    return moving[-1:] or keyed[-1:] or tops
 
 
 def moved(feet: FootPaths, maps: np.ndarray) -> Take:
     """The take with its body moved by maps of the world (3, 4, samples), as far as its roots have curves."""
     body, take = feet.body, feet.body.take
-    values, posed, samples = take.values.copy(), body.posed(take.values), np.arange(len(take.times))
+    posed, samples = body.posed(take.values), np.arange(len(take.times))
     maps = make_interp_spline(feet.times, maps, k=1, axis=-1)(take.times)
+    played, turns = posed.as_played(take.values, samples), np.abs(maps[:, :3, 0] - np.eye(3)).max() > FLAT
+    wanted = played.copy()
     for index in root_nodes(body):
-        node, world = body.rig.nodes[index], posed.source_worlds.row(index, samples)
-        (basis,) = local_transforms([node], posed.as_played(take.values, samples))
-        change = affine.compose(affine.invert(world), affine.compose(maps, world))
-        changes = {node.transform.location: np.einsum("ijf,jf->if", basis[:, :3], change[:, affine.ORIGIN])}
-        if np.abs(maps[:, :3, 0] - np.eye(3)).max() > 1e-5:
-            kind, before = node.transform.rotation.kind, node.transform.rotation.gather(take.values)
-            turns = to_scipy(to_quaternions(kind, before)) * Rotation.from_matrix(
-                change[:, :3].transpose(2, 0, 1)
-            )
-            changes[node.transform.rotation] = (
-                continuous(kind, np.c_[before[:, 0], from_scipy(kind, turns)])[:, 1:] - before
-            )
-        for prop, steps in changes.items():
-            values[prop.keyed] += steps[prop.rows != ABSENT] * editable_samples(take, prop.keyed)
-    return replace(take, values=values)
+        carry(body.rig.nodes[index], wanted, posed.source_worlds.row(index, samples), maps, turns=turns)
+    changes = (wanted - played) * editable_samples(take, np.arange(len(played)))
+    return replace(take, values=(take.values + changes).astype(take.values.dtype))

@@ -13,17 +13,17 @@ from scipy.sparse import bsr_array, csr_array, diags_array, eye_array, kron
 from scipy.sparse.linalg import splu
 
 from ...base.arrays import stretches
-from ...base.progress import Work, within
+from ...base.progress import Work
 from ...base.report import Contact, Notes
 from ...base.settings import CleanSettings
 from ...base.take import Take
 from ...rig import affine
 from ...rig.contacts import HELD, FootContacts, FootPaths, find_paths
 from ...rig.gait import LegContacts, excursion, on_samples
-from ...rig.legs import UP, Body, Leg, find_body
+from ...rig.legs import UP, Body, Leg, with_one_player
 from ...rig.model import Rig
 from .floor import Support, moved
-from .solve import FootSolver, FootTarget, choose_unknowns, controls_of, editable_samples
+from .solve import FootSolver, FootTarget, controls_of, editable_samples
 
 # Weights of squared lengths, with time in units of the gait's time scale. Empirical, on CMU takes.
 # The slip of a planted foot; then the offset along each axis, its velocity and its acceleration.
@@ -37,6 +37,8 @@ REACH, STRAIGHT_KNEE = 1.0, 0.02
 ANCHORED, LEAST_SLIDE = 30.0, 1e-3
 # Of the rig's size: a contact further above the floor than this is on something else.
 ON_FLOOR = 0.05
+# The height of a floor that no foot can reach.
+NO_FLOOR = -np.inf
 # Empirical: a point stands with the pivot while they part by less than this share of the size in a
 # time scale.
 FLAT_FOOT = 1e-3
@@ -51,39 +53,33 @@ LOOSE = "still sliding (the leg cannot reach, the hips are not chosen, or there 
 
 
 def find_offsets(
-    leg: Leg,
-    contact: LegContacts,
-    positions: np.ndarray,
-    slips: np.ndarray,
-    heights: np.ndarray,
-    editable: np.ndarray,
-    time_scale: float,
-    closed: bool,
+    feet: FootContacts, number: int, slips: np.ndarray, heights: np.ndarray, free: np.ndarray
 ) -> np.ndarray:
-    """The least and smoothest offsets (3, samples) that cancel a planted foot's slips, and meet `heights`.
+    """The least and smoothest offsets (3, samples) that cancel one leg's planted slips, and meet `heights`.
 
-    `positions` (points, 3, samples) and `slips` (3, steps) are in units of the rig's size. The whole foot
-    gets one offset, so it rolls and pivots as in the take. If `closed`, the last sample repeats the first.
+    Lengths are in units of the rig's size. The whole foot gets one offset, so it rolls and pivots as in the
+    take. It is zero where the foot is not `free` to change.
     """
-    count = len(editable)
+    leg, contact = feet.body.legs[number], feet.by_leg[number]
+    count, time_scale, closed = len(free), feet.time_scale, feet.closed
     samples = np.arange(count)
+    # In a cycle, the last sample has the unknowns of the first.
     folding = csr_array((np.ones(count), (samples, samples % (count - closed))))
-    velocity = csr_array(
-        time_scale * (eye_array(count - 1, count, k=1) - eye_array(count - 1, count)) @ folding
-    )
+    differences = eye_array(count - 1, count, k=1) - eye_array(count - 1, count)
+    velocity = csr_array(time_scale * differences @ folding)
     acceleration = time_scale * (velocity[samples[1:] % (count - 1)] - velocity)[: count - 2 + closed]
     held = SLIP * contact.planted
     smoothness = VELOCITY * velocity.T @ velocity + ACCELERATION * acceleration.T @ acceleration
-    in_time = kron(smoothness, eye_array(3)) + kron(
-        velocity.T @ diags_array(held) @ velocity, np.diag([1, 1, 0])
-    )
+    slipping = velocity.T @ diags_array(held) @ velocity
+    in_time = kron(smoothness, eye_array(3)) + kron(slipping, np.diag([1, 1, 0]))
 
-    pinning = SKIDDING * on_samples(contact.skids) + FIXED * ~editable
+    pinning = SKIDDING * on_samples(contact.skids) + FIXED * ~free
     for start, stop in stretches(contact.planted):
         pinning[start : stop + 1] += ANCHORED / (1 + (excursion(slips[:, start:stop]) / LEAST_SLIDE) ** 4)
     blocks = np.diag(OFFSET) + pinning[:, None, None] * np.eye(3)
     blocks[:, UP, UP] += SLIP * np.isfinite(heights)
     if leg.knees:
+        positions = feet.over_ground(feet.positions) / feet.body.size
         bends = [np.tensordot(leg.knee_mix(knee, positions), positions[list(knee)], 1) for knee in leg.knees]
         straightness = 1 / (1 + np.square(bends).sum(axis=(0, 1)) / STRAIGHT_KNEE**2)
         along = positions[leg.knees[-1][2]] - positions[leg.knees[0][0]]
@@ -98,15 +94,13 @@ def find_offsets(
     return (folding @ solved.reshape(-1, 3)).T
 
 
-def _heights(
-    contact: LegContacts, leg: Leg, lows: np.ndarray, rises: np.ndarray, floor: float | None
-) -> np.ndarray:
+def _heights(contact: LegContacts, leg: Leg, lows: np.ndarray, rises: np.ndarray, floor: float) -> np.ndarray:
     """How far up a foot should move, or NaN where it is free. Its pivot `rises` on each step."""
     found = np.full(len(lows), np.nan)
     for start, stop in stretches(contact.planted):
         low, path = lows[start : stop + 1], np.append(0, rises[start:stop].cumsum())
         level = np.median(low)
-        if floor is not None and level < floor + ON_FLOOR:
+        if level < floor + ON_FLOOR:
             # A foot that stands on its heel may have its toes in the air.
             on_heel = on_samples(contact.pivots[start:stop] == leg.sole[0]) & (len(leg.sole) > 1)
             found[start : stop + 1] = floor - np.where(on_heel, np.minimum(low, level), low)
@@ -136,12 +130,13 @@ def ground_take(take: Take, rig: Rig | None, settings: CleanSettings) -> Work[Gr
         notes.remarks.append(f"The rig lies down, with {axis} as up{outcome}")
     if moves_root or (settings.lock_feet and settings.contacts == "AUTO"):
         paths = _placed(paths, settings, notes)
-    floor = settings.floor_height if settings.floor and paths.body is not source else None
-    feet = _contacts_of(paths, settings.lock_feet and settings.contacts == "RANGE", floor)
+    floor = settings.floor_height if settings.floor and paths.body is not source else NO_FLOOR
+    is_range = settings.lock_feet and settings.contacts == "RANGE"
+    feet = paths.search(paths.positions, _chosen_steps(paths)) if is_range else _contacts_on(paths, floor)
     _suggest(feet, settings, notes)
-    if settings.lock_feet or floor is not None:
+    if settings.lock_feet or floor > NO_FLOOR:
         take, feet = yield from lock_feet(feet, None if settings.lock_feet else feet.positions, floor)
-        take = take if floor is None else _lifted(foot_paths(take, source.rig) or paths, floor)
+        take = _lifted(foot_paths(take, source.rig) or paths, floor) if floor > NO_FLOOR else take
     elif paths.body is not source:
         take = paths.body.take
     return Grounded(take, feet if settings.lock_feet else None, notes)
@@ -150,7 +145,7 @@ def ground_take(take: Take, rig: Rig | None, settings: CleanSettings) -> Work[Gr
 def find_placement(paths: FootPaths, settings: CleanSettings) -> np.ndarray | None:
     """Maps of the world that give the body its floor and its travel. None if it then has no contact."""
     maps = Support(paths).place(settings.floor_height if settings.floor else None, settings.rebuild_travel)
-    maps = affine.compose(affine.invert(paths.to_ground), affine.compose(maps, paths.to_ground))
+    maps = affine.conjugate(maps, paths.to_ground)
     if not paths.search(affine.apply(maps, paths.positions)).planted.any():
         return None
     return np.tensordot(paths.body.upright, maps, 1) if settings.floor else maps
@@ -173,16 +168,16 @@ def _placed(paths: FootPaths, settings: CleanSettings, notes: Notes) -> FootPath
 def _lifted(paths: FootPaths, floor: float) -> Take:
     """Where a leg could not bend out of the floor, the body rises for a moment."""
     depths = floor - paths.body.lowest(paths.samples, paths.to_ground[UP]).min(axis=0)
-    depths = paths.repeated(np.maximum(depths - LEAST_SLIDE * paths.body.size, 0))
+    depths = paths.timeline.extend(np.maximum(depths - LEAST_SLIDE * paths.body.size, 0))
     maps = np.eye(3, 4)[..., None].repeat(len(paths.samples), axis=2)
-    maps[UP, affine.ORIGIN] = paths.cropped(gaussian_filter1d(maximum_filter1d(depths, 3), 1))
+    maps[UP, affine.ORIGIN] = paths.timeline.crop(gaussian_filter1d(maximum_filter1d(depths, 3), 1))
     return moved(paths, maps)
 
 
 def _suggest(feet: FootContacts, settings: CleanSettings, notes: Notes) -> None:
-    """The options that are off and that the take needs."""
+    """The options that are off and that the take needs. A lone chain, such as a tentacle, needs none."""
     body, size = feet.body, feet.body.size
-    if not feet.is_capture:
+    if not feet.is_capture or len(body.legs) < 2:
         return
     if not (settings.floor and settings.rebuild_travel):
         support, paths = Support(feet), affine.apply(feet.to_ground, feet.positions)
@@ -202,92 +197,83 @@ def _suggest(feet: FootContacts, settings: CleanSettings, notes: Notes) -> None:
 
 def foot_paths(take: Take, rig: Rig | None) -> FootPaths | None:
     # Feet are locked as they will play. A kept original would hide every change to its curves.
-    body = find_body(replace(take, originals={}), rig)
-    return find_paths(body) if body else None
+    has_bones = rig and any(node.is_body_bone for node in rig.nodes)
+    return find_paths(Body(replace(take, originals={}), with_one_player(rig))) if rig and has_bones else None
 
 
 def find_foot_contacts(take: Take, rig: Rig | None) -> FootContacts | None:
     """None if the rig has no legs."""
     paths = foot_paths(take, rig)
-    return _contacts_of(paths) if paths else None
+    return paths.search(paths.positions) if paths else None
 
 
-def _contacts_of(paths: FootPaths, whole_ranges: bool = False, floor: float | None = None) -> FootContacts:
-    """With `whole_ranges`, feet are planted wherever they may change, and so are hands if no foot may."""
-    if not whole_ranges:
-        positions = paths.positions.copy()
-        if floor is not None:
-            # Jitter in height hides contacts, so the feet that bear weight are searched as if on the floor.
-            for leg, low, bears in zip(paths.body.legs, *Support(paths).bearing(), strict=True):
-                positions[leg.sole, UP] += np.maximum(bears, low < floor) * (floor - low)
-        return replace(paths.search(positions), positions=paths.positions)
-    chosen = list(zip(paths.body.legs, _editable(paths.body, paths.samples), strict=True))
+def _contacts_on(paths: FootPaths, floor: float) -> FootContacts:
+    """Jitter in height hides contacts, so the feet that bear weight are searched as if on the floor."""
+    positions = paths.positions.copy()
+    if floor > NO_FLOOR:
+        for leg, low, bears in zip(paths.body.legs, *Support(paths).bearing(), strict=True):
+            positions[leg.sole, UP] += np.maximum(bears, low < floor) * (floor - low)
+    return replace(paths.search(positions), positions=paths.positions)
+
+
+def _chosen_steps(paths: FootPaths) -> list[np.ndarray]:
+    """For each leg. Feet are planted wherever they may change, and so are hands if no foot may."""
+    chosen = list(zip(paths.body.legs, _editable(paths), strict=True))
     any_foot = any(leg.is_foot and mask.any() for leg, mask in chosen)
-    steps = [(mask[1:] | mask[:-1]) & (leg.is_foot or not any_foot) for leg, mask in chosen]
-    return paths.search(paths.positions, steps)
+    return [(mask[1:] | mask[:-1]) & (leg.is_foot or not any_foot) for leg, mask in chosen]
 
 
 def lock_feet(
-    feet: FootContacts, tolerated: np.ndarray | None = None, floor: float | None = None
+    feet: FootContacts, tolerated: np.ndarray | None = None, floor: float = NO_FLOOR
 ) -> Work[tuple[Take, FootContacts]]:
     """The take with its feet locked, and the contacts that could be changed.
 
     The feet go on sliding as they do at the positions `tolerated`, if those are given. With the height of a
     `floor`, planted feet stand on it, and none goes through it.
     """
-    body, gait, size = feet.body, feet.gait, feet.body.size
-    paths, targets, controls, by_leg = feet.over_ground(feet.positions) / size, [], [], []
-    excess = paths if tolerated is None else paths - feet.over_ground(tolerated) / size
-    if floor is None:
-        lows = np.array([paths[leg.sole, UP].min(axis=0) for leg in body.legs])
-    else:
-        lows, bearing = Support(feet).bearing()
-        lows, floor = lows / size, floor / size
-        bearing = (bearing == 1) & (lows < floor + ON_FLOOR)
-    changeable = _editable(body, feet.samples)
-    to_world = affine.invert(feet.to_ground)[:, : affine.ORIGIN] * size
-    for leg, contact, low, editable in zip(body.legs, gait.legs, lows, changeable, strict=True):
-        chosen = editable[1:] | editable[:-1]
-        by_leg.append(replace(contact, planted=contact.planted & chosen, skids=contact.skids & chosen))
-        slips = contact.slips(excess)
-        around = LegContacts(*map(feet.tiled, vars(by_leg[-1]).values()))
-        heights = feet.cropped(_heights(around, leg, feet.repeated(low), feet.tiled(slips[UP]), floor))
-        if floor is not None:
-            touches = bearing[body.legs.index(leg)] | (low < floor)
-            heights = np.where(np.isnan(heights) & touches, floor - low, heights)
-        heights[~editable] = np.nan
-        # A foot that may not change is still a target, so that the hips do not drag it along.
-        if leg.is_foot or contact.planted.any() or np.isfinite(heights).any():
-            offsets = find_offsets(
-                leg, by_leg[-1], paths, slips, heights, editable, gait.time_scale, feet.closed
-            )
-            rolling = np.linalg.norm(np.diff(paths[leg.sole]) - contact.slips(paths), axis=1)
-            standing = on_samples((contact.planted | contact.skids) & (rolling < FLAT_FOOT / gait.time_scale))
-            if floor is not None:
-                offsets[UP] = np.where(editable, np.maximum(offsets[UP], floor - low), 0)
-                soles = paths[leg.sole, UP]
-                standing |= (soles < soles.min(axis=0) + HELD) & (low + offsets[UP] < floor + 2 * LEAST_SLIDE)
-            targets.append(FootTarget(leg, np.einsum("ijf,jf->if", to_world, offsets), standing))
-            controls += controls_of(body, leg) if editable.any() else []
-    is_complete = feet.is_complete and bool(np.all(changeable))
-    feet = replace(feet, gait=replace(gait, legs=by_leg), is_complete=is_complete)
+    body, size, line, changeable = feet.body, feet.body.size, feet.timeline, _editable(feet)
+    found, chosen = feet.by_leg, changeable[:, 1:] | changeable[:, :-1]
+    by_leg = [
+        LegContacts(contact.planted & steps, contact.skids & steps, contact.pivots)
+        for contact, steps in zip(found, chosen, strict=True)
+    ]
+    feet = replace(feet, by_leg=by_leg, is_complete=feet.is_complete and bool(changeable.all()))
     if not feet.planted.any():
         return body.take, feet
-    unknowns = choose_unknowns(body, controls)
-    solver = FootSolver(body, feet.samples, feet.positions, unknowns, targets, gait.time_scale, feet.closed)
-    values = yield from within(solver.solve(), 0, 1)
-    return replace(body.take, values=values), feet
+    paths, floor = feet.over_ground(feet.positions) / size, floor / size
+    excess = paths if tolerated is None else paths - feet.over_ground(tolerated) / size
+    lows = np.array([paths[leg.sole, UP].min(axis=0) for leg in body.legs])
+    touches = lows < floor
+    if floor > NO_FLOOR:
+        lows, bearing = Support(feet).bearing()
+        lows = lows / size
+        touches = lows < floor + ON_FLOOR * (bearing == 1)
+    to_world, targets, controls = affine.invert(feet.to_ground)[:, : affine.ORIGIN] * size, [], []
+    for number, (leg, contact, low, free) in enumerate(zip(body.legs, found, lows, changeable, strict=True)):
+        slips, around = contact.slips(excess), LegContacts(*map(line.tile, by_leg[number]))
+        heights = line.crop(_heights(around, leg, line.extend(low), line.tile(slips[UP]), floor))
+        heights = np.where(free, np.where(np.isnan(heights) & touches[number], floor - low, heights), np.nan)
+        # A foot that may not change is still a target, so that the hips do not drag it along.
+        if leg.is_foot or contact.planted.any() or np.isfinite(heights).any():
+            offsets, soles = find_offsets(feet, number, slips, heights, free), paths[leg.sole, UP]
+            offsets[UP] = np.maximum(offsets[UP], floor - low) * free
+            rolling = np.linalg.norm(np.diff(paths[leg.sole]) - contact.slips(paths), axis=1)
+            standing = on_samples((contact.planted | contact.skids) & (rolling < FLAT_FOOT / feet.time_scale))
+            standing |= (soles < soles.min(axis=0) + HELD) & (low + offsets[UP] < floor + 2 * LEAST_SLIDE)
+            targets.append(FootTarget(leg, np.einsum("ijf,jf->if", to_world, offsets), standing))
+            controls += controls_of(body, leg) if free.any() else []
+    return replace(body.take, values=(yield from FootSolver(feet, controls, targets).solve())), feet
 
 
-def _editable(body: Body, samples: np.ndarray) -> list[np.ndarray]:
+def _editable(paths: FootPaths) -> np.ndarray:
     """For each leg, the samples on which one of its curves above the foot may change."""
-    found: list[np.ndarray] = []
+    body, found = paths.body, []
     for leg in body.legs:
         foot = [body.rig.nodes[node].transform.rotation for node in leg.nodes[leg.nodes.index(leg.foot) :]]
         controls = [prop for prop in controls_of(body, leg) if prop not in foot]
         rows = np.array([row for prop in controls for row in prop.keyed], np.intp)
-        found.append(editable_samples(body.take, rows)[:, samples].sum(axis=0) > 0)
-    return found
+        found.append(editable_samples(body.take, rows)[:, paths.samples].any(axis=0))
+    return np.array(found)
 
 
 def describe_grounding(groundings: list[Grounded], settings: CleanSettings, notes: Notes) -> None:
@@ -308,7 +294,7 @@ def describe_grounding(groundings: list[Grounded], settings: CleanSettings, note
         notes.remarks.append(f"A foot is planted for {planted.mean():.0%} of the take")
     else:
         notes.add(NO_CONTACTS if all_feet else NO_LEGS)
-    if any(feet.gait.ground.any() for feet in all_feet):
+    if any(feet.ground.any() for feet in all_feet):
         notes.remarks.append("The take is on the spot, so planted feet move with the ground")
     for skid in (contact for contact in contacts if contact.is_skid):
         notes.add(SKIDS, str(skid), size=skid.slide)

@@ -6,7 +6,7 @@ motion capture editing" (2002), for the problem and the knee's pop.
 """
 
 from dataclasses import dataclass
-from itertools import compress, pairwise
+from itertools import pairwise
 
 import numpy as np
 from scipy.linalg import solveh_banded
@@ -14,16 +14,18 @@ from scipy.ndimage import gaussian_filter1d
 
 from ...base.progress import Work, within
 from ...base.rotations import to_quaternions
-from ...base.take import ABSENT, LOCATION, Property, Take
+from ...base.take import LOCATION, Property, Take
+from ...rig.contacts import FootContacts
 from ...rig.legs import Body, Leg
 from ...rig.nodes import descendants
-
-PINNED = 1e14
+from ...signal.orientations import rotation_vectors
+from ...signal.reference import FLAT, varies
 
 # A Jacobian (samples, rows, curves) with its residuals (samples, rows).
 LinearTerm = tuple[np.ndarray, np.ndarray]
-# A curve with a smaller range is flat.
-FLAT = 1e-5
+
+# The weight that keeps an unknown at zero.
+PINNED = 1e14
 # A joint turns about an axis that the take never uses at this share of the ease of its main axis. Empirical.
 OFF_AXIS_EASE = 0.05
 # Beside a turn: what a change of a rotation's numbers costs, as at gimbal lock, and of a quaternion's length.
@@ -95,17 +97,6 @@ def least_squares(exact: LinearTerm, smooth: LinearTerm, bending: float, pinned:
     return -solveh_banded(band, gradient.ravel(), lower=True, check_finite=False).reshape(count, width)
 
 
-@dataclass(frozen=True, eq=False)
-class FootUnknowns:
-    properties: list[Property]
-    blocks: np.ndarray  # (properties, 4): the row of each component that may change, or ABSENT
-    hips: Property | None  # the location that carries the body
-
-    @property
-    def rows(self) -> np.ndarray:
-        return self.blocks[self.blocks != ABSENT]
-
-
 def editable_samples(take: Take, rows: np.ndarray) -> np.ndarray:
     """(rows, samples): where curves may change. A key that joins keys outside its range stays."""
     mask = np.zeros((len(rows), len(take.times)), bool)
@@ -132,28 +123,23 @@ def controls_of(body: Body, leg: Leg) -> list[Property]:
             moves = body.moves[prop.keyed].any(axis=0)
             if moves[leg.nodes[-1]] and not moves[others].any() and _changeable(take, prop).any():
                 found.append(prop)
-    return _moving(take, found) or found
+    return _moving(take, found)
 
 
-def choose_unknowns(body: Body, controls: list[Property]) -> FootUnknowns:
-    """With the hips: the last location that moves every limb, so that a root bone's path stays as it is."""
-    take, nodes, roots = body.take, body.rig.nodes, [leg.nodes[0] for leg in body.legs]
-    carriers = [
-        node.transform.location
-        for node in nodes
-        if not node.connected and body.moves[node.transform.location.keyed][:, roots].any(axis=0).all()
-    ]
-    hips = [prop for prop in _moving(take, carriers) or carriers if _changeable(take, prop).any()][-1:]
-    knees = [nodes[body.nodes[knee[1] // 2]].transform.rotation for leg in body.legs for knee in leg.knees]
-    properties = list(dict.fromkeys(controls + hips))
-    blocks = np.full((len(properties), 4), ABSENT)
-    for block, prop in zip(blocks, properties, strict=True):
-        moving = np.ptp(prop.gather(take.values), axis=1) > FLAT
-        # A knee that has one axis keeps it.
-        allowed = _changeable(take, prop) & (moving if prop in knees and moving.any() else True)
-        block[: len(prop.rows)] = np.where(allowed, prop.rows, ABSENT)
-    used = (blocks != ABSENT).any(axis=1)
-    return FootUnknowns(list(compress(properties, used)), blocks[used], next(iter(hips), None))
+def hips_of(body: Body) -> list[Property]:
+    """The last location that moves every limb, if there is one. A root bone's path stays as it is."""
+    roots = [leg.nodes[0] for leg in body.legs]
+    locations = [node.transform.location for node in body.rig.nodes if not node.connected]
+    found = [prop for prop in locations if body.moves[prop.keyed][:, roots].any(axis=0).all()]
+    return [prop for prop in _moving(body.take, found) if _changeable(body.take, prop).any()][-1:]
+
+
+def free_components(body: Body, prop: Property) -> np.ndarray:
+    """Those that the solve may change. A knee that has one axis keeps it."""
+    knees = [body.rig.nodes[body.nodes[knee[1] // 2]] for leg in body.legs for knee in leg.knees]
+    moving = np.ptp(prop.gather(body.take.values), axis=1) > FLAT
+    is_hinge = moving.any() and prop in [knee.transform.rotation for knee in knees]
+    return np.flatnonzero(_changeable(body.take, prop) & (moving | (not is_hinge)))
 
 
 def turn_costs(prop: Property, values: np.ndarray) -> np.ndarray:
@@ -163,36 +149,27 @@ def turn_costs(prop: Property, values: np.ndarray) -> np.ndarray:
     """
     components = prop.gather(values)
     units = to_quaternions(prop.kind, components)
-    turns = _turns(units[:, :-1], units[:, 1:])
+    turns = rotation_vectors(units[:, :-1], units[:, 1:])
     spreads, axes = np.linalg.eigh(turns @ turns.T)
     stiffness = axes.T / np.sqrt(np.maximum(spreads / max(spreads[-1], 1e-30), OFF_AXIS_EASE))[:, None]
-    nudged = [
-        to_quaternions(prop.kind, components + NUDGE * axis[:, None]) for axis in np.eye(len(components))
-    ]
-    slopes = np.einsum("ij,cjf->fic", stiffness, [_turns(units, other) / NUDGE for other in nudged])
+    steps = NUDGE * np.eye(len(components))[..., None]
+    nudged = [to_quaternions(prop.kind, components + step) for step in steps]
+    slopes = np.einsum("ij,cjf->fic", stiffness, [rotation_vectors(units, other) / NUDGE for other in nudged])
     notation = np.broadcast_to(NOTATION_COST * np.eye(len(nudged)), (len(slopes), len(nudged), len(nudged)))
     # Otherwise the solver would shorten a quaternion, which makes every turn look smaller.
     lengthening = LENGTH_COST * units.T[:, None] * (prop.kind == "QUATERNION")
     return np.concatenate([slopes, notation, lengthening[..., : len(nudged)]], axis=1)
 
 
-def _turns(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """The small rotations (3, samples) from some unit quaternions to others, in the first ones' axes."""
-    return 2 * (first[0] * second[1:] - second[0] * first[1:] - np.cross(first[1:], second[1:], axis=0))
-
-
 def _moving(take: Take, properties: list[Property]) -> list[Property]:
-    return [prop for prop in properties if np.ptp(take.values[prop.keyed], axis=1).max() > FLAT]
+    """Those that move in the take, or else all."""
+    return [prop for prop in properties if varies(take.values[prop.keyed])] or properties
 
 
 def _changeable(take: Take, prop: Property) -> np.ndarray:
     """Which components are in scope, and have keys between their ends that can hold a change."""
-    return np.array(
-        [
-            row != ABSENT and any(len(key_range.keys) > 2 for key_range in take.curves[row].ranges)
-            for row in prop.rows
-        ]
-    )
+    rows = [row for row in prop.keyed if any(len(part.keys) > 2 for part in take.curves[row].ranges)]
+    return np.array([row in rows for row in prop.rows])
 
 
 @dataclass(frozen=True, eq=False)
@@ -203,36 +180,24 @@ class FootTarget:
 
 
 class FootSolver:
-    def __init__(
-        self,
-        body: Body,
-        samples: np.ndarray,
-        positions: np.ndarray,
-        unknowns: FootUnknowns,
-        targets: list[FootTarget],
-        time_scale: float,
-        closed: bool,
-    ) -> None:
-        """`positions` (points, 3, samples) are the take's. If `closed`, the last sample repeats the first."""
-        self._body, self._samples, self._unknowns, self._targets = body, samples, unknowns, targets
-        self._source, self._time_scale, self._closed = positions, time_scale, closed
-        self._editable = editable_samples(body.take, unknowns.rows)[:, samples]
-        values = body.take.values[:, samples]
-        self._turn_costs = {
-            prop: turn_costs(prop, values) for prop in unknowns.properties if prop.is_rotation
-        }
-        self._costs = []
+    def __init__(self, feet: FootContacts, controls: list[Property], targets: list[FootTarget]) -> None:
+        self._feet, self._body, self._targets, self._hips = feet, feet.body, targets, hips_of(feet.body)
+        free = {prop: free_components(feet.body, prop) for prop in controls + self._hips}
+        self._unknowns = {prop: components for prop, components in free.items() if len(components)}
+        self._rows = np.concatenate([prop.rows[components] for prop, components in free.items()])
+        self._editable = editable_samples(feet.body.take, self._rows)
+        values = feet.body.take.values[:, feet.samples]
+        self._turn_costs = {prop: turn_costs(prop, values) for prop in self._unknowns if prop.is_rotation}
+        self._costs, mode = [], "wrap" if feet.closed else "nearest"
         for target in targets:
             # The cost fades in and out, or the foot would be jerked onto its target.
-            fading = gaussian_filter1d(
-                target.standing * 1.0, time_scale, mode="wrap" if closed else "nearest"
-            )
+            fading = gaussian_filter1d(target.standing * 1.0, feet.time_scale, mode=mode)
             share = np.maximum(target.standing, fading**2)
             self._costs.append(SWINGING + PLANTED * np.maximum(share, ROLLING * share.max(axis=0)))
 
     def solve(self) -> Work[np.ndarray]:
         """The take's new values (curves, samples)."""
-        changes = np.zeros((len(self._samples), len(self._unknowns.rows)))
+        changes = np.zeros((len(self._feet.samples), len(self._rows)))
         best, least = changes, np.inf
         for number in range(MOST_STEPS):
             stepping = self._next_steps(changes)
@@ -245,55 +210,53 @@ class FootSolver:
                 best = changes
                 break
         values, source = self._changed(best), self._body.take.values
-        for prop in self._unknowns.properties:
-            if prop.kind == "QUATERNION" and np.isin(prop.rows, self._unknowns.rows).all():
+        for prop in self._unknowns:
+            if prop.kind == "QUATERNION" and np.isin(prop.rows, self._rows).all():
                 lengths = [np.linalg.norm(rows[prop.rows], axis=0) for rows in (source, values)]
                 values[prop.rows] *= lengths[0] / np.maximum(lengths[1], 1e-30)
         return values
 
     def _next_steps(self, changes: np.ndarray) -> Work[tuple[float, np.ndarray, float]]:
         """The cost of some changes (samples, curves), the steps from there, and how far they move a point."""
-        body, count, margin = self._body, len(changes), int(OVERLAP * self._time_scale)
+        feet, body, count = self._feet, self._body, len(changes)
         posed, steps, cost, furthest = body.posed(self._changed(changes)), np.zeros_like(changes), 0.0, 0.0
-        start, stop = np.flatnonzero(self._editable.any(axis=0))[[0, -1]] + np.arange(2)
-        for first, last in pairwise(
-            np.linspace(start, stop, -((start - stop) // WINDOW) + 1).astype(np.intp)
-        ):
+        editable, margin = self._editable[:, feet.samples].T, int(OVERLAP * feet.time_scale)
+        start, stop = np.flatnonzero(editable.any(axis=1))[[0, -1]] + np.arange(2)
+        borders = np.linspace(start, stop, -((start - stop) // WINDOW) + 1).astype(np.intp)
+        for first, last in pairwise(borders):
             window = np.arange(first - margin, last + margin)
-            window = window if self._closed else window[(window >= 0) & (window < count)]
+            window = window if feet.closed else window[(window >= 0) & (window < count)]
             inner = slice(first - window[0], last - window[0])
-            window = window % (count - 1) if self._closed else window
-            samples = self._samples[window]
+            window = window % (count - 1) if feet.closed else window
+            samples = feet.samples[window]
             positions = body.locate(posed, samples)
-            slopes = body.slopes(posed, self._unknowns.rows, samples, positions) / body.size
+            slopes = body.slopes(posed, self._rows, samples, positions) / body.size
             exact, smooth = self._terms(window, positions, slopes, changes[window])
-            bending = (SMOOTHNESS * self._time_scale) ** 4
-            step = least_squares(exact, smooth, bending, pinned=~self._editable[:, window].T)
+            bending = (SMOOTHNESS * feet.time_scale) ** 4
+            step = least_squares(exact, smooth, bending, pinned=~editable[window])
             cost += cost_of(exact, smooth, bending)[inner].sum()
             reach = np.abs(np.einsum("fpkc,fc->fpk", slopes, step)).max(axis=(1, 2))
             steps[first:last] = (step / np.maximum(reach / LONGEST_STEP, 1)[:, None])[inner]
             furthest = max(furthest, reach[inner].max())
             yield last / count
-        if self._closed:
+        if feet.closed:
             steps[-1] = steps[0]
         return cost, steps, furthest
 
     def _changed(self, changes: np.ndarray) -> np.ndarray:
-        take, rows = self._body.take, self._unknowns.rows
-        values, count = take.values.copy(), self._samples.argmax() + 1
-        for row, change, editable in zip(rows, changes.T, editable_samples(take, rows), strict=True):
+        take, samples = self._body.take, np.unique(self._feet.samples)
+        values = take.values.copy()
+        for row, change, editable in zip(self._rows, changes.T, self._editable, strict=True):
             if np.abs(change).max() > FLAT:
-                values[row] += (
-                    np.interp(take.times, take.times[self._samples[:count]], change[:count]) * editable
-                )
+                values[row] += np.interp(take.times, take.times[samples], change[: len(samples)]) * editable
         return values
 
     def _terms(
         self, window: np.ndarray, positions: np.ndarray, slopes: np.ndarray, changes: np.ndarray
     ) -> tuple[LinearTerm, LinearTerm]:
         """The residuals that should be small, and those that should be smooth too."""
-        size = self._body.size
-        source, now = (paths.transpose(2, 0, 1) / size for paths in (self._source[..., window], positions))
+        size, taken = self._body.size, self._feet.positions
+        source, now = (paths.transpose(2, 0, 1) / size for paths in (taken[..., window], positions))
         moved = now - source
         exact, smooth = [], [self._priors(window, slopes, changes)]
         for target, costs in zip(self._targets, self._costs, strict=True):
@@ -313,7 +276,7 @@ class FootSolver:
                 stretch = length - np.linalg.norm(source[:, lower] - source[:, upper], axis=1, keepdims=True)
                 exact.append((BONE_LENGTH * slope, BONE_LENGTH * stretch))
             for knee in leg.knees:
-                mix = leg.knee_mix(knee, self._source)
+                mix = leg.knee_mix(knee, taken)
                 before, after = mix @ source[:, knee], mix @ now[:, knee]
                 bend = np.linalg.norm(before, axis=1)
                 bend = np.minimum(bend, (before * after).sum(axis=1) / np.maximum(bend, 1e-30))
@@ -325,25 +288,19 @@ class FootSolver:
         shift = moved[:, hip] / HIPS_REACH
         squares = np.square(shift).sum(axis=1)
         along = np.einsum("fj,fk,fkc->fjc", shift, shift, slopes[:, hip])
-        exact.append(
-            weighted(
-                DRAG * squares,
-                squares[:, None, None] * slopes[:, hip] + 4 * along,
-                squares[:, None] * moved[:, hip],
-            )
-        )
+        slope = squares[:, None, None] * slopes[:, hip] + 4 * along
+        exact.append(weighted(DRAG * squares, slope, squares[:, None] * moved[:, hip]))
         return stacked(exact), stacked(smooth)
 
     def _priors(self, window: np.ndarray, slopes: np.ndarray, changes: np.ndarray) -> LinearTerm:
         """What the change of each property costs by itself."""
-        unknowns, rows, column = self._unknowns, [], 0
-        for prop, block in zip(unknowns.properties, unknowns.blocks, strict=True):
-            components = np.flatnonzero(block != ABSENT)
+        rows, column = [], 0
+        for prop, components in self._unknowns.items():
             columns = slice(column, column := column + len(components))
             if prop.kind == LOCATION:
                 # A control that is switched off moves nothing, and has no unit.
                 unit = np.linalg.norm(slopes[..., columns], axis=2).max(axis=1).mean(axis=0).max()
-                cost = (HIPS if prop is unknowns.hips else CONTROL) * max(unit, 1e-3 / self._body.size)
+                cost = (HIPS if prop in self._hips else CONTROL) * max(unit, 1e-3 / self._body.size)
                 costs = cost * np.eye(len(components))[None]
             else:
                 costs = TURN * self._turn_costs[prop][window][..., components]

@@ -9,15 +9,16 @@ from ...base.arrays import stretches
 from ...base.checks import CannotRun
 from ...base.progress import Work, within
 from ...base.report import Contact, Cycle, Error, Repair, Slides, combine_errors, summarise
-from ...base.rotations import TURN, continuous, from_quaternions, to_quaternions, turns_between
+from ...base.rotations import continuous, from_quaternions, to_quaternions
 from ...base.settings import CleanSettings, LoopSettings
 from ...base.take import ABSENT, Curve, KeyRange, Take
 from ...metrics.selection import plain_metrics
 from ...metrics.world import WorldMetric
 from ...rig.legs import with_one_player
 from ...rig.model import Rig
-from ...signal.reference import ends_negated, prepare
-from ...signal.timeline import even_samples
+from ...signal.orientations import angles_between
+from ...signal.reference import prepare, sign_and_turns
+from ...signal.timeline import even_samples, following_sample
 from ..cleaning import clean_take
 from ..feet.locking import find_foot_contacts, lock_feet
 from .search import LEAST_RANGE, LONGEST, OPEN, REPEATS, SHORTEST, STILL, Candidate, Paths, paths_of, search
@@ -30,9 +31,8 @@ SEAM_BEND = 1.5
 # Near gimbal lock, blending a rotation's numbers swings the bone. It is blended as a quaternion if they would
 # turn it by this many radians more.
 GIMBAL_TURN = 0.01
-# A clip stops a step short of its first pose if that step explains all but this share of the gap, and that
-# share of its curves end near their start. Empirical, on game clips.
-STEP_FIT, NEAR_SHARE = 0.7, 0.75
+# A clip is one step short of closing only if its gap is this share of what that step would miss. Empirical.
+LEAST_GAP = 0.5
 # Of the rig's size: a point that leaves its path by this much in one sample may be a glitch. Empirical.
 GLITCH = 0.1
 # In radians: a smaller turn in one cycle is blended like any gap.
@@ -47,88 +47,67 @@ def close_cycle(take: Take, first: int, last: int, offsets: np.ndarray) -> np.nd
     Whole turns stay, and so does a quaternion that ends on its negative. Curves without a key range are
     stepped, and only get their last value.
     """
-    source, offsets, signs = take.values.astype(np.float64), offsets.copy(), np.ones(len(offsets))
-    rotations = [prop for prop in take.properties if prop.is_rotation]
-    for prop in rotations:
-        if prop.kind == "QUATERNION":
-            signs[prop.keyed] = _end_sign(prop.gather(source[:, [first, last]]))
-        else:
-            angles = prop.rows[:1] if prop.kind == "AXIS_ANGLE" else prop.rows
-            angles = angles[angles != ABSENT]
-            offsets[angles] = TURN * np.rint((source[angles, last] - source[angles, first]) / TURN)
-    values = _closed(
-        take.times, source, (first, last), signs, offsets, [prop.keyed for prop in take.properties]
-    )
-    before = source[:, first : last + 1]
+    source, inside = take.values.astype(np.float64), slice(first, last + 1)
+    values = source[:, inside].copy()
     is_stepped = np.array([not curve.ranges for curve in take.curves])
-    values[is_stepped] = np.column_stack([before[:, :-1], before[:, 0]])[is_stepped]
-
-    for prop in rotations:
-        if (
-            ABSENT in prop.rows
-            or is_stepped[prop.rows].any()
-            or np.allclose(values[prop.rows], before[prop.rows])
-        ):
-            continue
-        if prop.kind == "QUATERNION":
-            values[prop.rows] = to_quaternions(prop.kind, values[prop.rows])
-            continue
-        units = continuous("QUATERNION", to_quaternions(prop.kind, source[prop.rows]))
-        sign = np.full(4, _end_sign(units[:, [first, last]]))
-        blended = _closed(take.times, units, (first, last), sign, 0 * sign, [np.arange(4)])
-        blended = to_quaternions("QUATERNION", blended)
-        by_numbers, least = (
-            np.linalg.norm(turns_between(units[:, first : last + 1], closed), axis=0).max()
-            for closed in (to_quaternions(prop.kind, values[prop.rows]), blended)
-        )
-        if by_numbers > least + GIMBAL_TURN:
-            values[prop.rows] = from_quaternions(prop.kind, blended)
+    for prop in take.properties:
+        sign, turns = sign_and_turns(prop.kind, prop.gather(source[:, inside]))
+        own = offsets[prop.keyed] + turns[prop.rows != ABSENT]
+        values[prop.keyed] = closed = _closed(take.times, source[prop.keyed], inside, sign, own)
+        is_whole = prop.is_rotation and ABSENT not in prop.rows and not is_stepped[prop.rows].any()
+        if is_whole and not np.allclose(closed, source[prop.rows, inside]):
+            values[prop.rows] = _as_rotation(prop.kind, take.times, source[prop.rows], inside, closed)
+    values[is_stepped] = source[is_stepped][:, np.r_[first:last, first]]
     return values
+
+
+def _as_rotation(
+    mode: str, times: np.ndarray, source: np.ndarray, inside: slice, closed: np.ndarray
+) -> np.ndarray:
+    """A rotation whose numbers were `closed`: normalised, or closed as a quaternion if they swing wide."""
+    if mode == "QUATERNION":
+        return to_quaternions(mode, closed)
+    units = continuous("QUATERNION", to_quaternions(mode, source))
+    blended = _closed(times, units, inside, *sign_and_turns("QUATERNION", units[:, inside]))
+    blended = to_quaternions("QUATERNION", blended)
+    swing = angles_between(units[:, inside], to_quaternions(mode, closed)).max()
+    is_wide = swing > angles_between(units[:, inside], blended).max() + GIMBAL_TURN
+    return from_quaternions(mode, blended) if is_wide else closed
 
 
 def continuation(cycle: Take) -> tuple[np.ndarray, np.ndarray]:
     """For each curve of a closed cycle: the sign with which it ends, and whether it ends on an offset."""
-    ends = cycle.values[:, [0, -1]]
-    signs, accumulates = np.ones(len(ends)), ends[:, 0] != ends[:, 1]
+    signs, accumulates = np.ones(len(cycle.curves)), cycle.values[:, 0] != cycle.values[:, -1]
     for prop in (prop for prop in cycle.properties if prop.is_rotation):
-        turns = np.diff(ends[prop.keyed])[:, 0] / TURN
-        if prop.kind == "QUATERNION":
-            signs[prop.keyed] = _end_sign(prop.gather(ends))
+        ends = prop.gather(cycle.values[:, [0, -1]])
+        signs[prop.keyed], turns = sign_and_turns(prop.kind, ends)
         # A rotation that ends in its other notation starts again from the first.
-        is_whole = prop.kind != "QUATERNION" and np.abs(turns - np.rint(turns)).max() < 1e-4
-        accumulates[prop.keyed] = is_whole & (np.rint(turns) != 0)
+        is_whole = np.allclose(ends[:, 0] + turns, ends[:, 1], atol=1e-3)
+        accumulates[prop.keyed] = is_whole & (turns[prop.rows != ABSENT] != 0)
     return signs, accumulates
 
 
-def _closed(
-    times: np.ndarray,
-    source: np.ndarray,
-    ends: tuple[int, int],
-    signs: np.ndarray,
-    offsets: np.ndarray,
-    properties: list[np.ndarray],
-) -> np.ndarray:
-    """A gap in value is spread evenly, which adds no acceleration. One in slope is eased near the seam."""
-    first, last = ends
-    inside, values = times[first : last + 1], source[:, first : last + 1]
-    period, gaps = np.ptp(inside), values[:, -1] - signs * values[:, 0] - offsets
+def _closed(times: np.ndarray, source: np.ndarray, inside: slice, sign: float, lap: np.ndarray) -> np.ndarray:
+    """One property's values `inside`, ending on `sign` times their start plus `lap`.
+
+    A gap in value is spread evenly, which adds no acceleration. One in slope is eased near the seam.
+    """
+    elapsed, values = times[inside] - times[inside][0], source[:, inside]
+    period, gaps, is_all = elapsed[-1], values[:, -1] - sign * values[:, 0] - lap, len(elapsed) == len(times)
     # Both ends give way, which halves the change. A take that is one cycle keeps its first pose.
-    starts = signs * gaps / 2 * (len(inside) < len(times))
-    rises = (signs - 1) * starts - gaps
-    slopes = np.gradient(source, times, axis=1, edge_order=2) + rises[:, None] / period
-    kinks = slopes[:, last] - signs * slopes[:, first]
-    if len(inside) == len(times):
+    starts = sign * gaps / 2 * (not is_all)
+    rises = (sign - 1) * starts - gaps
+    slopes = np.gradient(source, times, axis=1, edge_order=2)[:, inside] + rises[:, None] / period
+    kinks = slopes[:, -1] - sign * slopes[:, 0]
+    if is_all:
         # At the ends of a take, slopes are only guesses.
-        chords = np.diff(values) / np.diff(inside)
-        bends = np.square(np.column_stack([chords[:, -1] - signs * chords[:, 0], np.diff(chords)]))
-        for rows in properties:
-            at_seam, *inner = np.sqrt(bends[rows].sum(axis=0))
-            kinks[rows] *= at_seam > SEAM_BEND * max(inner)
-    width = max(SLOPE_SHARE * period, 2 * np.diff(inside).max())
-    from_start, from_end = _bump(inside - inside[0], width), _bump(inside[-1] - inside[::-1], width)[::-1]
-    values = values + starts[:, None] + rises[:, None] * (inside - inside[0]) / period
-    values += kinks[:, None] / 2 * (signs[:, None] * from_start + from_end)
-    values[:, -1] = signs * values[:, 0] + offsets
+        chords = np.diff(values) / np.diff(elapsed)
+        bends = np.linalg.norm(np.diff(chords, append=sign * chords[:, :1]), axis=0)
+        kinks *= bends[-1] > SEAM_BEND * bends[:-1].max()
+    width = max(SLOPE_SHARE * period, 2 * np.diff(elapsed).max())
+    easing = sign * _bump(elapsed, width) + _bump(period - elapsed[::-1], width)[::-1]
+    values = values + starts[:, None] + np.outer(rises, elapsed / period) + np.outer(kinks / 2, easing)
+    values[:, -1] = sign * values[:, 0] + lap
     return values
 
 
@@ -136,10 +115,6 @@ def _bump(distances: np.ndarray, width: float) -> np.ndarray:
     """Starts at zero with a slope of one over the first step, and dies away within `width`."""
     bump = distances * np.maximum(1 - distances / width, 0) ** 3
     return bump * distances[1] / bump[1]
-
-
-def _end_sign(ends: np.ndarray) -> float:
-    return -1.0 if ends_negated(ends) else 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -189,7 +164,7 @@ def make_loop(take: Take, rig: Rig | None, settings: LoopSettings) -> Work[Loop]
     closed = replace(source, values=close_cycle(wide, first, last, offsets).astype(np.float32))
     ground = np.zeros(3)
     if feet := find_foot_contacts(closed, rig):
-        before, ground = feet.locate(straight.values), feet.gait.ground
+        before, ground = feet.locate(straight.values), feet.ground
         # Feet that cannot be locked all around the cycle would open it again.
         if feet.closed and (np.abs(feet.positions - before).max() > UNMOVED * size or turn):
             # A cycle on the spot, or a whole take, was probably keyed by hand. It keeps its own slide.
@@ -231,7 +206,7 @@ def _choose_cycle(
         keyed[key_range.keys] += 1 / len(raw.curves)
     samples = even_samples(raw)
     take = prepare(_cut(raw, samples), continuous_rotations=True, close_loops=False).take
-    if allowed.all() and len(samples) >= SHORTEST and (following := _following_sample(take)) is not None:
+    if allowed.all() and (following := following_sample(take.values, LEAST_GAP)) is not None:
         take, samples = _cut(take, np.r_[: len(samples), -1]), np.append(samples, 0)
         take.times[-1], take.values[:, -1] = 2 * take.times[-2] - take.times[-3], following
     paths = paths_of(take, rig)
@@ -256,10 +231,8 @@ def _choose_cycle(
             f"{found.cost:.1f} times too wide. To loop it anyway, set Min Length and Max Length to {length}"
         )
     if paths.limbs and (jumps := _bends(paths.hips[..., found.first : found.last + 1])).max() > paths.size:
-        frame = take.times[found.first + 1 + jumps.argmax()]
-        raise CannotRun(
-            f"the body jumps on frame {frame:g}. Repair it, or select the keys of a part without it"
-        )
+        at = take.times[found.first + 1 + jumps.argmax()]
+        raise CannotRun(f"the body jumps on frame {at:g}. Repair it, or select the keys of a part without it")
     return take, paths, found, [repair for repair in repairs if repair.end >= start and repair.start <= end]
 
 
@@ -269,9 +242,8 @@ def _without_freeze(paths: Paths) -> np.ndarray:
         return np.arange(0)
     steps = np.abs(np.diff(paths.body)).max(axis=(0, 1))
     moving = np.flatnonzero(steps > LEAST_RANGE * paths.size)
-    return np.arange(
-        moving[-1] + 2 if len(moving) and steps[moving[-1]] > np.median(steps[moving]) / 2 else 0
-    )
+    stops_dead = len(moving) and steps[moving[-1]] > np.median(steps[moving]) / 2
+    return np.arange(moving[-1] + 2 if stops_dead else 0)
 
 
 def _may_have_glitch(paths: Paths, found: Candidate) -> bool:
@@ -289,33 +261,15 @@ def _bends(positions: np.ndarray) -> np.ndarray:
     return np.abs(np.diff(positions, 2)).max(axis=(0, 1), initial=0)
 
 
-def _following_sample(take: Take) -> np.ndarray | None:
-    """The values that close a cycle which stops one step before its first pose, as many game clips do."""
-    values = take.values[:, [0, 1, -2, -1]].astype(np.float64)
-    first, last, step = values[:, 0], values[:, -1], np.diff(values)[:, [0, -1]].mean(axis=1)
-    ranges = np.ptp(take.values, axis=1)
-    is_near = np.abs(first - last) <= 2 * np.abs(np.diff(take.values)).max(axis=1)
-    weights = is_near / np.where(ranges > LEAST_RANGE, ranges, np.inf)
-    is_short = weights @ np.abs(first - last - step) < STEP_FIT * weights @ np.abs(first - last)
-    if is_short and is_near[ranges > LEAST_RANGE].mean() > NEAR_SHARE:
-        # The other curves go on travelling or turning.
-        return np.where(is_near, first, last + step)
-    return None
-
-
 def _cut(take: Take, samples: np.ndarray) -> Take:
     """Some samples as a take of its own, in which every curve has a key on each, and its modifiers baked."""
-    values, every = take.values[:, samples], np.arange(len(samples))
-    curves = []
+    times, values, every = take.times[samples], take.values[:, samples], np.arange(len(samples))
     for row, curve in enumerate(take.curves):
         values[row] += 0 if curve.added is None else curve.added[samples]
-        curves.append(
-            Curve((KeyRange(every, every, whole=True),) if curve.ranges else (), (0, len(samples) - 1))
-        )
+    whole = (KeyRange(every, every, whole=True),)
+    curves = tuple(Curve(whole if curve.ranges else (), (0, len(samples) - 1)) for curve in take.curves)
     offsets = {row: offset[samples] for row, offset in take.offsets.items()}
-    return replace(
-        take, times=take.times[samples], values=values, curves=tuple(curves), offsets=offsets, originals={}
-    )
+    return replace(take, times=times, values=values, curves=curves, offsets=offsets, originals={})
 
 
 def _lengths(times: np.ndarray, allowed: np.ndarray, settings: LoopSettings) -> range:

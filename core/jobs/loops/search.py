@@ -15,13 +15,13 @@ from scipy.ndimage import gaussian_filter1d
 from ...base.arrays import in_blocks, spread_samples
 from ...base.progress import Work
 from ...base.take import Take
-from ...metrics.world import SURVEY_SAMPLES
 from ...rig.legs import UP, Body, Leg
 from ...rig.model import Rig
 from ...rig.nodes import NO_NODE, descendants
 from ...rig.playback import Playback
 from ...rig.points import SKIN_PER_SIZE, Points, rig_size
-from .travel import FLAT, headings, yawed, yawed_path
+from ...signal.reference import FLAT, varies
+from .travel import headings, yawed, yawed_path
 
 # In samples: the shortest cycle, and the longest that is looked for unless the user asks for more.
 SHORTEST, LONGEST = 4, 720
@@ -93,12 +93,14 @@ def paths_of(take: Take, rig: Rig | None) -> Paths:
     if not rig:
         return Paths(np.empty((0, 3, len(take.times))), {}, 0.0)
     playback, count = Playback(take, rig), len(take.times)
-    size = rig_size(rig.nodes, playback.source_worlds(np.arange(0, count, 1 + count // SURVEY_SAMPLES)))
+    size = rig_size(rig.nodes, playback.survey)
     points, below = Points(rig.nodes, SKIN_PER_SIZE * size, 0.0), descendants(rig.nodes)
     wanted = (points.on_bones if points.on_bones.any() else points.is_position).copy()
     for index, node in enumerate(rig.nodes):
-        moves = np.ptp(take.values[node.transform.location.keyed], axis=1).max(initial=0) > FLAT
-        if moves and below[index, points.node][wanted].mean() > 0.5:
+        if (
+            varies(take.values[node.transform.location.keyed])
+            and below[index, points.node[wanted]].mean() > 0.5
+        ):
             wanted &= ~below[points.node, index] | (points.node == index)
     chosen = np.flatnonzero(wanted)
     chosen = chosen[spread_samples(len(chosen), MOST_POINTS)]
@@ -223,19 +225,16 @@ class Motion:
             flaw = GOOD_SEAM + TURN_COST * turn**2 + UNKEYED_COST * (1 - keyed[starts] * keyed[ends])
             cost = (seam / amount + flaw) * scale / amount
         pick = np.where(ranks == rank, cost, np.inf).argmin()
-        return Candidate(
-            rank, cost[pick] if rank < STILL else np.inf, starts[pick], ends[pick], float(turn[pick])
-        )
+        cost = cost[pick] if rank < STILL else np.inf
+        return Candidate(rank, cost, starts[pick], ends[pick], float(turn[pick]))
 
     def _differences(self, starts: np.ndarray, length: int) -> np.ndarray:
         """From the next cycle, over a whole one around each seam. The path may shift evenly."""
         shifts = self._rows[..., length:] - self._rows[..., :-length]
         width = min(wanted := max(length, FEWEST_COMPARED), shifts.shape[-1])
         first = (starts - width // 2).clip(0, shifts.shape[-1] - width)
-        differences, travel = (
-            _means(_running(each), first, width) for each in (_squares(shifts), shifts[-1])
-        )
-        differences[-1] -= _squares(travel)
+        differences = _means(_running(_squares(shifts)), first, width)
+        differences[-1] -= _squares(_means(_running(shifts[-1]), first, width))
         # With less than half of that, the take is too short to tell.
         return differences.clip(0 if 2 * width >= wanted else np.inf)
 

@@ -6,24 +6,21 @@ A Cycles modifier adds the same offset in every cycle, so a loop can only travel
 from dataclasses import replace
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from ...base.checks import CannotRun
-from ...base.rotations import from_scipy, to_quaternions, to_scipy
 from ...base.take import ABSENT, Property, Take
-from ...rig.affine import ORIGIN, to_matrices
-from ...rig.kinematics import inherits_fully, local_transforms
+from ...rig.affine import ORIGIN, compose, conjugate, invert, to_matrices
+from ...rig.kinematics import carry, inherits_fully, local_transforms
 from ...rig.legs import UP, Leg
 from ...rig.model import Rig
 from ...rig.nodes import NO_NODE, Node, descendants
 from ...rig.playback import Playback
-from ...signal.reference import TRAVEL_SHARE
+from ...signal.reference import FLAT, TRAVEL_SHARE, varies
 
 # Of the rig's size: less travel than this in a cycle is drift, and so is less of a climb. Empirical.
 LEAST_TRAVEL, LEAST_CLIMB = 0.02, 0.025
 # A location carries the body if it adds at least this share of the travel.
 CARRIED_SHARE = 0.05
-FLAT = 1e-6
 # In radians: a body that travels within this of the way that it faces, or of sideways, goes exactly that way.
 STRAIGHT_AHEAD = 0.35
 
@@ -132,25 +129,21 @@ def with_root_motion(
     is_carried = channels.nodes and not below[channels.nodes, root].any()
     shift = channels.centring(cycle, hips, channels.start[root]) * bool(is_carried)
     cycle = channels.in_place(cycle, shift)
-    worlds = to_matrices(Playback(cycle, rig).source_worlds(np.arange(len(cycle.times))))
+    worlds = Playback(cycle, rig).source_worlds(np.arange(len(cycle.times)))
     nodes, angle = list(rig.nodes), 0.0
     children = [index for index, node in enumerate(nodes) if node.parent == root and node.armature != NO_NODE]
     # The children take the turn back, which constraints or partial inheritance would spoil.
     can_turn = all(inherits_fully(nodes[child]) and not nodes[child].connected for child in children)
     if can_turn and children and not rig.evaluate and not _turns(cycle, nodes[root]):
-        angle = _heading(cycle, nodes, root, worlds, stride)
-    pivot, angles = worlds[root, :, :3, ORIGIN].T, np.full(len(cycle.times), angle)
+        angle = _heading(cycle, nodes, root, to_matrices(worlds), stride)
+    pivot, angles = worlds[root, :, ORIGIN], np.full(len(cycle.times), angle)
     turn = _rigid(angles, pivot - yawed(pivot, angles))
     path = _rigid(0 * angles, (stride[:, None] * _phases(cycle) - shift[:, None]) * (not in_place))
-    changes = {root: path @ turn} | dict.fromkeys(children if angle else (), np.linalg.inv(turn))
+    changes = {root: compose(path, turn)} | dict.fromkeys(children if angle else (), invert(turn))
     for index, change in changes.items():
         for name in ("location", "rotation")[: 1 + bool(angle)]:
             cycle, nodes[index] = _with_curves(cycle, nodes[index], name)
-        values = cycle.values.astype(np.float64)
-        basis = to_matrices(local_transforms([nodes[index]], values))[0]
-        wanted = basis @ np.linalg.pinv(worlds[index]) @ change @ worlds[index]
-        _pose(values, nodes[index], basis, wanted, moves=True, turns=bool(angle))
-        cycle = replace(cycle, values=values.astype(np.float32))
+        carry(nodes[index], cycle.values, worlds[index], change, turns=bool(angle))
     return cycle, Rig(nodes)
 
 
@@ -208,45 +201,24 @@ def straightened(take: Take, rig: Rig, centre: np.ndarray, angles: np.ndarray) -
 
     The highest nodes that travel or turn take the change, and pass what they cannot take to their children.
     """
-    samples, values = np.arange(len(take.times)), take.values.astype(np.float64)
-    worlds = to_matrices(Playback(take, rig).source_worlds(samples))
-    bases = to_matrices(local_transforms(rig.nodes, values))
-    wanted = _rigid(angles, yawed_path(centre, angles) - yawed(centre, angles))
-    # By node: the map from where it was in the world to where it is now.
-    changes = {NO_NODE: np.tile(np.eye(4), (len(samples), 1, 1))}
-    for index, node in enumerate(rig.nodes):
-        world, location, rotation = worlds[index], node.transform.location, node.transform.rotation
-        changes[index] = changes[node.parent]
-        if np.allclose(changes[index], wanted, atol=1e-6) or not len(node.rows):
-            continue
-        parent = changes[index] @ world @ np.linalg.pinv(bases[index])
-        missing = np.linalg.pinv(parent) @ wanted @ world
-        moves = _moves(values, location) and not node.connected
-        follows = _turn_of(world) * np.sign(angles[0] - angles[-1]) > np.ptp(angles) / 4
-        _pose(values, node, bases[index], missing, moves=moves, turns=follows and _moves(values, rotation))
-        changes[index] = parent @ to_matrices(local_transforms([node], values))[0] @ np.linalg.pinv(world)
+    values, worlds = take.values.astype(np.float64), Playback(take, rig).source_worlds(np.arange(len(angles)))
+    bases = local_transforms(rig.nodes, values)
+    # By node: the map of the world that it still lacks, once it and those above it have changed.
+    missing = {NO_NODE: _rigid(angles, yawed_path(centre, angles) - yawed(centre, angles))}
+    for index, (node, world) in enumerate(zip(rig.nodes, worlds, strict=True)):
+        missing[index] = missing[node.parent]
+        if len(node.rows) and not np.allclose(missing[index], np.eye(3, 4)[..., None], atol=1e-6):
+            moves = varies(values[node.transform.location.keyed]) and not node.connected
+            follows = _turn_of(to_matrices(world)) * np.sign(angles[0] - angles[-1]) > np.ptp(angles) / 4
+            carry(node, values, world, missing[index], moves=moves, turns=follows and _turns(take, node))
+            back = compose(invert(local_transforms([node], values)[0]), bases[index])
+            missing[index] = compose(conjugate(back, invert(world)), missing[index])
     return replace(take, values=values.astype(np.float32))
 
 
 def _rigid(angles: np.ndarray, shifts: np.ndarray) -> np.ndarray:
-    """Matrices (samples, 4, 4) that turn about the vertical, and then move by `shifts` (3, samples)."""
-    matrices = np.tile(np.eye(4), (len(angles), 1, 1))
-    matrices[:, :3, :3] = Rotation.from_rotvec(angles[:, None] * np.eye(3)[UP]).as_matrix()
-    matrices[:, :3, ORIGIN] = shifts.T
-    return matrices
-
-
-def _pose(
-    values: np.ndarray, node: Node, basis: np.ndarray, wanted: np.ndarray, *, moves: bool, turns: bool
-) -> None:
-    """Change a node's curves in place, so that its local matrices go from `basis` to `wanted`."""
-    location, rotation = node.transform.location, node.transform.rotation
-    if moves:
-        _assign(values, location, location.gather(values) + (wanted - basis)[:, :3, ORIGIN].T)
-    if turns:
-        local = Rotation.from_matrix(np.linalg.pinv(basis[:, :3, :3]) @ wanted[:, :3, :3])
-        before = to_scipy(to_quaternions(rotation.kind, rotation.gather(values)))
-        _assign(values, rotation, from_scipy(rotation.kind, before * local))
+    """Affine maps that turn about the vertical, and then move by `shifts` (3, samples)."""
+    return np.stack([*(yawed(np.outer(axis, np.ones(len(angles))), angles) for axis in np.eye(3)), shifts], 1)
 
 
 def _phases(cycle: Take) -> np.ndarray:
@@ -254,18 +226,10 @@ def _phases(cycle: Take) -> np.ndarray:
 
 
 def _turns(take: Take, node: Node) -> bool:
-    return _moves(take.values, node.transform.rotation)
+    return varies(take.values[node.transform.rotation.keyed])
 
 
 def _turn_of(worlds: np.ndarray) -> float:
     """The angle about the vertical between the first and the last of some matrices."""
     turn = worlds[-1, :3, :3] @ np.linalg.pinv(worlds[0, :3, :3])
     return float(np.arctan2(turn[1, 0] - turn[0, 1], turn[0, 0] + turn[1, 1]))
-
-
-def _moves(values: np.ndarray, prop: Property) -> bool:
-    return bool(np.ptp(values[prop.keyed], axis=1).max(initial=0) > FLAT)
-
-
-def _assign(values: np.ndarray, prop: Property, components: np.ndarray) -> None:
-    values[prop.keyed] = components[prop.rows != ABSENT]
