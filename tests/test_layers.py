@@ -15,7 +15,7 @@ MAY_IMPORT = {
     "core.rig": "core.base core.signal",
     "core.splines": "core.base core.signal",
     "core.metrics": "core.base core.rig",
-    "core.reduction": "core.base",
+    "core.reduction": "core.base core.splines",
     "core.solver": "core.base core.signal core.rig core.metrics core.reduction",
     "core.jobs": "core",
     "animation.curves": "core",

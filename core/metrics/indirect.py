@@ -106,7 +106,7 @@ class DrivenMetric(IndirectMetric):
         self.allowed = np.maximum(np.minimum(spans * max_percent / 100, by_vertices), noise)
         self._percents = 100 * self.allowed / spans
         rows = np.flatnonzero(playback.moves[:, self._nodes].any(axis=1))
-        moves, slopes = playback.moves[rows][:, self._nodes], playback.responses.slopes[rows][:, self._nodes]
+        moves, slopes = playback.moves[rows][:, self._nodes], playback.jacobian.slopes[rows][:, self._nodes]
         # Where every probe fell into a dead zone, any of the curves may be the cause.
         ranges = np.ptp(take.values[rows], axis=1, keepdims=True)
         secants = moves * (ranges > FLOAT_NOISE) * (played > noise) * played / np.maximum(ranges, FLOAT_NOISE)

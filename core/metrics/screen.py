@@ -73,7 +73,7 @@ class ScreenMetric(Metric):
         """(residuals, 2, rows, samples)"""
         worlds = self._playback.source_worlds(samples).astype(np.float64)
         values, reference = self.take.original_values[:, samples].astype(np.float64), worlds[self._nodes]
-        motions = np.stack([self._playback.motions_of(node, rows, samples) for node in self._nodes], axis=1)
+        motions = np.stack(list(self._playback.columns_of(self._nodes, rows, samples)), axis=1)
         slopes = np.zeros((len(self.part_of), 2, len(rows), len(samples)), np.float32)
         for index, row in enumerate(rows):
             worlds[self._nodes] = reference + NUDGE * affine.compose(motions[index], reference)

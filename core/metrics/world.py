@@ -29,8 +29,9 @@ SENSITIVITY_STRIDE = 4
 LEAST_SENSITIVITY = 0.1
 # A turn moves at least one of three perpendicular directions by this share of its angle.
 AIM_SHARE = np.sqrt(2 / 3)
-# Within this many samples of a contact, a point is allowed no arc between samples. Empirical, on walks.
-NEAR_CONTACT = 5
+# Within this many samples of a contact, a point is allowed no arc between samples. Empirical, on walks at
+# 30 fps: a contact ends when the toe starts to roll, several frames before it clears the ground.
+NEAR_CONTACT = 8
 # The rig's size is taken from this many samples.
 SURVEY_SAMPLES = 200
 # A control, which nobody sees, may be this many bounds off.
@@ -238,17 +239,17 @@ class WorldMetric(Metric):
         All are taken about the rig's centre, or second moments would lose their digits far from the origin.
         """
         playback, keyed = self._playback, rows != ABSENT
-        motions, blocks = [playback.source_motions(samples)[rows]], [np.arange(len(rows))]
+        motions, blocks = [playback.source_columns(samples)[rows]], [np.arange(len(rows))]
         motions[0][~keyed] = 0
-        below = [(playback.responses.follows[rows] & keyed[..., None]).any(axis=1)]
-        for link, link_motions in playback.link_motions(rows, samples):
-            same = rows[..., None] == link.prop.keyed
+        below = [(playback.jacobian.follows[rows] & keyed[..., None]).any(axis=1)]
+        for coupled, columns in playback.coupled_columns(rows, samples):
+            same = rows[..., None] == coupled.prop.keyed
             blocks.append(np.flatnonzero(same.any(axis=(1, 2))))
             same = same[blocks[-1]]
-            motions.append(link_motions[same.argmax(axis=2)])
+            motions.append(columns[same.argmax(axis=2)])
             motions[-1][~same.any(axis=2)] = 0
             below.append(np.zeros((len(same), below[0].shape[1]), bool))
-            below[-1][:, link.nodes] = True
+            below[-1][:, coupled.nodes] = True
         joined = np.concatenate(motions) if len(motions) > 1 else motions[0]
 
         positions, is_position = self._reference(samples), self._points.is_position

@@ -8,20 +8,19 @@ Cholesky call.
 from itertools import pairwise
 
 import numpy as np
-from scipy.interpolate import CubicSpline
+from scipy.interpolate import BSpline, CubicSpline
 from scipy.linalg import solveh_banded
 
 from ..base.progress import Work
+from ..splines.least_squares import gram_band
+from ..splines.pruning import grow, prune
 from .band import PackedBand
-from .segments import END_SLOPE, END_VALUE, START_SLOPE, START_VALUE, Segments, ranges
+from .segments import END_SLOPE, END_VALUE, START_SLOPE, START_VALUE, VALUE, Segments
 
-# These constants are empirical; the first two trade keys against the number of solves.
-# Trial removals are this many keys apart. A knot's influence falls to about half with each key.
-TRIAL_SPACING = 6
-# A violation undoes the trial removals within this many keys; the radius grows with each retry.
-UNDO_RADII = (3, 6, 18)
-# Limits on the ratio between weights, which keep the normal equations well conditioned.
+# Limits on the ratio between weights, which keep the normal equations well conditioned. Empirical.
 TOLERANCE_RANGE, REWEIGHTING_RANGE = 1e4, (0.2, 20)
+# The weight of a pinned control point, beside which all others are rounding.
+PIN_WEIGHT = 1e40
 
 
 def place_automatic(
@@ -29,183 +28,97 @@ def place_automatic(
 ) -> Work[Segments]:
     """Fill the spans with C2 splines that have few knots and stay inside the band.
 
-    Pieces that leave the band are halved until none does, then `prunings` rounds try to remove knots. The
-    fits are weighted least squares; the growing and pruning is this project's own heuristic. Where even a
-    key on every sample leaves the band, the result does too.
-
-    `spans.ends` is (4, spans, dimensions), and the result's is (4, pieces, dimensions). Given the
-    `second_derivatives` (dimensions, samples) of an earlier spline, NaN except on its keys, the spans are
-    windows in that spline: they keep its keys and join it with C2 continuity.
+    Where even a key on every sample leaves the band, the spline breaks for a straight step, whose slopes
+    are NaN in the result. Given the `second_derivatives` (dimensions, samples) of an earlier spline, NaN
+    except on its keys, the spans are windows in that spline: they keep its keys and join it with C2
+    continuity.
     """
-    is_key = np.zeros(len(packed.times) // 2, bool)
-    is_key[spans.first] = is_key[spans.last] = True
+    keys, gaps = np.union1d(spans.first, spans.last), spans.last
     if second_derivatives is not None:
-        is_key |= ~np.isnan(second_derivatives[0])
-        prunings = 0
+        keys, prunings = np.union1d(keys, np.flatnonzero(~np.isnan(second_derivatives[0]))), 0
     while True:
-        pieces, failing = _fit(packed, spans, np.flatnonzero(is_key), second_derivatives)
-        long = pieces.last - pieces.first > 1
-        halved = long & (failing | _widened(failing & ~long, 2, spans.containing(pieces.first)))
-        if not halved.any():
+        splines = _Splines(packed, spans, second_derivatives)
+        keys, failing = yield from grow(keys, splines.ends, splines.find_failing)
+        if not failing.any():
             break
-        is_key[(pieces.first + pieces.last)[halved] // 2] = True
-        yield 0.0
-    unsolved = np.unique(spans.containing(pieces.first[failing]))
-    for round_ in range(prunings):
-        is_key = _prune(packed, spans, is_key, round_ % TRIAL_SPACING, unsolved)
-        yield (round_ + 1) / prunings
-    return _fit(packed, spans, np.flatnonzero(is_key))[0] if prunings else pieces
+        corners = np.setdiff1d([keys[:-1][failing], keys[1:][failing]], splines.ends)
+        values = packed.centre[:, 2 * corners].T
+        spans = spans.split(corners, values, np.nan * values)
+    keys = yield from prune(keys, splines.ends, splines.find_failing, prunings)
+    return splines.pieces(keys)[~np.isin(keys[:-1], gaps)]
 
 
-def _widened(mask: np.ndarray, radius: int, span: np.ndarray) -> np.ndarray:
-    """Dilate the mask within each span, so that one curve's keys do not depend on its neighbour's."""
-    position, marked = np.arange(len(mask)), np.append(0, np.cumsum(mask))
-    start = np.maximum(position - radius, span.searchsorted(span))
-    stop = np.minimum(position + radius + 1, span.searchsorted(span, side="right"))
-    return marked[stop] > marked[start]
+class _Splines:
+    """All spans as one B-spline, with a triple knot on each of their ends, and a step between two spans."""
 
+    def __init__(self, packed: PackedBand, spans: Segments, second_derivatives: np.ndarray | None) -> None:
+        self._spans, self._second_derivatives = spans, second_derivatives
+        self.ends = np.union1d(spans.first, spans.last)
+        steps = np.diff(packed.times, prepend=packed.times[0])[:-1]
+        self._times = np.where(steps > 0, steps, 1).cumsum()
+        self._target, self._inverse_tolerance = packed.centre[:, :-1], packed.inverse_tolerance[:, :-1]
+        loosest = np.minimum.reduceat(self._inverse_tolerance, 2 * spans.first, axis=1)
+        loosest = loosest.repeat(np.diff(2 * spans.first, append=len(steps)), axis=1)
+        self._weights = (self._inverse_tolerance / np.maximum(loosest, 1e-30)).clip(1, TOLERANCE_RANGE) ** 2
 
-def _prune(
-    packed: PackedBand, spans: Segments, is_key: np.ndarray, phase: int, unsolved: np.ndarray
-) -> np.ndarray:
-    """Try to merge evenly spaced pairs of keys into one key, and keep the merges that stay in the band."""
-    keys = np.flatnonzero(is_key)
-    span = spans.containing(keys)
-    inner = (keys != spans.first[span]) & (keys != spans.last[span]) & ~np.isin(span, unsolved)
-    rank = np.arange(len(keys)) - np.searchsorted(keys, spans.first)[span]
-    trials = np.flatnonzero(inner & (rank % TRIAL_SPACING == phase))
-    for radius in (*UNDO_RADII, None):
-        tried = is_key.copy()
-        pairs = trials[inner[trials + 1]]
-        tried[keys[trials]] = tried[keys[pairs + 1]] = False
-        tried[(keys[pairs] + keys[pairs + 1]) // 2] = True
-        if radius is None or not len(trials):
-            break
-        pieces, failing = _fit(packed, spans, np.flatnonzero(tried))
-        violations = pieces.first[failing]
-        violations = violations[~np.isin(spans.containing(violations), unsolved)]
-        if not len(violations):
-            break
-        if radius == UNDO_RADII[-1]:
-            # Spans are independent, so undoing all the trials in one makes it pass again.
-            trials = trials[~np.isin(span[trials], spans.containing(violations))]
-        else:
-            violated = np.zeros(len(keys), bool)
-            violated[np.searchsorted(keys, violations, side="right") - 1] = True
-            trials = trials[~_widened(violated, radius, span)[trials]]
-    return tried
+    def find_failing(self, keys: np.ndarray) -> np.ndarray:
+        errors = self._fit(keys)[2].max(axis=0)[:-1]
+        return (np.maximum.reduceat(errors, 2 * keys[:-1]) > 1) & ~self._are_straight(keys)
 
+    def pieces(self, keys: np.ndarray) -> Segments:
+        (spline, control, _), times = self._fit(keys), self._times[2 * keys]
+        numbers = np.stack([spline(times, order) for order in (1, 0, 1)], axis=1)
+        # At the ends of a span, the control points give the value and the slope without rounding.
+        for side, samples in ((1, self._spans.first), (-1, self._spans.last)):
+            key = keys.searchsorted(samples)
+            numbers[key, VALUE] = value = spline.c[control[key]]
+            length = (times[key + side] - times[key])[:, None]
+            numbers[key, VALUE + side] = 3 * (spline.c[control[key] + side] - value) / length
+        pieces = Segments.through(keys, numbers)
+        pieces.ends[START_SLOPE, self._are_straight(keys)] = np.nan
+        return pieces
 
-def _fit(
-    packed: PackedBand, spans: Segments, keys: np.ndarray, second_derivatives: np.ndarray | None = None
-) -> tuple[Segments, np.ndarray]:
-    """The C2 least-squares fit on these keys, reweighted once, and a mask of pieces that leave the band."""
-    span = spans.containing(keys)
-    opening = np.flatnonzero(keys != spans.last[span])
-    first, last, span = keys[opening], keys[opening + 1], span[opening]
-    first_key, last_key = np.searchsorted(keys, spans.first), np.searchsorted(keys, spans.last)
-    knots = packed.times[
-        2 * keys[np.clip(opening + np.arange(-2, 4)[:, None], first_key[span], last_key[span])]
-    ]
-    # A span of p pieces has p + 3 control points; `control` is the first of each piece's four.
-    control = np.arange(len(opening)) + 3 * span
-    counts = 2 * (last - first)
-    points, starts = ranges(2 * first + 1, counts), np.cumsum(counts) - counts
-    basis = _cubic_basis(np.repeat(knots, counts, axis=1), packed.times[points])
+    def _are_straight(self, keys: np.ndarray) -> np.ndarray:
+        is_end = np.isin(keys, self.ends)
+        return is_end[:-1] & is_end[1:] & (np.diff(keys) == 1)
 
-    pinned = _pinned_controls(spans, knots, control, span, second_derivatives)
-    target, inverse_tolerance = packed.centre[:, points], packed.inverse_tolerance[:, points]
-    span_starts = starts[np.searchsorted(span, np.arange(len(spans)))]
-    loosest = np.repeat(
-        np.minimum.reduceat(inverse_tolerance, span_starts, axis=1), 2 * (spans.last - spans.first), axis=1
-    )
-    weights = np.minimum(inverse_tolerance / loosest, TOLERANCE_RANGE) ** 2
-    for _ in range(2):
-        controls = _solve(basis, target, weights, starts, control, pinned)[:, control + np.arange(4)[:, None]]
-        errors = (
-            np.abs(np.einsum("kn,dkn->dn", basis, np.repeat(controls, counts, axis=2)) - target)
-            * inverse_tolerance
-        )
-        weights *= np.clip(errors, *REWEIGHTING_RANGE)
-    failing = np.maximum.reduceat(errors.max(axis=0), starts) > 1
+    def _fit(self, keys: np.ndarray) -> tuple[BSpline, np.ndarray, np.ndarray]:
+        """Least squares, reweighted once. Also gives each key's first control point, and the errors."""
+        repeats = np.where(np.isin(keys, self.ends), 3, 1)
+        knots, control = np.pad(self._times[2 * keys].repeat(repeats), 1, "edge"), repeats.cumsum() - 3
+        pinned = self._pinned_controls(keys, knots, control).T
+        # Allowing extrapolation only skips SciPy's slow check of the bounds.
+        design, weights = BSpline.design_matrix(self._times, knots, 3, True), self._weights
+        for _ in range(2):
+            bands = gram_band(design, weights)
+            bands[0] += PIN_WEIGHT * ~np.isnan(pinned)
+            right = (weights * self._target) @ design + PIN_WEIGHT * np.nan_to_num(pinned)
+            solved = solveh_banded(bands.reshape(4, -1), right.ravel(), lower=True, check_finite=False)
+            controls = np.where(np.isnan(pinned), solved.reshape(pinned.shape), pinned).T
+            errors = np.abs((design @ controls).T - self._target) * self._inverse_tolerance
+            weights = weights * np.clip(errors, *REWEIGHTING_RANGE)
+        return BSpline(knots, controls, 3), control, errors
 
-    ends = np.empty((4, len(first), len(target)))
-    for value, slope, time in ((START_VALUE, START_SLOPE, knots[2]), (END_VALUE, END_SLOPE, knots[3])):
-        ends[value] = np.einsum("kn,dkn->nd", _cubic_basis(knots, time), controls)
-        differences = 3 * np.diff(controls, axis=1) / (knots[3:] - knots[:3])
-        ends[slope] = np.einsum("kn,dkn->nd", _cubic_basis(knots, time, degree=2), differences)
-    # Restore pinned values and slopes exactly, without the solver's rounding.
-    for numbers, at in ((slice(0, 2), first == spans.first[span]), (slice(2, 4), last == spans.last[span])):
-        ends[numbers, at] = np.where(np.isnan(spans.ends[numbers]), ends[numbers, at], spans.ends[numbers])
-    return Segments(first, last, ends), failing
-
-
-def _cubic_basis(knots: np.ndarray, times: np.ndarray, degree: int = 3) -> np.ndarray:
-    """Cox-de Boor recurrence. `knots` is (6, n), and each of the n times lies between its middle two."""
-    basis = np.ones((1, len(times)))
-    for order in range(1, degree + 1):
-        low, high = knots[3 - order : 3], knots[3 : 3 + order]
-        rising = basis * (times - low) / (high - low)
-        basis = np.concatenate([basis - rising, rising[-1:]])
-        basis[1:-1] += rising[:-1]
-    return basis
-
-
-def _pinned_controls(
-    spans: Segments,
-    knots: np.ndarray,
-    control: np.ndarray,
-    span: np.ndarray,
-    second_derivatives: np.ndarray | None,
-) -> np.ndarray:
-    """Control points (dimensions, controls) fixed by the spans' ends; NaN where free."""
-    all_spans = np.arange(len(spans))
-    opening, closing = np.searchsorted(span, all_spans), np.searchsorted(span, all_spans, side="right") - 1
-    length = (knots[3] - knots[2])[:, None]
-    pinned = np.full((control[-1] + 4, spans.ends.shape[2]), np.nan)
-    pinned[control[opening]] = spans.ends[START_VALUE]
-    pinned[control[opening] + 1] = spans.ends[START_VALUE] + spans.ends[START_SLOPE] * length[opening] / 3
-    pinned[control[closing] + 2] = spans.ends[END_VALUE] - spans.ends[END_SLOPE] * length[closing] / 3
-    pinned[control[closing] + 3] = spans.ends[END_VALUE]
-    if second_derivatives is not None:
-        for end, piece, slopes, second, side, extent in (
-            (spans.first, opening, spans.ends[START_SLOPE], 1, 1, knots[4] - knots[2]),
-            (spans.last, closing, spans.ends[END_SLOPE], 2, -1, knots[3] - knots[1]),
+    def _pinned_controls(self, keys: np.ndarray, knots: np.ndarray, control: np.ndarray) -> np.ndarray:
+        """The control points (controls, dimensions) that the spans' ends fix, and NaN for the others."""
+        spans, pinned = self._spans, np.full((len(knots) - 4, len(self._target)), np.nan)
+        straight = control[:-1][self._are_straight(keys)]
+        pinned[straight + 1] = pinned[straight + 2] = 0  # too few points decide these, and none needs them
+        for side, samples, value, slope in (
+            (1, spans.first, spans.ends[START_VALUE], spans.ends[START_SLOPE]),
+            (-1, spans.last, spans.ends[END_VALUE], spans.ends[END_SLOPE]),
         ):
-            joins = ~np.isnan(second_derivatives[0, end])
-            joined = piece[joins]
-            # The derivative's second control point lies on its end tangent, half a piece from the end.
-            inner = slopes[joins] + side * second_derivatives[:, end[joins]].T * length[joined] / 2
-            at = control[joined] + second
-            pinned[at + side] = pinned[at] + side * inner * extent[joined, None] / 3
-    return pinned.T
-
-
-def _solve(
-    basis: np.ndarray,
-    target: np.ndarray,
-    weights: np.ndarray,
-    starts: np.ndarray,
-    control: np.ndarray,
-    pinned: np.ndarray,
-) -> np.ndarray:
-    """Weighted least-squares control points (dimensions, controls), with the pinned ones held fixed."""
-    bands: np.ndarray = np.zeros((4, *pinned.shape))
-    right: np.ndarray = np.zeros(pinned.shape)
-    for row in range(4):
-        weighted = weights * basis[row]
-        right[:, control + row] += np.add.reduceat(weighted * target, starts, axis=1)
-        for column in range(row, 4):
-            bands[column - row][:, control + row] += np.add.reduceat(weighted * basis[column], starts, axis=1)
-    bands, right = bands.reshape(4, -1), right.ravel()
-    free, known = np.isnan(pinned).ravel(), np.nan_to_num(pinned).ravel()
-    for offset in range(1, 4):
-        coupling = bands[offset, :-offset]
-        right[:-offset] -= coupling * known[offset:]
-        right[offset:] -= coupling * known[:-offset]
-        coupling *= free[:-offset] & free[offset:]
-    bands[0, ~free], right[~free] = 1, known[~free]
-    return solveh_banded(bands, right, lower=True, check_finite=False).reshape(pinned.shape)
+            at = control[keys.searchsorted(samples)]
+            near, far = ((knots[at + 2 + side * count] - knots[at + 2])[:, None] for count in (2, 3))
+            points = [value, value + slope * near / 3]
+            if self._second_derivatives is not None:
+                # The derivative's second control point lies on its end tangent, half a piece from the end.
+                points.append(
+                    points[1] + (slope + self._second_derivatives[:, samples].T * near / 2) * far / 3
+                )
+            for count, point in enumerate(points):
+                pinned[at + side * count] = np.where(np.isnan(point), pinned[at + side * count], point)
+        return pinned
 
 
 def second_derivatives_on_keys(times: np.ndarray, spans: Segments, pieces: Segments) -> np.ndarray:

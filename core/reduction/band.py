@@ -41,11 +41,6 @@ class Band:
         high[:, samples] = np.maximum(high[:, samples], values + margin)
         return Band(low, high)
 
-    def excludes(self, values: np.ndarray) -> np.ndarray:
-        """The samples at which any dimension is outside by more than rounding."""
-        rounding = 4 * np.finfo(np.float64).eps * np.abs(values)
-        return ((values + rounding < self.low) | (values - rounding > self.high)).any(axis=0)
-
 
 @dataclass(frozen=True)
 class PackedBand:
@@ -57,6 +52,7 @@ class PackedBand:
     evenly_spaced: bool  # within each curve
     # In steps. Empirical: longer pieces nearly always have enough samples to keep them from ringing.
     longest_with_halfway_points: float = 4
+    degree: int = 3  # of the pieces: 3, or 1 for linear keys
 
     def take(self, samples: np.ndarray) -> "PackedBand":
         both = (2 * samples[:, None] + [0, 1]).ravel()

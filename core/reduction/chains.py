@@ -1,7 +1,7 @@
 """Fit many short chains of cubic pieces at once, each as near the middle of the band as it can be."""
 
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import pairwise, starmap
 
 import numpy as np
 from scipy.linalg.lapack import dpbsv
@@ -90,41 +90,36 @@ def solve(sums: np.ndarray, unknowns: ChainUnknowns) -> np.ndarray:
     return solution[number].reshape(unknowns.known.shape) + unknowns.known
 
 
-@dataclass(frozen=True)
-class Chains:
-    keys: np.ndarray  # (chains, pieces + 1): sample indices
-    pins: np.ndarray  # (4, chains, dimensions, pieces): fixed end values and slopes; NaN is free
-    broken: np.ndarray  # (chains, pieces - 1): inner keys whose two slopes may differ
-
-    def __getitem__(self, which: slice) -> "Chains":
-        return Chains(self.keys[which], self.pins[:, which], self.broken[which])
-
-
-def fit_chains(packed: PackedBand, chains: Chains, reweightings: int) -> tuple[np.ndarray, np.ndarray]:
+def fit_chains(
+    packed: PackedBand, keys: np.ndarray, pins: np.ndarray, broken: np.ndarray, reweightings: int
+) -> tuple[np.ndarray, np.ndarray]:
     """Fit cubic Hermite pieces on fixed keys, aiming at the least maximum error in half-widths of the band.
 
-    Returns the end values and slopes (4, chains, dimensions, pieces), and each chain's largest error
-    (chains,), which is at most 1 inside the band. Neighbouring pieces must agree on the pins they share.
+    `keys` (chains, pieces + 1) are samples, and `broken` (chains, pieces - 1) marks the inner ones whose two
+    slopes may differ. `pins` (4, chains, dimensions, pieces) are end values and slopes, NaN where free;
+    neighbouring pieces must agree on those they share. Returns the pins filled in, and each chain's largest
+    error, which is at most 1 inside the band.
 
     Least squares comes first. Fits that narrowly fail get up to `reweightings` rounds of Lawson's iteration,
     which multiplies each weight by its residual to approach the minimax fit. A fit
     stops as soon as it is inside the band.
     """
-    points = (chains.keys[:, -1] - chains.keys[:, 0]).cumsum() * len(packed.centre)
-    if points[-1] <= BATCH_POINTS:
-        return _fit_batch(packed, chains, reweightings)
+    points = (keys[:, -1] - keys[:, 0]).cumsum() * len(packed.centre)
+    ends, error = np.empty_like(pins), np.empty(len(keys))
     cuts = [0, *(np.flatnonzero(np.diff(points // BATCH_POINTS)) + 1), len(points)]
-    fits = [_fit_batch(packed, chains[start:stop], reweightings) for start, stop in pairwise(cuts)]
-    return np.concatenate([ends for ends, _ in fits], axis=1), np.concatenate([error for _, error in fits])
+    for at in starmap(slice, pairwise(cuts)):
+        ends[:, at], error[at] = _fit_batch(packed, keys[at], pins[:, at], broken[at], reweightings)
+    return ends, error
 
 
-def _fit_batch(packed: PackedBand, chains: Chains, reweightings: int) -> tuple[np.ndarray, np.ndarray]:
-    """Least squares, then Lawson's reweighting toward the minimax fit for the near misses."""
-    dimensions, pieces = chains.pins.shape[2:]
+def _fit_batch(
+    packed: PackedBand, keys: np.ndarray, pins: np.ndarray, broken: np.ndarray, reweightings: int
+) -> tuple[np.ndarray, np.ndarray]:
+    dimensions, pieces = pins.shape[2:]
     # From here on each dimension of a chain is a problem of its own.
-    keys = chains.keys.repeat(dimensions, axis=0)
+    keys = keys.repeat(dimensions, axis=0)
     system, counts = _scaled_system(packed, keys)
-    unknowns = ChainUnknowns.of(chains.pins.reshape(4, -1, pieces), chains.broken.repeat(dimensions, axis=0))
+    unknowns = ChainUnknowns.of(pins.reshape(4, -1, pieces), broken.repeat(dimensions, axis=0))
     best, error = np.empty((4, len(keys), pieces)), np.empty(len(keys))
     active, weights = np.arange(len(keys)), None
     for round_ in range(reweightings + 1):
@@ -148,7 +143,7 @@ def _fit_batch(packed: PackedBand, chains: Chains, reweightings: int) -> tuple[n
         gains = residuals[kept] + WEIGHT_FLOOR
         system, weights = system.take(kept, axis=1), gains if weights is None else weights[kept] * gains
         active, counts, unknowns = active[retry], counts[retry], unknowns[retry]
-    return best.reshape(chains.pins.shape), error.reshape(-1, dimensions).max(axis=1)
+    return best.reshape(pins.shape), error.reshape(-1, dimensions).max(axis=1)
 
 
 def _mean_square(
@@ -173,9 +168,8 @@ def _scaled_system(packed: PackedBand, keys: np.ndarray) -> tuple[np.ndarray, np
     index *= np.arange(len(index))
     index += (first + stride * (1 - before)).repeat(counts)
     start = packed.times[first]
-    basis = hermite_basis(
-        packed.times.take(index) - start.repeat(counts), (packed.times[last] - start).repeat(counts)
-    )
+    elapsed, length = packed.times.take(index) - start.repeat(counts), packed.times[last] - start
+    basis = hermite_basis(elapsed, length.repeat(counts), packed.degree)
     counts = counts.reshape(len(keys), -1)
     if dimensions > 1:
         index += (np.arange(len(keys)) % dimensions * size).repeat(counts.sum(axis=1))

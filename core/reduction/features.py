@@ -10,8 +10,8 @@ from scipy.ndimage import maximum_filter1d, minimum_filter1d, uniform_filter1d
 
 from ..base.arrays import padded, stretches
 from .band import Band, second_differences
-from .segments import ranges
-from .track import TrackStack
+from .segments import Segments, ranges
+from .track import Style, TrackStack, end_to_end
 
 # These thresholds are empirical. Lower ones take noise for features, which costs keys; higher ones let the
 # fit round real features off.
@@ -37,6 +37,9 @@ QUIET_RANGE, NOISY_RANGE = 0.05, 0.4
 RANGE_PER_ROUGHNESS = 2.5
 # A whole rest may have this many times the range of its shortest stretch.
 WHOLE_RANGE = 2
+# Bounds the solver's memory: a span with more values is split evenly, unless it has at most NEVER_CUT
+# steps. Empirical: each split forces a key.
+MOST_VALUES_IN_A_SPAN, NEVER_CUT = 1 << 16, 256
 
 
 @dataclass(frozen=True)
@@ -53,14 +56,10 @@ class Features:
         beside[..., [1, -2]] = True
         paired = self.corners & (beside[..., :-2] | beside[..., 2:])
         if handles == "AUTO":
-            # The search finds such steps by itself, but a C2 spline would ring.
-            return self.with_straight((self.corners & ~paired).any(axis=0)[:, :-1])
+            # A corner becomes a straight step. The search finds those by itself, but a C2 spline would ring.
+            steps = padded((self.corners & ~paired).any(axis=0)[:, :-1])
+            return Features(self.held, self.corners | steps[:, :-1] | steps[:, 1:])
         return Features(self.held, paired)
-
-    def with_straight(self, steps: np.ndarray) -> "Features":
-        """With corners on both ends of the marked steps (tracks, samples - 1)."""
-        wide = padded(steps)
-        return Features(self.held, self.corners | wide[:, :-1] | wide[:, 1:])
 
 
 def find_features(times: np.ndarray, values: np.ndarray, tolerance: np.ndarray) -> Features:
@@ -68,9 +67,47 @@ def find_features(times: np.ndarray, values: np.ndarray, tolerance: np.ndarray) 
     held = np.array(list(map(_find_holds, values, tolerance)))
     if len(held) > LARGEST_PROPERTY:
         held &= held.all(axis=0)
-    return Features(
-        held, np.array([_find_corners(times, *pair) for pair in zip(values, tolerance, strict=True)])
-    )
+    corners = [_find_corners(times, *pair) for pair in zip(values, tolerance, strict=True)]
+    return Features(held, np.array(corners))
+
+
+def cut_into_spans(stack: TrackStack, features: Features, style: Style) -> Segments:
+    """Spans that start and end on the source's values, smoothly except at corners."""
+    times, values = stack.times, end_to_end(stack.values)
+    anchored = np.logical_or.reduce(features.corners)
+    anchored[:, 1:-1] |= (features.held[..., 1:] != features.held[..., :-1]).any(axis=0)
+    anchored[:, 0] = anchored[:, -1] = True
+    end_slopes = np.full((2, len(values), len(anchored)), np.nan)
+    for index, track in enumerate(stack.tracks):
+        anchored[index, track.kept] = True
+        if track.end_slopes is not None:
+            end_slopes[..., index] = track.end_slopes
+        if style.handles == "AUTO" and track.standalone:
+            # Blender lays the automatic handles of a curve's first and last key flat.
+            np.nan_to_num(end_slopes[..., index], copy=False)
+    longest = max(NEVER_CUT, MOST_VALUES_IN_A_SPAN // len(values))
+    anchors = _with_long_gaps_filled(np.flatnonzero(anchored), longest)
+
+    owner, sample = np.divmod(anchors, len(times))
+    # Which anchors have a sample before them, and which have one after them, in their track.
+    back, on = sample > 0, sample < len(times) - 1
+    before, here, after = values[:, anchors - back], values[:, anchors], values[:, anchors + on]
+    slopes = (after - before) / (times[sample + on] - times[sample - back])
+    slopes[np.sign(after - here) != np.sign(here - before)] = 0
+    slopes[features.corners[:, owner, sample] | style.breaks_keys] = np.nan
+    slopes[:, ~back], slopes[:, ~on] = end_slopes
+    held = features.held[:, owner[on], sample[on]]
+    ends = [np.where(held, 0, slopes[:, on]), here[:, on], here[:, back], np.where(held, 0, slopes[:, back])]
+    return Segments(anchors[on], anchors[back], np.array(ends).transpose(0, 2, 1))
+
+
+def _with_long_gaps_filled(anchors: np.ndarray, longest: int) -> np.ndarray:
+    gaps = np.diff(anchors)
+    fillers = [
+        np.linspace(anchors[at], anchors[at + 1], gaps[at] // longest + 2)[1:-1].astype(np.intp)
+        for at in np.flatnonzero(gaps > longest)
+    ]
+    return np.sort(np.concatenate([anchors, *fillers]))
 
 
 def _find_holds(curves: np.ndarray, tolerance: np.ndarray) -> np.ndarray:

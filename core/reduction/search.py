@@ -6,15 +6,25 @@ pieces are refitted with the new one, so a key's value and slope are fixed only 
 known. No path ever leaves the band.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 
-from ..base.progress import Work
+from ..base.progress import Work, within
 from .band import PackedBand
-from .chains import Chains, fit_chains
-from .segments import END_SLOPE, END_VALUE, START_SLOPE, START_VALUE, Segments, join_segments
-from .track import Breadth
+from .chains import fit_chains
+from .segments import (
+    END_SLOPE,
+    END_VALUE,
+    START_SLOPE,
+    START_VALUE,
+    Segments,
+    hermite_basis,
+    join_segments,
+    ranges,
+)
+from .track import Breadth, Style
 
 # These constants are empirical. They trade key count against search time and evenly spaced keys.
 # As a fallback, the leading path also tries a piece of this share of the reach, without refitting.
@@ -28,6 +38,113 @@ LAST_PIECE = 0.25
 UNEVENNESS = 2.0
 # A path whose last piece is under this share of the leader's is dropped: its keys are too close.
 CROWDED = 0.2
+# The resolution of the estimated reach, in length and in position, against its cost.
+LENGTH_RATIO, STARTS_PER_LENGTH = 1.3, 4
+# Values in one matrix product. Empirical: small enough for BLAS to use one thread.
+BLAS_BLOCK = 1 << 14
+# The slope at a split is a central difference over the reach divided by this. Empirical: a shorter
+# difference follows noise, a longer one misses the curve's shape.
+SLOPE_PARTS = 8
+# Absorbs rounding in a cumulative sum over all spans, or a curve's splits would depend on other curves.
+SUM_ROUNDING = 1e-6
+FIRST_SEARCH_SHARE = 0.9  # of the progress bar
+
+
+def fill_spans(packed: PackedBand, spans: Segments, style: Style) -> Work[Segments]:
+    """Few pieces that stay inside the band, on the samples and halfway between them.
+
+    Long pieces seldom ring, so they are checked halfway only afterwards, and searched again if they fail.
+    """
+    if style.handles == "LINEAR":  # no line can ring
+        packed = replace(packed, degree=1, longest_with_halfway_points=0)
+    reach, free_handles = estimate_reach(packed, spans), style.breaks_keys
+    effort = style.effort.suited_to(packed.centre.size // 2, reach, free_handles)
+    parts = _split_evenly(packed, spans, reach, effort.cubics_per_span, free_handles)
+    first_search = search(packed, parts, reach, effort.breadth, free_handles)
+    pieces = yield from within(first_search, 0, FIRST_SEARCH_SHARE)
+    if packed.degree == 1 or not (ringing := _leaves_band_halfway(packed, pieces)).any():
+        return pieces
+    windows = pieces.windows_around(ringing, spans, pieces.are_steps | free_handles)
+    strict = replace(packed, longest_with_halfway_points=np.inf)
+    second_search = search(strict, windows, reach, effort.breadth, free_handles)
+    return pieces.replaced(windows, (yield from within(second_search, FIRST_SEARCH_SHARE, 1)))
+
+
+def estimate_reach(packed: PackedBand, spans: Segments) -> np.ndarray:
+    """For each sample, about how many steps one cubic can cover before it leaves the band or its span.
+
+    Returns integers (samples,). The spans must cover all the samples of `packed`. Windows of geometrically
+    growing length are projected onto the cubics, and the first whose residual leaves the band sets the
+    reach. The heuristic is this project's own. It only guides the search, which checks every fit.
+    """
+    times, centre = packed.times[::2], packed.centre[:, ::2].copy()
+    inverse_tolerance = packed.inverse_tolerance[:, ::2].copy()
+    blocked_at = np.repeat(spans.last + 1, spans.last - spans.first + 1)
+    span_start = np.repeat(spans.first, spans.last - spans.first + 1)
+    position = np.arange(len(times))
+    length = terms = packed.degree + 1  # no shorter window can fail
+    while (open_ := blocked_at - position > length).any():
+        starts = np.flatnonzero(open_)
+        starts = starts[(starts - span_start[starts]) % max(1, length // STARTS_PER_LENGTH) == 0]
+        index = np.arange(length + 1)[:, None] + starts
+        window = centre.take(index, axis=1)
+        if packed.evenly_spaced:
+            basis = _even_cubics(length)[:terms]
+            # In blocks, because BLAS starts threads for larger products, and their waiting slows the rest.
+            for block in np.array_split(window, 1 + window[0].size // BLAS_BLOCK, axis=2):
+                block -= basis.T @ (basis @ block)
+        else:
+            basis = _orthonormal_cubics(times[index])[:terms]
+            window -= np.einsum("kpn,dkn->dpn", basis, np.einsum("kpn,dpn->dkn", basis, window))
+        window *= inverse_tolerance.take(index, axis=1)
+        blocked = starts[np.abs(window, out=window).max(axis=(0, 1)) > 1]
+        # If no cubic fits a window, none fits a window that contains it.
+        blocked_at[blocked] = blocked + length
+        blocked_at = np.minimum.accumulate(blocked_at[::-1])[::-1]
+        length = round(length * LENGTH_RATIO)
+    return blocked_at - position
+
+
+@cache
+def _even_cubics(length: int) -> np.ndarray:
+    return _orthonormal_cubics(np.arange(length + 1.0)[:, None])[..., 0]
+
+
+def _orthonormal_cubics(times: np.ndarray) -> np.ndarray:
+    """A basis (4, points, windows) of rising degree for the cubics on each column of times."""
+    u = (times - times[0]) / (times[-1] - times[0]) - 0.5
+    return np.linalg.qr(np.polynomial.polynomial.polyvander(u.T, 3))[0].T
+
+
+def _split_evenly(
+    packed: PackedBand, spans: Segments, reach: np.ndarray, cubics_per_span: int, free_handles: bool
+) -> Segments:
+    """Divide each span into parts that need about equally many keys, pinned to the middle of the band."""
+    cubics = np.cumsum(1 / reach)
+    needed = cubics[spans.last] - cubics[spans.first]
+    parts = np.ceil(needed / cubics_per_span - SUM_ROUNDING).clip(1).astype(np.intp)
+    span = np.repeat(np.arange(len(spans)), parts - 1)
+    share = ranges(np.ones_like(parts), parts - 1) / parts[span]
+    cuts = np.searchsorted(cubics, cubics[spans.first[span]] + share * needed[span] - SUM_ROUNDING)
+
+    to_span_end = np.minimum(cuts - spans.first[span], spans.last[span] - cuts)
+    distance = np.minimum(1 + reach[cuts] // SLOPE_PARTS, to_span_end)
+    before, after = 2 * (cuts - distance), 2 * (cuts + distance)
+    rise, run = packed.centre[:, after] - packed.centre[:, before], packed.times[after] - packed.times[before]
+    return spans.split(cuts, packed.centre[:, 2 * cuts].T, (rise / run).T * (np.nan if free_handles else 1))
+
+
+def _leaves_band_halfway(packed: PackedBand, pieces: Segments) -> np.ndarray:
+    """Which pieces leave the band at a halfway point that the search did not look at."""
+    counts, start = pieces.last - pieces.first, packed.times[2 * pieces.first]
+    halfway, length = 2 * ranges(pieces.first, counts) + 1, packed.times[2 * pieces.last] - start
+    basis = hermite_basis(packed.times[halfway] - start.repeat(counts), length.repeat(counts))
+    values = np.einsum("kn,knd->dn", basis, pieces.ends.repeat(counts, axis=1))
+    errors = np.abs(values - packed.centre.take(halfway, axis=1)) * packed.inverse_tolerance.take(
+        halfway, axis=1
+    )
+    worst = np.maximum.reduceat(errors.max(axis=0), counts.cumsum() - counts)
+    return (worst > 1) & (counts > packed.longest_with_halfway_points)
 
 
 @dataclass(frozen=True)
@@ -159,8 +276,8 @@ def _grow(
     newest[START_SLOPE, steps] = newest[END_SLOPE, steps] = 0
     ends, error = pins, np.ones(len(parent))
     if len(curved := (~is_step).nonzero()[0]):
-        chains = Chains(keys.take(curved, axis=0), pins.take(curved, axis=1), broken.take(curved, axis=0))
-        ends[:, curved], error[curved] = fit_chains(packed, chains, breadth.reweightings)
+        chains = keys.take(curved, axis=0), pins.take(curved, axis=1), broken.take(curved, axis=0)
+        ends[:, curved], error[curved] = fit_chains(packed, *chains, breadth.reweightings)
     return _Paths(old.span, keys, ends, old.start, parent), error
 
 
@@ -202,4 +319,4 @@ def _trace_back(history: list[tuple[_Paths, _Paths]], breadth: Breadth) -> Segme
         if len(arrived.span):
             pieces += [arrived.piece(index) for index in range(arrived.open_pieces)]
         winners = np.concatenate([beam.origin[winners], arrived.origin])
-    return join_segments(pieces).in_order()
+    return join_segments(pieces)

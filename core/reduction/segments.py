@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..base.arrays import padded
+
 # The Hermite coefficients of a piece, in the order in which the solver eliminates them.
 START_SLOPE, START_VALUE, END_VALUE, END_SLOPE = range(4)
 # The three numbers of a key.
@@ -43,11 +45,8 @@ class Segments:
     def key_numbers(self) -> np.ndarray:
         """The reverse of `through`. The two outermost slopes continue those beside them."""
         numbers = np.empty((len(self) + 1, 3, self.ends.shape[2]))
-        numbers[:-1, SLOPE_OUT], numbers[:-1, VALUE], numbers[-1, VALUE] = (
-            *self.ends[:2],
-            self.ends[END_VALUE, -1],
-        )
-        numbers[1:, SLOPE_IN] = self.ends[END_SLOPE]
+        numbers[:-1, SLOPE_OUT], numbers[:-1, VALUE] = self.ends[:END_VALUE]
+        numbers[-1, VALUE], numbers[1:, SLOPE_IN] = self.ends[END_VALUE, -1], self.ends[END_SLOPE]
         numbers[0, SLOPE_IN], numbers[-1, SLOPE_OUT] = numbers[0, SLOPE_OUT], numbers[-1, SLOPE_IN]
         return numbers
 
@@ -67,6 +66,11 @@ class Segments:
         finishes = np.concatenate([self.ends[END_VALUE:], [values, slopes]], axis=1)[:, np.argsort(last)]
         return Segments(np.sort(first), np.sort(last), np.concatenate([starts, finishes]))
 
+    def broken_at(self, corners: np.ndarray) -> "Segments":
+        """Spans that also end on these samples, with nothing pinned there."""
+        at = np.setdiff1d(corners, [self.first, self.last])
+        return self.split(at, *np.full((2, len(at), self.ends.shape[2]), np.nan))
+
     def holding(self, marked: np.ndarray) -> np.ndarray:
         """A mask of the pieces that contain a marked sample, their ends included."""
         before = np.append(0, np.cumsum(marked))
@@ -76,20 +80,40 @@ class Segments:
         """With `pieces` in place of those inside the windows, which start and end on keys."""
         window = windows.containing(self.first)
         outside = (window < 0) | (self.first >= windows.last[window])
-        return join_segments([self[outside], pieces]).in_order()
+        return join_segments([self[outside], pieces])
 
-    def in_order(self) -> "Segments":
-        return self[np.argsort(self.first)]
+    def windows_around(
+        self, failing: np.ndarray, spans: "Segments", unaligned: np.ndarray, margin: int = 1
+    ) -> "Segments":
+        """Spans for refitting the `failing` pieces, and `margin` more on each side, within their own spans.
+
+        A window matches the slope of the piece beyond it, unless that one is marked in `unaligned`.
+        """
+        span = spans.containing(self.first)
+        joined = padded(span[1:] == span[:-1])
+        with_previous, with_next = joined[:-1], joined[1:]
+        for _ in range(margin):
+            failing = failing | (padded(failing)[2:] & with_next) | (padded(failing)[:-2] & with_previous)
+        first = np.flatnonzero(failing & ~(padded(failing)[:-2] & with_previous))
+        last = np.flatnonzero(failing & ~(padded(failing)[2:] & with_next))
+        beyond = np.where(unaligned[:, None], np.nan, self.ends)
+        before, after = beyond[END_SLOPE, first - 1], beyond[START_SLOPE, (last + 1) % len(self)]
+        ends = [
+            np.where(with_previous[first, None], before, spans.ends[START_SLOPE, span[first]]),
+            self.ends[START_VALUE, first],
+            self.ends[END_VALUE, last],
+            np.where(with_next[last, None], after, spans.ends[END_SLOPE, span[last]]),
+        ]
+        return Segments(self.first[first], self.last[last], np.array(ends))
 
 
-def join_segments(parts: list[Segments], offsets: np.ndarray | None = None) -> Segments:
-    """With each part's samples shifted by its offset, if there are any."""
-    shift = 0 if offsets is None else offsets[: len(parts)].repeat([len(part) for part in parts])
-    return Segments(
-        np.concatenate([part.first for part in parts]) + shift,
-        np.concatenate([part.last for part in parts]) + shift,
-        np.concatenate([part.ends for part in parts], axis=1),
+def join_segments(parts: list[Segments]) -> Segments:
+    """In the order of their samples."""
+    first, last = (
+        np.concatenate([part.first for part in parts]),
+        np.concatenate([part.last for part in parts]),
     )
+    return Segments(first, last, np.concatenate([part.ends for part in parts], axis=1))[np.argsort(first)]
 
 
 def ranges(starts: np.ndarray, counts: np.ndarray) -> np.ndarray:
@@ -97,10 +121,12 @@ def ranges(starts: np.ndarray, counts: np.ndarray) -> np.ndarray:
     return np.repeat(starts - (np.cumsum(counts) - counts), counts) + np.arange(counts.sum())
 
 
-def hermite_basis(elapsed: np.ndarray, length: np.ndarray) -> np.ndarray:
-    """The weights (4, ...) of a piece's Hermite coefficients, `elapsed` after its start."""
+def hermite_basis(elapsed: np.ndarray, length: np.ndarray, degree: int = 3) -> np.ndarray:
+    """The weights (4, ...) of a piece's coefficients, `elapsed` after its start. A line has no slopes."""
     u = elapsed / length
     rest = 1 - u
+    if degree == 1:
+        return np.array([0 * u, rest, u, 0 * u])
     basis = np.empty((4, *u.shape))
     np.multiply(u * u, 3 - 2 * u, out=basis[END_VALUE])
     np.subtract(1, basis[END_VALUE], out=basis[START_VALUE])
@@ -108,11 +134,3 @@ def hermite_basis(elapsed: np.ndarray, length: np.ndarray) -> np.ndarray:
     np.multiply(bulge, rest, out=basis[START_SLOPE])
     np.multiply(bulge, -u, out=basis[END_SLOPE])
     return basis
-
-
-def evaluate(segments: Segments, times: np.ndarray, at: np.ndarray) -> np.ndarray:
-    """The values (dimensions, len(at)) of consecutive pieces."""
-    starts = times[segments.first]
-    piece = starts[1:].searchsorted(at, side="right")
-    basis = hermite_basis(at - starts[piece], (times[segments.last] - starts)[piece])
-    return np.einsum("kn,knd->dn", basis, segments.ends.take(piece, axis=1))

@@ -71,15 +71,19 @@ class Track:
     standalone: bool = True
     smooth_at: np.ndarray | None = None  # (samples,), if it stays in step with others; see halfway_band
     unit_groups: tuple[tuple[int, ...], ...] = ()  # dimensions whose key values form a unit quaternion
-    is_linear: bool = False  # it gets linear keys; the two fields below apply only to those
-    slerps: bool = False  # its quaternions are blended on the sphere
+    slerps: bool = False  # between linear keys, its quaternions are blended on the sphere
     rotation_step: float = 0.0  # their components may be rounded to multiples of this
 
 
 @dataclass(frozen=True)
 class Style:
-    handles: str
+    handles: str  # "SMOOTH", "FREE", "AUTO", or "LINEAR" for none
     effort: Effort
+
+    @property
+    def breaks_keys(self) -> bool:
+        """Whether the two slopes of every key may differ."""
+        return self.handles in ("FREE", "LINEAR")
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,16 +3,13 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy.ndimage import binary_dilation, minimum_filter1d
 
-from ..base.arrays import batches
-from ..base.keys import BezierKeys
 from ..base.settings import SimplifySettings
 from ..base.take import OTHER, ChannelGroup, ChannelPath, Property, is_euler
 from ..reduction.band import Band
 from ..reduction.features import find_major_peaks
-from ..reduction.polyline import ROUNDING_SHARE, linear_keys, through_samples
-from ..reduction.simplify import keys_of
-from ..reduction.spans import Fit
+from ..reduction.reducer import ROUNDING_SHARE, Fit
 from ..reduction.track import Track
 from ..signal.reference import PreparedTake, ends_negated
 
@@ -28,13 +25,13 @@ LEAST_SHARE = 0.05
 GIMBAL_LOCK = 0.4
 # A quaternion's component that stays below this adds nothing to its length in float32.
 ZERO_COMPONENT = 3e-4
+NARROWEST = 1e-12  # a band's least half-width, as a share of its curve's values
 
 
 def float32_noise(times: np.ndarray, values: np.ndarray) -> np.ndarray:
     """How far (dimensions, 1) Blender's evaluation of keys through these samples may be off."""
-    noise = (
-        VALUE_PLACES * np.spacing(np.abs(values).max(axis=1, keepdims=True).astype(np.float32)) + FLAT_SEGMENT
-    )
+    largest = np.abs(values).max(axis=1, keepdims=True).astype(np.float32)
+    noise = VALUE_PLACES * np.spacing(largest) + FLAT_SEGMENT
     chords = np.abs(values[:, 1:] - values[:, :-1]) / (times[1:] - times[:-1])
     # The smaller of two chords, because a cut is a straight step and has no such error.
     slopes = np.minimum(chords[:, 1:], chords[:, :-1]).max(axis=1, keepdims=True, initial=0)
@@ -50,15 +47,16 @@ class GroupFit:
         take = prepared.take
         self.channels, self._take = channels, take
         self.fit: Fit | None = None
-        self.keys: BezierKeys | None = None  # the fit, with its final handles; see update_keys
-        self.keyed_fit: Fit | None = None
+        self.is_joint = False  # it is solved together with the rest of its rig
+        self.widening: np.ndarray | float = 1.0  # of its band, for the keys that such a solve starts from
+        self.violated: np.ndarray | None = None  # a mask of the samples to refit
+        self.on_source_keys: Fit | None = None  # see keep_source_times
         times, values = take.times, take.values[channels.rows]
         if len(channels.samples) < len(times):
             times, values = times[channels.samples], np.ascontiguousarray(values[:, channels.samples])
             widths = widths[:, channels.samples]
-        self.widths = np.maximum(widths - float32_noise(times, values), LEAST_SHARE * widths).astype(
-            np.float32
-        )
+        widths = np.maximum(widths - float32_noise(times, values), LEAST_SHARE * widths)
+        self.widths = widths.astype(np.float32)
 
         position = {row: index for index, row in enumerate(channels.rows.tolist())}
         properties = list(dict.fromkeys(take.property_of[row] for row in position))
@@ -70,29 +68,29 @@ class GroupFit:
             and all(row in position or np.abs(take.values[row]).max() < ZERO_COMPONENT for row in prop.keyed)
             and not prop.defaults[prop.rows < 0].any()
         )
-        kept = np.searchsorted(
-            channels.samples, [sample for key_range in channels.ranges for sample in key_range.kept]
-        )
+        kept = channels.samples.searchsorted([sample for part in channels.ranges for sample in part.kept])
         if settings.key_peaks:
             kept = np.append(kept, find_major_peaks(values, self.widths, kept))
         slopes = np.array([key_range.end_slopes for key_range in channels.ranges]).T
-        cycles = [take.curves[row].cycle for row in channels.rows]
-        loops = self._loops(settings.cyclic)
-        for index in np.flatnonzero(loops):
+        curves = [take.curves[row] for row in channels.rows]
+        loops = [
+            index
+            for index, curve in enumerate(curves if channels.whole else ())
+            if settings.cyclic == "ON"
+            or (settings.cyclic == "AUTO" and (curve.cycle or curve.in_cyclic_action))
+        ]
+        for index in loops:
             negated = any(index in group and ends_negated(values[list(group)]) for group in units)
-            slopes[:, index] = self._close_seam(times, values, index, cycles[index], -1 if negated else 1)
-        smooth_at = None if settings.measure == "CURVE" else self._smooth_at(properties)
-        standalone = channels.whole and not loops.any() and not any(cycles)
-        self.track = Track(
-            times, values, None if np.isnan(slopes).all() else slopes, kept, standalone, smooth_at, units
-        )
-        if settings.interpolation == "LINEAR":
-            step = take.key_format.rotation_step
-            step *= bool(units) and step <= ROUNDING_SHARE * self.widths.min()
-            self.track = replace(
-                self.track, is_linear=True, slerps=take.key_format.vector_keys, rotation_step=step
+            slopes[:, index] = self._close_seam(
+                times, values, index, curves[index].cycle, -1 if negated else 1
             )
-        self.on_source_keys: Fit | None = None  # see keep_source_times
+        end_slopes = None if np.isnan(slopes).all() else slopes
+        smooth_at = None if settings.measure == "CURVE" else self._smooth_at(properties)
+        standalone = channels.whole and not loops and not any(curve.cycle for curve in curves)
+        step = take.key_format.rotation_step * (settings.interpolation == "LINEAR")
+        step *= bool(units) and step <= ROUNDING_SHARE * self.widths.min()
+        slerps = take.key_format.vector_keys and settings.interpolation == "LINEAR"
+        self.track = Track(times, values, end_slopes, kept, standalone, smooth_at, units, slerps, step)
         self.must_be_written = any(row in prepared.gaps for row in channels.rows) or (
             settings.cyclic == "ON" and channels.whole
         )
@@ -105,13 +103,6 @@ class GroupFit:
             middle = euler.gather(self._take.values)["XYZ".index(euler.kind[1]), self.channels.samples]
             smooth_at &= np.abs(np.cos(middle)) > GIMBAL_LOCK
         return smooth_at if transforms else None
-
-    def _loops(self, cyclic: str) -> np.ndarray:
-        curves = [self._take.curves[row] for row in self.channels.rows]
-        asked = [
-            cyclic == "ON" or (cyclic == "AUTO" and (bool(c.cycle) or c.in_cyclic_action)) for c in curves
-        ]
-        return np.array(asked) & self.channels.whole
 
     def _close_seam(
         self, times: np.ndarray, values: np.ndarray, index: int, cycle: str, sign: int
@@ -129,21 +120,15 @@ class GroupFit:
             self.widths[index, [0, -1]] -= abs(shift)
         return slope, sign * slope
 
-    def band(self, factor: np.ndarray | float = 1) -> Band:
+    def band(self) -> Band:
         """Made when it is needed, as it takes four times the memory of the values."""
-        values, widths = self.track.values.astype(np.float64), self.widths * factor
+        values, widths = self.track.values.astype(np.float64), self.widths * self.widening
         return Band(values - widths, values + widths)
-
-    @property
-    def source_keys(self) -> int:
-        return max(len(key_range.keys) for key_range in self.channels.ranges)
 
     @property
     def outgrows_source(self) -> bool:
         """Whether its keys would take more room in a file than the source's."""
-        limits = [
-            key_range.most_keys for key_range in self.channels.ranges if key_range.most_keys is not None
-        ]
+        limits = [part.most_keys for part in self.channels.ranges if part.most_keys is not None]
         return bool(self.fit and limits and len(self.fit) > max(limits))
 
     def keep_source_times(self) -> None:
@@ -152,27 +137,49 @@ class GroupFit:
         alike = all(other.is_linear and other.signature == source.signature for other in self.channels.ranges)
         if alike and self.track.rotation_step and self.on_source_keys is None:
             samples = self.channels.samples.searchsorted(source.keys)
-            self.fit = self.on_source_keys = through_samples(self.track, samples)
+            fit = Fit.linear(self.track, samples, self.track.values.T[samples])
+            self.fit = self.on_source_keys = fit.with_unit_keys(self.band())
 
-    @property
-    def covered(self) -> tuple[np.ndarray, np.ndarray]:
-        """A mask of the take's samples that its keys control, and the time in its range that each plays."""
-        first, last = self.channels.samples[[0, -1]]
-        return self._take.decided_by(self.channels.rows[0], first, last, self.channels.whole)
+    def pin_violated(self) -> None:
+        """Give linear keys the source's values on the violated samples. Keys beside those keep the rest."""
+        assert self.fit and self.violated is not None
+        samples = np.union1d(self.fit.pieces.key_samples, np.flatnonzero(binary_dilation(self.violated)))
+        source, played = self.track.values.T[samples], self.fit.keys(self.track.times[samples])
+        values = np.where(self.violated[samples, None], source, played)
+        self.fit = Fit.linear(self.track, samples, values).with_unit_keys(self.band())
 
-    def nearest_samples(self, samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """A mask of the take's `samples` that its keys control, and for those the nearest in its track."""
-        (covered, at), times = self.covered, self.track.times
-        return covered[samples], np.searchsorted((times[:-1] + times[1:]) / 2, at[samples[covered[samples]]])
+    def narrow(self, samples: np.ndarray, factors: np.ndarray) -> None:
+        """Shrink the band by factors (dimensions, some samples of the take), and mark those below one.
+
+        The whole of each piece that will be refitted is narrowed, or the violation would only move along it.
+        """
+        (covered, at), times = self._covered(), self.track.times
+        dimension, index = ((factors < 1) & covered[samples]).nonzero()
+        if not (self.fit and len(index)):
+            return
+        pieces, nearest = self.fit.pieces, np.searchsorted((times[:-1] + times[1:]) / 2, at[samples[index]])
+        if self.violated is None:
+            self.violated = np.zeros(len(times), bool)
+        self.violated[nearest] = True
+        shrink = np.ones((len(factors), len(pieces)))
+        np.minimum.at(shrink, (dimension, pieces.containing(nearest)), factors[dimension, index])
+        shrink = minimum_filter1d(shrink, 3)[:, pieces.containing(np.arange(len(times)))]
+        floor = NARROWEST * (1 + np.abs(self.track.values).max(axis=1, keepdims=True))
+        self.widths[:] = np.maximum(self.widths * shrink, floor)
 
     def play(self, result: np.ndarray) -> None:
         """Write what its curves now evaluate to into the take's values."""
-        (covered, at), rows, times = self.covered, self.channels.rows, self._take.times
+        (covered, at), rows, times = self._covered(), self.channels.rows, self._take.times
         values = self._take.values[rows]
-        if self.keys is not None:
+        if self.fit:
             played = values if (at == times).all() else [np.interp(at, times, row) for row in values]
-            values = values + (self.keys(at).T - played)
+            values = values + (self.fit.keys(at).T - played)
         result[rows] = np.where(covered, values, result[rows])
+
+    def _covered(self) -> tuple[np.ndarray, np.ndarray]:
+        """A mask of the take's samples that its keys control, and the time in its range that each plays."""
+        first, last = self.channels.samples[[0, -1]]
+        return self._take.decided_by(self.channels.rows[0], first, last, self.channels.whole)
 
     def keep_samples(self, samples: np.ndarray) -> None:
         """Require keys on some samples of the take, or on the next ones that may be keys."""
@@ -191,19 +198,3 @@ class GroupFit:
         """Whether the take has samples that its keys control, but on which it may not put a key."""
         samples, cycles = self.channels.samples, self._take.curves[self.channels.rows[0]].cycle
         return bool(len(samples) < (len(self._take.times) if cycles else samples[-1] - samples[0] + 1))
-
-
-def update_keys(groups: list[GroupFit], handles: str) -> None:
-    """Make the keys of the groups whose fit has changed, many at a time."""
-    changed = [group for group in groups if group.keyed_fit is not group.fit]
-    for group in changed:
-        group.keyed_fit, group.keys = group.fit, None
-        if group.fit and group.track.is_linear:
-            group.keys = linear_keys(group.fit)
-    fitted = [(group, group.fit) for group in changed if group.fit and not group.track.is_linear]
-    for batch, _, _ in batches([group.track.values.size for group, _ in fitted]):
-        members, fits = zip(*fitted[batch], strict=True)
-        for group, keys in zip(
-            members, keys_of(list(fits), [group.widths for group in members], handles), strict=True
-        ):
-            group.keys = keys

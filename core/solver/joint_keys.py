@@ -3,14 +3,29 @@
 Curves come in blocks. A block is the curves of one property that share their key times.
 """
 
+from collections import defaultdict
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from ..base.take import ABSENT
-from ..reduction.segments import PIECE_ORDER, SLOPE_IN, SLOPE_OUT, VALUE, hermite_basis
+from ..base.take import ABSENT, Take
+from ..reduction.reducer import Fit
+from ..reduction.segments import (
+    END_SLOPE,
+    PIECE_ORDER,
+    SLOPE_IN,
+    SLOPE_OUT,
+    START_SLOPE,
+    VALUE,
+    Segments,
+    hermite_basis,
+)
+from ..reduction.track import Style
+from .group_fit import GroupFit
 
+# Values in one window, which bounds the memory, and its fewest samples. All curves get a key between windows.
+WINDOW_VALUES, SHORTEST_WINDOW = 150_000, 256
 # To join a loop's seam, a straight step may bend this many times as far as it may to align a handle.
 # Empirical: that is just under the limit for pops.
 SEAM_SLACK = 12
@@ -22,17 +37,20 @@ class Blocks:
 
     samples: np.ndarray  # of the take
     times: np.ndarray  # (samples,)
+    style: Style
+    reference: np.ndarray  # (blocks, dimensions, samples)
     rows: np.ndarray  # (blocks, dimensions): of the take, or ABSENT
     group: np.ndarray  # (blocks,): blocks of one group share their key times
-    reference: np.ndarray  # (blocks, dimensions, samples)
     may_key: np.ndarray  # (blocks, samples)
     held: np.ndarray  # like reference: the step to the next sample is part of a hold
+    end_slopes: np.ndarray  # (blocks, 2, dimensions): of a loop's seam, or of what lies beyond; else NaN
     is_unit: np.ndarray  # (blocks,): a quaternion, whose keys have unit length
-    end_slopes: np.ndarray  # (2, blocks, dimensions): of a loop's seam, or of what lies beyond; else NaN
-    free_handles: bool = False
-    is_linear: bool = False  # every piece is straight; the two fields below apply only then
-    slerps: bool = False
-    rotation_steps: np.ndarray | None = None  # (blocks,): what a quaternion is rounded to, or zero
+    slerps: np.ndarray  # likewise: one with linear keys that are blended on the sphere
+    rotation_steps: np.ndarray  # (blocks,): what a quaternion is rounded to, or zero
+
+    @property
+    def is_linear(self) -> bool:
+        return self.style.handles == "LINEAR"
 
     @cached_property
     def rank(self) -> np.ndarray:
@@ -77,7 +95,7 @@ class JointKeys:
 
     @cached_property
     def broken(self) -> np.ndarray:
-        return self.corner | self.opens_step | np.roll(self.opens_step, 1) | self.blocks.free_handles
+        return self.corner | self.opens_step | np.roll(self.opens_step, 1) | self.blocks.style.breaks_keys
 
     @property
     def count(self) -> int:
@@ -88,11 +106,8 @@ class JointKeys:
         """The piece that holds each sample, and whether there is one: a block may cover only some samples."""
         position = block * len(self.blocks.times) + sample
         key = self.position.searchsorted(position, side="right") - 1
-        inside = (
-            (self.block[key] == block)
-            & (key >= 0)
-            & (self.opens_piece[key] | (self.position[key] == position))
-        )
+        inside = (self.block[key] == block) & (key >= 0)
+        inside &= self.opens_piece[key] | (self.position[key] == position)
         return np.where(self.opens_piece[key], key, np.maximum(key - 1, 0)), inside
 
     def spline_at(self, piece: np.ndarray, at: np.ndarray) -> np.ndarray:
@@ -120,9 +135,6 @@ class JointKeys:
         keys = JointKeys(blocks, *map(np.concatenate, zip(self._arrays, added, strict=True)))
         return keys[np.argsort(keys.position, kind="stable")]
 
-    def copy(self) -> "JointKeys":
-        return replace(self, numbers=self.numbers.copy())
-
     def normalise(self) -> None:
         """Give quaternion keys unit length. Scaling value and slope together hardly changes the rotation."""
         keys = np.flatnonzero(self.blocks.is_unit[self.block])
@@ -133,10 +145,9 @@ class JointKeys:
         # Where the free components are all near zero, the fixed ones have the length already.
         factor = np.sqrt(np.where(np.minimum(moving, wanted) > 0.01, wanted / np.maximum(moving, 0.01), 1))
         self.numbers[keys] = np.where(free, numbers * factor[:, None, None], numbers)
-        if self.blocks.rotation_steps is not None:
-            steps = self.blocks.rotation_steps[self.block, None]
-            keys = np.flatnonzero(steps)
-            self.numbers[keys, VALUE] = np.rint(self.numbers[keys, VALUE] / steps[keys]) * steps[keys]
+        steps = self.blocks.rotation_steps[self.block, None]
+        keys = np.flatnonzero(steps)
+        self.numbers[keys, VALUE] = np.rint(self.numbers[keys, VALUE] / steps[keys]) * steps[keys]
 
     def stop_at_holds(self) -> None:
         """Keep a curve that eases into or out of a hold on its reference's side of the held value.
@@ -169,8 +180,8 @@ class JointKeys:
 
         `tolerances` (blocks, dimensions, samples) are how far each handle may move the middle of its piece.
         """
-        keys, times, steps = self.copy(), self.blocks.times, np.flatnonzero(self.opens_step)
-        numbers, length = keys.numbers, (times[self.sample[steps + 1]] - times[self.sample[steps]])[:, None]
+        numbers, times, steps = self.numbers.copy(), self.blocks.times, np.flatnonzero(self.opens_step)
+        length = (times[self.sample[steps + 1]] - times[self.sample[steps]])[:, None]
         chords = (numbers[steps + 1, VALUE] - numbers[steps, VALUE]) / length
         numbers[steps, SLOPE_OUT] = numbers[steps + 1, SLOPE_IN] = chords
         after_step = np.roll(self.opens_step, 1)
@@ -178,20 +189,104 @@ class JointKeys:
         aligned = numbers[:, SLOPE_IN] * (1 - share) + numbers[:, SLOPE_OUT] * share
         # A slope that differs from the chord by d moves the middle of the step by d * length / 8.
         allowed = 8 * tolerances[self.block[steps], :, self.sample[steps]] / length
-        is_inner = (
-            self.opens_piece & np.roll(self.opens_piece, 1) & ~self.corner & (not self.blocks.free_handles)
-        )
-        is_end = ~(self.opens_piece & np.roll(self.opens_piece, 1)) & (not self.blocks.is_linear)
+        is_inner = self.opens_piece & np.roll(self.opens_piece, 1)
+        may_align = is_inner & ~self.corner & (not self.blocks.style.breaks_keys)
         for key, side, end in ((steps, SLOPE_OUT, 0), (steps + 1, SLOPE_IN, 1)):
-            usable = is_inner[key, None] & (np.abs(aligned[key] - chords) <= allowed)
+            usable = may_align[key, None] & (np.abs(aligned[key] - chords) <= allowed)
             # At a hold or an end, the handle is aligned only if it keeps the step between its two values.
             usable &= ~self.fixed[key, VALUE] | (aligned[key] * chords >= 0)
             numbers[key, side] = np.where(usable & (chords != 0), aligned[key], chords)
-            joining = self.blocks.end_slopes[end, self.block[key]]
-            joins = is_end[key, None] & (np.abs(joining - chords) <= SEAM_SLACK * allowed) & (chords != 0)
+            joining = self.blocks.end_slopes[self.block[key], end]
+            joins = ~is_inner[key, None] & (np.abs(joining - chords) <= SEAM_SLACK * allowed) & (chords != 0)
             numbers[key, side] = np.where(joins, joining, numbers[key, side])
-        return keys
+        return replace(self, numbers=numbers)
 
     @property
     def _arrays(self) -> tuple[np.ndarray, ...]:
         return self.block, self.sample, self.numbers, self.fixed, self.corner, self.required
+
+
+def window_borders(groups: list[GroupFit], samples: int) -> np.ndarray:
+    """The samples at which a long take is cut into windows, with its two ends."""
+    curves, may_key = sum(len(group.channels.rows) for group in groups), np.zeros(samples, np.intp)
+    windows = -(-samples // max(SHORTEST_WINDOW, WINDOW_VALUES // max(curves, 1)))
+    borders = np.linspace(0, samples - 1, windows + 1).astype(np.intp)
+    # No window solves a piece that crosses a border, so borders move to where most groups can have a key.
+    for group in groups:
+        may_key[group.channels.samples] += 1
+    nearby = borders[1:-1, None] + np.arange(SHORTEST_WINDOW // 8)
+    borders[1:-1] += may_key[nearby].argmax(axis=1)
+    return borders
+
+
+def gather_keys(take: Take, groups: list[GroupFit], samples: np.ndarray, style: Style) -> JointKeys | None:
+    """The pieces of the groups' fits that lie within consecutive samples, or None if there are none."""
+    members = []
+    for number, group in enumerate(groups):
+        by_property = defaultdict(list)
+        for dimension, row in enumerate(group.channels.rows.tolist()):
+            by_property[take.property_of[row]].append(dimension)
+        members += [(number, dimensions) for dimensions in by_property.values()]
+    width = max(len(dimensions) for _, dimensions in members)
+
+    blocks, keys = list[tuple](), list[tuple]()
+    for number, dimensions in members:
+        fit, channels = groups[number].fit, groups[number].channels
+        assert fit and fit.held is not None
+        track, at = fit.track, channels.samples - samples[0]
+        pieces = fit.pieces[(at[fit.pieces.first] >= 0) & (at[fit.pieces.last] < len(samples))]
+        if not pieces:
+            continue
+        padded, real = np.resize(dimensions, width), np.arange(width) < len(dimensions)
+        inside = np.arange(pieces.first[0], pieces.last[-1] + 1)
+        may_key = np.zeros(len(samples), bool)
+        may_key[at[inside]] = True
+        holds, held = np.zeros((width, len(track.times)), bool), np.zeros((width, len(samples)), bool)
+        holds[:, :-1] = fit.held[padded] & real[:, None]
+        held[:, at[inside]] = holds[:, inside]
+        at_ends = np.c_[[inside[0] == 0, inside[-1] == len(track.times) - 1]] & real
+        end_slopes = np.where(
+            at_ends, np.nan if track.end_slopes is None else track.end_slopes[:, padded], np.nan
+        )
+        is_unit = any(set(unit) == set(dimensions) for unit in track.unit_groups)
+        rotation = is_unit, is_unit and track.slerps, is_unit * track.rotation_step
+        rows = np.where(real, channels.rows[padded], ABSENT)
+        blocks.append((rows, number, may_key, held, end_slopes, *rotation))
+
+        numbers, (pinned, required) = pieces.key_numbers()[..., padded] * real, _pins(fit, pieces.key_samples)
+        before, after = holds[:, pieces.key_samples - 1].T, holds[:, pieces.key_samples].T
+        fixed = pinned[..., padded] | np.stack([before, before | after, after], axis=1) | ~real
+        corner, block = required & ~pinned.all(axis=(1, 2)), np.full(len(numbers), len(keys))
+        keys.append((block, at[pieces.key_samples], numbers, fixed, corner, required))
+    if not keys:
+        return None
+    rows, *others = map(np.array, zip(*blocks, strict=True))
+    reference = take.values[rows[..., None], samples] * (rows != ABSENT)[..., None].astype(np.float64)
+    layout = Blocks(samples, take.times[samples], style, reference, rows, *others)
+    return JointKeys(layout, *map(np.concatenate, zip(*keys, strict=True)))
+
+
+def _pins(fit: Fit, samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Which numbers (keys, 3, dimensions) of the keys on some samples a span pins, and which keys end one."""
+    spans = fit.spans
+    leaving, arriving = spans.containing(samples), spans.containing(samples - 1)
+    required = (spans.first[leaving] == samples) | (spans.last[arriving] == samples)
+    before, after = spans.ends[END_SLOPE, arriving], spans.ends[START_SLOPE, leaving]
+    return required[:, None, None] & ~np.isnan(
+        np.stack([before, np.zeros_like(after), after], axis=1)
+    ), required
+
+
+def store_keys(keys: JointKeys, groups: list[GroupFit]) -> None:
+    """The reverse of `gather_keys`: put the keys in place of those that the groups have on their samples."""
+    blocks = keys.blocks
+    for number in np.unique(blocks.group):
+        group, mine = groups[number], keys[blocks.group[keys.block] == number]
+        assert group.fit
+        rows = blocks.rows[blocks.group == number]
+        count = len(mine) // len(rows)
+        # A group's curves are in the order of their properties, as its blocks are.
+        numbers = np.concatenate(np.split(mine.numbers, len(rows)), axis=2)[..., rows.ravel() != ABSENT]
+        at = group.channels.samples.searchsorted(blocks.samples[mine.sample[:count]])
+        window, pieces = Segments.through(at[[0, -1]], numbers[[0, -1]]), Segments.through(at, numbers)
+        group.fit = replace(group.fit, pieces=group.fit.pieces.replaced(window, pieces))

@@ -9,8 +9,9 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from ..base.keys import slerp_weights
 from ..metrics.jacobians import Jacobian
+from ..reduction.band import second_differences
 from ..reduction.segments import PIECE_ORDER, SLOPE_IN, SLOPE_OUT, VALUE, hermite_basis
-from .joint_keys import JointKeys
+from .joint_keys import Blocks, JointKeys
 
 # Where rounding has made the preconditioner indefinite, its diagonal is raised by these shares in turn.
 RIDGES = (1e-6, 1e-3, 1.0, 1e3)
@@ -24,6 +25,11 @@ UNIT_STIFFNESS = 30
 LENGTH_STIFFNESS = 0.01
 # Conjugate gradients stop when their residual has fallen to this share, near the precision of float32.
 CONVERGED = 1e-5
+# Empirical, on CMU takes. A curve at its mean tolerance costs as much as this many residuals at their bound,
+# which keeps a child from making up for its parents with motion that was never there.
+VALUE_PRIOR = 1.0
+# Halfway between two samples, a curve should stay within this many tolerances of a smooth arc.
+OFFSET_SHARE = 0.5
 
 
 class BandedBlocks:
@@ -52,13 +58,10 @@ class BandedBlocks:
         # Where each entry of a piece's matrix goes in LAPACK's lower band storage.
         unknowns = flat[3 * pieces[:, None] + VALUE + np.arange(4)].reshape(-1, 4 * dimensions)
         first, second = np.triu_indices(4 * dimensions)
-        (function, dimension), (other_function, other_dimension) = (
-            divmod(first, dimensions),
-            divmod(second, dimensions),
-        )
+        function, dimension = divmod(np.array([first, second]), dimensions)
         self._entries = (
-            _PRODUCT[function, other_function] * dimensions + dimension
-        ) * dimensions + other_dimension
+            _PRODUCT[function[0], function[1]] * dimensions + dimension[0]
+        ) * dimensions + dimension[1]
         low, high = (pick(unknowns[:, first], unknowns[:, second]) for pick in (np.minimum, np.maximum))
         self._width = 4 * dimensions
         self._places = np.where(low > 0, (self._width - 1) * low + high, 0).ravel()
@@ -128,6 +131,17 @@ class Priors:
     offsets: np.ndarray
     offset_weights: np.ndarray
 
+    @classmethod
+    def of(cls, blocks: Blocks, tolerances: np.ndarray) -> "Priors":
+        second = np.zeros(blocks.reference.shape)
+        second[..., 1:-1] = second_differences(blocks.times, blocks.reference)
+        following = np.roll(second, -1, axis=2)
+        # The smaller second difference, and none if they disagree: beside a cut, the chord is the best guess.
+        arc = np.minimum(np.abs(second), np.abs(following)) / 8
+        value_weights = np.broadcast_to(VALUE_PRIOR / tolerances.mean(axis=2, keepdims=True) ** 2, arc.shape)
+        offsets = -np.sign(second) * arc * (second * following > 0)
+        return cls(value_weights, offsets, (OFFSET_SHARE * tolerances + arc) ** -2)
+
 
 class JointSystem:
     """Minimises the terms and the priors over some samples, with the key times fixed.
@@ -150,10 +164,9 @@ class JointSystem:
         self._basis_transposed = self._basis.T
         self._banded: BandedBlocks | None = None
 
-    def evaluate(self) -> tuple[np.ndarray, np.ndarray]:
-        """The curves on the samples, and their offsets from the chord halfway to the next sample."""
-        values, offsets = self._sample(self.keys.numbers)
-        return np.where(self._inside, values, self.reference), offsets
+    def evaluate(self) -> np.ndarray:
+        """The curves on the samples."""
+        return np.where(self._inside, self._sample(self.keys.numbers)[0], self.reference)
 
     def solve(self, terms: list[Term], priors: Priors, iterations: int) -> None:
         """Changes the keys' numbers and the terms' residuals, and sets `stiffness`: J' W J by block."""
@@ -241,18 +254,14 @@ def _basis_functions(
     # A cubic leaves the chord of a step by minus an eighth of its second derivative there.
     u, factor = (elapsed + step / 2) / length, np.where(elapsed < length, -(step**2) / 8 / length, 0)
     functions[0, 1] = (12 * u - 6) * factor / length
-    functions[1, 1], functions[2, 1], functions[3, 1] = (
-        (6 * u - 4) * factor,
-        (6 * u - 2) * factor,
-        -functions[0, 1],
-    )
+    functions[1:, 1] = (6 * u - 4) * factor, (6 * u - 2) * factor, -functions[0, 1]
     straight = keys.opens_step[piece]
     share = elapsed[straight] / length[straight]
     functions[:, :, straight] = 0
     functions[0, 0, straight], functions[3, 0, straight] = 1 - share, share
-    if keys.blocks.slerps:
+    if keys.blocks.slerps.any():
         # A solve hardly changes the angle between two keys, so the slerp's weights can stand for a basis.
-        arc = keys.blocks.is_unit[:, None] & inside
+        arc = keys.blocks.slerps[:, None] & inside
         first, second = (keys.numbers[piece[arc] + side, VALUE] for side in (0, 1))
         weights = slerp_weights(first, second, (elapsed / length)[arc][:, None])
         functions[0, 0, arc], functions[3, 0, arc] = (weight[:, 0] for weight in weights)

@@ -6,12 +6,6 @@ import numpy as np
 
 from ..reduction.segments import PIECE_ORDER, SLOPE_IN, SLOPE_OUT, VALUE, hermite_basis, ranges
 from .joint_keys import JointKeys
-from .joint_system import JointSystem, Priors
-
-# A new key is tried these shares of the way from the middle of its piece to the worst violation there.
-TRIED_SHARES = np.array([0, 0.5, 1])
-# Without the key, each curve fitted alone must stay within this many tolerances. Empirical, on CMU takes.
-LARGEST_DEVIATION = 1.5
 
 
 class Violations(NamedTuple):
@@ -30,16 +24,17 @@ class QuadraticModel(NamedTuple):
 
 
 def choose_insertions(
-    keys: JointKeys, violations: Violations, model: QuadraticModel, offers: int
+    keys: JointKeys, violations: Violations, model: QuadraticModel
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The blocks and samples of new keys: about `offers` keys for each cluster of violations.
+    """The blocks and samples of new keys: about one key for each cluster of violations.
 
-    Each piece that can move a violation offers its best key. Offers are taken greedily by how much they
-    lower the objective for each key that they cost, as in matching pursuit. A piece whose worst violation
-    enough better offers cover already is skipped.
+    Each piece that can move a violation offers a key, halfway from its middle to its worst violation. Offers
+    are taken greedily by how much they lower the objective for each key that they cost, as in matching
+    pursuit. A piece whose worst violation a better offer covers already is skipped.
     """
     blocks = keys.blocks
-    _, leader, sizes = np.unique(blocks.group, return_index=True, return_counts=True)
+    sizes = np.bincount(blocks.group)
+    leader = sizes.cumsum() - sizes
     # The worst violation of each piece. The first block of a group stands for all of it.
     by_error = np.argsort(-violations.error)
     violation, group = violations.moved_by[by_error].nonzero()
@@ -59,30 +54,20 @@ def choose_insertions(
         return piece, piece
 
     first, last = keys.sample[piece], keys.sample[piece + 1]
-    middle = (first + last) / 2
-    tried = np.rint(middle + TRIED_SHARES[:, None] * (violations.sample[worst] - middle)).astype(np.intp)
-    tried = _allowed_inside(keys, piece, tried)
-    offer = np.repeat(np.arange(len(piece)), sizes[group])
-    member = ranges(leader[group], sizes[group])
-    gains = np.array(
-        [
-            np.bincount(offer, _key_gains(keys, model, member, first[offer], samples[offer], last[offer]))
-            for samples in tried
-        ]
+    sample = _allowed_inside(
+        keys, piece, np.rint((first + last) / 4 + violations.sample[worst] / 2).astype(np.intp)
     )
-    cost = np.bincount(blocks.group, (blocks.rows >= 0).sum(axis=1))[group]
-    sample, gain = tried[gains.argmax(axis=0), np.arange(len(piece))], gains.max(axis=0) / cost
+    offer, member = np.repeat(np.arange(len(piece)), sizes[group]), ranges(leader[group], sizes[group])
+    gains = np.bincount(offer, _key_gains(keys, model, member, first[offer], sample[offer], last[offer]))
+    costs = np.bincount(blocks.group, (blocks.rows >= 0).sum(axis=1))[group]
 
-    taken, covered = np.zeros(len(piece), bool), np.zeros(len(violations.sample), np.intp)
+    taken, covered = np.zeros(len(piece), bool), np.zeros(len(violations.sample), bool)
     starts, stops = violations.sample.searchsorted(first), violations.sample.searchsorted(last, side="right")
-    order = np.argsort(-gain)
-    moves = np.ascontiguousarray(violations.moved_by.T)
-    for index, peak, mover, start, stop in np.stack(
-        [order, *(a[order] for a in (worst, group, starts, stops))], 1
-    ).tolist():
-        if covered[peak] < offers:
+    offers = np.column_stack([np.arange(len(piece)), worst, group, starts, stops])
+    for index, peak, mover, start, stop in offers[np.argsort(-gains / costs)].tolist():
+        if not covered[peak]:
             taken[index] = True
-            covered[start:stop] += moves[mover, start:stop]
+            covered[start:stop] |= violations.moved_by[start:stop, mover]
     return member[taken[offer]], sample[offer][taken[offer]]
 
 
@@ -107,47 +92,28 @@ def _key_gains(
     Only the new key's value and slope change. For each of the two, that is g' H^-1 g in its basis function.
     """
     times, counts = keys.blocks.times, last - first - 1
-    owner, at, starts = (
-        np.repeat(np.arange(len(block)), counts),
-        ranges(first + 1, counts),
-        counts.cumsum() - counts,
-    )
+    owner, at = np.repeat(np.arange(len(block)), counts), ranges(first + 1, counts)
     rising = at <= sample[owner]
     start = times[np.where(rising, first[owner], sample[owner])]
     elapsed, length = times[at] - start, times[np.where(rising, sample[owner], last[owner])] - start
-    if keys.blocks.is_linear:
-        functions = np.where(rising, elapsed / length, 1 - elapsed / length)[None]
-    else:
-        basis = hermite_basis(elapsed, length)[PIECE_ORDER]
-        functions = np.where(rising, basis[:1:-1], basis[:2])
-    free = ~keys.blocks.held[block, :, sample]
-    loads = np.add.reduceat(functions[..., None] * model.gradient[block[owner], :, at], starts, axis=1) * free
+    basis = hermite_basis(elapsed, length, 1 if keys.blocks.is_linear else 3)[PIECE_ORDER]
+    functions, starts = np.where(rising, basis[:1:-1], basis[:2])[..., None], counts.cumsum() - counts
+    loads = np.add.reduceat(functions * model.gradient[block[owner], :, at], starts, axis=1)
+    loads *= ~keys.blocks.held[block, :, sample]
     grams = np.add.reduceat(
-        functions[..., None, None] ** 2 * model.stiffness[block[owner], :, :, at], starts, axis=1
+        functions[..., None] ** 2 * model.stiffness[block[owner], :, :, at], starts, axis=1
     )
-    diagonal = np.arange(free.shape[1])
+    diagonal = np.arange(loads.shape[2])
     grams[..., diagonal, diagonal] = grams[..., diagonal, diagonal] * (1 + 1e-4) + 1e-30
     return np.einsum("knd,knd->n", loads, np.linalg.solve(grams, loads[..., None])[..., 0])
 
 
-def spare_adjacent_keys(keys: JointKeys, side: int, priors: Priors, tolerances: np.ndarray) -> np.ndarray:
-    """A mask of the first (`side` 0) or second (1) keys of pairs, where their curves can do without them.
-
-    `tolerances` are (blocks, dimensions, samples). The blocks of a group get the same answer.
-    """
+def adjacent_keys(keys: JointKeys, side: int) -> np.ndarray:
+    """A mask of the first (`side` 0) or second (1) keys of pairs on neighbouring samples, unless required."""
     # A straight step is what lets a hold end in a corner.
     around = (keys.sample + np.arange(-1, 2)[:, None]).clip(0, len(keys.blocks.times) - 1)
     steps = keys.opens_step & ~keys.blocks.held[keys.block, :, around].any(axis=(0, 2))
-    spare = np.roll(steps & ~np.roll(keys.opens_step, 2 * side - 1), side) & ~keys.required
-    if not spare.any():
-        return spare
-    blocks, samples = keys.blocks, np.arange(len(keys.blocks.times))
-    system = JointSystem(without_keys(keys, spare), samples)
-    system.solve([], priors, 1)
-    deviations = (np.abs(system.evaluate()[0] - blocks.reference) / tolerances).max(axis=1)
-    too_far = np.zeros((blocks.group.max() + 1, len(samples)), bool)
-    np.logical_or.at(too_far, blocks.group, deviations > LARGEST_DEVIATION)
-    return spare & ~keys_near(keys, spare, too_far)
+    return np.roll(steps & ~np.roll(keys.opens_step, 2 * side - 1), side) & ~keys.required
 
 
 def without_keys(keys: JointKeys, spare: np.ndarray) -> JointKeys:

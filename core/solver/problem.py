@@ -21,8 +21,14 @@ POP_SHARES, POP_LIMIT = (1 / 3, 2 / 3), 1.8
 
 # Writes curves into values (curves, steps), at the times that are a share of the way along some steps.
 Player = Callable[[np.ndarray, np.ndarray, float], None]
-# A curve that no metric holds tightly is still kept near its reference, at this many of its tolerances.
-LOOSEST_FACTOR = 10
+
+
+class Excess(NamedTuple):
+    """Some samples on which a bound is broken, or after which a point pops."""
+
+    samples: np.ndarray
+    errors: np.ndarray  # (parts, samples), in units of the limit
+    deviations: np.ndarray  # (the metric's rows, samples): from the reference, in its own units
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,43 +38,35 @@ class Bound:
     limit: float  # the error that it may reach on samples: the scale, less what rounding may add
     judged: np.ndarray  # (parts, samples): where it counts
 
+    def errors(self, values: np.ndarray, samples: np.ndarray) -> np.ndarray:
+        """(parts, len(samples)), in units of the limit."""
+        return self.metric.errors(values, samples, self.limit) * self.judged[:, samples] / self.limit
 
-@dataclass(frozen=True, eq=False)
-class Pops:
-    steps: np.ndarray  # by the sample on which each begins
-    errors: np.ndarray  # (parts, steps), in units of the limit
-    deviations: np.ndarray  # (the metric's rows, steps): from the reference's chords, in tolerances
-
-
-def find_pops(
-    bound: Bound, samples: np.ndarray, on_samples: np.ndarray, play: Player, tolerances: np.ndarray
-) -> Iterator[Pops]:
-    """On the steps from `samples` to the next. `on_samples` and `tolerances` are (curves, samples)."""
-    metric, rows = bound.metric, bound.metric.rows[:, None]
-    if not metric.sees_rig:
-        return
-    for _, steps in in_blocks(samples[bound.judged[:, samples].any(axis=0)], len(metric.part_of)):
-        on_steps, share = np.tile(steps, len(POP_SHARES)), np.repeat(POP_SHARES, len(steps))
-        chords = _chords(on_samples, on_steps, share)
-        values = chords.copy()
-        for part, one_share in zip(np.split(values, len(POP_SHARES), axis=1), POP_SHARES, strict=True):
-            play(part, steps, one_share)
-        # The chords keep the bound, as the samples do. Only large offsets from them can add too much.
-        offsets = np.abs(values - chords)[metric.rows] / tolerances[rows, on_steps]
-        suspect = (metric.moves.T @ offsets).max(axis=0, initial=0) > (POP_LIMIT - 1) * bound.scale
-        if not suspect.any():
-            continue
-        at, share, values = on_steps[suspect], share[suspect], values[:, suspect]
-        errors = metric.pops(values, at, share, on_samples) / (POP_LIMIT * bound.scale)
-        errors *= bound.judged[:, at] & bound.judged[:, at + 1]
-        for one_share in POP_SHARES:
-            if (popping := (errors > 1).any(axis=0) & (share == one_share)).any():
-                deviations = np.abs(
-                    values[:, popping] - _chords(metric.take.values, at[popping], share[popping])
-                )
-                yield Pops(
-                    at[popping], errors[:, popping], deviations[metric.rows] / tolerances[rows, at[popping]]
-                )
+    def find_pops(
+        self, samples: np.ndarray, on_samples: np.ndarray, play: Player, tolerances: np.ndarray
+    ) -> Iterator[Excess]:
+        """On the steps from `samples` to the next. `on_samples` and `tolerances` are (curves, samples)."""
+        metric, rows = self.metric, self.metric.rows[:, None]
+        if not metric.sees_rig:
+            return
+        for _, steps in in_blocks(samples[self.judged[:, samples].any(axis=0)], len(metric.part_of)):
+            at, share = np.tile(steps, len(POP_SHARES)), np.repeat(POP_SHARES, len(steps))
+            chords = _chords(on_samples, at, share)
+            values = chords.copy()
+            for part, one_share in zip(np.split(values, len(POP_SHARES), axis=1), POP_SHARES, strict=True):
+                play(part, steps, one_share)
+            # The chords keep the bound, as the samples do. Only large offsets from them can add too much.
+            offsets = np.abs(values - chords)[metric.rows] / tolerances[rows, at]
+            suspect = (metric.moves.T @ offsets).max(axis=0, initial=0) > (POP_LIMIT - 1) * self.scale
+            if not suspect.any():
+                continue
+            at, share, values = at[suspect], share[suspect], values[:, suspect]
+            errors = metric.pops(values, at, share, on_samples) / (POP_LIMIT * self.scale)
+            errors *= self.judged[:, at] & self.judged[:, at + 1]
+            deviations = np.abs(values - _chords(metric.take.values, at, share))[metric.rows]
+            for one_share in POP_SHARES:
+                if (popping := (errors > 1).any(axis=0) & (share == one_share)).any():
+                    yield Excess(at[popping], errors[:, popping], deviations[:, popping])
 
 
 def _chords(values: np.ndarray, steps: np.ndarray, share: np.ndarray) -> np.ndarray:
@@ -80,13 +78,6 @@ class Tolerances(NamedTuple):
 
     alone: np.ndarray  # under every metric
     between: np.ndarray  # likewise, between two samples
-    loosest: np.ndarray  # (curves, 1): under the most lenient metric
-    shares: np.ndarray  # (curves, 1): how much of `alone` it gets when it is fitted on its own
-
-    def tightening(self, index: tuple[np.ndarray, ...]) -> np.ndarray:
-        """How many times tighter contacts hold some curves."""
-        alone = self.alone[index]
-        return np.divide(self.between[index], alone, out=np.ones_like(alone), where=np.isfinite(alone))
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,25 +100,10 @@ class Problem:
     @cached_property
     def tolerances(self) -> Tolerances:
         alone = self._tightest([metric.tolerances() for metric in self.metrics])
-        shares, loosest = np.ones((len(alone), 1), np.float32), np.zeros((len(alone), 1), np.float32)
-        if not any(metric.share < 1 for metric in self.metrics):
-            return Tolerances(alone, alone, alone[:, :1], shares)
-        found = [metric.tolerances_between_samples() for metric in self.metrics]
-        for metric, tolerances in zip(self.metrics, found, strict=True):
-            usual = tolerances.mean(axis=1, keepdims=True)
-            rows, usual = metric.rows[np.isfinite(usual[:, 0])], usual[np.isfinite(usual[:, 0])]
-            shares[rows], loosest[rows] = (
-                np.minimum(shares[rows], metric.share),
-                np.maximum(loosest[rows], usual),
-            )
-        between = self._tightest(found)
+        if not any(metric.sees_rig for metric in self.metrics):
+            return Tolerances(alone, alone)
         return Tolerances(
-            alone,
-            between,
-            np.minimum(
-                np.where(loosest > 0, loosest, np.inf), LOOSEST_FACTOR * between.mean(axis=1, keepdims=True)
-            ),
-            shares,
+            alone, self._tightest([metric.tolerances_between_samples() for metric in self.metrics])
         )
 
     def free_tolerances(self) -> None:
@@ -152,18 +128,13 @@ class Problem:
         interpolated = np.zeros((len(take.curves), len(between)), np.float32)
         for row in np.flatnonzero(np.ptp(take.values, axis=1)) if len(between) else ():
             if ranges := take.curves[row].ranges:
-                interpolated[row] = ~np.isin(
-                    between, np.concatenate([key_range.keys for key_range in ranges])
-                )
+                interpolated[row] = ~np.isin(between, np.concatenate([part.keys for part in ranges]))
             elif row in take.originals:
                 interpolated[row] = 1  # the run that changed it did not bound it on this take's sub-frames
         judged = {metric: np.ones((len(metric.parts), len(take.times)), bool) for metric in self.metrics}
         for metric, mask in judged.items():
             mask[:, between] = metric.moves.T @ interpolated[metric.rows] == 0
         return judged
-
-    def errors(self, metric: Metric, result: np.ndarray, samples: np.ndarray, least: float) -> np.ndarray:
-        return metric.errors(result, samples, least) * self.judged[metric][:, samples]
 
     def assess(self, result: np.ndarray) -> list[tuple[Metric, Assessment]]:
         return [(metric, metric.assess(result, self.judged[metric])) for metric in self.metrics]

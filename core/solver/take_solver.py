@@ -1,7 +1,9 @@
-"""The state of one take during a bounded fit: its groups, what they evaluate to, and its violations.
+"""Fit the channel groups of some takes until every metric holds.
 
-What the joint solve leaves or does not cover is mended by tolerance scaling: the bands of the curves behind
-a violation are narrowed for a refit. That costs more keys, but needs no Jacobian.
+Each group is first reduced alone, inside a band. The groups of a rig start from wide bands, and are then
+solved together. Last, the result is measured exactly, on and between the samples. What the joint solve leaves
+or does not cover is mended by tolerance scaling: the bands of the curves behind a violation are narrowed for
+a local refit. That costs more keys, but needs no Jacobian.
 """
 
 from collections.abc import Iterator
@@ -10,15 +12,16 @@ from itertools import pairwise
 
 import numpy as np
 
-from ..base.arrays import in_blocks
+from ..base.arrays import batches, in_blocks
 from ..base.progress import Work, within
 from ..base.settings import SimplifySettings
-from ..base.take import channel_groups, find_flat
+from ..base.take import ChannelPath, channel_groups, find_flat
 from ..metrics.base import Metric
-from ..reduction.band import Band
-from .group_fit import GroupFit, float32_noise, update_keys
-from .joint_fit import Window, priors_for, window_borders
-from .problem import Bound, Problem, find_pops
+from ..reduction.reducer import Fit, reduce_tracks, refit_locally
+from ..reduction.track import BY_NAME, STARTING, Style
+from .group_fit import GroupFit, float32_noise
+from .joint_keys import JointKeys, gather_keys, store_keys, window_borders
+from .problem import Bound, Excess, Problem
 from .refinement import JOINT_EFFORTS, Refinement
 
 # These are empirical, on CMU takes.
@@ -28,7 +31,12 @@ SUSPECT_SHARE = 0.6
 UNDERSHOOT = 0.85
 # From this round on, every curve that can move the part is narrowed, and more with each round.
 GENTLE_ROUNDS = 5
-NARROWEST = 1e-12  # of a curve's values
+# After this many rounds of local refits, a curve that still causes a violation is left as it was.
+MOST_ROUNDS = 40
+# A local refit keeps the ends of holds and rests. In one round of this many, whole curves are fitted anew.
+RESTART_ROUNDS = 12
+# Of the progress bar: the separate fits before a joint solve, and all that comes before the local refits.
+STARTING_SHARE, FITTING_SHARE = 0.2, 0.9
 # Rounding takes no more than this share of a bound; past that, Blender's own evaluation decides.
 MOST_ROUNDING = 0.5
 # Many curves can hold one planted foot together, so its tighter bound counts less in the starting keys:
@@ -38,128 +46,140 @@ CONTACT_EASING = 0.15
 FEWEST_JOINT_CURVES = 8
 
 
-def shrink_factors(metric: Metric, errors: np.ndarray, deviations: np.ndarray, round_: int) -> np.ndarray:
-    """By what factor (rows, samples) each curve's band must shrink; one where it need not.
+def solve(solvers: list["TakeSolver"], settings: SimplifySettings) -> Work[list[ChannelPath]]:
+    """Fit every group, and give the properties that could not be brought within their bounds."""
+    is_linear, effort = settings.interpolation == "LINEAR", BY_NAME[settings.effort]
+    style = Style("LINEAR" if is_linear else settings.handles, effort)
+    joint = [solver for solver in solvers if solver.joint]
+    first_style = Style(style.handles, STARTING[effort]) if len(joint) == len(solvers) else style
+    done = STARTING_SHARE if joint else FITTING_SHARE
+    yield from within(_fit([group for solver in solvers for group in solver.groups], first_style), 0, done)
+    for solver in joint:
+        start, done = done, done + (FITTING_SHARE - STARTING_SHARE) / len(joint)
+        yield from within(solver.solve_jointly(style), start, done)
 
-    `errors` (parts, samples) are in units of the bound, and `deviations` (rows, samples) in tolerances.
-    """
-    urgency = max(0, round_ - GENTLE_ROUNDS + 1)
-    factors = np.ones(deviations.shape)
-    for error, movers in zip(errors, metric.moves.T, strict=True):
-        violated = np.flatnonzero(error > 1)
-        if len(violated):
-            index = np.ix_(np.flatnonzero(movers), violated)
-            least = (0 if urgency else SUSPECT_SHARE) * deviations[index].max(axis=0, initial=0)
-            factor = UNDERSHOOT ** (1 + urgency) / error[violated]
-            factors[index] = np.where(
-                deviations[index] > least, np.minimum(factors[index], factor), factors[index]
-            )
-    return factors
+    unsolved: list[ChannelPath] = []
+    for round_ in range(2 * MOST_ROUNDS):
+        solvers = [solver for solver in solvers if solver.find_violations(round_)]
+        violated = [group for solver in solvers for group in solver.groups if group.violated is not None]
+        if not violated:
+            break
+        if round_ >= MOST_ROUNDS:
+            for group in violated:
+                group.fit = None
+                unsolved += group.places
+            continue
+        locally = round_ % RESTART_ROUNDS < RESTART_ROUNDS - 1
+        # The errors of a joint solve cancel each other. A refit of whole pieces would undo that around them.
+        pinned = [group for group in violated if group.is_joint and is_linear and locally]
+        for group in pinned:
+            group.pin_violated()
+        start, done = done, (1 + done) / 2
+        yield from within(
+            _fit([group for group in violated if group not in pinned], style, locally), start, done
+        )
+    return unsolved
 
 
-def narrow(group: GroupFit, samples: np.ndarray, factors: np.ndarray) -> np.ndarray:
-    """Apply factors (dimensions, samples of the take), and give a mask of the track's violated samples.
-
-    The whole of each piece that will be refitted is narrowed, or the violation would only move along it.
-    """
-    assert group.fit is not None
-    pieces, violated = group.fit.pieces, np.zeros(len(group.track.times), bool)
-    shrink = np.ones((len(factors), len(pieces) + 2))
-    for dimension, factor in enumerate(factors):
-        inside, nearest = group.nearest_samples(samples[factor < 1])
-        violated[nearest] = True
-        np.minimum.at(shrink[dimension], 1 + pieces.containing(nearest), factor[factor < 1][inside])
-    shrink = np.minimum.reduce([shrink[:, :-2], shrink[:, 1:-1], shrink[:, 2:]])
-    floor = NARROWEST * (1 + np.abs(group.track.values).max(axis=1, keepdims=True))
-    group.widths[:] = np.maximum(group.widths * shrink[:, pieces.containing(np.arange(len(violated)))], floor)
-    return violated
+def _fit(groups: list[GroupFit], style: Style, locally: bool = False) -> Work[None]:
+    """Each group alone: from scratch, or only around its violated samples."""
+    for batch, start, end in batches([group.track.values.size for group in groups]):
+        bands = [group.band() for group in groups[batch]]
+        if locally:
+            fits, violated = zip(*((group.fit, group.violated) for group in groups[batch]), strict=True)
+            fitting = refit_locally(list(fits), bands, list(violated), style)
+        else:
+            fitting = reduce_tracks([group.track for group in groups[batch]], bands, style)
+        for group, fit in zip(groups[batch], (yield from within(fitting, start, end)), strict=True):
+            group.fit, group.widening = fit, 1.0
 
 
 class TakeSolver:
+    """One take's groups, what they evaluate to, and where that breaks a bound."""
+
     def __init__(self, problem: Problem, settings: SimplifySettings, scale: float) -> None:
         self._problem, self._settings, self._scale = problem, settings, scale
-        self._take = take = problem.prepared.take
-        self._tolerances = tolerances = problem.tolerances
-        flat = find_flat(take, scale * tolerances.shares[:, 0] * tolerances.alone.min(axis=1))
+        self._take, self._tolerances = problem.prepared.take, problem.tolerances
+        take, alone = self._take, self._tolerances.alone
+        # How much of its tolerance each curve gets when it is fitted alone.
+        shares = np.ones((len(alone), 1), np.float32)
+        for metric in problem.metrics:
+            rows = metric.rows[metric.moves.any(axis=1)]
+            shares[rows] = np.minimum(shares[rows], metric.share)
+        flat = find_flat(take, scale * shares[:, 0] * alone.min(axis=1))
+        limbs = problem.limbs if settings.key_times == "LIMB" else None
         self.groups = [
             GroupFit(
-                problem.prepared,
-                channels,
-                tolerances.alone[channels.rows] * scale * tolerances.shares[channels.rows],
-                settings,
+                problem.prepared, channels, alone[channels.rows] * scale * shares[channels.rows], settings
             )
             for channels in channel_groups(
-                take,
-                settings.key_times,
-                None if take.key_format.vector_keys else flat,
-                problem.limbs if settings.key_times == "LIMB" else None,
+                take, settings.key_times, None if take.key_format.vector_keys else flat, limbs
             )
         ]
+        self._prepare_joint_groups(flat, shares)
         # Where each curve is judged alone on its own samples, its band is the whole of the bound.
         self._skips_samples = any(group.skips_samples for group in self.groups)
-        self.checked = [metric for metric in problem.metrics if metric.share < 1 or self._skips_samples]
-        self._joint = self._choose_joint_groups(flat)
-        self._borders = window_borders(list(self._joint), len(take.times))
-        for group in self._joint:
-            # With its first key required, it cannot become one constant, which the solve could not change.
-            group.keep_samples(np.append(self._borders, group.channels.samples[0]))
-        self._result = take.values.copy() if self.checked else take.values
-        self._played: dict[GroupFit, object] = {}  # the keys that `_result` has for each group
-        self._unchecked = np.ones(len(take.times), bool)  # samples that changed since they were measured
-        self._unmeasured: set[Metric] = set()  # to be checked on all samples
+        checked = [metric for metric in problem.metrics if metric.share < 1 or self._skips_samples]
+        self._unchecked = {metric: np.ones(len(take.times), bool) for metric in checked}  # since last changed
+        self._result = take.values.copy() if checked else take.values
+        self._played: dict[GroupFit, Fit | None] = dict.fromkeys(self.groups)  # the fits that `_result` shows
 
     @property
-    def is_joint(self) -> bool:
-        return bool(self._joint)
+    def joint(self) -> list[GroupFit]:
+        return [group for group in self.groups if group.is_joint]
 
-    def solves_jointly(self, group: GroupFit) -> bool:
-        return group in self._joint
+    def _prepare_joint_groups(self, flat: np.ndarray, shares: np.ndarray) -> None:
+        """The solve handles neither automatic handles nor curves that repeat."""
+        settings, (alone, between) = self._settings, self._tolerances
+        coupled = np.zeros(len(flat), bool)
+        for metric in self._problem.metrics:
+            coupled[metric.rows] |= metric.couples_properties
+        coupled &= ~flat & np.isfinite(alone[:, 0])
+        is_automatic = settings.handles == "AUTO" and settings.interpolation != "LINEAR"
+        if is_automatic or coupled.sum() < FEWEST_JOINT_CURVES:
+            return
+        groups = [group for group in self.groups if coupled[group.channels.rows].any() and not group.repeats]
+        self._borders, effort = window_borders(groups, len(self._take.times)), JOINT_EFFORTS[settings.effort]
+        width = effort.starting_width_per_curve if settings.key_times == "CURVE" else effort.starting_width
+        for group in groups:
+            index = np.ix_(group.channels.rows, group.channels.samples)
+            with np.errstate(invalid="ignore"):  # the tolerances of a curve that moves nothing are infinite
+                tightening = np.fmax(between[index] / alone[index], 1)
+            group.is_joint, group.widening = (
+                True,
+                width * tightening**CONTACT_EASING / shares[group.channels.rows],
+            )
+            # With its first key required, it cannot become one constant, which the solve could not change.
+            group.keep_samples(np.append(self._borders, group.channels.samples[0]))
 
-    def first_band(self, group: GroupFit) -> Band:
-        if group not in self._joint:
-            return group.band()
-        effort = JOINT_EFFORTS[self._settings.effort]
-        width = (
-            effort.starting_width_per_curve if self._settings.key_times == "CURVE" else effort.starting_width
-        )
-        index = np.ix_(group.channels.rows, group.channels.samples)
-        eased = self._tolerances.tightening(index) ** CONTACT_EASING
-        return group.band(width * eased / self._tolerances.shares[group.channels.rows])
-
-    def solve_jointly(self) -> Work[None]:
+    def solve_jointly(self, style: Style) -> Work[None]:
         """From the separate fits of the groups that move a rig."""
         self._leave_what_saves_nothing()
-        self._joint = {group: None for group in self._joint if not group.on_source_keys}
-        self._play([group for group in self.groups if group not in self._joint or group.fit is None])
-        if not self._joint:
+        for group in self.groups:
+            group.is_joint &= bool(group.fit) and not group.on_source_keys
+        self._play([group for group in self.groups if not group.is_joint])
+        if not (joint := self.joint):
             return
-        rows = np.concatenate([group.channels.rows for group in self._joint])
+        rows = np.concatenate([group.channels.rows for group in joint])
         bounds = [self._bound(metric) for metric in self._problem.metrics if np.isin(metric.rows, rows).any()]
         satisfied, windows = True, len(self._borders) - 1
         for number, (first, last) in enumerate(pairwise(self._borders)):
-            if window := Window(self._take, list(self._joint), first, last):
-                satisfied &= yield from within(
-                    self._refine(window, bounds), number / windows, (number + 1) / windows
-                )
-        if any(group.outgrows_source and not group.must_be_written for group in self._joint):
+            if keys := gather_keys(self._take, joint, np.arange(first, last + 1), style):
+                refining = self._refine(keys, bounds)
+                satisfied &= yield from within(refining, number / windows, (number + 1) / windows)
+        self._play(joint)
+        if any(group.outgrows_source and not group.must_be_written for group in joint):
             # The other curves may rely on the errors of one that now goes back to its source.
-            self._play(list(self._joint))
-            for _ in self.solve_jointly():
-                yield 1.0
-        elif satisfied and not self._skips_samples and self._settings.interpolation != "LINEAR":
+            yield from within(self.solve_jointly(style), 1, 1)
+        elif satisfied and not self._skips_samples and style.handles != "LINEAR":
             # The solve has measured these very keys, on the samples and between them.
-            self._play(list(self._joint))
-            self._unchecked[:] = False
-            self._unmeasured = set(self.checked) - {bound.metric for bound in bounds}
+            for metric in self._unchecked.keys() & {bound.metric for bound in bounds}:
+                self._unchecked[metric][:] = False
 
-    def _refine(self, window: Window, bounds: list[Bound]) -> Work[bool]:
+    def _refine(self, keys: JointKeys, bounds: list[Bound]) -> Work[bool]:
         """Gives whether the bounds hold. Keys that are meant for editing also lose needless neighbours."""
-        settings, (keys, smooth) = self._settings, window.keys(self._settings.handles == "FREE")
-        priors, effort = (
-            priors_for(keys.blocks, smooth, self._tolerances, self._scale),
-            JOINT_EFFORTS[settings.effort],
-        )
-        refinement = Refinement(keys, bounds, priors, self._result, self._tolerances.between, effort)
+        settings, effort = self._settings, JOINT_EFFORTS[self._settings.effort]
+        refinement = Refinement(keys, bounds, self._result, self._tolerances.between, effort)
         for_editing = settings.key_peaks or settings.key_times in ("POSE", "LIMB")
         satisfied = yield from within(refinement.satisfy(), 0, 0.4 if for_editing else 1)
         keys = refinement.keys
@@ -168,68 +188,57 @@ class TakeSolver:
             if not holds or refinement.keys.count > keys.count:
                 break
             keys = refinement.keys
-        window.store(keys)
+        store_keys(keys, self.joint)
         return satisfied
 
-    def find_violations(self, round_: int) -> dict[GroupFit, np.ndarray]:
-        """Narrow the bands behind each violation, and give the samples to refit, if there are any."""
+    def find_violations(self, round_: int) -> bool:
+        """Narrow the bands behind each violation, and mark the samples to refit. Gives whether any is."""
         self._leave_what_saves_nothing()
-        if not self.checked:
-            return {}
-        self._play(self.groups)
-        changed, unmeasured = np.flatnonzero(self._unchecked), self._unmeasured
-        violations: dict[GroupFit, np.ndarray] = {}
-        self._unchecked[:], self._unmeasured = False, set()
-        for metric in self.checked if len(changed) else [m for m in self.checked if m in unmeasured]:
-            unchecked = np.arange(len(self._unchecked)) if metric in unmeasured else changed
-            for samples, errors, deviations in [
-                *self._on_samples(metric, unchecked),
-                *self._between_samples(metric, unchecked),
-            ]:
-                self._unchecked[samples] = True
-                factors = np.ones((len(self._result), len(samples)))
-                factors[metric.rows] = shrink_factors(metric, errors, deviations, round_)
-                for group in self.groups:
-                    if group.fit is not None and (factors[group.channels.rows] < 1).any():
-                        violations[group] = violations.get(group, False) | narrow(
-                            group, samples, factors[group.channels.rows]
-                        )
-        return {group: violated for group, violated in violations.items() if violated.any()}
+        for group in self.groups:
+            group.violated = None
+        self._play(self.groups if self._unchecked else [])
+        for metric, unchecked in self._unchecked.items():
+            samples, unchecked[:] = np.flatnonzero(unchecked), False
+            for excess in self._excesses(self._bound(metric), samples) if len(samples) else ():
+                unchecked[excess.samples] = True
+                factors = np.ones((len(self._result), len(excess.samples)))
+                factors[metric.rows] = self._shrink_factors(metric, excess, round_)
+                for group in (group for group in self.groups if (factors[group.channels.rows] < 1).any()):
+                    group.narrow(excess.samples, factors[group.channels.rows])
+        return any(group.violated is not None for group in self.groups)
 
-    def _on_samples(self, metric: Metric, samples: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
-        """The violated samples, the errors there, and the curves' deviations in tolerances."""
-        limit = self._bound(metric).limit
-        errors = self._problem.errors(metric, self._result, samples, limit) / limit
+    def _excesses(self, bound: Bound, samples: np.ndarray) -> Iterator[Excess]:
+        """On some samples, and on the steps beside them."""
+        times, errors = self._take.times, bound.errors(self._result, samples)
         if (violated := (errors > 1).any(axis=0)).any():
-            index = np.ix_(metric.rows, samples[violated])
+            index = np.ix_(bound.metric.rows, samples[violated])
             deviations = np.abs(self._result[index] - self._take.values[index].astype(np.float64))
-            yield samples[violated], errors[:, violated], deviations / self._tolerances.alone[index]
-
-    def _between_samples(self, metric: Metric, samples: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
-        """As `_on_samples`, for sub-frame overshoot on the steps beside some samples."""
-        times = self._take.times
+            yield Excess(samples[violated], errors[:, violated], deviations)
 
         def play(values: np.ndarray, steps: np.ndarray, share: float) -> None:
             at = times[steps] * (1 - share) + times[steps + 1] * share
             for group in self.groups:
-                if group.keys is not None and len(group.keys) > 1:
-                    inside = slice(*at.searchsorted(group.keys.times[[0, -1]]))
-                    values[group.channels.rows, inside] = group.keys(at[inside]).T
+                if group.fit and len(group.fit) > 1:
+                    inside = slice(*at.searchsorted(group.fit.keys.times[[0, -1]]))
+                    values[group.channels.rows, inside] = group.fit.keys(at[inside]).T
 
-        if metric.sees_rig:
-            steps = np.union1d(samples - 1, samples)
-            steps = steps[(steps >= 0) & (steps < len(times) - 1)]
-            for pops in find_pops(self._bound(metric), steps, self._result, play, self._tolerances.between):
-                yield from ((pops.steps + end, pops.errors, pops.deviations) for end in (0, 1))
+        steps = np.union1d(samples[samples > 0] - 1, samples[samples < len(times) - 1])
+        for pops in bound.find_pops(steps, self._result, play, self._tolerances.between):
+            yield from (pops, pops._replace(samples=pops.samples + 1))
 
-    def _choose_joint_groups(self, flat: np.ndarray) -> dict[GroupFit, None]:
-        """An ordered set. The solve handles neither automatic handles nor curves that repeat."""
-        coupled = np.zeros(len(flat), bool)
-        for metric in self._problem.metrics:
-            coupled[metric.rows] |= metric.couples_properties and self._settings.handles != "AUTO"
-        coupled &= ~flat & np.isfinite(self._tolerances.alone[:, 0])
-        groups = [group for group in self.groups if coupled[group.channels.rows].any() and not group.repeats]
-        return dict.fromkeys(groups if coupled.sum() >= FEWEST_JOINT_CURVES else [])
+    def _shrink_factors(self, metric: Metric, excess: Excess, round_: int) -> np.ndarray:
+        """By what factor (rows, samples) each of the metric's bands must shrink; one where it need not."""
+        deviations = excess.deviations / self._tolerances.alone[np.ix_(metric.rows, excess.samples)]
+        urgency, factors = max(0, round_ - GENTLE_ROUNDS + 1), np.ones(deviations.shape)
+        for part in np.flatnonzero((excess.errors > 1).any(axis=1)):
+            violated = excess.errors[part] > 1
+            index = np.ix_(metric.moves[:, part], violated)
+            least = (0 if urgency else SUSPECT_SHARE) * deviations[index].max(axis=0, initial=0)
+            factor = np.where(
+                deviations[index] > least, UNDERSHOOT ** (1 + urgency) / excess.errors[part, violated], 1
+            )
+            factors[index] = np.minimum(factors[index], factor)
+        return factors
 
     def _leave_what_saves_nothing(self) -> None:
         """Drop the fits that have no fewer keys than their source.
@@ -241,23 +250,22 @@ class TakeSolver:
             needed = group.channels.rows[0] in renotated
             if not group.fit or group.must_be_written or group.fit is group.on_source_keys:
                 continue
-            if group.outgrows_source or len(group.fit) >= group.source_keys + needed:
+            source_keys = max(len(key_range.keys) for key_range in group.channels.ranges)
+            if group.outgrows_source or len(group.fit) >= source_keys + needed:
                 group.keep_source_times()
-        left = {
-            renotated.get(row) for group in self.groups if group.fit is None for row in group.channels.rows
-        }
+        left = {renotated.get(row) for group in self.groups if not group.fit for row in group.channels.rows}
         for group in self.groups:
             if any(row in renotated and renotated[row] in left for row in group.channels.rows):
                 group.fit = None
 
     def _play(self, groups: list[GroupFit]) -> None:
-        update_keys(groups, self._settings.handles)
-        for group in groups:
-            if self._played.get(group, self) is not group.keys:
-                before = self._result[group.channels.rows]
-                group.play(self._result)
-                self._unchecked |= (before != self._result[group.channels.rows]).any(axis=0)
-                self._played[group] = group.keys
+        changed = np.zeros(len(self._take.times), bool)
+        for group in (group for group in groups if self._played[group] is not group.fit):
+            before, self._played[group] = self._result[group.channels.rows], group.fit
+            group.play(self._result)
+            changed |= (before != self._result[group.channels.rows]).any(axis=0)
+        for unchecked in self._unchecked.values():
+            unchecked |= changed
 
     def _bound(self, metric: Metric) -> Bound:
         # Roundings of different curves are independent, and add in squares.
@@ -270,7 +278,5 @@ class TakeSolver:
         """Of each curve, in its tolerances."""
         take, noise = self._take, np.zeros(len(self._result))
         for where, rows in in_blocks(np.arange(len(noise)), len(take.times)):
-            noise[where] = float32_noise(take.times, take.values[rows])[:, 0] / self._tolerances.alone[
-                rows
-            ].min(axis=1)
-        return noise * (np.ptp(take.values, axis=1) > 0)
+            noise[where] = float32_noise(take.times, take.values[rows])[:, 0]
+        return noise / self._tolerances.alone.min(axis=1) * (np.ptp(take.values, axis=1) > 0)

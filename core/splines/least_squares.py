@@ -6,6 +6,7 @@ SciPy's `make_lsq_spline` solves the open case too, but has no loops and does no
 import numpy as np
 from scipy.interpolate import BSpline
 from scipy.linalg.lapack import dpbtrf, dpbtrs
+from scipy.sparse import csr_array
 
 # Where the samples leave control points undetermined, a penalty on their differences picks the flattest
 # solution. This share of the largest diagonal entry is above rounding and far below any visible bias.
@@ -14,14 +15,16 @@ _PENALTY_WEIGHT = 1e-12
 _LEAST_PIVOT = 1e-12
 
 
-def _gram_band(basis: np.ndarray, span_starts: np.ndarray) -> np.ndarray:
-    """The normal matrix in LAPACK's lower band form, from each sample's non-zero basis values."""
-    width = basis.shape[1]
-    occupied = np.flatnonzero(np.concatenate([span_starts[1:] > span_starts[:-1], [True]]))
-    by_function, band = np.ascontiguousarray(basis.T), np.zeros((width, len(span_starts) + width - 1))
-    for first in range(width):
-        products = by_function[first:] * by_function[first]
-        band[: width - first, first + occupied] += np.add.reduceat(products, span_starts[occupied], axis=1)
+def gram_band(design: csr_array, weights: np.ndarray | float = 1.0) -> np.ndarray:
+    """The normal matrix of rising times in LAPACK's lower band form, for each row of `weights` (..., n)."""
+    width = design.indptr[1]
+    basis, first = np.ascontiguousarray(design.data.reshape(-1, width).T), design.indices[::width]
+    starts = np.flatnonzero(np.diff(first, prepend=-1))
+    band = np.zeros((width, *np.shape(weights)[:-1], design.shape[1]))
+    for row in range(width):
+        weighted = weights * basis[row]
+        for offset, other in enumerate(basis[row:]):
+            band[offset][..., first[starts] + row] += np.add.reduceat(weighted * other, starts, axis=-1)
     return band
 
 
@@ -48,7 +51,7 @@ class NormalEquations:
         # Allowing extrapolation only skips SciPy's slow check of the bounds.
         self.design = BSpline.design_matrix(times, self.knots, degree, True)
         self._degree, self._seam = degree, seam
-        band = _gram_band(self.design.data.reshape(-1, degree + 1), times.searchsorted(breaks[:-1]))
+        band = gram_band(self.design)
         if seam:
             spans = len(breaks) - 1
             laps, points = np.divmod(np.arange(spans + degree), spans)

@@ -41,8 +41,8 @@ def test_a_violation_after_the_joint_solve_is_mended_where_it_is(monkeypatch):
     settings = SimplifySettings(max_distance=0.005, interpolation="LINEAR")
     solved, solve = interpolated(take, run(take, rig, settings)[0]), TakeSolver.solve_jointly
 
-    def solve_and_spoil(solver):
-        yield from solve(solver)
+    def solve_and_spoil(solver, style):
+        yield from solve(solver, style)
         group = solver.groups[0]
         pieces = group.fit.pieces
         ends, key = pieces.ends.copy(), pieces.first.searchsorted(100)

@@ -21,10 +21,10 @@ def mended(handles, narrowed, width, noise=0.0):
     style, widths = Style(handles, FAST), np.full(values.shape, WIDTH)
     [before] = finish(reduce_tracks([Track(TIMES, values)], [Band(values - widths, values + widths)], style))
     widths[:, narrowed] = width
-    faulty = (np.abs(before(TIMES) - values) > widths).any(axis=0)
+    faulty = (np.abs(before.keys(TIMES).T - values) > widths).any(axis=0)
     assert faulty.any()
     [after] = finish(refit_locally([before], [Band(values - widths, values + widths)], [faulty], style))
-    assert (np.abs(after(TIMES) - values) <= widths).all()
+    assert (np.abs(after.keys(TIMES).T - values) <= widths).all()
     return before, after
 
 
@@ -33,7 +33,7 @@ def mended(handles, narrowed, width, noise=0.0):
 def test_mending_leaves_the_rest_of_a_long_curve_alone(handles, width, noise):
     before, after = mended(handles, slice(1500, 1510), width, noise)
     far = TIMES[np.abs(TIMES - 1505) > 150]
-    np.testing.assert_allclose(after(far), before(far), rtol=0, atol=1e-12)
+    np.testing.assert_allclose(after.keys(far), before.keys(far), rtol=0, atol=1e-12)
 
 
 @pytest.mark.parametrize("narrowed", [slice(2, 9), slice(1500, 1510), slice(2970, 2998)])

@@ -6,7 +6,7 @@ from scipy.spatial.transform import Rotation
 
 from keyspline.core.base.patterns import Patterns
 from keyspline.core.base.settings import CleanSettings, EditableSettings, SimplifySettings
-from keyspline.core.solver import joint_fit, take_solver
+from keyspline.core.solver import joint_keys, take_solver
 from keyspline.formats.errors import FileError
 from support.game_files import GltfCharacter, rewrite, wave
 from support.gltf_player import Player, largest_move
@@ -166,10 +166,10 @@ def test_windows_meet_on_keys(monkeypatch):
     found = []
 
     def record(groups, samples):
-        found.append((groups, joint_fit.window_borders(groups, samples)))
+        found.append((groups, joint_keys.window_borders(groups, samples)))
         return found[-1][1]
 
-    monkeypatch.setattr(joint_fit, "WINDOW_VALUES", 1)
+    monkeypatch.setattr(joint_keys, "WINDOW_VALUES", 1)
     monkeypatch.setattr(take_solver, "window_borders", record)
     settings = SimplifySettings(max_distance=BOUND, interpolation="BEZIER")
     before, after, _ = reduce(GltfCharacter(np.arange(600) / 30), settings)
