@@ -29,9 +29,8 @@ SENSITIVITY_STRIDE = 4
 LEAST_SENSITIVITY = 0.1
 # A turn moves at least one of three perpendicular directions by this share of its angle.
 AIM_SHARE = np.sqrt(2 / 3)
-# Within this many samples of a contact, a point is allowed no arc between samples. Empirical, on walks at
-# 30 fps: a contact ends when the toe starts to roll, several frames before it clears the ground.
-NEAR_CONTACT = 8
+# Within this many samples of a contact, a point is allowed no arc between samples. Empirical, on walks.
+NEAR_CONTACT = 5
 # The rig's size is taken from this many samples.
 SURVEY_SAMPLES = 200
 # A control, which nobody sees, may be this many bounds off.

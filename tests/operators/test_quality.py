@@ -16,16 +16,16 @@ KEY_MARGIN, ERROR_MARGIN = 0.03, 0.04
 
 # The job and its settings, the take's rotation mode and jitter in radians, the keys, the mean error in mm.
 PINS = [
-    ("simplify", {}, "XYZ", 0.001, 2307, 0.684),
-    ("simplify", {}, "QUATERNION", 0.001, 2797, 0.633),
+    ("simplify", {}, "XYZ", 0.001, 2115, 0.634),
+    ("simplify", {}, "QUATERNION", 0.001, 2661, 0.633),
     ("simplify", {"effort": "BEST", "hold_contacts": False}, "XYZ", 0.0003, 1025, 0.785),
     ("simplify", {"handles": "FREE", "hold_contacts": False}, "XYZ", 0.001, 1087, 0.773),
     ("simplify", {"handles": "AUTO"}, "XYZ", 0.001, 4417, 0.515),
     ("simplify", {"interpolation": "LINEAR"}, "XYZ", 0.001, 4812, 0.778),
-    ("simplify", {"key_times": "LIMB"}, "XYZ", 0.001, 2857, 0.565),
+    ("simplify", {"key_times": "LIMB"}, "XYZ", 0.001, 2833, 0.567),
     ("simplify", {"measure": "CURVE", "max_error": 0.004}, "XYZ", 0.001, 1241, 2.07),
     ("simplify", {"measure": "TRANSFORM"}, "XYZ", 0.001, 1120, 1.81),
-    ("simplify", {"target": "RATIO", "keep_ratio": 0.15}, "XYZ", 0.001, 1166, 1.24),
+    ("simplify", {"target": "RATIO", "keep_ratio": 0.15}, "XYZ", 0.001, 1158, 1.25),
     ("make_editable", {}, "XYZ", 0.005, 518, 3.62),
     ("make_editable", {}, "QUATERNION", 0.005, 810, 3.37),
     ("make_editable", {"detail": 2}, "XYZ", 0.005, 1085, 1.96),
