@@ -65,8 +65,8 @@ class WorldMetric(Metric):
     ) -> None:
         super().__init__(take)
         nodes, count = rig.nodes, len(take.times)
-        self._playback = playback = playback or Playback(take, rig)
-        self._reference = SampleCache(lambda at: self._points.locate(playback.source_worlds(at)), count)
+        self.playback = playback = playback or Playback(take, rig)
+        self._reference = SampleCache(lambda at: self.points.locate(playback.source_worlds(at)), count)
         self._fits_in_memory = count * len(nodes) <= CACHED_MATRICES
         self.couples_properties, self.is_costly = playback.is_linearised, playback.is_costly
         self._cache(whole=self._fits_in_memory)
@@ -76,47 +76,40 @@ class WorldMetric(Metric):
         self.size = rig_size(nodes, worlds, max((camera.near.max() for camera in rig.cameras), default=0))
         self.bound = max_distance or DISTANCE_PER_SIZE * self.size
         self._regions = [region for surface in rig.surfaces for region in surface.regions]
-        self._points = Points(
+        self.points = Points(
             nodes,
             skin_distance or SKIN_PER_SIZE * self.size,
             self.bound / (AIM_SHARE * max_angle),
             self._steering_vertices(nodes, worlds),
         )
-        self.parts = [nodes[index].place for index in self._points.nodes]
-        self._slack = np.where([nodes[index].is_control for index in self._points.node], CONTROL_SLACK, 1.0)
+        self.parts = [nodes[index].place for index in self.points.nodes]
+        self._slack = np.where([nodes[index].is_control for index in self.points.node], CONTROL_SLACK, 1.0)
         if self._regions or self.is_costly:
             self.proxies = self.part_of == np.arange(len(self.parts))[:, None]
 
         self.rows = np.flatnonzero(playback.moves.any(axis=1))
-        self.moves = playback.moves[np.ix_(self.rows, self._points.nodes)]
+        self.moves = playback.moves[np.ix_(self.rows, self.points.nodes)]
         movers = self.moves[np.ptp(take.values, axis=1)[self.rows] > 0].sum(axis=0).max(initial=1)
         self.share = float(np.clip(movers**-0.5, LIMB_SHARE, LARGEST_SHARE))
 
         self._contact_factor = contact_factor or 1.0
-        self._feet, self._planted = np.empty(0, np.intp), np.zeros((0, count), bool)
-        self._contacts = None
-        if (
-            contact_factor
-            and self._points.on_bones.any()
-            and (paths := find_paths(Body(take, rig, playback, self.size)))
-        ):
-            self._contacts = paths.search(paths.positions)
+        # (points, samples). A foot also touches the ground while it rolls off a point that is no longer still.
+        self._planted, self._touching = np.zeros((2, len(self.points), count), bool)
+        looks_for_contacts = contact_factor and self.points.on_bones.any()
+        paths = find_paths(Body(take, rig, playback, self.size)) if looks_for_contacts else None
+        self._contacts = paths.search(paths.positions) if paths else None
+        if self._contacts:
             self.hold(*self._contacts.standing_points(in_world=True))
+            self._touching |= (
+                self._on_points(*self._contacts.standing_points()) & self._planted.any(axis=1)[:, None]
+            )
         tightest = self.bound * (self._contact_factor if self._planted.any() else 1)
         self.rounding = MATRIX_ROUNDING * np.abs(self._reference(survey)).max() / tightest
         self._cache(whole=False)
 
-    @property
-    def playback(self) -> Playback:
-        return self._playback
-
-    @property
-    def points(self) -> Points:
-        return self._points
-
     @cached_property
     def part_of(self) -> np.ndarray:
-        return self._points.nodes.searchsorted(self._points.node)
+        return self.points.nodes.searchsorted(self.points.node)
 
     @contextmanager
     def in_use(self) -> Iterator[None]:
@@ -128,14 +121,16 @@ class WorldMetric(Metric):
 
     def hold(self, nodes: np.ndarray, ends: np.ndarray, planted: np.ndarray) -> None:
         """Add known contacts (points, samples) of the heads (end 0) or tails (end 1) of some nodes."""
-        mask = np.zeros((len(self._points), planted.shape[1]), bool)
-        mask[self._feet] = self._planted
-        heads = self._points.node.searchsorted(nodes)
+        mask = self._on_points(nodes, ends, planted)
+        self._planted |= mask
+        self._touching |= mask
+
+    def _on_points(self, nodes: np.ndarray, ends: np.ndarray, planted: np.ndarray) -> np.ndarray:
+        mask, heads = np.zeros_like(self._planted), self.points.node.searchsorted(nodes)
         mask[heads + ends] |= planted
         # The skin points lie around the head, and stand with it.
         mask[heads[ends == 0, None] + np.arange(2, CLUSTER)] |= planted[ends == 0, None]
-        self._feet = np.flatnonzero(mask.any(axis=1))
-        self._planted = mask[self._feet]
+        return mask
 
     def residuals(self, values: np.ndarray, samples: np.ndarray) -> np.ndarray:
         return (self._positions(values, samples) - self._reference(samples)) / self._bounds(samples)[:, None]
@@ -146,8 +141,8 @@ class WorldMetric(Metric):
     def jacobian(self, rows: np.ndarray, samples: np.ndarray) -> Jacobian:
         motions, blocks, below, points = self._linearised(rows, samples)
         points /= self._bounds(samples)[:, None]
-        clusters = self._points.node[::CLUSTER]
-        moves = (self._playback.moves[rows] & (rows != ABSENT)[..., None]).any(axis=1)[:, clusters]
+        clusters = self.points.node[::CLUSTER]
+        moves = (self.playback.moves[rows] & (rows != ABSENT)[..., None]).any(axis=1)[:, clusters]
         points = points.reshape(-1, CLUSTER, 4, len(samples))
         return SkeletonJacobian.of(motions, points, below[:, clusters].T, blocks, moves)
 
@@ -166,8 +161,8 @@ class WorldMetric(Metric):
         if self.is_costly:
             moved = self._linear_pops(values - straight, steps, share, on_samples)
         else:
-            worlds = self._playback.worlds_between(np.c_[straight, values], np.tile(steps, 2))
-            moved = distances(*np.split(self._points.locate(worlds), 2, axis=2))
+            worlds = self.playback.worlds_between(np.c_[straight, values], np.tile(steps, 2))
+            moved = distances(*np.split(self.points.locate(worlds), 2, axis=2))
         around = (steps + np.arange(-1, 3)[:, None]).clip(0, last)
         positions = self._reference(around.ravel()).reshape(len(moved), 3, 4, -1)
         # A smooth arc leaves its chord by an eighth of the second difference; twice that is allowed.
@@ -177,7 +172,7 @@ class WorldMetric(Metric):
         allowed = np.maximum(*arcs) / 4
         # A foot that has just left the ground, or is about to land, must not swing into it.
         near = (steps + np.arange(-NEAR_CONTACT, NEAR_CONTACT + 2)[:, None]).clip(0, last)
-        allowed[self._feet] *= ~self._planted[:, near].any(axis=1)
+        allowed *= ~self._touching[:, near].any(axis=1)
         return self._largest_per_part((moved - allowed) / self._slack[:, None]) / self.bound
 
     def tightening(self, samples: np.ndarray) -> np.ndarray:
@@ -185,17 +180,17 @@ class WorldMetric(Metric):
 
     def assess(self, values: np.ndarray, judged: np.ndarray) -> Assessment:
         errors, sizes = np.empty((2, *judged.shape), np.float32)
-        drift, shown = 0.0, self._points.is_position & (self._slack == 1)
+        drift, shown = 0.0, self.points.is_position & (self._slack == 1)
         feet = self._contacts if self._planted.any() else None
-        limbs = (self._points.node.searchsorted(feet.body.nodes if feet else [])[:, None] + [0, 1]).ravel()
+        limbs = (self.points.node.searchsorted(feet.body.nodes if feet else [])[:, None] + [0, 1]).ravel()
         shifts = np.empty((len(limbs), 3, len(self.take.times)), np.float32)
-        for where, block in in_blocks(np.arange(len(self.take.times)), len(self._points)):
+        for where, block in in_blocks(np.arange(len(self.take.times)), len(self.points)):
             before, after = self._reference(block), self._positions(values, block)
             moved = distances(before, after) * judged[self.part_of, where]
             errors[:, where] = self._largest_per_part(moved / self._bounds(block))
             sizes[:, where] = self._largest_per_part(moved * shown[:, None])
             shifts[..., where] = after[limbs] - before[limbs]
-            drift = float(np.max(moved[self._feet], where=self._planted[:, where], initial=drift))
+            drift = float(np.max(moved, where=self._planted[:, where], initial=drift))
         skin = self._skin_errors(values, np.arange(len(self.take.times)), sizes.max() / self.bound) * judged
         errors, sizes = np.maximum(errors, skin), np.maximum(sizes, skin * self.bound)
         if not feet:
@@ -209,10 +204,10 @@ class WorldMetric(Metric):
         count = len(self.take.times)
         samples = np.unique(np.append(np.arange(0, count, SENSITIVITY_STRIDE), count - 1))
         found = np.zeros((2, len(self.take.values), len(samples)), np.float32)
-        for where, block in in_blocks(samples, len(self._points)):
+        for where, block in in_blocks(samples, len(self.points)):
             motions, rows, below, points = self._linearised(self.rows[:, None], block)
             weights = self._bounds(block) ** -2.0, (self.bound * self._slack[:, None]) ** -2
-            for row, motion, moved in zip(self.rows[rows], motions, below[:, self._points.node], strict=True):
+            for row, motion, moved in zip(self.rows[rows], motions, below[:, self.points.node], strict=True):
                 slopes = np.einsum("kcf,pcf->pkf", motion[0], points[moved])
                 squares = np.einsum("pkf,pkf->pf", slopes, slopes)
                 for largest, weight in zip(found[:, row, where], weights, strict=True):
@@ -237,7 +232,7 @@ class WorldMetric(Metric):
 
         All are taken about the rig's centre, or second moments would lose their digits far from the origin.
         """
-        playback, keyed = self._playback, rows != ABSENT
+        playback, keyed = self.playback, rows != ABSENT
         motions, blocks = [playback.source_columns(samples)[rows]], [np.arange(len(rows))]
         motions[0][~keyed] = 0
         below = [(playback.jacobian.follows[rows] & keyed[..., None]).any(axis=1)]
@@ -251,7 +246,7 @@ class WorldMetric(Metric):
             below[-1][:, coupled.nodes] = True
         joined = np.concatenate(motions) if len(motions) > 1 else motions[0]
 
-        positions, is_position = self._reference(samples), self._points.is_position
+        positions, is_position = self._reference(samples), self.points.is_position
         centre = positions[is_position].mean(axis=0)
         joined[..., ORIGIN, :] += np.einsum("bdkcf,cf->bdkf", joined[..., :ORIGIN, :], centre)
         points = np.empty((len(positions), 4, len(samples)), np.float32)
@@ -290,25 +285,23 @@ class WorldMetric(Metric):
         """(parts, samples): of each node's furthest vertex, where that is above `least`."""
         errors = np.zeros((len(self.parts), len(samples)), np.float32)
         for where, block in in_blocks(samples, len(self.parts)) if self._regions else ():
-            changes = (
-                self._playback.worlds(values, block) - self._playback.source_worlds(block)
-            ) / self.bound
+            changes = (self.playback.worlds(values, block) - self.playback.source_worlds(block)) / self.bound
             for region in self._regions:
-                error = errors[self._points.nodes.searchsorted(region.node), where]
+                error = errors[self.points.nodes.searchsorted(region.node), where]
                 np.maximum(error, region.largest_moves(changes, least), out=error)
         return errors
 
     def _cache(self, whole: bool) -> None:
-        self._reference.keep(whole or self._playback.is_small)
-        self._playback.cache(whole)
+        self._reference.keep(whole or self.playback.is_small)
+        self.playback.cache(whole)
 
     def _bounds(self, samples: np.ndarray) -> np.ndarray:
-        bounds = np.tile(self.bound * self._slack[:, None], len(samples))
-        bounds[self._feet] *= np.where(self._planted[:, samples], self._contact_factor, 1)
-        return bounds
+        return (
+            self.bound * self._slack[:, None] * np.where(self._planted[:, samples], self._contact_factor, 1)
+        )
 
     def _positions(self, values: np.ndarray, samples: np.ndarray) -> np.ndarray:
-        return self._points.locate(self._playback.worlds(values, samples))
+        return self.points.locate(self.playback.worlds(values, samples))
 
 
 def find_cause(metric: Metric, played: np.ndarray, error: Error) -> int | None:
