@@ -14,7 +14,7 @@ from typing import Any, TextIO
 
 from ..core.base.checks import InputError
 from ..core.base.report import ANGLE, PERCENT, PIXELS, VALUE
-from ..formats.errors import length_text
+from ..formats.safety import length_text
 from .arguments import build_parser, options_from, settings_from
 from .options import STATUSES, SUMMED, BatchReport, FileResult, UsageError
 from .runner import Interrupted, run

@@ -1,28 +1,20 @@
-"""Find the inputs, give each an output of its own, and write that safely.
+"""Find the inputs, give each an output of its own, and keep beside that a record of what it was made from."""
 
-An output has a hidden name until it is whole, and beside it a record of what it was made from.
-"""
-
-import glob
 import hashlib
 import json
 import os
-import secrets
 import unicodedata
-import zlib
 from collections import defaultdict
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass, fields
 from itertools import chain, count
 from pathlib import Path
 from typing import Any
 
 from ..formats.gltf.document import companions_of
+from ..formats.safety import hidden_name, writing
 from .options import INPUT_SUFFIXES, OUTPUT_FORMATS, SAME, FileResult, Task, UsageError
 
-# Characters of the name to keep, so that with the suffixes it fits a file name's 255 bytes.
-LONGEST_HINT = 40
 RECORD_VERSION = 1
 # A path with one of these was meant as a file, not as a folder.
 _NOT_FOLDERS = (".json", ".usd", ".abc", ".dae", ".obj")
@@ -122,49 +114,6 @@ def _name_outputs(items: list[Item], format: str) -> None:
         numbered = (item.output.with_stem(f"{item.output.stem}_{number}") for number in count(2))
         item.output = next(path for path in chain([item.output], numbered) if key(path) not in taken)
         taken.add(key(item.output))
-
-
-def hidden_name(path: Path) -> str:
-    """The start of the names of a file's draft and record."""
-    if len(path.name) <= LONGEST_HINT:
-        return f".{path.name}"
-    return f".{path.name[:LONGEST_HINT]}-{zlib.crc32(os.fsencode(path.name)):08x}"
-
-
-def draft_for(path: Path) -> Path:
-    # Blender's writers insist on their own suffix.
-    return path.with_name(f"{hidden_name(path)}.{secrets.token_hex(4)}.partial{path.suffix.lower()}")
-
-
-def discard(draft: Path) -> None:
-    # While saving a .blend, Blender writes to the same name with "@" appended.
-    for path in (draft, draft.with_name(draft.name + "@")):
-        with suppress(OSError):
-            path.unlink()
-
-
-def discard_stale(path: Path) -> None:
-    """Remove the drafts that a power cut left behind."""
-    for draft in path.parent.glob(f"{glob.escape(hidden_name(path))}.{'[0-9a-f]' * 8}.partial*"):
-        discard(draft)
-
-
-def publish(draft: Path, path: Path) -> None:
-    with draft.open("rb+") as file:
-        os.fsync(file.fileno())
-    draft.replace(path)
-
-
-@contextmanager
-def writing(path: Path) -> Iterator[Path]:
-    """A draft that becomes `path` if the block ends well."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    draft = draft_for(path)
-    try:
-        yield draft
-        publish(draft, path)
-    finally:
-        discard(draft)
 
 
 @dataclass(frozen=True)

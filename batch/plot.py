@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from ..formats.safety import writing
 from .options import REPORT_FORMAT, UsageError
-from .outputs import writing
 
 CURVES_SHOWN = 4
 # Where each file type keeps the name of the program, by which a later run knows its own picture.

@@ -13,8 +13,9 @@ from typing import Any
 
 from ..core.base.settings import Settings, SimplifySettings, options_of
 from ..core.jobs.table import JOBS, job_of
-from ..formats.errors import FileError
+from ..formats import safety
 from ..formats.fbx.tree import needs_importer
+from ..formats.safety import FileError
 from . import outputs, plot
 from .options import REPORT_FORMAT, Answer, BatchReport, FileResult, Options, PathLike, Task, UsageError
 from .outputs import Item, fingerprint
@@ -133,7 +134,7 @@ class _Batch:
             progress(list(self._results.values()), len(self._items), 1.0)
         finally:
             for item in (item for item in self._items if item.task):
-                outputs.discard(Path(item.task.draft))
+                safety.discard(Path(item.task.draft))
             for folder in sorted(self._new_folders, reverse=True):
                 with suppress(OSError):
                     folder.rmdir()  # only those that stayed empty
@@ -143,7 +144,7 @@ class _Batch:
         seconds = round(time.perf_counter() - self._start, 3)
         report = BatchReport(self._recipe, files, seconds, plotted=bool(self._curves))
         if self._options.report and not self._options.dry_run:
-            with outputs.writing(Path(self._options.report)) as draft:
+            with safety.writing(Path(self._options.report)) as draft:
                 draft.write_text(json.dumps(report.to_json(), indent=2) + "\n", encoding="utf-8")
         if self._options.plot and self._curves:
             plot.draw(self._curves, Path(self._options.plot))
@@ -177,8 +178,8 @@ class _Batch:
         output.parent.mkdir(parents=True, exist_ok=True)
         if not os.access(output.parent, os.W_OK):
             raise FileError(f"the folder {output.parent} cannot be written to")
-        outputs.discard_stale(output)
-        names = str(item.source.absolute()), str(outputs.draft_for(output.absolute())), output.stem
+        safety.discard_stale(output)
+        names = str(item.source.absolute()), str(safety.draft_for(output.absolute())), output.stem
         item.task = Task(*names, self._recipe, options.timeout, bool(options.plot), outside)
 
     def _finished_earlier(self, item: Item) -> FileResult | None:
@@ -223,7 +224,7 @@ class _Batch:
                 for index, answer in answers.items():
                     with self._failing(items[index]):
                         self._accept(items[index], answer)
-                    outputs.discard(Path(tasks[index].draft))
+                    safety.discard(Path(tasks[index].draft))
                     finished += items[index].size
                 started = sum(items[index].size * share for index, share in shares.items())
                 progress(list(self._results.values()), len(self._items), (finished + started) / total)
@@ -238,7 +239,7 @@ class _Batch:
             result = replace(result, bytes_before=item.size, bytes_after=size)
             # The record goes first: without its output it is harmless, and the reverse blocks a resume.
             outputs.write_record(item.output, outputs.Record(self._recipe, item.input_digest, digest, result))
-            outputs.publish(draft, item.output)
+            safety.publish(draft, item.output)
             self._curves += [curve | {"file": result.input} for curve in curves]
             self._curves.sort(key=lambda curve: (-curve["change"], curve["file"]))
             del self._curves[plot.CURVES_SHOWN :]

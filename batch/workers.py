@@ -24,8 +24,8 @@ from pathlib import Path
 from subprocess import Popen
 from typing import Any
 
+from ..formats.safety import discard
 from .options import Answer, Task, UsageError, failure
-from .outputs import discard
 
 # The answers that have just come in, and how far the running tasks are, both by the task's index.
 Events = Generator[tuple[dict[int, Answer], dict[int, float]], None, None]

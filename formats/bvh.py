@@ -6,16 +6,16 @@ From BVH to BVH only the rows of numbers change, and that needs no Blender.
 import re
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 
 import numpy as np
 
 from ..core.base.arrays import stretches
 from ..core.base.report import Notes
 from ..core.base.take import ABSENT, LOCATION, Curve, Edit, Property, Take
-from ..core.rig.nodes import Node
-from .clips import AnimationFile, FileClip, Request, SaveBeside, Timing
-from .errors import LARGEST_VALUE, FileError, check_size
-from .skeleton import NO_PARENT, Properties, Skeleton
+from .clips import AnimationFile, FileClip, Request, Timing
+from .safety import LARGEST_VALUE, FileError, check_size
+from .skeleton import NO_PARENT, ZERO, Skeleton
 
 # In the order in which to look for their byte-order marks.
 _UNICODE = ("utf-32-le", "utf-32-be", "utf-8", "utf-16-le", "utf-16-be")
@@ -301,20 +301,6 @@ class _Hierarchy:
         return word
 
 
-class BvhSkeleton(Skeleton):
-    """As in Blender, the first node is an armature named after it, and a bone points at its children."""
-
-    def __init__(self, name: str, motion: Motion, scale: float) -> None:
-        joints = motion.joints
-        parents = [NO_PARENT, *(joint.parent + 1 for joint in joints)]
-        super().__init__([name, *(joint.name for joint in joints)], parents, [False] + [True] * len(joints))
-        self.tails[1:] = [scale * np.mean(joint.ends or [[0, 0, 0]], axis=0) for joint in joints]
-
-    def chain(self, index: int, properties: Properties) -> list[Node]:
-        parts = {path: properties[index, path] for path in ("location", "rotation") if index}
-        return [self.node(index, None, **parts)]
-
-
 class BvhClip(FileClip):
     """Its rows are the file's columns. The first frame is 1, as in Blender."""
 
@@ -338,8 +324,7 @@ class BvhClip(FileClip):
                 self.properties[index, path], self._units[prop.keyed] = prop, unit
         self.movers = {index for (index, _), prop in self.properties.items() if len(prop.keyed)}
 
-    @property
-    def keys_after(self) -> int:
+    def count_keys(self) -> int:
         return self.result.size
 
     def values_at(self, seconds: np.ndarray, *, source: bool) -> np.ndarray:
@@ -368,17 +353,21 @@ class BvhFile(AnimationFile):
     kind = "BVH"
     clips: list[BvhClip]
 
-    def __init__(self, name: str, data: bytes, request: Request, notes: Notes) -> None:
-        notes.extend((motion := Motion(data, request.bvh_encoding)).notes)
+    def __init__(self, path: Path, request: Request, notes: Notes) -> None:
+        self.motion = motion = Motion(path.read_bytes(), request.bvh_encoding)
+        notes.extend(motion.notes)
         if not np.abs(motion.source_rows).max() <= LARGEST_VALUE:
             raise FileError(f"it has a value above {LARGEST_VALUE:g}")
-        self.motion, self.rate = motion, motion.fps
-        self.skeleton = BvhSkeleton(name, motion, request.bvh_scale)
-        self.set_clips({name: motion.source_rows}, request)
+        # As in Blender, the first node is an armature with the file's name. A bone points at its children.
+        self.rate, joints = motion.fps, motion.joints
+        names, parents = [joint.name for joint in joints], [joint.parent + 1 for joint in joints]
+        self.skeleton = Skeleton([path.stem, *names], [NO_PARENT, *parents], [False] + [True] * len(joints))
+        self.skeleton.tails[1:] = [request.bvh_scale * np.mean(each.ends or [ZERO], 0) for each in joints]
+        self.set_clips({path.stem: motion.source_rows}, request)
 
     def set_clips(self, clips: dict[str, np.ndarray], request: Request) -> None:
         self.request = request
         self.clips = [BvhClip(name, rows, self) for name, rows in clips.items()]
 
-    def encode(self, suffix: str, stem: str, save_beside: SaveBeside, notes: Notes) -> bytes:
-        return self.motion.encode(self.clips[0].result)
+    def save(self, path: Path, notes: Notes) -> None:
+        path.write_bytes(self.motion.encode(self.clips[0].result))

@@ -2,8 +2,9 @@
 
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from ..core.base.take import ChannelPath, Curve, Edit, KeyRange, Take, spaced_ou
 from ..core.rig.affine import ORIGIN
 from ..core.rig.kinematics import world_matrices
 from ..core.rig.model import Rig
-from .errors import check_size
+from .safety import check_size, well_formed
 from .skeleton import Mesh, Properties, Skeleton, rig_of
 
 # In frames: a key that is nearer than this to a frame is on it.
@@ -29,9 +30,6 @@ MOST_VERTICES = 3_000_000
 # Godot imports a clip whose name ends in this as a loop.
 LOOP_SUFFIX = "_Loop"
 IGNORED_TANGENTS = "ignore the tangents of cubic keys; --interpolation linear plays alike everywhere"
-
-# Stores a file beside the output, under about this relative name, and gives the name that it got.
-SaveBeside = Callable[[str, bytes], str]
 
 
 @dataclass(frozen=True)
@@ -53,6 +51,7 @@ class Request:
     allow_outside: bool = False  # a glTF file may refer to files outside its folder
     bvh_scale: float = 1.0
     bvh_encoding: str | None = None
+    stem: str = "animation"  # of the output, for the files beside a .gltf
     # From a scene
     fps: float | None = None
     facts: dict[str, ClipFacts] = field(default_factory=dict)  # by the clip's name
@@ -189,9 +188,9 @@ class FileClip(ABC):
     def resampled(self, seconds: np.ndarray, values: np.ndarray) -> Any:
         """A clip with these values as its keys, in the form that `AnimationFile.set_clips` takes."""
 
-    @property
     @abstractmethod
-    def keys_after(self) -> int: ...
+    def count_keys(self) -> int:
+        """Those that it will store."""
 
     def weight_of(self, channel: Any) -> tuple[float, list[int]]:
         """Of a morph target: a constant, and the rows that add to it."""
@@ -255,12 +254,18 @@ class AnimationFile(ABC):
     clips: Sequence[FileClip]
 
     @abstractmethod
+    def __init__(self, path: Path, request: Request, notes: Notes) -> None: ...
+
+    @abstractmethod
     def set_clips(self, clips: dict[str, Any], request: Request, /) -> None:
         """In place of all that it has. They come by name, in a form of the format's own."""
 
-    def store(self) -> None:  # noqa: B027  (BVH needs none)
-        """Put the clips' new keys into the file's data."""
-
     @abstractmethod
-    def encode(self, suffix: str, stem: str, save_beside: SaveBeside, notes: Notes) -> bytes:
-        """For a file of this name."""
+    def save(self, path: Path, notes: Notes) -> None:
+        """With the clips' new keys."""
+
+    @classmethod
+    def clips_in(cls, path: Path, request: Request, notes: Notes) -> dict[str, FileClip]:
+        """By their names, only to be played."""
+        with well_formed(cls.kind):
+            return {clip.name: clip for clip in cls(path, replace(request, settings=Settings()), notes).clips}

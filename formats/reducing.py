@@ -7,7 +7,8 @@ compared with the nearest one of the source.
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -29,8 +30,8 @@ from ..core.rig.model import Morphs, Rig
 from ..core.rig.points import DISTANCE_PER_SIZE
 from ..core.signal.reference import PreparedTake
 from ..core.solver.problem import Problem
-from .clips import LOOP_SUFFIX, AnimationFile, FileClip, Request, loop_name
-from .errors import FileError, length_text, well_formed
+from .clips import LOOP_SUFFIX, AnimationFile, FileClip, loop_name
+from .safety import FileError, length_text, well_formed
 
 NO_ANIMATION = "There is no animation, so the file was only converted"
 # Between the times that are checked, an error can be a little larger than on them.
@@ -64,6 +65,7 @@ class Player(Protocol):
 
 
 Players = Mapping[str, Player]  # by the clip's name
+Result = Work[tuple[Report, dict[str, Any]]]  # with more fields for the file's entry in a batch report
 
 
 class ChangedCurve(NamedTuple):
@@ -75,62 +77,57 @@ class ChangedCurve(NamedTuple):
     keys: np.ndarray  # their frames
 
 
-@dataclass(frozen=True)
-class ClipResult:
-    name: str
-    duration: float  # seconds
-    keys: int
-    joints: Error  # and vertices
+def rewrite(file: AnimationFile, path: Path, notes: Notes, sources: Players, first: Report | None) -> Result:
+    """Fit the clips, save the file and check it.
 
-
-@dataclass(frozen=True)
-class Reduced:
-    report: Report  # without the notes that are still being gathered
-    clips: list[ClipResult]
-    curves: list[dict[str, Any]]
-    fps: float
-
-    def after(self, first: Report) -> "Reduced":
-        """For a file whose keys were only thinned here, after another job had made them."""
-        return replace(self, report=replace(first, keys_after=self.report.keys_after))
-
-
-def reduce_file(file: AnimationFile, notes: Notes) -> Work[Reduced]:
-    """Afterwards the file's data has the new keys."""
-    request, fitted = file.request, list(map(FittedClip, file.clips))
-    if not fitted:
+    `sources` are the clips that it was converted from, if it was. If a job has made its keys already and they
+    are only thinned here, `first` is that job's report.
+    """
+    if not file.clips:
         notes.add(NO_ANIMATION)
+    if makes_loops := bool(file.request.makes_loops and file.clips):
+        first = yield from within(_keep_cycles(file, notes), 0, 0.5)
+    fitted = yield from within(_fit_clips(file), 0.5 * makes_loops, 1)
+    with well_formed(file.kind):
+        file.save(path, notes)
+        report, errors = _report(fitted, notes), {fit.clip.name: fit.moved for fit in fitted}
+        report = replace(first, keys_after=report.keys_after) if first else report
+        sources = sources or {clip.name: clip for clip in file.clips}
+        written = file.clips_in(path, file.request, Notes())
+        report = checked(report, errors, sources, written, file.request.simplifies, notes)
+    clips = [
+        {"name": c.name, "duration": c.duration, "keys": c.count_keys(), "joints": errors[c.name].as_data()}
+        for c in file.clips
+    ]
+    frames = [0, round(max((clip.duration for clip in file.clips), default=0) * file.rate)]
+    curves = [curve for fit in fitted for curve in fit.curves]
+    return report, {"fps": round(file.rate, 4), "frames": frames, "clips": clips, "curves": curves}
+
+
+def _fit_clips(file: AnimationFile) -> Work[list["FittedClip"]]:
+    request, fitted = file.request, list(map(FittedClip, file.clips))
     if request.makes_loops and not request.patterns.objects:
         # Cameras and props would each get a cycle of another length than the characters'.
         bones = set(np.flatnonzero(file.skeleton.is_bone))
         fitted = [fit for fit in fitted if bones & fit.clip.movers] or fitted
-    shares = np.linspace(0, 0.5 if request.makes_loops else 1, len(fitted) + 1).tolist()
     for number, fit in enumerate(fitted):
-        yield from within(fit.fit(file.kind), *shares[number : number + 2])
+        yield from within(fit.fit(file.kind), number / len(fitted), (number + 1) / len(fitted))
     if fitted and any(vars(request.patterns).values()) and not any(fit.clip.is_chosen for fit in fitted):
         raise FileError("No curve matches the name patterns")
-    if request.makes_loops and fitted:
-        return (yield from within(_keep_cycles(file, fitted, notes), shares[-1], 1))
-    with well_formed(file.kind):
-        file.store()
-    clips = [ClipResult(fit.clip.name, fit.clip.duration, fit.clip.keys_after, fit.moved) for fit in fitted]
-    curves = [curve for fit in fitted for curve in fit.curves]
-    return Reduced(_report(fitted, notes), clips, curves, file.rate)
+    return fitted
 
 
-def _keep_cycles(file: AnimationFile, fitted: list["FittedClip"], notes: Notes) -> Work[Reduced]:
-    """The closed cycles replace the file's clips, start at zero, and are then simplified."""
-    cycles: dict[str, Any] = {}
-    for fit in fitted:
-        if fit.loop:
-            seconds, name = fit.loop.take.times / file.rate, loop_name(fit.clip.name)
-            name = loop_name(f"{fit.clip.name} {len(cycles)}") if name in cycles else name
-            cycles[name] = fit.clip.resampled(seconds - seconds[0], fit.loop.take.values.astype(np.float64))
+def _keep_cycles(file: AnimationFile, notes: Notes) -> Work[Report]:
+    """The closed cycles replace the file's clips, and start at zero. They have yet to be simplified."""
+    fitted, cycles = (yield from _fit_clips(file)), dict[str, Any]()
+    for fit in (fit for fit in fitted if fit.loop):
+        seconds, name = fit.loop.take.times / file.rate, loop_name(fit.clip.name)
+        name = loop_name(f"{fit.clip.name} {len(cycles)}") if name in cycles else name
+        cycles[name] = fit.clip.resampled(seconds - seconds[0], fit.loop.take.values.astype(np.float64))
     if not cycles:
         raise FileError(". ".join([fit.refusal for fit in fitted if fit.refusal][:3]) or "nothing moves")
-    first = _report(fitted, notes)
     file.set_clips(cycles, file.request.for_cycles(list(cycles)))
-    return (yield from reduce_file(file, notes)).after(first)
+    return _report(fitted, notes)
 
 
 def _report(fitted: list["FittedClip"], notes: Notes) -> Report:
@@ -140,7 +137,7 @@ def _report(fitted: list["FittedClip"], notes: Notes) -> Report:
         for line in clip.notes.lines() + clip.notes.remarks * (not is_looped):
             notes.add(f"{line.rstrip('.')}. Clip", f'"{clip.name}"')
         notes.suggestions |= clip.notes.suggestions
-    before, after = sum(fit.clip.keys_before for fit in fitted), sum(fit.clip.keys_after for fit in fitted)
+    before, after = sum(fit.clip.keys_before for fit in fitted), sum(fit.clip.count_keys() for fit in fitted)
     return replace(report_of(before, after, [fit.measurement for fit in fitted], notes), notes=[], remarks=[])
 
 
@@ -270,24 +267,20 @@ def at_least(error: Error, other: Error) -> Error:
     return replace(error, largest=other.largest, place=other.place, frame=other.frame, clip=other.clip)
 
 
-def checked(reduced: Reduced, sources: Players, written: Players, request: Request, notes: Notes) -> Reduced:
-    """The last check: with the errors that the written clips have beside their sources of the same names."""
+def checked(
+    report: Report, stated: dict[str, Error], sources: Players, written: Players, between: bool, notes: Notes
+) -> Report:
+    """The last check. It raises the report's errors, and those `stated` for each clip, to what it finds."""
     if len(sources) == len(written) == 1:
         sources = dict(zip(written, sources.values(), strict=True))
-    errors = reduced.report.errors
-    # A .blend has no error for each clip.
-    stated = dict.fromkeys(written, next((error for error in errors if error.quantity == DISTANCE), None))
-    stated |= {clip.name: clip.joints for clip in reduced.clips}
-    found = {}
-    for name in written:
-        if name in sources and (error := stated[name]):
-            found[name], note = _compare(name, sources[name], written[name], error, request.simplifies)
-            if note:
-                notes.add(f"{note}. Clip", f'"{name}"')
-                errors = errors + [found[name]] * all(error.quantity != DISTANCE for error in errors)
-            errors = [at_least(error, found[name]) for error in errors]
-    clips = [replace(clip, joints=found.get(clip.name, clip.joints)) for clip in reduced.clips]
-    return replace(reduced, report=replace(reduced.report, errors=errors), clips=clips)
+    errors = report.errors
+    for name in (name for name in written if name in sources and name in stated):
+        stated[name], note = _compare(name, sources[name], written[name], stated[name], between)
+        if note:
+            notes.add(f"{note}. Clip", f'"{name}"')
+            errors = errors + [stated[name]] * all(error.quantity != DISTANCE for error in errors)
+        errors = [at_least(error, stated[name]) for error in errors]
+    return replace(report, errors=errors)
 
 
 def _compare(name: str, source: Player, written: Player, stated: Error, between: bool) -> tuple[Error, str]:

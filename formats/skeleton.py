@@ -1,6 +1,5 @@
 """A file's nodes and meshes, whatever its format, and the rig that the solver gets of them."""
 
-from abc import ABC, abstractmethod
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -17,7 +16,7 @@ from ..core.rig.affine import ORIGIN
 from ..core.rig.kinematics import world_matrices
 from ..core.rig.model import Rig, Surface, extreme_vertices, outline
 from ..core.rig.nodes import NO_NODE, Node, Transform
-from .errors import LARGEST_VALUE, FileError
+from .safety import LARGEST_VALUE, FileError
 
 NO_PARENT = -1
 ZERO, ONE = [0.0] * 3, [1.0] * 3
@@ -118,7 +117,7 @@ class Mesh(Surface):
         return weights.clip(low, high) - np.clip(0, low, high)
 
 
-class Skeleton(ABC):
+class Skeleton:
     """All nodes of a file, bones or not, by their index in it."""
 
     axes = Z_UP  # from the file's to the solver's
@@ -143,9 +142,10 @@ class Skeleton(ABC):
             above = self.places[node if parents[node] == NO_PARENT else parents[node]]
             self.places[node] = ChannelPath(above.owner, names[node])
 
-    @abstractmethod
     def chain(self, index: int, properties: Properties) -> list[Node]:
         """The rig's nodes for one of the file's, each the parent of the next."""
+        parts = {part: properties[index, part] for part in vars(IDENTITY) if (index, part) in properties}
+        return [self.node(index, None, **parts)]
 
     def below(self, nodes: set[int]) -> set[int]:
         """These nodes and their descendants."""

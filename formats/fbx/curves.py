@@ -14,7 +14,7 @@ from ...core.base.keys import LinearKeys
 from ...core.base.rotations import to_quaternions, turns_between
 from ...core.base.take import Edit, Take
 from ..clips import as_float32, bezier
-from ..errors import LARGEST_VALUE, FileError, check_size
+from ..safety import LARGEST_VALUE, FileError, check_size
 from .tree import FbxFile, Record
 
 CONSTANT, LINEAR, CUBIC = 0x2, 0x4, 0x8

@@ -4,6 +4,7 @@ from collections import Counter
 from dataclasses import replace
 from functools import partial
 from itertools import product
+from pathlib import Path
 
 import numpy as np
 
@@ -17,7 +18,7 @@ from ...core.rig import affine
 from ...core.rig.kinematics import world_matrices
 from ...core.rig.model import Rig
 from .. import clips
-from ..clips import AnimationFile, FileClip, Request, SaveBeside, Timing, split_steps
+from ..clips import AnimationFile, FileClip, Request, Timing, split_steps
 from . import stacks
 from .curves import FbxKeys, split_wide_turns
 from .skeleton import COMPENSATES, SCALES_BY_AXIS, TRANSFORM_PROPERTIES, FbxSkeleton
@@ -52,8 +53,7 @@ class FbxClip(FileClip):
         self._placing = [(models[node.target[0]], self._of_node[node].keyed) for node in placing]
         self.movers = {model for model, rows in self._placing if len(rows)}
 
-    @property
-    def keys_after(self) -> int:
+    def count_keys(self) -> int:
         return sum(map(len, (self.stack.keys | self.results).values()))
 
     def weight_of(self, channel: FbxObject) -> tuple[float, list[int]]:
@@ -209,8 +209,8 @@ class FbxAnimation(AnimationFile):
     skeleton: FbxSkeleton
     clips: list[FbxClip]
 
-    def __init__(self, file: FbxFile, request: Request, notes: Notes) -> None:
-        self.objects = stacks.FbxObjects(file)
+    def __init__(self, path: Path, request: Request, notes: Notes) -> None:
+        self.objects = stacks.FbxObjects(FbxFile(path.read_bytes()))
         self.rate = request.fps or self.objects.rate
         # From a scene, lengths are in its units, as the settings are.
         self.skeleton = FbxSkeleton(self.objects, 1.0 if request.fps else self.objects.metres)
@@ -223,15 +223,13 @@ class FbxAnimation(AnimationFile):
         stacks.set_stacks(self.objects, takes)
         self._open_clips(request)
 
-    def store(self) -> None:
+    def save(self, path: Path, notes: Notes) -> None:
         for clip in self.clips:
             for curve, keys in clip.results.items():
                 keys.write(curve.record)
             if any(keys.is_cubic for keys in clip.results.values()):
                 clip.notes.add(f"Blender and three.js {clips.IGNORED_TANGENTS}")
-
-    def encode(self, suffix: str, stem: str, save_beside: SaveBeside, notes: Notes) -> bytes:
-        return self.objects.file.encode()
+        path.write_bytes(self.objects.file.encode())
 
     def _open_clips(self, request: Request) -> None:
         self.request, takes = request.for_files(), stacks.read_stacks(self.objects)

@@ -12,7 +12,7 @@ import numpy as np
 from ...core.base.rotations import to_quaternions
 from ...core.base.take import LOCATION, SCALE, ChannelPath
 from ...core.rig.nodes import Node
-from ..errors import LARGEST_VALUE, FileError, check_size
+from ..safety import LARGEST_VALUE, FileError, check_size
 from ..skeleton import IDENTITY, NO_PARENT, ONE, ZERO, Mesh, Properties, Skeleton, constant, trs_matrices
 from .stacks import ROTATION, SCALING, TRANSLATION, TRS, FbxObject, FbxObjects, FbxTarget
 

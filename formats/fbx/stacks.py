@@ -5,8 +5,7 @@ A take is a stack of layers, each with curves for some properties of some object
 
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from functools import cached_property
+from dataclasses import dataclass
 from itertools import count
 from typing import Any
 
@@ -14,7 +13,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from ...core.base.rotations import from_scipy, to_quaternions, to_scipy
-from ..errors import FileError, checked_numbers
+from ..safety import FileError, checked_numbers
 from .curves import FbxKeys
 from .tree import NAME_END, FbxFile, Record
 
@@ -37,29 +36,14 @@ FlatTake = dict[FbxTarget, list[FbxKeys]]  # one layer, with the keys of each co
 NodePlayer = Callable[["CurveNode"], np.ndarray]
 
 
-@dataclass(eq=False)
 class FbxObject:
-    record: Record
-    template: dict[str, list[Any]]  # the properties that its kind has by default
-    # What is connected to it, and what it is connected to, each with the property's name or "".
-    sources: list[FbxTarget] = field(default_factory=list, repr=False)
-    targets: list[FbxTarget] = field(default_factory=list, repr=False)
-
-    @property
-    def id(self) -> np.int64:
-        return np.int64(self.record.values[0])
-
-    @property
-    def name(self) -> str:
-        return self.record.values[1].partition(NAME_END)[0]
-
-    @property
-    def subtype(self) -> str:
-        return self.record.values[2]
-
-    @cached_property
-    def properties(self) -> dict[str, list[Any]]:
-        return self.template | properties_of(self.record)
+    def __init__(self, record: Record, template: dict[str, list[Any]]) -> None:
+        """`template` has the properties that its kind has by default."""
+        number, name, self.subtype = record.values[:3]
+        self.record, self.id, self.name = record, np.int64(number), name.partition(NAME_END)[0]
+        self.properties = template | properties_of(record)
+        # What is connected to it, and what it is connected to, each with the property's name or "".
+        self.sources, self.targets = list[FbxTarget](), list[FbxTarget]()
 
     def numbers(self, name: str, default: list[float]) -> np.ndarray:
         return checked_numbers(self.properties.get(name) or default, len(default), name, self.name)
@@ -216,9 +200,9 @@ class Stack:
             result, values, _ = np.broadcast_arrays(result, values, weight)
             if name == ROTATION and not layer.number("RotationAccumulationMode"):
                 order = owner.euler_order
-                below, above = rotations_of(order, result), rotations_of(order, values)
+                below, above = (to_scipy(to_quaternions(order, np.radians(at))) for at in (result, values))
                 turn = (above if mode == ADDITIVE else below.inv() * above).as_rotvec()
-                result = angles_of(order, below * Rotation.from_rotvec((turn.T * weight).T))
+                result = np.degrees(from_scipy(order, below * Rotation.from_rotvec((turn.T * weight).T)))
             elif name == SCALING and not layer.number("ScaleAccumulationMode"):
                 result = np.sign(result) * np.abs(result) ** kept * np.sign(values) * np.abs(values) ** weight
             else:
@@ -244,16 +228,6 @@ def _curve_node(node: FbxObject, layer: FbxObject, target: FbxTarget, curves: di
 def read_stacks(objects: FbxObjects) -> list[Stack]:
     known: dict[FbxObject, FbxKeys] = {}
     return [Stack(source, objects, known) for source in objects.all("AnimationStack")]
-
-
-def rotations_of(order: str, degrees: np.ndarray) -> Rotation:
-    """From angles (3, samples) about X, Y and Z."""
-    return to_scipy(to_quaternions(order, np.radians(degrees)))
-
-
-def angles_of(order: str, rotations: Rotation) -> np.ndarray:
-    """Continuous angles (3, samples) about X, Y and Z, in degrees."""
-    return np.degrees(from_scipy(order, rotations))
 
 
 def set_stacks(objects: FbxObjects, takes: dict[str, FlatTake], spans: Any = None) -> None:

@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from ...core.base.checks import MOST_SAMPLES
-from ..errors import FileError
+from ..safety import FileError
 
 MAGIC = b"Kaydara FBX Binary  \0\x1a\0"
 FIRST_VERSION, WIDE_VERSION = 7000, 7500  # from the second on, offsets have 64 bits

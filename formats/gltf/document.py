@@ -12,7 +12,7 @@ from urllib.parse import unquote
 import numpy as np
 
 from ...core.base.checks import MOST_SAMPLES
-from ..errors import FileError, is_file, well_formed
+from ..safety import FileError, is_file, well_formed
 
 FLOAT = 5126
 COMPONENTS = {5120: "i1", 5121: "u1", 5122: "<i2", 5123: "<u2", 5125: "<u4", FLOAT: "<f4"}

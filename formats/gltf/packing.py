@@ -2,6 +2,7 @@
 
 import base64
 import copy
+import hashlib
 import json
 import struct
 from collections.abc import Iterator
@@ -11,8 +12,7 @@ from urllib.parse import quote
 import numpy as np
 
 from ...core.base.report import Notes
-from ..clips import SaveBeside
-from ..errors import FileError, check_size, is_file
+from ..safety import FileError, check_size, is_file, writing
 from .document import BINARY_CHUNK, COMPONENTS, JSON_CHUNK, MAGIC, MESHOPT, WIDTHS, Document, Entry, whole
 
 _IMAGE_TYPES = {b"\x89PNG": "png", b"\xff\xd8": "jpeg", b"RIFF": "webp", b"\xabKTX": "ktx2"}
@@ -81,19 +81,19 @@ class Packer:
         body = b"".join(struct.pack("<I4s", len(data), kind) + data for kind, data in padded.items())
         return struct.pack("<4sII", MAGIC, 2, 12 + len(body)) + body
 
-    def gltf(self, stem: str, save_beside: SaveBeside, notes: Notes) -> bytes:
-        """The JSON. Its buffer is embedded only if the input's buffers were."""
+    def gltf(self, buffer: Path, notes: Notes) -> bytes:
+        """The JSON. Its data goes into `buffer`, with images beside it, unless the input embedded them."""
         for image, path in self._images(notes):
             folder = self._document.folder
             inside = path.is_relative_to(folder) and ".." not in path.relative_to(folder).parts
             wanted = path.relative_to(folder).as_posix() if inside else path.name
-            if (name := save_beside(wanted, path.read_bytes())) != wanted or not inside:
+            if (name := _save_beside(buffer.parent, wanted, path.read_bytes())) != wanted or not inside:
                 image["uri"] = quote(name)
         buffers = self._document.entries("buffers")
         if not self._binary:
             return self._text(None)
         if self._document.is_binary or any(map(self._document.file_of, buffers)):
-            return self._text(quote(save_beside(f"{stem}.bin", bytes(self._binary))))
+            return self._text(quote(_save_beside(buffer.parent, buffer.name, bytes(self._binary))))
         return self._text("data:application/octet-stream;base64," + base64.b64encode(self._binary).decode())
 
     def _images(self, notes: Notes) -> Iterator[tuple[Entry, Path]]:
@@ -159,6 +159,18 @@ class Packer:
                 document.spend(len(data) * (data not in copies), "its buffer views overlap too much")
                 view |= copies.get(data) or copies.setdefault(data, self._append(data))
         return sorted(free, reverse=True)
+
+
+def _save_beside(folder: Path, name: str, data: bytes) -> str:
+    """No file is replaced, since an input or an earlier output may need it. The name then gets a digest."""
+    wanted = Path(name)
+    for path in (wanted, wanted.with_stem(f"{wanted.stem}.{hashlib.sha256(data).hexdigest()[:8]}")):
+        if not (folder / path).exists():
+            with writing(folder / path) as draft:
+                draft.write_bytes(data)
+        if (folder / path).is_file() and (folder / path).read_bytes() == data:
+            return path.as_posix()
+    raise FileError(f"{folder / name} cannot be written, because something else has its name")
 
 
 def _gathered(data: bytes, holders: list[tuple[Entry, int]]) -> bytes:

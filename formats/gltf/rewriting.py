@@ -4,25 +4,27 @@ from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ...core.base.keys import BezierKeys, LinearKeys, flat_keys
 from ...core.base.report import Notes
+from ...core.base.rotations import continuous
 from ...core.base.take import Curve, Edit, KeyFormat, Property, Take
 from ...core.rig.affine import ORIGIN
 from ...core.rig.kinematics import world_matrices
 from ...core.rig.points import DISTANCE_PER_SIZE, SKIN_PER_SIZE
 from .. import clips
-from ..clips import AnimationFile, FileClip, Request, SaveBeside, Timing, as_float32, split_steps
-from ..errors import LARGEST_VALUE, FileError
+from ..clips import AnimationFile, FileClip, Request, Timing, as_float32, split_steps
+from ..safety import LARGEST_VALUE, FileError
 from ..skeleton import constant
 from . import samplers
 from .document import Document, Entry
 from .packing import Packer
 from .samplers import CUBIC, LINEAR, ROTATION, SCALE, SHORT_ONE, STEP, TRANSLATION, WEIGHTS, Sampler, unit
-from .skeleton import KINDS, GltfSkeleton, Target, take_order
+from .skeleton import KINDS, GltfSkeleton, Target
 
 # About what an accessor of key times takes in the JSON.
 INPUT_JSON_BYTES = 110
@@ -65,7 +67,7 @@ class GltfClip(FileClip):
             channel.result = source.without_repeats() if channel in self.chosen else source
             if channel in self.chosen and channel.target in resting and not source.is_constant(rest):
                 self._rested[channel] = Sampler(path, LINEAR, source.times[:1], rest[None])
-            prop = constant(KINDS[path], take_order(path, source(source.times[:1])[0]))
+            prop = constant(KINDS[path], source(source.times[:1])[0])
             if channel in self._rested or not source.is_constant():
                 self._rows[channel], row = row + np.arange(len(rest)), row + len(rest)
                 place = replace(places[channel.node], path=path)
@@ -74,8 +76,7 @@ class GltfClip(FileClip):
         self._unfitted = {channel: channel.result for channel in channels}
         self.movers = {channel.node for channel in self._rows if channel.source.path != WEIGHTS}
 
-    @property
-    def keys_after(self) -> int:
+    def count_keys(self) -> int:
         return sum(channel.result.values.size for channel in self.channels if channel.result)
 
     def weight_of(self, channel: tuple[int, int]) -> tuple[float, list[int]]:
@@ -87,7 +88,7 @@ class GltfClip(FileClip):
         parts = [np.empty((0, len(seconds)))]
         for channel, rows in self._rows.items():
             sampler = channel.source if source else channel.result
-            parts.append(take_order(sampler.path, sampler(seconds)).T)
+            parts.append(sampler(seconds).T)
             if sampler.path == ROTATION and self.take:
                 # With the take's signs, so that components can be compared.
                 reference = self.take.values[rows[:, None], self.timing.samples_at(seconds)]
@@ -98,7 +99,7 @@ class GltfClip(FileClip):
         dense = []
         for channel in self.channels:
             path, numbers = channel.source.path, self.properties[channel.target].gather(values).T
-            numbers = unit(np.roll(numbers, -1, axis=1)) if path == ROTATION else numbers
+            numbers = unit(numbers) if path == ROTATION else numbers
             mode = STEP if channel.source.interpolation == STEP else LINEAR
             dense.append((channel.node, Sampler(path, mode, seconds, numbers)))
         return dense
@@ -143,7 +144,6 @@ class GltfClip(FileClip):
         component: np.dtype = samplers.FLOAT32
         is_linear = as_samples or all(isinstance(k, LinearKeys) for k in keys) or len(seconds) == 1
         if path == ROTATION:
-            numbers = np.roll(numbers, -1, axis=2)
             steps = numbers[0] * SHORT_ONE
             is_rounded = np.abs(steps - np.rint(steps)).max() < 1e-6
             # Players take the shorter way, and at half a turn that can be the other one.
@@ -178,8 +178,7 @@ class GltfClip(FileClip):
         for channel, rows in self._rows.items():
             source, place = channel.source, self.properties[channel.target].place
             if source.path == ROTATION:
-                flips = (values[rows, 1:] * values[rows, :-1]).sum(axis=0) < 0
-                values[rows, 1:] *= np.cumprod(np.where(flips, -1, 1))
+                values[rows] = continuous("QUATERNION", values[rows])
             if channel in self._rested:
                 originals |= dict(zip(rows.tolist(), values[rows], strict=True))
                 values[rows] = self._rested[channel].values.T
@@ -247,8 +246,9 @@ class GltfFile(AnimationFile):
     skeleton: GltfSkeleton
     clips: list[GltfClip]
 
-    def __init__(self, document: Document, request: Request, notes: Notes) -> None:
-        self.document, self.packer, self.skeleton = document, Packer(document), GltfSkeleton(document, notes)
+    def __init__(self, path: Path, request: Request, notes: Notes) -> None:
+        self.document = document = Document(path, request.allow_outside)
+        self.packer, self.skeleton = Packer(document), GltfSkeleton(document, notes)
         channels = [self._channels(animation) for animation in document.entries("animations")]
         self.rate = request.fps or samplers.frame_rate_of([c.source for found in channels for c in found])
         self._open_clips(channels, request)
@@ -264,7 +264,7 @@ class GltfFile(AnimationFile):
             self.packer.json["animations"] = animations
         self._open_clips(channels, request)
 
-    def store(self) -> None:
+    def save(self, path: Path, notes: Notes) -> None:
         # Players leave alone what a clip does not mention, so a target goes only if no clip needs it.
         pairs = list(zip(self.clips, self._animations, strict=True))
         needed = {target for clip, animation in pairs for target in _needed_targets(clip, animation)}
@@ -273,9 +273,8 @@ class GltfFile(AnimationFile):
             self._write(clip, animation)
             if any(channel.result and channel.result.interpolation == CUBIC for channel in clip.channels):
                 clip.notes.add(f"Blender and Godot {clips.IGNORED_TANGENTS}")
-
-    def encode(self, suffix: str, stem: str, save_beside: SaveBeside, notes: Notes) -> bytes:
-        return self.packer.glb(notes) if suffix == ".glb" else self.packer.gltf(stem, save_beside, notes)
+        beside, packer = path.with_name(f"{self.request.stem}.bin"), self.packer
+        path.write_bytes(packer.glb(notes) if path.suffix == ".glb" else packer.gltf(beside, notes))
 
     def _open_clips(self, channels: list[list[Channel]], request: Request) -> None:
         self.request = request.for_files(vector_keys=True)

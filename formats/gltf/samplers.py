@@ -6,7 +6,7 @@ import numpy as np
 
 from ...core.base.keys import slerp_weights
 from ..clips import LARGEST_TURN, Timing, as_float32, bezier, on_frames, rounding_noise, split_steps
-from ..errors import FileError, check_size
+from ..safety import FileError, check_size
 from .document import Document, Entry, component_of
 from .packing import Packer
 
@@ -28,7 +28,7 @@ class Sampler:
     path: str
     interpolation: str
     times: np.ndarray  # (keys,), in seconds
-    values: np.ndarray  # (keys, components); a rotation is x, y, z, w
+    values: np.ndarray  # (keys, components); a rotation has w first, as in a take, where the file has it last
     tangents: np.ndarray | None = None  # (2, keys, components): in and out, per second
     component: np.dtype = FLOAT32
 
@@ -44,7 +44,7 @@ class Sampler:
         width, rest = divmod(output.size, parts * len(times))
         if rest or width != WIDTH_OF.get(path, width):
             raise FileError(f"a sampler has {len(times):,} key times and {output.size:,} numbers of {path}")
-        triples = output.reshape(len(times), parts, width).swapaxes(0, 1)
+        triples = np.roll(output.reshape(len(times), parts, width), int(path == ROTATION), -1).swapaxes(0, 1)
         if path == ROTATION and not triples[parts // 2].any(axis=1).all():
             raise FileError(f"a rotation in accessor {entry['output']} has a length of zero")
         accessor = document.entry("accessors", entry["output"])
@@ -57,7 +57,8 @@ class Sampler:
         output = self.values
         if self.tangents is not None:
             output = np.stack([self.tangents[0], self.values, self.tangents[1]], axis=1)
-        output = self._numbers(output).reshape(-1, width or WIDTH_OF.get(self.path, 1))
+        output = np.roll(self._numbers(output), -(self.path == ROTATION), -1)
+        output = output.reshape(-1, width or WIDTH_OF.get(self.path, 1))
         times = self.times[:, None].astype(FLOAT32)
         entry: Entry = {"input": packer.add(times, is_input=True), "output": packer.add(output)}
         return entry if self.interpolation == LINEAR else entry | {"interpolation": self.interpolation}

@@ -9,7 +9,7 @@ import numpy as np
 from ...core.base.report import Notes
 from ...core.base.take import LOCATION, OTHER
 from ...core.rig.nodes import Node
-from ..errors import LARGEST_VALUE, FileError, check_size, checked_numbers
+from ..safety import LARGEST_VALUE, FileError, check_size, checked_numbers
 from ..skeleton import NO_PARENT, Mesh, Properties, Skeleton, constant, trs_matrices
 from .document import DRACO, Document, Entry
 from .packing import instance_attributes
@@ -17,18 +17,13 @@ from .samplers import ROTATION, SCALE, TRANSLATION, WEIGHTS, unit
 
 Target = tuple[int, str]  # a node and a path
 
-DEFAULTS = {TRANSLATION: [0, 0, 0], ROTATION: [0, 0, 0, 1], SCALE: [1, 1, 1]}
+DEFAULTS = {TRANSLATION: [0, 0, 0], ROTATION: [1, 0, 0, 0], SCALE: [1, 1, 1]}
 KINDS = {TRANSLATION: LOCATION, ROTATION: "QUATERNION", SCALE: "SCALE", WEIGHTS: OTHER}
-
-
-def take_order(path: str, values: np.ndarray) -> np.ndarray:
-    """A take's quaternions (..., 4) have w first."""
-    return np.roll(values, 1, axis=-1) if path == ROTATION else values
 
 
 def pose_matrices(pose: dict[str, np.ndarray]) -> np.ndarray:
     """(samples or 1, 4, 4), from the values (samples or 1, components) of some paths."""
-    moved, turned, scale = (take_order(at, pose.get(at, np.array([DEFAULTS[at]]))).T for at in DEFAULTS)
+    moved, turned, scale = (pose.get(path, np.array([DEFAULTS[path]])).T for path in DEFAULTS)
     return trs_matrices(moved, turned, scale, "QUATERNION")
 
 
@@ -64,16 +59,17 @@ class GltfSkeleton(Skeleton):
 
     def rest(self, node: int, path: str) -> np.ndarray:
         entry = self.entries[node]
+        if path == ROTATION:
+            return np.roll(unit(_numbers(entry, path, [0, 0, 0, 1])), 1)
         if path != WEIGHTS:
-            values = _numbers(entry, path, DEFAULTS[path])
-            return unit(values) if path == ROTATION else values
+            return _numbers(entry, path, DEFAULTS[path])
         mesh = self._document.entry("meshes", entry["mesh"]) if "mesh" in entry else {"primitives": [{}]}
         zeros = [0] * len(mesh["primitives"][0].get("targets", []))
         return _numbers(entry if WEIGHTS in entry else mesh, WEIGHTS, zeros)
 
     def chain(self, index: int, properties: Properties) -> list[Node]:
         location, rotation, scale = (
-            properties.get((index, path)) or constant(KINDS[path], take_order(path, self.rest(index, path)))
+            properties.get((index, path)) or constant(KINDS[path], self.rest(index, path))
             for path in DEFAULTS
         )
         matrix = _numbers(self.entries[index], "matrix", np.eye(4).ravel().tolist()).reshape(4, 4).T
@@ -120,7 +116,8 @@ class GltfSkeleton(Skeleton):
         used = {path: found[path.upper()] for path in DEFAULTS if path.upper() in found}
         if not used or any(map(self._document.is_compressed, used.values())):
             return mesh
-        matrices = pose_matrices({path: self._read(index) for path, index in used.items()})[:, :3]
+        pose = {path: np.roll(self._read(index), int(path == ROTATION), 1) for path, index in used.items()}
+        matrices = pose_matrices(pose)[:, :3]
         if not len(mesh.offsets):
             self.has_all_vertices, mesh = False, mesh.hull
         parts = np.array([mesh.positions, *mesh.offsets])

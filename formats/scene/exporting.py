@@ -16,7 +16,6 @@ from typing import Any
 import bpy
 import numpy as np
 from bpy.types import FCurve
-from scipy.spatial.transform import Rotation
 
 from ...animation.curves.keyframes import Keyframes, evaluate
 from ...animation.curves.paths import TRANSFORMS, split_bone, transform_name
@@ -27,24 +26,22 @@ from ...animation.run import session
 from ...core.base.checks import MOST_FRAMES, CannotRun
 from ...core.base.patterns import Patterns
 from ...core.base.progress import Work, within
-from ...core.base.report import Notes, Report
+from ...core.base.report import DISTANCE, Notes, Report
+from ...core.base.rotations import from_quaternions, to_quaternions
 from ...core.base.settings import InterpolateSettings, SimplifySettings
 from ..clips import LARGEST_TURN, AnimationFile, ClipFacts, Request, loop_name, split_steps, with_whole_frames
-from ..errors import FileError
 from ..fbx import stacks
 from ..fbx.curves import FbxKeys
 from ..fbx.rewriting import FbxAnimation
 from ..fbx.skeleton import rest_transform, shape_channels
-from ..fbx.tree import FbxFile
-from ..gltf.document import Document
 from ..gltf.rewriting import GltfFile
 from ..gltf.samplers import ROTATION, SCALE, STEP, TRANSLATION, WEIGHTS, Sampler
 from ..gltf.skeleton import DEFAULTS
-from ..reducing import NO_ANIMATION, ChangedCurve, Players, Reduced, checked, most_changed
+from ..reducing import NO_ANIMATION, ChangedCurve, Players, Result, checked, most_changed, rewrite
+from ..safety import FileError
 from ..skeleton import Z_UP, ZERO, trs_matrices
-from .clips import SceneClip, count_keys, find_clips, scene_clip
+from .clips import SceneClip, SceneNode, ScenePlayer, count_keys, dense_clips, find_clips, stop_playing
 from .loading import FBX_TAKE, all_curves, call, current_scene, frame_rate
-from .sampling import SceneNode, ScenePlayer, dense_clips, stop_playing
 
 # `interpolate` has to work on the file's own keys. Its result is then followed this closely.
 _FOLLOW_CLOSELY = SimplifySettings(
@@ -56,7 +53,7 @@ EXPORTED = 0.2
 _AIMS = {"CAMERA": [0, 90, 0], "LIGHT": [90, 0, 0]}
 
 
-def reduce_and_save(path: Path, suffix: str, request: Request, notes: Notes, originals: Players) -> Work:
+def reduce_and_save(path: Path, suffix: str, request: Request, notes: Notes, originals: Players) -> Result:
     """`suffix` is that of the input, and `originals` are its clips if they can be played without Blender."""
     is_comparable = originals and request.settings.source == "CURVES" and not request.makes_loops
     players = {clip.name: ScenePlayer(clip) for clip in find_clips(suffix, Notes())} if is_comparable else {}
@@ -78,7 +75,9 @@ def reduce_and_save(path: Path, suffix: str, request: Request, notes: Notes, ori
     _save_blend(path)
     if players:
         stop_playing()
-    return checked(Reduced(report, [], curves, frame_rate()), originals, players, request, notes)
+    # A .blend has one error for all clips.
+    stated = {name: error for error in report.errors if error.quantity == DISTANCE for name in players}
+    return checked(report, stated, originals, players, request.simplifies, notes), {"curves": curves}
 
 
 def _changed(curve: FCurve, frames: np.ndarray, before: np.ndarray) -> ChangedCurve:
@@ -101,15 +100,13 @@ def _save_blend(path: Path) -> None:
     call(bpy.ops.wm.save_as_mainfile, path, "it cannot be saved", copy=True, relative_remap=not imported)
 
 
-def convert(
-    path: Path, suffix: str, request: Request, notes: Notes, originals: Players, rewrite: Callable[..., Work]
-) -> Work[Reduced]:
-    """Like `reduce_and_save`, for glTF and FBX. `rewrite` reduces a dense file, writes it and checks it."""
+def convert(path: Path, suffix: str, request: Request, notes: Notes, originals: Players) -> Result:
+    """Like `reduce_and_save`, for a glTF or FBX output."""
     settings, is_loop, in_scene = request.settings, request.makes_loops, None
     for obj in [obj for obj in current_scene().objects if obj.pose]:
         bake_away(obj)
     _remove_time_stretching()
-    clips = [scene_clip()] if settings.source == "VISUAL" else find_clips(suffix, notes)
+    clips = [SceneClip.of_scene()] if settings.source == "VISUAL" else find_clips(suffix, notes)
     source_keys = sum(count_keys(clip.curves()) for clip in clips)
     if isinstance(settings, InterpolateSettings) and settings.source == "CURVES" and clips:
         in_scene = session.run(bpy.context, settings, request.patterns)
@@ -132,8 +129,8 @@ def convert(
     if bpy.app.autoexec_fail and clips:
         notes.add("scripts in the file were not run, so drivers that need Python stand still")
     sources = originals if originals and not in_scene else {clip.name: ScenePlayer(clip) for clip in clips}
-    reduced = yield from within(rewrite(file, sources), EXPORTED, 1)
-    return reduced.after(in_scene or replace(reduced.report, keys_before=source_keys))
+    report, fields = yield from within(rewrite(file, path, notes, sources, in_scene), EXPORTED, 1)
+    return report if in_scene else replace(report, keys_before=source_keys), fields
 
 
 def _facts(clip: SceneClip) -> ClipFacts:
@@ -185,7 +182,7 @@ def _export_glb(folder: Path, modifiers: bool, extras: bool, request: Request, n
         # The exporter fails on some materials, such as those whose linked node group is missing.
         export(export_format="GLB", export_materials="NONE")
         notes.add(f"the materials were left out, because with them {error}")
-    return GltfFile(Document(path), request, notes)
+    return GltfFile(path, request, notes)
 
 
 def _export_fbx(folder: Path, modifiers: bool, extras: bool, request: Request, notes: Notes) -> Any:
@@ -202,7 +199,7 @@ def _export_fbx(folder: Path, modifiers: bool, extras: bool, request: Request, n
         path_mode="COPY",
         embed_textures=True,
     )
-    return FbxAnimation(FbxFile(path.read_bytes()), request, notes)
+    return FbxAnimation(path, request, notes)
 
 
 def _match_nodes(file: AnimationFile, describe: Callable[[Any, int, Any], SceneNode]) -> list[SceneNode]:
@@ -240,8 +237,8 @@ def _gltf_node(file: GltfFile, index: int, obj: Any) -> SceneNode:
 def _fbx_node(file: FbxAnimation, index: int, obj: Any) -> SceneNode:
     moved, turned, scale = rest_transform(model := file.skeleton.models[index])
     shapes = shape_channels(model.connected("Geometry")) if obj else []
-    turned = stacks.rotations_of("XYZ", turned[:, None]).as_quat()
-    pose = {TRANSLATION: moved[None], ROTATION: turned, SCALE: scale[None]}
+    turned = to_quaternions("XYZ", np.radians(turned))
+    pose = {TRANSLATION: moved[None], ROTATION: turned[None], SCALE: scale[None]}
     if shapes:
         pose[WEIGHTS] = np.array([[shape.record.value(stacks.DEFORM_PERCENT, 0) / 100 for shape in shapes]])
     is_skinned = any(mesh.connected("Deformer", "Skin") for mesh in model.connected("Geometry"))
@@ -250,22 +247,22 @@ def _fbx_node(file: FbxAnimation, index: int, obj: Any) -> SceneNode:
 
 
 def _flat_take(file: FbxAnimation, channels: list[tuple[int, Sampler]]) -> stacks.FlatTake:
-    take, names = stacks.FlatTake(), dict(zip(DEFAULTS, stacks.TRS, strict=True))
+    take: stacks.FlatTake = {}
     for index, sampler in channels:
         model, times, steps = file.skeleton.models[index], sampler.times, sampler.interpolation == STEP
         rows = sampler.values.T * (100 if sampler.path == WEIGHTS else 1)
         if sampler.path == ROTATION:
-            rows = stacks.angles_of("XYZ", Rotation.from_quat(sampler(times)))
+            rows = np.degrees(from_quaternions("XYZ", sampler(times).T))
             # Wide steps of the angles, as near gimbal lock, would leave the shortest way between frames.
             parts = np.ceil(np.abs(np.diff(np.radians(rows))).max(axis=0) / LARGEST_TURN).clip(1)
             times = times if steps or not file.request.simplifies else split_steps(times, parts)
-            rows = stacks.angles_of("XYZ", Rotation.from_quat(sampler(times)))
+            rows = np.degrees(from_quaternions("XYZ", sampler(times).T))
         keys = [FbxKeys.sampled(times, row, file.objects.ticks, steps) for row in rows]
         if sampler.path == WEIGHTS:
             shapes = zip(shape_channels(model.connected("Geometry")), keys, strict=True)
             take |= {(channel, stacks.DEFORM_PERCENT): [weight] for channel, weight in shapes}
         else:
-            take[model, names[sampler.path]] = keys
+            take[model, stacks.TRS[list(DEFAULTS).index(sampler.path)]] = keys
     return take
 
 

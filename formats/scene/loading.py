@@ -23,13 +23,13 @@ from ...animation.curves.versions import channels_in
 from ...core.base.report import Notes
 from ..bvh import Motion
 from ..clips import ON_FRAME, Request, on_frames, with_whole_frames
-from ..errors import FileError, check_size, check_start, is_file, well_formed
 from ..fbx.curves import FbxKeys
 from ..fbx.stacks import ROTATION, SCALING, TRS, FbxObjects, FbxTarget, Stack, read_stacks, set_stacks
 from ..fbx.tree import FbxFile, Record, needs_importer
 from ..gltf import samplers
 from ..gltf.document import DRACO, MESHOPT, WIDTHS, Document
 from ..gltf.packing import Packer
+from ..safety import FileError, check_size, check_start, is_file, well_formed
 
 _BLEND_SIGNATURES = (b"BLENDER", b"\x1f\x8b", b"\x28\xb5\x2f\xfd")  # plain, gzip and Zstandard
 # The property in which an action has the name of its take.

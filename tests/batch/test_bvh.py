@@ -7,7 +7,7 @@ import pytest
 from batch_takes import bvh_text, keys_in
 
 from keyspline.formats.bvh import Motion
-from keyspline.formats.errors import FileError
+from keyspline.formats.safety import FileError
 
 CLEAN = bvh_text(12)
 HEAD, ROWS = CLEAN.split("0.0166667\n")

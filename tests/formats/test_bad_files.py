@@ -10,9 +10,9 @@ import numpy as np
 import pytest
 
 from keyspline.formats.bvh import Motion
-from keyspline.formats.errors import FileError
 from keyspline.formats.fbx.tree import Record
 from keyspline.formats.gltf.document import Document
+from keyspline.formats.safety import FileError
 from support.fuzzing import DAMAGED, try_one
 from support.game_files import HIERARCHY, FbxCharacter, GltfCharacter, rewrite
 

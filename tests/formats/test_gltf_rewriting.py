@@ -7,7 +7,7 @@ from scipy.spatial.transform import Rotation
 from keyspline.core.base.patterns import Patterns
 from keyspline.core.base.settings import CleanSettings, EditableSettings, SimplifySettings
 from keyspline.core.solver import joint_keys, take_solver
-from keyspline.formats.errors import FileError
+from keyspline.formats.safety import FileError
 from support.game_files import GltfCharacter, rewrite, wave
 from support.gltf_player import Player, largest_move
 

@@ -12,9 +12,9 @@ import ufbx
 from scipy.spatial.transform import Rotation
 
 from keyspline.core.base.settings import CleanSettings, EditableSettings, LoopSettings, SimplifySettings
-from keyspline.formats.errors import FileError
 from keyspline.formats.fbx.tree import FbxFile
 from keyspline.formats.gltf.rewriting import GltfFile
+from keyspline.formats.safety import FileError
 from support import fbx_player, gltf_player
 from support.fbx_player import FbxPlayer
 from support.game_files import HIERARCHY, FbxCharacter, GltfCharacter, rewrite, stand_in_package, wave
@@ -151,13 +151,13 @@ def test_a_buffer_view_that_holds_meshes_and_keys_loses_only_the_keys(validate):
 
 def test_the_last_check_reads_the_bytes_that_were_written(monkeypatch):
     """A writer that moves a joint by 5 cm."""
-    encode = GltfFile.encode
+    save = GltfFile.save
 
     def faulty(self, *arguments):
         self.packer.json["nodes"][2]["translation"] = [0, 0.55, 0]
-        return encode(self, *arguments)
+        return save(self, *arguments)
 
-    monkeypatch.setattr(GltfFile, "encode", faulty)
+    monkeypatch.setattr(GltfFile, "save", faulty)
     report = rewrite(GltfCharacter().save("in.glb"), "out.glb", WITHIN)
     assert report.errors[0].largest == pytest.approx(0.05, abs=BOUND) and report.errors[0].clip == "Dance"
     assert "mm off the source" in report.notes[0] and report.notes[0].endswith('Clip: "Dance"')

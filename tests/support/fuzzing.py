@@ -17,8 +17,8 @@ from keyspline.core.base.report import Notes
 from keyspline.core.base.settings import CleanSettings, LoopSettings, SimplifySettings
 from keyspline.formats.bvh import Motion
 from keyspline.formats.clips import Request
-from keyspline.formats.errors import FileError
 from keyspline.formats.fbx.tree import FbxFile, PackedArray, Record
+from keyspline.formats.safety import FileError
 
 from .game_files import HIERARCHY, FbxCharacter, GltfCharacter, rewrite, wave
 

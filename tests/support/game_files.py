@@ -57,10 +57,10 @@ def wave(seconds, seed, size, count=3):
 
 def rewrite(source, output, settings=None, **request):
     """What a worker does, in this process. Gives the report."""
-    notes, request = Notes(), Request(settings or SimplifySettings(), **request)
+    notes, request = Notes(), Request(settings or SimplifySettings(), stem=Path(output).stem, **request)
     file = processing.open_file(Path(source), request, notes)
-    reduced = finish(processing.rewrite(Path(output), Path(output).stem, notes, file, {}))
-    return replace(reduced.report, notes=notes.lines())
+    report, _ = finish(processing.rewrite(file, Path(output), notes, {}, None))
+    return replace(report, notes=notes.lines())
 
 
 def stand_in_package(folder):
