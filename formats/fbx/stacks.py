@@ -84,7 +84,7 @@ class FbxObjects:
             kind, source_id, target_id, *name = connection.values
             source, target = self._by_id.get(source_id), self._by_id.get(target_id)
             if source and target and kind in ("OO", "OP"):
-                source.link(target, name[0] if name else "")
+                source.link(target, str(name[0]) if name else "")
 
         settings = FbxObject(Record.of("", 0, "settings", ""), properties_of(root.child("GlobalSettings")))
         self.metres = settings.number("UnitScaleFactor", 1) / 100  # in one of the file's units

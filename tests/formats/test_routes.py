@@ -104,6 +104,12 @@ def test_fbx_keeps_its_bound_between_frames_or_names_the_swing_that_it_took_out(
     assert (moved > BOUND) == any("only between frames" in note for note in report.notes) == (pitch == 88)
 
 
+def test_an_fbx_property_that_is_named_by_a_number():
+    Path("in.fbx").write_text(FbxCharacter().text().replace(', "DeformPercent"', ", 2"))
+    report = rewrite("in.fbx", "out.fbx", WITHIN)
+    assert report.keys_after < report.keys_before
+
+
 def test_fbx_keys_without_an_interpolation_are_linear():
     character = FbxCharacter(SECONDS)
     path, flags = wave(SECONDS, 3, 40), np.zeros(len(SECONDS), int)
