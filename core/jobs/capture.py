@@ -23,19 +23,18 @@ def capture_method(settings: CleanSettings, key_take: Keying) -> Method:
     """Errors are measured from the take as it was."""
 
     def fit(request: FitRequest) -> Work[list[Fitted]]:
-        results, cleanings, groundings = [], [], []
+        results, cleanings, all_feet, notes = [], [], [], request.notes
         for number, problem in enumerate(request.problems):
             at = [(number + share) / len(request.problems) for share in (0, CLEANED, GROUNDED, 1)]
             cleaned = yield from within(clean_take(problem.prepared.take, problem.rig, settings), *at[:2])
-            grounded = yield from within(ground_take(cleaned.take, problem.rig, settings), *at[1:3])
-            keyed = yield from within(key_take(problem, grounded.take, grounded.feet, request), *at[2:])
-            results.append(
-                replace(keyed, repairs=cleaned.repairs, feet=grounded.feet, followed=grounded.take)
-            )
+            take, feet = yield from within(ground_take(cleaned.take, problem.rig, settings, notes), *at[1:3])
+            locked = feet if settings.lock_feet else None
+            keyed = yield from within(key_take(problem, take, locked, request), *at[2:])
+            results.append(replace(keyed, repairs=cleaned.repairs, feet=locked, followed=take))
             cleanings.append(cleaned)
-            groundings.append(grounded)
-        describe_cleaning(cleanings, settings, request.notes)
-        describe_grounding(groundings, settings, request.notes)
+            all_feet += [feet] if feet else []
+        describe_cleaning(cleanings, settings, notes)
+        describe_grounding(all_feet, settings, notes)
         return results
 
     return Method(fit, reporting_metrics, rigs=True)

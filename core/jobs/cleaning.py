@@ -26,6 +26,7 @@ from ..rig.playback import Playback
 from ..rig.points import DISTANCE_PER_SIZE, SKIN_PER_SIZE, Points, distances, rig_size
 from ..signal.cleaning import Capture
 from ..signal.faults import LONG, Fault, Twins, find_repeats
+from ..signal.glitches import LONGEST_GLITCH
 from ..signal.orientations import rejoined
 from ..signal.reference import FLAT, SMALL_STEP, varies
 from ..signal.smoothing import FEWEST_SAMPLES, Properties
@@ -85,11 +86,12 @@ class Viewer:
             return np.empty((0, 3, len(samples)))
         return self._points.locate(self._playback.worlds_between(values, samples))
 
-    def judge(self, times: np.ndarray, samples: np.ndarray, values: np.ndarray) -> Judge:
-        """For changes to the values (curves, samples). A pop is an acceleration above any that was near."""
+    def judge(self, times: np.ndarray, samples: np.ndarray, values: np.ndarray, reach: int) -> Judge:
+        """For changes to the values (curves, samples). A pop is an acceleration above any within `reach`."""
         before, steps = self.locate(values, samples), in_steps(times)
         was = lengths(roughness(steps, before, 2))
-        allowed = maximum_filter1d(was, 5) + np.median(was, axis=1, keepdims=True) + self._visible / 2
+        margin = np.median(was, axis=1, keepdims=True) + self._visible / 2
+        allowed = maximum_filter1d(was, 2 * reach + 1) + margin
         slow = padded(lengths(np.diff(before)) < PLANTED_STEP * self._visible)
         planted = maximum_filter1d(minimum_filter1d(slow, PLANTED_STEPS), PLANTED_STEPS)
 
@@ -231,7 +233,9 @@ class _Window:
         faults = self._capture.find_faults(self.viewer.twins(self.props))
         if any(fault.judged for fault in faults):
             # A drop-out has no motion to harm, so the other faults are judged with it mended.
-            judge = self._judge(self._capture.mended([each for each in faults if not each.judged]))
+            start = self._curves(self._capture.mended([each for each in faults if not each.judged]))
+            # A bridge spreads what a spike does not take back over its whole length.
+            judge = self.viewer.judge(self.times, self.samples, start, LONGEST_GLITCH)
             for _ in range(MOST_REVIEWS):
                 harm = judge(self._curves(self._capture.mended(faults)), self._rows)
                 bad = {each for each in faults if harm[each.index].take(each.judged, mode="clip").any()}
@@ -248,7 +252,8 @@ class _Window:
         lost = self._capture.missing([each for each in faults if not each.judged])
         mended = [np.where(*each) for each in zip(lost, smoothed, mended, strict=True)]
         # Smoothing fades out towards keys that stay, and towards any harm that it does.
-        stays, judge = np.array([self._fixed_ends(prop) for prop in self.props]), self._judge(mended)
+        stays = np.array([self._fixed_ends(prop) for prop in self.props])
+        judge = self.viewer.judge(self.times, self.samples, self._curves(mended), reach=2)
         for _ in range(MOST_REVIEWS):
             shares = zip(mended, smoothed, _fade(stays, self.loop), strict=True)
             values = self._curves([old + share * (new - old) for old, new, share in shares])
@@ -263,9 +268,6 @@ class _Window:
         ends = np.array([part.keys[[0, -1]] for part in self.take.curves[row].ranges]).ravel()
         is_closed = not (self.loop or np.ptp(self.take.values[np.ix_(prop.keyed, ends)], axis=1).any())
         return np.isin(self.samples, ends if is_closed else list({*ends} - {*self.take.curves[row].extent}))
-
-    def _judge(self, properties: list[np.ndarray]) -> Judge:
-        return self.viewer.judge(self.times, self.samples, self._curves(properties))
 
     def _curves(self, properties: list[np.ndarray]) -> np.ndarray:
         values = self.source.copy()

@@ -32,6 +32,7 @@ PROBE_STRIDE, FEWEST_PROBES, MOST_PROBES, CHEAP_WORK = 64, 3, 60, 50_000
 _STAYS, _FOLLOWS = -2, -1
 
 Worlds = Callable[[np.ndarray], np.ndarray]  # (nodes or curves, 3, 4, samples) on some samples
+Evaluate = Callable[[np.ndarray, np.ndarray], np.ndarray]  # the worlds for some values on their samples
 ByProperty = dict[Property, np.ndarray]
 
 
@@ -63,17 +64,11 @@ class RigJacobian(NamedTuple):
 
 
 def estimate_jacobian(
-    take: Take,
-    follows: np.ndarray,
-    unknown: np.ndarray,
-    evaluate: Callable[[np.ndarray, np.ndarray], np.ndarray],
-    worlds: Worlds,
-    columns: Worlds,
+    take: Take, follows: np.ndarray, unknown: np.ndarray, evaluate: Evaluate, worlds: Worlds, columns: Worlds
 ) -> RigJacobian:
     """`follows` (curves, nodes) is all that a curve can move, and is corrected for the `unknown` nodes.
 
-    `evaluate` gives the worlds on some samples for values (curves, those samples). `worlds` and `columns`
-    are the reference's matrices and analytic Jacobian columns.
+    `worlds` and `columns` are the reference's matrices and analytic Jacobian columns.
     """
     moving = [prop for prop in take.editable_properties if varies(take.values[prop.keyed])]
     reach = {prop: np.flatnonzero(follows[prop.keyed].any(axis=0) & unknown) for prop in moving}

@@ -22,22 +22,6 @@ def inherits_fully(node: Node) -> bool:
     return node.local_location and node.inherit_rotation and node.inherit_scale == "FULL"
 
 
-def partly_inherited(
-    node: Node, parent_node: Node, parent: np.ndarray | None, basis: np.ndarray
-) -> np.ndarray:
-    """The pose of a bone with Inherit Rotation or Local Location off, or Inherit Scale other than Full."""
-    if parent is None:
-        parent, frame, post_scale = np.eye(4), node.offset[:3, :3], np.ones(3)
-    else:
-        frame, post_scale = _inherited_frame(node, parent_node.rest[:3, :3], parent[..., :3, :3])
-    at_rest = parent @ node.offset
-    axes = at_rest[..., :3, :3] if node.local_location else parent[..., :3, :3]
-    pose = basis.copy()
-    pose[..., :3, :3] = frame @ basis[..., :3, :3] * post_scale[..., None, :]
-    pose[..., :3, 3] = at_rest[..., :3, 3] + (axes @ basis[..., :3, 3:])[..., 0]
-    return pose
-
-
 def _inherited_frame(
     node: Node, parent_rest: np.ndarray, parent: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -146,10 +130,16 @@ def _placed(nodes: list[Node], index: int, basis: np.ndarray, worlds: np.ndarray
     if inherits_fully(node):
         local = affine.compose(node.offset[:3, :, None], basis)
         return local if node.parent == NO_NODE else affine.compose(worlds[node.parent], local)
-    armature, parent = worlds[node.armature], None
+    # Inherit Rotation or Local Location is off, or Inherit Scale is not Full. This is in armature space.
+    armature, pose = worlds[node.armature], affine.to_matrices(basis)
+    parent, frame, post_scale = np.eye(4), node.offset[:3, :3], np.ones(3)
     if node.parent != node.armature:
         parent = affine.to_matrices(affine.compose(affine.invert(armature), worlds[node.parent]))
-    pose = partly_inherited(node, nodes[node.parent], parent, affine.to_matrices(basis))
+        frame, post_scale = _inherited_frame(node, nodes[node.parent].rest[:3, :3], parent[..., :3, :3])
+    at_rest = parent @ node.offset
+    axes = at_rest[..., :3, :3] if node.local_location else parent[..., :3, :3]
+    pose[..., :3, :3] = frame @ pose[..., :3, :3] * post_scale[..., None, :]
+    pose[..., :3, 3] = at_rest[..., :3, 3] + (axes @ pose[..., :3, 3:])[..., 0]
     return affine.compose(armature, affine.from_matrices(pose))
 
 

@@ -113,9 +113,8 @@ class Body:
             skinned = [region for region in regions if region.node in leg.nodes]
             hull = [(region.node, np.insert(outline(region.points), 3, 1, axis=1)) for region in skinned]
             # Bones can stick out of the skin.
-            hulls.append(
-                hull + [(node, self._ends[node]) for node in leg.nodes if leg.foot not in dict(hull)]
-            )
+            bones = [] if leg.foot in dict(hull) else leg.nodes
+            hulls.append(hull + [(node, self._ends[node]) for node in bones])
         found = np.empty((len(self.legs), len(samples)))
         for where, block in in_blocks(samples, len(self.rig.nodes)):
             rows = np.einsum("kf,nkcf->ncf", heights[:3, where], self._playback.source_worlds(block))
@@ -123,11 +122,9 @@ class Body:
                 low[where] = np.vstack([points @ rows[node] for node, points in hull]).min(axis=0)
         return found + heights[ORIGIN]
 
-    def slopes(
-        self, posed: Playback, rows: np.ndarray, samples: np.ndarray, points: np.ndarray
-    ) -> np.ndarray:
-        """(samples, points, 3, rows): the change of the located points, per unit of each curve."""
-        ends = np.insert(points, 3, 1, axis=1).reshape(-1, 2, 4, len(samples))
+    def slopes(self, posed: Playback, rows: np.ndarray, samples: np.ndarray, at: np.ndarray) -> np.ndarray:
+        """(samples, points, 3, rows): the change of the points, which are `at` there, per unit of a curve."""
+        ends = np.insert(at, 3, 1, axis=1).reshape(-1, 2, 4, len(samples))
         by_node = zip(posed.columns_of(self.nodes, rows, samples), ends, strict=True)
         return np.concatenate([np.einsum("rkcf,pcf->fpkr", *each) for each in by_node], axis=1)
 
@@ -221,9 +218,8 @@ def _find_chains(nodes: list[Node], ends: np.ndarray, size: float) -> list[tuple
         limbs = [child for child in children[bone] if children[child] and reach[child] > SHORTEST_LEG]
         return len(limbs) > 1 and reach[bone] > EXTREMITY_SIZE
 
-    extremities = defaultdict(
-        list
-    )  # by a limb's root: the chains from there to each bone of its foot or hand
+    # By a limb's root: the chains from there to each bone of its foot or hand.
+    extremities = defaultdict(list)
     for bone in (bone for bone in bones if not children[bone] or reach[bone] <= EXTREMITY_SIZE):
         chain, length = [bone], reach[bone]
         while (parent := nodes[chain[0]].parent) in reach and not is_fork(parent):

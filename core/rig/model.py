@@ -24,6 +24,7 @@ MOST_EXTREMES = 10
 # Neighbouring vertices are ruled out together, in patches of this many.
 PATCH = 128
 _DIRECTIONS = np.array([corner for corner in product((-1.0, 0.0, 1.0), repeat=3) if any(corner)])
+_DIRECTIONS /= np.linalg.norm(_DIRECTIONS, axis=1, keepdims=True)
 # World matrices (nodes, len(times), 4, 4) from the take's played values at those times.
 Evaluator = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
@@ -58,11 +59,8 @@ class Camera:
         across = grid * np.c_[list(self.resolution)] / self.fitted_pixels + state[[SHIFT_X, SHIFT_Y]]
         local, near = np.ones((2, len(grid), 4, len(samples))), self.near[samples]
         if self.is_orthographic:
-            local[:, :, :2], local[0, :, 2], local[1, :, 2] = (
-                across * state[SCALE],
-                -near,
-                -ORTHOGRAPHIC_DEPTH * near,
-            )
+            local[:, :, :2] = across * state[SCALE]
+            local[0, :, 2], local[1, :, 2] = -near, -ORTHOGRAPHIC_DEPTH * near
         else:
             local[:, :, :2], local[:, :, 2] = across * state[SENSOR] / state[FOCAL_LENGTH], -1
             local[0, :, 3], local[1, :, 3] = 1 / near, 0
@@ -89,9 +87,6 @@ class Camera:
         aperture = state[FOCAL_LENGTH] / 1000 / np.maximum(state[F_STOP], 0.01)
         defocus = 1 / np.maximum(focus, 1e-4) - np.outer([1, 0], 1 / self.near[samples])
         return aperture * defocus * state[FOCAL_LENGTH] / state[SENSOR] * self.fitted_pixels
-
-
-_DIRECTIONS /= np.linalg.norm(_DIRECTIONS, axis=1, keepdims=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,16 +140,13 @@ class Region:
         mean of what its joints alone would do, which bounds whole patches, and only those left are skinned.
         """
         maps = np.einsum("jkcf,jcd->jdkf", changes[self._nodes], self._binds).astype(np.float32)
-        centres = np.matmul(self._centres, maps.reshape(len(maps), 4, -1)).reshape(
-            len(maps), -1, *maps.shape[2:]
-        )
+        centres = (self._centres @ maps.reshape(len(maps), 4, -1)).reshape(len(maps), -1, *maps.shape[2:])
         # The Schatten 4-norm, which is a little more than the largest stretch of a matrix.
         axes = maps[:, :3]
         gram = np.einsum("jckf,jdkf->jcdf", axes, axes)
         stretch = np.sqrt(np.sqrt(np.einsum("jcdf,jcdf->jf", gram, gram)))
-        bounds = (
-            np.sqrt(np.einsum("jpkf,jpkf->jpf", centres, centres)) + stretch[:, None] * self._radii[:, None]
-        )
+        bounds = np.sqrt(np.einsum("jpkf,jpkf->jpf", centres, centres))
+        bounds += stretch[:, None] * self._radii[:, None]
         heaviest = self._heaviest.T[..., None]
         suspect = np.minimum((bounds * (heaviest > 0)).max(axis=0), (bounds * heaviest).sum(axis=0)) > least
         largest, maps = np.zeros(maps.shape[-1], np.float32), maps.reshape(-1, *maps.shape[2:])
@@ -162,9 +154,8 @@ class Region:
             samples, inside = np.flatnonzero(suspect[patch]), slice(patch * PATCH, (patch + 1) * PATCH)
             skinning = (self._weights[inside, :, None] * self._positions[inside, None]).reshape(-1, len(maps))
             moves = (skinning @ maps[..., samples].reshape(len(maps), -1)).reshape(len(skinning), 3, -1)
-            largest[samples] = np.maximum(
-                largest[samples], np.einsum("vkf,vkf->vf", moves, moves).max(axis=0)
-            )
+            squares = np.einsum("vkf,vkf->vf", moves, moves)
+            largest[samples] = np.maximum(largest[samples], squares.max(axis=0))
         return np.sqrt(largest)
 
 
@@ -223,7 +214,3 @@ class Rig:
     driven: tuple[DrivenValue, ...] = ()
     # Found once, by the nodes that they cover, and used for every version of the take.
     known_jacobians: dict[frozenset[int], RigJacobian] = field(default_factory=dict)
-
-    @property
-    def known_responses(self) -> dict[frozenset[int], RigJacobian]:
-        return self.known_jacobians

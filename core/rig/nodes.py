@@ -1,7 +1,9 @@
 """The nodes of a skeleton, objects and bones alike, their hierarchy, and the limbs that it divides into."""
 
+from collections import Counter
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 
@@ -86,14 +88,11 @@ def body_hierarchy(nodes: list[Node]) -> list[Node]:
             same_head = SAME_HEAD * np.ptp(rests[:, :, 3], axis=0).max()
             coincident = [body[k] for k in np.argsort(-rests[:, :, 1] @ rest[:, 1]) if gaps[k] <= same_head]
             coincident = [bone for bone in coincident if nodes[bone].armature == node.armature]
-            helper = (
-                coincident[0] if coincident and not hangs_from(coincident[0], index) else nodes[helper].parent
-            )
+            is_twin = coincident and not hangs_from(coincident[0], index)
+            helper = coincident[0] if is_twin else nodes[helper].parent
         parents[index] = node.armature if hangs_from(helper, index) else helper
-    return [
-        node if node.parent == parent else replace(node, parent=parent)
-        for node, parent in zip(nodes, parents, strict=True)
-    ]
+    pairs = zip(nodes, parents, strict=True)
+    return [node if node.parent == parent else replace(node, parent=parent) for node, parent in pairs]
 
 
 def find_limbs(nodes: list[Node], moves: np.ndarray | None = None) -> dict[int, int]:
@@ -109,9 +108,7 @@ def find_limbs(nodes: list[Node], moves: np.ndarray | None = None) -> dict[int, 
     is_body = np.array([node.is_body_bone for node in nodes])
     counted = is_body if is_body.any() else is_bone
     is_long = counted & ((below & counted).sum(axis=1) >= SHORTEST_LIMB)
-    branches = np.bincount(
-        [node.parent for node, long in zip(nodes, is_long, strict=True) if long], minlength=len(nodes)
-    )
+    branches = Counter(node.parent for node in compress(nodes, is_long))
     limbs, depths = list(range(len(nodes))), below.sum(axis=0)
     for index in np.argsort(depths, kind="stable").tolist():
         node = nodes[index]

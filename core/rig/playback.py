@@ -188,11 +188,3 @@ class Playback:
         frame = self.source_worlds.row(coupled.nodes[0], samples)
         rigid = self.source_columns.row(coupled.prop.keyed, samples)
         return coupled.columns(self._take.times[samples], frame, rigid)
-
-    # Former names.
-    responses = property(lambda self: self.jacobian)
-    source_motions = property(lambda self: self.source_columns)
-    link_motions = coupled_columns
-
-    def motions_of(self, node: int, rows: np.ndarray, samples: np.ndarray) -> np.ndarray:
-        return next(self.columns_of([node], rows, samples))

@@ -1,11 +1,11 @@
 """The points of a rig that count, where they are, and how large the rig looks."""
 
 import numpy as np
-from scipy.cluster.hierarchy import linkage
+from scipy.cluster.hierarchy import leaves_list, linkage, to_tree
 from scipy.ndimage import median_filter
 from scipy.spatial.distance import pdist, squareform
 
-from .affine import ORIGIN, axis_lengths
+from .affine import ORIGIN, apply, axis_lengths
 from .nodes import NO_NODE, Node
 
 # A node's points come in clusters of this many, which makes them one regular array. A bone has one cluster.
@@ -15,7 +15,9 @@ DISTANCE_PER_SIZE = 1 / 600
 SKIN_PER_SIZE = 1 / 60
 # All empirical. Bone lengths are made up if they are usually this many times the distance to a child,
 MADE_UP_LENGTH = 4
-# and points are not of the body if the gap to them is this share of its size. Along a bone it counts less.
+# or those that are, if one is this many times the extent of a skeleton that has at least that many joints.
+GIANT, FEWEST_JOINTS = 2, 8
+# Points are not of the body if the gap to them is this share of its size. Along a bone it counts less.
 FAR_GAP, BONE_GAP = 0.75, 0.4
 # A step this many times as long as those around it is a cut or a bad frame.
 JUMP_CONTRAST = 10
@@ -90,9 +92,13 @@ def plausible_lengths(heads: np.ndarray, lengths: np.ndarray, parents: np.ndarra
     gaps, reach = np.zeros((2, len(lengths)))
     gaps[child] = np.linalg.norm(heads[child] - heads[parents[child]], axis=1)
     np.maximum.at(reach, parents[child], gaps[child])
-    if not reach.any() or np.median(lengths[reach > 0] / reach[reach > 0]) < MADE_UP_LENGTH:
+    if not reach.any():
         return lengths
-    return np.minimum(lengths, np.where(reach > 0, reach, gaps))
+    room = np.where(reach > 0, reach, gaps)
+    if np.median(lengths[reach > 0] / reach[reach > 0]) >= MADE_UP_LENGTH:
+        return np.minimum(lengths, room)
+    has_giants = len(heads) >= FEWEST_JOINTS and lengths.max() > GIANT * np.ptp(heads, axis=0).max()
+    return np.where(has_giants & (lengths > MADE_UP_LENGTH * room), room, lengths)
 
 
 def body_extent(heads: np.ndarray, tails: np.ndarray) -> float:
@@ -100,28 +106,24 @@ def body_extent(heads: np.ndarray, tails: np.ndarray) -> float:
     points, bones = np.concatenate([heads, tails]), np.arange(len(heads))
     gaps = squareform(pdist(points))
     gaps[bones, bones + len(heads)] *= BONE_GAP
-    merges, count = linkage(squareform(gaps, checks=False), "single"), len(points)
-    sizes, boxes = [1] * count, [np.array([point, point]) for point in points]
-    for first, second, _, size in merges.tolist():
-        pair = np.concatenate([boxes[int(first)], boxes[int(second)]])
-        boxes.append(np.array([pair.min(axis=0), pair.max(axis=0)]))
-        sizes.append(size)
-    body = larger = len(boxes) - 1
-    while sizes[larger] > count / 2 and larger >= count:
-        first, second, gap, _ = merges[larger - count]
-        larger = max(int(first), int(second), key=sizes.__getitem__)
-        if sizes[larger] > count / 2 and gap > FAR_GAP * np.ptp(boxes[larger], axis=0).max() > 0:
-            body = larger
-    return float(np.ptp(boxes[body], axis=0).max())
+    merges = linkage(squareform(gaps, checks=False), "single")
+    # In this order, each cluster is a run of points: those of its left part, and then those of its right.
+    body = inside = points[leaves_list(merges)]
+    cluster = to_tree(merges)
+    while len(inside) > len(heads):
+        gap, left, right = cluster.dist, cluster.left, cluster.right
+        cluster = max(left, right, key=lambda part: part.count)
+        inside = inside[: left.count] if cluster is left else inside[left.count :]
+        if len(inside) > len(heads) and gap > FAR_GAP * np.ptp(inside, axis=0).max() > 0:
+            body = inside
+    return float(np.ptp(body, axis=0).max())
 
 
 def usual_travel(paths: np.ndarray) -> float:
     """The largest extent of some paths (..., frames), with their cuts and bad frames taken out."""
     steps = np.diff(paths.reshape(-1, paths.shape[-1]).astype(np.float64))
     lengths = np.abs(steps).max(axis=0, initial=0)
-    is_jump = (
-        lengths > JUMP_CONTRAST * median_filter(lengths, 9, mode="mirror") if len(lengths) else lengths > 0
-    )
+    is_jump = lengths > JUMP_CONTRAST * median_filter(lengths, 9, mode="mirror")
     # Motion that is all jumps has no other size.
     steps *= ~is_jump | (lengths[~is_jump].sum() == 0)
     return float(np.ptp(np.pad(steps.cumsum(axis=1), ((0, 0), (1, 0))), axis=1).max())
@@ -136,10 +138,7 @@ def rig_size(nodes: list[Node], worlds: np.ndarray, least: float = 0.0) -> float
     if armatures := sorted({nodes[index].armature for index in measured} - {NO_NODE}):
         return float(sizes[armatures].max()) or 1.0
     origins = worlds[measured, :, ORIGIN]
-    corners = [
-        np.einsum("kcf,pc->pkf", worlds[index, :, :ORIGIN], nodes[index].points) + worlds[index, :, ORIGIN]
-        for index in measured
-    ]
+    corners = [apply(worlds[index], nodes[index].points[..., None]) for index in measured]
     travel = usual_travel(np.concatenate(corners))
     if size := sizes[measured].max():
         return float(np.clip(travel, LEAST_OBJECT_SHARE * size, size))

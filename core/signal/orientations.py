@@ -80,14 +80,11 @@ def inverse(quaternions: np.ndarray) -> np.ndarray:
 
 def product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     (a, b, c, d), (w, x, y, z) = left, right
-    return np.array(
-        [
-            a * w - b * x - c * y - d * z,
-            a * x + b * w + c * z - d * y,
-            a * y - b * z + c * w + d * x,
-            a * z + b * y - c * x + d * w,
-        ]
-    )
+    real = a * w - b * x - c * y - d * z
+    i = a * x + b * w + c * z - d * y
+    j = a * y - b * z + c * w + d * x
+    k = a * z + b * y - c * x + d * w
+    return np.array([real, i, j, k])
 
 
 def _euler_angles(mode: str, quaternions: np.ndarray, near: np.ndarray) -> np.ndarray:

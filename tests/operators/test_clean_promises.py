@@ -219,6 +219,15 @@ def test_a_spike_is_left_if_a_restless_joint_below_takes_it_back(seed):
     assert distances(tips, tips[0]).max() < 0.02
 
 
+def test_a_twist_that_the_foot_takes_back_is_repaired_though_the_leg_lands_beside_its_path():
+    walker = Walker(0, degrees=0.05, period=120)
+    walker.values["thigh.L"][1, 40:43] += 2.2
+    walker.values["foot.L"][1, 40:43] -= 2.2
+    walker.values["thigh.L"][0, 40:] += 0.15
+    walker.clean()
+    assert listed(["thigh.L", "foot.L"], "SPIKE", slice(40, 43)) <= walker.repairs()
+
+
 # A cycle that was closed stays closed.
 
 
@@ -244,15 +253,15 @@ def test_a_cycle_stays_closed(ending, seed, cleaned_file):
 # The report's figures are of what a viewer sees.
 
 
-@pytest.mark.parametrize("stretch", [1, 100])
-def test_the_report_has_the_distances_that_are_seen(stretch):
+@pytest.mark.parametrize(("stretch", "names"), [(1, ""), (100, ""), (100, ("toe", "thigh.L"))])
+def test_the_report_has_the_distances_that_are_seen(stretch, names):
     walker = Walker(stretch)
     walker.values["thigh.L"][0, 40] += 0.6
     walker.key()
     heads, lengths = scenes.matrices(walker.rig, FRAMES)[..., :3, 3], {b.name: b.length for b in walker.bones}
     bpy.ops.object.mode_set(mode="EDIT")
     for bone in walker.rig.data.edit_bones:
-        bone.length = stretch * lengths[bone.name]
+        bone.length = lengths[bone.name] * (stretch if bone.name.startswith(names) else 1)
     bpy.ops.object.mode_set(mode="OBJECT")
     report = report_of("clean")
     seen = distances(heads, scenes.matrices(walker.rig, FRAMES)[..., :3, 3]).max()

@@ -293,3 +293,19 @@ def test_what_a_take_needs_is_suggested(options, height, settings):
     assert [each.setting for each in suggestions] == settings
     if settings == ["floor"]:
         assert suggestions[0].length == pytest.approx(height, abs=0.01)
+
+
+def test_a_glitch_does_not_make_a_cycle_of_a_take():
+    figure = walker(count=75)
+    figure.rig.location.z = 0.3
+    curve = next(curve for curve in scenes.curves_of(figure.rig) if "thigh.L" in curve.data_path)
+    curve.keyframe_points[40].co.y += 1.5
+    assert [each.setting for each in report_of("clean", **RAW).suggestions] == ["floor"]
+
+
+def test_a_lone_chain_needs_no_floor():
+    rig, frames = scenes.add_chain(5), np.arange(1.0, 97)
+    rig.location.z = 2
+    for bone in rig.pose.bones:
+        scenes.key(bone, "rotation_euler", frames, scenes.wobble(frames))
+    assert not report_of("clean", **RAW).suggestions

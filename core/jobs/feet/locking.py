@@ -5,7 +5,7 @@ least-squares system. `solve.py` then poses the legs to follow.
 """
 
 from collections import Counter
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from scipy.ndimage import gaussian_filter1d, maximum_filter1d
@@ -112,22 +112,18 @@ def _heights(contact: LegContacts, leg: Leg, lows: np.ndarray, rises: np.ndarray
     return found
 
 
-@dataclass(frozen=True, eq=False)
-class Grounded:
-    take: Take
-    feet: FootContacts | None = None  # where they were locked
-    notes: Notes | None = None  # None if the take has no legs
-
-
-def ground_take(take: Take, rig: Rig | None, settings: CleanSettings) -> Work[Grounded]:
-    paths, notes = foot_paths(take, rig), Notes()
-    if not paths:
-        return Grounded(take)
+def ground_take(
+    take: Take, rig: Rig | None, settings: CleanSettings, notes: Notes
+) -> Work[tuple[Take, FootContacts | None]]:
+    """The take as the settings ask, and its contacts if it has legs."""
+    if not (paths := foot_paths(take, rig)):
+        return take, None
     source, moves_root = paths.body, settings.floor or settings.rebuild_travel
     if (up := source.upright[UP])[UP] != 1 and (moves_root or settings.lock_feet):
         axis = "-+"[int(up.sum() > 0)] + "XYZ"[np.abs(up).argmax()]
         outcome = "; Floor stands it up" if settings.floor else ""
-        notes.remarks.append(f"The rig lies down, with {axis} as up{outcome}")
+        if (remark := f"The rig lies down, with {axis} as up{outcome}") not in notes.remarks:
+            notes.remarks.append(remark)
     if moves_root or (settings.lock_feet and settings.contacts == "AUTO"):
         paths = _placed(paths, settings, notes)
     floor = settings.floor_height if settings.floor and paths.body is not source else NO_FLOOR
@@ -139,7 +135,7 @@ def ground_take(take: Take, rig: Rig | None, settings: CleanSettings) -> Work[Gr
         take = _lifted(foot_paths(take, source.rig) or paths, floor) if floor > NO_FLOOR else take
     elif paths.body is not source:
         take = paths.body.take
-    return Grounded(take, feet if settings.lock_feet else None, notes)
+    return take, feet
 
 
 def find_placement(paths: FootPaths, settings: CleanSettings) -> np.ndarray | None:
@@ -276,15 +272,11 @@ def _editable(paths: FootPaths) -> np.ndarray:
     return np.array(found)
 
 
-def describe_grounding(groundings: list[Grounded], settings: CleanSettings, notes: Notes) -> None:
-    found = [grounded.notes for grounded in groundings if grounded.notes]
-    for each in found:
-        notes.extend(each)
-    if not found and (settings.floor or settings.rebuild_travel):
+def describe_grounding(all_feet: list[FootContacts], settings: CleanSettings, notes: Notes) -> None:
+    if not all_feet and (settings.floor or settings.rebuild_travel):
         notes.add(NO_SUPPORT.format("nothing in scope is a take of a rig with legs"))
     if not settings.lock_feet:
         return
-    all_feet = [grounded.feet for grounded in groundings if grounded.feet]
     contacts = [contact for feet in all_feet for contact in feet.contacts(feet.positions)]
     counts = Counter(str(contact.place) for contact in contacts if not contact.is_skid)
     if counts:

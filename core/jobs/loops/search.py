@@ -97,10 +97,8 @@ def paths_of(take: Take, rig: Rig | None) -> Paths:
     points, below = Points(rig.nodes, SKIN_PER_SIZE * size, 0.0), descendants(rig.nodes)
     wanted = (points.on_bones if points.on_bones.any() else points.is_position).copy()
     for index, node in enumerate(rig.nodes):
-        if (
-            varies(take.values[node.transform.location.keyed])
-            and below[index, points.node[wanted]].mean() > 0.5
-        ):
+        moves = varies(take.values[node.transform.location.keyed])
+        if moves and below[index, points.node[wanted]].mean() > 0.5:
             wanted &= ~below[points.node, index] | (points.node == index)
     chosen = np.flatnonzero(wanted)
     chosen = chosen[spread_samples(len(chosen), MOST_POINTS)]
