@@ -13,7 +13,7 @@ from functools import partial
 from typing import Any, TextIO
 
 from ..core.base.checks import InputError
-from ..core.base.report import ANGLE, PERCENT, PIXELS, VALUE
+from ..core.base.report import ANGLE, DISTANCE, PERCENT, PIXELS, VALUE
 from ..formats.safety import length_text
 from .arguments import build_parser, options_from, settings_from
 from .options import STATUSES, SUMMED, BatchReport, FileResult, UsageError
@@ -94,10 +94,9 @@ def _counts(figures: dict[str, Any]) -> list[str]:
 
 def _errors(errors: list[dict[str, Any]]) -> str:
     """With the clip of the first, which is the one that a viewer sees."""
-    texts = []
+    quantities, texts = {each.kind.lower(): each for each in (DISTANCE, ANGLE, PERCENT, PIXELS)}, []
     for error in errors:
-        quantity = {"angle": ANGLE, "percent": PERCENT, "pixels": PIXELS}.get(error["kind"], VALUE)
-        write = length_text if error["kind"] == "distance" else partial(quantity.format, length=length_text)
+        write = partial(quantities.get(error["kind"], VALUE).format, length=length_text)
         texts.append(" of ".join(write(error[at]) for at in ("largest", "bound") if error[at] is not None))
     clip = errors[0].get("clip") if errors else ""
     return ", ".join(texts).replace("°", " deg") + (f' in "{clip}"' if clip else "")

@@ -6,7 +6,6 @@ import shutil
 import sys
 import time
 import traceback
-from dataclasses import replace
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -20,7 +19,7 @@ from ..formats.clips import AnimationFile, Request
 from ..formats.fbx.rewriting import FbxAnimation
 from ..formats.gltf.rewriting import GltfFile
 from ..formats.reducing import Result, rewrite
-from ..formats.safety import FileError, check_start, discard, well_formed
+from ..formats.safety import FileError, check_start, discard, length_text, well_formed
 from .options import Answer, Task, failure
 from .runner import needs_blender
 from .workers import PROGRESS_FILE
@@ -42,7 +41,8 @@ def process(task: Task) -> Work[Answer]:
         report, fields = yield from _through_blender(source, draft, request, notes)
     else:
         report, fields = yield from rewrite(open_file(source, request, notes), draft, notes, {}, None)
-    return replace(report, notes=notes.lines() + report.notes).as_data() | fields | {"status": "done"}
+    lines = notes.lines() + report.notes + report.remarks + [c.describe(length_text) for c in report.cycles]
+    return report.as_data() | fields | {"status": "done", "notes": lines}
 
 
 def open_file(path: Path, request: Request, notes: Notes) -> AnimationFile:

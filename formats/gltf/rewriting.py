@@ -21,8 +21,7 @@ from ..clips import AnimationFile, FileClip, Request, Timing, as_float32, split_
 from ..safety import LARGEST_VALUE, FileError
 from ..skeleton import constant
 from . import samplers
-from .document import Document, Entry
-from .packing import Packer
+from .document import Document, Entry, Packer
 from .samplers import CUBIC, LINEAR, ROTATION, SCALE, SHORT_ONE, STEP, TRANSLATION, WEIGHTS, Sampler, unit
 from .skeleton import KINDS, GltfSkeleton, Target
 

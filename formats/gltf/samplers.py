@@ -7,8 +7,7 @@ import numpy as np
 from ...core.base.keys import slerp_weights
 from ..clips import LARGEST_TURN, Timing, as_float32, bezier, on_frames, rounding_noise, split_steps
 from ..safety import FileError, check_size
-from .document import Document, Entry, component_of
-from .packing import Packer
+from .document import Document, Entry, Packer, component_of
 
 TRANSLATION, ROTATION, SCALE, WEIGHTS = "translation", "rotation", "scale", "weights"
 STEP, LINEAR, CUBIC = "STEP", "LINEAR", "CUBICSPLINE"

@@ -11,8 +11,7 @@ from ...core.base.take import LOCATION, OTHER
 from ...core.rig.nodes import Node
 from ..safety import LARGEST_VALUE, FileError, check_size, checked_numbers
 from ..skeleton import NO_PARENT, Mesh, Properties, Skeleton, constant, trs_matrices
-from .document import DRACO, Document, Entry
-from .packing import instance_attributes
+from .document import DRACO, Document, Entry, instance_attributes
 from .samplers import ROTATION, SCALE, TRANSLATION, WEIGHTS, unit
 
 Target = tuple[int, str]  # a node and a path

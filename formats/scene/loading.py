@@ -27,8 +27,7 @@ from ..fbx.curves import FbxKeys
 from ..fbx.stacks import ROTATION, SCALING, TRS, FbxObjects, FbxTarget, Stack, read_stacks, set_stacks
 from ..fbx.tree import FbxFile, Record, needs_importer
 from ..gltf import samplers
-from ..gltf.document import DRACO, MESHOPT, WIDTHS, Document
-from ..gltf.packing import Packer
+from ..gltf.document import DRACO, MESHOPT, WIDTHS, Document, Packer
 from ..safety import FileError, check_size, check_start, is_file, well_formed
 
 _BLEND_SIGNATURES = (b"BLENDER", b"\x1f\x8b", b"\x28\xb5\x2f\xfd")  # plain, gzip and Zstandard
@@ -44,6 +43,8 @@ UNREADABLE = "Blender cannot read it; it may be cut off or damaged"
 LOST = "a Blender scene does not carry"
 # Up to this turn between two keys, in radians, blending components is within 1e-5 of the true rotation.
 SMALL_TURN = 0.1
+# The properties whose curves Blender's FBX importer reads, and a layer's weight, which is merged in.
+_IMPORTED = (*TRS, "DeformPercent", "FocalLength", "FocusDistance", "DiffuseColor", "Weight")
 _FILE_NAMES = ("RelativeFilename", "FileName", "Filename")
 
 
@@ -256,6 +257,8 @@ def _flattened(stack: Stack, target: FbxTarget, objects: FbxObjects, notes: Note
         seconds = with_whole_frames(stack.name, seconds, objects.rate, len(stack.keys))
     if is_misread:
         notes.add("curves that were keyed by hand or reduced were sampled on frames in", f'"{stack.name}"')
+    if target[1] not in _IMPORTED and any(keys.swing() for keys in curves):
+        notes.add(LOST, f"the animation of {target[1]}")
     default = nodes[0].defaults.tolist() if nodes else [float(target[1] == SCALING)] * 3
     values = stack.blended(target, default, stack.player(seconds))
     return [FbxKeys.sampled(seconds, np.broadcast_to(row, seconds.shape), objects.ticks) for row in values]

@@ -3,6 +3,7 @@
 import json
 import math
 import os
+import re
 import shlex
 import subprocess
 import sys
@@ -271,7 +272,7 @@ def test_make_loop_reports_the_speed_that_it_removed(cli, tmp_path):
     bpy.ops.wm.save_as_mainfile(filepath=str(tmp_path / "walk.blend"), copy=True)
     status, out, _ = cli("make-loop", "walk.blend", "-o", "loop.blend", "--in-place", "--report", "r.json")
     assert status == 0
-    assert "Speed removed: 1.125" in out
+    assert re.search(r"Speed removed: 1\.1[23] m a second", out)
     (loop,) = json.loads(Path("r.json").read_text())["files"][0]["loops"]
     assert loop["velocity"] == pytest.approx([0, 1.125, 0], abs=1e-3)
     bpy.ops.wm.open_mainfile(filepath=str(tmp_path / "loop.blend"))

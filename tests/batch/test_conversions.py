@@ -8,6 +8,9 @@ import numpy as np
 import pytest
 from batch_takes import save, write_bvh
 
+from keyspline.core.base.report import Notes
+from keyspline.core.base.take import ChannelPath
+from keyspline.formats.scene.clips import ScenePlayer, find_clips
 from support import scenes
 from support.fbx_player import FbxPlayer
 from support.gaits import figure
@@ -175,14 +178,31 @@ def test_ascii_fbx_reaches_a_scene(cli, shared):
 
 
 def test_what_a_scene_cannot_carry_is_named(cli):
-    FbxCharacter(np.arange(10) / 30, InheritType=2, **{"Lcl Scaling": (2, 2, 2)}).save("in.fbx")
-    character = GltfCharacter(np.arange(10) / 30)
+    seconds = np.arange(10) / 30
+    scaled = FbxCharacter(seconds, InheritType=2, **{"Lcl Scaling": (2, 2, 2)})
+    scaled.key(scaled.layer, scaled.bones[0], "Glow", seconds, wave(seconds, 0, 1))
+    scaled.save("in.fbx")
+    character = GltfCharacter(seconds)
     character.json["meshes"][0]["primitives"][0]["attributes"]["TANGENT"] = character.add(np.eye(4)[[0] * 9])
     character.save("in.glb")
     assert cli("simplify", "in.fbx", "in.glb", "-o", "out", "--report", "r.json")[0] == 0
     assert 'segment scale compensation, so these move differently: "spine", "head"' in notes()
     assert "place their joints differently" in notes()
-    assert "does not carry: vertex tangents" in notes()
+    assert "does not carry: vertex tangents" in notes() and "the animation of Glow" in notes()
+
+
+def test_playing_a_clip_leaves_its_properties_as_they_were():
+    rig = scenes.add_chain()
+    bone, path = rig.pose.bones[0], 'pose.bones["b0"]["the \\"blend\\""]'
+    bone['the "blend"'] = rig["count"] = 0.25
+    for name in (path, '["count"]', "location"):
+        rig.keyframe_insert(name, frame=1)
+    for curve in scenes.curves_of(rig):
+        curve.keyframe_points[0].co.y = 1
+    (clip,) = find_clips(".blend", Notes())
+    rig.animation_data.action = None
+    assert dict(ScenePlayer(clip).joints(np.zeros(1)))[ChannelPath(rig.name)].tolist() == [[1]] * 3
+    assert (bone['the "blend"'], rig["count"], rig.location[:]) == (0.25, 0.25, (0, 0, 0))
 
 
 def test_a_centimetre_rig_gets_the_same_bound_through_a_scene(cli):
