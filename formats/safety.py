@@ -34,13 +34,6 @@ def check_start(path: Path) -> bytes:
     return start
 
 
-def is_file(path: Path) -> bool:
-    try:
-        return path.is_file()
-    except OSError:  # the name is too long
-        return False
-
-
 def check_size(what: str, frames: float, curves: int = 1) -> None:
     frames = min(frames, 1e18)  # an integer in a file can be too long to print
     if not frames <= MOST_FRAMES:

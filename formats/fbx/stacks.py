@@ -6,6 +6,7 @@ A take is a stack of layers, each with curves for some properties of some object
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import count
 from typing import Any
 
@@ -41,9 +42,13 @@ class FbxObject:
         """`template` has the properties that its kind has by default."""
         number, name, self.subtype = record.values[:3]
         self.record, self.id, self.name = record, np.int64(number), name.partition(NAME_END)[0]
-        self.properties = template | properties_of(record)
+        self._template = template
         # What is connected to it, and what it is connected to, each with the property's name or "".
         self.sources, self.targets = list[FbxTarget](), list[FbxTarget]()
+
+    @cached_property
+    def properties(self) -> dict[str, list[Any]]:
+        return self._template | properties_of(self.record)
 
     def numbers(self, name: str, default: list[float]) -> np.ndarray:
         return checked_numbers(self.properties.get(name) or default, len(default), name, self.name)

@@ -7,6 +7,7 @@ import base64
 import copy
 import hashlib
 import json
+import os
 import re
 import struct
 from collections.abc import Iterator
@@ -19,7 +20,7 @@ import numpy as np
 
 from ...core.base.checks import MOST_SAMPLES
 from ...core.base.report import Notes
-from ..safety import FileError, check_size, is_file, well_formed, writing
+from ..safety import FileError, check_size, well_formed, writing
 
 FLOAT = 5126
 COMPONENTS = {5120: "i1", 5121: "u1", 5122: "<i2", 5123: "<u2", 5125: "<u4", FLOAT: "<f4"}
@@ -93,7 +94,7 @@ class Document:
                 raise FileError(f"its buffer {index} has no data")
             if path := self.file_of(entry):
                 name = entry["uri"]
-                if not is_file(path):
+                if not os.path.isfile(path):
                     raise FileError(f"its buffer {name} is missing")
                 with path.open("rb") as file:
                     data = file.read(min(length, path.stat().st_size))
@@ -179,7 +180,7 @@ def companions_of(path: Path, allow_outside: bool = False) -> list[Path]:
     """The files that a .gltf needs, as far as they exist and may be read. Other types have none."""
     if path.suffix.lower() == ".gltf":
         with suppress(FileError), well_formed("glTF"):  # the worker says what is wrong with it
-            return list(filter(is_file, Document(path, allow_outside).files()))
+            return list(filter(os.path.isfile, Document(path, allow_outside).files()))
     return []
 
 
@@ -279,7 +280,7 @@ class Packer:
 
     def _images(self, notes: Notes) -> Iterator[tuple[Entry, Path]]:
         for image in self.json.get("images", []):
-            if (path := self._document.file_of(image)) and is_file(path):
+            if (path := self._document.file_of(image)) and os.path.isfile(path):
                 yield image, path
             elif path:
                 notes.add("images are missing", image["uri"])

@@ -338,10 +338,11 @@ def _needed_targets(clip: GltfClip, animation: Entry) -> Iterator[Target]:
 def _drop_channels(clip: GltfClip, needed: set[Target]) -> None:
     """An animation lasts from its first key to its last, so a constant may have to stay, or get two keys."""
     kept = [channel for channel in clip.channels if channel.target in needed]
-    for end, time in ((0, clip.start), (-1, clip.end)) if clip.channels else ():
-        if all(channel.result.times[end] != time for channel in kept):
-            kept.append(anchor := next(c for c in kept + clip.channels if c.source.times[end] == time))
+    for end, time in ((0, clip.start), (-1, clip.end)):
+        anchors = (c for c in kept + clip.channels if c.source.times[end] == time and c.result.is_constant())
+        if all(channel.result.times[end] != time for channel in kept) and (anchor := next(anchors, None)):
             times = np.unique([anchor.result.times[0], time])
             anchor.result = replace(anchor.result.only(np.zeros(len(times), np.intp)), times=times)
+            kept.append(anchor)
     for channel in set(clip.channels) - set(kept):
         channel.result = None

@@ -28,7 +28,7 @@ from ..fbx.stacks import ROTATION, SCALING, TRS, FbxObjects, FbxTarget, Stack, r
 from ..fbx.tree import FbxFile, Record, needs_importer
 from ..gltf import samplers
 from ..gltf.document import DRACO, MESHOPT, WIDTHS, Document, Packer
-from ..safety import FileError, check_size, check_start, is_file, well_formed
+from ..safety import FileError, check_size, check_start, well_formed
 
 _BLEND_SIGNATURES = (b"BLENDER", b"\x1f\x8b", b"\x28\xb5\x2f\xfd")  # plain, gzip and Zstandard
 # The property in which an action has the name of its take.
@@ -277,6 +277,6 @@ def _anchor_textures(objects: FbxObjects, folder: Path) -> None:
         paths = [folder / name for name in names if Path(name).name]
         if paths:
             below = folder.rglob(glob.escape(paths[0].name))
-            full = os.path.normpath(next(filter(is_file, chain(paths, below)), paths[0]))
+            full = os.path.normpath(next(filter(os.path.isfile, chain(paths, below)), paths[0]))
             for name, value in zip(_FILE_NAMES, ["", full, full], strict=True):
                 record.put(Record.of(name, value))

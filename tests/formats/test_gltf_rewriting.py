@@ -178,6 +178,17 @@ def test_windows_meet_on_keys(monkeypatch):
     assert len(borders) > 4 and np.isin(borders, groups[0].channels.samples).all()
 
 
+@pytest.mark.parametrize("value", [1, 2])
+def test_a_clip_of_constants_keeps_its_range(validate, value):
+    character = GltfCharacter(1 + np.arange(90) / 30)
+    clip = character.json["animations"][0]
+    set_output(character, 5, np.full((90, 3), float(value)))
+    clip["samplers"], clip["channels"] = [clip["samplers"][5]], [clip["channels"][5] | {"sampler": 0}]
+    before, after, _ = reduce(character)
+    np.testing.assert_array_equal(after.key_times("Dance"), before.key_times("Dance")[[0, -1]])
+    assert largest_move(before, after) == 0 and not validate("out.glb")
+
+
 def test_a_scale_of_zero():
     character, scales = GltfCharacter(), np.ones((90, 3))
     scales[40, 0] = 0
