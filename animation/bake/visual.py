@@ -1,41 +1,33 @@
-"""Bake what is seen to dense keys in a new action, and switch off what produced it."""
+"""Bake what is seen to dense keys in a new action, switch off what produced it, and check the result."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import bpy
 import numpy as np
-from bpy.types import FCurve, Object, Scene
+from bpy.types import Context, FCurve, Object, Scene
 from mathutils import Matrix
 
 from ...core.base.arrays import spread_samples
 from ...core.base.checks import MOST_FRAMES, MOST_SAMPLES, CannotRun
+from ...core.base.patterns import Patterns, matches
 from ...core.base.progress import Work, finish
-from ...core.base.report import DISTANCE, Notes
+from ...core.base.report import Notes
 from ...core.base.rotations import from_quaternions, to_matrices
 from ...core.base.take import CLOSEST_KEYS
 from ...core.rig.points import DISTANCE_PER_SIZE
-from ..check.promises import Promise
+from ..check.promises import changes_between
 from ..curves import originals, paths
-from ..curves.keyframes import LINEAR, Keyframes
-from ..curves.scope import Scope
+from ..curves.keyframes import CONSTANT, LINEAR, Keyframes
+from ..curves.scope import Scope, selected_bones, selected_objects, works_on_bones
 from ..curves.transaction import Transaction, go_to, playing, stretch_of
-from ..curves.users import Users, active_channels, played_by, strips_of
-from ..curves.versions import Channels
-from ..rig.evaluation import simulate_until
-from ..rig.relations import (
-    Part,
-    drivers_of,
-    has_plain_parent,
-    holder_of,
-    parts_of,
-    simulated_bodies,
-    with_sources,
-)
+from ..curves.users import Users, active_channels, curves_on, has_solo_track, played_by, strips_of
+from ..curves.versions import Channels, assign, new_channels, put
+from ..rig import relations
+from ..rig.evaluation import MatrixProbe, Snapshot, simulate_until, take_snapshot
+from ..rig.reading import STILL_SIMULATED
+from ..rig.relations import Part, drivers_of, holder_of, is_simulated, parts_of, with_sources
 from ..rig.skins import world_size
-from ..rig.snapshots import MatrixProbe, can_move, take_snapshot
-from ..rig.takes import STILL_SIMULATED
-from .causes import baked_action, switch_off, unparent
 
 # Frames that are compared first. Empirical: each costs a scene evaluation.
 CHECKED_FRAMES = 12
@@ -45,85 +37,47 @@ EXACT_SHARE, LARGEST_SHARE = 1e-3, 0.5
 SKIN_FACTOR = 10
 # Empirical: matrices that differ by less than this, relative to their size, differ only by rounding.
 SAME_MATRIX = 1e-4
-
-Worlds = dict[MatrixProbe, np.ndarray]  # (frames, parts, 4, 4)
 # Location, scale, and a rotation of up to four components.
 CURVES_PER_PART = 10
 # Axes within this share of their length differ only by float32 rounding. Empirical.
 SAME_AXES = 1e-5
 # These kinds of parent deform their child, which keys cannot do.
 DEFORMING_PARENTS = ("ARMATURE", "LATTICE")
+# How an action must be set up for its keys to be exactly what plays.
+PLAIN_ACTION = {"action_blend_type": "REPLACE", "action_influence": 1.0, "action_extrapolation": "HOLD"}
+SHEARED = "Keys cannot hold shear, which comes from a rotation under uneven scale"
+UNKEYABLE = "Keys cannot move a connected bone, or stand in for numbers that a driver reads"
 
 
-def differ(first: np.ndarray, second: np.ndarray) -> bool:
-    return bool(np.abs(first - second).max() > SAME_MATRIX * np.abs(second).max())
+def parts_in_scope(context: Context, scope: str) -> list[Part]:
+    if scope == "ALL_ACTIONS":
+        return parts_by_name(context.scene, Patterns())
+    if works_on_bones(context, scope):
+        return [part for rig, bones in selected_bones(context).items() for part in _with_chains(rig, bones)]
+    if not selected_objects(context):
+        raise CannotRun("No object is selected")
+    return [part for obj in selected_objects(context) for part in parts_of(obj)]
 
 
-def is_sheared(matrices: np.ndarray) -> bool:
-    products = matrices[:, :3, :3].swapaxes(1, 2) @ matrices[:, :3, :3]
-    return differ(products * np.eye(3), products)
+def parts_by_name(scene: Scene, patterns: Patterns) -> list[Part]:
+    chosen = [obj for obj in scene.objects if matches(obj.name, patterns.objects)]
+    objects = chosen if patterns.objects else list(filter(_moves, chosen))
+    if not patterns.bones:
+        return [part for obj in objects for part in parts_of(obj)]
+    named = {obj: {name for _, name in parts_of(obj)[1:] if matches(name, patterns.bones)} for obj in objects}
+    return [part for obj, bones in named.items() if bones for part in _with_chains(obj, bones)]
 
 
-def bystanders(scene: Scene, baked: list[Object], notes: Notes) -> list[Object]:
-    """The other objects that must play as before. With rigid bodies among them, none can be held to that."""
-    others = [obj for obj in scene.objects if obj not in baked and can_move(obj)]
-    bodies = [obj for obj in simulated_bodies(scene) if obj not in baked]
-    if bodies and any(obj.rigid_body for obj in baked):
-        notes.add(STILL_SIMULATED, *(f'"{obj.name}"' for obj in bodies))
-    return [] if bodies else others
+def _moves(obj: Object) -> bool:
+    return bool(played_by(obj) or not relations.has_plain_motion(obj) or is_simulated(obj))
 
 
-def check_bake(
-    scene: Scene, world: Worlds, frames: np.ndarray, allowed: float, sheared: bool, notes: Notes
-) -> float:
-    """Give the share of the allowed distance that the bake has used, or refuse a bake that plays differently.
-
-    `world` is what played before.
-    """
-    samples = spread_samples(len(frames), CHECKED_FRAMES)
-    # A driver that reads a baked channel can differ on any single frame.
-    is_read = any(drivers_of(probe.owner) for probe in world)
-    if (
-        not (sheared or is_read)
-        and _largest_move(scene, world, frames, samples, allowed)[0] <= EXACT_SHARE * allowed
-    ):
-        return 0.0
-    distance, (obj, bone), frame = _largest_move(scene, world, frames, np.arange(len(frames)), allowed)
-    name = f'"{bone}" of "{obj.name}"' if bone else f'"{obj.name}"'
-    if distance > LARGEST_SHARE * allowed:
-        cause = (
-            "Keys cannot hold shear, which comes from a rotation under uneven scale"
-            if sheared
-            else "Keys cannot move a connected bone, or stand in for numbers that a driver reads"
-        )
-        raise CannotRun(
-            f"Nothing was changed: the bake would move {name} by {distance:.3g} on frame {frame:g}. {cause}"
-        )
-    if distance <= EXACT_SHARE * allowed:
-        return 0.0
-    notes.add(
-        "the bake is not exact, and its error counts toward the bound",
-        f"{name} by {distance:.3g} on frame {frame:g}",
-    )
-    return distance / allowed
-
-
-def _largest_move(
-    scene: Scene, world: Worlds, frames: np.ndarray, samples: np.ndarray, allowed: float
-) -> tuple[float, Part, float]:
-    """Of a bone's ends or an object's bounding box, and of a point along each axis."""
-    simulate_until(scene, frames[0])
-    moves, played = [], finish(take_snapshot(scene, list(world), frames[samples]))
-    for probe, matrices in world.items():
-        for number, (obj, bone) in enumerate(parts_of(probe.owner)):
-            before, after = matrices[samples, number, :3], played[probe][:, number, :3]
-            corners = [(0, 0, 0), (0, obj.pose.bones[bone].bone.length, 0)] if bone else obj.bound_box
-            skin = SKIN_FACTOR * allowed / (np.nan_to_num(np.abs(before[..., :3])).max() or 1)
-            points = np.vstack([corners, skin * np.eye(3)])
-            ends = (maps[:, None, :, 3] + points @ maps[..., :3].swapaxes(1, 2) for maps in (before, after))
-            distances = Promise(probe, [], DISTANCE, allowed).differences(*ends).max(axis=0)
-            moves.append((float(distances.max()), (obj, bone), float(frames[samples[distances.argmax()]])))
-    return max(moves, key=lambda move: move[0])
+def _with_chains(rig: Object, bones: set[str]) -> list[Part]:
+    """An IK chain is baked whole, because its constraint can only be switched off whole."""
+    chains = list(map(set, relations.chains_of(rig)))
+    while more := [chain for chain in chains if chain & bones and chain - bones]:
+        bones = bones.union(*more)
+    return [part for part in parts_of(rig) if part[1] in bones]
 
 
 @dataclass(frozen=True)
@@ -135,10 +89,16 @@ class _LocalProbe:
     mode: str
 
     def read(self) -> np.ndarray:
-        holder, matrix = holder_of(self.owner, self.bone), _local_matrix(self.owner, self.bone)
-        return np.concatenate(
-            [np.ravel(matrix), holder.scale, getattr(holder, paths.rotation_name(self.mode))]
-        )
+        obj, holder = self.owner, holder_of(self.owner, self.bone)
+        matrix: Any = obj.matrix_world
+        if self.bone:
+            spaces: Any = {"from_space": "POSE", "to_space": "LOCAL"}
+            matrix = obj.convert_space(pose_bone=holder, matrix=holder.matrix, **spaces)
+        elif obj.parent:
+            # Only the evaluated object knows where its parent's path and vertices are.
+            evaluated = obj.evaluated_get(bpy.context.evaluated_depsgraph_get())
+            matrix = obj.matrix_parent_inverse.inverted_safe() @ evaluated.matrix_local
+        return np.array([*np.ravel(matrix), *holder.scale, *getattr(holder, paths.rotation_name(self.mode))])
 
 
 def bake_visual(
@@ -150,7 +110,11 @@ def bake_visual(
     """
     objects = list(dict.fromkeys(obj for obj, _ in parts))
     frames = _frames(scene, objects, len(parts))
-    watched = [*objects, *bystanders(scene, objects, notes)]
+    # Other objects must play as before. With rigid bodies among them, none can be held to that.
+    bodies = [obj for obj in relations.simulated_bodies(scene) if obj not in objects]
+    if bodies and any(obj.rigid_body for obj in objects):
+        notes.add(STILL_SIMULATED, *(f'"{obj.name}"' for obj in bodies))
+    watched = list(dict.fromkeys([*objects, *filter(relations.can_move, () if bodies else scene.objects)]))
     for obj in with_sources(objects):
         if obj.pose and getattr(obj.data, "is_editmode", False):
             raise CannotRun(f'Leave Edit Mode on "{obj.name}" before baking: Blender does not pose it there')
@@ -160,25 +124,41 @@ def bake_visual(
         go_to(scene, frames[0])
         local = {part: _LocalProbe(*part, holder_of(*part).rotation_mode) for part in parts}
         shown = yield from take_snapshot(scene, [*map(MatrixProbe, watched), *local.values()], frames)
-    world = {probe: shown[probe] for probe in map(MatrixProbe, watched)}
+    world: Snapshot = {probe: shown[probe] for probe in map(MatrixProbe, watched)}
     matrices = {part: shown[probe][:, :16].reshape(-1, 4, 4) for part, probe in local.items()}
 
     curves: dict[Channels, set[FCurve]] = {}
     for obj in objects:
         modes = {probe.bone: probe.mode for probe in local.values() if probe.owner == obj}
-        channels = baked_action(obj, list(modes), transaction)
+        channels = _baked_action(obj, list(modes), transaction)
         if "" in modes and _leaves_parent(obj, objects, world[MatrixProbe(obj)][:, 0], matrices[obj, ""]):
             matrices[obj, ""] = world[MatrixProbe(obj)][:, 0]
-            unparent(obj, transaction)
-        switch_off(obj, modes, channels, int(frames[0]), transaction)
+            transaction.set(obj, "matrix_parent_inverse", Matrix())
+            transaction.keep(obj, "parent_bone", "parent_type")
+            transaction.set(obj, "parent", None)
+        _switch_off(obj, modes, channels, int(frames[0]), transaction)
         curves[channels] = set()
         for bone, mode in modes.items():
-            rows = _channel_values(mode, matrices[obj, bone], shown[local[obj, bone]][:, 16:].T)
-            curves[channels].update(_key(channels, bone, frames, rows))
+            own, group = shown[local[obj, bone]][:, 16:].T, bone or "Object Transforms"
+            for name, rows in _channel_values(mode, matrices[obj, bone], own).items():
+                for index, values in enumerate(rows):
+                    curve = channels.ensure_curve(paths.join_bone(bone, name), index, group)
+                    Keyframes.through(frames, values, LINEAR, curve.auto_smoothing).write_to(curve)
+                    curves[channels].add(curve)
     size = max(world_size(obj, world[MatrixProbe(obj)][:, 0]) for obj in objects) or 1.0
-    allowed, sheared = max_distance or DISTANCE_PER_SIZE * size, any(map(is_sheared, matrices.values()))
+    allowed, sheared = max_distance or DISTANCE_PER_SIZE * size, any(map(_is_sheared, matrices.values()))
+    # A driver that reads a baked channel can differ on any single frame.
+    is_suspect, every = sheared or any(map(drivers_of, watched)), np.arange(len(frames))
     with playing(scene, evaluated, simulate=True):
-        return Scope(curves), check_bake(scene, world, frames, allowed, sheared, notes)
+        for samples in [every] if is_suspect else [spread_samples(len(frames), CHECKED_FRAMES), every]:
+            distance, where = _largest_move(scene, world, frames, samples, allowed)
+            if distance <= EXACT_SHARE * allowed:
+                return Scope(curves), 0.0
+    if distance > LARGEST_SHARE * allowed:
+        cause = SHEARED if sheared else UNKEYABLE
+        raise CannotRun(f"Nothing was changed: the bake would move {where}. {cause}")
+    notes.add("the bake is not exact, and its error counts toward the bound", where)
+    return Scope(curves), distance / allowed
 
 
 def _kept_originals(parts: list[Part]) -> list[originals.Pair]:
@@ -206,9 +186,8 @@ def _frames(scene: Scene, objects: list[Object], part_count: int) -> np.ndarray:
             raise CannotRun(f'Leave NLA tweak mode on "{obj.name}" before baking')
         if (channels := active_channels(obj)) and channels.curves():
             ends += np.array(channels.action.frame_range).tolist()
-        ends += [
-            end for strip in strips_of(obj, playing=True) for end in (strip.frame_start, strip.frame_end)
-        ]
+        for strip in strips_of(obj, playing=True):
+            ends += strip.frame_start, strip.frame_end
     first, last = np.floor(min(ends)), np.ceil(max(ends))
     count = int(last - first) + 1 + (scene.frame_end - scene.frame_start) * bool(stretch % 1)
     if count > MOST_FRAMES or count * part_count * CURVES_PER_PART > MOST_SAMPLES:
@@ -222,38 +201,14 @@ def _frames(scene: Scene, objects: list[Object], part_count: int) -> np.ndarray:
     return np.union1d(np.arange(first, last + 1), shown[np.abs(shown - np.rint(shown)) > 2 * CLOSEST_KEYS])
 
 
-def _local_matrix(obj: Object, bone: str) -> Any:
-    if bone:
-        pose_bone = obj.pose.bones[bone]
-        return obj.convert_space(
-            pose_bone=pose_bone, matrix=pose_bone.matrix, from_space="POSE", to_space="LOCAL"
-        )
-    if not obj.parent:
-        return obj.matrix_world
-    # Only the evaluated object knows where its parent's path and vertices are.
-    evaluated = obj.evaluated_get(bpy.context.evaluated_depsgraph_get())
-    return obj.matrix_parent_inverse.inverted_safe() @ evaluated.matrix_local
-
-
 def _leaves_parent(obj: Object, baked: list[Object], world: np.ndarray, local: np.ndarray) -> bool:
     """A plain parent that is baked too, or that stands still, goes on carrying its child."""
-    if not obj.parent or obj.parent_type in DEFORMING_PARENTS or is_sheared(world):
+    if not obj.parent or obj.parent_type in DEFORMING_PARENTS or _is_sheared(world):
         return False
-    if not has_plain_parent(obj) or is_sheared(local):
+    if not relations.has_plain_parent(obj) or _is_sheared(local):
         return True
     carrier = world @ np.linalg.pinv(local)
-    return obj.parent not in baked and differ(carrier, carrier[0])
-
-
-def _key(channels: Channels, bone: str, frames: np.ndarray, rows: dict[str, np.ndarray]) -> list[FCurve]:
-    curves = []
-    for name, components in rows.items():
-        for index, values in enumerate(components):
-            curves.append(
-                channels.ensure_curve(paths.join_bone(bone, name), index, bone or "Object Transforms")
-            )
-            Keyframes.through(frames, values, LINEAR, curves[-1].auto_smoothing).write_to(curves[-1])
-    return curves
+    return obj.parent not in baked and _differ(carrier, carrier[0])
 
 
 def _channel_values(mode: str, matrices: np.ndarray, own: np.ndarray) -> dict[str, np.ndarray]:
@@ -264,3 +219,127 @@ def _channel_values(mode: str, matrices: np.ndarray, own: np.ndarray) -> dict[st
         _, turns, sizes = zip(*(Matrix(matrix).decompose() for matrix in matrices.tolist()), strict=True)
         rotations, scales = from_quaternions(mode, np.transpose(turns)), np.transpose(sizes)
     return {"location": matrices[:, :3, 3].T, paths.rotation_name(mode): rotations, "scale": scales}
+
+
+def _baked_action(obj: Object, bones: list[str], transaction: Transaction) -> Channels:
+    """Assign a new action on top of the stack. All but the baked parts' transforms play on as before."""
+    data: Any = obj.animation_data
+    carried = previous = active_channels(obj)
+    if has_solo_track(obj):
+        # Muting the other tracks plays the same, and lets the active action through.
+        for track in data.nla_tracks:
+            transaction.set(track, "mute", not track.is_solo)
+        for track in [track for track in data.nla_tracks if track.is_solo]:
+            transaction.set(track, "is_solo", False)
+        carried = None
+    elif previous and any(strips_of(obj, playing=True)):
+        is_layer = any(getattr(data, name) != value for name, value in PLAIN_ACTION.items())
+        if is_layer and not all(_is_baked(curve, bones) for curve in previous.curves()):
+            _push_down(data, previous, transaction)
+            carried = None
+    channels = originals.plain_copy([carried])[0] if carried else new_channels(obj.name)
+    transaction.own(channels.action)
+    transaction.on_rollback(lambda: assign(obj, previous) if data else obj.animation_data_clear())
+    if previous:
+        transaction.set(previous.action, "use_fake_user", True)
+    action: Any = channels.action
+    action.name, action.use_frame_range = f"{previous.action.name if previous else obj.name} Baked", False
+    for curve in channels.curves():
+        if _is_baked(curve, bones):
+            channels.remove_curve(curve)
+    for group in {curve.group for curve in channels.curves()} - {None}:
+        # New curves join these groups, and must not be muted or locked with them.
+        for curve in group.channels:
+            curve.mute, curve.lock = curve.mute or group.mute, curve.lock or group.lock
+        group.mute = group.lock = False
+    assign(obj, channels)
+    for name, value in PLAIN_ACTION.items():
+        transaction.set(obj.animation_data, name, value)
+    return channels
+
+
+def _is_baked(curve: Any, bones: list[str]) -> bool:
+    return bool(paths.transform_name(curve.data_path)) and paths.split_bone(curve.data_path)[0] in bones
+
+
+def _push_down(data: Any, channels: Channels, transaction: Transaction) -> None:
+    """Keep the active action blending as it does, from a strip."""
+    track = data.nla_tracks.new(prev=data.nla_tracks[-1])
+    transaction.on_rollback(lambda: data.nla_tracks.remove(track))
+    strip = track.strips.new(channels.action.name, 0, channels.action)
+    put(strip, channels)
+    strip.frame_start_ui = strip.action_frame_start
+    strip.blend_type, strip.extrapolation = data.action_blend_type, data.action_extrapolation
+    if data.action_influence != 1:
+        strip.influence, strip.use_animated_influence = data.action_influence, True
+
+
+def _switch_off(
+    obj: Object, modes: dict[str, str], channels: Channels, frame: int, transaction: Transaction
+) -> None:
+    """`modes` has the rotation mode of each baked bone, and of the object itself under ""."""
+
+    def hold(path: str, value: float, index: int = 0) -> None:
+        """Stop the keys and drivers of a property. Those in strips are overridden by one key."""
+        if curve := channels.find_curve(path, index):
+            channels.remove_curve(curve)
+        for curve in curves_on(obj, path, index):
+            if curve.driver:
+                transaction.set(curve, "mute", True)
+            else:
+                key = Keyframes.through(np.array([frame]), np.array([value]), CONSTANT)
+                key.write_to(channels.ensure_curve(path, index))
+
+    for bone, constraint in list(relations.constraints_of(obj)):
+        if bone in modes:
+            for path, state in zip(relations.switches_of(constraint), (False, True), strict=True):
+                hold(path, state)
+            transaction.set(constraint, "enabled", False)
+    for driver in drivers_of(obj):
+        if _is_baked(driver, list(modes)):
+            transaction.set(driver, "mute", True)
+    for bone, mode in modes.items():
+        holder = holder_of(obj, bone)
+        # The new keys overwrite these, and a rollback has to bring them back.
+        transaction.keep(holder, *paths.TRANSFORMS)
+        number = holder.bl_rna.properties["rotation_mode"].enum_items[mode].value
+        hold(paths.join_bone(bone, "rotation_mode"), number)
+        transaction.set(holder, "rotation_mode", mode)
+    if "" in modes:
+        for name, (_, rest) in paths.TRANSFORMS.items():
+            if hasattr(obj, f"delta_{name}"):
+                transaction.set(obj, f"delta_{name}", rest)
+                for index, value in enumerate(rest):
+                    hold(f"delta_{name}", value, index)
+        if is_simulated(obj):
+            hold("rigid_body.kinematic", True)
+            transaction.set(obj.rigid_body, "kinematic", True)
+
+
+def _differ(first: np.ndarray, second: np.ndarray) -> bool:
+    return bool(np.abs(first - second).max() > SAME_MATRIX * np.abs(second).max())
+
+
+def _is_sheared(matrices: np.ndarray) -> bool:
+    products = matrices[:, :3, :3].swapaxes(1, 2) @ matrices[:, :3, :3]
+    return _differ(products * np.eye(3), products)
+
+
+def _largest_move(
+    scene: Scene, world: Snapshot, frames: np.ndarray, samples: np.ndarray, allowed: float
+) -> tuple[float, str]:
+    """From the matrices `world`: of a bone's ends or an object's box, and of a point along each axis."""
+    simulate_until(scene, frames[0])
+    moves, played = [], finish(take_snapshot(scene, list(world), frames[samples]))
+    for probe, matrices in world.items():
+        for number, (obj, bone) in enumerate(parts_of(cast(Object, probe.owner))):
+            before, after = matrices[samples, number, :3], played[probe][:, number, :3]
+            corners = [(0, 0, 0), (0, obj.pose.bones[bone].bone.length, 0)] if bone else obj.bound_box
+            skin = SKIN_FACTOR * allowed / (np.nan_to_num(np.abs(before[..., :3])).max() or 1)
+            points = np.vstack([corners, skin * np.eye(3)])
+            ends = (maps[:, None, :, 3] + points @ maps[..., :3].swapaxes(1, 2) for maps in (before, after))
+            distances = changes_between(*ends).max(axis=1)
+            name = f'"{bone}" of "{obj.name}"' if bone else f'"{obj.name}"'
+            size, frame = float(distances.max()), frames[samples[distances.argmax()]]
+            moves.append((size, f"{name} by {size:.3g} on frame {frame:g}"))
+    return max(moves, key=lambda move: move[0])

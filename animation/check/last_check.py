@@ -3,13 +3,14 @@
 Everything before it measures through a model of the scene, and cannot see what the model leaves out.
 """
 
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cache, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from bpy.types import FCurve, Scene
+from bpy.types import Scene
 
 from ...core.base.checks import MOST_FRAMES
 from ...core.base.progress import Work, finish, within
@@ -19,19 +20,17 @@ from ...core.jobs.pipeline import Measurement
 from ..curves.transaction import go_to, stretch_of
 from ..curves.users import Users
 from ..curves.writing import Plan, Writer
+from ..rig.evaluation import PointsProbe, Probe, Snapshot, take_snapshot
+from ..rig.reading import SceneTake
 from ..rig.relations import constraints_of
 from ..rig.skins import playing_skins
-from ..rig.snapshots import PointsProbe, Probe, Snapshot, take_snapshot
-from ..rig.takes import SceneTake
-from .metric_promises import is_beyond_model, misplaces_points, promises_of
-from .promises import MeshPromise, Promise, differences_of
+from .promises import MeshPromise, Promise, differences_of, is_beyond_model, misplaces_points, promises_of
 
 # Why the bound does not apply to a finding.
 BETWEEN_FRAMES = "a strip, a cycle or Time Stretching plays the keys between frames, beyond the bound"
-UNPLANTED = "locked in the action, but other layers move these feet as the scene plays"
 EARLIER_ERROR = "an earlier run left other keys too far from the original, so the bound is on this run alone"
 # One frame in this many is played, within these limits, which keeps the check below a tenth of a run.
-FRAME_STRIDE, FEWEST_FRAMES, MOST_SAMPLED_FRAMES = 64, 4, 48
+FRAME_STRIDE, SPREAD_FRAMES = 64, (4, 48)
 # With more skinned vertices than this, each frame is slow, and only this many of each kind are played.
 HEAVY_SKIN, HEAVY_FRAMES = 20_000, 2
 # Of the frames with the largest predicted errors, this many are played too.
@@ -43,6 +42,15 @@ AGREEMENT = 1.001
 # From this excess on, the takes behind a broken bound are played one at a time. Those that cause less than
 # this share of the largest one's error are not blamed.
 LOPSIDED_EXCESS, BLAMED_SHARE = 3, 0.2
+
+
+class Prediction(NamedTuple):
+    """What the model says of a result, and what that is held to."""
+
+    measurements: dict[SceneTake, Measurement]
+    scale: float | None  # multiplies the bounds; None if the method has none
+    cap: Cap | None  # how far the new keys may play from those of `followed`
+    followed: Plan
 
 
 @dataclass(frozen=True)
@@ -59,15 +67,9 @@ class Finding:
     ) -> "Finding":
         """Of `sizes` (places, times)."""
         part, sample = np.unravel_index(sizes.argmax(), sizes.shape)
-        time, (scale, offset) = float(times[sample]), promise.takes[0].time_map
-        place, frame = promise.places[part], (time - offset) / scale
-        return cls(
-            Error(promise.quantity, float(sizes.max()), 0, 0, bound, place, frame, time), promise, exemption
-        )
-
-    @property
-    def takes(self) -> list[SceneTake]:
-        return self.promise.takes
+        frames = float(promise.takes[0].in_action(times)[sample]), float(times[sample])
+        error = Error(promise.quantity, float(sizes.max()), 0, 0, bound, promise.places[part], *frames)
+        return cls(error, promise, exemption)
 
     @property
     def excess(self) -> float:
@@ -105,85 +107,54 @@ class LastCheck:
         self._scene, self._writer = scene, writer
         self._takes = [take for take in takes if take.all_players]
         self._promises = promises_of(scene, self._takes)
-        self._objects = list(dict.fromkeys(obj for take in self._takes for obj in take.objects))
-        self._skins: list[Any] = [
-            promise.probe.owner for promise in self._promises if isinstance(promise, MeshPromise)
-        ]
-        self._vertices = sum(len(skin.data.vertices) for skin in self._skins)
-        posed = {getattr(found, "action", None) for obj in self._objects for _, found in constraints_of(obj)}
+        self._probes = list(dict.fromkeys(promise.probe for promise in self._promises))
+        objects = list(dict.fromkeys(obj for take in self._takes for obj in take.objects))
+        skins: Any = [promise.probe.owner for promise in self._promises if isinstance(promise, MeshPromise)]
+        self._playing = partial(playing_skins, scene, objects, skins)
+        self._vertices = sum(len(skin.data.vertices) for skin in skins)
+        # These reach objects through a driver or an Action constraint, of which the promises know nothing.
+        posed = {getattr(found, "action", None) for obj in objects for _, found in constraints_of(obj)}
         self._indirect = [take for take in self._takes if not take.group and _feeds_drivers(take, users)]
         self._indirect += [take for take in takes if any(s.channels.action in posed for s in take.sources)]
-        earlier = self._earlier_results(takes, users)
+        # The curves that play an earlier run's result. The model counts the errors of its own curves only.
+        owners = {*objects, *users.read_paths, *(owner for take in self._takes for owner in take.all_players)}
+        earlier = {pair.curve for pair in writer.kept if not owners.isdisjoint(users.of(pair.channels))}
+        own = [source for take in takes for source in take.sources]
+        earlier -= {source.curve for source in own if source.original and not source.selected_keys_only}
         self._has_earlier_errors = bool(earlier)
-        # The model counts the earlier errors of its own curves only.
-        earlier -= {source.curve for take in takes for source in take.sources}
-        self._plays_every_frame = bool(self._indirect or earlier) or is_beyond_model(self._takes)
-        last = min(scene.frame_end, scene.frame_start + MOST_FRAMES)
+        earlier -= {source.curve for source in own}
         # The scene's range too, where extrapolation shows. Time Stretching puts it between the keys' frames.
+        last = min(scene.frame_end, scene.frame_start + MOST_FRAMES)
         self._scene_times = np.arange(scene.frame_start, last + 1) * stretch_of(scene)
-        self._times = np.unique(
-            np.concatenate([self._scene_times, *(take.scene_times() for take in self._takes)])
-        )
+        self._keyed = np.unique(np.concatenate([[], *(take.scene_times() for take in self._takes)]))
+        self._times = np.union1d(self._scene_times, self._keyed)
         frames = self._times[self._is_shown(self._times)]
+        self._plays_every_frame = bool(self._indirect or earlier) or is_beyond_model(self._takes)
         self._plays_every_frame |= not all(take.is_bounded_at(frames).all() for take in self._takes)
 
-    def run(self, measurements: dict[SceneTake, Measurement], scale: float | None) -> Work[list[Finding]]:
-        """`scale` multiplies the bounds; None means that the method has none."""
+    def run(self, prediction: Prediction) -> Work[list[Finding]]:
         if not self._promises:
             return []
         if not self._plays_every_frame:
-            times = self._sample(measurements)
-            findings, first = yield from self._compare(times, measurements, scale)
+            times = self._sample([prediction.measurements[take] for take in self._takes])
+            findings, first = yield from self._compare(times, prediction)
             points = {p.probe.owner: p for p in self._promises if isinstance(p.probe, PointsProbe)}
             if not findings and not any(misplaces_points(take, points, first, times) for take in self._takes):
                 return []
             # The model has left something out, so its worst frame says nothing about the others.
             self._plays_every_frame = True
-        blocks, findings = self._blocks(self._times), []
-        for number, block in enumerate(blocks):
-            comparing = self._compare(block, measurements, scale)
-            findings += (yield from within(comparing, number / len(blocks), (number + 1) / len(blocks)))[0]
+        size = sum(len(promise.places) for promise in self._promises) + self._vertices // 4
+        count, findings = min(1 + size * len(self._times) // BLOCK_SIZE, len(self._times)), []
+        for number, block in enumerate(np.array_split(self._times, count)):
+            comparing = self._compare(block, prediction)
+            findings += (yield from within(comparing, number / count, (number + 1) / count))[0]
         return sorted(findings, key=lambda finding: -finding.excess)
 
-    def hold_cap(
-        self, measurements: dict[SceneTake, Measurement], cap: Cap, followed: Plan
-    ) -> Work[list[Finding]]:
-        """After `run`: where the new keys play further than the cap from the `followed` ones."""
-        promises = [promise for promise in self._promises if not promise.is_strict]
-        findings: list[Finding] = []
-        if not promises:
-            return []
-        probes, times = list(dict.fromkeys(promise.probe for promise in promises)), self._times
-        if not self._plays_every_frame:
-            worst = [
-                frame * take.time_map[0] + take.time_map[1]
-                for take in self._takes
-                for frame in measurements[take].capped_frames[:HEAVY_FRAMES]
-            ]
-            times = np.union1d(worst[:MOST_SAMPLED_FRAMES], self._sample(measurements))
-        for block in self._blocks(times):
-            with playing_skins(self._scene, self._objects, self._skins):
-                after = yield from within(self._play(probes, block), 1, 1)
-                with self._writer.other_keys(followed):
-                    before = yield from within(self._play(probes, block), 1, 1)
-            bounded = self._bounded_at(block)
-            for promise, sizes in differences_of(promises, before, after).items():
-                limit = cap(promise.quantity, promise.bound)
-                findings += self._beyond(limit, promise, sizes, block, bounded, limit)
-        return findings
-
-    def _blocks(self, times: np.ndarray) -> list[np.ndarray]:
-        size = (sum(len(promise.places) for promise in self._promises) + self._vertices // 4) * len(times)
-        return np.array_split(times, min(1 + size // BLOCK_SIZE, len(times)))
-
     def suspects(self, broken: list[Finding]) -> dict[SceneTake, float]:
-        """The takes that can be behind broken bounds, each with the largest excess.
-
-        Some reach an object through a driver or an Action constraint, of which the promises know nothing.
-        """
+        """The takes that can be behind broken bounds, each with the largest excess."""
         found: dict[SceneTake, float] = {}
         for finding in broken:
-            takes = list(dict.fromkeys((*finding.takes, *self._indirect)))
+            takes = list(dict.fromkeys((*finding.promise.takes, *self._indirect)))
             if len(takes) > 1 and LOPSIDED_EXCESS < finding.excess < np.inf:
                 takes = self._main_causes(finding, takes)
             for take in takes:
@@ -192,116 +163,90 @@ class LastCheck:
 
     def _main_causes(self, finding: Finding, takes: list[SceneTake]) -> list[SceneTake]:
         """On the finding's frame, take back one take at a time, and see how much that changes."""
-        probe, time = finding.promise.probe, np.array([finding.error.scene_frame])
-        with playing_skins(self._scene, self._objects, self._skins):
-            after, shares = finish(self._play([probe], time))[probe], []
+        probe, time, shares = finding.promise.probe, np.array([finding.error.scene_frame]), {}
+        with self._playing():
+            after = finish(self._play([probe], time))[probe]
             for take in takes:
                 with self._writer.old_keys(set(take.sources).__contains__):
-                    shares.append(
-                        finding.promise.differences(finish(self._play([probe], time))[probe], after).max()
-                    )
-        return [
-            take for take, share in zip(takes, shares, strict=True) if share >= BLAMED_SHARE * max(shares)
-        ]
+                    before = finish(self._play([probe], time))[probe]
+                shares[take] = finding.promise.differences(before, after).max()
+        return [take for take in takes if shares[take] >= BLAMED_SHARE * max(shares.values())]
 
-    def _earlier_results(self, takes: list[SceneTake], users: Users) -> set[FCurve]:
-        """The playing curves that have a kept original which this run does not start from."""
-        owners = {*self._objects, *users.read_by_drivers()}
-        owners |= {owner for take in self._takes for owner in take.all_players}
-        restarted = {source.curve for take in takes for source in take.sources if source.original}
-        return {
-            pair.curve
-            for pair in self._writer.kept
-            if (pair.curve not in restarted or self._writer.selected_keys_only)
-            and not owners.isdisjoint(users.of(pair.channels))
-        }
-
-    def _sample(self, measurements: dict[SceneTake, Measurement]) -> np.ndarray:
-        errors = [error for take in self._takes for error in measurements[take].errors]
+    def _sample(self, measurements: list[Measurement]) -> np.ndarray:
+        """The scene times with the largest predicted errors, and some that are evenly spread."""
+        errors = [error for found in measurements for error in found.errors]
         errors.sort(key=lambda error: -error.largest / (error.bound or 1))
         # The frames that the report will name come first.
         largest = {error.quantity: error for error in sorted(errors, key=lambda error: error.largest)}
-        worst = list(dict.fromkeys(error.scene_frame for error in [*largest.values(), *errors]))[
-            :WORST_FRAMES
-        ]
-        keyed = np.unique(np.concatenate([take.scene_times() for take in self._takes]))
-        count = int(np.clip(len(keyed) // FRAME_STRIDE, FEWEST_FRAMES, MOST_SAMPLED_FRAMES))
-        if self._vertices > HEAVY_SKIN:
-            worst, count = worst[:HEAVY_FRAMES], HEAVY_FRAMES
+        worst = list(dict.fromkeys(error.scene_frame for error in [*largest.values(), *errors]))
+        keyed, is_heavy = self._keyed, self._vertices > HEAVY_SKIN
+        count = HEAVY_FRAMES if is_heavy else np.clip(len(keyed) // FRAME_STRIDE, *SPREAD_FRAMES)
         spread = keyed[(2 * np.arange(count) + 1) * len(keyed) // (2 * count)] if len(keyed) else []
+        capped = [
+            time
+            for take, found in zip(self._takes, measurements, strict=True)
+            for time in take.in_scene(np.array(found.capped_frames[:HEAVY_FRAMES]))
+        ]
+        worst = worst[: HEAVY_FRAMES if is_heavy else WORST_FRAMES] + capped[: SPREAD_FRAMES[1]]
         # Beyond the keys, extrapolation errs most at the scene's ends.
         return np.unique([*worst, *spread, *np.setdiff1d(self._times[[0, -1]], keyed)])
 
-    def _compare(
-        self, times: np.ndarray, measurements: dict[SceneTake, Measurement], scale: float | None
-    ) -> Work[tuple[list[Finding], Snapshot]]:
+    def _compare(self, times: np.ndarray, prediction: Prediction) -> Work[tuple[list[Finding], Snapshot]]:
         """The findings, and what the earliest keys showed: the kept originals, or else the old keys."""
-        probes = list(dict.fromkeys(promise.probe for promise in self._promises))
-        with playing_skins(self._scene, self._objects, self._skins):
-            after = yield from within(self._play(probes, times), 0, 0.5)
+        measurements, scale, cap, followed = prediction
+        with self._playing():
+            after = yield from within(self._play(self._probes, times), 0, 0.5)
             with self._writer.old_keys():
-                first = before = yield from within(self._play(probes, times), 0.5, 1)
+                first = before = yield from within(self._play(self._probes, times), 0.5, 1)
             if self._has_earlier_errors:
                 with self._writer.first_keys():
-                    first = yield from within(self._play(probes, times), 1, 1)
+                    first = yield from within(self._play(self._probes, times), 1, 1)
+            if cap:
+                with self._writer.other_keys(followed):
+                    aimed = yield from within(self._play(self._probes, times), 1, 1)
 
-        changes, bounded = differences_of(self._promises, first, after), self._bounded_at(times)
-        intended = cache(partial(_intended_changes, times=times))
-        predictions = cache(partial(_predicted, measurements))
-        findings = []
-        for promise in self._promises:
-            quantity, probe, sizes = promise.quantity, promise.probe, changes[promise]
-            predicted = max(predictions(take, quantity) for take in promise.takes)
-            bound = promise.bound if promise.is_strict else None if scale is None else scale * promise.bound
-            expected = min(AGREEMENT * predicted, np.inf if bound is None else bound)
-            if sizes.max() <= expected:
-                continue
-            allowance = sum(intended(take).get(quantity, 0) for take in promise.takes)
-            if bound is not None and promise.differences(first[probe], before[probe]).max() > bound:
-                findings.append(Finding.largest(promise, sizes, times, bound, EARLIER_ERROR))
-                sizes = promise.differences(before[probe], after[probe])
-            findings += self._beyond(expected, promise, sizes - allowance, times, bounded, bound)
-        return findings, first
-
-    def _beyond(
-        self,
-        expected: float,
-        promise: Promise,
-        sizes: np.ndarray,
-        times: np.ndarray,
-        bounded: dict,
-        bound: float | None,
-    ) -> Iterator[Finding]:
-        """The largest of the `sizes` where the bound applies, and where it does not, if above `expected`."""
-        blocks = promise.probe.owner, *promise.takes
-        counts = np.all([bounded.get(block, np.ones(len(times), bool)) for block in blocks], axis=0)
-        for where, exemption in ((counts, ""), (~counts & self._is_shown(times), BETWEEN_FRAMES)):
-            if (shown := np.where(where, sizes, 0)).max() > expected:
-                yield Finding.largest(promise, shown, times, bound, exemption)
-
-    def _is_shown(self, times: np.ndarray) -> np.ndarray:
-        return (times % 1 == 0) | np.isin(times, self._scene_times)
-
-    def _bounded_at(self, times: np.ndarray) -> dict[object, np.ndarray]:
-        """For each take and data-block, which of the times show whole frames of all that moves it."""
-        bounded: dict[object, np.ndarray] = {}
+        # For each take and data-block, which of the times show whole frames of all that moves it.
+        bounded: dict[object, np.ndarray] = defaultdict(lambda: np.ones(len(times), bool))
+        predicted: dict[tuple[SceneTake, Quantity], float] = defaultdict(float)
         for take in self._takes:
             mask = take.is_bounded_at(times)
             for block in {take, *take.objects, *take.all_players}:
-                bounded[block] = bounded.get(block, True) & mask
-        return bounded
+                bounded[block] &= mask
+            for error in measurements[take].errors:
+                predicted[take, error.quantity] = max(predicted[take, error.quantity], error.largest)
+
+        def beyond(expected: float, promise: Promise, sizes: np.ndarray, bound: Any) -> Iterator[Finding]:
+            """The largest of the sizes where the bound applies, and where it does not."""
+            counts = np.all([bounded[block] for block in (promise.probe.owner, *promise.takes)], axis=0)
+            for where, exemption in ((counts, ""), (~counts & self._is_shown(times), BETWEEN_FRAMES)):
+                if (shown := np.where(where, sizes, 0)).max() > expected:
+                    yield Finding.largest(promise, shown, times, bound, exemption)
+
+        findings, intended = [], cache(partial(_intended_changes, times=times))
+        for promise, sizes in differences_of(self._promises, first, after).items():
+            quantity, probe = promise.quantity, promise.probe
+            bound = promise.bound if promise.is_strict else None if scale is None else scale * promise.bound
+            expected = AGREEMENT * max(predicted[take, quantity] for take in promise.takes)
+            if sizes.max() > (expected := min(expected, np.inf if bound is None else bound)):
+                allowance = sum(intended(take).get(quantity, 0) for take in promise.takes)
+                if bound is not None and promise.differences(first[probe], before[probe]).max() > bound:
+                    findings.append(Finding.largest(promise, sizes, times, bound, EARLIER_ERROR))
+                    sizes = promise.differences(before[probe], after[probe])
+                findings += beyond(expected, promise, sizes - allowance, bound)
+        if cap:
+            for promise, sizes in differences_of(self._promises, aimed, after).items():
+                if not promise.is_strict and sizes.max() > (limit := cap(promise.quantity, promise.bound)):
+                    findings += beyond(limit, promise, sizes, limit)
+        return findings, first
+
+    def _is_shown(self, times: np.ndarray) -> np.ndarray:
+        return (times % 1 == 0) | np.isin(times, self._scene_times)
 
     def _play(self, probes: list[Probe], times: np.ndarray) -> Work[Snapshot]:
         if self._plays_every_frame:
             # A keyed rotation mode converts the rotation on the frame where it changes, so after a jump too.
             go_to(self._scene, times[0])
         return take_snapshot(self._scene, probes, times)
-
-
-def _predicted(measurements: dict[SceneTake, Measurement], take: SceneTake, quantity: Quantity) -> float:
-    return max(
-        (error.largest for error in measurements[take].errors if error.quantity == quantity), default=0
-    )
 
 
 def _intended_changes(take: SceneTake, times: np.ndarray) -> dict[Quantity, np.ndarray]:
@@ -315,16 +260,14 @@ def _intended_changes(take: SceneTake, times: np.ndarray) -> dict[Quantity, np.n
         return changes
     raw, reference = (take.problem.assess(rows.values) for rows in (prepared.raw, prepared.take))
     for (metric, found), (_, inherited) in zip(raw, reference, strict=True):
-        sizes, (scale, offset) = (found.sizes - inherited.sizes).max(axis=0, initial=0), take.time_map
+        sizes = (found.sizes - inherited.sizes).max(axis=0, initial=0)
         # Beyond the keys, a cycle can show any of its frames.
-        change = np.interp((times - offset) / scale, prepared.take.times, sizes, sizes.max(), sizes.max())
+        change = np.interp(take.in_action(times), prepared.take.times, sizes, sizes.max(), sizes.max())
         changes[metric.quantity] = np.maximum(changes.get(metric.quantity, 0), change)
     return changes
 
 
 def _feeds_drivers(take: SceneTake, users: Users) -> bool:
-    return any(
-        source.curve.data_path in users.read_paths(owner)
-        for source in take.sources
-        for owner in take.players.get(source.channels, ())
-    )
+    keyed = {(source.channels, source.curve.data_path) for source in take.sources}
+    read = {(slot, path) for slot, owner in take.players for path in users.read_paths.get(owner, ())}
+    return not keyed.isdisjoint(read)

@@ -1,24 +1,28 @@
-"""An F-curve's keys as arrays, with everything needed to put them back exactly."""
+"""An F-curve's keys as arrays, which can be spliced with new keys and put back exactly."""
 
 import zlib
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import bpy
 import numpy as np
 from bpy.types import FCurve
 
+from ...core.base.keys import BezierKeys, LinearKeys
+from ...core.base.take import Edit
 from .versions import new_channels
 
 CONSTANT, LINEAR, BEZIER = range(3)
 FREE, AUTO, VECTOR, ALIGNED, AUTO_CLAMPED = range(5)
+AUTOMATIC = (AUTO, AUTO_CLAMPED)
 KEYFRAME, EXTREME, BREAKDOWN = range(3)
 
 POINTS = ("co", "handle_left", "handle_right")
+HANDLE_TYPES = ("handle_left_type", "handle_right_type")
 SELECTION = ("select_control_point", "select_left_handle", "select_right_handle")
 _TYPES: dict[str, Any] = {
-    **dict.fromkeys(("interpolation", "handle_left_type", "handle_right_type", "type", "easing"), np.int32),
+    **dict.fromkeys(("interpolation", *HANDLE_TYPES, "type", "easing"), np.int32),
     **dict.fromkeys((*POINTS, "back", "amplitude", "period"), np.float32),
     **dict.fromkeys(SELECTION, bool),
 }
@@ -59,10 +63,8 @@ class Keyframes:
             array.fill(_NEW_KEY.get(name, 0))
         arrays["interpolation"].fill(interpolation)
         offset = np.array([(times[1:] - times[:-1]).min(initial=1) / 3, 0], np.float32)
-        return cls(
-            arrays | {"co": points, "handle_left": points - offset, "handle_right": points + offset},
-            smoothing,
-        )
+        arrays |= {"co": points, "handle_left": points - offset, "handle_right": points + offset}
+        return cls(arrays, smoothing)
 
     @classmethod
     def merged(cls, parts: "list[Keyframes]") -> "Keyframes":
@@ -101,6 +103,14 @@ class Keyframes:
     def take(self, which: np.ndarray) -> "Keyframes":
         return Keyframes({name: self[name][which] for name in _TYPES}, self.smoothing)
 
+    def copy(self, frames: Any = 0, values: Any = 0) -> "Keyframes":
+        """With the keys and their handles moved by so many `frames` and `values`, numbers or arrays."""
+        keys = self.take(np.arange(len(self)))
+        for name in POINTS:
+            keys[name][:, 0] += frames
+            keys[name][:, 1] += values
+        return keys
+
     def detached(self) -> "Keyframes":
         """Read everything now. In a long curve, attributes that all keys share then take no memory."""
         for name in _TYPES:
@@ -113,35 +123,15 @@ class Keyframes:
     def slopes(self, handle: str, which: np.ndarray | int) -> np.ndarray:
         """The slopes of some keys' left or right handles; zero for a handle without length."""
         offset = self[handle][which].astype(np.float64) - self["co"][which]
-        return np.divide(
-            offset[..., 1], offset[..., 0], out=np.zeros(offset.shape[:-1]), where=offset[..., 0] != 0
-        )
+        run, rise = offset.T
+        return np.divide(rise, run, out=np.zeros(run.shape), where=run != 0)
 
     def checksum(self) -> int:
         """Changes when a key is added, removed or moved."""
         return zlib.crc32(np.ascontiguousarray(self["co"]).tobytes())
 
-    def write_to(self, curve: FCurve) -> None:
+    def write_to(self, curve: FCurve, attributes: Iterable[str] = _TYPES) -> None:
         """Replace the curve's keys, without Blender's update, so that every handle stays as it is here."""
-        self._write(curve, _TYPES)
-
-    def swap_in(self, curve: FCurve, current: "Keyframes") -> Callable[[], None]:
-        """Make a curve that has the `current` keys play these, and give the function that undoes it.
-
-        Only what decides how keys play is written, because writing is most of the last check's cost.
-        """
-        modes = self["interpolation"]
-        shaping = ("handle_left", "handle_right") if (modes == BEZIER).any() else ()
-        names = list(_TYPES) if modes.max(initial=0) > BEZIER else ["co", "interpolation", *shaping]
-        if len(self) != len(current) or self.sampled or current.sampled:
-            self._write(curve, names)
-            return lambda: current.write_to(curve)
-        if (modes == current["interpolation"]).all():
-            names.remove("interpolation")
-        self._overwrite(curve, names)
-        return lambda: current._overwrite(curve, names)
-
-    def _write(self, curve: FCurve, attributes: Iterable[str]) -> None:
         if len(curve.sampled_points):
             curve.convert_to_keyframes(0, 1)
         points = curve.keyframe_points
@@ -149,23 +139,52 @@ class Keyframes:
         if curve.auto_smoothing != self.smoothing:
             curve.auto_smoothing = self.smoothing
         points.add(len(self))
-        self._overwrite(curve, attributes)
+        self.overwrite(curve, attributes)
         if self.sampled:
             curve.convert_to_samples(round(self.times[0]), round(self.times[-1]) + 1)
 
-    def _overwrite(self, curve: FCurve, attributes: Iterable[str]) -> None:
+    def overwrite(self, curve: FCurve, attributes: Iterable[str]) -> None:
+        """For a curve with as many keys."""
         for name in attributes:
             curve.keyframe_points.foreach_set(name, np.ascontiguousarray(self[name]).ravel())
         curve.id_data.update_tag()
 
 
-def write_samples(curve: FCurve, times: np.ndarray, values: np.ndarray) -> None:
-    """Give a new curve linear keys, and nothing that they do not need in order to play."""
-    count = 1 if (values == values[0]).all() else len(times)
-    points = curve.keyframe_points
-    points.add(count)
-    points.foreach_set("co", np.stack([times[:count], values[:count]], axis=1).astype(np.float32).ravel())
-    points.foreach_set("interpolation", np.full(count, LINEAR, np.int32))
+@contextmanager
+def swapped(changes: Iterable[tuple[FCurve, Keyframes, Keyframes]]) -> Iterator[None]:
+    """For a while, each curve plays the second keys in place of the first, which it has now.
+
+    Only what decides how keys play is written, because writing is most of the last check's cost.
+    """
+    with ExitStack() as stack:
+        for curve, current, keys in changes:
+            modes = keys["interpolation"]
+            shaping = POINTS if (modes == BEZIER).any() else ["co"]
+            names = list(_TYPES) if modes.max(initial=0) > BEZIER else ["interpolation", *shaping]
+            if len(keys) != len(current) or keys.sampled or current.sampled:
+                stack.callback(current.write_to, curve)
+                keys.write_to(curve, names)
+            else:
+                if (modes == current["interpolation"]).all():
+                    names.remove("interpolation")
+                stack.callback(current.overwrite, curve, names)
+                keys.overwrite(curve, names)
+        yield
+
+
+def is_muted(curve: FCurve) -> bool:
+    return curve.mute or bool(curve.group and curve.group.mute)
+
+
+def cycle_of(curve: Any) -> str:
+    cycles = [found for found in curve.modifiers if found.type == "CYCLES" and not found.mute]
+    modes = [mode for found in cycles[:1] for mode in (found.mode_after, found.mode_before)]
+    return next((mode for mode in modes if mode != "NONE"), "")
+
+
+def add_cycle(curve: Any, mode: str) -> None:
+    cycles = curve.modifiers.new("CYCLES")
+    cycles.mode_before = cycles.mode_after = mode
 
 
 def evaluate(curve: FCurve, times: np.ndarray) -> np.ndarray:
@@ -173,14 +192,118 @@ def evaluate(curve: FCurve, times: np.ndarray) -> np.ndarray:
     return np.fromiter(map(curve.evaluate, times.tolist()), np.float32, len(times))
 
 
-@contextmanager
-def scratch_curve(keys: Keyframes, extrapolation: Any) -> Iterator[FCurve]:
-    """These keys on a curve of their own, without modifiers."""
+def evaluate_keys(keys: Keyframes, times: np.ndarray, extrapolation: Any, cycle: str = "") -> np.ndarray:
+    """What Blender would play with these keys on a curve of their own."""
     channels = new_channels("KeySpline Scratch")
     try:
         curve = channels.ensure_curve("location", 0)
         curve.extrapolation = extrapolation
         keys.write_to(curve)
-        yield curve
+        if cycle:
+            add_cycle(curve, cycle)
+        return evaluate(curve, times)
     finally:
         bpy.data.actions.remove(channels.action)
+
+
+def spliced(source: Keyframes, parts: list[Keyframes]) -> Keyframes:
+    """Each part starts and ends on keys of the source, and replaces what lies between them."""
+    # Smoothing is a setting of the whole curve, and the keys outside the parts depend on it.
+    for part in parts:
+        if part.smoothing != source.smoothing:
+            _freeze_handles(part, slice(None))
+    keep = np.ones(len(source), bool)
+    bounds = [np.searchsorted(source.times, part.times[[0, -1]]) for part in parts]
+    for first, last in bounds:
+        keep[first + 1 : last] = False
+    result = source.take(np.flatnonzero(keep))
+    position = np.cumsum(keep) - 1
+    for part, (first, last) in zip(parts, bounds, strict=True):
+        result["interpolation"][position[first]] = part["interpolation"][0]
+        if last == len(source) - 1:
+            result["interpolation"][-1] = part["interpolation"][-1]
+        _join_at_key(result, position[first], part, 0, "handle_right", at_end=first == 0)
+        _join_at_key(result, position[last], part, -1, "handle_left", at_end=last == len(source) - 1)
+    return Keyframes.merged([result, *(part.take(np.arange(1, len(part) - 1)) for part in parts)])
+
+
+def _freeze_handles(keys: Keyframes, which: slice | list[int]) -> None:
+    """Automatic handles stay where they are from now on."""
+    for name in HANDLE_TYPES:
+        kinds = keys[name][which]
+        keys[name][which] = np.where(np.isin(kinds, AUTOMATIC), ALIGNED, kinds)
+
+
+def _join_at_key(result: Keyframes, key: int, part: Keyframes, end: int, inner: str, at_end: bool) -> None:
+    """Give a bordering key the part's inner handle. Its outer one is frozen, so that nothing beyond moves."""
+    if at_end:
+        for name in (*POINTS, *HANDLE_TYPES):
+            result[name][key] = part[name][end]
+        return
+    result[inner][key] = part[inner][end] + (result["co"][key] - part["co"][end])
+    left, right = result.slopes("handle_left", key), result.slopes("handle_right", key)
+    aligned = np.isclose(left, right, rtol=1e-5, atol=0)
+    result["handle_left_type"][key] = result["handle_right_type"][key] = ALIGNED if aligned else FREE
+
+
+def with_edits(source: Keyframes, edits: list[Edit], steps: list[Keyframes], free: bool = False) -> Keyframes:
+    """With `free`, handles that Blender does not compute are Free, even where they line up."""
+    if edits and edits[0].values_only:
+        return _with_values(source, edits)
+    parts = [_bezier_keyframes(edit.keys, source, free) for edit in edits]
+    if edits and edits[0].key_range.whole:
+        return parts[0]
+    if len(steps) == 1 and len(steps[0]) == 1:
+        return steps[0]
+    return spliced(source, parts + steps)
+
+
+def _with_values(source: Keyframes, edits: list[Edit]) -> Keyframes:
+    """Move keys up or down. Their handles move along, and tilt by as much as the curve does there."""
+    keys = source.copy()
+    for edit in edits:
+        at = _nearest_before(source, edit.keys.times)
+        shift = edit.keys.values.astype(np.float32) - keys.values[at].astype(np.float64)
+        tilt = np.gradient(shift, edit.keys.times)
+        tilt[[0, -1]] *= edit.key_range.whole
+        for name in ("handle_left", "handle_right"):
+            keys[name][at, 1] += shift + tilt * (keys[name][at, 0] - keys.times[at])
+        keys["co"][at, 1] = edit.keys.values
+        # Blender would recalculate the automatic handles of a bordering key, and move what lies beyond it.
+        _freeze_handles(keys, [key for key in at[[0, -1]] if 0 < key < len(keys) - 1])
+    return keys
+
+
+def step_keyframes(times: np.ndarray, values: np.ndarray, source: Keyframes) -> Keyframes:
+    """Constant keys. Those that the source has already stay as they are."""
+    keys = source.take(_nearest_before(source, times))
+    keys = keys.copy(times.astype(np.float32) - keys.times, values.astype(np.float32) - keys.values)
+    keys["interpolation"][:] = CONSTANT
+    return keys
+
+
+def _nearest_before(source: Keyframes, times: np.ndarray) -> np.ndarray:
+    return source.times[1:].searchsorted(times.astype(np.float32), side="right")
+
+
+def _bezier_keyframes(keys: BezierKeys, source: Keyframes, free_handles: bool) -> Keyframes:
+    interpolation = LINEAR if isinstance(keys, LinearKeys) else BEZIER
+    smoothing = "CONT_ACCEL" if keys.automatic.any() else source.smoothing
+    result = Keyframes.through(keys.times, keys.values + 0.0, interpolation, smoothing)  # no minus zero
+    slopes = {"handle_left": keys.slopes_in, "handle_right": keys.slopes_out}
+    for name, times in zip(slopes, keys.handle_times, strict=True):
+        # The value follows the rounded frame, which keeps the slope exact far from frame zero.
+        result[name][:, 0] = times
+        result[name][:, 1] = keys.values + slopes[name] * (result[name][:, 0] - keys.times)
+    aligned = np.abs(keys.slopes_in - keys.slopes_out) <= 1e-9 * np.abs(keys.slopes_out)
+    manual = FREE if free_handles else np.where(aligned, ALIGNED, FREE)
+    kinds = np.where(keys.automatic, AUTO_CLAMPED if keys.is_clamped else AUTO, manual)
+    result["handle_left_type"][:] = result["handle_right_type"][:] = kinds
+    before = _nearest_before(source, keys.times)
+    result["type"][:] = np.where(source.times[before] == result.times, source["type"][before], KEYFRAME)
+    if keys.breakdown is not None:
+        plain = result["type"] != EXTREME
+        result["type"][plain] = np.where(keys.breakdown, BREAKDOWN, KEYFRAME)[plain]
+    for name in SELECTION:
+        result[name][:] = source["select_control_point"][before]
+    return result

@@ -2,14 +2,13 @@
 
 import json
 from collections.abc import Iterable
-from functools import partial
 
 from bpy.types import Action
 
 from ...core.base.checks import CannotRun
 from ...core.base.take import Mark
 from .transaction import Transaction
-from .versions import Channels, forget_property
+from .versions import Channels
 
 RECORD, FORMAT_VERSION = "keyspline_marks", 1
 
@@ -32,11 +31,8 @@ def add_marks(channels: Channels, marks: Iterable[Mark], transaction: Transactio
 
 
 def store_marks(action: Action, entries: list[dict], transaction: Transaction | None = None) -> None:
-    if transaction:
-        transaction.on_rollback(partial(store_marks, action, _entries(action)))
-    forget_property(action, RECORD)
-    if entries:
-        action[RECORD] = json.dumps({"version": FORMAT_VERSION, "marks": entries})
+    text = json.dumps({"version": FORMAT_VERSION, "marks": entries}) if entries else None
+    (transaction or Transaction()).set_property(action, RECORD, text)
 
 
 def _entries(action: Action) -> list[dict]:

@@ -6,7 +6,7 @@ the stash, which has the keys that are not showing. docs/python.md gives the for
 
 import json
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import partial
 from itertools import product
@@ -17,11 +17,11 @@ import numpy as np
 from bpy.types import Action, FCurve
 
 from ...core.base.checks import CannotRun
-from .keyframes import LINEAR, Keyframes
+from .keyframes import LINEAR, Keyframes, swapped
 from .paths import resolve, split_bone
 from .transaction import Transaction
 from .users import Users
-from .versions import Channels, channels_in, forget_property, forget_system_copy
+from .versions import Channels, channels_in, forget_property, forget_system_copy, set_property
 
 RECORD, STASH_MARK = "keyspline_original", "keyspline_stash"
 ADDED = "keyspline_added_keys"
@@ -46,11 +46,6 @@ def is_stash(action: Action) -> bool:
 
 def has_original(action: Action) -> bool:
     return action.get(RECORD, {}).get("action") is not None
-
-
-def is_readable(action: Action) -> bool:
-    """Whether it has an original in a format that this version knows."""
-    return has_original(action) and action[RECORD]["version"] <= FORMAT_VERSION
 
 
 def shows_original(action: Action) -> bool:
@@ -88,15 +83,16 @@ def unedited_pairs(channels: Channels) -> list[Pair]:
     return [pair for pair in pairs if pair.curve.data_path not in edited]
 
 
-@contextmanager
-def played(pairs: list[Pair]) -> Iterator[None]:
+def unedited_in_file() -> list[Pair]:
+    """Without those in a newer format, which do not stop a run on other actions."""
+    actions = filter(has_original, bpy.data.actions)
+    known = [action for action in actions if action[RECORD]["version"] <= FORMAT_VERSION]
+    return [pair for action in known for slot in channels_in(action) for pair in unedited_pairs(slot)]
+
+
+def played(pairs: list[Pair]) -> AbstractContextManager[None]:
     """For a while, have the curves play their stashed keys."""
-    with ExitStack() as stack:
-        for pair in pairs:
-            stack.callback(
-                Keyframes.of(pair.stashed).swap_in(pair.curve, Keyframes.of(pair.curve).detached())
-            )
-        yield
+    return swapped((at.curve, Keyframes.of(at.curve).detached(), Keyframes.of(at.stashed)) for at in pairs)
 
 
 def _by_address(curves: list[FCurve]) -> dict[tuple[str, int], FCurve]:
@@ -121,10 +117,8 @@ def keep(action: Action, written: list[tuple[Channels, FCurve, Keyframes]], tran
         if curve in pairs:
             stashed = pairs[curve].stashed
         else:
-            stashed = channels.in_copy(action[RECORD]["action"]).ensure_curve(
-                curve.data_path, curve.array_index
-            )
-            earlier.write_to(stashed)
+            stash = channels.in_copy(action[RECORD]["action"])
+            earlier.write_to(stashed := stash.ensure_curve(curve.data_path, curve.array_index))
         pairs[curve] = Pair(channels, curve, stashed, Keyframes.of(curve).checksum())
     positions = {curve: at for channels in channels_in(action) for at, curve in enumerate(channels.curves())}
     entries = [
@@ -149,9 +143,7 @@ def _ensure_private_stash(action: Action, transaction: Transaction) -> None:
         stash.name, stash.use_fake_user, stash[STASH_MARK] = f"{action.name} Original", False, FORMAT_VERSION
         empty = {"version": FORMAT_VERSION, "showing_original": False, "curves": "[]"}
         action[RECORD] = (before or empty) | {"action": stash}
-    transaction.on_rollback(
-        lambda: action.__setitem__(RECORD, before) if before else action.pop(RECORD, None)
-    )
+    transaction.on_rollback(partial(set_property, action, RECORD, before))
 
 
 def show(actions: Iterable[Action], transaction: Transaction, *, original: bool) -> None:
@@ -164,10 +156,9 @@ def _toggle(action: Action, transaction: Transaction) -> None:
     """Swap the keys of every changed curve with those in the stash."""
     _ensure_private_stash(action, transaction)
     for pair in pairs_of(action):
-        live, stashed = (Keyframes.of(curve).detached() for curve in (pair.curve, pair.stashed))
-        for curve, old, new in ((pair.curve, live, stashed), (pair.stashed, stashed, live)):
-            transaction.on_rollback(partial(old.write_to, curve))
-            new.write_to(curve)
+        live, stashed = transaction.back_up(pair.curve), transaction.back_up(pair.stashed)
+        stashed.write_to(pair.curve)
+        live.write_to(pair.stashed)
     showing = not shows_original(action)
     action[RECORD]["showing_original"] = showing
     for channels in channels_with_ik(action):
@@ -177,31 +168,26 @@ def _toggle(action: Action, transaction: Transaction) -> None:
 
 
 def add_keys(
-    channels: Channels, path: str, index: int, keys: Keyframes, transaction: Transaction, *, record: bool
+    channels: Channels, path: str, index: int, keys: Keyframes, changes: Transaction, record: bool = False
 ) -> FCurve:
     """Give keys to a curve that may be missing. With `record`, restoring takes level ones away again."""
     action, curve = channels.action, channels.find_curve(path, index)
-    frames = Keyframes.of(curve).times.tolist() if curve else []
-    if curve:
-        transaction.on_rollback(partial(Keyframes.of(curve).detached().write_to, curve))
-    else:
+    frames = changes.back_up(curve).times.tolist() if curve else []
+    if not curve:
         curve = channels.ensure_curve(path, index, split_bone(path)[0])
-        transaction.on_rollback(partial(_remove_flat, channels, curve))
+        changes.on_rollback(partial(_remove_flat, channels, curve))
     keys.write_to(curve)
     if record:
-        entries = json.loads(earlier := action.get(ADDED, "[]"))
-        transaction.on_rollback(lambda: action.__setitem__(ADDED, earlier) if entries else action.pop(ADDED))
         entry = {"slot": channels.handle, "path": path, "index": index, "frames": frames}
-        action[ADDED] = json.dumps([*entries, entry])
+        changes.set_property(action, ADDED, json.dumps([*json.loads(action.get(ADDED, "[]")), entry]))
     return curve
 
 
 def remove_added_keys(action: Action) -> None:
     """While the original is showing."""
     for entry, channels in product(json.loads(action.get(ADDED, "[]")), channels_in(action)):
-        curve = entry["slot"] in (None, channels.handle) and channels.find_curve(
-            entry["path"], entry["index"]
-        )
+        is_own = entry["slot"] in (None, channels.handle)
+        curve = channels.find_curve(entry["path"], entry["index"]) if is_own else None
         if curve and len(set(values := Keyframes.of(curve).values)) == 1:
             if entry["frames"]:
                 Keyframes.through(np.array(entry["frames"]), values[0], LINEAR).write_to(curve)
@@ -264,10 +250,15 @@ def hidden(actions: list[Action]) -> Iterator[None]:
         yield
 
 
-def unmark(copy: Action) -> None:
-    """Make a copy of an action an ordinary one, which neither has a stash nor is one."""
+def plain_copy(slots: list[Channels]) -> list[Channels]:
+    """Some slots of one action, in a copy that has no others, and that neither has a stash nor is one."""
+    copy: Any = slots[0].action.copy()
+    kept = [channels.in_copy(copy) for channels in slots]
+    for other in (other for other in channels_in(copy) if other not in kept):
+        copy.slots.remove(other.slot)
     for mark in (RECORD, STASH_MARK, ADDED):
         forget_property(copy, mark)
+    return kept
 
 
 def discard_hidden(actions: list[Action]) -> None:

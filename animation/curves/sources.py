@@ -1,25 +1,16 @@
 """One F-curve as a source: which of its keys may be replaced, and what it evaluates to."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from functools import lru_cache
 
 import numpy as np
 from bpy.types import FCurve
 
 from ...core.base.arrays import stretches
-from ...core.base.take import CLOSEST_KEYS, Curve, KeyRange, spaced_out
-from .keyframes import (
-    AUTO,
-    AUTO_CLAMPED,
-    BEZIER,
-    CONSTANT,
-    EXTREME,
-    LINEAR,
-    Keyframes,
-    evaluate,
-    scratch_curve,
-)
-from .splicing import spliced, step_keyframes
+from ...core.base.take import CLOSEST_KEYS, Curve, KeyRange, Take, spaced_out
+from ...core.jobs.method import Method
+from . import keyframes
+from .keyframes import BEZIER, CONSTANT, LINEAR, POINTS, Keyframes, cycle_of, evaluate, evaluate_keys
 from .versions import Channels
 
 # Empirical: a key further than this share of the curve's range from its original is taken to be a renotated
@@ -29,24 +20,13 @@ BORDER_SHARE = 0.1
 # whole; the second is the number of segments probed.
 LARGEST_ROUNDED, ROUNDING_PROBES = 1e3, 8
 
-# By a curve's key times: the samples of a take that are keys, and those that may become keys.
-Layouts = dict[bytes, tuple[np.ndarray, np.ndarray]]
-
-
-@dataclass(frozen=True)
-class ReadOptions:
-    """Which keys may be replaced, and what else the method needs to know of them."""
-
-    selected_keys_only: bool = False
-    keep_extremes: bool = False
-    key_slopes: bool = False
-
 
 @dataclass(eq=False)
 class Source:
     channels: Channels
     curve: FCurve
     editable: bool
+    selected_keys_only: bool
     cached_keys: Keyframes | None  # its keys as they were, unless they are too many to hold
     discrete: bool = False
     original: FCurve | None = None  # the kept dense curve to start from
@@ -58,142 +38,111 @@ class Source:
     def current(self) -> Keyframes:
         return self.cached_keys or Keyframes.of(self.curve)
 
-    def keyframes(self, current: Keyframes, selected_keys_only: bool) -> Keyframes:
+    def start(self, current: Keyframes) -> Keyframes:
         """The keys to fit: the kept original if there is one, or else `current`.
 
         With only some keys selected, the original replaces only the selected key ranges.
         """
         if self.original is None:
             return current
-        original = Keyframes.of(self.original).detached()
-        selected = current["select_control_point"]
-        if not selected_keys_only or selected.all():
-            whole = original.take(np.arange(len(original)))
-            whole["select_control_point"][:] = selected.any()
-            return whole
-        parts = []
-        for first, last in stretches(selected[1:] & selected[:-1]):
-            inside = (original.times >= current.times[first]) & (original.times <= current.times[last])
-            part = original.take(np.flatnonzero(inside))
-            if len(part) > 1 and _borders_match(
-                part, current.take(np.array([first, last])), np.ptp(original.values)
-            ):
-                part["select_control_point"][:] = True
+        original, selected = Keyframes.of(self.original).copy(), current["select_control_point"]
+        original["select_control_point"][:] = selected.any()
+        if not self.selected_keys_only or selected.all():
+            return original
+        parts, allowed = [], BORDER_SHARE * np.ptp(original.values)
+        for borders in current["co"][stretches(selected[1:] & selected[:-1])]:
+            part = original.take((original.times >= borders[0, 0]) & (original.times <= borders[1, 0]))
+            if len(part) > 1 and (np.abs(part["co"][[0, -1]] - borders) <= [0, allowed]).all():
                 parts.append(part)
-        return spliced(current, parts)
+        return keyframes.spliced(current, parts)
 
 
-def _borders_match(part: Keyframes, borders: Keyframes, extent: float) -> bool:
-    same_times = (part.times[[0, -1]] == borders.times).all()
-    return bool(same_times and np.abs(part.values[[0, -1]] - borders.values).max() <= BORDER_SHARE * extent)
+@dataclass(frozen=True, eq=False)
+class Reading:
+    """A take, with the F-curve behind each of its rows."""
+
+    take: Take
+    sources: list[Source]
 
 
 def flaw_of(keys: Keyframes) -> str | None:
     """Why these keys cannot be read, if they cannot."""
-    if not all(np.isfinite(keys[name]).all() for name in ("co", "handle_left", "handle_right")):
+    if not all(np.isfinite(keys[name]).all() for name in POINTS):
         return "a key is NaN or infinite"
     if (keys.times[1:] - keys.times[:-1] < CLOSEST_KEYS - 1e-3).any():
         return "keys are out of order or on the same frame"
     return None
 
 
-def cycle_of(curve: Any) -> str:
-    for modifier in curve.modifiers:
-        if modifier.type == "CYCLES" and not modifier.mute:
-            modes = [mode for mode in (modifier.mode_after, modifier.mode_before) if mode != "NONE"]
-            return modes[0] if modes else ""
-    return ""
+def sample(source: Source, times: np.ndarray, marked: np.ndarray, method: Method) -> tuple[np.ndarray, Curve]:
+    """The curve's values without its modifiers, and its description. Fills in the counts of `source`.
 
+    The `marked` frames must be keys.
+    """
+    curve, keys, cycle = source.curve, source.start(source.current()), cycle_of(source.curve)
+    key_samples, candidates = _key_samples(times.tobytes(), keys.times.tobytes())
+    values, added = _values(source, keys, times)
+    kept = candidates[np.isin(times[candidates], marked)] if len(marked) else candidates[:0]
+    if method.keep_extremes:
+        kept = np.append(kept, key_samples[keys["type"] == keyframes.EXTREME])
+    selected = keys["select_control_point"] if source.selected_keys_only else np.ones(len(keys), bool)
+    source.key_count, source.keys_in_scope = len(keys), int(selected.sum())
 
-class CurveSampler:
-    """Samples curves on the times of one take. Curves with the same key times share their index arrays."""
-
-    def __init__(self, times: np.ndarray, options: ReadOptions, layouts: Layouts) -> None:
-        """`layouts` is a cache for these times, and no others."""
-        self._times, self._options, self._layouts = times, options, layouts
-
-    def sample(self, source: Source, keys: Keyframes, kept_frames: np.ndarray) -> tuple[np.ndarray, Curve]:
-        """The curve's values without its modifiers, and its description. Fills in the counts of `source`."""
-        key_samples, candidates = self._layout(keys.times)
-        values, added = self._values(source, keys, key_samples)
-        chosen = np.full(max(len(keys) - 1, 0), source.editable)
-        if self._options.selected_keys_only:
-            chosen &= keys["select_control_point"][1:] & keys["select_control_point"][:-1]
-        kept = (
-            candidates[np.isin(self._times[candidates], kept_frames)] if len(kept_frames) else candidates[:0]
+    # These masks are of the segments between keys.
+    chosen, is_constant = selected[1:] & selected[:-1] & source.editable, keys["interpolation"] == CONSTANT
+    stepped = is_constant[:-1] | (source.discrete or _rounds(curve, keys))
+    if curve.extrapolation == "LINEAR" and len(chosen):
+        # The slope beyond an end comes from that key and its neighbour, and would be lost in a step.
+        chosen[[0, -1]] &= ~stepped[[0, -1]] | is_constant[[0, -1]]
+    if cycle and len(chosen) and chosen[0] != chosen[-1]:
+        # Blender computes automatic handles across the seam, so a change at one end would move the other.
+        chosen[[0, -1]] &= keys["handle_left_type"][-1 if chosen[0] else 0] not in keyframes.AUTOMATIC
+    for first, last in stretches(chosen & stepped):
+        samples = _between(candidates, key_samples[first], key_samples[last])
+        needed = np.append(True, np.diff(values[samples]) != 0) | np.isin(samples, kept)
+        is_still = last - first == len(chosen) and needed.sum() == 1 and not cycle
+        needed[-1] = not is_still
+        if len(steps := samples[needed]) <= last - first:
+            source.steps.append(keyframes.step_keyframes(times[steps], values[steps], keys))
+            source.repeated_steps += int(last - first + 1 - len(steps))
+    ranges = tuple(
+        KeyRange(
+            _between(candidates, key_samples[first], key_samples[last]),
+            key_samples[first : last + 1],
+            bool(last - first == len(chosen)),
+            (_border_slope(curve, keys, first, -1), _border_slope(curve, keys, last, 1)),
+            tuple(kept[(kept > key_samples[first]) & (kept < key_samples[last])].tolist()),
+            _key_slopes(keys, first, last) if method.key_slopes else None,
         )
-        if self._options.keep_extremes:
-            kept = np.append(kept, key_samples[keys["type"] == EXTREME])
+        for first, last in stretches(chosen & ~stepped)
+    )
+    action, extent = source.channels.action, (key_samples[0], key_samples[-1])
+    return values, Curve(ranges, extent, cycle, action.use_cyclic and action.use_frame_range, added)
 
-        discrete = source.discrete or _rounds(source.curve, keys)
-        stepped = np.ones_like(chosen) if discrete else keys["interpolation"][:-1] == CONSTANT
-        if source.curve.extrapolation == "LINEAR" and len(chosen):
-            # The slope beyond an end comes from that key and its neighbour, and would be lost in a step.
-            chosen[[0, -1]] &= ~stepped[[0, -1]] | (keys["interpolation"][[0, -1]] == CONSTANT)
-        if cycle_of(source.curve) and len(chosen) and chosen[0] != chosen[-1]:
-            # Blender computes automatic handles across the seam, so a change at one end would move the other.
-            other_end = -1 if chosen[0] else 0
-            chosen[[0, -1]] &= keys["handle_left_type"][other_end] not in (AUTO, AUTO_CLAMPED)
-        source.key_count = len(keys)
-        source.keys_in_scope = (
-            int(keys["select_control_point"].sum()) if self._options.selected_keys_only else len(keys)
-        )
-        for first, last in stretches(chosen & stepped):
-            samples = _between(candidates, key_samples[first], key_samples[last])
-            needed = np.append(True, np.diff(values[samples]) != 0) | np.isin(samples, kept)
-            is_still = last - first == len(chosen) and needed.sum() == 1 and not cycle_of(source.curve)
-            needed[-1] = not is_still
-            if needed.sum() <= last - first:
-                source.steps.append(
-                    step_keyframes(self._times[samples[needed]], values[samples[needed]], keys)
-                )
-                source.repeated_steps += int(last - first + 1 - needed.sum())
-        ranges = tuple(
-            KeyRange(
-                _between(candidates, key_samples[first], key_samples[last]),
-                key_samples[first : last + 1],
-                bool(last - first == len(chosen)),
-                (_border_slope(source.curve, keys, first, -1), _border_slope(source.curve, keys, last, 1)),
-                tuple(kept[(kept > key_samples[first]) & (kept < key_samples[last])].tolist()),
-                _key_slopes(keys, first, last) if self._options.key_slopes else None,
-            )
-            for first, last in stretches(chosen & ~stepped)
-        )
-        action = source.channels.action
-        return values, Curve(
-            ranges,
-            (key_samples[0], key_samples[-1]),
-            cycle_of(source.curve),
-            action.use_cyclic and action.use_frame_range,
-            added,
-        )
 
-    def _layout(self, key_times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        label = key_times.tobytes()
-        if label not in self._layouts:
-            key_samples = candidates = np.searchsorted(self._times, key_times)
-            between = np.arange(key_samples[0], key_samples[-1])
-            if len(between) >= len(key_samples):
-                candidates = spaced_out(self._times, key_samples, between[self._times[between] % 1 == 0])
-            self._layouts[label] = key_samples, candidates
-        return self._layouts[label]
+@lru_cache(8)
+def _key_samples(take_times: bytes, key_times: bytes) -> tuple[np.ndarray, np.ndarray]:
+    """The samples that are keys, and those that may become keys. Curves with the same keys share them."""
+    times = np.frombuffer(take_times)
+    keys = np.searchsorted(times, np.frombuffer(key_times, np.float32))
+    between = np.arange(keys[0], keys[-1])
+    frames = between[times[between] % 1 == 0]
+    return keys, keys if len(between) < len(keys) else spaced_out(times, keys, frames)
 
-    def _values(
-        self, source: Source, keys: Keyframes, key_samples: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray | None]:
-        curve, times = source.curve, self._times
-        modified = any(modifier.type != "CYCLES" and not modifier.mute for modifier in curve.modifiers)
-        if len(key_samples) == len(times) and not modified and not source.discrete:
-            return keys.values, None
-        if not modified and source.original is None:
-            return evaluate(curve, times), None
-        with scratch_curve(keys, curve.extrapolation) as scratch:
-            values = evaluate(scratch, times)
-        if not any(not modifier.mute for modifier in curve.modifiers):
-            return values, None
-        with scratch_curve(Keyframes.of(curve), curve.extrapolation) as scratch:
-            added = evaluate(curve, times) - evaluate(scratch, times)
-        return values, added if added.any() else None
+
+def _values(source: Source, keys: Keyframes, times: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+    """What the keys play, and what the curve's modifiers add to that."""
+    curve = source.curve
+    modifiers = {modifier.type for modifier in curve.modifiers if not modifier.mute}
+    if modifiers <= {"CYCLES"} and len(keys) == len(times) and not source.discrete:
+        return keys.values, None
+    if modifiers <= {"CYCLES"} and source.original is None:
+        return evaluate(curve, times), None
+    values = evaluate_keys(keys, times, curve.extrapolation)
+    if not modifiers:
+        return values, None
+    added = evaluate(curve, times) - evaluate_keys(Keyframes.of(curve), times, curve.extrapolation)
+    return values, added if added.any() else None
 
 
 def _between(samples: np.ndarray, first: int, last: int) -> np.ndarray:
@@ -204,16 +153,11 @@ def _rounds(curve: FCurve, keys: Keyframes) -> bool:
     """Whether Blender evaluates the curve to whole numbers, which shows even where it has no owner."""
     if (keys.values != np.rint(keys.values)).any() or len(curve.modifiers):
         return False
-    changes = np.flatnonzero((np.diff(keys.values) != 0) & (keys["interpolation"][:-1] != CONSTANT))[
-        :ROUNDING_PROBES
-    ]
+    changes = np.flatnonzero((np.diff(keys.values) != 0) & (keys["interpolation"][:-1] != CONSTANT))
     # An irrational share of the way, at which a float curve between whole numbers is not whole.
-    probes = keys.times[changes] + np.diff(keys.times)[changes] / np.pi
-    return (
-        bool(len(probes))
-        and np.abs(keys.values).max() < LARGEST_ROUNDED
-        and not (evaluate(curve, probes) % 1).any()
-    )
+    probes = (keys.times[changes] + np.diff(keys.times)[changes] / np.pi)[:ROUNDING_PROBES]
+    is_small = np.abs(keys.values).max() < LARGEST_ROUNDED
+    return bool(len(probes) and is_small and not (evaluate(curve, probes) % 1).any())
 
 
 def _border_slope(curve: FCurve, keys: Keyframes, key: int, side: int) -> float:
@@ -222,10 +166,8 @@ def _border_slope(curve: FCurve, keys: Keyframes, key: int, side: int) -> float:
     modes = keys["interpolation"]
     if 0 <= key + side < len(keys):
         slope = float(keys.slopes(outer, key))
-        smooth = modes[key - 1] == modes[key] == BEZIER and np.isclose(
-            slope, keys.slopes(inner, key), rtol=1e-3
-        )
-        return slope if smooth else np.nan
+        is_aligned = np.isclose(slope, keys.slopes(inner, key), rtol=1e-3)
+        return slope if is_aligned and modes[key - 1] == modes[key] == BEZIER else np.nan
     if curve.extrapolation != "LINEAR":
         return np.nan
     if modes[key] == LINEAR:

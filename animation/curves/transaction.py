@@ -6,9 +6,11 @@ from functools import partial
 from typing import Any, TypeVar
 
 import bpy
-from bpy.types import ID, Object, Scene
+from bpy.types import ID, FCurve, Object, Scene
 
+from .keyframes import Keyframes
 from .users import curves_on
+from .versions import set_property
 
 Block = TypeVar("Block", bound=ID)
 
@@ -29,15 +31,34 @@ class Transaction:
     def on_rollback(self, undo: Callable[[], object]) -> None:
         self._undo_steps.append(undo)
 
+    def keep(self, holder: Any, *names: str) -> None:
+        """A rollback gives these properties the values that they have now."""
+        for name in names:
+            value = getattr(holder, name)
+            # Matrices, vectors and arrays are live views of the property.
+            if hasattr(value, "__setitem__") and not isinstance(value, bpy.types.bpy_struct):
+                value = value.copy() if hasattr(value, "freeze") else tuple(value)
+            self.on_rollback(partial(setattr, holder, name, value))
+
     def set(self, holder: Any, name: str, value: Any) -> None:
-        previous = getattr(holder, name)
-        # Matrices, vectors and arrays are live views of the property.
-        if hasattr(previous, "freeze"):
-            previous = previous.copy()
-        elif isinstance(value, tuple):
-            previous = tuple(previous)
-        self.on_rollback(lambda: setattr(holder, name, previous))
+        self.keep(holder, name)
         setattr(holder, name, value)
+
+    def set_property(self, block: ID, name: str, text: str | None) -> None:
+        self.on_rollback(partial(set_property, block, name, block.get(name)))
+        set_property(block, name, text)
+
+    def back_up(self, curve: FCurve) -> Keyframes:
+        """Its keys as they are now, which a rollback puts back."""
+        keys = Keyframes.of(curve).detached()
+        self.on_rollback(partial(keys.write_to, curve))
+        return keys
+
+    def nested(self) -> "Transaction":
+        """One that can be rolled back alone, and is with this one."""
+        inner = Transaction()
+        self.on_rollback(inner.rollback)
+        return inner
 
     def own(self, block: Block) -> Block:
         """A new data-block, which a rollback removes."""

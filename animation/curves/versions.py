@@ -81,15 +81,30 @@ def new_channels(name: str) -> Channels:
 
 
 def assign(owner: ID, channels: Channels | None) -> None:
-    data: Any = owner.animation_data_create()
-    data.action = channels.action if channels else None
+    put(owner.animation_data_create(), channels)
+
+
+def put(user: Any, channels: Channels | None) -> None:
+    """Into animation data, or into an NLA strip."""
+    user.action = channels.action if channels else None
     if channels and HAS_SLOTS:
-        data.action_slot = channels.slot
+        user.action_slot = channels.slot
 
 
 def forget_property(block: Any, name: str) -> None:
     block.pop(name, None)
     forget_system_copy(block, name)
+
+
+def is_linked(block: ID) -> bool:
+    return bool(block.library or block.override_library)
+
+
+def set_property(block: Any, name: str, value: Any) -> None:
+    """A custom property. None removes it."""
+    forget_property(block, name)
+    if value is not None:
+        block[name] = value
 
 
 def forget_system_copy(block: Any, name: str) -> None:
@@ -109,9 +124,8 @@ def is_selected(bone: PoseBone) -> bool:
 
 def is_hidden(bone: PoseBone) -> bool:
     groups = bone.bone.collections
-    return _selectable(bone).hide or (
-        bool(groups) and not any(group.is_visible_effectively for group in groups)
-    )
+    is_shown = not groups or any(group.is_visible_effectively for group in groups)
+    return _selectable(bone).hide or not is_shown
 
 
 def select(bone: PoseBone, selected: bool) -> None:

@@ -1,25 +1,161 @@
-"""Let Blender evaluate world matrices: of the scene itself, or of copies that are given other values."""
+"""Let Blender play the scene, or copies of objects with other values, and record what it shows."""
 
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, Protocol
 
 import bpy
 import numpy as np
-from bpy.types import FCurve, Object, Scene
+from bpy.types import ID, FCurve, Object, Scene
 
 from ...core.base.progress import Work, finish
-from ..curves.keyframes import write_samples
-from ..curves.layers import strips_show_through
+from ...core.base.rotations import to_quaternions
+from ...core.base.take import ChannelPath
+from ..curves import paths
+from ..curves.keyframes import LINEAR, Keyframes, is_muted
 from ..curves.sources import Source
-from ..curves.transaction import Transaction, at_first_frame, keep_enabled, temporary_changes
-from ..curves.users import all_drivers, driver_targets
+from ..curves.transaction import Transaction, at_first_frame, go_to, keep_enabled, playing, temporary_changes
+from ..curves.users import all_drivers, driver_targets, plays_alone, strips_show_through
 from ..curves.versions import Channels, assign, new_channels
-from .dependencies import DependencyGroup, plays_alone
-from .reading import is_muted
-from .relations import Part, constraints_of, drivers_of, part_index, pointers_of, with_sources
-from .snapshots import MatrixProbe, OnFrame, take_snapshot
+from . import relations
+from .cameras import shown_state
+from .relations import DependencyGroup, Part, constraints_of, drivers_of, part_index, pointers_of
+from .skins import positions_of
 
 NAME = "KeySpline Evaluation Copy"
+
+
+@dataclass(frozen=True)
+class PropertyProbe:
+    """Some components of a property, after drivers and the NLA stack."""
+
+    owner: ID
+    path: str
+    indices: tuple[int, ...]
+
+    def read(self) -> Any:
+        value: Any = self.owner.path_resolve(self.path)
+        if not hasattr(value, "__len__"):
+            return (value,)
+        return tuple(map(value[:].__getitem__, self.indices))
+
+    def is_readable(self) -> bool:
+        try:
+            values = self.read()
+        except (ValueError, IndexError, KeyError, TypeError):
+            return False
+        return len(values) == len(self.indices) and all(isinstance(value, int | float) for value in values)
+
+
+class OrientationProbe(PropertyProbe):
+    """A rotation as a quaternion, in whichever rotation mode its object or bone has on the frame."""
+
+    def read(self) -> Any:
+        mode = self.owner.path_resolve(paths.mode_path(self.path))
+        name = paths.join_bone(paths.split_bone(self.path)[0], paths.rotation_name(mode))
+        return to_quaternions(mode, np.array(self.owner.path_resolve(name))[:, None])[:, 0]
+
+
+@dataclass(frozen=True)
+class MatrixProbe:
+    """In the world: the matrix of an object, and then those of its bones."""
+
+    owner: Object
+    scene: Scene | None = None  # if it is not the one that is showing, whose objects alone get the results
+
+    def read(self) -> np.ndarray:
+        obj = self.owner.evaluated_get(self.scene.view_layers[0].depsgraph) if self.scene else self.owner
+        if not obj.pose:
+            return np.array([obj.matrix_world])
+        # foreach_get gives each matrix transposed, so one product covers all the bones.
+        columns = np.empty((1 + len(obj.pose.bones), 4, 4), np.float32)
+        columns[0] = np.eye(4)
+        obj.pose.bones.foreach_get("matrix", columns[1:].ravel())
+        return (columns.reshape(-1, 4) @ np.array(obj.matrix_world).T).reshape(-1, 4, 4).swapaxes(1, 2)
+
+
+@dataclass(unsafe_hash=True)
+class PointsProbe:
+    """In the world: the ends of an armature's bones, or the origin and bounding box of another object."""
+
+    owner: Object
+    # The bones that count, with how far along each its tail is.
+    lengths: dict[str, float] | None = field(default=None, compare=False)
+
+    def __post_init__(self) -> None:
+        obj = self.owner
+        points = [("", corner[:]) for corner in ((0, 0, 0), *obj.bound_box)]
+        if obj.pose and obj.pose.bones:
+            lengths = self.lengths or relations.bone_lengths(obj)
+            points = [(name, (0, end * length, 0)) for end in (0, 1) for name, length in lengths.items()]
+        self.points = np.array([(*point, 1.0) for _, point in points])  # each in the space of its place
+        self.places = [ChannelPath(obj.name, name) for name, _ in points]
+        self._parts = [part_index(obj, name) for name, _ in points]
+
+    def read(self) -> np.ndarray:
+        return np.einsum("pkc,pc->pk", MatrixProbe(self.owner).read()[self._parts, :3], self.points)
+
+
+@dataclass(unsafe_hash=True)
+class MeshProbe:
+    """In the world: every vertex of a mesh, as its modifiers deform it."""
+
+    owner: Object
+    count: int = field(default=0, compare=False)  # of its vertices, when they were first read
+
+    def read(self) -> np.ndarray:
+        positions = positions_of(self.owner.evaluated_get(bpy.context.evaluated_depsgraph_get()).data)
+        self.count = self.count or len(positions) or 1
+        if len(positions) != self.count:  # an animated modifier has rebuilt it
+            return np.full((self.count, 3), np.nan, np.float32)
+        matrix = np.array(self.owner.matrix_world, np.float32)
+        return positions @ matrix[:3, :3].T + matrix[:3, 3]
+
+
+@dataclass(frozen=True)
+class CameraProbe:
+    """A camera's matrix (12), its settings (7) and the frame."""
+
+    owner: Object
+
+    def read(self) -> np.ndarray:
+        matrix = np.array(self.owner.matrix_world)[:3].ravel()
+        return np.r_[matrix, shown_state(self.owner), bpy.context.scene.frame_current_final]
+
+
+class Probe(Protocol):
+    @property
+    def owner(self) -> ID: ...
+
+    def read(self) -> Any:
+        """What shows on the current frame."""
+
+
+Snapshot = dict[Probe, np.ndarray]  # the times are on the first axis
+OnFrame = Callable[[int], None] | None  # gets each time's index while it shows
+
+
+def take_snapshot(
+    scene: Scene, probes: Sequence[Probe], times: np.ndarray, on_frame: OnFrame = None
+) -> Work[Snapshot]:
+    """The scene is left on the last of the times."""
+    rows: list[list[Any]] = [[] for _ in probes]
+    for number, time in enumerate(times.tolist()):
+        go_to(scene, time)
+        for row, probe in zip(rows, probes, strict=True):
+            row.append(probe.read())
+        if on_frame:
+            on_frame(number)
+        yield number / len(times)
+    kinds = [np.float32 if isinstance(probe, MeshProbe) else np.float64 for probe in probes]
+    return dict(zip(probes, map(np.array, rows, kinds), strict=True))
+
+
+def play_properties(obj: Object, probes: list[PropertyProbe], times: np.ndarray) -> dict[Any, np.ndarray]:
+    """What those that can be read show at some scene times."""
+    with playing(scene := bpy.context.scene, [obj]):
+        return finish(take_snapshot(scene, [probe for probe in probes if probe.is_readable()], times))
 
 
 def sample_poses(
@@ -64,19 +200,19 @@ def evaluate_copies(
             for source, row in zip(sources, values, strict=True):
                 if source.channels == channels and not is_muted(source.curve):
                     curve = scratch.ensure_curve(source.curve.data_path, source.curve.array_index)
-                    write_samples(curve, times, row)
+                    keyed = slice(1 if (row == row[0]).all() else None)
+                    keys = Keyframes.through(times[keyed], row[keyed], LINEAR)
+                    keys.write_to(curve, ["co", "interpolation"])
             for obj in (obj for obj, role in group.roles.items() if role == channels):
                 _play_alone(copies[obj], scratch, with_strips=strips_show_through(obj, channels))
         copied = [(copies[obj], bone) for obj, bone in parts] + [(carrier, "") for carrier in carriers]
         return np.array(list(finish(sample_poses(scene, copied, times)).values()))
 
 
-def sample_action(
-    rig: Object, channels: Channels, bones: list[str], times: np.ndarray
-) -> dict[str, np.ndarray]:
+def sample_action(rig: Object, channels: Channels, bones: list[str], times: np.ndarray) -> dict[str, Any]:
     """Some bones' world matrices (times, 4, 4) on a copy of an armature that plays one action alone."""
     with temporary_changes() as changes:
-        copies = _copy_objects(with_sources([rig]), changes)
+        copies = _copy_objects(relations.with_sources([rig]), changes)
         scene = _scene_for(list(copies.values()), changes)
         _play_alone(copies[rig], channels, with_strips=False)
         sampled = finish(sample_poses(scene, [(copies[rig], bone) for bone in bones], times))
@@ -115,9 +251,8 @@ def _scene_for(copies: list[Object], changes: Transaction) -> Scene:
             scene.view_layers.remove(view_layer)
     if scene.rigidbody_world:
         scene.rigidbody_world.collection = scene.rigidbody_world.constraints = None
-    for variable in readers:
-        if variable.type != "CONTEXT_PROP":
-            variable.targets[0].id = scene
+    for variable in (found for found in readers if found.type != "CONTEXT_PROP"):
+        variable.targets[0].id = scene
     for copy in copies:
         keep_enabled(copy, changes)
         scene.collection.objects.link(copy)

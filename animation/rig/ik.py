@@ -24,7 +24,7 @@ from ..curves import originals, paths
 from ..curves.keyframes import CONSTANT, LINEAR, Keyframes
 from ..curves.transaction import Transaction, temporary_changes
 from ..curves.users import Users
-from ..curves.versions import Channels, channels_in
+from ..curves.versions import Channels, channels_in, is_linked
 from .evaluation import sample_action
 from .relations import IK_MARK, constraints_of, drivers_of, lineage
 
@@ -66,24 +66,14 @@ def actions_of(rig: Object, users: Users) -> list[Channels]:
 def driven_feet(rig: Any, channels: Channels) -> list[str]:
     """Those whose IK is not switched off in an action."""
     switches = {foot: rig.pose.bones[foot].constraints[REACH] for foot in controls_of(rig)}
-    curves = {
-        foot: channels.find_curve(found.path_from_id("influence"), 0) for foot, found in switches.items()
-    }
+    curves = {foot: channels.find_curve(at.path_from_id("influence"), 0) for foot, at in switches.items()}
     return [foot for foot, curve in curves.items() if curve and Keyframes.of(curve).values.any()]
 
 
 def added_curves(rig: Any, channels: Channels) -> list[FCurve]:
     """Those of the controls, and the switches."""
-    controls = {control.name for control in controls_of(rig).values()}
-    return [
-        curve
-        for curve in channels.curves()
-        if originals.is_switch(curve) or paths.split_bone(curve.data_path)[0] in controls
-    ]
-
-
-def write_keys(channels: Channels, path: str, index: int, keys: Keyframes, changes: Transaction) -> FCurve:
-    return originals.add_keys(channels, path, index, keys, changes, record=False)
+    controls = tuple(control.path_from_id() for control in controls_of(rig).values())
+    return [at for at in channels.curves() if originals.is_switch(at) or at.data_path.startswith(controls)]
 
 
 def switch(
@@ -94,7 +84,7 @@ def switch(
     for bone in (bone for foot in feet for bone in chain_of(rig, foot)):
         keys = Keyframes.through(start, np.array([min(bends.get(bone.name, 1), 1) if bends else 0]), CONSTANT)
         for constraint in filter(_is_own, bone.constraints):
-            write_keys(channels, constraint.path_from_id("influence"), 0, keys, changes)
+            originals.add_keys(channels, constraint.path_from_id("influence"), 0, keys, changes)
 
 
 def mute(rig: Any, changes: Transaction) -> list[Any]:
@@ -136,9 +126,7 @@ def solved_rotations(rig: Any, channels: Channels, times: np.ndarray) -> dict[st
     for bone in bones:
         rest, parent = bone.bone.matrix_local, bone.parent
         offset = np.array(parent.bone.matrix_local.inverted() @ rest if parent else rest)
-        turns = rotations_in(
-            np.linalg.pinv(worlds[parent.name if parent else ""] @ offset) @ worlds[bone.name]
-        )
+        turns = rotations_in(np.linalg.pinv(worlds[getattr(parent, "name", "")] @ offset) @ worlds[bone.name])
         path = paths.join_bone(bone.name, paths.rotation_name(bone.rotation_mode))
         found[path] = from_scipy(bone.rotation_mode, turns)
     return found
@@ -151,7 +139,8 @@ def bake(rig: Any, channels: Channels, changes: Transaction) -> set[FCurve]:
     times, baked = np.unique([first, *whole, last]), set()
     for path, rows in solved_rotations(rig, channels, times).items():
         for index, values in enumerate(rows):
-            baked.add(write_keys(channels, path, index, Keyframes.through(times, values, LINEAR), changes))
+            keys = Keyframes.through(times, values, LINEAR)
+            baked.add(originals.add_keys(channels, path, index, keys, changes))
     switch(rig, channels, list(controls_of(rig)), changes)
     return baked
 
@@ -178,9 +167,8 @@ def add_controls(rig: Any, legs: list[IkLeg], anchor: Matrix | None, changes: Tr
         offset = Vector(leg.ball - [0, foot.bone.length, 0]) * leg.scale
         control.custom_shape, control.custom_shape_translation = shape, offset
         control.rotation_mode, control.lock_scale = "QUATERNION", (True,) * 3
-        _constrain(
-            control, "PIVOT", PIVOT, owner_space="LOCAL", rotation_range="ALWAYS_ACTIVE", offset=offset
-        )
+        pivot = {"owner_space": "LOCAL", "rotation_range": "ALWAYS_ACTIVE", "offset": offset}
+        _constrain(control, "PIVOT", PIVOT, **pivot)
         if anchoring:
             _constrain(control, "COPY_TRANSFORMS", ANCHOR, **anchoring)
         aim = {"target": rig, "subtarget": name, "influence": 0}
@@ -215,10 +203,8 @@ def remove_controls(rig: Any, feet: list[str]) -> None:
             bones.remove(bones[name])
     if (collection := rig.data.collections_all.get(COLLECTION)) and not collection.bones:
         rig.data.collections.remove(collection)
-    made = [
-        block for shape in shapes if not shape.users and IK_MARK in shape for block in (shape, shape.data)
-    ]
-    bpy.data.batch_remove([*made, *empties])
+    boxes = [shape for shape in shapes if not shape.users and IK_MARK in shape]
+    bpy.data.batch_remove([*boxes, *(box.data for box in boxes), *empties])
 
 
 def take_away(rig: Object) -> None:
@@ -244,7 +230,7 @@ def drop_unused(restored: list[Channels]) -> None:
 
 def bake_away(rig: Object) -> None:
     """For a file that is about to be exported: dense keys on the legs, and no controls."""
-    if controls_of(rig) and not (rig.library or rig.override_library):
+    if controls_of(rig) and not is_linked(rig):
         for channels in actions_of(rig, Users()):
             if driven_feet(rig, channels):
                 bake(rig, channels, Transaction())
@@ -287,10 +273,8 @@ def _anchoring(rig: Any, matrix: Matrix) -> dict[str, Any]:
 def _editing(armature: Any) -> Iterator[Any]:
     """Its edit bones, by way of a scene of its own, which leaves the user's mode and selection alone."""
     with temporary_changes() as changes:
-        scene, obj = (
-            changes.own(bpy.data.scenes.new(COLLECTION)),
-            changes.own(bpy.data.objects.new(COLLECTION, armature)),
-        )
+        scene = changes.own(bpy.data.scenes.new(COLLECTION))
+        obj = changes.own(bpy.data.objects.new(COLLECTION, armature))
         scene.collection.objects.link(obj)
         layer = scene.view_layers[0]
         layer.update()

@@ -1,20 +1,36 @@
-"""What moves what, apart from curves: parents, constraints and drivers."""
+"""What moves what, by parents, constraints and drivers, and so which objects must be measured together."""
 
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
 from typing import Any
 
+import bpy
 import numpy as np
 from bpy.types import ID, Constraint, FCurve, Object, Scene
 
 from ...core.rig.nodes import NO_NODE
 from ...core.rig.points import body_extent, plausible_lengths
 from ..curves.paths import split_bone, transform_name
-from ..curves.users import all_drivers, curves_on, driver_targets, played_by
+from ..curves.users import (
+    Users,
+    active_channels,
+    all_drivers,
+    curves_on,
+    driver_targets,
+    played_by,
+    plays_alone,
+)
+from ..curves.versions import Channels
 
 # An object, or one of its bones.
 Part = tuple[Object, str]
+# The row of each curve in a take, by data path and index.
+Rows = dict[tuple[str, int], int]
 # The custom property that marks a control bone of IK Feet.
 IK_MARK = "keyspline_ik"
+# The attributes of a constraint that name an object, each with the one that names its bone.
+_POINTERS = {"target": "subtarget", "pole_target": "pole_subtarget", "space_object": "space_subtarget"}
 _CHAINS = ("IK", "SPLINE_IK")
 _MOVING_PATHS = ("pose.", "constraints", "[", "rotation_mode")
 _BONE_SETTINGS = ("use_inherit_rotation", "inherit_scale", "use_local_location", "use_relative_parent")
@@ -60,11 +76,9 @@ def _animates(owner: Any, names: tuple[str, ...]) -> bool:
 
 def drivers_of(obj: Object) -> list[FCurve]:
     """The drivers that can move the object or its bones."""
+    unmuted = {driver: driver.data_path for driver in all_drivers(obj) if not driver.mute}
     return [
-        driver
-        for driver in all_drivers(obj)
-        if not driver.mute
-        and (transform_name(driver.data_path) or driver.data_path.startswith(_MOVING_PATHS))
+        curve for curve, path in unmuted.items() if transform_name(path) or path.startswith(_MOVING_PATHS)
     ]
 
 
@@ -72,11 +86,7 @@ def pointers_of(obj: Object) -> Iterator[tuple[str, Any, str, str]]:
     """Each reference to an object, as (owning bone, struct, attribute name, target bone)."""
     for bone, constraint in constraints_of(obj):
         for holder in (constraint, *getattr(constraint, "targets", ())):
-            for attribute, bone_attribute in (
-                ("target", "subtarget"),
-                ("pole_target", "pole_subtarget"),
-                ("space_object", "space_subtarget"),
-            ):
+            for attribute, bone_attribute in _POINTERS.items():
                 if getattr(holder, attribute, None):
                     yield bone, holder, attribute, getattr(holder, bone_attribute, "")
     for driver in drivers_of(obj):
@@ -84,6 +94,15 @@ def pointers_of(obj: Object) -> Iterator[tuple[str, Any, str, str]]:
             if isinstance(target.id, Object):
                 aimed_at = target.bone_target or split_bone(target.data_path)[0]
                 yield split_bone(driver.data_path)[0], target, "id", aimed_at
+
+
+def focus_part(obj: Any) -> Part | None:
+    """What a camera keeps in focus."""
+    dof = obj.data.dof if obj.type == "CAMERA" else None
+    if not (dof and dof.use_dof and dof.focus_object):
+        return None
+    target = dof.focus_object
+    return target, dof.focus_subtarget if target.pose and dof.focus_subtarget in target.pose.bones else ""
 
 
 def bone_lengths(armature: Any) -> dict[str, float]:
@@ -117,9 +136,7 @@ def has_armature_modifier(obj: Object) -> bool:
 def first_armature_modifier(obj: Object) -> Any:
     modifiers: Any = obj.modifiers
     skinning = (found for found in modifiers if found.type in ("ARMATURE", "GREASE_PENCIL_ARMATURE"))
-    return next(
-        (found for found in skinning if found.object and (found.show_viewport or found.show_render)), None
-    )
+    return next((at for at in skinning if at.object and (at.show_viewport or at.show_render)), None)
 
 
 def armature_of(obj: Object) -> Object | None:
@@ -140,13 +157,13 @@ def chains_of(obj: Object) -> Iterator[list[str]]:
             yield [bone]
 
 
-def sources_of(obj: Object) -> set[Object]:
+def _sources_of(obj: Object) -> set[Object]:
     """The objects that move this one directly."""
     found = {getattr(holder, attribute) for _, holder, attribute, _ in pointers_of(obj)}
     return (found | {obj.parent}) - {None, obj}
 
 
-def reachable(start: Iterable[Object], neighbours: Callable[[Object], set[Object]]) -> list[Object]:
+def _reachable(start: Iterable[Object], neighbours: Callable[[Object], set[Object]]) -> list[Object]:
     """A breadth-first search, with `start` first in the result."""
     found = list(dict.fromkeys(start))
     seen = set(found)
@@ -159,7 +176,7 @@ def reachable(start: Iterable[Object], neighbours: Callable[[Object], set[Object
 
 def with_sources(objects: Iterable[Object]) -> list[Object]:
     """The objects, and all that move them."""
-    return reachable(objects, sources_of)
+    return _reachable(objects, _sources_of)
 
 
 def lineage(obj: Object) -> list[Object]:
@@ -170,17 +187,19 @@ def lineage(obj: Object) -> list[Object]:
 def is_simulated(obj: Object) -> bool:
     """Whether the rigid body solver moves it on any frame."""
     body = obj.rigid_body
-    return bool(
-        body and body.type == "ACTIVE" and (not body.kinematic or curves_on(obj, "rigid_body.kinematic"))
-    )
+    is_free = body and (not body.kinematic or curves_on(obj, "rigid_body.kinematic"))
+    return bool(is_free and body.type == "ACTIVE")
 
 
 def simulated_bodies(scene: Scene) -> list[Object]:
     """The rigid bodies that are simulated anew whenever the scene plays."""
     world = scene.rigidbody_world
-    if not world or not world.enabled or world.point_cache.is_baked:
-        return []
-    return list(filter(is_simulated, scene.objects))
+    is_live = world and world.enabled and not world.point_cache.is_baked
+    return list(filter(is_simulated, scene.objects)) if is_live else []
+
+
+def can_move(obj: Object) -> bool:
+    return bool(obj.parent or obj.animation_data or obj.constraints or obj.pose or obj.rigid_body)
 
 
 def has_plain_motion(obj: Object) -> bool:
@@ -202,6 +221,74 @@ def has_plain_parent(obj: Object) -> bool:
     if obj.parent_type == "BONE":
         bone = obj.parent.pose.bones.get(obj.parent_bone) if obj.parent.pose else None
         return bone is not None and not bone.bone.use_relative_parent
-    return obj.parent_type in ("OBJECT", "ARMATURE", "LATTICE") and not getattr(
-        obj.parent.data, "use_path", False
-    )
+    follows_path = getattr(obj.parent.data, "use_path", False)
+    return obj.parent_type in ("OBJECT", "ARMATURE", "LATTICE") and not follows_path
+
+
+@dataclass(frozen=True, eq=False)
+class DependencyGroup:
+    roles: dict[Object, Channels]  # the curves that each object plays, unblended and in action time
+    moved: set[Object]  # the objects in `roles`, and everything that they move
+    objects: list[Object]  # `moved`, and everything that moves those, parents first
+    plays_now: bool  # the curves are an active action; if not, objects outside `roles` stand still
+    lenses: dict[Object, Channels]  # the curves of its cameras' data, where they are in scope
+    skins: list[Object]  # what its armatures deform
+
+    @property
+    def channels(self) -> list[Channels]:
+        return list(dict.fromkeys([*self.roles.values(), *self.lenses.values()]))
+
+
+def find_dependency_groups(in_scope: list[Channels], users: Users) -> list[DependencyGroup]:
+    """Group the curves in scope by the objects that they move. Each Channels is in at most one group."""
+    sources = {obj: _sources_of(obj) for obj in bpy.data.objects}
+    skins: dict[Object | None, list[Object]] = defaultdict(list)
+    cameras: dict[Channels | None, list[Object]] = defaultdict(list)
+    for obj in bpy.data.objects:
+        skins[armature_of(obj) if obj.users_collection else None].append(obj)
+        cameras[_lens_of(obj)].append(obj)
+        if focus := focus_part(obj):
+            sources[obj] |= {focus[0]} - {obj}
+    followers: dict[Object, set[Object]] = defaultdict(set)
+    for obj, direct_sources in sources.items():
+        # A childless skinned mesh moves with its bones, and its bounding box says nothing.
+        for source in direct_sources if not has_armature_modifier(obj) or obj.children else ():
+            followers[source].add(obj)
+
+    players = {slot: [owner for owner in users.of(slot) if isinstance(owner, Object)] for slot in in_scope}
+    groups, waiting = [], dict.fromkeys(in_scope)
+    for seed in in_scope:
+        if seed not in waiting or not (players[seed] or cameras[seed]):
+            continue
+        roles: dict[Object, Channels] = {}
+        lenses: dict[Object, Channels] = {}
+        joining = [seed]
+        # An NLA strip or an unassigned action does not play together with other objects' active actions.
+        plays_now = bool(cameras[seed]) or any(_playing(obj) == seed for obj in players[seed])
+        while joining:
+            for channels in joining:
+                del waiting[channels]
+                roles = dict.fromkeys(players[channels], channels) | roles
+                lenses |= dict.fromkeys(cameras[channels], channels)
+            moved = set(_reachable([*roles, *lenses], followers.__getitem__))
+            related = _reachable(moved, sources.__getitem__)
+            ordered = sorted(related, key=lambda obj: (len(lineage(obj)), obj.name))
+            others = [_playing(obj) for obj in ordered if obj not in roles and plays_now]
+            others += [_lens_of(obj) for obj in ordered if obj in moved and plays_now]
+            joining = [channels for channels in dict.fromkeys(others) if channels and channels in waiting]
+        # Also read out-of-scope objects that play one unblended action: Blender's evaluation is slower.
+        for obj in ordered:
+            playing = _playing(obj)
+            if obj not in roles and playing and playing not in players and plays_now and plays_alone(obj):
+                roles[obj] = playing
+        deformed = [skin for obj in ordered if obj in moved for skin in skins[obj]]
+        groups.append(DependencyGroup(roles, moved, ordered, plays_now, lenses, deformed))
+    return groups
+
+
+def _playing(obj: Object) -> Channels | None:
+    return None if obj.animation_data and obj.animation_data.use_tweak_mode else active_channels(obj)
+
+
+def _lens_of(obj: Any) -> Channels | None:
+    return active_channels(obj.data) if obj.type == "CAMERA" and plays_alone(obj.data) else None

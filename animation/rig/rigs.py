@@ -4,29 +4,26 @@ from collections import defaultdict
 from dataclasses import replace
 from functools import partial
 from itertools import compress
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
-from bpy.types import FCurve, Key, Object, PoseBone
+from bpy.types import ID, FCurve, Key, Object
 
 from ...core.base.report import Notes
 from ...core.base.take import ABSENT, LOCATION, SCALE, ChannelPath, Property
 from ...core.rig.model import DrivenValue, Rig
-from ...core.rig.nodes import NO_NODE, Node, Transform
+from ...core.rig.nodes import NO_NODE, Node, Transform, descendants
 from ...core.rig.points import sizing_vertices
 from ..curves import paths
-from ..curves.layers import strips_show_through
-from ..curves.users import Users, played_by, strip_of, time_map
+from ..curves.keyframes import is_muted
+from ..curves.sources import Reading, Source
+from ..curves.users import Users, driver_targets, played_by, strips_show_through
 from ..curves.versions import Channels
+from . import relations
 from .cameras import read_camera
-from .dependencies import DependencyGroup, find_influence, rows_feeding, value_drivers
 from .evaluation import evaluate_copies
-from .reading import Reading, is_muted
-from .relations import IK_MARK, Part, armature_of, bone_lengths, constraints_of, has_plain_motion, rest_size
+from .relations import DependencyGroup, Part, Rows, armature_of, constraints_of, drivers_of
 from .skins import note_unmeasured, read_morphs, read_surface, skinned_size
-
-# The row of each curve in the take, by data path and index.
-Rows = dict[tuple[str, int], int]
 
 
 def read_transform(holder: Any, place: ChannelPath, rows: Rows, prefix: str = "") -> Transform:
@@ -34,28 +31,14 @@ def read_transform(holder: Any, place: ChannelPath, rows: Rows, prefix: str = ""
 
     def describe(name: str, kind: str) -> Property:
         # Blender has no delta for axis and angle.
-        defaults = np.nan_to_num(
-            np.array(getattr(holder, prefix + name, paths.TRANSFORMS[name][1]), dtype=np.float64)
-        )
+        defaults = np.array(getattr(holder, prefix + name, paths.TRANSFORMS[name][1]), np.float64)
         path = paths.join_bone(place.bone, prefix + name)
-        return Property(
-            place, kind, np.array([rows.get((path, i), ABSENT) for i in range(len(defaults))]), defaults
-        )
+        keyed = [rows.get((path, index), ABSENT) for index in range(len(defaults))]
+        return Property(place, kind, np.array(keyed), np.nan_to_num(defaults))
 
     mode = getattr(holder, "rotation_mode", "XYZ")
-    return Transform(
-        describe("location", LOCATION),
-        describe(paths.rotation_name(mode), mode),
-        describe("scale", SCALE),
-    )
-
-
-def _changes_anything(delta: Transform) -> bool:
-    names = "location", paths.rotation_name(delta.rotation.kind), "scale"
-    return any(
-        len(prop.keyed) or tuple(prop.defaults) != paths.TRANSFORMS[name][1]
-        for name, prop in zip(names, vars(delta).values(), strict=True)
-    )
+    rotation = describe(paths.rotation_name(mode), mode)
+    return Transform(describe("location", LOCATION), rotation, describe("scale", SCALE))
 
 
 def object_node(obj: Object, rows: Rows, index: dict[Part, int]) -> Node:
@@ -65,24 +48,22 @@ def object_node(obj: Object, rows: Rows, index: dict[Part, int]) -> Node:
         if obj.parent_type == "BONE" and (obj.parent, obj.parent_bone) in index and obj.parent_bone:
             parent = index[obj.parent, obj.parent_bone]
             offset[1, 3] += obj.parent.pose.bones[obj.parent_bone].bone.length  # it hangs from the tail
-    delta = read_transform(obj, place, rows, "delta_")
-    points = np.unique(np.vstack([np.zeros(3), np.array(obj.bound_box)]), axis=0)
-    return Node(
-        place,
-        parent,
-        offset,
-        read_transform(obj, place, rows),
-        delta if _changes_anything(delta) else None,
-        points=points[:0] if obj.pose and obj.pose.bones else points,
-        size=rest_size(obj),
+    transform, delta = (read_transform(obj, place, rows, prefix) for prefix in ("", "delta_"))
+    names = "location", paths.rotation_name(obj.rotation_mode), "scale"
+    has_delta = any(
+        len(prop.keyed) or tuple(prop.defaults) != paths.TRANSFORMS[name][1]
+        for name, prop in zip(names, vars(delta).values(), strict=True)
     )
+    box = np.unique(np.vstack([np.zeros(3), np.array(obj.bound_box)]), axis=0)
+    points, size = box[:0] if obj.pose and obj.pose.bones else box, relations.rest_size(obj)
+    return Node(place, parent, offset, transform, delta if has_delta else None, points=points, size=size)
 
 
-def bone_node(pose_bone: PoseBone, length: float, rows: Rows, index: dict[Part, int]) -> Node:
-    obj, bone = cast(Object, pose_bone.id_data), pose_bone.bone
+def bone_node(pose_bone: Any, length: float, rows: Rows, index: dict[Part, int]) -> Node:
+    obj, bone = pose_bone.id_data, pose_bone.bone
     place, rest = ChannelPath(obj.name, bone.name), np.array(bone.matrix_local)
     # While its constraints are off, a control of IK Feet is no part of the body.
-    is_idle = bone.get(IK_MARK) and not any(constraint.enabled for constraint in pose_bone.constraints)
+    is_idle = bone.get(relations.IK_MARK) and not any(found.enabled for found in pose_bone.constraints)
     return Node(
         place,
         index[obj, bone.parent.name if bone.parent else ""],
@@ -110,7 +91,7 @@ def build_rig(group: DependencyGroup, reading: Reading, users: Users, notes: Not
         keyed = rows[group.roles.get(obj)]
         index[obj, ""] = first = len(nodes)
         nodes.append(object_node(obj, keyed, index))
-        lengths = bone_lengths(obj) if obj.pose else {}
+        lengths = relations.bone_lengths(obj) if obj.pose else {}
         for bone in sorted(obj.pose.bones if lengths else (), key=lambda bone: len(bone.parent_recursive)):
             index[obj, bone.name] = len(nodes)
             nodes.append(bone_node(bone, lengths[bone.name], keyed, index))
@@ -118,23 +99,17 @@ def build_rig(group: DependencyGroup, reading: Reading, users: Users, notes: Not
             nodes[first:] = [replace(node, points=node.points[:0]) for node in nodes[first:]]
 
     note_unmeasured(group.skins, notes)
-    surfaces = {
-        obj: found for obj in group.skins if obj.type == "MESH" and (found := read_surface(obj, index))
-    }
+    meshes = [obj for obj in group.skins if obj.type == "MESH"]
+    surfaces = {obj: surface for obj in meshes if (surface := read_surface(obj, index))}
     for armature in dict.fromkeys(map(armature_of, surfaces)):
         skins = [surface for obj, surface in surfaces.items() if armature_of(obj) == armature]
         clouds = [sizing_vertices(surface.positions, surface.binds[-1]) for surface in skins]
         covered = len({region.node for surface in skins for region in surface.regions})
         at = index[armature, ""]
         nodes[at] = replace(nodes[at], size=skinned_size(armature, clouds, covered))
-    scale, offset = time_map(strip_of(next(iter(group.roles)), group.channels[0]) if group.roles else None)
+    scale, offset = users.time_map(group.channels[0], next(iter(group.roles), None))
     cameras = [
-        read_camera(
-            obj,
-            {path: row for (path, _), row in rows[group.lenses.get(obj)].items()},
-            index,
-            reading.take.times * scale + offset,
-        )
+        read_camera(obj, rows[group.lenses.get(obj)], index, reading.take.times * scale + offset)
         for obj in group.objects
         if obj.type == "CAMERA" and obj in group.moved
     ]
@@ -155,15 +130,16 @@ def _with_constraints(
 ) -> Rig:
     """With Blender's evaluation, if anything but the hierarchy moves the nodes or drivers read them."""
     nodes, unread = rig.nodes, [obj for obj in group.objects if _has_unread_keys(obj, group)]
-    is_plain = not unread and all(map(has_plain_motion, group.objects))
-    drivers = value_drivers(group, users)
+    is_plain = not unread and all(map(relations.has_plain_motion, group.objects))
+    drivers = _value_drivers(group, users)
     if is_plain and not drivers:
         return rig
-    moves, constrained = find_influence(group, reading, nodes, index, unread)
+    moves, constrained = _find_influence(group, reading, nodes, index, unread)
     nodes = _without_helpers(nodes, index, moves)
+    influence = replace(rig, moves=moves, constrained=constrained)
     driven, curves = [], []
     for owner, curve in drivers:
-        feeding = rows_feeding(curve, group, reading, index, moves, constrained)
+        feeding = _rows_feeding(curve, group, reading.sources, index, influence)
         place = ChannelPath(owner.name, *paths.split_bone(curve.data_path))
         if not any(source.editable for source in compress(reading.sources, feeding)):
             continue
@@ -178,9 +154,8 @@ def _with_constraints(
     if is_plain and not driven:
         return rig
     evaluate = partial(evaluate_copies, group, reading.sources, list(index), curves)
-    return replace(
-        rig, nodes=nodes, evaluate=evaluate, moves=moves, constrained=constrained, driven=tuple(driven)
-    )
+    rig = replace(rig, nodes=nodes, driven=tuple(driven))
+    return replace(rig, evaluate=evaluate, moves=moves, constrained=constrained)
 
 
 def _has_unread_keys(obj: Object, group: DependencyGroup) -> bool:
@@ -209,3 +184,62 @@ def _vertex_reach(owner: Any, curve: FCurve) -> tuple[float, float]:
     """For a driven shape key, how far it moves a vertex and how large its mesh is."""
     morphs = read_morphs(owner, {0: curve.data_path}) if isinstance(owner, Key) else None
     return (float(np.linalg.norm(morphs.offsets, axis=2).max()), morphs.size) if morphs else (0.0, 0.0)
+
+
+def _find_influence(
+    group: DependencyGroup, reading: Reading, nodes: list[Node], index: dict[Part, int], unread: list[Object]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Which curves can move which nodes (curves, nodes), and the nodes that their hierarchy does not place.
+
+    The `unread` objects play keys that are not in the take.
+    """
+    reaches, steered = descendants(nodes), []
+    for obj in group.objects:
+        edges = [((getattr(at, to), aim), (obj, bone)) for bone, at, to, aim in relations.pointers_of(obj)]
+        chained = [((obj, chain[0]), (obj, bone)) for chain in relations.chains_of(obj) for bone in chain]
+        for edge in edges + chained:
+            start, end = (index.get(part, index[part[0], ""]) for part in edge)
+            reaches[reaches[:, start]] |= reaches[end]
+        steered += [part for _, part in chained]
+        steered += [(obj, paths.split_bone(driver.data_path)[0]) for driver in drivers_of(obj)]
+    is_steered = reaches[[index[part] for part in steered if part in index]].any(axis=0)
+    moves = np.zeros((len(reading.sources), len(nodes)), bool)
+    # Any property that is not a transform may feed a driver or a constraint.
+    moves[[not paths.transform_name(source.curve.data_path) for source in reading.sources]] = is_steered
+    for node, reached in zip(nodes, reaches, strict=True):
+        moves[node.rows] |= reached
+    odd = [obj for obj in group.objects if obj in unread or not relations.has_plain_object_motion(obj)]
+    return moves, np.any([is_steered, *reaches[[index[obj, ""] for obj in odd]]], axis=0)
+
+
+def _value_drivers(group: DependencyGroup, users: Users) -> list[tuple[ID, FCurve]]:
+    """The drivers that read the group's objects and move none of them, each with its owner."""
+    found = [pair for obj in group.objects if obj in group.moved for pair in users.readers[obj]]
+    objects = {owner for owner, _ in found if isinstance(owner, Object)}
+    moving = {curve for obj in objects for curve in drivers_of(obj)}
+    return [(owner, curve) for owner, curve in dict.fromkeys(found) if curve not in moving]
+
+
+def _rows_feeding(
+    driver: FCurve, group: DependencyGroup, sources: list[Source], index: dict[Part, int], rig: Any
+) -> np.ndarray:
+    """A mask of the curves that a driver's value can depend on."""
+    feeding = np.zeros(len(sources), bool)
+    for variable, target in driver_targets(driver):
+        obj, is_property = target.id, variable.type == "SINGLE_PROP"
+        if (obj, "") not in index:
+            continue
+        path = paths.without_component(target.data_path)
+        bone = paths.split_bone(path)[0] if is_property else target.bone_target
+        read = None  # the keyed properties that it reads, if nothing else can change them
+        if is_property and (paths.transform_name(path) or path.endswith('"]')):
+            read = {path}
+        elif variable.type == "TRANSFORMS" and target.transform_space != "WORLD_SPACE":
+            is_free = (obj, bone) in index and not rig.constrained[index[obj, bone]]
+            read = {paths.join_bone(bone, name) for name in paths.TRANSFORMS} if is_free and bone else None
+        if read and read.isdisjoint(other.data_path for other in drivers_of(obj)):
+            role = group.roles.get(obj)
+            feeding |= [source.channels == role and source.curve.data_path in read for source in sources]
+        else:
+            feeding |= rig.moves[:, index.get((obj, bone), index[obj, ""])]
+    return feeding

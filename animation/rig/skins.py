@@ -48,9 +48,7 @@ def is_linear_blend(obj: Object) -> bool:
     if modifier is None or armature is None or obj.parent != armature or obj.parent_type == "BONE":
         return False
     bones: Any = armature.pose.bones
-    bends = any(
-        bones[name].bone.bbone_segments > 1 for name in set(bones.keys()) & set(obj.vertex_groups.keys())
-    )
+    bends = any(bones[at.name].bone.bbone_segments > 1 for at in obj.vertex_groups if at.name in bones)
     morphs = getattr(obj.data, "shape_keys", None)
     return not (
         bends
@@ -135,9 +133,7 @@ def _vertices_and_weights(obj: Object, groups: list[str]) -> tuple[np.ndarray, c
         shape = len(rows), max(len(shown.vertex_groups), int(columns.max(initial=0)) + 1) + 1
         weights = csr_array((values, columns.astype(int), np.cumsum([0, *map(len, rows)])), shape)
         weights.eliminate_zeros()
-        return positions_of(shown.data), weights[
-            :, np.array(list(map(shown.vertex_groups.find, groups)), int)
-        ]
+        return positions_of(shown.data), weights[:, np.fromiter(map(shown.vertex_groups.find, groups), int)]
 
 
 def positions_of(mesh: Any) -> np.ndarray:

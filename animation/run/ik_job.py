@@ -2,31 +2,29 @@
 
 from collections import defaultdict
 from dataclasses import replace
-from functools import partial
 from itertools import product
 from typing import Any
 
 import bpy
 import numpy as np
-from bpy.types import FCurve, Object
+from bpy.types import Object
 from mathutils import Matrix
 
 from ...core.base.progress import Work, finish
 from ...core.base.report import DISTANCE, Notes, Report
 from ...core.base.settings import EditableSettings, SimplifySettings
 from ...core.base.take import ChannelPath, Edit
-from ...core.jobs.feet.ik import IkLeg, LegMotion, RootCurve, fit_controls
+from ...core.jobs.feet.ik import IkLeg, LegMotion, fit_control
 from ...core.jobs.pipeline import Measurement
 from ..curves import originals, paths
-from ..curves.keyframes import BEZIER, Keyframes, evaluate
-from ..curves.layers import is_blended
+from ..curves.keyframes import BEZIER, Keyframes, add_cycle, with_edits
 from ..curves.scope import Scope
-from ..curves.splicing import with_edits
 from ..curves.transaction import Transaction, go_to
-from ..curves.users import Users
+from ..curves.users import Users, is_blended
+from ..curves.versions import is_linked
 from ..rig import ik
+from ..rig.reading import SceneTake
 from ..rig.relations import constraints_of, has_plain_object_motion
-from ..rig.takes import SceneTake
 from .job import Job
 
 # Of the body's size. If IK adds more than this to the largest error, Blender's solver cannot drive the legs.
@@ -37,6 +35,7 @@ ERROR_SHARES, HOPELESS_EXCESS = (1.0, 0.7, 0.35), 1.6
 NOT_ADDED = "no IK feet were added"
 BEYOND_CAP = "further than Max Distance with IK feet (an IK knee cannot bend backwards, for one)"
 STRETCHED = "its bones are scaled unevenly, so Blender's IK takes this foot only near its control"
+CONTROL_CHANNELS = [*product(["location"], range(3)), *product(["rotation_quaternion"], range(4))]
 
 Clips = dict[SceneTake, LegMotion]
 
@@ -80,17 +79,16 @@ class IkJob(Job):
         """The controls are added in one step, after the usual keys have passed their check."""
         self._transaction.on_rollback(self._added.rollback)
         self._control_keys: dict[Any, int] = {}
-        self._played = {take: self.played(take.problem) for take in self.takes}
         clips: dict[Object, Clips] = defaultdict(dict)
         for take in self.takes:
             for rig, channels in take.group.roles.items() if take.group else ():
-                if rig.pose and channels in take.players:
+                if rig.pose and (channels, rig) in take.players:
                     fitted = self._pipeline.results[take.problem]
-                    clips[rig][take] = LegMotion(take.problem, fitted, self._played[take], rig.name)
+                    clips[rig][take] = LegMotion(take.problem, fitted, self.played(take.problem), rig.name)
         for constraint in self._muted:
             self._added.set(constraint, "enabled", True)
         for rig, own in clips.items():
-            self._added.on_rollback((changes := Transaction()).rollback)
+            changes = self._added.nested()
             if reason := self._obstacle(rig) or self._drive(rig, own, changes, notes):
                 changes.rollback()
                 notes.add(f"{NOT_ADDED} ({reason})", f'"{rig.name}"')
@@ -103,23 +101,18 @@ class IkJob(Job):
     def _obstacle(self, rig: Any) -> str:
         """Why an armature cannot get IK feet, if it cannot."""
         actions, chosen = ik.actions_of(rig, self._users), self.scope.curves
-        is_linked = any(
-            block.library or block.override_library for block in (rig, rig.data, *(c.action for c in actions))
-        )
-        users: list[Any] = [
-            [obj for obj in bpy.data.objects if obj.data == rig.data],
-            *map(self._users.of, actions),
-        ]
+        blocks = rig, rig.data, *(channels.action for channels in actions)
+        sharers = [obj for obj in bpy.data.objects if obj.data == rig.data]
+        is_shared = len(sharers) > 1 or any(len(self._users.of(channels)) > 1 for channels in actions)
+        solvers = {found.name for _, found in constraints_of(rig) if "IK" in found.type}
         legs = {bone.name for foot in ik.controls_of(rig) for bone in ik.chain_of(rig, foot)}
         left_out = [curve for own in actions if own in chosen for curve in set(own.curves()) - chosen[own]]
         posed = {paths.split_bone(curve.data_path)[0] for curve in left_out if not originals.is_switch(curve)}
         reasons = {
-            "it has IK already": any(
-                "IK" in found.type and found.name != ik.REACH for _, found in constraints_of(rig)
-            ),
-            "it or one of its actions is linked from another file": is_linked,
+            "it has IK already": solvers - {ik.REACH},
+            "it or one of its actions is linked from another file": any(map(is_linked, blocks)),
             "it is in Edit Mode": rig.data.is_editmode,
-            "another object has the same armature or action": max(map(len, users)) > 1,
+            "another object has the same armature or action": is_shared,
             "NLA layers are blended with its action": is_blended(rig),
             "only some of the legs' keys are chosen": self.scope.selected_keys_only or legs & posed,
             "its parent, rotation modes or inheritance are not plain": not has_plain_object_motion(rig),
@@ -136,18 +129,23 @@ class IkJob(Job):
             for channels in ik.actions_of(rig, self._users):
                 ik.switch(rig, channels, [leg.foot for leg in new], changes)
             bpy.context.view_layer.update()
-        measurements, counts, attempt = {}, {}, Transaction()
+        measurements, counts = {}, {}
         for take, clip in clips.items():
             channels = take.group.roles[rig] if take.group else None
             for share in ERROR_SHARES:
-                changes.on_rollback((attempt := Transaction()).rollback)
-                counts[channels] = self._key(rig, channels, take, clip, legs, share, attempt)
+                attempt = changes.nested()
+                counts[channels] = sum(self._key(rig, channels, clip, leg, share, attempt) for leg in legs)
                 measurements[take.problem] = found = self._measure(rig, channels, take)
                 if not found.breach or found.breach.excess > HOPELESS_EXCESS or share == ERROR_SHARES[-1]:
                     break
                 attempt.rollback()
             if not _largest(found) - _largest(self.measurement_of(take)) <= LARGEST_LOSS * clip.size:
                 return "Blender's IK solver does not pose its legs as the take does"
+            # The control turns the foot now, so one key is left of the foot's own. Only the curves that the
+            # run has written may change, as only they have a kept original.
+            for source in (take.sources[row] for leg in legs for row in clip.rotation_rows(leg.foot)):
+                if self._plan.get(source):
+                    changes.back_up(source.curve).take(np.arange(1)).write_to(source.curve)
         self._pipeline.measurements |= measurements
         self._control_keys |= counts
         for breach in filter(None, (found.breach for found in measurements.values())):
@@ -158,61 +156,27 @@ class IkJob(Job):
         notes.remarks.append(f"The feet are keyed on {names}")
         return ""
 
-    def _key(
-        self,
-        rig: Any,
-        channels: Any,
-        take: SceneTake,
-        clip: LegMotion,
-        legs: list[IkLeg],
-        share: float,
-        changes: Transaction,
-    ) -> int:
-        """Write one action's controls, and give the number of their keys.
-
-        Of its other curves, only those that the run has written change, as only they have a kept original.
-        """
-        times, root = clip.take.times, []
-        rows = [row for row in clip.root_rows(legs) if self._plan.get(take.sources[row])]
-        for source in (take.sources[row] for row in rows):
-            keys = Keyframes.of(source.curve).detached()
-            changes.on_rollback(partial(keys.write_to, source.curve))
-            play = partial(_play_moved, source.curve, keys, times)
-            root.append(RootCurve(keys.times, keys.values, play(keys.values), play))
-        targets = [clip.target(leg, rows, *ik.control_space(rig, leg, clip.armature)) for leg in legs]
-        edits = fit_controls(clip, targets, root, self._settings, share)
-        names = [*product(["location"], range(3)), *product(["rotation_quaternion"], range(4))]
-        blank = Keyframes.through(times[:1], times[:1], BEZIER, "CONT_ACCEL")
-        for (leg, (name, index)), edit in zip(product(legs, names), edits, strict=True):
-            path, keys = (
-                ik.controls_of(rig)[leg.foot].path_from_id(name),
-                with_edits(blank, [edit], [], False),
-            )
-            curve = ik.write_keys(channels, path, index, keys, changes)
+    def _key(self, rig: Any, slot: Any, clip: LegMotion, leg: IkLeg, share: float, undo: Transaction) -> int:
+        """Write one action's curves of one control, and give the number of their keys."""
+        target = clip.target(leg, *ik.control_space(rig, leg, clip.armature))
+        edits, control = fit_control(clip, target, self._settings, share), ik.controls_of(rig)[leg.foot]
+        blank = Keyframes.through(clip.take.times[:1], np.zeros(1), BEZIER, "CONT_ACCEL")
+        for (name, index), edit in zip(CONTROL_CHANNELS, edits, strict=True):
+            keys = with_edits(blank, [edit], [])
+            curve = originals.add_keys(slot, control.path_from_id(name), index, keys, undo)
             if clip.cycle and not curve.modifiers:
-                cycles: Any = curve.modifiers.new("CYCLES")
-                cycles.mode_before = cycles.mode_after = clip.cycle
-        for leg in legs:
-            ik.switch(rig, channels, [leg.foot], changes, clip.start_bends(leg))
-        # The control turns the foot now, so one key is left of the foot's own.
-        for source in (take.sources[row] for leg in legs for row in clip.rotation_rows(leg.foot)):
-            if self._plan.get(source):
-                first = Keyframes.of(source.curve).take(np.arange(1))
-                ik.write_keys(channels, source.curve.data_path, source.curve.array_index, first, changes)
+                add_cycle(curve, clip.cycle)
+        ik.switch(rig, slot, [leg.foot], undo, clip.start_bends(leg))
         return sum(len(edit.keys) for edit in edits)
 
     def _measure(self, rig: Any, channels: Any, take: SceneTake) -> Measurement:
         """With the legs as Blender's solver poses them."""
-        played, times = self._played[take], take.problem.prepared.take.times
-        solved, keyed = ik.solved_rotations(rig, channels, times), self.played(take.problem)
+        played, fitted = self.played(take.problem), self._pipeline.results[take.problem]
+        solved = ik.solved_rotations(rig, channels, take.problem.prepared.take.times)
         for row, source in enumerate(take.sources):
             if source.channels == channels and source.curve.data_path in solved:
                 played[row] = solved[source.curve.data_path][source.curve.array_index]
-            elif source.curve.data_path.endswith("location"):
-                played[row] = keyed[row]
-        return self._pipeline.measure(
-            self.judging_problem(take), self._pipeline.results[take.problem], played, 1.0
-        )
+        return self._pipeline.measure(self.judging_problem(take), fitted, played, 1.0)
 
 
 def _drivable_legs(rig: Any, clips: Clips, notes: Notes) -> list[IkLeg]:
@@ -236,16 +200,6 @@ def _drivable_legs(rig: Any, clips: Clips, notes: Notes) -> list[IkLeg]:
 
 def _largest(measurement: Measurement) -> float:
     return max(error.largest for error in measurement.errors if error.quantity == DISTANCE)
-
-
-def _play_moved(curve: FCurve, keys: Keyframes, times: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Give the keys other values, and evaluate the curve with the handles that Blender then gives it."""
-    moved = keys.take(np.arange(len(keys)))
-    for name in ("co", "handle_left", "handle_right"):
-        moved[name][:, 1] += values - keys.values
-    moved.write_to(curve)
-    curve.update()
-    return evaluate(curve, times)
 
 
 def remove_ik_feet(rigs: list[Object]) -> Report | None:

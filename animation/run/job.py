@@ -3,6 +3,7 @@
 from collections import defaultdict
 from dataclasses import replace
 from functools import cache, partial
+from typing import Any
 
 import bpy
 import numpy as np
@@ -20,21 +21,21 @@ from ...core.jobs.splines import suited
 from ...core.jobs.table import method_for
 from ...core.rig.model import Evaluator, Rig
 from ...core.solver.problem import Problem
-from ..check.last_check import EARLIER_ERROR, UNPLANTED, Finding, LastCheck, note_findings, with_findings
+from ..check.last_check import EARLIER_ERROR, Finding, LastCheck, Prediction, note_findings, with_findings
 from ..check.promises import unplanted_contacts
 from ..curves import originals
 from ..curves.keyframes import Keyframes, evaluate
-from ..curves.layers import strips_playing
 from ..curves.scope import Scope
 from ..curves.sources import Source
 from ..curves.transaction import Transaction, at_first_frame
-from ..curves.users import Users
+from ..curves.users import Users, strips_playing
 from ..curves.versions import Channels
-from ..curves.writing import Plan, Writer, count_keys, explain_no_saving
-from ..rig.dependencies import DependencyGroup
-from ..rig.reading import Reading
-from ..rig.takes import SceneTake, note_left_alone, players_of, read_takes, size_of
+from ..curves.writing import Plan, Writer, explain_no_saving
+from ..rig.reading import Reading, SceneTake, note_left_alone, read_takes, size_of
+from ..rig.relations import DependencyGroup
 from .recall import Ghosts, Trace, address_of
+
+UNPLANTED = "locked in the action, but other layers move these feet as the scene plays"
 
 
 class Job:
@@ -42,22 +43,13 @@ class Job:
 
     player, first_share = "as the scene plays it", 1.0
 
-    def __init__(
-        self,
-        scope: Scope,
-        settings: Settings,
-        transaction: Transaction,
-        notes: Notes,
-        used_share: float = 0.0,
-    ) -> None:
-        """`used_share` of the bounds has gone into a visual bake already."""
-        self._used_share = used_share
+    def __init__(self, scope: Scope, settings: Settings, changes: Transaction, notes: Notes) -> None:
+        self.scope, self._settings, self._transaction, self._notes = scope, settings, changes, notes
+        self.used_share = 0.0  # of the bounds, which has gone into a visual bake already
         self.takes: list[SceneTake] = []
         self._pipeline = Pipeline(method_for(settings), notes)
         self.method = self._pipeline.method
-        self.scope, self._settings, self._transaction, self._notes = scope, settings, transaction, notes
-        self._writer = Writer(transaction, scope.selected_keys_only, self.method.free_handles)
-        self._users = Users()
+        self._writer, self._users = Writer(changes, self.method.free_handles), Users()
         self._plan: Plan = {}
         self._take_of: dict[Problem, SceneTake] = {}
         self._findings: list[Finding] = []
@@ -80,22 +72,22 @@ class Job:
         notes, pipeline = Notes(), self._pipeline
         notes.extend(self._notes)
         if self.method.is_bounded:
-            scale = max(scale - self._used_share, scale / 2)
+            scale = max(scale - self.used_share, scale / 2)
         self._choose_references(scale, notes)
         self._plan = {}
         yield from pipeline.run(self, [take.problem for take in self.takes], scale, notes)
         for take in self.takes:
             if (problem := self.judging_problem(take)) is not take.problem:
-                fitted = pipeline.results[take.problem]
-                pipeline.measurements[take.problem] = pipeline.measure(
-                    problem, fitted, self.played(take.problem), scale
-                )
+                fitted, played = pipeline.results[take.problem], self.played(take.problem)
+                pipeline.measurements[take.problem] = pipeline.measure(problem, fitted, played, scale)
         return (yield from within(self._report(notes), 1, 1))
 
     def key_counts(self) -> KeyCounts:
         def after(edits: Edits) -> int:
             plan = _plan(dict(zip(self.takes, edits, strict=True)))
-            counts = {source: count_keys(source, planned) for source, planned in plan.items()}
+            counts = {source: source.key_count - source.repeated_steps for source in plan}
+            for source, planned in plan.items():
+                counts[source] += sum(len(edit.keys) - len(edit.key_range.keys) for edit in planned)
             # A slot with a still curve may need one key more, to keep its frame range.
             return sum(counts.values()) + len({source.channels for source in counts if counts[source] == 1})
 
@@ -117,11 +109,10 @@ class Job:
 
     def check(self, scale: float) -> Work[dict[Problem, Breach]]:
         measurements = {take: self.measurement_of(take) for take in self.takes}
-        self._findings = yield from self._check.run(measurements, scale if self.method.is_bounded else None)
-        if self.method.cap:
-            results = {take: self._pipeline.results[take.problem] for take in self.takes}
-            followed = _plan({take: _dense_edits(fitted) for take, fitted in results.items()})
-            self._findings += yield from self._check.hold_cap(measurements, self.method.cap, followed)
+        results, cap = self._pipeline.results, self.method.cap
+        followed = _plan({take: _dense_edits(results[take.problem]) for take in self.takes if cap})
+        prediction = Prediction(measurements, scale if self.method.is_bounded else None, cap, followed)
+        self._findings = yield from self._check.run(prediction)
         broken = [finding for finding in self._findings if finding.excess > 1]
         suspects = self._check.suspects(broken)
         return {take.problem: Breach(excess, list(map(str, broken))) for take, excess in suspects.items()}
@@ -130,7 +121,7 @@ class Job:
         before = sum(source.key_count for source in self._plan)
         after = sum(len(source.curve.keyframe_points) or source.key_count for source in self._plan)
         if not (self.method.is_bounded and notes.lines() != self._notes.lines()):
-            explain_no_saving(self._plan, before - after, self.scope.selected_keys_only, self.method, notes)
+            explain_no_saving(self._plan, before - after, self.method, notes)
         note_findings(self._findings, notes)
         measurements = list(map(self.measurement_of, self.takes))
         for take, found in zip(self.takes, measurements, strict=True):
@@ -139,9 +130,8 @@ class Job:
                     notes.add(UNPLANTED, str(contact))
         report = report_of(before, after, measurements, notes)
         unselected = before - sum(source.keys_in_scope for source in self._plan)
-        return replace(
-            report, errors=with_findings(report.errors, self._findings), keys_unselected=unselected
-        )
+        errors = with_findings(report.errors, self._findings)
+        return replace(report, errors=errors, keys_unselected=unselected)
 
     def change_amount(self, settings: Settings) -> None:
         """For the next `write`. The settings may differ only in what reading does not depend on."""
@@ -163,7 +153,7 @@ class Job:
         self._writer.write({source: found for source, found in _plan({take: edits}).items() if found})
 
     def written(self) -> list[tuple[Channels, FCurve, Keyframes]]:
-        return self._writer.written([source for take in self.takes for source in take.sources])
+        return self._writer.written()
 
     def measurement_of(self, take: SceneTake) -> Measurement:
         return self._pipeline.measurements[take.problem].retimed(*take.time_map)
@@ -173,40 +163,50 @@ class Job:
         return self._references[take][0] if take in self._references else take.problem
 
     def ghosts(self, scale: float) -> Ghosts:
-        return ghosts_of_job(self, scale if self.method.is_bounded else None)
+        """What the new keys follow, with the band that they keep to where each curve has a bound."""
+        ghosts: Ghosts = defaultdict(list)
+        for entry in self.takes:
+            take, bands = entry.problem.prepared.take, dict[int, np.ndarray]()
+            for metric in entry.problem.metrics:
+                if metric.bounds_each_curve and self.method.is_bounded:
+                    bands |= zip(metric.rows.tolist(), metric.tolerances() * scale, strict=True)
+            for row, (source, curve) in enumerate(zip(entry.sources, take.curves, strict=True)):
+                values = take.values[row] if curve.added is None else take.values[row] + curve.added
+                for key_range in curve.ranges:
+                    inside = slice(key_range.samples[0], key_range.samples[-1] + 1)
+                    band = np.broadcast_to(bands[row], values.shape)[inside] if row in bands else None
+                    trace = Trace(take.times[inside], values[inside], band)
+                    ghosts[address_of(source.channels, source.curve)].append(trace)
+        return dict(ghosts)
 
     def keep_originals(self) -> None:
-        """Call this once, after the last result is written."""
-        sources = [source for take in self.takes for source in take.sources]
-        self._writer.keep_originals(sources, self._settings.keep_original)
+        """Once, after the last result: with Keep Original, or else in actions that have a stash already."""
+        written = self.written()
+        for action in dict.fromkeys(channels.action for channels, _, _ in written):
+            if self._settings.keep_original or originals.has_original(action):
+                originals.keep(action, [at for at in written if at[0].action == action], self._transaction)
 
     def _add(self, reading: Reading, rig: Rig | None, group: DependencyGroup | None) -> None:
-        owners = self._users.of(reading.sources[0].channels)
+        owners = self._users.of(first := reading.sources[0].channels)
         if rig and rig.evaluate and group:
             rig = replace(rig, evaluate=partial(self._evaluate_alone, group, rig.evaluate))
-        problem = self._pipeline.add(reading.take, rig, partial(size_of, owners))
-        take = SceneTake(reading.sources, owners, problem, group, players_of(reading.sources, self._users))
-        self.takes.append(take)
-        self._take_of[problem] = take
-        if reading.take.originals:
-            self._originals |= {source: source.original for source in reading.sources}
-            read = reading.take
-            restarted = {row: read.original_values[row] for row, s in enumerate(take.sources) if s.original}
-            shown = replace(
-                read,
-                values=_evaluated(take.sources, read, list(restarted)),
-                originals=read.originals | restarted,
-            )
-            others = [
-                self._pipeline.add(other, rig, partial(size_of, owners))
-                for other in (shown, replace(read, originals={}))
-            ]
-            self._references[take] = [problem, *others]
-            self._take_of |= dict.fromkeys(others, take)
+        take, sources = reading.take, reading.sources
+        variants = [take]
+        if take.originals:
+            self._originals |= {source: source.original for source in sources}
+            restarted = {row: take.original_values[row] for row, at in enumerate(sources) if at.original}
+            shown, kept = _evaluated(sources, take, list(restarted)), take.originals | restarted
+            variants += [replace(take, values=shown, originals=kept), replace(take, originals={})]
+        problems = [self._pipeline.add(variant, rig, partial(size_of, owners)) for variant in variants]
+        edited = dict.fromkeys(source.channels for source in sources if source.editable)
+        players = [player for channels in edited for player in self._users.players(channels)]
+        entry = SceneTake(sources, owners, problems[0], group, players, self._users.time_map(first))
+        self.takes.append(entry)
+        self._take_of |= dict.fromkeys(problems, entry)
+        if take.originals:
+            self._references[entry] = problems
 
-    def _evaluate_alone(
-        self, group: DependencyGroup, evaluate: Evaluator, *arguments: np.ndarray
-    ) -> np.ndarray:
+    def _evaluate_alone(self, group: DependencyGroup, evaluate: Evaluator, *arguments: Any) -> np.ndarray:
         """A take is fitted and measured against the old keys of the other takes that move its objects."""
 
         @cache
@@ -214,7 +214,7 @@ class Job:
             return any(
                 owner in group.objects and (owner not in group.roles or strips_playing(owner, channels))
                 if isinstance(owner, Object)
-                else self._users.read_paths(owner)
+                else owner in self._users.read_paths
                 for owner in self._users.of(channels)
             )
 
@@ -252,9 +252,9 @@ def _evaluated(sources: list[Source], take: Take, rows: list[int]) -> np.ndarray
 
 def _dense_edits(fitted: Fitted) -> list[Edit]:
     """Its edits, with a key on every sample of the take that they follow."""
-    take, edits = fitted.followed, []
+    take: Any = fitted.followed
+    edits = []
     for edit in fitted.edits:
-        assert take
         at = edit.key_range.samples
         edits.append(replace(edit, keys=LinearKeys.through(take.times[at], take.values[edit.row, at])))
     return edits
@@ -267,28 +267,3 @@ def _plan(edits: dict[SceneTake, list[Edit]]) -> Plan:
         for edit in take_edits:
             plan[take.sources[edit.row]].append(edit)
     return plan
-
-
-def ghosts_of_job(job: Job, scale: float | None) -> Ghosts:
-    """What the new keys follow. `scale` multiplies the bounds; None means that there are none."""
-    ghosts: Ghosts = defaultdict(list)
-    for entry in job.takes:
-        take = entry.problem.prepared.take
-        bands = _bands(entry, scale) if scale else {}
-        for row, (source, curve) in enumerate(zip(entry.sources, take.curves, strict=True)):
-            values = take.values[row] if curve.added is None else take.values[row] + curve.added
-            for key_range in curve.ranges:
-                inside = slice(key_range.samples[0], key_range.samples[-1] + 1)
-                band = np.broadcast_to(bands[row], values.shape)[inside] if row in bands else None
-                trace = Trace(take.times[inside], values[inside], band)
-                ghosts[address_of(source.channels, source.curve)].append(trace)
-    return dict(ghosts)
-
-
-def _bands(entry: SceneTake, scale: float) -> dict[int, np.ndarray]:
-    return {
-        int(row): tolerance * scale
-        for metric in entry.problem.metrics
-        if metric.bounds_each_curve
-        for row, tolerance in zip(metric.rows, metric.tolerances(), strict=True)
-    }

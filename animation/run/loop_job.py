@@ -10,6 +10,7 @@ import numpy as np
 from bpy.types import FCurve, Object
 
 from ...core.base.checks import CannotRun
+from ...core.base.patterns import Patterns
 from ...core.base.progress import Work, within
 from ...core.base.report import Notes, Report
 from ...core.base.settings import EditableSettings, LoopSettings, Settings, SimplifySettings
@@ -19,20 +20,17 @@ from ...core.jobs.method import Fitted
 from ...core.jobs.pipeline import Breach, Measurement, report_of
 from ...core.solver.problem import Problem
 from ..check.promises import unrepeated_places
-from ..curves import originals, paths
-from ..curves.keyframes import ALIGNED, AUTO, AUTO_CLAMPED, BEZIER, CONSTANT, LINEAR, Keyframes, evaluate
-from ..curves.layers import strips_playing
+from ..curves import keyframes, originals, paths
+from ..curves.keyframes import AUTO, AUTO_CLAMPED, CONSTANT, LINEAR, Keyframes, add_cycle, evaluate
 from ..curves.marks import store_marks
 from ..curves.scope import Scope
-from ..curves.sources import ReadOptions, Source, flaw_of
+from ..curves.sources import Reading, Source, flaw_of
 from ..curves.transaction import at_first_frame
-from ..curves.users import Users, active_channels, ids_of, time_map
-from ..curves.versions import HAS_SLOTS, Channels, channels_in
-from ..rig.dependencies import find_dependency_groups
-from ..rig.reading import Reader, Reading
-from ..rig.relations import armature_of
+from ..curves.users import Users, active_channels, ids_of, strips_playing, time_map
+from ..curves.versions import Channels, put
+from ..rig.reading import Reader, SceneTake
+from ..rig.relations import armature_of, find_dependency_groups, holder_of
 from ..rig.rigs import build_rig
-from ..rig.takes import SceneTake
 from .job import Job
 from .recall import Ghosts
 
@@ -63,10 +61,10 @@ class LoopJob(Job):
         with at_first_frame(bpy.context.scene):
             for group in groups:
                 objects = [obj for obj in group.objects if obj in group.moved]
-                family = [
-                    member for obj in objects for member in (obj, *obj.children_recursive)
-                ] + group.skins
-                blocks = [block for obj in family for block in ids_of(obj) if not isinstance(block, Object)]
+                family = [member for obj in objects for member in (obj, *obj.children_recursive)]
+                blocks = [
+                    at for obj in family + group.skins for at in ids_of(obj) if not isinstance(at, Object)
+                ]
                 extras = filter(None, map(active_channels, blocks)) if group.plays_now else ()
                 together = list(dict.fromkeys([*group.channels, *extras]))
                 reading = self._read(together)
@@ -86,7 +84,7 @@ class LoopJob(Job):
         scene = bpy.context.scene
         for take, (loop, _, copies, _) in self._written.items():
             yield from within(self._reduce_keys(take), 0, 0)
-            objects = [obj for obj in take.group.objects if obj in take.group.moved] if take.group else []
+            objects = take.moved
             is_shown = any(active_channels(obj) in copies for obj in objects if obj.name in scene.objects)
             if is_shown and (places := (yield from unrepeated_places(scene, objects, loop.cycle, loop.size))):
                 self._notes.add(NOT_REPEATED, *places)
@@ -113,27 +111,18 @@ class LoopJob(Job):
             if flaw := flaw_of(Keyframes.of(curve)):
                 raise CannotRun(f'"{curve.id_data.name}" cannot be looped: in {curve.data_path}, {flaw}')
         # With nothing in scope, the reader takes the keys as they show, and not a kept original.
-        reader = Reader(Scope({}), self._users, ReadOptions(), None, Notes())
-        reading = reader.read([prop for channels in together for prop in reader.properties_in(channels)])
-        take, curves = reading.take, []
-        allowed = np.flatnonzero(self._allowed(reading))
+        reader = Reader(Scope({}), self._users, self.method, Notes())
+        reading = reader.read(reader.properties_in(*together))
+        take, curves, allowed = reading.take, [], np.arange(len(reading.take.times))
+        if self.scope.selected_keys_only:
+            chosen = [Keyframes.of(curve) for slot in together for curve in self.scope.curves.get(slot, ())]
+            frames = np.concatenate([[], *(keys.times[keys["select_control_point"]] for keys in chosen)])
+            first, last = frames.min(initial=np.inf), frames.max(initial=-np.inf)
+            allowed = allowed[(take.times >= first) & (take.times <= last)]
         for source, described in zip(reading.sources, take.curves, strict=True):
             key_range = KeyRange(allowed, take.times.searchsorted(source.current().times), whole=True)
             curves.append(replace(described, ranges=() if _is_stepped(source) else (key_range,)))
         return replace(reading, take=replace(take, curves=tuple(curves), originals={}))
-
-    def _allowed(self, reading: Reading) -> np.ndarray:
-        """The samples between selected keys, if the scope is of keys."""
-        times = reading.take.times
-        if not self.scope.selected_keys_only:
-            return np.ones(len(times), bool)
-        chosen = [np.empty(0)]
-        for source in reading.sources:
-            if source.curve in self.scope.curves.get(source.channels, ()):
-                keys = source.current()
-                chosen.append(keys.times[keys["select_control_point"]])
-        frames = np.concatenate(chosen)
-        return (times >= frames.min(initial=np.inf)) & (times <= frames.max(initial=-np.inf))
 
     def _write(self, take: SceneTake, loop: Loop) -> Written:
         delay = 1 - loop.cycle.start if self._settings.from_frame_one else 0.0
@@ -156,23 +145,19 @@ class LoopJob(Job):
 
     def _addresses(self, take: SceneTake, loop: Loop) -> list[tuple[Channels, str, int]]:
         """The curve of each row: the take's, and then those that root motion has added."""
-        found = dict(
-            enumerate((each.channels, each.curve.data_path, each.curve.array_index) for each in take.sources)
-        )
+        own, added = [(at.channels, at.curve.data_path, at.curve.array_index) for at in take.sources], {}
         for node in loop.rig.nodes if loop.rig and take.group else ():
             location, rotation, bone = node.transform.location, node.transform.rotation, node.place.bone
             for name, prop in (("location", location), (paths.rotation_name(rotation.kind), rotation)):
                 for index in np.flatnonzero(prop.rows >= len(take.sources)).tolist():
                     obj = next(obj for obj in take.group.roles if obj.name == node.place.owner)
-                    if not bone and obj in map(
-                        armature_of, set(take.group.skins) - set(obj.children_recursive)
-                    ):
+                    loose = set(take.group.skins) - set(obj.children_recursive)
+                    if not bone and obj in map(armature_of, loose):
                         raise CannotRun(f'Root Motion moves "{obj.name}", so parent its meshes to it first')
-                    holder = obj.pose.bones[bone] if bone else obj
                     # The take has no curve that would put the value back.
-                    self._transaction.set(holder, name, tuple(getattr(holder, name)))
-                    found[prop.rows[index]] = take.group.roles[obj], paths.join_bone(bone, name), index
-        return [found[row] for row in sorted(found)]
+                    self._transaction.keep(holder_of(obj, bone), name)
+                    added[prop.rows[index]] = take.group.roles[obj], paths.join_bone(bone, name), index
+        return own + [added[row] for row in sorted(added)]
 
     def _reduce_keys(self, take: SceneTake) -> Work[None]:
         """Of the curves that got a key on every sample: to as few as the take had, and of the same kind."""
@@ -188,8 +173,9 @@ class LoopJob(Job):
         yield from job.read()
         report = yield from job.run()
         if isinstance(fewer, EditableSettings):
-            # The keys grow about as the detail does.
-            job.change_amount(replace(fewer, detail=float(np.clip(sum(counts) / report.keys_after, 0.1, 10))))
+            # The keys grow about as the detail does. A cycle has the key at its seam twice.
+            detail = (sum(counts) + len(counts)) / report.keys_after
+            job.change_amount(replace(fewer, detail=float(np.clip(detail, 0.1, 10))))
             yield from job.run()
 
     def _play(self, owner: Any, take: Channels, loop: Channels) -> None:
@@ -200,8 +186,8 @@ class LoopJob(Job):
             self._notes.add("the loop was not assigned (linked, or in NLA tweak mode)", f'"{owner.name}"')
             return
         for user in users:
-            self._transaction.on_rollback(partial(_put, user, take))
-            _put(user, loop)
+            self._transaction.on_rollback(partial(put, user, take))
+            put(user, loop)
             if user != data:
                 # The strip keeps its length, which the Cycles modifiers fill.
                 self._transaction.set(user, "use_sync_length", False)
@@ -226,12 +212,9 @@ class LoopJob(Job):
         """Each slot in a copy of its action that has no other slots, and repeats on these times."""
         copies: dict[Channels, Channels] = {}
         for take in dict.fromkeys(channels.action for channels in slots):
-            copy: Any = take.copy()
-            self._transaction.on_rollback(partial(bpy.data.actions.remove, copy))
-            copies |= {channels: channels.in_copy(copy) for channels in slots if channels.action == take}
-            for other in (other for other in channels_in(copy) if other not in copies.values()):
-                copy.slots.remove(other.slot)
-            originals.unmark(copy)
+            own = [channels for channels in slots if channels.action == take]
+            copies |= zip(own, originals.plain_copy(own), strict=True)
+            copy: Any = self._transaction.own(copies[own[0]].action)
             store_marks(copy, [])
             copy.name, copy.use_fake_user = f"{take.name} Loop", False
             copy.use_frame_range = copy.use_cyclic = True
@@ -239,25 +222,14 @@ class LoopJob(Job):
         return copies
 
 
-def only_playing(scope: Scope) -> Scope:
-    """Without the clips that importers leave in NLA tracks, unless no action in scope is the active one."""
-    users = Users()
-    active = {
-        channels: curves
-        for channels, curves in scope.curves.items()
-        if any(active_channels(owner) == channels for owner in users.of(channels))
-    }
-    return replace(scope, curves=active or scope.curves)
-
-
-def only_characters(scope: Scope) -> Scope:
-    """For whole files, whose cameras and props would each get a cycle of another length."""
-    posing = {
-        channels: curves
-        for channels, curves in scope.curves.items()
-        if any(paths.split_bone(curve.data_path)[0] for curve in curves)
-    }
-    return replace(scope, curves=posing or scope.curves)
+def loop_scope(scope: Scope, settings: LoopSettings, patterns: Patterns | None) -> Scope:
+    """Without the actions that are in scope only by the way, unless they are all that there is."""
+    wanted, users = list(scope.curves), Users()
+    if patterns is None and settings.scope != "ALL_ACTIONS":  # importers leave clips in NLA tracks
+        wanted = [slot for slot in wanted if slot in map(active_channels, users.of(slot))]
+    elif patterns and not patterns.objects:  # a file's cameras and props would get cycles of other lengths
+        wanted = [slot for slot in wanted if any("pose.bones" in at.data_path for at in scope.curves[slot])]
+    return replace(scope, curves={slot: scope.curves[slot] for slot in wanted} or scope.curves)
 
 
 def _is_stepped(source: Source) -> bool:
@@ -298,25 +270,20 @@ def _own_keys(source: Source, loop: Loop, row: int, delay: float) -> Keyframes |
     if not (is_same and is_plain and has_ends and len(keys) < FEW_KEYS * len(times)):
         return None
     keys.values[-1] = values[-1]
-    for name in ("co", "handle_left", "handle_right"):
-        keys[name][:, 0] += delay
-    return keys
+    return keys.copy(frames=delay)
 
 
 def _dense_keys(times: np.ndarray, values: np.ndarray, sign: float) -> Keyframes:
     """With handles that line up across the seam. `sign` is -1 for a quaternion that ends on its negative."""
     if not np.ptp(values):
         times, values = times[[0, -1]], values[[0, -1]]
-    keys = Keyframes.through(times, values, BEZIER)
-    steps = np.diff(times)
+    keys, steps = Keyframes.through(times, values, keyframes.BEZIER), np.diff(times)
     chords = np.diff(values.astype(np.float64)) / steps
     slopes = (np.append(sign * chords[-1], chords) + np.append(chords, sign * chords[0])) / 2
-    for name, lengths in (
-        ("handle_left", -np.append(steps[-1], steps)),
-        ("handle_right", np.append(steps, steps[0])),
-    ):
-        keys[name][:] = np.stack([times + lengths / 3, values + slopes * lengths / 3], axis=1)
-        keys[f"{name}_type"][:] = ALIGNED if np.ptp(values) else AUTO_CLAMPED
+    left, right = -np.append(steps[-1], steps) / 3, np.append(steps, steps[0]) / 3
+    for name, reach in (("handle_left", left), ("handle_right", right)):
+        keys[name][:] = np.stack([times + reach, values + slopes * reach], axis=1)
+        keys[f"{name}_type"][:] = keyframes.ALIGNED if np.ptp(values) else AUTO_CLAMPED
     return keys
 
 
@@ -325,14 +292,6 @@ def _repeat(curve: FCurve, keys: Keyframes, with_offset: bool) -> None:
     for modifier in list(curve.modifiers):
         curve.modifiers.remove(modifier)
     keys.write_to(curve)
-    cycles: Any = curve.modifiers.new("CYCLES")
-    cycles.mode_before = cycles.mode_after = "REPEAT_OFFSET" if with_offset else "REPEAT"
+    add_cycle(curve, "REPEAT_OFFSET" if with_offset else "REPEAT")
     # Automatic handles look across the seam from now on.
     curve.update()
-
-
-def _put(user: Any, channels: Channels) -> None:
-    """Into animation data, or into a strip."""
-    user.action = channels.action
-    if HAS_SLOTS:
-        user.action_slot = channels.slot

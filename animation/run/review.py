@@ -14,7 +14,7 @@ from .recall import Address, address_of
 
 if TYPE_CHECKING:
     from ...core.metrics.world import WorldMetric
-    from ..rig.takes import SceneTake
+    from ..rig.reading import SceneTake
     from .job import Job
 
 # Points times frames of an original motion, beyond which frames are left out.
@@ -121,8 +121,8 @@ def _motion(take: "SceneTake", metric: "WorldMetric") -> Motion:
 def _timeline(job: "Job", takes: list["SceneTake"], error: Error) -> Timeline | None:
     found = []
     for take in takes:
-        measurement, (scale, offset) = job.measurement_of(take), take.time_map
-        frames, order = take.problem.prepared.take.times * scale + offset, int(np.sign(scale))
+        measurement, order = job.measurement_of(take), int(np.sign(take.time_map[0]))
+        frames = take.in_scene(take.problem.prepared.take.times)
         for measured, sizes in zip(measurement.errors, measurement.over_time, strict=True):
             if measured.quantity == error.quantity:
                 found.append((frames[::order], sizes[::order]))

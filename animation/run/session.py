@@ -1,5 +1,7 @@
 """Run a job from start to end, for operators and scripts alike."""
 
+from typing import Any
+
 import numpy as np
 from bpy.types import Context, FCurve
 
@@ -11,18 +13,17 @@ from ...core.base.take import ABSENT
 from ...core.jobs.drafts import Draft, Draftable
 from ...core.jobs.feet.floor import root_nodes
 from ...core.jobs.feet.locking import find_placement, foot_paths
-from ..bake.causes import parts_by_name, parts_in_scope
-from ..bake.visual import bake_visual
+from ..bake.visual import bake_visual, parts_by_name, parts_in_scope
 from ..curves import originals
 from ..curves.keyframes import LINEAR, Keyframes
 from ..curves.paths import join_bone, rotation_name
 from ..curves.scope import Scope, find_scope, refuse_drivers_editor, scope_by_name, selected_objects
 from ..curves.transaction import Transaction
 from ..curves.users import active_channels
-from ..rig.takes import SceneTake
+from ..rig.reading import SceneTake
 from .ik_job import IkJob
 from .job import Job
-from .loop_job import LoopJob, only_characters, only_playing
+from .loop_job import LoopJob, loop_scope
 from .recall import Recall
 
 # A rough estimate of the share of reading that a visual bake takes, for the progress bar.
@@ -34,10 +35,7 @@ class Drafting:
         """With no curve in view, as in the 3D Viewport, all count as in view."""
         self._job = job
         self._drafts = {take: Draft(take.problem) for take in job.takes}
-        self._in_view = {
-            take: np.array([source.curve in in_view or not in_view for source in take.sources])
-            for take in job.takes
-        }
+        self._in_view = in_view
 
     def prepare(self, settings: Draftable) -> Work[None]:
         for draft in self._drafts.values():
@@ -45,7 +43,8 @@ class Drafting:
 
     def write(self, settings: Draftable, scale: float, *, in_view: bool) -> None:
         for take, draft in self._drafts.items():
-            if (wanted := self._in_view[take] == in_view).any():
+            is_shown = [source.curve in self._in_view or not self._in_view for source in take.sources]
+            if (wanted := np.equal(is_shown, in_view)).any():
                 self._job.write_unchecked(take, draft.edits(settings, scale, wanted))
 
     def learn(self, settings: Draftable, scale: float) -> None:
@@ -73,85 +72,66 @@ def open_job(
     if not patterns:
         refuse_drivers_editor(context, settings.scope)
     if settings.source == "VISUAL":
-        parts = (
-            parts_by_name(context.scene, patterns) if patterns else parts_in_scope(context, settings.scope)
-        )
+        scene = context.scene
+        parts = parts_by_name(scene, patterns) if patterns else parts_in_scope(context, settings.scope)
         if recall:
             recall.note_bake(list(filter(None, map(active_channels, selected_objects(context)))))
-        baking = bake_visual(context.scene, parts, getattr(settings, "max_distance", 0.0), transaction, notes)
+        baking = bake_visual(scene, parts, getattr(settings, "max_distance", 0.0), transaction, notes)
         scope, used_share = yield from within(baking, 0, BAKING_SHARE)
     elif scope is None:
         scope = scope_by_name(patterns) if patterns else find_scope(context, settings.scope)
     if recall:
         recall.lend(scope)
+    kind = IkJob if getattr(settings, "ik_feet", False) else Job
     if isinstance(settings, LoopSettings):
-        if patterns is None and settings.scope != "ALL_ACTIONS":
-            scope = only_playing(scope)
-        elif patterns and not patterns.objects:
-            scope = only_characters(scope)
-    kind = LoopJob if isinstance(settings, LoopSettings) else Job
-    if getattr(settings, "ik_feet", False):
-        kind = IkJob
-    job = kind(scope, settings, transaction, notes, used_share)
+        kind, scope = LoopJob, loop_scope(scope, settings, patterns)
+    job = kind(scope, settings, transaction, notes)
     yield from within(job.read(), BAKING_SHARE if settings.source == "VISUAL" else 0, 1)
-    if isinstance(settings, CleanSettings) and sum(
-        _give_root_curves(take, settings, scope, transaction) for take in job.takes
-    ):
-        job = kind(scope, settings, transaction, notes, used_share)
+    moves_root = isinstance(settings, CleanSettings) and (settings.floor or settings.rebuild_travel)
+    if moves_root and sum(_give_root_curves(take, settings, scope, transaction) for take in job.takes):
+        job = kind(scope, settings, transaction, notes)
         yield from within(job.read(), 1, 1)
         notes.remarks = list(dict.fromkeys(notes.remarks))
+    job.used_share = used_share
     return job
 
 
-def _give_root_curves(
-    entry: SceneTake, settings: CleanSettings, scope: Scope, transaction: Transaction
-) -> bool:
+def _give_root_curves(entry: SceneTake, settings: Any, scope: Scope, changes: Transaction) -> bool:
     """Dense keys for the root's curves that are missing or level, so that the job can move the whole body."""
-    if not (settings.floor or settings.rebuild_travel):
-        return False
     take, sources = entry.problem.prepared.raw, entry.sources
     paths = foot_paths(take, entry.problem.rig)
     is_whole = all(part.whole for curve in take.curves for part in curve.ranges)
     if not paths or not is_whole or find_placement(paths, settings) is None:
         return False
     body, times = paths.body, take.times[np.unique(paths.samples)]
-    added = False
+    added = []
     for node in (body.rig.nodes[index] for index in root_nodes(body)):
-        of_owner = [
-            sources[row] for row, prop in take.property_of.items() if prop.place.owner == node.place.owner
-        ]
+        owner = node.place.owner
+        of_owner = [sources[row] for row, prop in take.property_of.items() if prop.place.owner == owner]
         # A bone without curves can only be chosen with its whole action.
-        if not of_owner or not all(
-            source.editable for source in [sources[row] for row in node.rows] or of_owner
-        ):
+        chosen = [sources[row] for row in node.rows] or of_owner
+        if not of_owner or not all(source.editable for source in chosen):
             continue
         channels, location, rotation = of_owner[0].channels, node.transform.location, node.transform.rotation
         record = settings.keep_original or originals.has_original(channels.action)
-        for prop, name in [(location, "location"), (rotation, rotation_name(rotation.kind))][
-            : 1 + settings.floor
-        ]:
+        moved = {"location": location} | ({rotation_name(rotation.kind): rotation} if settings.floor else {})
+        for name, prop in moved.items():
             for index, (row, values) in enumerate(zip(prop.rows, prop.gather(take.values), strict=True)):
                 if row == ABSENT or (sources[row].key_count < len(times) and not np.ptp(values)):
                     keys, path = Keyframes.through(times, values[0], LINEAR), join_bone(node.place.bone, name)
-                    scope.curves[channels].add(
-                        originals.add_keys(channels, path, index, keys, transaction, record=record)
-                    )
-                    added = True
-    return added
+                    added.append(originals.add_keys(channels, path, index, keys, changes, record))
+                    scope.curves[channels].add(added[-1])
+    return bool(added)
 
 
 def work(
     context: Context, settings: Settings, patterns: Patterns | None = None, scale: float = 1.0
 ) -> Work[Report]:
     """All of a job, or none of it if it fails or is closed early."""
-    transaction = Transaction()
-    try:
+    with Transaction() as transaction:
         job = yield from within(open_job(context, settings, transaction, patterns), 0, READING_SHARE)
         report = yield from within(job.run(scale), READING_SHARE, 1)
         job.keep_originals()
-    except BaseException:
-        transaction.rollback()
-        raise
     return report
 
 

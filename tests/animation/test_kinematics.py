@@ -3,12 +3,13 @@ import numpy as np
 import pytest
 
 from keyspline.animation.curves.scope import find_scope
-from keyspline.animation.curves.sources import ReadOptions
 from keyspline.animation.curves.users import Users
 from keyspline.animation.rig.dependencies import find_dependency_groups
 from keyspline.animation.rig.reading import Reader
 from keyspline.animation.rig.rigs import build_rig
 from keyspline.core.base.report import Notes
+from keyspline.core.base.settings import SimplifySettings
+from keyspline.core.jobs.table import method_for
 from keyspline.core.rig.affine import to_matrices
 from keyspline.core.rig.kinematics import world_matrices
 from support import scenes
@@ -51,10 +52,8 @@ def test_arrays_agree_with_blender(seed):
 
     scope, users = find_scope(bpy.context, "ALL_ACTIONS"), Users()
     (dependents,) = find_dependency_groups(list(scope.curves), users)
-    reader = Reader(scope, users, ReadOptions(), None, Notes())
-    reading = reader.read(
-        [group for channels in dependents.channels for group in reader.properties_in(channels)]
-    )
+    reader = Reader(scope, users, method_for(SimplifySettings()), Notes())
+    reading = reader.read(reader.properties_in(*dependents.channels))
     described = build_rig(dependents, reading, users, Notes())
     assert described.evaluate is None
     played = {obj.name: scenes.matrices(obj, FRAMES) for obj in (parent, rig, prop)}

@@ -5,9 +5,8 @@ import numpy as np
 import pytest
 
 from keyspline.animation.check.last_check import Finding
-from keyspline.animation.check.metric_promises import PROMISES
-from keyspline.animation.check.promises import Promise
-from keyspline.animation.rig.snapshots import PropertyProbe
+from keyspline.animation.check.promises import PROMISES, Promise
+from keyspline.animation.rig.evaluation import PropertyProbe
 from keyspline.core.base.checks import CannotRun
 from keyspline.core.base.report import DISTANCE
 from keyspline.core.base.take import ChannelPath

@@ -180,11 +180,11 @@ def test_an_error_while_writing_restores_everything(name, failing_write, monkeyp
     before, played = snapshot(curves), sample(curves, FRAMES)
     write, calls = keyframes.Keyframes.write_to, iter(range(1000))
 
-    def failing(keys, curve):
+    def failing(keys, curve, *attributes):
         if next(calls) == failing_write:
             curve.keyframe_points.clear()
             raise MemoryError
-        write(keys, curve)
+        write(keys, curve, *attributes)
 
     monkeypatch.setattr(keyframes.Keyframes, "write_to", failing)
     with pytest.raises(RuntimeError, match="MemoryError"):

@@ -2,17 +2,15 @@
 
 A control turns about the ball of the foot, so its location is flat while the ball stands. Make Editable's
 search chooses its keys. Near full extension a millimetre along the leg moves the knee by centimetres (Kovar,
-Schreiner and Gleicher, "Footskate cleanup for motion capture editing", 2002). One Gauss-Newton solve
-therefore finds the values of the controls' and the root's keys together, so that the knees bend as in the
-take and every standing foot is in reach.
+Schreiner and Gleicher, "Footskate cleanup for motion capture editing", 2002). A Gauss-Newton solve therefore
+finds the keys' values, so that the knee bends as in the take and a standing foot is in reach.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.ndimage import maximum_filter1d
-from scipy.sparse import block_diag, bmat, csr_array, diags_array
+from scipy.sparse import block_diag, csr_array, diags_array, hstack, vstack
 from scipy.sparse.linalg import spsolve
 from scipy.spatial.transform import Rotation
 
@@ -24,7 +22,6 @@ from ...base.settings import EditableSettings
 from ...base.take import ChannelPath, Curve, Edit, KeyRange, Take
 from ...rig import affine
 from ...rig.legs import Body, Leg
-from ...rig.nodes import descendants
 from ...rig.playback import Playback
 from ...rig.points import DISTANCE_PER_SIZE
 from ...solver.problem import Problem
@@ -45,18 +42,17 @@ CLEAR_BEND = 0.15
 STANDING, OVERREACH = 0.005, 3e-4
 # The least offset of a knee from the line from hip to ankle, and the most that an overstretched leg gains.
 LEAST_OFFSET, STRAIGHTENING = 0.012, 0.003
-# The weights of the root's shift and of the foot's error, beside the knee's. A foot's turn counts at a lever.
-ROOT_WEIGHT, FOOT_WEIGHT, FOOT_LEVER = 3.0, 2.0, 0.15
+# The weight of the foot's error beside the knee's, and the lever at which its turn counts.
+FOOT_WEIGHT, FOOT_LEVER = 2.0, 0.15
 # The weight of the second difference of the knee's error, which is what shows as a pop.
-JOLT_WEIGHT = 0.5
+JOLT_WEIGHT = 1.0
 # The error that the search counts as one.
-ERROR_UNIT = 0.001
+ERROR_UNIT = 0.0016
 # Axes that differ in length by this share make Blender's solver miss by millimetres.
 UNEVEN_SCALE = 0.01
 # Errors beyond this share of the cap get a key, in up to this many rounds of this many steps.
-KEPT_SHARE, ROUNDS, SOLVE_STEPS = 0.85, 6, 5
+KEPT_SHARE, ROUNDS, SOLVE_STEPS = 0.55, 6, 5
 STEP_LENGTHS, NUDGE = (1, 0.5, 0.25, 0.1, 0), 1e-5
-CHANNELS = 7  # of a control: its location, and its quaternion
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,37 +69,25 @@ class IkLeg:
 
 
 @dataclass(frozen=True, eq=False)
-class RootCurve:
-    """One of the root's location, as Make Editable has keyed it."""
-
-    times: np.ndarray
-    values: np.ndarray
-    wanted: np.ndarray  # what it plays with these values
-    play: Callable[[np.ndarray], np.ndarray]  # gives the keys other values, and evaluates the take's times
-
-
-@dataclass(frozen=True, eq=False)
 class LegTarget:
     """In the space of the control's location, with the samples on the last axis."""
 
-    values: np.ndarray  # (CHANNELS, samples)
+    values: np.ndarray  # (7, samples): the control's location, and its quaternion
     still: np.ndarray  # the steps on which the ball stands
     ankle: np.ndarray  # (3,): from the ball, before the control turns it
-    hip: np.ndarray  # with the root's present keys
-    by_root: np.ndarray  # (root curves, 3, samples): the hip's shift per unit of each
+    hip: np.ndarray  # as it is keyed
     length: np.ndarray  # of the straight leg
     slack: np.ndarray  # how much shorter than that the leg should be
 
-    @property
-    def stands(self) -> np.ndarray:
-        return np.append(self.still, False) | np.append(False, self.still)
-
-    def slack_at(self, shifts: np.ndarray) -> np.ndarray:
-        """With the root's curves and then the control's shifted from what they should play."""
-        values = self.values + shifts[-CHANNELS:]
+    def slack_at(self, values: np.ndarray) -> np.ndarray:
         ankle = values[:3] + np.einsum("kcf,c->kf", to_matrices("QUATERNION", values[3:]), self.ankle)
-        hip = self.hip + np.einsum("rkf,rf->kf", self.by_root, shifts[:-CHANNELS])
-        return self.length - np.linalg.norm(ankle - hip, axis=0)
+        return self.length - np.linalg.norm(ankle - self.hip, axis=0)
+
+    def knee_offset(self, slack: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Its distance from the line from hip to ankle, and the slope of that. Near straight it is linear."""
+        bent = np.maximum(slack, 2 * LEAST_OFFSET**2 * self.length)
+        slope = np.sqrt(self.length / (8 * bent))
+        return slope * (bent + slack), slope
 
 
 class LegMotion:
@@ -112,14 +96,14 @@ class LegMotion:
     def __init__(self, problem: Problem, fitted: Fitted, played: np.ndarray, owner: str) -> None:
         assert problem.rig
         self.take = take = replace(fitted.followed or problem.prepared.take, originals={})
-        self._rig, self._owner, self._played = problem.rig, owner, played.copy()
+        self._rig, self._owner = problem.rig, owner
         self._feet = fitted.feet or find_foot_contacts(take, self._rig)
         self.size = self._feet.body.size if self._feet else np.inf
         self.cycle = max(curve.cycle for curve in take.curves)
-        self._nodes = {
-            node.place.bone: at for at, node in enumerate(self._rig.nodes) if node.place.owner == owner
-        }
-        self._wanted, self._keyed = self._matrices(take.values), self._matrices(played)
+        self._nodes = {at.place.bone: n for n, at in enumerate(self._rig.nodes) if at.place.owner == owner}
+        playback, samples = Playback(take, self._rig), np.arange(len(take.times))
+        self._wanted = affine.to_matrices(playback.evaluate(take.values, samples))
+        self._keyed = affine.to_matrices(playback.evaluate(played, samples))
         self.armature = self._keyed[self._nodes[""]]
         self.moves_object = not np.allclose(self.armature, self.armature[0], rtol=1e-5, atol=1e-7)
         self.poses = np.zeros(len(take.times), bool)
@@ -151,40 +135,19 @@ class LegMotion:
         scales = np.linalg.norm(self._keyed[[self._nodes[name] for name in leg.chain], :, :3, :3], axis=2)
         return bool((np.ptp(scales, axis=2) > UNEVEN_SCALE * scales.max(axis=2)).any())
 
-    def root_rows(self, legs: list[IkLeg]) -> list[int]:
-        """Of the nearest location that moves, and that moves all the legs."""
-        nodes, thighs = self._rig.nodes, [self._nodes[leg.chain[0]] for leg in legs]
-        for node in np.flatnonzero(descendants(nodes)[:, thighs].all(axis=1))[::-1]:
-            rows = nodes[node].transform.location.keyed
-            if not nodes[node].connected and np.ptp(self._played[rows], axis=1).any():
-                return rows.tolist()
-        return []
-
-    def target(self, leg: IkLeg, root_rows: list[int], space: np.ndarray, ball: np.ndarray) -> LegTarget:
+    def target(self, leg: IkLeg, space: np.ndarray, ball: np.ndarray) -> LegTarget:
         """For a control whose location is in `space`, and places the point `ball` of the foot."""
-        inverse, chain, times = (
-            np.linalg.inv(space),
-            [self._nodes[name] for name in leg.chain],
-            self.take.times,
-        )
+        inverse, chain = np.linalg.inv(space), [self._nodes[name] for name in leg.chain]
         wanted, keyed = inverse @ self._wanted[chain], inverse @ self._keyed[chain]
         length, slack, _ = _measure(leg, wanted)
-        planted = np.zeros(len(times) - 1, bool)
+        times, planted = self.take.times, np.zeros(len(slack) - 1, bool)
         for contact in self._feet.contacts(self._feet.positions) if self._feet else ():
             if contact.place == ChannelPath(self._owner, leg.foot) and not contact.is_skid:
                 planted |= (times[:-1] >= contact.start) & (times[1:] <= contact.end)
-        path, still = _flatten(
-            wanted[-1, :, :3] @ [*ball, 1], planted, length.mean(), pin_ends=bool(self.cycle)
-        )
+        path, still = _flatten(wanted[-1, :, :3] @ [*ball, 1], planted, length.mean(), bool(self.cycle))
         values = np.vstack([path.T, from_scipy("QUATERNION", rotations_in(wanted[-1]))])
-        hip, by_root = keyed[0, :, :3, 3].T, np.zeros((len(root_rows), 3, len(times)))
-        for shift, row in zip(by_root, root_rows, strict=True):
-            raised = self._played + np.c_[np.arange(len(self._played)) == row]
-            shift += (inverse @ self._matrices(raised)[chain[0]])[:, :3, 3].T - hip
-        return LegTarget(values, still, -leg.scale * ball, hip, by_root, _measure(leg, keyed)[0], slack)
-
-    def _matrices(self, values: np.ndarray) -> np.ndarray:
-        return affine.to_matrices(Playback(self.take, self._rig).evaluate(values, np.arange(values.shape[1])))
+        hip = keyed[0, :, :3, 3].T
+        return LegTarget(values, still, -leg.scale * ball, hip, _measure(leg, keyed)[0], slack)
 
 
 def _describe(body: Body, leg: Leg, positions: np.ndarray, worlds: np.ndarray) -> IkLeg | None:
@@ -232,10 +195,8 @@ def _measure(leg: IkLeg, matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray, 
     knees = [leg.chain.index(name) for name in leg.hinges]
     bones = np.diff(matrices[[0, *knees, -1], :, :3, 3], axis=0)
     hinges = _unit(np.einsum("nfkc,nc->nfk", matrices[knees, :, :3, :3], list(leg.hinges.values())))
-    sines, cosines = (
-        (np.cross(bones[:-1], bones[1:]) * hinges).sum(axis=2),
-        (bones[:-1] * bones[1:]).sum(axis=2),
-    )
+    sines = (np.cross(bones[:-1], bones[1:]) * hinges).sum(axis=2)
+    cosines = (bones[:-1] * bones[1:]).sum(axis=2)
     angles = (np.arctan2(sines, cosines) + np.pi / 2) % (2 * np.pi) - np.pi / 2
     length = np.linalg.norm(bones, axis=2).sum(axis=0)
     slack = length - np.linalg.norm(bones.sum(axis=0), axis=1)
@@ -248,75 +209,63 @@ def rotations_in(matrices: np.ndarray) -> Rotation:
     return Rotation.from_matrix(np.stack([np.cross(y, z), y, z], axis=-1))
 
 
-def _flatten(
-    ball: np.ndarray, planted: np.ndarray, length: float, *, pin_ends: bool
-) -> tuple[np.ndarray, np.ndarray]:
+def _flatten(ball: np.ndarray, planted: np.ndarray, length: float, loops: bool) -> tuple[np.ndarray, ...]:
     """A ball's path (samples, 3) made still where it stays near one point, and the steps on which it is."""
-    level, still = ball.copy(), np.zeros(len(ball) - 1, bool)
+    level, still, samples = ball.copy(), np.zeros(len(ball) - 1, bool), np.arange(len(ball))
     speeds, waiting = np.linalg.norm(np.diff(ball, axis=0), axis=1), list(stretches(planted))
     for start, stop in waiting:
         if stop - start < 2:
             continue
-        seed = start + int(speeds[start:stop].argmin())
+        seed, span = start + int(speeds[start:stop].argmin()), samples[start : stop + 1]
         centre = ball[seed]
         for _ in range(3):  # mean shift
-            far = (
-                np.flatnonzero(np.linalg.norm(ball[start : stop + 1] - centre, axis=1) > STANDING * length)
-                + start
-            )
+            far = span[np.linalg.norm(ball[span] - centre, axis=1) > STANDING * length]
             first = far[far < seed].max(initial=start - 1) + 1
             last = far[far > seed].min(initial=stop + 1) - 1
             centre = ball[first : last + 1].mean(axis=0)
         if last - first > 1:
-            ends = [end for end in (0, len(ball) - 1) if pin_ends and first <= end <= last]
+            ends = [end for end in (0, len(ball) - 1) if loops and first <= end <= last]
             level[first : last + 1], still[first:last] = ball[ends[0]] if ends else centre, True
             waiting += [(start, first - 2), (last + 2, stop)]
-    known = np.append(still, False) | np.append(False, still)
+    known = _ends_of(still)
     known[[0, -1]] = True
-    samples = np.arange(len(ball))
     shift = [np.interp(samples, samples[known], row[known]) for row in (level - ball).T]
     return np.where(known[:, None], level, ball + np.transpose(shift)), still
 
 
-def fit_controls(
-    motion: LegMotion, legs: list[LegTarget], root: list[RootCurve], settings: EditableSettings, share: float
-) -> list[Edit]:
-    """One edit for each channel of each control, at a `share` of the usual errors.
+def _ends_of(steps: np.ndarray) -> np.ndarray:
+    """The samples on either side of the steps in a mask."""
+    return np.append(steps, False) | np.append(False, steps)
 
-    The root's curves are left playing their new values.
-    """
-    times, cycle, poses = motion.take.times, motion.cycle, motion.poses
-    cap = cap_of(settings, DISTANCE, DISTANCE_PER_SIZE * motion.size) / np.linalg.norm(
-        motion.armature[0, :3, 0]
-    )
-    values, limb = np.vstack([leg.values for leg in legs]), np.arange(len(legs)).repeat(CHANNELS)
-    rows, style = np.arange(len(values)), "LINEAR" if settings.interpolation == "LINEAR" else settings.handles
-    fitted, forced, pinned, corners = np.zeros((4, *values.shape), bool)
+
+def fit_control(motion: LegMotion, leg: LegTarget, settings: EditableSettings, share: float) -> list[Edit]:
+    """One edit for each channel of the control, at a `share` of the usual errors."""
+    times, cycle, poses, stands = motion.take.times, motion.cycle, motion.poses, _ends_of(leg.still)
+    style = "LINEAR" if settings.interpolation == "LINEAR" else settings.handles
+    fitted, forced, pinned, corners = np.zeros((4, *leg.values.shape), bool)
     fitted[:, :-1] = forced[:, poses] = forced[:, [0, -1]] = True
-    pinned[:, [0, -1]], slopes = bool(cycle), np.full(values.shape, np.nan)
-    for first, leg in zip(rows[::CHANNELS], legs, strict=True):
-        pinned[first : first + 3] |= leg.stands
-        forced[first : first + 3] |= np.diff(leg.still, prepend=False, append=False)
-        slopes[first : first + 3, leg.stands] = 0 if style == "SMOOTH" else np.nan
-    is_cycle = np.full(len(rows), style == "AUTO" and cycle.startswith("REPEAT"))
+    pinned[:, [0, -1]], slopes = bool(cycle), np.full(leg.values.shape, np.nan)
+    pinned[:3] |= stands
+    forced[:3] |= np.diff(leg.still, prepend=False, append=False)
+    slopes[:3, stands] = 0 if style == "SMOOTH" else np.nan
+    rows = np.arange(len(leg.values))
+    limb, is_cycle = 0 * rows, np.full(len(rows), style == "AUTO" and cycle.startswith("REPEAT"))
     unit = limb if style == "SMOOTH" else rows
     targets = Targets(
-        style, times, rows, limb, unit, unit, is_cycle, values, slopes, fitted, forced, pinned, corners
+        style, times, rows, limb, unit, unit, is_cycle, leg.values, slopes, fitted, forced, pinned, corners
     )
 
-    length = np.mean([leg.length for leg in legs])
-    levers = np.tile([1.0] * 3 + [2 * FOOT_LEVER * length] * 4, len(legs))[:, None]
-    gains = np.array([_knee_offset(leg.slack, leg.length)[1] for leg in legs])
-    weights = (levers / (share * ERROR_UNIT * length)) ** 2 * (1 + np.minimum(gains / FOOT_WEIGHT, 2) ** 2)[
-        limb
-    ]
+    length, gains = leg.length.mean(), leg.knee_offset(leg.slack)[1]
+    levers = np.c_[[1.0] * 3 + [2 * FOOT_LEVER * length] * 4]
+    weights = (levers / (share * ERROR_UNIT * length)) ** 2 * (1 + np.minimum(gains / FOOT_WEIGHT, 2) ** 2)
     search = Search(targets, weights, motion.take.fps, settings)
     finish(search.start(np.inf))
     finish(search.improve(np.ones_like(fitted), (0.2, 0.1)))
+    cap = cap_of(settings, DISTANCE, DISTANCE_PER_SIZE * motion.size, share * KEPT_SHARE)
+    limit = float(cap / np.linalg.norm(motion.armature[0, :3, 0]))
     for _ in range(ROUNDS):
         keys = targets.chains(search.keyed)
-        errors = _solve(keys, targets, levers, legs, root, limit := float(share * KEPT_SHARE * cap))
-        errors *= ~pinned & ~search.keyed
+        errors = _solve(keys, targets, levers, leg, limit) * ~(pinned | search.keyed)
         if not (added := (errors == maximum_filter1d(errors, 5)) & (errors > limit)).any():
             break
         search.keyed |= added
@@ -326,80 +275,50 @@ def fit_controls(
 def _edits(targets: Targets, keys: Chains, poses: np.ndarray) -> list[Edit]:
     every = np.arange(len(targets.times))
     curves = (Curve((KeyRange(every, every, whole=True),), (0, every[-1])),) * len(targets.rows)
-    limbs = targets.edits(Take(targets.times, targets.values, curves, ()), keys, poses)
-    return [edit for limb in limbs for edit in limb]
+    return targets.edits(Take(targets.times, targets.values, curves, ()), keys, poses)[0]
 
 
-def _solve(
-    keys: Chains,
-    targets: Targets,
-    levers: np.ndarray,
-    legs: list[LegTarget],
-    root: list[RootCurve],
-    limit: float,
-) -> np.ndarray:
-    """Change the values of the keys and of the root. Gives the errors (curves, samples) that each causes."""
-    times, count = targets.times, len(root)
-    pinned_times = times[targets.pinned.all(axis=0)]
-    bases = [_hats(times, curve.times, np.isin(curve.times, pinned_times)) for curve in root]
-    bases += [_hats(times, keys.times[own], keys.pinned[own]) for own in keys.curve == targets.rows[:, None]]
-    rows = [np.r_[:count, count + np.flatnonzero(targets.limb == number)] for number in range(len(legs))]
-    root_levers = np.linalg.norm(legs[0].by_root[..., 0], axis=1)
-    priors = np.append(ROOT_WEIGHT * root_levers, FOOT_WEIGHT * levers).repeat(len(times))
-    lengths, stands = np.array([leg.length for leg in legs]), np.array([leg.stands for leg in legs])
-    taken = _knee_offset(np.array([leg.slack for leg in legs]), lengths)[0].clip(0)
-    aims, emphases = np.hypot(taken, LEAST_OFFSET * lengths), np.ones(taken.shape)
-    second = diags_array([1.0, -2.0, 1.0], offsets=[0, 1, 2], shape=(len(times) - 2, len(times)))
-
-    def slacks_at(shifts: np.ndarray) -> np.ndarray:
-        return np.array([leg.slack_at(shifts[own]) for leg, own in zip(legs, rows, strict=True)])
+def _solve(keys: Chains, targets: Targets, levers: np.ndarray, leg: LegTarget, limit: float) -> np.ndarray:
+    """Change the values of the keys. Gives the errors (curves, samples) that each curve causes."""
+    times, stands = targets.times, _ends_of(leg.still)
+    curves = keys.curve == targets.rows[:, None]
+    basis = block_diag([_hats(times, keys.times[own], keys.pinned[own]) for own in curves], "csr")
+    priors, emphases = FOOT_WEIGHT * levers.repeat(len(times)), np.ones(len(times))
+    taken = leg.knee_offset(leg.slack)[0].clip(0)
+    aims = np.hypot(taken, LEAST_OFFSET * leg.length)
+    jolts = JOLT_WEIGHT * diags_array([1.0, -2.0, 1.0], offsets=[0, 1, 2], shape=(len(times) - 2, len(times)))
 
     def play(values: np.ndarray) -> np.ndarray:
-        """How far the root's curves and the controls' then are from what they should play."""
-        *of_root, keys.values = np.split(values, np.cumsum([len(curve.times) for curve in root], dtype=int))
+        keys.values = values
         keys.update_slopes()
-        played = [curve.play(row) for curve, row in zip(root, of_root, strict=True)]
-        played += [edit.keys(times) for edit in _edits(targets, keys, targets.forced[0])]
-        return played - np.vstack([*(curve.wanted for curve in root), targets.values])
+        return np.array([edit.keys(times) for edit in _edits(targets, keys, targets.forced[0])])
 
-    def residuals(shifts: np.ndarray) -> np.ndarray:
-        offsets = _knee_offset(slacks_at(shifts), lengths)[0]
-        return np.append(priors * shifts.ravel(), knees @ (offsets - aims).ravel())
+    def residuals(played: np.ndarray) -> np.ndarray:
+        offsets = leg.knee_offset(leg.slack_at(played))[0]
+        return np.append(priors * (played - leg.values).ravel(), knee @ (offsets - aims))
 
-    values = np.concatenate([*(curve.values for curve in root), keys.values])
-    shifts = play(values)
+    played = play(keys.values)
     for iteration in range(SOLVE_STEPS + 1):
-        slacks = slacks_at(shifts)
-        offsets, gains = _knee_offset(slacks, lengths)
-        nudged = [slacks_at(shifts + NUDGE * unit[:, None]) for unit in np.eye(len(shifts))]
-        slopes = (nudged - slacks) / NUDGE * gains  # (curves, legs, samples)
-        misses = np.abs(taken - offsets)
+        offsets, gains = leg.knee_offset(slack := leg.slack_at(played))
+        nudged = [leg.slack_at(played + NUDGE * unit[:, None]) for unit in np.eye(len(played))]
+        slopes, misses = (nudged - slack) / NUDGE * gains, np.abs(taken - offsets)
         if iteration == SOLVE_STEPS:
             break
-        emphases[stands & (slacks < -OVERREACH * lengths)] *= 2
+        emphases[stands & (slack < -OVERREACH * leg.length)] *= 2
         emphases[misses > limit] *= 1.5
-        knees = bmat([[diags_array(emphases.ravel())], [JOLT_WEIGHT * block_diag([second] * len(legs))]])
-        by_curve = bmat([list(map(diags_array, own)) for own in slopes.swapaxes(0, 1)])
-        jacobian = bmat([[diags_array(priors)], [knees @ by_curve]]) @ block_diag(bases, "csr")
-        normal, before = jacobian.T @ jacobian, residuals(shifts)
+        knee = vstack([diags_array(emphases), jolts])
+        jacobian = vstack([diags_array(priors), knee @ hstack(list(map(diags_array, slopes)))]) @ basis
+        normal, before, values = jacobian.T @ jacobian, residuals(played), keys.values
         step = spsolve((normal + diags_array(1.0 * (normal.diagonal() == 0))).tocsc(), -jacobian.T @ before)
         # The Jacobian is rough about handles and near a straight knee, so a whole step can overshoot.
         for length in STEP_LENGTHS:
-            shifts = play(values + length * step)
-            if np.linalg.norm(residuals(shifts)) <= np.linalg.norm(before):
+            played = play(values + length * step)
+            if np.linalg.norm(residuals(played)) <= np.linalg.norm(before):
                 break
-        values = values + length * step
-    # A knee's error is put down to the free channel that does most against it.
-    effects = np.abs(slopes[count:]).sum(axis=1) / levers * ~targets.pinned
-    is_blamed = effects == effects.reshape(len(legs), CHANNELS, -1).max(axis=1)[targets.limb]
-    return np.maximum(misses[targets.limb] * is_blamed, np.sqrt(3) * np.abs(shifts[count:]) * levers)
-
-
-def _knee_offset(slack: np.ndarray, length: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A knee's distance from the line from hip to ankle, and its slope. Near straight it goes on linearly."""
-    bent = np.maximum(slack, 2 * LEAST_OFFSET**2 * length)
-    slope = np.sqrt(length / (8 * bent))
-    return slope * (bent + slack), slope
+    # The knee's error is put down to the free channel that does most against it.
+    effects = np.abs(slopes) / levers * ~targets.pinned
+    foot = np.sqrt(3) * np.abs(played - leg.values) * levers
+    return np.maximum(misses * (effects == effects.max(axis=0)), foot)
 
 
 def _hats(times: np.ndarray, key_times: np.ndarray, pinned: np.ndarray) -> csr_array:
