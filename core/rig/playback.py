@@ -1,7 +1,7 @@
 """Play a take on its rig, without computing the source's kinematics more often than memory demands."""
 
 from collections.abc import Callable, Iterator
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
@@ -30,8 +30,8 @@ SURVEY_SAMPLES = 60
 class SampleCache:
     """A function of some samples, with the samples on its result's last axis."""
 
-    def __init__(self, compute: Callable[[np.ndarray], np.ndarray], count: int, whole: bool = False) -> None:
-        self._compute, self._count, self._whole = compute, count, whole
+    def __init__(self, compute: Callable[[np.ndarray], np.ndarray], count: int) -> None:
+        self._compute, self._count, self._whole = compute, count, False
         self._result: np.ndarray | None = None
 
     def keep(self, whole: bool) -> None:
@@ -70,15 +70,12 @@ class Playback:
         self.source_worlds = SampleCache(lambda at: self.evaluate(source.take(at, axis=1), at), count)
         self.source_columns = SampleCache(self._analytic_columns, count)
         self._latest: tuple[np.ndarray, np.ndarray] | None = None  # values and their worlds, where costly
-        self._coupled: dict[CoupledNodes, SampleCache] = {}
         self.cache(whole=False)
 
     def cache(self, whole: bool) -> None:
         # Blender's evaluation is too slow to repeat.
         self.source_worlds.keep(whole or self.is_small or self.is_costly)
-        self._is_cached = whole or self.is_small
-        for columns in (self.source_columns, *self._coupled.values()):
-            columns.keep(self._is_cached)
+        self.source_columns.keep(whole or self.is_small)
 
     @cached_property
     def survey(self) -> np.ndarray:
@@ -139,12 +136,13 @@ class Playback:
 
     def coupled_columns(self, rows: np.ndarray, samples: np.ndarray) -> list[tuple[CoupledNodes, np.ndarray]]:
         """The nodes that are coupled to some curves, each with its columns (its curves, 3, 4, samples)."""
-        wanted = set(rows.ravel().tolist())
-        found = [each for each in self.jacobian.coupled if wanted.intersection(each.prop.keyed.tolist())]
-        for coupled in set(found) - set(self._coupled):
-            compute = partial(self._fitted_columns, coupled)
-            self._coupled[coupled] = SampleCache(compute, len(self._take.times), self._is_cached)
-        return [(coupled, self._coupled[coupled](samples)) for coupled in found]
+        wanted, times, found = set(rows.ravel().tolist()), self._take.times[samples], []
+        for coupled in self.jacobian.coupled:
+            if wanted.intersection(coupled.prop.keyed.tolist()):
+                frame = self.source_worlds.row(coupled.nodes[0], samples)
+                rigid = self.source_columns.row(coupled.prop.keyed, samples)
+                found.append((coupled, coupled.columns(times, frame, rigid)))
+        return found
 
     def columns_of(self, nodes: list[int], rows: np.ndarray, samples: np.ndarray) -> Iterator[np.ndarray]:
         """Each node's Jacobian columns (rows, 3, 4, samples): maps from a point to its change per unit."""
@@ -183,8 +181,3 @@ class Playback:
         # Finite differences need the very values that gave the worlds.
         played = self.as_played(self._take.original_values.take(samples, axis=1), samples)
         return jacobian_columns(self.rig.nodes, played, self.source_worlds(samples), self.is_costly)
-
-    def _fitted_columns(self, coupled: CoupledNodes, samples: np.ndarray) -> np.ndarray:
-        frame = self.source_worlds.row(coupled.nodes[0], samples)
-        rigid = self.source_columns.row(coupled.prop.keyed, samples)
-        return coupled.columns(self._take.times[samples], frame, rigid)

@@ -78,12 +78,11 @@ class Support:
         root = worlds.row((root_nodes(body) or body.nodes)[0], feet.samples)
         root = affine.compose(feet.to_ground, root)[UP, affine.ORIGIN] / body.size
         self._is_pinned = np.ptp(root) < PINNED or 4 * root.std() < paths[:, UP].min(axis=0).std()
-        self.climbs = False  # known once the floor has been placed
+        self.climbs = False  # known after `levelling`
 
-    def place(self, floor_height: float | None, rebuild_travel: bool) -> np.ndarray:
-        """Maps (3, 4, samples) that move the body in the ground's space. They also take out a wobble."""
-        feet, turn = self._feet, np.eye(3) if floor_height is None else self._levelling(rebuild_travel)
-        paths, centre = turn @ self._paths, turn @ self._centre
+    def place(self, turn: np.ndarray, floor_height: float | None, rebuild_travel: bool) -> np.ndarray:
+        """Maps (3, 4, samples) that turn and move the body in the ground's space, and take out a wobble."""
+        feet, paths, centre = self._feet, turn @ self._paths, turn @ self._centre
         floor, bearing = self._floor(self._lows(turn), centre[UP])
         shift, wobbles = self._travel(paths, centre, floor, bearing)
         if not rebuild_travel:
@@ -187,7 +186,7 @@ class Support:
         wobbles = bool(before > max(after / EXPLAINED, LEAST_WOBBLE * self._gravity))
         return np.pad((velocity - own).cumsum(axis=1), ((0, 1), (1, 0))), wobbles
 
-    def _levelling(self, rebuild_travel: bool) -> np.ndarray:
+    def levelling(self, rebuild_travel: bool) -> np.ndarray:
         """The turn that makes the floor level. A tilt hides the contacts, so the fit is repeated."""
         turn = np.eye(3)
         for reach in (15, 8, 4, 4):

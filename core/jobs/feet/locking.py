@@ -140,7 +140,9 @@ def ground_take(
 
 def find_placement(paths: FootPaths, settings: CleanSettings) -> np.ndarray | None:
     """Maps of the world that give the body its floor and its travel. None if it then has no contact."""
-    maps = Support(paths).place(settings.floor_height if settings.floor else None, settings.rebuild_travel)
+    support, travel = Support(paths), settings.rebuild_travel
+    turn, height = (support.levelling(travel), settings.floor_height) if settings.floor else (np.eye(3), None)
+    maps = support.place(turn, height, travel)
     maps = affine.conjugate(maps, paths.to_ground)
     if not paths.search(affine.apply(maps, paths.positions)).planted.any():
         return None
@@ -177,12 +179,14 @@ def _suggest(feet: FootContacts, settings: CleanSettings, notes: Notes) -> None:
         return
     if not (settings.floor and settings.rebuild_travel):
         support, paths = Support(feet), affine.apply(feet.to_ground, feet.positions)
-        placed = affine.apply(support.place(settings.floor_height, rebuild_travel=True), paths)
+        placed = affine.apply(support.place(np.eye(3), settings.floor_height, rebuild_travel=True), paths)
         own, travel = (np.hypot(*np.ptp(each.mean(axis=0)[:UP], axis=1)) for each in (paths, placed))
         rises = (placed - paths)[[leg.sole[0] for leg in body.legs], UP]
         gap, side = np.percentile(np.abs(rises), 75), "under" if rises.mean() > 0 else "above"
-        if not settings.floor and not support.climbs and gap > OFF_FLOOR * size:
-            notes.suggest("floor", f"The feet are {{}} {side} the floor", gap)
+        if not settings.floor and gap > OFF_FLOOR * size:
+            support.levelling(rebuild_travel=True)
+            if not support.climbs:
+                notes.suggest("floor", f"The feet are {{}} {side} the floor", gap)
         if not settings.rebuild_travel and travel > max(3 * own, size / 2):
             notes.suggest("rebuild_travel", "The feet walk {}, but the body stays where it is", travel)
             return

@@ -48,7 +48,7 @@ MOST_STEPS, SETTLED = 8, 3e-4
 # A step that raises the cost is halved. The knees' weights change, so the cost may rise by this factor.
 COST_SLACK = 1.2
 # No step moves a point further than this share of the size, beyond which the Jacobian is no guide.
-LONGEST_STEP = 0.08
+LONGEST_STEP = 0.04
 # Samples solved at a time, which bounds the memory, and the time scales added to each side of them.
 WINDOW, OVERLAP = 600, 10
 

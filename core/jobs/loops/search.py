@@ -17,7 +17,7 @@ from ...base.progress import Work
 from ...base.take import Take
 from ...rig.legs import UP, Body, Leg
 from ...rig.model import Rig
-from ...rig.nodes import NO_NODE, descendants
+from ...rig.nodes import descendants
 from ...rig.playback import Playback
 from ...rig.points import SKIN_PER_SIZE, Points, rig_size
 from ...signal.reference import FLAT, varies
@@ -95,21 +95,21 @@ def paths_of(take: Take, rig: Rig | None) -> Paths:
     playback, count = Playback(take, rig), len(take.times)
     size = rig_size(rig.nodes, playback.survey)
     points, below = Points(rig.nodes, SKIN_PER_SIZE * size, 0.0), descendants(rig.nodes)
-    wanted = (points.on_bones if points.on_bones.any() else points.is_position).copy()
+    has_bones = bool(points.on_bones.any())
+    wanted = (points.on_bones if has_bones else points.is_position).copy()
     for index, node in enumerate(rig.nodes):
         moves = varies(take.values[node.transform.location.keyed])
         if moves and below[index, points.node[wanted]].mean() > 0.5:
             wanted &= ~below[points.node, index] | (points.node == index)
     chosen = np.flatnonzero(wanted)
     chosen = chosen[spread_samples(len(chosen), MOST_POINTS)]
-    legs = Body(take, rig, playback, size).legs if points.on_bones.any() else []
+    legs = Body(take, rig, playback, size).legs
     # The head and the tail of each bone.
     groups = [chosen, *((points.node.searchsorted(leg.nodes)[:, None] + [0, 1]).ravel() for leg in legs)]
     blocks = in_blocks(np.arange(count), len(points))
     positions = [points.locate(playback.source_worlds(at))[np.concatenate(groups)] for _, at in blocks]
     body, *limbs = np.split(np.concatenate(positions, axis=-1), np.cumsum([*map(len, groups)])[:-1])
     moves = np.ptp(body, axis=2).max(axis=1) > LEAST_RANGE * size
-    has_bones = any(node.armature != NO_NODE and len(node.points) for node in rig.nodes)
     return Paths(body[moves], dict(zip(legs, limbs, strict=True)), size, has_bones)
 
 
