@@ -17,16 +17,8 @@ from ..base.take import DENSE_GAP, ChannelGroup, Edits, channel_groups
 from ..metrics.selection import reporting_metrics, spline_metrics
 from ..signal.reference import PreparedTake, cut_at_jumps, ends_negated
 from ..solver.problem import Problem
-from ..splines.bspline import OscillationWarning, fit_samples
-from ..splines.interpolation import (
-    Baked,
-    Spline,
-    Stretch,
-    bake,
-    bake_tolerance,
-    interpolate_stretch,
-    normalised,
-)
+from ..splines.bspline import OscillationWarning, fit_samples, normalised
+from ..splines.interpolation import Baked, Stretch, bake, bake_tolerance, interpolate_stretch
 from .method import FitRequest, Fitted, Method
 
 # Frames between two keys, from which the widest that is close enough is taken.
@@ -159,14 +151,6 @@ def fit_each_property(
     return [Fitted(found) for found in edits]
 
 
-def fit_bspline_to(stretch: Stretch, settings: BSplineSettings) -> Baked:
-    count = min(settings.control_points, max(len(stretch.times) // 2, settings.degree + 1))
-    baked = _fit_bspline(stretch, count, settings)
-    if count == settings.control_points:
-        return baked
-    return replace(baked, note=f"control points clamped to {count} for {len(stretch.times)} samples")
-
-
 def _stretch(prepared: PreparedTake, group: ChannelGroup, closed: bool) -> Stretch:
     take, key_range = prepared.take, group.ranges[0]
     values = take.values[np.ix_(group.rows, group.samples)].astype(np.float64)
@@ -187,28 +171,22 @@ def _stretch(prepared: PreparedTake, group: ChannelGroup, closed: bool) -> Stret
     )
 
 
-def _fit_bspline(stretch: Stretch, count: int, settings: BSplineSettings) -> Baked:
-    if not np.ptp(stretch.values, axis=0).any():
-        return Baked(flat_keys(stretch.times[[0, -1]], stretch.values[0]), 0.0)
+def fit_bspline_to(stretch: Stretch, settings: BSplineSettings) -> Baked:
     times, degree = stretch.times, settings.degree
+    count = min(settings.control_points, max(len(times) // 2, degree + 1))
+    note = f"control points clamped to {count} for {len(times)} samples" * (count < settings.control_points)
+    if not np.ptp(stretch.values, axis=0).any():
+        return Baked(flat_keys(times[[0, -1]], stretch.values[0]), 0.0, note)
     frames = np.arange(np.ceil(times[0]), times[-1])
     inner_knots = count - 1 if stretch.seam else count - degree - 1
     # Where keys are closer than frames, there may be too few frames for the knots.
     allowed = frames if ((frames > times[0]).sum() >= inner_knots) else times
     knots = "periodic" if stretch.seam else "adaptive" if settings.knots == "ADAPTIVE" else "uniform"
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", OscillationWarning)
-        fit = fit_samples(
-            times,
-            stretch.without_travel(),
-            count,
-            degree,
-            knots,
-            settings.pin_ends or not stretch.whole,
-            allowed if settings.snap_to_frames and inner_knots else None,
-            loop_sign=stretch.seam or 1,
-        )
-    spline: Spline = stretch.with_travel(fit)
-    exact = degree <= 3 and not stretch.is_quaternion
-    tolerance = np.inf if exact else bake_tolerance(stretch.values, stretch.is_quaternion)
-    return bake(normalised(spline) if stretch.is_quaternion else spline, fit.breaks, tolerance)
+    snap_to = allowed if settings.snap_to_frames and inner_knots else None
+    values, pin_ends = stretch.without_travel(), settings.pin_ends or not stretch.whole
+    with warnings.catch_warnings(action="ignore", category=OscillationWarning):
+        fit = fit_samples(times, values, count, degree, knots, pin_ends, snap_to, loop_sign=stretch.seam or 1)
+    spline, is_exact = stretch.with_travel(fit), degree <= 3 and not stretch.is_quaternion
+    tolerance = np.inf if is_exact else bake_tolerance(stretch.values, stretch.is_quaternion)
+    baked = bake(partial(normalised, spline) if stretch.is_quaternion else spline, fit.breaks, tolerance)
+    return replace(baked, note=note)

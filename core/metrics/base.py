@@ -3,17 +3,13 @@
 from abc import ABC, abstractmethod
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..base.arrays import in_blocks
 from ..base.report import Quantity, Slides
 from ..base.take import ChannelPath, Take
-
-# Reports import this module, and enabling the add-on must not load SciPy.
-if TYPE_CHECKING:
-    from .jacobians import Jacobian
+from .jacobians import Jacobian, LocalJacobian
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,13 +48,17 @@ class Metric(ABC):
     def __init__(self, take: Take) -> None:
         self.take = take
 
-    @abstractmethod
     def residuals(self, values: np.ndarray, samples: np.ndarray) -> np.ndarray:
-        """(residuals, components, len(samples)), given other values (curves, samples) for the whole take."""
+        """(residuals, components, len(samples)), given other values (curves, samples) for the whole take.
 
-    @abstractmethod
-    def jacobian(self, rows: np.ndarray, samples: np.ndarray) -> "Jacobian":
+        By default there is one for each curve: its deviation, in units of its tolerance.
+        """
+        return (self._deviations(values, samples) * self._inverse_tolerances[:, samples])[:, None]
+
+    def jacobian(self, rows: np.ndarray, samples: np.ndarray) -> Jacobian:
         """Of the residuals at the take's own values, for blocks of curves (blocks, dimensions)."""
+        slopes = self._inverse_tolerances[:, None, None, samples].astype(np.float32)
+        return LocalJacobian.of(slopes, self.rows[:, None], rows)
 
     @abstractmethod
     def tolerances(self) -> np.ndarray:
@@ -104,6 +104,14 @@ class Metric(ABC):
         """Errors count where `judged` (parts, samples) is true."""
         errors = self.errors(values, np.arange(values.shape[1])) * judged
         return Assessment(errors, errors * np.c_[[self.bound_of(part) for part in range(len(errors))]])
+
+    @property
+    def _inverse_tolerances(self) -> np.ndarray:
+        return np.broadcast_to(1 / self.tolerances(), (len(self.rows), len(self.take.times)))
+
+    def _deviations(self, values: np.ndarray, samples: np.ndarray) -> np.ndarray:
+        index = np.ix_(self.rows, samples)
+        return values[index] - self.take.original_values[index].astype(np.float64)
 
     def _largest_per_part(self, sizes: np.ndarray) -> np.ndarray:
         if len(sizes) == len(self.parts):

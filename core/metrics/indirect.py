@@ -13,7 +13,6 @@ from ..rig.model import Morphs
 from ..rig.playback import Playback
 from ..rig.points import DISTANCE_PER_SIZE
 from .base import Metric
-from .jacobians import Jacobian, LocalJacobian
 from .local import FLOAT_NOISE
 
 # Many curves seldom err most at once, so each gets at least this share when fitted alone. Empirical.
@@ -29,10 +28,8 @@ class IndirectMetric(Metric):
         """`slopes` (rows, parts) are the largest errors that a unit of each curve causes."""
         super().__init__(take)
         self.rows, self._slopes, self.moves, self.proxies = rows, slopes, moves, moves.T
-        self._steepest = slopes.max(axis=1, keepdims=True)
-        self.share = float(
-            np.clip((slopes > 0).sum(axis=0).max(initial=1) ** -0.5, LEAST_SHARE, LARGEST_SHARE)
-        )
+        movers = (slopes > 0).sum(axis=0).max(initial=1)
+        self.share = float(np.clip(movers**-0.5, LEAST_SHARE, LARGEST_SHARE))
 
     @abstractmethod
     def errors(self, values: np.ndarray, samples: np.ndarray, least: float = 0.0) -> np.ndarray: ...
@@ -41,20 +38,9 @@ class IndirectMetric(Metric):
     def part_of(self) -> np.ndarray:
         return (self._slopes + 1e-30 * self.moves).argmax(axis=1)
 
-    def residuals(self, values: np.ndarray, samples: np.ndarray) -> np.ndarray:
-        return (self._deviations(values, samples) * self._steepest)[:, None]
-
-    def jacobian(self, rows: np.ndarray, samples: np.ndarray) -> Jacobian:
-        slopes = np.tile(self._steepest[..., None, None].astype(np.float32), len(samples))
-        return LocalJacobian.of(slopes, self.rows[:, None], rows)
-
     def tolerances(self) -> np.ndarray:
         with np.errstate(divide="ignore"):
-            return 1 / self._steepest
-
-    def _deviations(self, values: np.ndarray, samples: np.ndarray) -> np.ndarray:
-        index = np.ix_(self.rows, samples)
-        return values[index] - self.take.original_values[index].astype(np.float64)
+            return 1 / self._slopes.max(axis=1, keepdims=True)
 
 
 class MorphMetric(IndirectMetric):
@@ -97,12 +83,9 @@ class DrivenMetric(IndirectMetric):
         spans = np.array([value.usable_range for value in driven])
         # One that never changes, and has no range, goes by its value.
         spans = np.where(spans > 0, spans, np.where(played > noise, played, noise / FLOAT_NOISE))
-        by_vertices = [
-            (max_distance or DISTANCE_PER_SIZE * value.mesh_size) / value.vertex_reach
-            if value.vertex_reach
-            else np.inf
-            for value in driven
-        ]
+        distances = np.array([max_distance or DISTANCE_PER_SIZE * value.mesh_size for value in driven])
+        reaches = np.array([value.vertex_reach for value in driven])
+        by_vertices = np.divide(distances, reaches, out=np.full(len(driven), np.inf), where=reaches > 0)
         self.allowed = np.maximum(np.minimum(spans * max_percent / 100, by_vertices), noise)
         self._percents = 100 * self.allowed / spans
         rows = np.flatnonzero(playback.moves[:, self._nodes].any(axis=1))

@@ -2,9 +2,12 @@
 
 Curves come in blocks, one for each property: `rows` (blocks, dimensions) are rows of the take, padded
 with ABSENT, and changes are (blocks, dimensions, samples). Residuals are (residuals, components, samples).
+
+A Jacobian J has `apply` for J times changes, `apply_transposed` for J' times residuals, `normal_matrix` for
+weights W (residuals, samples), and `on_samples` for itself on some of its samples. Its `moves` (blocks,
+residuals) tell which blocks can change which residuals.
 """
 
-from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -23,28 +26,8 @@ class NormalMatrix:
     blocks: np.ndarray  # its diagonal blocks: (blocks, dimensions, dimensions, samples)
 
 
-class Jacobian(ABC):
-    moves: np.ndarray  # (blocks, residuals): which blocks can change which residuals
-
-    @abstractmethod
-    def apply(self, changes: np.ndarray) -> np.ndarray:
-        """J times some changes of the curves."""
-
-    @abstractmethod
-    def apply_transposed(self, residuals: np.ndarray) -> np.ndarray:
-        """J' times some residuals."""
-
-    @abstractmethod
-    def normal_matrix(self, weights: np.ndarray) -> NormalMatrix:
-        """For weights (residuals, samples)."""
-
-    @abstractmethod
-    def on_samples(self, samples: np.ndarray) -> "Jacobian":
-        """For some of its samples, by index."""
-
-
 @dataclass(frozen=True, eq=False)
-class LocalJacobian(Jacobian):
+class LocalJacobian:
     """Each residual depends on a few curves, such as those of one property."""
 
     slopes: np.ndarray  # (residuals, components, inputs, samples)
@@ -60,16 +43,10 @@ class LocalJacobian(Jacobian):
         residual, position, block, dimension = same.nonzero()
         flat, curve = residual * width + position, block * dimensions + dimension
         first, second = ((residual[:, None] == residual) & (block[:, None] == block)).nonzero()
-        return cls(
-            slopes,
-            _ones(flat, curve, (count * width, blocks * dimensions)),
-            _ones(
-                curve[first] * dimensions + dimension[second],
-                flat[first] * width + position[second],
-                (blocks * dimensions**2, count * width**2),
-            ),
-            same.any(axis=(1, 3)).T,
-        )
+        pairs = curve[first] * dimensions + dimension[second], flat[first] * width + position[second]
+        select = _ones(flat, curve, (count * width, blocks * dimensions))
+        shape = (blocks * dimensions**2, count * width**2)
+        return cls(slopes, select, _ones(*pairs, shape), same.any(axis=(1, 3)).T)
 
     def apply(self, changes: np.ndarray) -> np.ndarray:
         return np.einsum("rkif,rif->rkf", self.slopes, self._inputs(changes))
@@ -102,35 +79,34 @@ class LocalJacobian(Jacobian):
 
 
 @dataclass(frozen=True, eq=False)
-class SkeletonJacobian(Jacobian):
+class SkeletonJacobian:
     """Of points that are fixed to the nodes of a skeleton.
 
     A curve moves all points below it by one affine map, so maps are summed down the hierarchy and the
     points' second moments up it, as in the composite rigid body algorithm. The cost is linear in curves.
     """
 
-    # There is one motion for each block, and one more for each body that a block moves through constraints.
-    motions: np.ndarray  # (motions, dimensions, 3, 4, samples): per unit of a curve, a point's change
+    # There is one column for each block, and one more for each body that a block moves through constraints.
+    columns: np.ndarray  # (columns, dimensions, 3, 4, samples): per unit of a curve, a point's change
     points: np.ndarray  # (clusters, points, 4, samples): homogeneous, and divided by their bounds
-    below: csr_array  # (clusters, motions): one where the motion applies to the cluster's node
+    below: csr_array  # (clusters, columns): one where the column applies to the cluster's node
     above: csr_array  # its transpose
-    by_block: csr_array | None  # (blocks, motions), unless each block has only its own
+    by_block: csr_array | None  # (blocks, columns), unless each block has only its own
     moves: np.ndarray
 
     @classmethod
     def of(
-        cls, motions: np.ndarray, points: np.ndarray, below: np.ndarray, blocks: np.ndarray, moves: np.ndarray
+        cls, columns: np.ndarray, points: np.ndarray, below: np.ndarray, blocks: np.ndarray, moves: np.ndarray
     ) -> "SkeletonJacobian":
-        """`blocks` gives the block of each motion, and `moves` (blocks, clusters) all that it can move."""
+        """`blocks` gives the block of each column, and `moves` (blocks, clusters) all that it can move."""
         ones, count = below.astype(np.float32), len(blocks)
         by_block = _ones(blocks, np.arange(count), (len(moves), count)) if count > len(moves) else None
         moves = moves.repeat(points.shape[1], axis=1)
-        return cls(motions, points, csr_array(ones), csr_array(ones.T), by_block, moves)
+        return cls(columns, points, csr_array(ones), csr_array(ones.T), by_block, moves)
 
     def apply(self, changes: np.ndarray) -> np.ndarray:
-        return np.einsum("nkcf,npcf->npkf", self._maps(changes), self.points).reshape(
-            -1, 3, changes.shape[-1]
-        )
+        moves = np.einsum("nkcf,npcf->npkf", self._maps(changes), self.points)
+        return moves.reshape(-1, 3, changes.shape[-1])
 
     def apply_transposed(self, residuals: np.ndarray) -> np.ndarray:
         by_cluster = residuals.reshape(*self.points.shape[:2], 3, -1)
@@ -139,26 +115,27 @@ class SkeletonJacobian(Jacobian):
     def normal_matrix(self, weights: np.ndarray) -> NormalMatrix:
         weighted = self.points * weights.reshape(*self.points.shape[:2], 1, -1)
         moments = np.einsum("npcf,npef->ncef", weighted, self.points)
-        loaded = np.einsum("bdkcf,bcef->bdkef", self.motions, _summed(self.above, moments))
+        loaded = np.einsum("bdkcf,bcef->bdkef", self.columns, _summed(self.above, moments))
         return NormalMatrix(
             lambda changes: self._project(np.einsum("nkcf,ncef->nkef", self._maps(changes), moments)),
-            self._per_block(np.einsum("bikcf,bjkcf->bijf", loaded, self.motions)),
+            self._per_block(np.einsum("bikcf,bjkcf->bijf", loaded, self.columns)),
         )
 
     def on_samples(self, samples: np.ndarray) -> "SkeletonJacobian":
-        return replace(
-            self, motions=self.motions.take(samples, axis=-1), points=self.points.take(samples, axis=-1)
-        )
+        return replace(self, columns=self.columns.take(samples, -1), points=self.points.take(samples, -1))
 
     def _maps(self, changes: np.ndarray) -> np.ndarray:
         changes = changes if self.by_block is None else _summed(self.by_block.T, changes)
-        return _summed(self.below, np.einsum("bdkcf,bdf->bkcf", self.motions, changes))
+        return _summed(self.below, np.einsum("bdkcf,bdf->bkcf", self.columns, changes))
 
     def _project(self, loads: np.ndarray) -> np.ndarray:
-        return self._per_block(np.einsum("bdkcf,bkcf->bdf", self.motions, _summed(self.above, loads)))
+        return self._per_block(np.einsum("bdkcf,bkcf->bdf", self.columns, _summed(self.above, loads)))
 
     def _per_block(self, terms: np.ndarray) -> np.ndarray:
         return terms if self.by_block is None else _summed(self.by_block, terms)
+
+
+Jacobian = LocalJacobian | SkeletonJacobian
 
 
 def _summed(sums: csr_array, terms: np.ndarray) -> np.ndarray:

@@ -37,14 +37,6 @@ class ValueMetric(Metric):
             for index in np.flatnonzero(prop.rows != ABSENT)
         ]
 
-    def residuals(self, values: np.ndarray, samples: np.ndarray) -> np.ndarray:
-        differences = values[self.rows] - self.take.original_values[self.rows].astype(np.float64)
-        return (differences / self.tolerances())[:, None, samples]
-
-    def jacobian(self, rows: np.ndarray, samples: np.ndarray) -> Jacobian:
-        slopes = np.broadcast_to(1 / self.tolerances(), (len(self.rows), len(self.take.times)))
-        return LocalJacobian.of(slopes[:, None, None, samples].astype(np.float32), self.rows[:, None], rows)
-
     def tolerances(self) -> np.ndarray:
         return np.full((len(self.rows), 1), self.bound)
 
@@ -84,10 +76,8 @@ class PropertyMetric(Metric):
         """Vectors (k, properties, samples), from two arrays (components, properties, samples)."""
 
     def residuals(self, values: np.ndarray, samples: np.ndarray) -> np.ndarray:
-        vectors = self.difference(
-            self._gather(self.take.original_values, samples), self._gather(values, samples)
-        )
-        return (vectors / self._bounds).swapaxes(0, 1)
+        reference = self._gather(self.take.original_values, samples)
+        return (self.difference(reference, self._gather(values, samples)) / self._bounds).swapaxes(0, 1)
 
     def jacobian(self, rows: np.ndarray, samples: np.ndarray) -> Jacobian:
         slopes = self._slopes(samples).transpose(2, 1, 0, 3)
@@ -104,9 +94,8 @@ class PropertyMetric(Metric):
         """(components, k, properties, samples)"""
         reference = self._gather(self.take.values, samples)
         nudges = NUDGE * np.eye(len(reference))[..., None, None]
-        return np.array([self.difference(reference, reference + step) for step in nudges]) / (
-            NUDGE * self._bounds
-        )
+        differences = np.array([self.difference(reference, reference + nudge) for nudge in nudges])
+        return differences / (NUDGE * self._bounds)
 
     def _gather(self, values: np.ndarray, samples: np.ndarray) -> np.ndarray:
         gathered = np.where(self._keyed[..., None], values[self._inputs[..., None], samples], self._defaults)

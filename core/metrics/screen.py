@@ -11,13 +11,12 @@ from ..rig.nodes import NO_NODE
 from ..rig.playback import Playback
 from .base import Metric, lengths
 from .jacobians import Jacobian, LocalJacobian
+from .local import NUDGE
 
 # Points along each side of the picture: for the residuals, and for the errors.
 STEERING_GRID, MEASURING_GRID = 3, 7
 # Of the bound, for what lies between the measured points.
 BETWEEN_POINTS = 0.02
-# The step of the finite differences that give Jacobians.
-NUDGE = 1e-6
 # Shifts, turns and zooms add up in the picture. A curve that is fitted alone gets this share. Empirical.
 SHARE = 0.5
 
@@ -45,17 +44,14 @@ class ScreenMetric(Metric):
         return np.zeros(2 * STEERING_GRID**2 + 2, np.intp)
 
     def residuals(self, values: np.ndarray, samples: np.ndarray) -> np.ndarray:
-        return self._changes(
-            self._playback.worlds(values, samples), values[:, samples], samples, STEERING_GRID
-        )
+        worlds = self._playback.worlds(values, samples)
+        return self._changes(worlds, values[:, samples], samples, STEERING_GRID)
 
     def errors(self, values: np.ndarray, samples: np.ndarray, least: float = 0.0) -> np.ndarray:
         errors = np.empty((1, len(samples)), np.float32)
         for where, block in in_blocks(samples, 2 * MEASURING_GRID**2):
-            changes = self._changes(
-                self._playback.worlds(values, block), values[:, block], block, MEASURING_GRID
-            )
-            errors[0, where] = lengths(changes).max(axis=0)
+            worlds = self._playback.worlds(values, block)
+            errors[:, where] = lengths(self._changes(worlds, values[:, block], block, MEASURING_GRID)).max(0)
         return errors
 
     def jacobian(self, rows: np.ndarray, samples: np.ndarray) -> Jacobian:
@@ -73,10 +69,10 @@ class ScreenMetric(Metric):
         """(residuals, 2, rows, samples)"""
         worlds = self._playback.source_worlds(samples).astype(np.float64)
         values, reference = self.take.original_values[:, samples].astype(np.float64), worlds[self._nodes]
-        motions = np.stack(list(self._playback.columns_of(self._nodes, rows, samples)), axis=1)
+        columns = np.stack(list(self._playback.columns_of(self._nodes, rows, samples)), axis=1)
         slopes = np.zeros((len(self.part_of), 2, len(rows), len(samples)), np.float32)
         for index, row in enumerate(rows):
-            worlds[self._nodes] = reference + NUDGE * affine.compose(motions[index], reference)
+            worlds[self._nodes] = reference + NUDGE * affine.compose(columns[index], reference)
             nudged = values + NUDGE * (np.arange(len(values)) == row)[:, None]
             slopes[:, :, index] = self._changes(worlds, nudged, samples, STEERING_GRID) / NUDGE
         return slopes

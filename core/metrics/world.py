@@ -93,7 +93,7 @@ class WorldMetric(Metric):
         self.share = float(np.clip(movers**-0.5, LIMB_SHARE, LARGEST_SHARE))
 
         self._contact_factor = contact_factor or 1.0
-        # (points, samples). A foot also touches the ground while it rolls off a point that is no longer still.
+        # (points, samples). A foot also touches the ground while it rolls off a point that moves.
         self._planted, self._touching = np.zeros((2, len(self.points), count), bool)
         looks_for_contacts = contact_factor and self.points.on_bones.any()
         paths = find_paths(Body(take, rig, playback, self.size)) if looks_for_contacts else None
@@ -139,12 +139,12 @@ class WorldMetric(Metric):
         return np.maximum(super().errors(values, samples), self._skin_errors(values, samples, least))
 
     def jacobian(self, rows: np.ndarray, samples: np.ndarray) -> Jacobian:
-        motions, blocks, below, points = self._linearised(rows, samples)
+        columns, blocks, below, points = self._linearised(rows, samples)
         points /= self._bounds(samples)[:, None]
         clusters = self.points.node[::CLUSTER]
         moves = (self.playback.moves[rows] & (rows != ABSENT)[..., None]).any(axis=1)[:, clusters]
         points = points.reshape(-1, CLUSTER, 4, len(samples))
-        return SkeletonJacobian.of(motions, points, below[:, clusters].T, blocks, moves)
+        return SkeletonJacobian.of(columns, points, below[:, clusters].T, blocks, moves)
 
     def tolerances(self) -> np.ndarray:
         return self._tolerances(self._sensitivities[1][0])
@@ -205,10 +205,10 @@ class WorldMetric(Metric):
         samples = np.unique(np.append(np.arange(0, count, SENSITIVITY_STRIDE), count - 1))
         found = np.zeros((2, len(self.take.values), len(samples)), np.float32)
         for where, block in in_blocks(samples, len(self.points)):
-            motions, rows, below, points = self._linearised(self.rows[:, None], block)
+            columns, rows, below, points = self._linearised(self.rows[:, None], block)
             weights = self._bounds(block) ** -2.0, (self.bound * self._slack[:, None]) ** -2
-            for row, motion, moved in zip(self.rows[rows], motions, below[:, self.points.node], strict=True):
-                slopes = np.einsum("kcf,pcf->pkf", motion[0], points[moved])
+            for row, column, moved in zip(self.rows[rows], columns, below[:, self.points.node], strict=True):
+                slopes = np.einsum("kcf,pcf->pkf", column[0], points[moved])
                 squares = np.einsum("pkf,pkf->pf", slopes, slopes)
                 for largest, weight in zip(found[:, row, where], weights, strict=True):
                     np.maximum(largest, (squares * weight[moved]).max(axis=0, initial=0), out=largest)
@@ -228,32 +228,30 @@ class WorldMetric(Metric):
         return tolerances
 
     def _linearised(self, rows: np.ndarray, samples: np.ndarray) -> tuple[np.ndarray, ...]:
-        """The motions of some blocks of curves, the block and the nodes of each, and the homogeneous points.
+        """Jacobian columns for blocks of curves, the block and the nodes of each, and homogeneous points.
 
         All are taken about the rig's centre, or second moments would lose their digits far from the origin.
         """
         playback, keyed = self.playback, rows != ABSENT
-        motions, blocks = [playback.source_columns(samples)[rows]], [np.arange(len(rows))]
-        motions[0][~keyed] = 0
+        columns, blocks = [playback.source_columns(samples)[rows]], [np.arange(len(rows))]
+        columns[0][~keyed] = 0
         below = [(playback.jacobian.follows[rows] & keyed[..., None]).any(axis=1)]
-        for coupled, columns in playback.coupled_columns(rows, samples):
+        for coupled, found in playback.coupled_columns(rows, samples):
             same = rows[..., None] == coupled.prop.keyed
             blocks.append(np.flatnonzero(same.any(axis=(1, 2))))
             same = same[blocks[-1]]
-            motions.append(columns[same.argmax(axis=2)])
-            motions[-1][~same.any(axis=2)] = 0
+            columns.append(found[same.argmax(axis=2)])
+            columns[-1][~same.any(axis=2)] = 0
             below.append(np.zeros((len(same), below[0].shape[1]), bool))
             below[-1][:, coupled.nodes] = True
-        joined = np.concatenate(motions) if len(motions) > 1 else motions[0]
+        joined = np.concatenate(columns) if len(columns) > 1 else columns[0]
 
         positions, is_position = self._reference(samples), self.points.is_position
         centre = positions[is_position].mean(axis=0)
         joined[..., ORIGIN, :] += np.einsum("bdkcf,cf->bdkf", joined[..., :ORIGIN, :], centre)
         points = np.empty((len(positions), 4, len(samples)), np.float32)
-        points[:, :ORIGIN], points[:, ORIGIN] = (
-            positions - centre * is_position[:, None, None],
-            is_position[:, None],
-        )
+        points[:, :ORIGIN] = positions - centre * is_position[:, None, None]
+        points[:, ORIGIN] = is_position[:, None]
         return joined, np.concatenate(blocks), np.concatenate(below), points
 
     def _linear_pops(

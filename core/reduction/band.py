@@ -91,10 +91,7 @@ def halfway_band(times: np.ndarray, values: np.ndarray, band: Band, smooth_at: n
     low = np.minimum(values[..., :-1], values[..., 1:]) - slack
     high = np.maximum(values[..., :-1], values[..., 1:]) + slack
     # Clip to the band's extremes, such as a floor, but always allow the chord of two allowed values.
-    line_low, line_high = (
-        (band.low[..., :-1] + band.low[..., 1:]) / 2,
-        (band.high[..., :-1] + band.high[..., 1:]) / 2,
-    )
+    line_low, line_high = ((edge[..., :-1] + edge[..., 1:]) / 2 for edge in (band.low, band.high))
     low = np.minimum(np.maximum(low, band.low.min(axis=-1, keepdims=True)), line_low) - peak
     high = np.maximum(np.minimum(high, band.high.max(axis=-1, keepdims=True)), line_high) + peak
     if smooth_at is None:

@@ -131,28 +131,18 @@ def _fit_batch(
         best[:, active], error[active] = ends, largest
         if round_ == reweightings:
             break
-        sizes = counts.sum(axis=1)
-        hopeless = (largest > LARGEST_GAIN) | (_mean_square(residuals, weights, starts[::pieces], sizes) > 1)
+        hopeless = largest > LARGEST_GAIN
         if dimensions > 1:
             chain = active // dimensions
             hopeless = np.bincount(chain, hopeless)[chain] > 0
         retry = (largest > 1) & ~hopeless
         if not retry.any():
             break
-        kept = retry.repeat(sizes).nonzero()[0]
+        kept = retry.repeat(counts.sum(axis=1)).nonzero()[0]
         gains = residuals[kept] + WEIGHT_FLOOR
         system, weights = system.take(kept, axis=1), gains if weights is None else weights[kept] * gains
         active, counts, unknowns = active[retry], counts[retry], unknowns[retry]
     return best.reshape(pins.shape), error.reshape(-1, dimensions).max(axis=1)
-
-
-def _mean_square(
-    residuals: np.ndarray, weights: np.ndarray | None, starts: np.ndarray, sizes: np.ndarray
-) -> np.ndarray:
-    """The weighted mean squared residual. Its root is a lower bound on the minimax error."""
-    if weights is None:
-        return np.add.reduceat(residuals * residuals, starts) / sizes
-    return np.add.reduceat(weights * residuals * residuals, starts) / np.add.reduceat(weights, starts)
 
 
 def _scaled_system(packed: PackedBand, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

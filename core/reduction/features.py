@@ -3,7 +3,7 @@
 Values and tolerances have the dimensions on their first axis, and the samples on their last.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from scipy.ndimage import maximum_filter1d, minimum_filter1d, uniform_filter1d
@@ -42,46 +42,37 @@ WHOLE_RANGE = 2
 MOST_VALUES_IN_A_SPAN, NEVER_CUT = 1 << 16, 256
 
 
-@dataclass(frozen=True)
-class Features:
-    held: np.ndarray  # (dimensions, tracks, samples - 1)
-    corners: np.ndarray  # (dimensions, tracks, samples)
-
-    def __getitem__(self, tracks: np.ndarray) -> "Features":
-        return Features(self.held[:, tracks], self.corners[:, tracks])
-
-    def without_kinks(self, handles: str) -> "Features":
-        """Without isolated corners, so that handles break only beside a straight step."""
-        beside = padded(self.corners)
-        beside[..., [1, -2]] = True
-        paired = self.corners & (beside[..., :-2] | beside[..., 2:])
-        if handles == "AUTO":
-            # A corner becomes a straight step. The search finds those by itself, but a C2 spline would ring.
-            steps = padded((self.corners & ~paired).any(axis=0)[:, :-1])
-            return Features(self.held, self.corners | steps[:, :-1] | steps[:, 1:])
-        return Features(self.held, paired)
-
-
-def find_features(times: np.ndarray, values: np.ndarray, tolerance: np.ndarray) -> Features:
-    """Holds and corners of (dimensions, tracks, samples), one dimension at a time to bound the memory."""
+def find_features(stack: TrackStack) -> tuple[np.ndarray, np.ndarray]:
+    """Masks of the steps in holds and the samples at corners, by dimension to bound the memory."""
+    values, tolerance = stack.values, stack.band.half_width
     held = np.array(list(map(_find_holds, values, tolerance)))
     if len(held) > LARGEST_PROPERTY:
         held &= held.all(axis=0)
-    corners = [_find_corners(times, *pair) for pair in zip(values, tolerance, strict=True)]
-    return Features(held, np.array(corners))
+    return held, np.array([_find_corners(stack.times, *pair) for pair in zip(values, tolerance, strict=True)])
 
 
-def cut_into_spans(stack: TrackStack, features: Features, style: Style) -> Segments:
+def without_kinks(corners: np.ndarray, handles: str) -> np.ndarray:
+    """Without isolated corners, so that handles break only beside a straight step."""
+    beside = padded(corners)
+    beside[..., [1, -2]] = True
+    paired = corners & (beside[..., :-2] | beside[..., 2:])
+    if handles != "AUTO":
+        return paired
+    # A corner becomes a straight step. The search finds those by itself, but a C2 spline would ring.
+    steps = padded((corners & ~paired).any(axis=0)[:, :-1])
+    return corners | steps[:, :-1] | steps[:, 1:]
+
+
+def cut_into_spans(stack: TrackStack, held: np.ndarray, corners: np.ndarray, style: Style) -> Segments:
     """Spans that start and end on the source's values, smoothly except at corners."""
     times, values = stack.times, end_to_end(stack.values)
-    anchored = np.logical_or.reduce(features.corners)
-    anchored[:, 1:-1] |= (features.held[..., 1:] != features.held[..., :-1]).any(axis=0)
+    anchored = corners.any(axis=0)
+    anchored[:, 1:-1] |= (held[..., 1:] != held[..., :-1]).any(axis=0)
     anchored[:, 0] = anchored[:, -1] = True
-    end_slopes = np.full((2, len(values), len(anchored)), np.nan)
+    end_slopes = np.empty((2, len(values), len(anchored)))
     for index, track in enumerate(stack.tracks):
         anchored[index, track.kept] = True
-        if track.end_slopes is not None:
-            end_slopes[..., index] = track.end_slopes
+        end_slopes[..., index] = track.end_slopes
         if style.handles == "AUTO" and track.standalone:
             # Blender lays the automatic handles of a curve's first and last key flat.
             np.nan_to_num(end_slopes[..., index], copy=False)
@@ -94,10 +85,10 @@ def cut_into_spans(stack: TrackStack, features: Features, style: Style) -> Segme
     before, here, after = values[:, anchors - back], values[:, anchors], values[:, anchors + on]
     slopes = (after - before) / (times[sample + on] - times[sample - back])
     slopes[np.sign(after - here) != np.sign(here - before)] = 0
-    slopes[features.corners[:, owner, sample] | style.breaks_keys] = np.nan
+    slopes[corners[:, owner, sample] | style.breaks_keys] = np.nan
     slopes[:, ~back], slopes[:, ~on] = end_slopes
-    held = features.held[:, owner[on], sample[on]]
-    ends = [np.where(held, 0, slopes[:, on]), here[:, on], here[:, back], np.where(held, 0, slopes[:, back])]
+    flat = held[:, owner[on], sample[on]]
+    ends = [np.where(flat, 0, slopes[:, on]), here[:, on], here[:, back], np.where(flat, 0, slopes[:, back])]
     return Segments(anchors[on], anchors[back], np.array(ends).transpose(0, 2, 1))
 
 
@@ -244,7 +235,6 @@ def level_rests(values: np.ndarray, tolerance: np.ndarray) -> np.ndarray:
         around = curve[max(0, first - len(rest)) : last + len(rest)]
         if 0 < np.ptp(rest) <= limit and np.ptp(around) > HOLD_CONTRAST * least:
             # The curve's first and last values are kept.
-            levelled[row, first:last] = (
-                rest[0] if first == 0 else rest[-1] if last == count else np.median(rest)
-            )
+            level = rest[0] if first == 0 else rest[-1] if last == count else np.median(rest)
+            levelled[row, first:last] = level
     return levelled.reshape(values.shape)

@@ -1,8 +1,8 @@
 """Fill the spans of many tracks with keys. A search has a large fixed cost, so they share it."""
 
 from collections import defaultdict
-from dataclasses import dataclass, replace
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,8 +19,7 @@ CHUNK_VALUES = 1 << 18
 STEP_MIDPOINT_OFFSET = (HALFWAY_SLACK - 1) / 2
 
 
-@dataclass(frozen=True)
-class SpanRequest:
+class SpanRequest(NamedTuple):
     """Some spans of a stack, to be filled with keys."""
 
     stack: TrackStack
@@ -39,7 +38,7 @@ def place_keys(requests: list[SpanRequest], style: Style) -> Work[list[tuple[Seg
     for chunk in _chunks(wanted):
         start, done = done, done + sum(_sizes(spans).sum() for spans in chunk.values())
         placing = _fill_chunk(
-            [replace(requests[index], spans=spans) for index, spans in chunk.items()], style
+            [requests[index]._replace(spans=spans) for index, spans in chunk.items()], style
         )
         for index, pieces in zip(
             chunk, (yield from within(placing, start / total, done / total)), strict=True

@@ -9,7 +9,7 @@ from ..base.keys import BezierKeys, LinearKeys
 from ..base.progress import Work, within
 from .automatic import second_derivatives_on_keys, with_c2_slopes
 from .band import Band
-from .features import Features, band_without_overshoot, cut_into_spans, find_features, with_level_rests
+from .features import band_without_overshoot, cut_into_spans, find_features, with_level_rests, without_kinks
 from .filling import SpanRequest, place_keys
 from .segments import END_VALUE, START_VALUE, Segments
 from .track import Style, Track, TrackStack, stack_up
@@ -53,11 +53,10 @@ class Fit:
         automatic = np.zeros(len(samples), bool)
         if self.handles == "AUTO" and len(self) > 1:
             automatic = ~np.isin(samples, self.spans.key_samples)
-            if track.standalone and track.end_slopes is None:
+            if track.standalone and np.isnan(track.end_slopes).all():
                 automatic[[0, -1]] = ~slopes_out[0].any(), ~slopes_in[-1].any()
-        if track.end_slopes is not None:
-            for outer, pinned in zip((slopes_in[0], slopes_out[-1]), track.end_slopes, strict=True):
-                np.copyto(outer, pinned, where=~np.isnan(pinned))
+        for outer, pinned in zip((slopes_in[0], slopes_out[-1]), track.end_slopes, strict=True):
+            np.copyto(outer, pinned, where=~np.isnan(pinned))
         return BezierKeys(track.times[samples], values, slopes_in, slopes_out, automatic)
 
     def with_unit_keys(self, band: Band) -> "Fit":
@@ -89,34 +88,23 @@ def reduce_tracks(tracks: list[Track], bands: list[Band], style: Style) -> Work[
     `place_automatic` for automatic handles. The method is this project's own, and a heuristic: the key
     count is small but not minimal.
     """
-    fits = {
-        number: Fit(tracks[number], style.handles, None, piece, piece)
-        for number, piece in enumerate(map(_flat_piece, tracks, bands))
-        if piece
-    }
-    stacks = stack_up((number for number in range(len(tracks)) if number not in fits), tracks, bands)
-    stacks = list(map(with_level_rests, stacks))
-    found = {stack: find_features(stack.times, stack.values, stack.band.half_width) for stack in stacks}
-    smooth = {stack: features.without_kinks(style.handles) for stack, features in found.items()}
-    fits |= yield from within(_fit_stacks(smooth, style), 0, FIRST_PASS_SHARE)
+    band_of = dict(zip(tracks, bands, strict=True))
+    flat = {track: piece for track, band in band_of.items() if (piece := _flat_piece(track, band))}
+    moving = {track: band for track, band in band_of.items() if track not in flat}
+    fits, kinks = yield from within(_fit_tracks(moving, style, keeps_kinks=False), 0, FIRST_PASS_SHARE)
 
     # Corners break their handles only on curves that are made of them, such as a bouncing ball's.
-    cornered = {}
-    for stack, features in found.items():
-        kinks = (features.corners != smooth[stack].corners).any(axis=0).sum(axis=1)
-        keys = np.array([len(fits[number]) for number in stack.numbers])
-        if len(which := np.flatnonzero(kinks >= CORNER_SAVING * keys / 2)):
-            cornered[stack[which]] = features[which]
-    for number, fit in (yield from within(_fit_stacks(cornered, style), FIRST_PASS_SHARE, 1)).items():
-        if len(fit) <= (1 - CORNER_SAVING) * len(fits[number]):
-            fits[number] = fit
-    return [fits[number].with_unit_keys(band) for number, band in enumerate(bands)]
+    cornered = {each: moving[each] for each in fits if kinks[each] >= CORNER_SAVING * len(fits[each]) / 2}
+    broken, _ = yield from within(_fit_tracks(cornered, style, keeps_kinks=True), FIRST_PASS_SHARE, 1)
+    fits |= {each: fit for each, fit in broken.items() if len(fit) <= (1 - CORNER_SAVING) * len(fits[each])}
+    fits |= {track: Fit(track, style.handles, None, piece, piece) for track, piece in flat.items()}
+    return [fits[track].with_unit_keys(band) for track, band in band_of.items()]
 
 
 def _flat_piece(track: Track, band: Band) -> Segments | None:
     """At the first value if the band allows it, or None if no constant fits."""
     low, high = band.low.max(axis=1), band.high.min(axis=1)
-    sloped = track.end_slopes is not None and np.nan_to_num(track.end_slopes).any()
+    sloped = np.nan_to_num(track.end_slopes).any()
     if (low > high).any() or not track.standalone or sloped or len(track.kept):
         return None
     first = track.values[:, 0].astype(np.float64)
@@ -126,20 +114,24 @@ def _flat_piece(track: Track, band: Band) -> Segments | None:
     return Segments(np.array([0]), np.array([len(track.times) - 1]), ends)
 
 
-def _fit_stacks(stacks: dict[TrackStack, Features], style: Style) -> Work[dict[int, Fit]]:
-    requests = []
-    for stack, features in stacks.items():
-        band = band_without_overshoot(stack.values, stack.band, features.held)
-        requests.append(SpanRequest(replace(stack, band=band), cut_into_spans(stack, features, style)))
-    fits = {}
+def _fit_tracks(
+    bands: dict[Track, Band], style: Style, keeps_kinks: bool
+) -> Work[tuple[dict[Track, Fit], dict[Track, int]]]:
+    """The fit of each track, and how many isolated corners it has."""
+    requests, holds, kinks, fits = [], [], dict[Track, int](), {}
+    for stack in map(with_level_rests, stack_up(bands)):
+        held, corners = find_features(stack)
+        smooth = without_kinks(corners, style.handles)
+        kinks.update(zip(stack.tracks, (corners != smooth).any(axis=0).sum(axis=1), strict=True))
+        spans = cut_into_spans(stack, held, corners if keeps_kinks else smooth, style)
+        band = band_without_overshoot(stack.values, stack.band, held)
+        requests.append(SpanRequest(replace(stack, band=band), spans))
+        holds.append(held.swapaxes(0, 1))
     placed = yield from place_keys(requests, style)
-    for (stack, features), request, (pieces, corners) in zip(stacks.items(), requests, placed, strict=True):
-        by_track = stack.split(request.spans.broken_at(corners)), stack.split(pieces)
-        for number, track, *found in zip(
-            stack.numbers, stack.tracks, features.held.swapaxes(0, 1), *by_track, strict=True
-        ):
-            fits[number] = Fit(track, style.handles, *found)
-    return fits
+    for (stack, spans, _), held, (pieces, breaks) in zip(requests, holds, placed, strict=True):
+        each = zip(stack.tracks, held, stack.split(spans.broken_at(breaks)), stack.split(pieces), strict=True)
+        fits |= {track: Fit(track, style.handles, *found) for track, *found in each}
+    return fits, kinks
 
 
 def refit_locally(
@@ -151,20 +143,19 @@ def refit_locally(
     with a violation and their neighbours form windows, which are filled again with their ends pinned to the
     old curve. Constant fits are reduced from scratch. The method is this project's own.
     """
-    moving, still = ([n for n, fit in enumerate(fits) if (len(fit) == 1) == flag] for flag in (False, True))
-    requests = [_request(fits[number], bands[number], violations[number], style) for number in moving]
-    placed = yield from within(place_keys(requests, style), 0, FIRST_PASS_SHARE)
-    afresh = reduce_tracks(
-        [fits[number].track for number in still], [bands[number] for number in still], style
-    )
-    refitted = dict(zip(still, (yield from within(afresh, FIRST_PASS_SHARE, 1)), strict=True))
-    for number, request, (pieces, corners) in zip(moving, requests, placed, strict=True):
-        fit = fits[number]
-        fit = replace(
-            fit, spans=fit.spans.broken_at(corners), pieces=fit.pieces.replaced(request.spans, pieces)
-        )
-        refitted[number] = fit.with_unit_keys(bands[number])
-    return [refitted[number] for number in range(len(fits))]
+    requests, still = {}, {}
+    for fit, band, violated in zip(fits, bands, violations, strict=True):
+        if len(fit) == 1:
+            still[fit] = band
+        else:
+            requests[fit] = _request(fit, band, violated, style)
+    afresh = reduce_tracks([fit.track for fit in still], list(still.values()), style)
+    refitted = dict(zip(still, (yield from within(afresh, 0, 0)), strict=True))
+    placed = yield from place_keys(list(requests.values()), style)
+    for (fit, (stack, windows, _)), (pieces, breaks) in zip(requests.items(), placed, strict=True):
+        spans, pieces = fit.spans.broken_at(breaks), fit.pieces.replaced(windows, pieces)
+        refitted[fit] = replace(fit, spans=spans, pieces=pieces).with_unit_keys(stack.band)
+    return [refitted[fit] for fit in fits]
 
 
 def _request(fit: Fit, band: Band, violated: np.ndarray, style: Style) -> SpanRequest:
@@ -180,4 +171,4 @@ def _request(fit: Fit, band: Band, violated: np.ndarray, style: Style) -> SpanRe
     band = band_without_overshoot(track.values, band, fit.held).admitting(
         np.append(windows.first, windows.last), np.concatenate(windows.ends[START_VALUE : END_VALUE + 1]).T
     )
-    return SpanRequest(TrackStack.of([0], [track], [band]), windows, second_derivatives)
+    return SpanRequest(TrackStack.of({track: band}), windows, second_derivatives)

@@ -57,16 +57,16 @@ def fill_spans(packed: PackedBand, spans: Segments, style: Style) -> Work[Segmen
     """
     if style.handles == "LINEAR":  # no line can ring
         packed = replace(packed, degree=1, longest_with_halfway_points=0)
-    reach, free_handles = estimate_reach(packed, spans), style.breaks_keys
-    effort = style.effort.suited_to(packed.centre.size // 2, reach, free_handles)
-    parts = _split_evenly(packed, spans, reach, effort.cubics_per_span, free_handles)
-    first_search = search(packed, parts, reach, effort.breadth, free_handles)
+    reach, all_broken = estimate_reach(packed, spans), style.breaks_keys
+    effort = style.effort.suited_to(packed.centre.size // 2, reach, all_broken)
+    parts = _split_evenly(packed, spans, reach, effort.cubics_per_span, all_broken)
+    first_search = search(packed, parts, reach, effort.breadth, all_broken)
     pieces = yield from within(first_search, 0, FIRST_SEARCH_SHARE)
     if packed.degree == 1 or not (ringing := _leaves_band_halfway(packed, pieces)).any():
         return pieces
-    windows = pieces.windows_around(ringing, spans, pieces.are_steps | free_handles)
+    windows = pieces.windows_around(ringing, spans, pieces.are_steps | all_broken)
     strict = replace(packed, longest_with_halfway_points=np.inf)
-    second_search = search(strict, windows, reach, effort.breadth, free_handles)
+    second_search = search(strict, windows, reach, effort.breadth, all_broken)
     return pieces.replaced(windows, (yield from within(second_search, FIRST_SEARCH_SHARE, 1)))
 
 
@@ -117,7 +117,7 @@ def _orthonormal_cubics(times: np.ndarray) -> np.ndarray:
 
 
 def _split_evenly(
-    packed: PackedBand, spans: Segments, reach: np.ndarray, cubics_per_span: int, free_handles: bool
+    packed: PackedBand, spans: Segments, reach: np.ndarray, cubics_per_span: int, all_broken: bool
 ) -> Segments:
     """Divide each span into parts that need about equally many keys, pinned to the middle of the band."""
     cubics = np.cumsum(1 / reach)
@@ -131,7 +131,7 @@ def _split_evenly(
     distance = np.minimum(1 + reach[cuts] // SLOPE_PARTS, to_span_end)
     before, after = 2 * (cuts - distance), 2 * (cuts + distance)
     rise, run = packed.centre[:, after] - packed.centre[:, before], packed.times[after] - packed.times[before]
-    return spans.split(cuts, packed.centre[:, 2 * cuts].T, (rise / run).T * (np.nan if free_handles else 1))
+    return spans.split(cuts, packed.centre[:, 2 * cuts].T, (rise / run).T * (np.nan if all_broken else 1))
 
 
 def _leaves_band_halfway(packed: PackedBand, pieces: Segments) -> np.ndarray:
@@ -158,13 +158,8 @@ class _Paths:
     origin: np.ndarray  # index of the path that this one grew from
 
     def __getitem__(self, which: np.ndarray) -> "_Paths":
-        return _Paths(
-            self.span[which],
-            self.keys.take(which, axis=0),
-            self.ends.take(which, axis=1),
-            self.start.take(which, axis=1),
-            self.origin[which],
-        )
+        ends, start = self.ends.take(which, axis=1), self.start.take(which, axis=1)
+        return _Paths(self.span[which], self.keys.take(which, axis=0), ends, start, self.origin[which])
 
     @property
     def open_pieces(self) -> int:
@@ -174,15 +169,8 @@ class _Paths:
         return Segments(self.keys[:, index], self.keys[:, index + 1], self.ends[..., index])
 
 
-@dataclass(frozen=True)
-class _Proposals:
-    parent: np.ndarray
-    next_key: np.ndarray
-    fallback: np.ndarray  # mask: these extend the parent without refitting its pieces
-
-
 def search(
-    packed: PackedBand, spans: Segments, reach: np.ndarray, breadth: Breadth, free_handles: bool
+    packed: PackedBand, spans: Segments, reach: np.ndarray, breadth: Breadth, all_broken: bool
 ) -> Work[Segments]:
     """Fill the spans with few cubic pieces that stay inside the band.
 
@@ -198,11 +186,10 @@ def search(
     paths = _Paths(all_spans, spans.first[:, None], spans.ends[..., None][..., :0], spans.ends[:2], all_spans)
     history: list[tuple[_Paths, _Paths]] = []
     while len(paths.span):
-        proposals = _propose(spans, paths, reach, breadth)
-        grown, error = _grow(packed, spans, paths, proposals, breadth, free_handles)
+        grown, error = _grow(packed, spans, paths, reach, breadth, all_broken)
         beam, arrived = _choose(grown, error, spans, breadth)
         history.append((beam, arrived))
-        paths = _settle_first_piece(beam, free_handles) if beam.open_pieces == breadth.open_pieces else beam
+        paths = _settle_first_piece(beam, all_broken) if beam.open_pieces == breadth.open_pieces else beam
         yield 1 - (spans.last[paths.span] - paths.keys[:, -1]).sum() / (len(reach) * breadth.paths)
     return _trace_back(history, breadth)
 
@@ -215,8 +202,8 @@ def _group_starts(labels: np.ndarray) -> np.ndarray:
     return starts
 
 
-def _propose(spans: Segments, paths: _Paths, reach: np.ndarray, breadth: Breadth) -> _Proposals:
-    """Next keys for each path, all beyond the span's leading path."""
+def _propose(spans: Segments, paths: _Paths, reach: np.ndarray, breadth: Breadth) -> tuple[np.ndarray, ...]:
+    """Paths, a next key for each beyond its span's leading path, and which of those are fallbacks."""
     leads = _group_starts(paths.span)
     span, front = paths.span[leads], paths.keys[leads, -1]
     remaining = spans.last[span] - front
@@ -224,12 +211,8 @@ def _propose(spans: Segments, paths: _Paths, reach: np.ndarray, breadth: Breadth
     furthest = np.minimum(lead_reach * breadth.furthest, remaining[:, None] * (1 - LAST_PIECE))
     spacing = np.maximum(1, furthest * (1 - breadth.nearest) / (breadth.next_keys - 1))
     spread = furthest - spacing * np.arange(breadth.next_keys)
-    columns = [
-        remaining[:, None],
-        spread,
-        np.minimum(lead_reach * FALLBACK_SHARE, spread[:, -1:]),
-        np.ones_like(lead_reach),
-    ]
+    fallback = np.minimum(lead_reach * FALLBACK_SHARE, spread[:, -1:])
+    columns = [remaining[:, None], spread, fallback, np.ones_like(lead_reach)]
     lengths = np.maximum(1, np.rint(np.concatenate(columns, axis=1))).astype(np.intp)
     wanted = np.ones(lengths.shape, bool)
     wanted[:, 1:] = lengths[:, 1:] < lengths[:, :-1]
@@ -243,22 +226,17 @@ def _propose(spans: Segments, paths: _Paths, reach: np.ndarray, breadth: Breadth
     next_keys = (front[:, None] + lengths)[row]
     wanted[~leads] &= (next_keys <= (last_key + reach[last_key])[:, None])[~leads]
     parent, column = np.nonzero(wanted)
-    return _Proposals(parent, next_keys[parent, column], (column > breadth.next_keys) & leads[parent])
+    return parent, next_keys[parent, column], (column > breadth.next_keys) & leads[parent]
 
 
 def _grow(
-    packed: PackedBand,
-    spans: Segments,
-    paths: _Paths,
-    proposals: _Proposals,
-    breadth: Breadth,
-    free_handles: bool,
+    packed: PackedBand, spans: Segments, paths: _Paths, reach: np.ndarray, breadth: Breadth, all_broken: bool
 ) -> tuple[_Paths, np.ndarray]:
     """The proposed paths with their open pieces refitted, and the error of each in half-widths."""
-    parent, next_key = proposals.parent, proposals.next_key
+    parent, next_key, fallback = _propose(spans, paths, reach, breadth)
     old = paths[parent]
     keys = np.concatenate([old.keys, next_key[:, None]], axis=1)
-    broken = _broken_keys(keys, free_handles)
+    broken = _broken_keys(keys, all_broken)
     is_step = next_key - keys[:, -2] == 1
     pins = np.full((*old.ends.shape[:3], old.open_pieces + 1), np.nan)
     pins[:END_VALUE, ..., 0] = old.start
@@ -267,7 +245,7 @@ def _grow(
     newest[END_VALUE, steps] = packed.centre[:, 2 * next_key[steps]].T
     newest[END_VALUE:, arrives] = spans.ends[END_VALUE:, old.span[arrives]]
     if old.open_pieces:
-        kept = (proposals.fallback | is_step).nonzero()[0]
+        kept = (fallback | is_step).nonzero()[0]
         pins[:, kept, :, :-1] = settled = old.ends.take(kept, axis=1)
         newest[START_VALUE, kept] = settled[END_VALUE, ..., -1]
         newest[START_SLOPE, kept] = np.where(broken[kept, -1:], np.nan, settled[END_SLOPE, ..., -1])
@@ -281,9 +259,9 @@ def _grow(
     return _Paths(old.span, keys, ends, old.start, parent), error
 
 
-def _broken_keys(keys: np.ndarray, free_handles: bool) -> np.ndarray:
+def _broken_keys(keys: np.ndarray, all_broken: bool) -> np.ndarray:
     steps = keys[:, 1:] - keys[:, :-1] == 1
-    return steps[:, :-1] | steps[:, 1:] | free_handles
+    return steps[:, :-1] | steps[:, 1:] | all_broken
 
 
 def _choose(grown: _Paths, error: np.ndarray, spans: Segments, breadth: Breadth) -> tuple[_Paths, _Paths]:
@@ -303,9 +281,9 @@ def _choose(grown: _Paths, error: np.ndarray, spans: Segments, breadth: Breadth)
     return grown[best[(position - lead < breadth.paths) & ~arrived[lead] & ~crowded]], grown[best[arrived]]
 
 
-def _settle_first_piece(paths: _Paths, free_handles: bool) -> _Paths:
+def _settle_first_piece(paths: _Paths, all_broken: bool) -> _Paths:
     start = paths.ends[:END_VALUE, ..., 1].copy()
-    start[START_SLOPE, _broken_keys(paths.keys[:, :3], free_handles)[:, 0]] = np.nan
+    start[START_SLOPE, _broken_keys(paths.keys[:, :3], all_broken)[:, 0]] = np.nan
     return _Paths(paths.span, paths.keys[:, 1:], paths.ends[..., 1:], start, paths.origin)
 
 

@@ -1,7 +1,7 @@
 """What the reducer is given: dense tracks, what their keys must respect, and how hard to search."""
 
 from collections import defaultdict
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
 
@@ -65,7 +65,8 @@ class Track:
 
     times: np.ndarray  # (samples,)
     values: np.ndarray  # (dimensions, samples)
-    end_slopes: np.ndarray | None = None  # (2, dimensions); NaN leaves a slope free
+    # (2, dimensions); NaN leaves a slope free
+    end_slopes: np.ndarray = field(default_factory=lambda: np.full((2, 1), np.nan))
     kept: np.ndarray = field(default_factory=lambda: np.empty(0, np.intp))  # samples that must be keys
     # Nothing joins its ends: it may shrink to one key, and its end handles may be automatic.
     standalone: bool = True
@@ -90,21 +91,18 @@ class Style:
 class TrackStack:
     """Arrays are (dimensions, tracks, samples). Segments index the tracks as if they were concatenated."""
 
-    numbers: list[int]  # the index of each of its tracks in the caller's list
     tracks: list[Track]
     values: np.ndarray
     band: Band
 
     @classmethod
-    def of(cls, numbers: list[int], tracks: list[Track], bands: list[Band]) -> "TrackStack":
-        def stacked(arrays: list[np.ndarray]) -> np.ndarray:
+    def of(cls, bands: dict[Track, Band]) -> "TrackStack":
+        def stacked(arrays: Sequence[np.ndarray]) -> np.ndarray:
             joined = arrays[0][:, None] if len(arrays) == 1 else np.stack(arrays, axis=1)
             return np.ascontiguousarray(joined, np.float64)
 
-        chosen = [tracks[number] for number in numbers]
-        low, high = zip(*((bands[number].low, bands[number].high) for number in numbers), strict=True)
-        values = stacked([track.values for track in chosen])
-        return cls(numbers, chosen, values, Band(stacked([*low]), stacked([*high])))
+        low, high = zip(*((band.low, band.high) for band in bands.values()), strict=True)
+        return cls(list(bands), stacked([track.values for track in bands]), Band(stacked(low), stacked(high)))
 
     @property
     def times(self) -> np.ndarray:
@@ -114,15 +112,6 @@ class TrackStack:
     def smooth_at(self) -> np.ndarray | None:
         masks = [track.smooth_at for track in self.tracks]
         return None if masks[0] is None else np.array(masks)
-
-    def __getitem__(self, which: np.ndarray) -> "TrackStack":
-        """Some of the tracks, by index."""
-        return TrackStack(
-            [self.numbers[index] for index in which],
-            [self.tracks[index] for index in which],
-            self.values.take(which, axis=1),
-            Band(self.band.low.take(which, axis=1), self.band.high.take(which, axis=1)),
-        )
 
     def split(self, segments: Segments) -> list[Segments]:
         """The segments of each track, with sample indices relative to that track."""
@@ -137,17 +126,12 @@ def end_to_end(array: np.ndarray) -> np.ndarray:
     return array.reshape(len(array), -1)
 
 
-def stack_up(numbers: Iterable[int], tracks: list[Track], bands: list[Band]) -> list[TrackStack]:
-    """Group the tracks with these indices into stacks of equal times and dimensions."""
-    alike: dict[Hashable, list[int]] = defaultdict(list)
-    for number in numbers:
-        track = tracks[number]
-        alike[track.times.tobytes(), len(track.values), track.smooth_at is None].append(number)
-    stacks = []
-    for group in alike.values():
-        height = max(1, STACK_VALUES // tracks[group[0]].values.size)
-        stacks += [
-            TrackStack.of(group[start : start + height], tracks, bands)
-            for start in range(0, len(group), height)
-        ]
-    return stacks
+def stack_up(bands: dict[Track, Band]) -> Iterator[TrackStack]:
+    """Group tracks of equal times and dimensions."""
+    alike: dict[Hashable, list[Track]] = defaultdict(list)
+    for track in bands:
+        alike[track.times.tobytes(), len(track.values), track.smooth_at is None].append(track)
+    for tracks in alike.values():
+        height = max(1, STACK_VALUES // tracks[0].values.size)
+        for start in range(0, len(tracks), height):
+            yield TrackStack.of({track: bands[track] for track in tracks[start : start + height]})

@@ -84,13 +84,12 @@ class GroupFit:
             slopes[:, index] = self._close_seam(
                 times, values, index, curves[index].cycle, -1 if negated else 1
             )
-        end_slopes = None if np.isnan(slopes).all() else slopes
         smooth_at = None if settings.measure == "CURVE" else self._smooth_at(properties)
         standalone = channels.whole and not loops and not any(curve.cycle for curve in curves)
         step = take.key_format.rotation_step * (settings.interpolation == "LINEAR")
         step *= bool(units) and step <= ROUNDING_SHARE * self.widths.min()
         slerps = take.key_format.vector_keys and settings.interpolation == "LINEAR"
-        self.track = Track(times, values, end_slopes, kept, standalone, smooth_at, units, slerps, step)
+        self.track = Track(times, values, slopes, kept, standalone, smooth_at, units, slerps, step)
         self.must_be_written = any(row in prepared.gaps for row in channels.rows) or (
             settings.cyclic == "ON" and channels.whole
         )

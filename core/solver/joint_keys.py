@@ -52,6 +52,10 @@ class Blocks:
     def is_linear(self) -> bool:
         return self.style.handles == "LINEAR"
 
+    def gather(self, values: np.ndarray, samples: np.ndarray) -> np.ndarray:
+        """Its curves on some of its samples, out of values for the whole take."""
+        return values[self.rows[..., None], self.samples[samples]] * (self.rows != ABSENT)[..., None]
+
     @cached_property
     def rank(self) -> np.ndarray:
         """Counts the samples that may be keys."""
@@ -245,9 +249,7 @@ def gather_keys(take: Take, groups: list[GroupFit], samples: np.ndarray, style: 
         holds[:, :-1] = fit.held[padded] & real[:, None]
         held[:, at[inside]] = holds[:, inside]
         at_ends = np.c_[[inside[0] == 0, inside[-1] == len(track.times) - 1]] & real
-        end_slopes = np.where(
-            at_ends, np.nan if track.end_slopes is None else track.end_slopes[:, padded], np.nan
-        )
+        end_slopes = np.where(at_ends, track.end_slopes[:, padded], np.nan)
         is_unit = any(set(unit) == set(dimensions) for unit in track.unit_groups)
         rotation = is_unit, is_unit and track.slerps, is_unit * track.rotation_step
         rows = np.where(real, channels.rows[padded], ABSENT)
@@ -271,10 +273,10 @@ def _pins(fit: Fit, samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     spans = fit.spans
     leaving, arriving = spans.containing(samples), spans.containing(samples - 1)
     required = (spans.first[leaving] == samples) | (spans.last[arriving] == samples)
-    before, after = spans.ends[END_SLOPE, arriving], spans.ends[START_SLOPE, leaving]
-    return required[:, None, None] & ~np.isnan(
-        np.stack([before, np.zeros_like(after), after], axis=1)
-    ), required
+    pinned = required[:, None, None].repeat(3, axis=1).repeat(spans.ends.shape[2], axis=2)
+    pinned[:, SLOPE_IN] &= ~np.isnan(spans.ends[END_SLOPE, arriving])
+    pinned[:, SLOPE_OUT] &= ~np.isnan(spans.ends[START_SLOPE, leaving])
+    return pinned, required
 
 
 def store_keys(keys: JointKeys, groups: list[GroupFit]) -> None:

@@ -50,27 +50,20 @@ JOINT_EFFORTS = {"FAST": JointEffort(0.95, 0.53, 2, 3), "BEST": JointEffort(1.15
 class _Constraint:
     """One bound during a solve. Its arrays are (residuals, samples), on all of the blocks' samples."""
 
-    def __init__(self, bound: Bound, blocks: Blocks) -> None:
-        self.bound, self._samples = bound, blocks.samples
-        self._jacobian = bound.metric.jacobian(blocks.rows, blocks.samples)
-        self.moved_by = (
-            (blocks.group == np.arange(blocks.group.max() + 1)[:, None]) @ self._jacobian.moves
-        ).T
+    def __init__(self, bound: Bound, blocks: Blocks, values: np.ndarray) -> None:
+        self.bound, self._blocks, metric = bound, blocks, bound.metric
+        self._jacobian = metric.jacobian(blocks.rows, blocks.samples)
+        members = blocks.group == np.arange(blocks.group.max() + 1)[:, None]
+        self.moved_by = (members @ self._jacobian.moves).T
         # Multiply the residuals: zero where one does not count, and above one where it has been tightened.
-        self._scales = (bound.judged[:, blocks.samples][bound.metric.part_of] / bound.limit).astype(
-            np.float32
-        )
+        self._scales = bound.judged[np.ix_(metric.part_of, blocks.samples)] / np.float32(bound.limit)
         self.weights, self.errors = np.ones_like(self._scales), np.zeros_like(self._scales)
-
-    def start(self, values: np.ndarray, deviations: np.ndarray) -> None:
-        """From the take's values, and how far the blocks' curves are from their reference."""
-        self._residuals = self._measured(self._jacobian, values, deviations, np.arange(len(self._samples)))
+        self._residuals = self._measured(self._jacobian, values, np.arange(len(blocks.samples)))
 
     def term(self, samples: np.ndarray, changes: np.ndarray) -> Term:
         """Its share of the objective on some samples, after changes to the curves there."""
-        jacobian = (
-            self._jacobian if len(samples) == len(self._samples) else self._jacobian.on_samples(samples)
-        )
+        is_whole = len(samples) == len(self._blocks.samples)
+        jacobian = self._jacobian if is_whole else self._jacobian.on_samples(samples)
         residuals = self._residuals.take(samples, axis=2) + jacobian.apply(changes)
         return Term(jacobian, residuals, self.weights.take(samples, axis=1))
 
@@ -79,10 +72,8 @@ class _Constraint:
         factors = np.clip(errors / AIM, LEAST_FACTOR, LARGEST_FACTOR)
         self.weights[:, samples] = term.weights = np.clip(term.weights * factors, 1, LARGEST_WEIGHT)
 
-    def measure(self, term: Term, values: np.ndarray, deviations: np.ndarray, samples: np.ndarray) -> None:
-        self._residuals[..., samples] = term.residuals = self._measured(
-            term.jacobian, values, deviations, samples
-        )
+    def measure(self, term: Term, values: np.ndarray, samples: np.ndarray) -> None:
+        self._residuals[..., samples] = term.residuals = self._measured(term.jacobian, values, samples)
         share = PREDICTED_SHARE if self.bound.metric.is_costly else 1
         self.errors[:, samples] = lengths(term.residuals) * self._scales[:, samples] / share
 
@@ -90,7 +81,7 @@ class _Constraint:
         """Where the residuals only stand in for a part, measure that, and tighten them if it is too far."""
         if (proxies := self.bound.metric.proxies) is None:
             return
-        excess, errors = self.bound.errors(values, self._samples[samples]), self.errors
+        excess, errors = self.bound.errors(values, self._blocks.samples[samples]), self.errors
         factors = np.ones_like(errors)
         for part in np.flatnonzero((excess > 1).any(axis=1)):
             inside = np.ix_(proxies[part], samples[excess[part] > 1])
@@ -102,12 +93,12 @@ class _Constraint:
         self._scales *= factors
         errors *= factors
 
-    def _measured(
-        self, jacobian: Jacobian, values: np.ndarray, deviations: np.ndarray, samples: np.ndarray
-    ) -> np.ndarray:
-        if self.bound.metric.is_costly:
+    def _measured(self, jacobian: Jacobian, values: np.ndarray, samples: np.ndarray) -> np.ndarray:
+        metric, blocks = self.bound.metric, self._blocks
+        if metric.is_costly:
+            deviations = blocks.gather(values, samples) - blocks.reference.take(samples, axis=2)
             return jacobian.apply(deviations.astype(np.float32))
-        return self.bound.metric.residuals(values, self._samples[samples]).astype(np.float32, order="C")
+        return metric.residuals(values, blocks.samples[samples]).astype(np.float32, order="C")
 
 
 class Refinement:
@@ -138,8 +129,7 @@ class Refinement:
         self._step_tolerances *= np.roll(blocks.may_key | ~is_judged, -1, axis=1)[:, None]
         count, dimensions, samples = blocks.reference.shape
         self._model = QuadraticModel(0 * blocks.reference, np.zeros((count, dimensions, dimensions, samples)))
-        self._constraints = [_Constraint(bound, blocks) for bound in bounds]
-        self._is_started = False
+        self._constraints = [_Constraint(bound, blocks, values) for bound in bounds]
 
     @property
     def keys(self) -> JointKeys:
@@ -225,12 +215,7 @@ class Refinement:
 
     def _solve(self, samples: np.ndarray, rounds: int) -> Work[None]:
         system, constraints = JointSystem(self._keys, samples), self._constraints
-        # A new key changes its curve where it makes a straight step.
-        played, changes = self._play(system)
-        if not self._is_started:
-            self._is_started, changes[:] = True, 0
-            for constraint in constraints:
-                constraint.start(self._values, played - system.reference)
+        changes = self._play(system)
         terms = [constraint.term(samples, changes) for constraint in constraints]
         priors = Priors(*(array.take(samples, axis=2) for array in vars(self._priors).values()))
         for number in range(rounds):
@@ -240,18 +225,18 @@ class Refinement:
                 constraint.reweight(term, samples)
         self._keys.stop_at_holds()
         self._keys.normalise()
-        deviations = self._play(system)[0] - system.reference
+        self._play(system)
         for constraint, term in zip(constraints, terms, strict=True):
-            constraint.measure(term, self._values, deviations, samples)
+            constraint.measure(term, self._values, samples)
         self._model.gradient[..., samples] = system.gradient(terms, priors)[0]
         self._model.stiffness[..., samples] = system.stiffness
 
-    def _play(self, system: JointSystem) -> tuple[np.ndarray, np.ndarray]:
-        """Bring the take's values up to date. Gives those of the blocks, and how much they have changed."""
-        rows, at, played = self._blocks.rows, self._blocks.samples[system.samples], system.evaluate()
-        changes = (played - self._values[rows[..., None], at]) * (rows != ABSENT)[..., None]
-        self._values[rows[rows != ABSENT][:, None], at] = played[rows != ABSENT]
-        return played, changes.astype(np.float32)
+    def _play(self, system: JointSystem) -> np.ndarray:
+        """Bring the take's values up to date, and give how much the blocks' have changed."""
+        blocks, played, real = self._blocks, system.evaluate(), self._blocks.rows != ABSENT
+        changes = played - blocks.gather(self._values, system.samples)
+        self._values[np.ix_(blocks.rows[real], blocks.samples[system.samples])] = played[real]
+        return changes.astype(np.float32)
 
     def _violations(self) -> Violations:
         found = []

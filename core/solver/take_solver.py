@@ -75,9 +75,8 @@ def solve(solvers: list["TakeSolver"], settings: SimplifySettings) -> Work[list[
         for group in pinned:
             group.pin_violated()
         start, done = done, (1 + done) / 2
-        yield from within(
-            _fit([group for group in violated if group not in pinned], style, locally), start, done
-        )
+        others = [group for group in violated if group not in pinned]
+        yield from within(_fit(others, style, locally), start, done)
     return unsolved
 
 
@@ -108,13 +107,10 @@ class TakeSolver:
             shares[rows] = np.minimum(shares[rows], metric.share)
         flat = find_flat(take, scale * shares[:, 0] * alone.min(axis=1))
         limbs = problem.limbs if settings.key_times == "LIMB" else None
+        apart = None if take.key_format.vector_keys else flat
         self.groups = [
-            GroupFit(
-                problem.prepared, channels, alone[channels.rows] * scale * shares[channels.rows], settings
-            )
-            for channels in channel_groups(
-                take, settings.key_times, None if take.key_format.vector_keys else flat, limbs
-            )
+            GroupFit(problem.prepared, each, scale * alone[each.rows] * shares[each.rows], settings)
+            for each in channel_groups(take, settings.key_times, apart, limbs)
         ]
         self._prepare_joint_groups(flat, shares)
         # Where each curve is judged alone on its own samples, its band is the whole of the bound.
@@ -145,10 +141,8 @@ class TakeSolver:
             index = np.ix_(group.channels.rows, group.channels.samples)
             with np.errstate(invalid="ignore"):  # the tolerances of a curve that moves nothing are infinite
                 tightening = np.fmax(between[index] / alone[index], 1)
-            group.is_joint, group.widening = (
-                True,
-                width * tightening**CONTACT_EASING / shares[group.channels.rows],
-            )
+            group.is_joint = True
+            group.widening = width * tightening**CONTACT_EASING / shares[group.channels.rows]
             # With its first key required, it cannot become one constant, which the solve could not change.
             group.keep_samples(np.append(self._borders, group.channels.samples[0]))
 
@@ -234,10 +228,8 @@ class TakeSolver:
             violated = excess.errors[part] > 1
             index = np.ix_(metric.moves[:, part], violated)
             least = (0 if urgency else SUSPECT_SHARE) * deviations[index].max(axis=0, initial=0)
-            factor = np.where(
-                deviations[index] > least, UNDERSHOOT ** (1 + urgency) / excess.errors[part, violated], 1
-            )
-            factors[index] = np.minimum(factors[index], factor)
+            factor = UNDERSHOOT ** (1 + urgency) / excess.errors[part, violated]
+            factors[index] = np.minimum(factors[index], np.where(deviations[index] > least, factor, 1))
         return factors
 
     def _leave_what_saves_nothing(self) -> None:

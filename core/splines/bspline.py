@@ -4,6 +4,7 @@ See de Boor, "A Practical Guide to Splines", chapter XIV.
 """
 
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from math import comb
 from numbers import Integral
@@ -180,17 +181,26 @@ class QuaternionFit(BSplineFit):
     """A B-spline of quaternions that is normalised when called. Its errors are angles in radians."""
 
     def __call__(self, t: ArrayLike, nu: int = 0) -> np.ndarray:
-        raw = [self.spline(t, order) for order in range(whole_number("nu", nu, at_least=0) + 1)]
-        length = [np.linalg.norm(raw[0], axis=-1, keepdims=True)]
-        unit = [raw[0] / length[0]]
-        # Leibniz's rule on length * length = raw . raw and on length * unit = raw, for the highest term.
-        for order in range(1, nu + 1):
-            square = _product_derivative(raw, raw, order, range(order + 1)).sum(axis=-1, keepdims=True)
-            lower = _product_derivative(length, length, order, range(1, order))
-            length.append((square - lower) / (2 * length[0]))
-            lower = _product_derivative(length, unit, order, range(1, order + 1))
-            unit.append((raw[order] - lower) / length[0])
-        return unit[nu]
+        return normalised(self.spline, t, whole_number("nu", nu, at_least=0))
+
+
+def normalised(spline: Callable[..., np.ndarray], t: ArrayLike, nu: int) -> np.ndarray:
+    """Derivative `nu` of a spline of vectors that is divided by its length."""
+
+    def leibniz(first: list[np.ndarray], second: list[np.ndarray], order: int, terms: range) -> np.ndarray:
+        return np.asarray(sum(comb(order, term) * first[term] * second[order - term] for term in terms))
+
+    raw = [spline(t, order) for order in range(nu + 1)]
+    length = [np.linalg.norm(raw[0], axis=-1, keepdims=True)]
+    unit = [raw[0] / length[0]]
+    # Leibniz's rule on length * length = raw . raw and on length * unit = raw, for the highest term.
+    for order in range(1, nu + 1):
+        square = leibniz(raw, raw, order, range(order + 1)).sum(axis=-1, keepdims=True)
+        lower = leibniz(length, length, order, range(1, order))
+        length.append((square - lower) / (2 * length[0]))
+        lower = leibniz(length, unit, order, range(1, order + 1))
+        unit.append((raw[order] - lower) / length[0])
+    return unit[nu]
 
 
 def fit_quaternions(
@@ -229,10 +239,3 @@ def _continuous_units(quaternions: np.ndarray) -> np.ndarray:
         at = int(lengths.argmin())
         raise InputError(f"zero quaternion: quaternions[{at}] is {quaternions[at]}, which is no rotation")
     return np.ascontiguousarray(continuous("QUATERNION", quaternions.T).T)
-
-
-def _product_derivative(
-    first: list[np.ndarray], second: list[np.ndarray], order: int, terms: range
-) -> np.ndarray:
-    """Some terms of Leibniz's rule, from the lists of both factors' derivatives."""
-    return np.asarray(sum(comb(order, term) * first[term] * second[order - term] for term in terms))

@@ -2,14 +2,18 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy.interpolate import make_interp_spline
 
 from ..base.keys import BezierKeys
+from ..base.progress import finish
 from ..base.settings import InterpolateSettings
 from ..base.take import CLOSEST_KEYS
+from .bspline import normalised
 from .natural import natural_spline
+from .pruning import grow, prune
 
 # A spline that is not cubic is baked to within this share of each curve's range. Empirical: it trades
 # accuracy against keys.
@@ -24,9 +28,7 @@ ORDER = 4
 Spline = Callable[[np.ndarray, int], np.ndarray]  # times and an order to (times, dimensions)
 # Empirical shares of Max Error, set aside for rounding in Blender and for baking degrees above three.
 ROUNDING_SHARE, BAKING_SHARE = 0.02, 0.25
-# Empirical: keys this far apart hardly affect each other, so they are tried for removal together.
-TRIAL_SPACING = 5
-PRUNING_ROUNDS = 2 * TRIAL_SPACING
+PRUNING_ROUNDS = 12  # each key is tried twice
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,13 +75,10 @@ def _hermite_keys(spline: Spline, times: np.ndarray) -> BezierKeys:
     smooth = np.abs(slopes_in - slopes_out) <= 1e-6 * np.abs(slopes_out).max(axis=0)
     values = spline(times, 0)
     # A loop wraps around at its last time, so that value is taken from inside too.
-    from_inside = spline(times[-1:] - inset[-1], 0) + inset[-1] * arriving[-1]
-    values[-1] = np.where(
-        np.isclose(values[-1], from_inside[0], rtol=1e-7, atol=1e-12), values[-1], from_inside[0]
-    )
-    return BezierKeys(
-        times, values, np.where(smooth, slopes_out, slopes_in), slopes_out, np.zeros(len(times), bool)
-    )
+    from_inside = spline(times[-1:] - inset[-1], 0)[0] + inset[-1] * arriving[-1]
+    np.copyto(values[-1], from_inside, where=~np.isclose(values[-1], from_inside, rtol=1e-7, atol=1e-12))
+    slopes_in = np.where(smooth, slopes_out, slopes_in)
+    return BezierKeys(times, values, slopes_in, slopes_out, np.zeros(len(times), bool))
 
 
 def bake_tolerance(values: np.ndarray, is_quaternion: bool) -> np.ndarray | float:
@@ -87,20 +86,6 @@ def bake_tolerance(values: np.ndarray, is_quaternion: bool) -> np.ndarray | floa
     if is_quaternion:
         return QUATERNION_TOLERANCE
     return np.maximum(BAKE_SHARE * np.ptp(values, axis=0), 1e-7 * (1 + np.abs(values).max(axis=0)))
-
-
-def normalised(spline: Spline) -> Spline:
-    """The spline divided by its length, with its first derivative."""
-
-    def unit(times: np.ndarray, order: int) -> np.ndarray:
-        raw = spline(times, 0)
-        length = np.linalg.norm(raw, axis=1, keepdims=True)
-        if order == 0:
-            return raw / length
-        slope = spline(times, 1) / length
-        return slope - raw * (raw * slope).sum(axis=1, keepdims=True) / length**2
-
-    return unit
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,10 +120,10 @@ class Stretch:
 
 def interpolate_stretch(stretch: Stretch, settings: InterpolateSettings) -> Baked:
     derivatives = _derivatives_at_keys(stretch, settings.degree // 2)
-    chosen = np.ones(len(stretch.keys), bool)
+    chosen = np.arange(len(stretch.keys))
     tolerance = bake_tolerance(stretch.values, stretch.is_quaternion)
     if settings.keep == "EVERY_NTH":
-        chosen[:-1] = np.arange(len(chosen) - 1) % settings.step == 0
+        chosen = np.union1d(chosen[:: settings.step], chosen[-1])
     elif settings.keep == "WITHIN_ERROR":
         chosen = _fewest_keys(stretch, derivatives, settings)
         tolerance = BAKING_SHARE * settings.max_error / np.sqrt(stretch.values.shape[1])
@@ -166,13 +151,9 @@ def _spline_through(
     times, known = stretch.times[stretch.keys[chosen]], derivatives[:-1, chosen]
     ends, clamps = ("closed" if stretch.seam else "free"), None
     if settings.ends == "CLAMPED" or (settings.ends == "CLOSED" and not stretch.seam):
-        custom = settings.custom_ends and settings.ends == "CLAMPED"
-        ends = "clamped"
-        clamps = (
-            (settings.start_derivative, settings.end_derivative)
-            if custom
-            else tuple(derivatives[-1, [0, -1]])
-        )
+        ends, clamps = "clamped", tuple(derivatives[-1, [0, -1]])
+        if settings.custom_ends and settings.ends == "CLAMPED":
+            clamps = (settings.start_derivative, settings.end_derivative)
     if stretch.seam < 0:
         # A loop that ends on its own negative closes after two periods.
         times = np.concatenate([times, times[1:] + (times[-1] - times[0])])
@@ -180,40 +161,20 @@ def _spline_through(
     spline = stretch.with_travel(
         natural_spline(times, known[0], derivatives=list(known[1:]), ends=ends, end_derivatives=clamps)
     )
-    return normalised(spline) if stretch.is_quaternion and settings.degree > 3 else spline
+    return partial(normalised, spline) if stretch.is_quaternion and settings.degree > 3 else spline
 
 
 def _fewest_keys(stretch: Stretch, derivatives: np.ndarray, settings: InterpolateSettings) -> np.ndarray:
     """Add keys where the error is too large, then drop those that later ones made needless."""
     bound = settings.max_error * (1 - ROUNDING_SHARE - BAKING_SHARE * (settings.degree > 3))
 
-    def failing_gaps(chosen: np.ndarray) -> np.ndarray:
+    def find_failing(chosen: np.ndarray) -> np.ndarray:
         spline = _spline_through(stretch, derivatives, chosen, settings)
         errors = np.linalg.norm(spline(stretch.times[:-1], 0) - stretch.values[:-1], axis=1)
-        return np.maximum.reduceat(errors, stretch.keys[chosen][:-1]) > bound
+        return np.maximum.reduceat(errors, stretch.keys[chosen[:-1]]) > bound
 
-    def grown(chosen: np.ndarray) -> np.ndarray:
-        while True:
-            keys, failing = np.flatnonzero(chosen), failing_gaps(chosen)
-            splittable = np.diff(keys) > 1
-            stuck = failing & ~splittable
-            halved = splittable & (failing | np.roll(stuck, 1) | np.roll(stuck, -1))
-            if not halved.any():
-                return chosen | stuck.any()
-            chosen[(keys[:-1] + keys[1:])[halved] // 2] = True
-
-    chosen = np.zeros(len(stretch.keys), bool)
-    chosen[[0, -1]] = True
-    chosen = grown(chosen)
-    for round_ in range(PRUNING_ROUNDS):
-        trials = np.flatnonzero(chosen)[1:-1][round_ % TRIAL_SPACING :: TRIAL_SPACING]
-        while len(trials):
-            tried = chosen.copy()
-            tried[trials] = False
-            violations = np.flatnonzero(tried)[:-1][failing_gaps(tried)]
-            if not len(violations):
-                chosen = tried
-                break
-            nearest = np.searchsorted((trials[:-1] + trials[1:]) / 2, violations)
-            trials = np.delete(trials, nearest)
-    return chosen
+    ends = np.array([0, len(stretch.keys) - 1])
+    chosen, failing = finish(grow(ends, ends, find_failing))
+    if failing.any():
+        return np.arange(len(stretch.keys))
+    return finish(prune(chosen, ends, find_failing, PRUNING_ROUNDS))

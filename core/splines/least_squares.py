@@ -6,7 +6,7 @@ SciPy's `make_lsq_spline` solves the open case too, but has no loops and does no
 import numpy as np
 from scipy.interpolate import BSpline
 from scipy.linalg.lapack import dpbtrf, dpbtrs
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, dia_array, tril
 
 # Where the samples leave control points undetermined, a penalty on their differences picks the flattest
 # solution. This share of the largest diagonal entry is above rounding and far below any visible bias.
@@ -50,14 +50,14 @@ class NormalEquations:
         self.knots = (periodic_knots if seam else open_knots)(breaks, degree)
         # Allowing extrapolation only skips SciPy's slow check of the bounds.
         self.design = BSpline.design_matrix(times, self.knots, degree, True)
-        self._degree, self._seam = degree, seam
+        self._seam = seam
         band = gram_band(self.design)
         if seam:
             spans = len(breaks) - 1
             laps, points = np.divmod(np.arange(spans + degree), spans)
             # Numbering the loop 0, 2, 4, ... 5, 3, 1 keeps neighbours close across the seam: still a band.
-            self._unknowns = np.minimum(2 * points, 2 * (spans - points) - 1)
-            self._signs = float(seam) ** laps
+            unknowns = np.minimum(2 * points, 2 * (spans - points) - 1)
+            self._unfold = csr_array((float(seam) ** laps, (np.arange(len(laps)), unknowns)))
         matrix = self._folded(band)
         self._factor, singular = dpbtrf(matrix, lower=True)
         if singular or (self._factor[0] ** 2 < _LEAST_PIVOT * matrix[0]).any():
@@ -85,17 +85,12 @@ class NormalEquations:
         """The inverse of the normal matrix times `rhs`, which has one row per basis function."""
         if not self._seam:
             return dpbtrs(self._factor, rhs, lower=True)[0]
-        folded = np.zeros((self._factor.shape[1], rhs.shape[1]))
-        np.add.at(folded, self._unknowns, rhs * self._signs[:, None])
-        return dpbtrs(self._factor, folded, lower=True)[0][self._unknowns] * self._signs[:, None]
+        return self._unfold @ dpbtrs(self._factor, self._unfold.T @ rhs, lower=True)[0]
 
     def _folded(self, band: np.ndarray) -> np.ndarray:
         if not self._seam:
             return band
-        size = band.shape[1]
-        folded = np.zeros((2 * self._degree + 1, size - self._degree))
-        for offset, diagonal in enumerate(band):
-            rows, columns = self._unknowns[offset:], self._unknowns[: size - offset]
-            entries = diagonal[: size - offset] * self._signs[offset:] * self._signs[: size - offset]
-            np.add.at(folded, (np.abs(rows - columns), np.minimum(rows, columns)), entries)
-        return folded
+        lower = dia_array((band, -np.arange(len(band))), shape=(band.shape[1],) * 2)
+        matrix = self._unfold.T @ (lower + tril(lower, -1).T) @ self._unfold
+        offsets = range(min(2 * len(band) - 1, matrix.shape[0]))
+        return np.array([np.pad(matrix.diagonal(offset), (0, offset)) for offset in offsets])

@@ -34,7 +34,7 @@ PINS = [
     ("clean", {"lock_feet": True}, "QUATERNION", 0.015, 10200, 3.99),
     ("make_loop", {}, "XYZ", 0.0, 512, 0.939),
     ("fit_bspline", {"control_points": 40, "knots": "ADAPTIVE"}, "XYZ", 0.001, 1482, 3.04),
-    ("interpolate", {"keep": "WITHIN_ERROR", "max_error": 0.01}, "XYZ", 0.001, 2193, 2.78),
+    ("interpolate", {"keep": "WITHIN_ERROR", "max_error": 0.01}, "XYZ", 0.001, 2151, 2.55),
 ]
 
 
