@@ -28,7 +28,7 @@ class Excess(NamedTuple):
 
     samples: np.ndarray
     errors: np.ndarray  # (parts, samples), in units of the limit
-    deviations: np.ndarray  # (the metric's rows, samples): from the reference, in its own units
+    deviations: np.ndarray  # (the metric's rows, samples): from the reference or the chord, in tolerances
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +51,7 @@ class Bound:
             return
         for _, steps in in_blocks(samples[self.judged[:, samples].any(axis=0)], len(metric.part_of)):
             at, share = np.tile(steps, len(POP_SHARES)), np.repeat(POP_SHARES, len(steps))
-            chords = _chords(on_samples, at, share)
+            chords = on_samples[:, at].astype(np.float64) * (1 - share) + on_samples[:, at + 1] * share
             values = chords.copy()
             for part, one_share in zip(np.split(values, len(POP_SHARES), axis=1), POP_SHARES, strict=True):
                 play(part, steps, one_share)
@@ -60,17 +60,12 @@ class Bound:
             suspect = (metric.moves.T @ offsets).max(axis=0, initial=0) > (POP_LIMIT - 1) * self.scale
             if not suspect.any():
                 continue
-            at, share, values = at[suspect], share[suspect], values[:, suspect]
+            at, share, values, offsets = at[suspect], share[suspect], values[:, suspect], offsets[:, suspect]
             errors = metric.pops(values, at, share, on_samples) / (POP_LIMIT * self.scale)
             errors *= self.judged[:, at] & self.judged[:, at + 1]
-            deviations = np.abs(values - _chords(metric.take.values, at, share))[metric.rows]
             for one_share in POP_SHARES:
                 if (popping := (errors > 1).any(axis=0) & (share == one_share)).any():
-                    yield Excess(at[popping], errors[:, popping], deviations[:, popping])
-
-
-def _chords(values: np.ndarray, steps: np.ndarray, share: np.ndarray) -> np.ndarray:
-    return values[:, steps].astype(np.float64) * (1 - share) + values[:, steps + 1] * share
+                    yield Excess(at[popping], errors[:, popping], offsets[:, popping])
 
 
 class Tolerances(NamedTuple):

@@ -30,8 +30,8 @@ PREDICTED_SHARE = 0.95
 # Where a part's error exceeds its proxy residuals, they are tightened by that and this margin, by
 # at most this factor, over this many samples.
 STEERING_MARGIN, LARGEST_TIGHTENING, TIGHTENED_SAMPLES = 1.04, 4, 5
-# At a pop, the curves that deviate at least this share of the worst are held this much more stiffly.
-POP_SUSPECT, POP_DAMPING = 0.1, 16
+# At a pop, the curves that leave their chord by this share of the worst are held this much more stiffly.
+POP_SUSPECT, POP_DAMPING = 0.5, 6
 
 
 @dataclass(frozen=True)
@@ -155,31 +155,27 @@ class Refinement:
     def satisfy(self) -> Work[bool]:
         """Gives whether every bound now holds."""
         samples = np.arange(len(self._blocks.times))
-        unchecked, unconfirmed = np.ones((2, len(samples)), bool)
-        idle = 0
+        unconfirmed, idle = np.ones(len(samples), bool), 0
         for number in range(MOST_PASSES):
             rounds, done = self._effort.rounds * (2 if number else 3) // 2, 1 - 0.6**number
             yield from within(self._solve(samples, rounds), done, done)
-            unchecked[samples] = unconfirmed[samples] = True
+            unconfirmed[samples] = True
+            steps, pieces = self._damp_pops(samples[samples < len(unconfirmed) - 1])
             violations = self._violations()
-            if len(violations.sample):
-                block, sample = choose_insertions(self._keys, violations, self._model)
-                samples = self._around(violations.sample, self._keys.piece_at(block, sample)[0])
-                self._keys = self._keys.with_keys_at(block, sample)
-                idle = 0 if len(block) else idle + 1
-                if idle > MOST_IDLE_PASSES:  # curves outside the solve are the cause
-                    break
-            else:
-                steps, pieces = self._damp_pops(np.flatnonzero(unchecked[:-1] | unchecked[1:]))
-                unchecked[:] = False
-                if not len(steps):
-                    for constraint in self._constraints:
-                        constraint.confirm(self._values, np.flatnonzero(unconfirmed))
-                    steps, unconfirmed[:] = self._violations().sample, False
+            if not len(steps) and not len(violations.sample):
+                for constraint in self._constraints:
+                    constraint.confirm(self._values, np.flatnonzero(unconfirmed))
+                # What this tightens is solved again before it gets a key.
+                steps, unconfirmed[:] = self._violations().sample, False
                 if not len(steps):
                     return True
-                samples = self._around(steps, pieces)
-            yield 1 - 0.6 ** (number + 1)
+            block, sample = choose_insertions(self._keys, violations, self._model)
+            pieces = np.append(pieces, self._keys.piece_at(block, sample)[0])
+            samples = self._around(np.append(steps, violations.sample), pieces)
+            self._keys = self._keys.with_keys_at(block, sample)
+            idle = 0 if len(block) else idle + bool(len(violations.sample))
+            if idle > MOST_IDLE_PASSES:  # curves outside the solve are the cause
+                break
         return False
 
     def _damp_pops(self, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -203,7 +199,7 @@ class Refinement:
             for pops in bound.find_pops(blocks.samples[steps], self._values, play, self._tolerances):
                 deviations = np.zeros((len(self._values), len(pops.samples)))
                 deviations[bound.metric.rows] = pops.deviations * (bound.metric.moves @ (pops.errors > 1))
-                deviations = (deviations / self._tolerances[:, pops.samples])[blocks.rows] * real[..., None]
+                deviations = deviations[blocks.rows] * real[..., None]
                 block, dimension, step = (deviations > POP_SUSPECT * deviations.max(axis=(0, 1))).nonzero()
                 index = block, dimension, pops.samples[step] - origin
                 self._priors.offset_weights[index] *= POP_DAMPING

@@ -207,7 +207,7 @@ class TakeSolver:
         if (violated := (errors > 1).any(axis=0)).any():
             index = np.ix_(bound.metric.rows, samples[violated])
             deviations = np.abs(self._result[index] - self._take.values[index].astype(np.float64))
-            yield Excess(samples[violated], errors[:, violated], deviations)
+            yield Excess(samples[violated], errors[:, violated], deviations / self._tolerances.alone[index])
 
         def play(values: np.ndarray, steps: np.ndarray, share: float) -> None:
             at = times[steps] * (1 - share) + times[steps + 1] * share
@@ -222,13 +222,13 @@ class TakeSolver:
 
     def _shrink_factors(self, metric: Metric, excess: Excess, round_: int) -> np.ndarray:
         """By what factor (rows, samples) each of the metric's bands must shrink; one where it need not."""
-        deviations = excess.deviations / self._tolerances.alone[np.ix_(metric.rows, excess.samples)]
-        urgency, factors = max(0, round_ - GENTLE_ROUNDS + 1), np.ones(deviations.shape)
-        for part in np.flatnonzero((excess.errors > 1).any(axis=1)):
-            violated = excess.errors[part] > 1
+        (_, errors, deviations), urgency = excess, max(0, round_ - GENTLE_ROUNDS + 1)
+        factors = np.ones(deviations.shape)
+        for part in np.flatnonzero((errors > 1).any(axis=1)):
+            violated = errors[part] > 1
             index = np.ix_(metric.moves[:, part], violated)
             least = (0 if urgency else SUSPECT_SHARE) * deviations[index].max(axis=0, initial=0)
-            factor = UNDERSHOOT ** (1 + urgency) / excess.errors[part, violated]
+            factor = UNDERSHOOT ** (1 + urgency) / errors[part, violated]
             factors[index] = np.minimum(factors[index], np.where(deviations[index] > least, factor, 1))
         return factors
 
