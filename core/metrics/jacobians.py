@@ -23,7 +23,12 @@ class NormalMatrix:
     """J' W J on each sample."""
 
     apply: Callable[[np.ndarray], np.ndarray]
-    blocks: np.ndarray  # its diagonal blocks: (blocks, dimensions, dimensions, samples)
+    find_blocks: Callable[[], np.ndarray]
+
+    @property
+    def blocks(self) -> np.ndarray:
+        """Its diagonal blocks: (blocks, dimensions, dimensions, samples)."""
+        return self.find_blocks()
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +64,7 @@ class LocalJacobian:
         dimensions, samples = self.select.shape[1] // len(self.moves), weights.shape[1]
         return NormalMatrix(
             lambda changes: self._curves(np.einsum("rijf,rjf->rif", grams, self._inputs(changes))),
-            (self.pairs @ grams.reshape(-1, samples)).reshape(-1, dimensions, dimensions, samples),
+            lambda: (self.pairs @ grams.reshape(-1, samples)).reshape(-1, dimensions, dimensions, samples),
         )
 
     def on_samples(self, samples: np.ndarray) -> "LocalJacobian":
@@ -115,10 +120,13 @@ class SkeletonJacobian:
     def normal_matrix(self, weights: np.ndarray) -> NormalMatrix:
         weighted = self.points * weights.reshape(*self.points.shape[:2], 1, -1)
         moments = np.einsum("npcf,npef->ncef", weighted, self.points)
-        loaded = np.einsum("bdkcf,bcef->bdkef", self.columns, _summed(self.above, moments))
+
+        def find_blocks() -> np.ndarray:
+            loaded = np.einsum("bdkcf,bcef->bdkef", self.columns, _summed(self.above, moments))
+            return self._per_block(np.einsum("bikcf,bjkcf->bijf", loaded, self.columns))
+
         return NormalMatrix(
-            lambda changes: self._project(np.einsum("nkcf,ncef->nkef", self._maps(changes), moments)),
-            self._per_block(np.einsum("bikcf,bjkcf->bijf", loaded, self.columns)),
+            lambda x: self._project(np.einsum("nkcf,ncef->nkef", self._maps(x), moments)), find_blocks
         )
 
     def on_samples(self, samples: np.ndarray) -> "SkeletonJacobian":

@@ -1,10 +1,11 @@
 """One weighted least-squares problem for the values and slopes of all keys of a rig."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg.lapack import dpbtrf, dpbtrs
-from scipy.sparse import csc_array, csr_array
+from scipy.sparse import csr_array
 from scipy.sparse.linalg import LinearOperator, cg
 
 from ..base.keys import slerp_weights
@@ -32,74 +33,10 @@ VALUE_PRIOR = 1.0
 OFFSET_SHARE = 0.5
 
 
-class BandedBlocks:
-    """`piece` is that of each block on each sample, and `functions` are its basis functions there."""
-
-    def __init__(
-        self, keys: JointKeys, samples: np.ndarray, piece: np.ndarray, functions: np.ndarray
-    ) -> None:
-        dimensions = keys.numbers.shape[2]
-        self._number = _number_unknowns(keys, samples)
-        self._size = int(self._number.max()) + 1
-        flat = self._number.reshape(-1, dimensions)
-        is_free = self._number.any(axis=(1, 2))
-        pieces = np.flatnonzero(keys.opens_piece & (is_free | np.roll(is_free, -1)))
-        slot = np.full(len(keys), len(pieces))
-        slot[pieces] = np.arange(len(pieces))
-        # Sums each product of two basis functions over the samples of each piece.
-        products = (functions[_FIRST] * functions[_SECOND]).reshape(len(_FIRST), 2, -1)
-        targets = (len(_FIRST) * slot[piece, None] + np.arange(len(_FIRST))).ravel().astype(np.int32)
-        starts = np.arange(0, targets.size + 1, len(_FIRST), dtype=np.int32)
-        shape = (len(_FIRST) * (len(pieces) + 1), len(piece))
-        self._sums = [
-            csc_array((products[:, kind].T.ravel(), targets, starts), shape=shape) for kind in (0, 1)
-        ]
-
-        # Where each entry of a piece's matrix goes in LAPACK's lower band storage.
-        unknowns = flat[3 * pieces[:, None] + VALUE + np.arange(4)].reshape(-1, 4 * dimensions)
-        first, second = np.triu_indices(4 * dimensions)
-        function, dimension = divmod(np.array([first, second]), dimensions)
-        self._entries = (
-            _PRODUCT[function[0], function[1]] * dimensions + dimension[0]
-        ) * dimensions + dimension[1]
-        low, high = (pick(unknowns[:, first], unknowns[:, second]) for pick in (np.minimum, np.maximum))
-        self._width = 4 * dimensions
-        self._places = np.where(low > 0, (self._width - 1) * low + high, 0).ravel()
-
-    def factor(self, stiffness: np.ndarray, offset_weights: np.ndarray) -> None:
-        """For the blocks' stiffness (blocks, dimensions, dimensions, samples) and the prior on offsets."""
-        dimensions = stiffness.shape[1]
-        sums = self._sums[0] @ stiffness.transpose(0, 3, 1, 2).reshape(-1, dimensions**2)
-        sums[:, :: dimensions + 1] += self._sums[1] @ offset_weights.swapaxes(1, 2).reshape(-1, dimensions)
-        entries = sums.reshape(-1, len(_FIRST) * dimensions**2)[:-1].take(self._entries, axis=1)
-        bands = np.bincount(self._places, entries.ravel(), self._width * self._size).reshape(self._size, -1).T
-        bands[:, 0] = 0
-        diagonal = np.where(bands[0] > 0, bands[0], 1)
-        for ridge in RIDGES:
-            bands[0] = diagonal * (1 + ridge)
-            self._cholesky, failed = dpbtrf(bands, lower=True)
-            if not failed:
-                return
-
-    def solve(self, right: np.ndarray) -> np.ndarray:
-        return dpbtrs(self._cholesky, right, lower=True)[0]
-
-    def spread(self, unknowns: np.ndarray) -> np.ndarray:
-        """From unknowns to the keys' numbers."""
-        return unknowns.take(self._number)
-
-    def collect(self, numbers: np.ndarray) -> np.ndarray:
-        unknowns = np.bincount(self._number.ravel(), numbers.ravel(), self._size)
-        unknowns[0] = 0
-        return unknowns
-
-
 def _number_unknowns(keys: JointKeys, samples: np.ndarray) -> np.ndarray:
     """Shaped like the keys' numbers. They count from one, and zero stands for all that are not free."""
-    counts = samples.searchsorted(keys.sample, side="right")
-    complete = keys.opens_piece & (
-        np.roll(counts, -1) - samples.searchsorted(keys.sample) == np.roll(keys.sample, -1) - keys.sample + 1
-    )
+    covered = np.roll(samples.searchsorted(keys.sample, side="right"), -1) - samples.searchsorted(keys.sample)
+    complete = keys.opens_piece & (covered == np.roll(keys.sample, -1) - keys.sample + 1)
     closes_piece = np.roll(keys.opens_piece, 1)
     movable = (complete | ~keys.opens_piece) & (np.roll(complete, 1) | ~closes_piece)
     free = ~keys.fixed & movable[:, None, None]
@@ -122,8 +59,7 @@ class Term:
     weights: np.ndarray  # (residuals, samples)
 
 
-@dataclass(eq=False)
-class Priors:
+class Priors(NamedTuple):
     """Keep each curve near its own reference. All arrays are (blocks, dimensions, samples)."""
 
     value_weights: np.ndarray
@@ -151,93 +87,115 @@ class JointSystem:
     as the preconditioner (block Jacobi). Keys whose pieces reach beyond the samples stay as they are.
     """
 
-    def __init__(self, keys: JointKeys, samples: np.ndarray) -> None:
+    def __init__(self, keys: JointKeys, samples: np.ndarray, priors: Priors) -> None:
         self.keys, self.samples = keys, samples
-        self.reference = keys.blocks.reference.take(samples, axis=2)
-        piece, inside = keys.piece_at(np.arange(len(self.reference))[:, None], samples)
-        self._piece, self._inside = piece.ravel(), inside[:, None]
-        self._functions = _basis_functions(keys, piece, inside, samples)
-        columns = np.tile((3 * self._piece + VALUE)[:, None] + np.arange(4), (2, 1)).astype(np.int32)
-        starts = np.arange(0, columns.size + 1, 4, dtype=np.int32)
-        data = self._functions.reshape(4, -1).T.ravel()
-        self._basis = csr_array((data, columns.ravel(), starts), shape=(len(columns), 3 * len(keys)))
+        self._priors = Priors(*(array.take(samples, axis=2) for array in priors))
+        self._reference = keys.blocks.reference.take(samples, axis=2)
+        self._number = _number_unknowns(keys, samples)
+        self._piece, self._inside = keys.piece_at(np.arange(len(self._reference))[:, None], samples)
+        self._functions = _basis_functions(keys, self._piece, self._inside, samples)
+        columns = np.tile(3 * self._piece.reshape(-1, 1) + VALUE + np.arange(4), (2, 1))
+        self._basis = _sparse_rows(self._functions.reshape(4, -1).T, columns, 3 * len(keys))
         self._basis_transposed = self._basis.T
-        self._banded: BandedBlocks | None = None
 
     def evaluate(self) -> np.ndarray:
         """The curves on the samples."""
-        return np.where(self._inside, self._sample(self.keys.numbers)[0], self.reference)
+        return np.where(self._inside[:, None], self._sample(self.keys.numbers)[0], self._reference)
 
-    def solve(self, terms: list[Term], priors: Priors, iterations: int) -> None:
-        """Changes the keys' numbers and the terms' residuals, and sets `stiffness`: J' W J by block."""
+    def solve(self, terms: list[Term], iterations: int, refactor: bool) -> None:
+        """Changes the keys' numbers and the terms' residuals. The first call must `refactor`."""
         normals = [term.jacobian.normal_matrix(term.weights) for term in terms]
-        self.stiffness = sum(
-            (normal.blocks for normal in normals),
-            np.zeros_like(self.reference[:, None] * self.reference[:, :, None]),
-        )
-        diagonal = np.arange(self.reference.shape[1])
-        self.stiffness[:, diagonal, diagonal] += priors.value_weights
-        radial = self._radial = self._radial_weights()
-        if radial is not None:
-            self.stiffness += self.reference[:, None] * (self.reference * radial)[:, :, None]
-        self._banded = banded = self._banded or BandedBlocks(
-            self.keys, self.samples, self._piece, self._functions
-        )
-        banded.factor(self.stiffness, priors.offset_weights)
+        if refactor:
+            self._factor(np.sum([normal.blocks for normal in normals], axis=0))
 
         def multiply(step: np.ndarray) -> np.ndarray:
-            loads = self._sample(banded.spread(step))
-            changes = loads[0].astype(np.float32)
-            loads[0] *= priors.value_weights
-            loads[0] += sum(normal.apply(changes) for normal in normals)
-            if radial is not None:
-                loads[0] += self.reference * (radial * (self.reference * changes).sum(axis=1, keepdims=True))
-            loads[1] *= priors.offset_weights
-            return banded.collect(self._project(loads))
+            sampled = self._sample(step.take(self._number))
+            changes = sampled[0].astype(np.float32)
+            return self._project(self._with_priors(sampled, sum(normal.apply(changes) for normal in normals)))
 
-        right = -banded.collect(self._project(self.gradient(terms, priors)))
+        right = -self._project(self.gradient(terms))
         normal, inverse = (
-            LinearOperator((len(right),) * 2, apply, dtype=float) for apply in (multiply, banded.solve)
+            LinearOperator((len(right),) * 2, apply, dtype=float)
+            for apply in (multiply, lambda loads: dpbtrs(self._cholesky, loads, lower=True)[0])
         )
         # Where a scale passes through zero, the system can be too ill-conditioned for float32.
         with np.errstate(over="ignore", invalid="ignore"):
-            step = banded.spread(cg(normal, right, rtol=CONVERGED, maxiter=iterations, M=inverse)[0])
-        if not np.isfinite(step).all():
-            return
-        self.keys.numbers[:] += step
-        changes = self._sample(step)[0].astype(np.float32)
-        for term in terms:
-            term.residuals += term.jacobian.apply(changes)
+            step = cg(normal, right, rtol=CONVERGED, maxiter=iterations, M=inverse)[0].take(self._number)
+        if np.isfinite(step).all():
+            self.keys.numbers[:] += step
+            changes = self._sample(step)[0].astype(np.float32)
+            for term in terms:
+                term.residuals += term.jacobian.apply(changes)
 
-    def gradient(self, terms: list[Term], priors: Priors) -> np.ndarray:
+    def gradient(self, terms: list[Term]) -> np.ndarray:
         """Half that of the objective, by the values and by the offsets: (2, blocks, dimensions, samples)."""
-        loads = self._sample(self.keys.numbers)
-        loads[0] -= self.reference
-        radial = self._radial
-        lengthening = 0 if radial is None else radial * (self.reference * loads[0]).sum(axis=1, keepdims=True)
-        loads[0] *= priors.value_weights
-        loads[0] += self.reference * lengthening
-        for term in terms:
-            loads[0] += term.jacobian.apply_transposed(term.residuals * term.weights[:, None])
-        loads[1] = (loads[1] - priors.offsets) * priors.offset_weights
-        return loads
+        loads = sum(term.jacobian.apply_transposed(term.residuals * term.weights[:, None]) for term in terms)
+        deviations = self._sample(self.keys.numbers) - [self._reference, self._priors.offsets]
+        return self._with_priors(deviations, loads)
 
-    def _radial_weights(self) -> np.ndarray | None:
-        blocks = self.keys.blocks
-        if not blocks.is_unit.any():
-            return None
-        shares = np.full(blocks.may_key.shape, LENGTH_STIFFNESS)
-        shares[self.keys.block, self.keys.sample] = UNIT_STIFFNESS
-        trace = np.einsum("bddf->bf", self.stiffness)
-        return (trace * shares[:, self.samples] * blocks.is_unit[:, None])[:, None]
+    def _with_priors(self, deviations: np.ndarray, loads: np.ndarray | int) -> np.ndarray:
+        """Turn deviations of the values and offsets into the priors' loads, in place, and add other loads."""
+        deviations[0] = np.einsum("bijf,bjf->bif", self._prior_stiffness, deviations[0]) + loads
+        deviations[1] *= self._priors.offset_weights
+        return deviations
+
+    def _factor(self, stiffness: np.ndarray) -> None:
+        """Add the priors to the terms' stiffness, and factor the banded system of each block."""
+        keys, reference = self.keys, self._reference
+        identity = np.eye(reference.shape[1])[..., None]
+        self._prior_stiffness = self._priors.value_weights[:, None] * identity
+        if keys.blocks.is_unit.any():
+            shares = np.full(keys.blocks.may_key.shape, LENGTH_STIFFNESS)
+            shares[keys.block, keys.sample] = UNIT_STIFFNESS
+            radial = np.einsum("bddf->bf", stiffness + self._prior_stiffness) * shares[:, self.samples]
+            radial *= keys.blocks.is_unit[:, None]
+            self._prior_stiffness += np.einsum("bif,bjf,bf->bijf", reference, reference, radial)
+        self.stiffness = stiffness + self._prior_stiffness
+        bands = self._banded(np.array([self.stiffness, self._priors.offset_weights[:, None] * identity]))
+        diagonal = np.where(bands[0] > 0, bands[0], 1)
+        for ridge in RIDGES:
+            bands[0] = diagonal * (1 + ridge)
+            self._cholesky, failed = dpbtrf(bands, lower=True)
+            if not failed:
+                break
+
+    def _banded(self, stiffness: np.ndarray) -> np.ndarray:
+        """B' S B in LAPACK's lower band storage, for the stiffness S of the values and of the offsets."""
+        dimensions, (pieces, piece) = stiffness.shape[2], np.unique(self._piece, return_inverse=True)
+        # Each product of two basis functions, times the stiffness, is summed over the samples of each piece.
+        products = (self._functions[_FIRST] * self._functions[_SECOND]).reshape(len(_FIRST), -1).T
+        targets = np.tile(len(_FIRST) * piece.reshape(-1, 1) + np.arange(len(_FIRST)), (2, 1))
+        by_sample = np.moveaxis(stiffness, -1, 2).reshape(-1, dimensions**2)
+        sums = _sparse_rows(products, targets, len(_FIRST) * len(pieces)).T @ by_sample
+
+        pairs = np.array(np.triu_indices(4 * dimensions))
+        function, dimension = divmod(pairs, dimensions)
+        entries = sums.reshape(len(pieces), -1, dimensions, dimensions)[:, _PRODUCT[*function], *dimension]
+        unknowns = self._number.reshape(-1, dimensions)[3 * pieces[:, None] + VALUE + np.arange(4)]
+        first, second = unknowns.reshape(len(pieces), -1)[:, pairs].swapaxes(0, 1)
+        low, width = np.minimum(first, second), 4 * dimensions
+        places = ((width - 1) * low + np.maximum(first, second)) * (low > 0)
+        bands = np.bincount(places.ravel(), entries.ravel(), width * (self._number.max() + 1))
+        bands[0] = 0
+        return bands.reshape(-1, width).T
 
     def _sample(self, numbers: np.ndarray) -> np.ndarray:
-        blocks, dimensions, samples = self.reference.shape
+        blocks, dimensions, samples = self._reference.shape
         sampled = (self._basis @ numbers.reshape(-1, dimensions)).reshape(2, blocks, samples, dimensions)
         return np.ascontiguousarray(sampled.swapaxes(2, 3))
 
     def _project(self, loads: np.ndarray) -> np.ndarray:
-        return self._basis_transposed @ loads.swapaxes(2, 3).reshape(-1, loads.shape[2])
+        """The transpose of `_sample`, summed for each unknown."""
+        numbers = self._basis_transposed @ loads.swapaxes(2, 3).reshape(-1, loads.shape[2])
+        unknowns = np.bincount(self._number.ravel(), numbers.ravel())
+        unknowns[0] = 0
+        return unknowns
+
+
+def _sparse_rows(entries: np.ndarray, columns: np.ndarray, width: int) -> csr_array:
+    """From equally many entries in each row."""
+    starts = np.arange(0, columns.size + 1, columns.shape[1], dtype=np.int32)
+    return csr_array((entries.ravel(), columns.astype(np.int32).ravel(), starts), (len(columns), width))
 
 
 def _basis_functions(

@@ -20,6 +20,7 @@ from .problem import Bound
 # them to a power converges no sooner, and oscillates at low frame rates.
 AIM, LEAST_FACTOR, LARGEST_FACTOR = 0.8, 0.75, 2.0
 LARGEST_WEIGHT = 1e5  # beyond which float32 Jacobians lose their digits
+ROUNDS_PER_FACTOR = 3  # the weights change slowly enough to keep the preconditioner for this long
 MOST_PASSES, MOST_IDLE_PASSES = 60, 5  # an idle pass finds no place for a key
 # A later pass solves this many mean piece lengths to each side of a violation, up to this many samples.
 MARGIN, LARGEST_MARGIN = 2.0, 16
@@ -210,13 +211,12 @@ class Refinement:
         return steps, pieces
 
     def _solve(self, samples: np.ndarray, rounds: int) -> Work[None]:
-        system, constraints = JointSystem(self._keys, samples), self._constraints
+        system, constraints = JointSystem(self._keys, samples, self._priors), self._constraints
         changes = self._play(system)
         terms = [constraint.term(samples, changes) for constraint in constraints]
-        priors = Priors(*(array.take(samples, axis=2) for array in vars(self._priors).values()))
         for number in range(rounds):
             yield number / rounds
-            system.solve(terms, priors, self._effort.iterations)
+            system.solve(terms, self._effort.iterations, refactor=number % ROUNDS_PER_FACTOR == 0)
             for constraint, term in zip(constraints, terms, strict=True):
                 constraint.reweight(term, samples)
         self._keys.stop_at_holds()
@@ -224,7 +224,7 @@ class Refinement:
         self._play(system)
         for constraint, term in zip(constraints, terms, strict=True):
             constraint.measure(term, self._values, samples)
-        self._model.gradient[..., samples] = system.gradient(terms, priors)[0]
+        self._model.gradient[..., samples] = system.gradient(terms)[0]
         self._model.stiffness[..., samples] = system.stiffness
 
     def _play(self, system: JointSystem) -> np.ndarray:
