@@ -1,7 +1,6 @@
 """Simplify: the fewest keys within the metrics' bounds, or the least error within a number of keys."""
 
 from contextlib import ExitStack
-from dataclasses import dataclass, field
 from functools import partial
 from typing import NamedTuple
 
@@ -9,14 +8,13 @@ import numpy as np
 
 from ..base.arrays import batches
 from ..base.progress import Work, within
-from ..base.report import Notes
 from ..base.settings import SimplifySettings
 from ..base.take import OTHER, ChannelPath, Edits
 from ..metrics.selection import bounding_metrics
 from ..signal.smoothing import find_jitter
 from ..solver.problem import Problem
 from ..solver.take_solver import TakeSolver, solve
-from .method import FitRequest, Fitted, KeyCounts, Method
+from .method import FitRequest, Fitted, Method
 
 # White noise of deviation one has this median absolute fourth difference.
 MEDIAN_FOURTH_DIFFERENCE = 0.6745 * 70**0.5
@@ -43,23 +41,22 @@ TRIES = {"FAST": 10, "BEST": 14}
 MOST_TRIES = 40  # while none has met the budget
 NOISE_ADVICE = "Noise keeps most of these keys; Clean Capture removes it, and Make Editable leaves only a few"
 
+Simplified = tuple[Edits, list[ChannelPath]]  # with the properties that had to be left as they were
+
 
 def simplify_method(settings: SimplifySettings) -> Method:
     by_limb = settings.key_times == "LIMB"
 
     def fit(request: FitRequest) -> Work[list[Fitted]]:
         if settings.target == "ERROR":
-            simplified = yield from simplify_within(request.problems, settings, request.scale)
-            if is_noise_bound(request.problems, simplified.edits, request.scale):
+            edits, unsolved = yield from simplify_within(request.problems, settings, request.scale)
+            if is_noise_bound(request.problems, edits, request.scale):
                 request.notes.remarks.append(NOISE_ADVICE)
         else:
-            ratio = settings.keep_ratio * request.scale
-            simplified = yield from simplify_to_budget(
-                request.problems, settings, ratio, request.counts, request.notes
-            )
-        for place in simplified.unsolved:
+            edits, unsolved = yield from simplify_to_budget(request, settings)
+        for place in unsolved:
             request.notes.add("left alone (no fewer keys were found that keep the bound)", str(place))
-        return [Fitted(edits) for edits in simplified.edits]
+        return list(map(Fitted, edits))
 
     return Method(
         fit,
@@ -97,28 +94,20 @@ def is_noise_bound(problems: list[Problem], edits: Edits, scale: float) -> bool:
     return bool(2 * on_noisy >= total > 0)
 
 
-@dataclass
-class Simplified:
-    edits: Edits = field(default_factory=list)
-    unsolved: list[ChannelPath] = field(default_factory=list)  # left as they were
-
-
-def simplify_within(
-    problems: list[Problem], settings: SimplifySettings, scale: float = 1.0
-) -> Work[Simplified]:
+def simplify_within(problems: list[Problem], settings: SimplifySettings, scale: float) -> Work[Simplified]:
     """Few keys for which every metric's error is at most `scale`."""
-    result = Simplified()
+    edits, unsolved = [], []
     for batch, start, end in batches([problem.prepared.take.values.size for problem in problems]):
         with ExitStack() as stack:
             for metric in (metric for problem in problems[batch] for metric in problem.metrics):
                 stack.enter_context(metric.in_use())
             solvers = [TakeSolver(problem, settings, scale) for problem in problems[batch]]
-            result.unsolved += yield from within(solve(solvers, settings), start, end)
-        result.edits += [
+            unsolved += yield from within(solve(solvers, settings), start, end)
+        edits += [
             [edit for group in solver.groups if group.fit for edit in group.channels.edits(group.fit.keys)]
             for solver in solvers
         ]
-    return result
+    return edits, unsolved
 
 
 class _Try(NamedTuple):
@@ -126,22 +115,20 @@ class _Try(NamedTuple):
     keys: int
 
 
-def simplify_to_budget(
-    problems: list[Problem], settings: SimplifySettings, ratio: float, counts: KeyCounts, notes: Notes
-) -> Work[Simplified]:
-    """The edits of least error within `ratio` of the keys in scope, or else those with the fewest keys."""
-    allowed = int(ratio * counts.in_scope + 1e-3)
+def simplify_to_budget(request: FitRequest, settings: SimplifySettings) -> Work[Simplified]:
+    """The edits of least error within the share of keys to keep, or else those with the fewest keys."""
+    counts = request.counts
+    allowed = int(settings.keep_ratio * request.scale * counts.in_scope + 1e-3)
     budget = counts.fixed + allowed
     over: _Try | None = None  # the largest scale known to need too many keys
     under: _Try | None = None
-    best = Simplified()
+    best: Simplified = [], []
     scale = 1.0
     for number in range(MOST_TRIES):
         left = (1 - TRY_SHARE) ** number
-        result = yield from within(
-            simplify_within(problems, settings, scale), 1 - left, 1 - left * (1 - TRY_SHARE)
-        )
-        latest = _Try(scale, counts.after(result.edits))
+        fitting = simplify_within(request.problems, settings, scale)
+        result = yield from within(fitting, 1 - left, 1 - left * (1 - TRY_SHARE))
+        latest = _Try(scale, counts.after(result[0]))
         if latest.keys <= budget:
             under, best = latest, result
         else:
@@ -158,7 +145,7 @@ def simplify_to_budget(
         else:
             scale = _beyond(latest, budget, OVERSHOOT ** (number**2 * (1 if over else -1)))
     if not under:
-        notes.add(f"these curves cannot do with {allowed:,} keys, and have as few as they can")
+        request.notes.add(f"these curves cannot do with {allowed:,} keys, and have as few as they can")
     return best
 
 

@@ -31,12 +31,11 @@ SizeOf = Callable[[Property], float]
 
 def plain_metrics(take: Take) -> list[Metric]:
     """For methods that report their error without bounding it."""
-    return [
-        (AngleMetric if prop.is_rotation else DistanceMetric if prop.kind == LOCATION else VectorMetric)(
-            take, [prop], 1.0
-        )
-        for prop in take.editable_properties
-    ]
+    metrics: list[Metric] = []
+    for prop in take.editable_properties:
+        kind = AngleMetric if prop.is_rotation else DistanceMetric if prop.kind == LOCATION else VectorMetric
+        metrics.append(kind(take, [prop], 1.0))
+    return metrics
 
 
 def bounding_metrics(

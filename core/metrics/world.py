@@ -100,9 +100,8 @@ class WorldMetric(Metric):
         self._contacts = paths.search(paths.positions) if paths else None
         if self._contacts:
             self.hold(*self._contacts.standing_points(in_world=True))
-            self._touching |= (
-                self._on_points(*self._contacts.standing_points()) & self._planted.any(axis=1)[:, None]
-            )
+            pivots = self._on_points(*self._contacts.standing_points())
+            self._touching |= pivots & self._planted.any(axis=1, keepdims=True)
         tightest = self.bound * (self._contact_factor if self._planted.any() else 1)
         self.rounding = MATRIX_ROUNDING * np.abs(self._reference(survey)).max() / tightest
         self._cache(whole=False)
@@ -294,9 +293,8 @@ class WorldMetric(Metric):
         self.playback.cache(whole)
 
     def _bounds(self, samples: np.ndarray) -> np.ndarray:
-        return (
-            self.bound * self._slack[:, None] * np.where(self._planted[:, samples], self._contact_factor, 1)
-        )
+        factors = np.where(self._planted[:, samples], self._contact_factor, 1)
+        return self.bound * self._slack[:, None] * factors
 
     def _positions(self, values: np.ndarray, samples: np.ndarray) -> np.ndarray:
         return self.points.locate(self.playback.worlds(values, samples))

@@ -33,12 +33,12 @@ def place_automatic(
     except on its keys, the spans are windows in that spline: they keep its keys and join it with C2
     continuity.
     """
-    keys, gaps = np.union1d(spans.first, spans.last), spans.last
+    earlier, gaps = spans.first, spans.last
     if second_derivatives is not None:
-        keys, prunings = np.union1d(keys, np.flatnonzero(~np.isnan(second_derivatives[0]))), 0
+        earlier, prunings = np.flatnonzero(~np.isnan(second_derivatives[0])), 0
     while True:
         splines = _Splines(packed, spans, second_derivatives)
-        keys, failing = yield from grow(keys, splines.ends, splines.find_failing)
+        keys, failing = yield from grow(np.union1d(earlier, splines.ends), splines.ends, splines.find_failing)
         if not failing.any():
             break
         corners = np.setdiff1d([keys[:-1][failing], keys[1:][failing]], splines.ends)
@@ -113,9 +113,8 @@ class _Splines:
             points = [value, value + slope * near / 3]
             if self._second_derivatives is not None:
                 # The derivative's second control point lies on its end tangent, half a piece from the end.
-                points.append(
-                    points[1] + (slope + self._second_derivatives[:, samples].T * near / 2) * far / 3
-                )
+                inner = slope + self._second_derivatives[:, samples].T * near / 2
+                points.append(points[1] + inner * far / 3)
             for count, point in enumerate(points):
                 pinned[at + side * count] = np.where(np.isnan(point), pinned[at + side * count], point)
         return pinned

@@ -30,9 +30,6 @@ class Band:
     def half_width(self) -> np.ndarray:
         return (self.high - self.low) / 2
 
-    def part(self, samples: slice) -> "Band":
-        return Band(self.low[..., samples], self.high[..., samples])
-
     def admitting(self, samples: np.ndarray, values: np.ndarray) -> "Band":
         """Widened so that it has these values (dimensions, len(samples)) clearly inside."""
         low, high = self.low.copy(), self.high.copy()

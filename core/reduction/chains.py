@@ -48,9 +48,7 @@ class ChainUnknowns:
         return cls(np.where(free, 0, pins), free, rank)
 
     def __getitem__(self, chains: np.ndarray) -> "ChainUnknowns":
-        return ChainUnknowns(
-            *(array.compress(chains, axis=1) for array in (self.known, self.free, self.rank))
-        )
+        return ChainUnknowns(*(array.compress(chains, 1) for array in (self.known, self.free, self.rank)))
 
 
 def sum_products(system: np.ndarray, weights: np.ndarray | None, starts: np.ndarray) -> np.ndarray:

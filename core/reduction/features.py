@@ -37,8 +37,8 @@ QUIET_RANGE, NOISY_RANGE = 0.05, 0.4
 RANGE_PER_ROUGHNESS = 2.5
 # A whole rest may have this many times the range of its shortest stretch.
 WHOLE_RANGE = 2
-# Bounds the solver's memory: a span with more values is split evenly, unless it has at most NEVER_CUT
-# steps. Empirical: each split forces a key.
+# Bounds the solver's memory: a track with more values is split evenly, unless it has under NEVER_CUT
+# samples. Empirical: each split forces a key.
 MOST_VALUES_IN_A_SPAN, NEVER_CUT = 1 << 16, 256
 
 
@@ -66,9 +66,10 @@ def without_kinks(corners: np.ndarray, handles: str) -> np.ndarray:
 def cut_into_spans(stack: TrackStack, held: np.ndarray, corners: np.ndarray, style: Style) -> Segments:
     """Spans that start and end on the source's values, smoothly except at corners."""
     times, values = stack.times, end_to_end(stack.values)
-    anchored = corners.any(axis=0)
+    anchored = np.logical_or.reduce(corners)
     anchored[:, 1:-1] |= (held[..., 1:] != held[..., :-1]).any(axis=0)
-    anchored[:, 0] = anchored[:, -1] = True
+    longest = max(NEVER_CUT, MOST_VALUES_IN_A_SPAN // len(values))
+    anchored[:, np.linspace(0, len(times) - 1, len(times) // longest + 2, dtype=np.intp)] = True
     end_slopes = np.empty((2, len(values), len(anchored)))
     for index, track in enumerate(stack.tracks):
         anchored[index, track.kept] = True
@@ -76,8 +77,7 @@ def cut_into_spans(stack: TrackStack, held: np.ndarray, corners: np.ndarray, sty
         if style.handles == "AUTO" and track.standalone:
             # Blender lays the automatic handles of a curve's first and last key flat.
             np.nan_to_num(end_slopes[..., index], copy=False)
-    longest = max(NEVER_CUT, MOST_VALUES_IN_A_SPAN // len(values))
-    anchors = _with_long_gaps_filled(np.flatnonzero(anchored), longest)
+    anchors = np.flatnonzero(anchored)
 
     owner, sample = np.divmod(anchors, len(times))
     # Which anchors have a sample before them, and which have one after them, in their track.
@@ -90,15 +90,6 @@ def cut_into_spans(stack: TrackStack, held: np.ndarray, corners: np.ndarray, sty
     flat = held[:, owner[on], sample[on]]
     ends = [np.where(flat, 0, slopes[:, on]), here[:, on], here[:, back], np.where(flat, 0, slopes[:, back])]
     return Segments(anchors[on], anchors[back], np.array(ends).transpose(0, 2, 1))
-
-
-def _with_long_gaps_filled(anchors: np.ndarray, longest: int) -> np.ndarray:
-    gaps = np.diff(anchors)
-    fillers = [
-        np.linspace(anchors[at], anchors[at + 1], gaps[at] // longest + 2)[1:-1].astype(np.intp)
-        for at in np.flatnonzero(gaps > longest)
-    ]
-    return np.sort(np.concatenate([anchors, *fillers]))
 
 
 def _find_holds(curves: np.ndarray, tolerance: np.ndarray) -> np.ndarray:

@@ -8,9 +8,9 @@ import numpy as np
 
 from ..base.progress import Work, within
 from .automatic import place_automatic
-from .band import HALFWAY_SLACK, PackedBand, halfway_band, join_bands, pack_band
+from .band import HALFWAY_SLACK, Band, PackedBand, halfway_band, join_bands, pack_band
 from .search import fill_spans
-from .segments import END_SLOPE, END_VALUE, START_SLOPE, START_VALUE, Segments, join_segments, ranges
+from .segments import END_SLOPE, END_VALUE, START_SLOPE, START_VALUE, Segments, ranges
 from .track import Style, TrackStack, end_to_end
 
 # Values searched together. Empirical: more take more memory, fewer take more NumPy calls.
@@ -37,15 +37,12 @@ def place_keys(requests: list[SpanRequest], style: Style) -> Work[list[tuple[Seg
     done, total = 0, sum(_sizes(spans).sum() for spans in wanted)
     for chunk in _chunks(wanted):
         start, done = done, done + sum(_sizes(spans).sum() for spans in chunk.values())
-        placing = _fill_chunk(
-            [requests[index]._replace(spans=spans) for index, spans in chunk.items()], style
-        )
-        for index, pieces in zip(
-            chunk, (yield from within(placing, start / total, done / total)), strict=True
-        ):
+        parts = [requests[index]._replace(spans=spans) for index, spans in chunk.items()]
+        placed = yield from within(_fill_chunk(parts, style), start / total, done / total)
+        for index, pieces in zip(chunk, placed, strict=True):
             found[index].append(pieces)
     results = []
-    for request, pieces in zip(requests, map(join_segments, found), strict=True):
+    for request, pieces in zip(requests, map(Segments.joined, found), strict=True):
         corners = pieces[np.isnan(pieces.ends[START_SLOPE, :, 0])]
         _set_step_slopes(request, pieces, style.handles)
         results.append((pieces, np.append(corners.first, corners.last)))
@@ -85,18 +82,12 @@ def _fill_chunk(requests: list[SpanRequest], style: Style) -> Work[list[Segments
     samples = [ranges(request.spans.first, count) for request, count in zip(requests, counts, strict=True)]
     packed = join_bands([_packed(request.stack, at) for request, at in zip(requests, samples, strict=True)])
     edges = np.append(0, np.concatenate(counts).cumsum())
-    spans = Segments(
-        edges[:-1], edges[1:] - 1, np.concatenate([each.spans.ends for each in requests], axis=1)
-    )
+    ends = np.concatenate([request.spans.ends for request in requests], axis=1)
+    spans = Segments(edges[:-1], edges[1:] - 1, ends)
     if style.handles == "AUTO":
-        known = [
-            request.second_derivatives[:, at]
-            for request, at in zip(requests, samples, strict=True)
-            if request.second_derivatives is not None
-        ]
-        pieces = yield from place_automatic(
-            packed, spans, np.hstack(known) if known else None, style.effort.prunings
-        )
+        known = [part[:, at] for (_, _, part), at in zip(requests, samples, strict=True) if part is not None]
+        second_derivatives = np.hstack(known) if known else None
+        pieces = yield from place_automatic(packed, spans, second_derivatives, style.effort.prunings)
     else:
         pieces = yield from fill_spans(packed, spans, style)
     origin, bounds = np.concatenate(samples), pieces.first.searchsorted(np.cumsum([0, *map(len, samples)]))
@@ -108,7 +99,8 @@ def _packed(stack: TrackStack, samples: np.ndarray) -> PackedBand:
     owner, sample = np.divmod(samples, len(stack.times))
     # One more sample on each side gives the second difference at the ends.
     around, smooth_at = slice(max(0, sample.min() - 1), sample.max() + 2), stack.smooth_at
-    times, values, band = stack.times[around], stack.values[..., around], stack.band.part(around)
+    times, values = stack.times[around], stack.values[..., around]
+    band = Band(stack.band.low[..., around], stack.band.high[..., around])
     halfway = halfway_band(times, values, band, None if smooth_at is None else smooth_at[:, around])
     return pack_band(times, band, halfway).take(owner * len(times) + sample - around.start)
 

@@ -118,7 +118,7 @@ def _fit_tracks(
     bands: dict[Track, Band], style: Style, keeps_kinks: bool
 ) -> Work[tuple[dict[Track, Fit], dict[Track, int]]]:
     """The fit of each track, and how many isolated corners it has."""
-    requests, holds, kinks, fits = [], [], dict[Track, int](), {}
+    requests, holds, kinks, fits = [], [], dict[Track, int](), dict[Track, Fit]()
     for stack in map(with_level_rests, stack_up(bands)):
         held, corners = find_features(stack)
         smooth = without_kinks(corners, style.handles)
@@ -160,7 +160,8 @@ def refit_locally(
 
 def _request(fit: Fit, band: Band, violated: np.ndarray, style: Style) -> SpanRequest:
     assert fit.held is not None
-    track, pieces, failing = fit.track, fit.pieces, fit.pieces.holding(violated)
+    track, pieces = fit.track, fit.pieces
+    failing = np.logical_or.reduceat(violated[:-1] | violated[1:], pieces.first)
     if style.handles == "AUTO":
         windows = pieces.windows_around(failing, fit.spans, np.zeros_like(failing), C2_MARGIN)
         second_derivatives = second_derivatives_on_keys(track.times, fit.spans, pieces)
@@ -168,7 +169,6 @@ def _request(fit: Fit, band: Band, violated: np.ndarray, style: Style) -> SpanRe
         windows = pieces.windows_around(failing, fit.spans, pieces.are_steps | style.breaks_keys)
         second_derivatives = None
     # A window's ends come from the old fit, which need not lie in the new band.
-    band = band_without_overshoot(track.values, band, fit.held).admitting(
-        np.append(windows.first, windows.last), np.concatenate(windows.ends[START_VALUE : END_VALUE + 1]).T
-    )
+    ends = np.append(windows.first, windows.last), np.concatenate(windows.ends[[START_VALUE, END_VALUE]]).T
+    band = band_without_overshoot(track.values, band, fit.held).admitting(*ends)
     return SpanRequest(TrackStack.of({track: band}), windows, second_derivatives)

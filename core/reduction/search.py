@@ -14,16 +14,7 @@ import numpy as np
 from ..base.progress import Work, within
 from .band import PackedBand
 from .chains import fit_chains
-from .segments import (
-    END_SLOPE,
-    END_VALUE,
-    START_SLOPE,
-    START_VALUE,
-    Segments,
-    hermite_basis,
-    join_segments,
-    ranges,
-)
+from .segments import END_SLOPE, END_VALUE, START_SLOPE, START_VALUE, Segments, hermite_basis, ranges
 from .track import Breadth, Style
 
 # These constants are empirical. They trade key count against search time and evenly spaced keys.
@@ -140,9 +131,7 @@ def _leaves_band_halfway(packed: PackedBand, pieces: Segments) -> np.ndarray:
     halfway, length = 2 * ranges(pieces.first, counts) + 1, packed.times[2 * pieces.last] - start
     basis = hermite_basis(packed.times[halfway] - start.repeat(counts), length.repeat(counts))
     values = np.einsum("kn,knd->dn", basis, pieces.ends.repeat(counts, axis=1))
-    errors = np.abs(values - packed.centre.take(halfway, axis=1)) * packed.inverse_tolerance.take(
-        halfway, axis=1
-    )
+    errors = np.abs(values - packed.centre[:, halfway]) * packed.inverse_tolerance[:, halfway]
     worst = np.maximum.reduceat(errors.max(axis=0), counts.cumsum() - counts)
     return (worst > 1) & (counts > packed.longest_with_halfway_points)
 
@@ -297,4 +286,4 @@ def _trace_back(history: list[tuple[_Paths, _Paths]], breadth: Breadth) -> Segme
         if len(arrived.span):
             pieces += [arrived.piece(index) for index in range(arrived.open_pieces)]
         winners = np.concatenate([beam.origin[winners], arrived.origin])
-    return join_segments(pieces)
+    return Segments.joined(pieces)

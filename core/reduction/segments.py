@@ -31,6 +31,13 @@ class Segments:
         ends = [numbers[:-1, SLOPE_OUT], numbers[:-1, VALUE], numbers[1:, VALUE], numbers[1:, SLOPE_IN]]
         return cls(samples[:-1], samples[1:], np.array(ends))
 
+    @classmethod
+    def joined(cls, parts: list["Segments"]) -> "Segments":
+        """In the order of their samples."""
+        first, last, ends = zip(*((part.first, part.last, part.ends) for part in parts), strict=True)
+        segments = cls(np.concatenate(first), np.concatenate(last), np.concatenate(ends, axis=1))
+        return segments[np.argsort(segments.first)]
+
     def __len__(self) -> int:
         return len(self.first)
 
@@ -71,16 +78,11 @@ class Segments:
         at = np.setdiff1d(corners, [self.first, self.last])
         return self.split(at, *np.full((2, len(at), self.ends.shape[2]), np.nan))
 
-    def holding(self, marked: np.ndarray) -> np.ndarray:
-        """A mask of the pieces that contain a marked sample, their ends included."""
-        before = np.append(0, np.cumsum(marked))
-        return before[self.last + 1] > before[self.first]
-
     def replaced(self, windows: "Segments", pieces: "Segments") -> "Segments":
         """With `pieces` in place of those inside the windows, which start and end on keys."""
         window = windows.containing(self.first)
         outside = (window < 0) | (self.first >= windows.last[window])
-        return join_segments([self[outside], pieces])
+        return Segments.joined([self[outside], pieces])
 
     def windows_around(
         self, failing: np.ndarray, spans: "Segments", unaligned: np.ndarray, margin: int = 1
@@ -105,15 +107,6 @@ class Segments:
             np.where(with_next[last, None], after, spans.ends[END_SLOPE, span[last]]),
         ]
         return Segments(self.first[first], self.last[last], np.array(ends))
-
-
-def join_segments(parts: list[Segments]) -> Segments:
-    """In the order of their samples."""
-    first, last = (
-        np.concatenate([part.first for part in parts]),
-        np.concatenate([part.last for part in parts]),
-    )
-    return Segments(first, last, np.concatenate([part.ends for part in parts], axis=1))[np.argsort(first)]
 
 
 def ranges(starts: np.ndarray, counts: np.ndarray) -> np.ndarray:

@@ -38,6 +38,22 @@ def float32_noise(times: np.ndarray, values: np.ndarray) -> np.ndarray:
     return noise + FRAME_PLACES * slopes * np.spacing(np.float32(max(-times[0], times[-1])))
 
 
+def _close_seam(
+    times: np.ndarray, curve: np.ndarray, widths: np.ndarray, cycle: str, is_negated: bool
+) -> tuple[float, float]:
+    """Make ends that nearly meet equal, in place, and give the slopes with which they join."""
+    if cycle == "MIRROR":
+        return 0.0, 0.0
+    sign = -1 if is_negated else 1
+    rise = curve[1] - curve[0] + sign * (curve[-1] - curve[-2])
+    slope, gap = rise / (times[1] - times[0] + times[-1] - times[-2]), sign * curve[-1] - curve[0]
+    if cycle != "REPEAT_OFFSET" and abs(gap) <= widths[[0, -1]].min():
+        curve[0] += gap / 2
+        curve[-1] = sign * curve[0]
+        widths[[0, -1]] -= abs(gap) / 2
+    return slope, sign * slope
+
+
 class GroupFit:
     """`widths` are how far the keys may deviate from the samples. `fit` is None once left as it was."""
 
@@ -73,26 +89,22 @@ class GroupFit:
             kept = np.append(kept, find_major_peaks(values, self.widths, kept))
         slopes = np.array([key_range.end_slopes for key_range in channels.ranges]).T
         curves = [take.curves[row] for row in channels.rows]
-        loops = [
-            index
-            for index, curve in enumerate(curves if channels.whole else ())
-            if settings.cyclic == "ON"
-            or (settings.cyclic == "AUTO" and (curve.cycle or curve.in_cyclic_action))
-        ]
-        for index in loops:
+        loops = {
+            index: curve.cycle
+            for index, curve in enumerate(curves if channels.whole and settings.cyclic != "OFF" else ())
+            if settings.cyclic == "ON" or curve.cycle or curve.in_cyclic_action
+        }
+        for index, cycle in loops.items():
             negated = any(index in group and ends_negated(values[list(group)]) for group in units)
-            slopes[:, index] = self._close_seam(
-                times, values, index, curves[index].cycle, -1 if negated else 1
-            )
+            slopes[:, index] = _close_seam(times, values[index], self.widths[index], cycle, negated)
         smooth_at = None if settings.measure == "CURVE" else self._smooth_at(properties)
         standalone = channels.whole and not loops and not any(curve.cycle for curve in curves)
         step = take.key_format.rotation_step * (settings.interpolation == "LINEAR")
         step *= bool(units) and step <= ROUNDING_SHARE * self.widths.min()
         slerps = take.key_format.vector_keys and settings.interpolation == "LINEAR"
         self.track = Track(times, values, slopes, kept, standalone, smooth_at, units, slerps, step)
-        self.must_be_written = any(row in prepared.gaps for row in channels.rows) or (
-            settings.cyclic == "ON" and channels.whole
-        )
+        was_closed = any(row in prepared.gaps for row in position)
+        self.must_be_written = was_closed or (settings.cyclic == "ON" and channels.whole)
 
     def _smooth_at(self, properties: list[Property]) -> np.ndarray | None:
         """Near gimbal lock two angles cancel only if both run straight between the frames."""
@@ -102,22 +114,6 @@ class GroupFit:
             middle = euler.gather(self._take.values)["XYZ".index(euler.kind[1]), self.channels.samples]
             smooth_at &= np.abs(np.cos(middle)) > GIMBAL_LOCK
         return smooth_at if transforms else None
-
-    def _close_seam(
-        self, times: np.ndarray, values: np.ndarray, index: int, cycle: str, sign: int
-    ) -> tuple[float, float]:
-        """Make ends that nearly meet equal, in place, and give the slopes with which they join."""
-        curve = values[index]
-        if cycle == "MIRROR":
-            return 0.0, 0.0
-        rise = curve[1] - curve[0] + sign * (curve[-1] - curve[-2])
-        slope = rise / (times[1] - times[0] + times[-1] - times[-2])
-        if cycle != "REPEAT_OFFSET" and abs(sign * curve[-1] - curve[0]) <= self.widths[index, [0, -1]].min():
-            shift = (sign * curve[-1] - curve[0]) / 2
-            curve[0] += shift
-            curve[-1] = sign * curve[0]
-            self.widths[index, [0, -1]] -= abs(shift)
-        return slope, sign * slope
 
     def band(self) -> Band:
         """Made when it is needed, as it takes four times the memory of the values."""

@@ -9,18 +9,10 @@ from functools import cached_property
 
 import numpy as np
 
+from ..base.keys import BezierKeys, LinearKeys
 from ..base.take import ABSENT, Take
 from ..reduction.reducer import Fit
-from ..reduction.segments import (
-    END_SLOPE,
-    PIECE_ORDER,
-    SLOPE_IN,
-    SLOPE_OUT,
-    START_SLOPE,
-    VALUE,
-    Segments,
-    hermite_basis,
-)
+from ..reduction.segments import END_SLOPE, SLOPE_IN, SLOPE_OUT, START_SLOPE, VALUE, Segments
 from ..reduction.track import Style
 from .group_fit import GroupFit
 
@@ -45,7 +37,6 @@ class Blocks:
     held: np.ndarray  # like reference: the step to the next sample is part of a hold
     end_slopes: np.ndarray  # (blocks, 2, dimensions): of a loop's seam, or of what lies beyond; else NaN
     is_unit: np.ndarray  # (blocks,): a quaternion, whose keys have unit length
-    slerps: np.ndarray  # likewise: one with linear keys that are blended on the sphere
     rotation_steps: np.ndarray  # (blocks,): what a quaternion is rounded to, or zero
 
     @property
@@ -114,26 +105,20 @@ class JointKeys:
         inside &= self.opens_piece[key] | (self.position[key] == position)
         return np.where(self.opens_piece[key], key, np.maximum(key - 1, 0)), inside
 
-    def spline_at(self, piece: np.ndarray, at: np.ndarray) -> np.ndarray:
-        """The numbers (n, 3, dimensions) of keys at the times `at` that would not change these pieces."""
-        times, end = self.blocks.times, piece + 1
-        start = times[self.sample[piece]]
-        length = times[self.sample[end]] - start
-        ends = np.concatenate([self.numbers[piece, VALUE:], self.numbers[end, :SLOPE_OUT]], axis=1)
-        u = (at - start) / length
+    def evaluate(self, block: np.ndarray, at: np.ndarray, order: int = 0) -> np.ndarray:
+        """The curves (..., dimensions) of some blocks at times within their keys, or a derivative."""
+        # With the blocks laid end to end in time, they are one curve.
+        period, (slopes_in, values, slopes_out) = 2 * np.ptp(self.blocks.times), self.numbers.swapaxes(0, 1)
+        times = self.block * period + self.blocks.times[self.sample]
         if self.blocks.is_linear:
-            chord = (ends[:, -1] - ends[:, 0]) / length[:, None]
-            return np.stack([chord, ends[:, 0] + chord * (at - start)[:, None], chord], axis=1)
-        rise = 6 * u * (1 - u) / length
-        slope_basis = np.array([-rise, (1 - u) * (1 - 3 * u), u * (3 * u - 2), rise])
-        value = np.einsum("kn,nkd->nd", hermite_basis(u * length, length)[PIECE_ORDER], ends)
-        slope = np.einsum("kn,nkd->nd", slope_basis, ends)
-        return np.stack([slope, value, slope], axis=1)
+            return LinearKeys.through(times, values)(block * period + at, order)
+        keys = BezierKeys(times, values, slopes_in, slopes_out, np.zeros(len(self), bool))
+        return keys(block * period + at, order)
 
     def with_keys_at(self, block: np.ndarray, sample: np.ndarray) -> "JointKeys":
         """With more keys inside its pieces. The curves stay as they are, apart from new straight steps."""
         blocks, no = self.blocks, np.zeros(len(block), bool)
-        numbers = self.spline_at(self.piece_at(block, sample)[0], blocks.times[sample])
+        numbers = np.stack([self.evaluate(block, blocks.times[sample], order) for order in (1, 0, 1)], axis=1)
         fixed = (blocks.held[block, :, sample] | (blocks.rows[block] == ABSENT))[:, None].repeat(3, axis=1)
         added = (block, sample, numbers, fixed, no, no)
         keys = JointKeys(blocks, *map(np.concatenate, zip(self._arrays, added, strict=True)))
@@ -251,9 +236,8 @@ def gather_keys(take: Take, groups: list[GroupFit], samples: np.ndarray, style: 
         at_ends = np.c_[[inside[0] == 0, inside[-1] == len(track.times) - 1]] & real
         end_slopes = np.where(at_ends, track.end_slopes[:, padded], np.nan)
         is_unit = any(set(unit) == set(dimensions) for unit in track.unit_groups)
-        rotation = is_unit, is_unit and track.slerps, is_unit * track.rotation_step
         rows = np.where(real, channels.rows[padded], ABSENT)
-        blocks.append((rows, number, may_key, held, end_slopes, *rotation))
+        blocks.append((rows, number, may_key, held, end_slopes, is_unit, is_unit * track.rotation_step))
 
         numbers, (pinned, required) = pieces.key_numbers()[..., padded] * real, _pins(fit, pieces.key_samples)
         before, after = holds[:, pieces.key_samples - 1].T, holds[:, pieces.key_samples].T

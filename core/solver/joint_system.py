@@ -8,7 +8,6 @@ from scipy.linalg.lapack import dpbtrf, dpbtrs
 from scipy.sparse import csr_array
 from scipy.sparse.linalg import LinearOperator, cg
 
-from ..base.keys import slerp_weights
 from ..metrics.jacobians import Jacobian
 from ..reduction.band import second_differences
 from ..reduction.segments import PIECE_ORDER, SLOPE_IN, SLOPE_OUT, VALUE, hermite_basis
@@ -214,13 +213,6 @@ def _basis_functions(
     functions[0, 1] = (12 * u - 6) * factor / length
     functions[1:, 1] = (6 * u - 4) * factor, (6 * u - 2) * factor, -functions[0, 1]
     straight = keys.opens_step[piece]
-    share = elapsed[straight] / length[straight]
     functions[:, :, straight] = 0
-    functions[0, 0, straight], functions[3, 0, straight] = 1 - share, share
-    if keys.blocks.slerps.any():
-        # A solve hardly changes the angle between two keys, so the slerp's weights can stand for a basis.
-        arc = keys.blocks.slerps[:, None] & inside
-        first, second = (keys.numbers[piece[arc] + side, VALUE] for side in (0, 1))
-        weights = slerp_weights(first, second, (elapsed / length)[arc][:, None])
-        functions[0, 0, arc], functions[3, 0, arc] = (weight[:, 0] for weight in weights)
+    functions[:, 0, straight] = hermite_basis(elapsed[straight], length[straight], degree=1)[PIECE_ORDER]
     return functions * inside

@@ -88,18 +88,15 @@ class Problem:
         if not (self.rig and self.rig.nodes):
             return {}
         has_controls = any(node.is_control for node in self.rig.nodes)
-        return find_limbs(
-            self.rig.nodes, Playback(self.prepared.take, self.rig).seen_moves if has_controls else None
-        )
+        seen_moves = Playback(self.prepared.take, self.rig).seen_moves if has_controls else None
+        return find_limbs(self.rig.nodes, seen_moves)
 
     @cached_property
     def tolerances(self) -> Tolerances:
-        alone = self._tightest([metric.tolerances() for metric in self.metrics])
-        if not any(metric.sees_rig for metric in self.metrics):
-            return Tolerances(alone, alone)
-        return Tolerances(
-            alone, self._tightest([metric.tolerances_between_samples() for metric in self.metrics])
-        )
+        alone = between = self._tightest([metric.tolerances() for metric in self.metrics])
+        if any(metric.sees_rig for metric in self.metrics):
+            between = self._tightest([metric.tolerances_between_samples() for metric in self.metrics])
+        return Tolerances(alone, between)
 
     def free_tolerances(self) -> None:
         """They take twice the memory of the values, and are computed again when they are next needed."""

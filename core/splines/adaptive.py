@@ -31,10 +31,8 @@ _FIRST_DAMPING = 0.01
 _DAMPING_DOWN, _DAMPING_UP = 0.3, 6.0
 # A step that gains less than this share of the squared error ends the descent.
 _LEAST_IMPROVEMENT = 2e-3
-# Extra damping that holds a span at its least length while the other knots move.
+# Extra damping that holds the spans outside a window.
 _LOCK_DAMPING = 1e6
-# A span within this share of its least length has reached it.
-_GAP_TOLERANCE = 1e-6
 # Surplus knots of each round, as a share of those wanted: a wide search first, then smaller exchanges.
 _SURPLUSES = (1.0, 0.3, 0.15)
 # Descent steps in each round, and on the winner.
@@ -225,13 +223,10 @@ def descend(trial: Trial, steps: int) -> Trial:
         window = Trial(times, trial.values[inside], local, degree)
         window = _descend_window(window, gaps[first:last], (indices < start) | (indices > stop), steps)
         breaks[first + 1 : last] = window.breaks[1:-1]
-    moved = trial.with_breaks(spaced(breaks, trial.times, gaps))
-    return min(trial, moved, key=lambda candidate: candidate.error)
+    return min(trial, _refitted(trial, breaks), key=lambda candidate: candidate.error)
 
 
 def _descend_window(trial: Trial, gaps: np.ndarray, frozen: np.ndarray, steps: int) -> Trial:
-    times = trial.times
-    ranks = np.arange(len(times), dtype=float)
     damping, model = _FIRST_DAMPING, None
     for _ in range(steps):
         if trial.error == 0:
@@ -240,12 +235,7 @@ def _descend_window(trial: Trial, gaps: np.ndarray, frozen: np.ndarray, steps: i
         # Damping relative changes of span length lets clusters move as one and keeps knots from crossing.
         penalties = damping * trial.error / np.diff(trial.breaks) ** 2 * np.where(frozen, _LOCK_DAMPING, 1)
         step = _damped_step(matrix, rhs, penalties)
-        tight = np.diff(np.interp(trial.breaks, times, ranks)) < gaps * (1 + _GAP_TOLERANCE)
-        while (blocked := tight & (np.diff(step) < 0)).any():
-            penalties[blocked] *= _LOCK_DAMPING
-            tight &= ~blocked
-            step = _damped_step(matrix, rhs, penalties)
-        moved = trial.with_breaks(spaced(trial.breaks + step, times, gaps))
+        moved = trial.with_breaks(spaced(trial.breaks + step, trial.times, gaps))
         if not moved.error < trial.error:
             damping *= _DAMPING_UP
             continue
@@ -288,8 +278,8 @@ def adaptive_breaks(times: np.ndarray, values: np.ndarray, spans: int, degree: i
 
 def _search(times: np.ndarray, values: np.ndarray, spans: int, degree: int) -> np.ndarray:
     even = np.interp(np.linspace(0, len(times) - 1, spans + 1), np.arange(len(times)), times)
-    best = Trial(times, values, spaced(even, times, least_gaps(spans, degree, len(times))), degree)
-    start = best.with_breaks(times[[0, -1]])
+    start = Trial(times, values, times[[0, -1]], degree)
+    best = _refitted(start, even)
     for surplus in _SURPLUSES:
         if best.error <= _EXACT**2 * len(times):
             return best.breaks

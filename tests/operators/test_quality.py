@@ -16,16 +16,16 @@ KEY_MARGIN, ERROR_MARGIN = 0.03, 0.04
 
 # The job and its settings, the take's rotation mode and jitter in radians, the keys, the mean error in mm.
 PINS = [
-    ("simplify", {}, "XYZ", 0.001, 2115, 0.634),
-    ("simplify", {}, "QUATERNION", 0.001, 2661, 0.633),
-    ("simplify", {"effort": "BEST", "hold_contacts": False}, "XYZ", 0.0003, 1025, 0.785),
-    ("simplify", {"handles": "FREE", "hold_contacts": False}, "XYZ", 0.001, 1087, 0.773),
-    ("simplify", {"handles": "AUTO"}, "XYZ", 0.001, 4417, 0.515),
-    ("simplify", {"interpolation": "LINEAR"}, "XYZ", 0.001, 4812, 0.778),
-    ("simplify", {"key_times": "LIMB"}, "XYZ", 0.001, 2833, 0.567),
+    ("simplify", {}, "XYZ", 0.001, 2042, 0.624),
+    ("simplify", {}, "QUATERNION", 0.001, 2767, 0.633),
+    ("simplify", {"effort": "BEST", "hold_contacts": False}, "XYZ", 0.0003, 1026, 0.788),
+    ("simplify", {"handles": "FREE", "hold_contacts": False}, "XYZ", 0.001, 1085, 0.806),
+    ("simplify", {"handles": "AUTO"}, "XYZ", 0.001, 4348, 0.517),
+    ("simplify", {"interpolation": "LINEAR"}, "XYZ", 0.001, 4810, 0.779),
+    ("simplify", {"key_times": "LIMB"}, "XYZ", 0.001, 2871, 0.573),
     ("simplify", {"measure": "CURVE", "max_error": 0.004}, "XYZ", 0.001, 1241, 2.07),
     ("simplify", {"measure": "TRANSFORM"}, "XYZ", 0.001, 1120, 1.81),
-    ("simplify", {"target": "RATIO", "keep_ratio": 0.15}, "XYZ", 0.001, 1158, 1.25),
+    ("simplify", {"target": "RATIO", "keep_ratio": 0.15}, "XYZ", 0.001, 1153, 1.27),
     ("make_editable", {}, "XYZ", 0.005, 518, 3.62),
     ("make_editable", {}, "QUATERNION", 0.005, 810, 3.37),
     ("make_editable", {"detail": 2}, "XYZ", 0.005, 1085, 1.96),
@@ -33,7 +33,7 @@ PINS = [
     ("clean", {}, "XYZ", 0.015, 7800, 3.9),
     ("clean", {"lock_feet": True}, "QUATERNION", 0.015, 10200, 3.99),
     ("make_loop", {}, "XYZ", 0.0, 512, 0.939),
-    ("fit_bspline", {"control_points": 40, "knots": "ADAPTIVE"}, "XYZ", 0.001, 1482, 3.04),
+    ("fit_bspline", {"control_points": 40, "knots": "ADAPTIVE"}, "XYZ", 0.001, 1482, 2.88),
     ("interpolate", {"keep": "WITHIN_ERROR", "max_error": 0.01}, "XYZ", 0.001, 2151, 2.55),
 ]
 
