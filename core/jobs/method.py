@@ -78,10 +78,17 @@ class Method:
     keeps_key_times: bool = False  # it is not meant to save keys, so repeated steps stay too
 
 
-def cap_excesses(problem: Problem, played: np.ndarray, cap: Cap) -> dict[Metric, np.ndarray]:
-    """Each metric's errors (parts, samples), in units of the cap."""
-    return {
-        metric: np.nan_to_num(found.sizes, nan=np.inf)
-        / np.c_[[cap(metric.quantity, metric.bound_of(part)) for part in range(len(metric.parts))]]
-        for metric, found in problem.assess(played)
-    }
+def cap_excesses(
+    problem: Problem, played: np.ndarray, cap: Cap, locked: bool = False
+) -> dict[Metric, np.ndarray]:
+    """Each metric's errors (parts, samples), in units of the cap. That of `locked` feet is tighter."""
+    excesses = {}
+    for metric, found in problem.assess(played):
+        sizes = np.nan_to_num(found.sizes, nan=np.inf)
+        if locked and metric.sees_rig:
+            point, sample = (metric.tightening(np.arange(played.shape[1])) > 1).nonzero()
+            planted = metric.part_of[point], sample
+            sizes[planted] = np.fmax(sizes[planted], metric.bound * found.errors[planted])
+        caps = [cap(metric.quantity, metric.bound_of(part)) for part in range(len(metric.parts))]
+        excesses[metric] = sizes / np.c_[caps]
+    return excesses

@@ -132,7 +132,7 @@ def test_nothing_gets_further_than_max_distance(cap, settings):
 
 
 def test_the_last_check_holds_the_cap_where_the_model_is_wrong(monkeypatch):
-    def no_excess(problem, played, cap):
+    def no_excess(problem, played, *_):
         return {metric: np.zeros((len(metric.parts), played.shape[1])) for metric in problem.metrics}
 
     for module in ("pipeline", "editable.fitting"):

@@ -111,7 +111,7 @@ def test_the_sidebar_leads_with_the_jobs(rig, editor):
     assert drawn.operators >= SIMPLIFY | {"keyspline.export_glb", "keyspline.export_fbx"}
     assert drawn.settings == [
         *("jitter", "lock_feet", "floor", "rebuild_travel"),
-        "detail",
+        *("detail", "ik_feet"),
         *("in_place", "root_motion"),
         "max_distance",
         "automatic_distance",

@@ -28,10 +28,10 @@ WINDOW = 1200
 PHASES, NOWHERE = 3, -1
 # All numbers from here on are empirical, on CMU takes at 30 and 120 fps, with Euler angles and quaternions.
 # A column costs as much as a typical segment with this error.
-COLUMN_ERROR = {"AUTO": 28.0, "SMOOTH": 42.0, "LINEAR": 25.0}
+COLUMN_ERROR = {"AUTO": 28.0, "SMOOTH": 35.0, "LINEAR": 25.0}
 # In columns: the price of a key, and of one that is closer to the next than the least gap. A column that is
 # costs as much as this many such keys, for each frame.
-KEY_PRICE, CROWDING_PRICE, CROWDED_KEYS = 0.012, 0.7, 4
+KEY_PRICE, CROWDING_PRICE, CROWDED_KEYS = 0.0075, 0.7, 4
 # Columns grow by this power of Detail, so that keys grow about as it does.
 DETAIL_POWER = 1.15
 # The first columns are this many least gaps apart. The first sweeps move them by these shares of their gaps.
@@ -44,11 +44,12 @@ POSE_SECONDS, POSE_GAPS = 0.8, 2.5
 # standstill. They spread over this share of the typical gap.
 CONTACT_VOTE, SLOWNESS_VOTE, VOTE_WIDTH = 0.3, 1.5, 0.15
 # Jacobi steps on the values of a trial, and on its slopes in each; and the damping of a fitted slope's step.
-RELAXATIONS, JACOBI, SLOPE_STEP = 1, 2, 0.7
+RELAXATIONS, JACOBI, SLOPE_STEP = 2, 2, 0.7
 
 
 class Prices(NamedTuple):
     column: float  # in units of the squared error, summed over time
+    key: float  # in columns
     gap: float  # columns should be this many frames apart
     crowding: float  # in columns, for each frame by which they are not
 
@@ -164,7 +165,7 @@ class Window:
         part.kind[new] = FITTED * (targets.style != "AUTO")
         crowding = prices.crowding * (~part.is_last & (part.lengths < prices.gap))
         costs[is_valid] = (
-            np.bincount(chain, self._relax(part) / prices.column + crowding) + KEY_PRICE * is_key
+            np.bincount(chain, self._relax(part) / prices.column + crowding) + prices.key * is_key
         )
         return costs
 
@@ -240,8 +241,9 @@ class Search:
         self.keyed |= self.targets.forced
         every, limbs = self._samples(), self.targets.by_limb(wanted)
         # The keys fit the few samples of a short segment better than the motion, so those count less.
-        column = (self._error * self.spacing) ** 2 / (self.spacing + 4)
-        prices = Prices(column, self.gap, 1e9 if self._settings.min_gap else CROWDING_PRICE)
+        share = self.spacing / (self.spacing + 4)
+        crowding = 1e9 if self._settings.min_gap else CROWDING_PRICE
+        prices = Prices(self._error**2 * self.spacing * share, KEY_PRICE / share, self.gap, crowding)
         for first, last in pairwise(every.searchsorted(self._borders)):
             if limbs[:, samples := every[first : last + 1]].any():
                 window = Window(self, samples)

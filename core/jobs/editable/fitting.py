@@ -25,6 +25,10 @@ from .targets import Targets, find_targets, shared, worth_writing
 # Errors are counted in Simplify's default tolerances, and the cap is this many: a fortieth of a body.
 # Angles get more, because the twitch of a thumb, which moves no point far, is not worth keys.
 CAP_FACTOR, ANGLE_FACTOR = 15, 25
+# A foot that Lock Feet holds gets this share of the cap, 4.5 mm on a human.
+LOCKED_SHARE = 0.1
+# Blender's IK misses its target on unevenly scaled bones, so under IK feet scales get this Max Percent.
+IK_PERCENT = 0.1
 # The fit keeps this share of it, which leaves room for rounding.
 KEPT_SHARE = 0.99
 # That gives a quaternion's length a cap of 0.09.
@@ -47,7 +51,7 @@ class LengthMetric(PropertyMetric):
 
 def editable_method(settings: EditableSettings) -> Method:
     def key_take(source: Problem, take: Take, feet: FootContacts | None, request: FitRequest) -> Work[Fitted]:
-        problem = weighed(source, take, feet)
+        problem = _weighed(source, take, feet, settings)
         return Fitted((yield from fit_editable(problem, settings, request.scale)), capped=problem)
 
     method, cap = capture_method(settings, key_take), partial(cap_of, settings)
@@ -60,12 +64,14 @@ def cap_of(settings: EditableSettings, quantity: Quantity, tolerance: float, sca
     return scale * ((quantity == DISTANCE and settings.max_distance) or automatic)
 
 
-def weighed(source: Problem, take: Take, feet: FootContacts | None) -> Problem:
+def _weighed(source: Problem, take: Take, feet: FootContacts | None, settings: EditableSettings) -> Problem:
     """The problem of following `take`, which is the source's after cleaning, with its feet held tighter."""
     # A kept original would stand in for the cleaned values, and bring their glitches back.
     out_of_scope = {row: values for row, values in take.originals.items() if not take.curves[row].ranges}
     take = replace(take, originals=out_of_scope)
-    metrics = bounding_metrics(take, source.rig, source.size_of, SimplifySettings())
+    bounds = SimplifySettings(contact_factor=LOCKED_SHARE) if feet else SimplifySettings()
+    bounds = replace(bounds, max_percent=IK_PERCENT) if settings.ik_feet else bounds
+    metrics = bounding_metrics(take, source.rig, source.size_of, bounds)
     for metric in metrics:
         if feet and isinstance(metric, WorldMetric):
             metric.hold(*feet.standing_points())
@@ -75,7 +81,7 @@ def weighed(source: Problem, take: Take, feet: FootContacts | None) -> Problem:
 
 
 def fit_editable(problem: Problem, settings: EditableSettings, scale: float = 1.0) -> Work[list[Edit]]:
-    """Main poses and breakdowns for a problem from `weighed`, within `scale` times the cap.
+    """Main poses and breakdowns for a problem from `_weighed`, within `scale` times the cap.
 
     A curve that has a cycle is closed, and its automatic handles look across the seam.
     """
@@ -93,7 +99,7 @@ def _fit(
     problem: Problem, targets: Targets, flat: list[Edit], settings: EditableSettings, scale: float
 ) -> Work[list[Edit]]:
     take, cap = problem.prepared.take, partial(cap_of, settings, scale=KEPT_SHARE * scale)
-    solver = Solver(problem, targets, cap)
+    solver = Solver(problem, targets, cap, settings.lock_feet)
     search = Search(replace(targets, values=solver.aims), solver.weights, take.fps, settings)
     # A tight cap needs more keys all through.
     rooms = [cap(DISTANCE, each.bound) / each.bound for each in problem.metrics if each.quantity == DISTANCE]
@@ -119,7 +125,7 @@ def _fit(
             continue
         edits = flat + worth_writing(problem, targets.edits(take, keys, search.poses))
         solver.played = take.with_edits(edits)
-        blame = solver.emphasise(cap_excesses(problem, solver.played, cap))
+        blame = solver.emphasise(cap_excesses(problem, solver.played, cap, settings.lock_feet))
         if blame.max() <= 1:
             break
         wanted = maximum_filter1d(blame > 1, 2 * round(search.spacing) + 1)

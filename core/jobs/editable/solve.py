@@ -21,19 +21,22 @@ from .targets import Targets
 # Values in one window, which bounds the memory.
 WINDOW_VALUES = 150_000
 # All numbers from here on are empirical, on CMU takes. Errors are in tolerances.
-# The weights of squared errors: of any point, of a planted one, and of a curve's own, which keeps its angles.
-POINT_WEIGHT, PLANTED_WEIGHT, CURVE_WEIGHT = 0.1, 17.0, 0.15
+# Beside a point's squared error, a foot's has this weight while it moves less than this far in a second. Its
+# speed is smoothed over this many seconds.
+STILL_WEIGHT, STILL_SPEED, STILL_SECONDS = 18.0, 40.0, 1 / 30
+# The weight of a curve's own squared error, which keeps its angles.
+CURVE_WEIGHT = 0.08
 # From this share of the cap on, a point's cost grows with this weight too.
-ONSET, STEEPNESS = 0.4, 4.0
+ONSET, STEEPNESS = 0.37, 3.5
 # A segment may rise this many times as far as the take does along it, and a tolerance or this angle more. The
 # rest would be invented motion. The take is first smoothed over this share of a typical segment.
-RISE_FACTOR, RISE_ANGLE, RISE_SMOOTHING = 1.3, np.radians(0.5), 0.1
+RISE_FACTOR, RISE_ANGLE, RISE_SMOOTHING = 1.3, np.radians(0.5), 0.2
 # That is resisted this many times as stiffly as an error.
-RISE_STIFFNESS = 2.0
+RISE_STIFFNESS = 1.6
 # Exact residuals correct the linear ones by at most this much. Further off, the Jacobian is no guide.
 LARGEST_CORRECTION = 10.0
-# In the search: the weight of a planted point, and of a rig's location, which no other curve makes up for.
-SEARCH_PLANTED, SEARCH_LOCATION = 13.0, 10.0
+# In the search: the weight of a rig's location, which no other curve makes up for.
+SEARCH_LOCATION = 10.0
 # With this one, a take gets about as many columns with quaternions as with Euler angles.
 SEARCH_QUATERNION = 1.35
 # The aims stay near what the keys play with this share of the search's weights.
@@ -50,38 +53,46 @@ Operator = Callable[[np.ndarray], np.ndarray]
 
 
 class _Term:
-    """One metric's cost on some samples.
+    """One metric's cost on some samples: the squared errors, and more of them toward the cap.
 
-    A point's cost grows as its distance, which lowers the mean; as the square where it is planted; and
-    steeply toward the cap. `weights` are those of the sum of squares that has the same gradient.
+    `weights` are those of the sum of squares that has the same gradient.
     """
 
     def __init__(
-        self, metric: Metric, blocks: np.ndarray, samples: np.ndarray, steepness: np.ndarray, cap: Cap
+        self,
+        metric: Metric,
+        blocks: np.ndarray,
+        samples: np.ndarray,
+        steepness: np.ndarray,
+        cap: Cap,
+        locked: bool,
     ) -> None:
         self.metric, self.jacobian = metric, metric.jacobian(blocks, samples)
         self._tightening, self._steepness = metric.tightening(samples), steepness[:, samples][metric.part_of]
         self._onset = ONSET * float(cap(metric.quantity, metric.bound) / metric.bound)
-        self._planted, self._correction = (self._tightening > 1).astype(np.float32), np.float32(0)
-        if self._planted.any():
-            # A slide shows most where the point stands stillest, and not while the foot settles or lifts.
-            steps = gaussian_filter1d(metric.take.values[blocks], 2, order=1, mode="nearest")[..., samples]
-            speeds = lengths(self.jacobian.apply(steps * (blocks != ABSENT)[..., None])) / self._tightening
-            self._planted *= 2 / (1 + (speeds / (np.median(speeds[self._planted > 0]) + 1e-6)) ** 2)
-        self.weights = (1 + SEARCH_PLANTED * self._planted) / self._tightening**2
+        self._correction, self.weights = np.float32(0), np.ones_like(self._tightening)
+        # A locked foot keeps the metric's tighter bound. Any other is held by how still it stands.
+        if not locked and (is_foot := (self._tightening > 1).any(axis=1, keepdims=True)).any():
+            take = metric.take
+            steps = gaussian_filter1d(
+                take.values[blocks], max(1, STILL_SECONDS * take.fps), order=1, mode="nearest"
+            )
+            moves = self.jacobian.apply(steps[..., samples] * (blocks != ABSENT)[..., None])
+            speeds = lengths(moves) / self._tightening * take.fps
+            self.weights = (
+                1 + STILL_WEIGHT * is_foot / (1 + (speeds / STILL_SPEED) ** 4)
+            ) / self._tightening**2
+        self._squares, self._scales = self.weights, np.sqrt(self.weights)
 
     def update(self, changes: np.ndarray) -> float:
         """The cost of these changes to the curves."""
         self.residuals = self.jacobian.apply(changes) + self._correction
-        sizes, square = (
-            lengths(self.residuals) / self._tightening,
-            POINT_WEIGHT + PLANTED_WEIGHT * self._planted,
-        )
-        soft, beyond = np.sqrt(sizes**2 + 1), np.maximum(sizes - self._onset, 0)
+        sizes = lengths(self.residuals) * self._scales
+        beyond = np.maximum(sizes - self._onset, 0)
         # An outlier, such as a swapped marker, pulls no harder than an error at the cap.
         pull = self._steepness * (limited := np.minimum(beyond, self._onset))
-        self.weights = (2 / soft + square + pull / (sizes + 1e-9)) / self._tightening**2
-        return float((2 * soft + square / 2 * sizes**2 + pull * (beyond - limited / 2)).sum(dtype=float))
+        self.weights = (1 + pull / (sizes + 1e-9)) * self._squares
+        return float((sizes**2 / 2 + pull * (beyond - limited / 2)).sum(dtype=float))
 
     def correct(self, exact: np.ndarray) -> None:
         excess = exact.astype(np.float32) - self.residuals
@@ -98,8 +109,9 @@ class Solver:
     Geman and Yang, 1995).
     """
 
-    def __init__(self, problem: Problem, targets: Targets, cap: Cap) -> None:
-        take, rows, self._targets, self._cap = problem.prepared.take, targets.rows, targets, cap
+    def __init__(self, problem: Problem, targets: Targets, cap: Cap, locked: bool) -> None:
+        take, rows = problem.prepared.take, targets.rows
+        self._targets, self._cap, self._locked = targets, cap, locked
         self.played, self.aims = take.values.copy(), targets.values.copy()
         # The other metrics see single properties, and act through the curves' tolerances.
         self._steepness = {
@@ -219,7 +231,8 @@ class Solver:
 
     def _terms(self, samples: np.ndarray) -> list[_Term]:
         return [
-            _Term(metric, self._blocks, samples, each, self._cap) for metric, each in self._steepness.items()
+            _Term(metric, self._blocks, samples, each, self._cap, self._locked)
+            for metric, each in self._steepness.items()
         ]
 
     def _normal(self, terms: list[_Term], priors: np.ndarray) -> tuple[Operator, np.ndarray]:
