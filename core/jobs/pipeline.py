@@ -58,15 +58,13 @@ class Measurement:
 
     errors: list[Error]
     slides: Slides | None
-    breach: Breach | None = None
     contacts: list[Contact] = field(default_factory=list)
-    over_time: list[np.ndarray] = field(default_factory=list)  # for each error, the largest on each sample
-
     repairs: list[Repair] = field(default_factory=list)
     cycle: Cycle | None = None
-    capped_frames: list[float] = field(
-        default_factory=list
-    )  # of the take: where errors come nearest to a cap
+    breach: Breach | None = None
+    over_time: list[np.ndarray] = field(default_factory=list)  # for each error, the largest on each sample
+    # Of the take: where the errors come nearest to a cap.
+    capped_frames: list[float] = field(default_factory=list)
 
     def of_clip(self, clip: str) -> "Measurement":
         def named(entries: list[Any]) -> list[Any]:
@@ -179,9 +177,8 @@ class Pipeline:
         """`played` (curves, samples) is what the new keys evaluate to."""
         take = problem.prepared.take
         if loop := fitted.loop:
-            return Measurement(
-                loop.errors, loop.slides, contacts=loop.contacts, repairs=loop.repairs, cycle=loop.cycle
-            ).of_clip(take.clip)
+            errors, slides, contacts = loop.measure(loop.take.values)
+            return Measurement(errors, slides, contacts, loop.repairs, loop.cycle).of_clip(take.clip)
         errors, found_slides, over_time, excesses = [], [], [], {}
         for metric, found in problem.assess(played):
             worst = int(found.sizes.max(axis=1).argmax())
@@ -204,9 +201,8 @@ class Pipeline:
         slides, contacts = feet.measure(raw, played) if feet else (combine_slides(found_slides), [])
         breach = Breach(max(excesses.values()), list(excesses)) if excesses else None
         frames = [float(frame) for _, frame in sorted(furthest, reverse=True)]
-        return Measurement(errors, slides, breach, contacts, over_time, fitted.repairs, None, frames).of_clip(
-            take.clip
-        )
+        measured = Measurement(errors, slides, contacts, fitted.repairs, None, breach, over_time, frames)
+        return measured.of_clip(take.clip)
 
 
 def report_of(before: int, after: int, measurements: list[Measurement], notes: Notes) -> Report:

@@ -35,9 +35,7 @@ class JobType:
     options: dict[str, tuple[str, ...]]  # the other settings, by the title of their fold, or "" for none
     slider: str = ""  # its description, if it has one
     suits_take: bool = False  # started by hand, it takes its amount from the take
-    by_hand: dict[str, bool] = field(
-        default_factory=dict
-    )  # the sidebar's defaults, where scripts have others
+    by_hand: dict[str, bool] = field(default_factory=dict)  # the sidebar's own defaults
 
     @property
     def short_label(self) -> str:

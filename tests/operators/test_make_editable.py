@@ -187,16 +187,11 @@ def test_a_key_of_type_extreme_becomes_a_main_pose():
 @pytest.fixture
 def stepped():
     """A result that shows its main poses, with its curves, and their keys and values from before."""
-    from keyspline.operators import poses
-
-    if not poses.CLASSES[0].is_registered:
-        bpy.utils.register_class(poses.CLASSES[0])
     curves = curves_of(figure())
     call("make_editable")
     full = scenes.snapshot(curves), sample(curves, FRAMES)
     bpy.ops.keyspline.toggle_poses()
-    yield curves, *full
-    bpy.utils.unregister_class(poses.CLASSES[0])
+    return curves, *full
 
 
 def test_main_poses_play_stepped_and_switch_back_exactly(stepped):
