@@ -26,7 +26,7 @@ from ..curves.versions import Channels, assign, new_channels, put
 from ..rig import relations
 from ..rig.evaluation import MatrixProbe, Snapshot, simulate_until, take_snapshot
 from ..rig.reading import STILL_SIMULATED
-from ..rig.relations import Part, drivers_of, holder_of, is_simulated, parts_of, with_sources
+from ..rig.relations import Part, has_plain_motion, holder_of, is_simulated, parts_of, with_sources
 from ..rig.skins import world_size
 
 # Frames that are compared first. Empirical: each costs a scene evaluation.
@@ -60,16 +60,13 @@ def parts_in_scope(context: Context, scope: str) -> list[Part]:
 
 
 def parts_by_name(scene: Scene, patterns: Patterns) -> list[Part]:
-    chosen = [obj for obj in scene.objects if matches(obj.name, patterns.objects)]
-    objects = chosen if patterns.objects else list(filter(_moves, chosen))
+    objects = [obj for obj in scene.objects if matches(obj.name, patterns.objects)]
+    if not patterns.objects:
+        objects = [obj for obj in objects if played_by(obj) or is_simulated(obj) or not has_plain_motion(obj)]
     if not patterns.bones:
         return [part for obj in objects for part in parts_of(obj)]
     named = {obj: {name for _, name in parts_of(obj)[1:] if matches(name, patterns.bones)} for obj in objects}
     return [part for obj, bones in named.items() if bones for part in _with_chains(obj, bones)]
-
-
-def _moves(obj: Object) -> bool:
-    return bool(played_by(obj) or not relations.has_plain_motion(obj) or is_simulated(obj))
 
 
 def _with_chains(rig: Object, bones: set[str]) -> list[Part]:
@@ -148,7 +145,7 @@ def bake_visual(
     size = max(world_size(obj, world[MatrixProbe(obj)][:, 0]) for obj in objects) or 1.0
     allowed, sheared = max_distance or DISTANCE_PER_SIZE * size, any(map(_is_sheared, matrices.values()))
     # A driver that reads a baked channel can differ on any single frame.
-    is_suspect, every = sheared or any(map(drivers_of, watched)), np.arange(len(frames))
+    is_suspect, every = sheared or any(map(relations.drivers_of, watched)), np.arange(len(frames))
     with playing(scene, evaluated, simulate=True):
         for samples in [every] if is_suspect else [spread_samples(len(frames), CHECKED_FRAMES), every]:
             distance, where = _largest_move(scene, world, frames, samples, allowed)
@@ -295,7 +292,7 @@ def _switch_off(
             for path, state in zip(relations.switches_of(constraint), (False, True), strict=True):
                 hold(path, state)
             transaction.set(constraint, "enabled", False)
-    for driver in drivers_of(obj):
+    for driver in relations.drivers_of(obj):
         if _is_baked(driver, list(modes)):
             transaction.set(driver, "mute", True)
     for bone, mode in modes.items():

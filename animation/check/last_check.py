@@ -14,7 +14,7 @@ from bpy.types import Scene
 
 from ...core.base.checks import MOST_FRAMES
 from ...core.base.progress import Work, finish, within
-from ...core.base.report import Error, Notes, Quantity
+from ...core.base.report import Error, Quantity
 from ...core.jobs.method import Cap
 from ...core.jobs.pipeline import Measurement
 from ..curves.transaction import go_to, stretch_of
@@ -24,7 +24,7 @@ from ..rig.evaluation import PointsProbe, Probe, Snapshot, take_snapshot
 from ..rig.reading import SceneTake
 from ..rig.relations import constraints_of
 from ..rig.skins import playing_skins
-from .promises import MeshPromise, Promise, differences_of, is_beyond_model, misplaces_points, promises_of
+from .promises import MeshPromise, Promise, is_beyond_model, misplaces_points, promises_of
 
 # Why the bound does not apply to a finding.
 BETWEEN_FRAMES = "a strip, a cycle or Time Stretching plays the keys between frames, beyond the bound"
@@ -81,15 +81,6 @@ class Finding:
         place = self.error.place
         rig = f' of "{place.owner}"' if place.bone else ""
         return f"{place}{rig} on frame {self.error.scene_frame:g}"
-
-
-def note_findings(findings: list[Finding], notes: Notes) -> None:
-    """Tell of what the scene shows beyond a bound or, where there is none, beyond the curves' error."""
-    for finding in findings:
-        if finding.error.bound is None:
-            notes.add("the scene shows a larger error than the curves alone", str(finding))
-        elif finding.error.largest > finding.error.bound:
-            notes.add(finding.exemption, str(finding))
 
 
 def with_findings(errors: list[Error], findings: list[Finding]) -> list[Error]:
@@ -222,9 +213,13 @@ class LastCheck:
                 if (shown := np.where(where, sizes, 0)).max() > expected:
                     yield Finding.largest(promise, shown, times, bound, exemption)
 
-        findings, intended = [], cache(partial(_intended_changes, times=times))
-        for promise, sizes in differences_of(self._promises, first, after).items():
+        findings, intended = list[Finding](), cache(partial(_intended_changes, times=times))
+        for promise in self._promises:
             quantity, probe = promise.quantity, promise.probe
+            if cap and not promise.is_strict:
+                limit = cap(quantity, promise.bound)
+                findings += beyond(limit, promise, promise.differences(aimed[probe], after[probe]), limit)
+            sizes = promise.differences(first[probe], after[probe])
             bound = promise.bound if promise.is_strict else None if scale is None else scale * promise.bound
             expected = AGREEMENT * max(predicted[take, quantity] for take in promise.takes)
             if sizes.max() > (expected := min(expected, np.inf if bound is None else bound)):
@@ -233,10 +228,6 @@ class LastCheck:
                     findings.append(Finding.largest(promise, sizes, times, bound, EARLIER_ERROR))
                     sizes = promise.differences(before[probe], after[probe])
                 findings += beyond(expected, promise, sizes - allowance, bound)
-        if cap:
-            for promise, sizes in differences_of(self._promises, aimed, after).items():
-                if not promise.is_strict and sizes.max() > (limit := cap(promise.quantity, promise.bound)):
-                    findings += beyond(limit, promise, sizes, limit)
         return findings, first
 
     def _is_shown(self, times: np.ndarray) -> np.ndarray:

@@ -10,6 +10,7 @@ from functools import cache
 from itertools import compress
 from typing import Any, cast
 
+import bpy
 import numpy as np
 from bpy.types import Object, Scene
 
@@ -88,18 +89,6 @@ class PicturePromise(Promise):
         return np.maximum(np.linalg.norm(changes, axis=1).max(axis=0) - rounding, 0)[None]
 
 
-def differences_of(promises: list[Promise], before: Snapshot, after: Snapshot) -> dict[Promise, np.ndarray]:
-    """`differences` of each promise. A rig has many rotations, and they are compared in one go."""
-    found: dict[Promise, np.ndarray] = {}
-    for mode in {promise.rotation_mode for promise in promises} - {""}:
-        alike = [promise for promise in promises if promise.rotation_mode == mode]
-        old, new = (np.concatenate([shown[promise.probe] for promise in alike]) for shown in (before, after))
-        found |= zip(alike, changes_between(old, new, mode).reshape(len(alike), 1, -1), strict=True)
-    for promise in set(promises) - set(found):
-        found[promise] = promise.differences(before[promise.probe], after[promise.probe])
-    return {promise: found[promise] for promise in promises}
-
-
 def changes_between(before: np.ndarray, after: np.ndarray, rotation_mode: str = "") -> np.ndarray:
     """Distances or angles between vectors on the last axis, less what rounding can explain."""
     if rotation_mode:
@@ -149,7 +138,7 @@ def _points_stay(take: SceneTake, metric: Metric) -> Iterator[Promise]:
     rig: Any = take.problem.rig
     bounds = {place.owner: metric.bound_of(part) for part, place in enumerate(metric.parts)}
     bones = [node for node in rig.nodes if node.is_body_bone]
-    for obj in (obj for obj in take.moved if obj.name in bounds):
+    for obj in (obj for obj in (take.group.moved if take.group else ()) if obj.name in bounds):
         lengths = {node.place.bone: node.points[1, 1] for node in bones if node.place.owner == obj.name}
         points = PointsProbe(obj, lengths)
         yield Promise(points, points.places, metric.quantity, bounds[obj.name])
@@ -292,11 +281,11 @@ def unrepeated_places(scene: Scene, objects: list[Object], cycle: Cycle, size: f
     return names
 
 
-def unplanted_contacts(scene: Scene, take: SceneTake, contacts: list[Contact]) -> Work[list[Contact]]:
+def unplanted_contacts(take: SceneTake, contacts: list[Contact]) -> Work[list[Contact]]:
     """During a contact, an ankle goes as far in the scene as it does in the action alone."""
     probes = {obj.name: PointsProbe(obj) for obj in take.objects if obj.pose and take.all_players}
     held = [contact for contact in contacts if not contact.is_skid and contact.place.owner in probes]
-    broken = []
+    scene, broken = bpy.context.scene, []
     with playing(scene, take.objects):
         for contact in sorted(held, key=lambda contact: contact.start - contact.end)[:CHECKED_CONTACTS]:
             probe = probes[contact.place.owner]

@@ -1,12 +1,12 @@
-"""Keep the dense keys beside the result, switch between the two, and restore them.
+"""What is stored on an action: the dense keys beside the result, and the animator's corrections.
 
 The user's action keeps its name and its users. It holds a record that points to a second action,
-the stash, which has the keys that are not showing. docs/python.md gives the format.
+the stash, which has the keys that are not showing. docs/python.md gives the formats.
 """
 
 import json
 from collections.abc import Iterable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from functools import partial
 from itertools import product
@@ -17,15 +17,17 @@ import numpy as np
 from bpy.types import Action, FCurve
 
 from ...core.base.checks import CannotRun
+from ...core.base.take import Mark
 from .keyframes import LINEAR, Keyframes, swapped
 from .paths import resolve, split_bone
-from .transaction import Transaction
+from .transaction import Transaction, temporary_changes
 from .users import Users
-from .versions import Channels, channels_in, forget_property, forget_system_copy, set_property
+from .versions import Channels, channels_in, forget_property, forget_system_copy
 
 RECORD, STASH_MARK = "keyspline_original", "keyspline_stash"
 ADDED = "keyspline_added_keys"
 FORMAT_VERSION = 1
+MARKS, MARKS_VERSION = "keyspline_marks", 1
 # The names of IK Feet's constraints start with this. The record of an action that it changed has this key.
 OWN_CONSTRAINT, IK = "KeySpline ", "ik_feet"
 
@@ -137,13 +139,13 @@ def keep(action: Action, written: list[tuple[Channels, FCurve, Keyframes]], tran
 def _ensure_private_stash(action: Action, transaction: Transaction) -> None:
     """Give the action a stash that no copy of the action shares."""
     forget_system_copy(action, RECORD)
-    before = action[RECORD].to_dict() if has_original(action) else None
+    record = before = action[RECORD].to_dict() if has_original(action) else None
     if before is None or before["action"].users - before["action"].use_fake_user > 1:
         stash = transaction.own((before["action"] if before else action).copy())
         stash.name, stash.use_fake_user, stash[STASH_MARK] = f"{action.name} Original", False, FORMAT_VERSION
         empty = {"version": FORMAT_VERSION, "showing_original": False, "curves": "[]"}
-        action[RECORD] = (before or empty) | {"action": stash}
-    transaction.on_rollback(partial(set_property, action, RECORD, before))
+        record = (before or empty) | {"action": stash}
+    transaction.set_property(action, RECORD, record)
 
 
 def show(actions: Iterable[Action], transaction: Transaction, *, original: bool) -> None:
@@ -243,10 +245,9 @@ def _checksum(channels: Channels) -> str:
 @contextmanager
 def hidden(actions: list[Action]) -> Iterator[None]:
     """For a while, the actions have no kept original, so that a run starts from their keys as they are."""
-    with ExitStack() as stack:
-        for action in filter(has_original, dict.fromkeys(actions)):
-            stack.callback(action.__setitem__, RECORD, action[RECORD].to_dict())
-            del action[RECORD]
+    with temporary_changes() as changes:
+        for action in actions:
+            changes.set_property(action, RECORD, None)
         yield
 
 
@@ -269,3 +270,30 @@ def discard_hidden(actions: list[Action]) -> None:
         forget_property(action, ADDED)
         if not stash.users:
             bpy.data.actions.remove(stash)
+
+
+def marks_of(channels: Channels, owner: str) -> list[Mark]:
+    """A file from before slots has no handle, and its marks apply to any slot."""
+    return [
+        Mark(entry["kind"], owner, entry["bone"], entry["start"], entry["end"])
+        for entry in _stored_marks(channels.action)
+        if entry["slot"] in (None, channels.handle) or channels.handle is None
+    ]
+
+
+def add_marks(channels: Channels, marks: Iterable[Mark], transaction: Transaction) -> None:
+    fields = "kind", "bone", "start", "end"
+    added = [{"slot": channels.handle} | {name: getattr(mark, name) for name in fields} for mark in marks]
+    store_marks(channels.action, _stored_marks(channels.action) + added, transaction)
+
+
+def store_marks(action: Action, entries: list[dict], transaction: Transaction) -> None:
+    text = json.dumps({"version": MARKS_VERSION, "marks": entries}) if entries else None
+    transaction.set_property(action, MARKS, text)
+
+
+def _stored_marks(action: Action) -> list[dict]:
+    record = json.loads(action.get(MARKS, '{"version": 1, "marks": []}'))
+    if record["version"] > MARKS_VERSION:
+        raise CannotRun(f'"{action.name}" was corrected with a newer KeySpline; update the add-on')
+    return record["marks"]

@@ -26,7 +26,7 @@ class Scope:
 def find_scope(context: Context, scope: str) -> Scope:
     """The curves in scope. There is at least one, or the error says why not."""
     if scope == "ALL_ACTIONS":
-        return _required(Scope(_all_curves(_every_channels())), "The file has no action with keys")
+        return scope_by_name(Patterns())
     shown = _curves_in_editor(context) if scope in ("AUTO", "SELECTED_KEYS") else {}
     if scope == "SELECTED_KEYS" or (scope == "AUTO" and shown):
         objects = selected_objects(context) or [obj for obj in context.scene.objects if obj.visible_get()]
@@ -54,10 +54,8 @@ def scope_by_name(patterns: Patterns) -> Scope:
     if patterns.bones:
         for kept in curves.values():
             kept -= {curve for curve in kept if not patterns.choose_bone(split_bone(curve.data_path)[0])}
-    reason = (
-        "The file has no action with keys" if patterns == Patterns() else "No curve matches the name patterns"
-    )
-    return _required(Scope(curves), reason)
+    reason = "No curve matches the name patterns"
+    return _required(Scope(curves), "The file has no action with keys" if patterns == Patterns() else reason)
 
 
 def actions_with_originals(context: Context, scope: str) -> list[Action]:
@@ -97,9 +95,8 @@ def _curves_of_bones(channels: Channels, bones: set[str]) -> set[FCurve]:
 
 
 def _every_channels() -> list[Channels]:
-    return [
-        channels for action in bpy.data.actions if not is_stash(action) for channels in channels_in(action)
-    ]
+    actions = (action for action in bpy.data.actions if not is_stash(action))
+    return [channels for action in actions for channels in channels_in(action)]
 
 
 def _channels_under(objects: list[Object]) -> list[Channels]:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 from bpy.types import FCurve
@@ -57,8 +58,7 @@ class Source:
         return keyframes.spliced(current, parts)
 
 
-@dataclass(frozen=True, eq=False)
-class Reading:
+class Reading(NamedTuple):
     """A take, with the F-curve behind each of its rows."""
 
     take: Take

@@ -10,7 +10,7 @@ from bpy.types import ID, FCurve, Object, Scene
 
 from .keyframes import Keyframes
 from .users import curves_on
-from .versions import set_property
+from .versions import forget_property
 
 Block = TypeVar("Block", bound=ID)
 
@@ -44,9 +44,14 @@ class Transaction:
         self.keep(holder, name)
         setattr(holder, name, value)
 
-    def set_property(self, block: ID, name: str, text: str | None) -> None:
-        self.on_rollback(partial(set_property, block, name, block.get(name)))
-        set_property(block, name, text)
+    def set_property(self, block: ID, name: str, value: str | dict | None) -> None:
+        """A custom property. None removes it."""
+        before = block.get(name)
+        before = before.to_dict() if hasattr(before, "to_dict") else before
+        self.on_rollback(lambda: block.pop(name, None) if before is None else block.__setitem__(name, before))
+        forget_property(block, name)
+        if value is not None:
+            block[name] = value
 
     def back_up(self, curve: FCurve) -> Keyframes:
         """Its keys as they are now, which a rollback puts back."""

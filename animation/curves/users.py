@@ -116,20 +116,15 @@ def _is_top_layer(owner: Any, channels: Channels | None) -> bool:
     return is_active and not (owner.animation_data.use_tweak_mode or has_solo_track(owner))
 
 
-def is_plain_layer(data: Any) -> bool:
+def _is_plain_layer(data: Any) -> bool:
     """Whether the active action's values replace what lies beneath."""
     return data.action_blend_type == "REPLACE" and data.action_influence == 1
-
-
-def plays_alone(owner: Any) -> bool:
-    data = owner.animation_data
-    return not data or (not data.nla_tracks and is_plain_layer(data))
 
 
 def is_blended(owner: Any) -> bool:
     """Whether what plays can be anything but the values of one action at a time."""
     strips = list(strips_of(owner, playing=True))
-    if _is_top_layer(owner, active_channels(owner)) and (strips or not is_plain_layer(owner.animation_data)):
+    if _is_top_layer(owner, active_channels(owner)) and (strips or not _is_plain_layer(owner.animation_data)):
         return True
     return len(strips) > 1 or any(map(_blends, strips))
 
@@ -137,7 +132,7 @@ def is_blended(owner: Any) -> bool:
 def strips_show_through(owner: Any, channels: Channels) -> bool:
     """Whether these curves replace the stack as its top layer, and leave some of its channels to strips."""
     beneath = dict.fromkeys(filter(None, map(channels_of, strips_of(owner, playing=True))))
-    if not (beneath and _is_top_layer(owner, channels) and is_plain_layer(owner.animation_data)):
+    if not (beneath and _is_top_layer(owner, channels) and _is_plain_layer(owner.animation_data)):
         return False
     keyed = {(curve.data_path, curve.array_index) for curve in channels.curves() if not curve.mute}
     return any((own.data_path, own.array_index) not in keyed for lower in beneath for own in lower.curves())

@@ -100,13 +100,6 @@ def is_linked(block: ID) -> bool:
     return bool(block.library or block.override_library)
 
 
-def set_property(block: Any, name: str, value: Any) -> None:
-    """A custom property. None removes it."""
-    forget_property(block, name)
-    if value is not None:
-        block[name] = value
-
-
 def forget_system_copy(block: Any, name: str) -> None:
     """Blender 5 copies an older file's custom properties to a second place, where they still hold users."""
     if hasattr(block, "bl_system_properties_get") and (system := block.bl_system_properties_get()):

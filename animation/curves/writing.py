@@ -5,7 +5,6 @@ from contextlib import AbstractContextManager, contextmanager
 from functools import cached_property
 
 import numpy as np
-from bpy.types import FCurve
 
 from ...core.base.report import Notes
 from ...core.base.take import DENSE_GAP, Edit
@@ -35,7 +34,7 @@ NOISY = (
 class Writer:
     def __init__(self, transaction: Transaction, free_handles: bool) -> None:
         self._transaction, self._free_handles = transaction, free_handles
-        self._backups: dict[Source, Keyframes] = {}
+        self.backups: dict[Source, Keyframes] = {}
         self._written: dict[Source, Keyframes] = {}
 
     @cached_property
@@ -50,7 +49,7 @@ class Writer:
                 keys = with_edits(self._start(source), edits, source.steps, self._free_handles)
                 keys.write_to(source.curve)
                 self._written[source] = keys
-            elif source.original or source in self._backups:
+            elif source.original or source in self.backups:
                 self._written.pop(source, None)
                 self._start(source).write_to(source.curve)
         self._keep_ranges(plan)
@@ -75,20 +74,16 @@ class Writer:
         with self.old_keys(lambda at: wanted(at.channels) and at.curve not in kept), originals.played(pairs):
             yield
 
-    def written(self) -> list[tuple[Channels, FCurve, Keyframes]]:
-        """Each curve that was written, with the keys that it had before."""
-        return [(source.channels, source.curve, keys) for source, keys in self._backups.items()]
-
     def _start(self, source: Source) -> Keyframes:
-        if source not in self._backups:
-            backup = self._backups[source] = source.current().detached()
+        if source not in self.backups:
+            backup = self.backups[source] = source.current().detached()
             self._transaction.on_rollback(lambda: backup.write_to(source.curve))
-        return source.start(self._backups[source])
+        return source.start(self.backups[source])
 
     def _keep_ranges(self, plan: Plan) -> None:
         """Give a one-key curve a second key if its slot's frame range would otherwise shrink."""
-        still = [each for each in plan if each in self._backups and len(each.curve.keyframe_points) == 1]
-        ends = {source: float(self._backups[source].times[-1]) for source in reversed(still)}
+        still = [each for each in plan if each in self.backups and len(each.curve.keyframe_points) == 1]
+        ends = {source: float(self.backups[source].times[-1]) for source in reversed(still)}
         last = {source.channels: (source, ends[source]) for source in sorted(ends, key=ends.__getitem__)}
         for channels, (source, end) in last.items():
             if all(other.range()[1] < end for other in channels.curves()):

@@ -16,7 +16,7 @@ from ..curves import paths
 from ..curves.keyframes import LINEAR, Keyframes, is_muted
 from ..curves.sources import Source
 from ..curves.transaction import Transaction, at_first_frame, go_to, keep_enabled, playing, temporary_changes
-from ..curves.users import all_drivers, driver_targets, plays_alone, strips_show_through
+from ..curves.users import all_drivers, driver_targets, strips_show_through
 from ..curves.versions import Channels, assign, new_channels
 from . import relations
 from .cameras import shown_state
@@ -132,6 +132,7 @@ class Probe(Protocol):
         """What shows on the current frame."""
 
 
+Matrices = dict[str, np.ndarray]  # by bone
 Snapshot = dict[Probe, np.ndarray]  # the times are on the first axis
 OnFrame = Callable[[int], None] | None  # gets each time's index while it shows
 
@@ -190,7 +191,11 @@ def evaluate_copies(
     """
     with temporary_changes() as changes:
         # An unkeyed channel of a copy keeps the value that it had, which another strip may have set.
-        with nullcontext() if all(map(plays_alone, group.roles)) else at_first_frame(bpy.context.scene):
+        with (
+            nullcontext()
+            if all(map(relations.plays_alone, group.roles))
+            else at_first_frame(bpy.context.scene)
+        ):
             copies = _copy_objects(group.objects, changes)
         carriers = [_carrier_of(driver, copies, changes) for driver in drivers]
         scene = _scene_for([*copies.values(), *carriers], changes)
@@ -209,7 +214,7 @@ def evaluate_copies(
         return np.array(list(finish(sample_poses(scene, copied, times)).values()))
 
 
-def sample_action(rig: Object, channels: Channels, bones: list[str], times: np.ndarray) -> dict[str, Any]:
+def sample_action(rig: Object, channels: Channels, bones: list[str], times: np.ndarray) -> Matrices:
     """Some bones' world matrices (times, 4, 4) on a copy of an armature that plays one action alone."""
     with temporary_changes() as changes:
         copies = _copy_objects(relations.with_sources([rig]), changes)

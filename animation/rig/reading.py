@@ -16,9 +16,9 @@ from ...core.base.take import ABSENT, OTHER, ChannelPath, Property, Take, is_rot
 from ...core.jobs.method import Method
 from ...core.rig.model import Rig
 from ...core.solver.problem import Problem
-from ..curves import originals, paths
+from ..curves import paths
 from ..curves.keyframes import LONG_CURVE, Keyframes, cycle_of, evaluate, evaluate_keys, is_muted
-from ..curves.marks import marks_of
+from ..curves.originals import marks_of, pairs_of, unedited_pairs
 from ..curves.scope import Scope
 from ..curves.sources import Reading, Source, flaw_of, sample
 from ..curves.users import Player, Users, all_drivers, curves_on, is_mixed_by_value, is_pose
@@ -42,7 +42,10 @@ AddTake = Callable[[Reading, Rig | None, DependencyGroup | None], None]
 class SceneTake:
     sources: list[Source]  # the F-curve behind each row
     owners: list[ID]  # the users of the first curve
-    problem: Problem
+    # The first measures from the kept original, as the report does. Where an earlier run changed only some
+    # of the curves, two more measure from those as they are now, and from what this run starts from.
+    references: list[Problem]
+    problem: Problem  # the one that is fitted
     group: DependencyGroup | None
     players: list[Player]  # of its editable curves
     time_map: tuple[float, float]  # the scale and offset that take action time to scene time
@@ -62,10 +65,6 @@ class SceneTake:
         """Those that Blender has to evaluate to show the take."""
         players = [owner for owner in self.all_players if isinstance(owner, Object)]
         return self.group.objects if self.group else players
-
-    @property
-    def moved(self) -> list[Object]:
-        return [obj for obj in self.group.objects if obj in self.group.moved] if self.group else []
 
     @property
     def skins(self) -> list[Object]:
@@ -214,9 +213,9 @@ class Reader:
     def _usable_originals(self, channels: Channels) -> dict[FCurve, FCurve]:
         """Kept originals, except where starting from them would lose edits made to the result."""
         in_scope = self._scope.curves.get(channels, ())
-        kept = {pair.curve: pair.stashed for pair in originals.unedited_pairs(channels)}
+        kept = {pair.curve: pair.stashed for pair in unedited_pairs(channels)}
         self._originals |= kept
-        for pair in originals.pairs_of(channels.action):
+        for pair in pairs_of(channels.action):
             if pair.curve not in kept and pair.curve in in_scope:
                 self._notes.add(EDITED, self._name(channels, pair.curve))
         # A rotation that was negated or unwrapped cannot go back to its original one component at a time.

@@ -1,7 +1,7 @@
 """What moves what, by parents, constraints and drivers, and so which objects must be measured together."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,15 +12,7 @@ from bpy.types import ID, Constraint, FCurve, Object, Scene
 from ...core.rig.nodes import NO_NODE
 from ...core.rig.points import body_extent, plausible_lengths
 from ..curves.paths import split_bone, transform_name
-from ..curves.users import (
-    Users,
-    active_channels,
-    all_drivers,
-    curves_on,
-    driver_targets,
-    played_by,
-    plays_alone,
-)
+from ..curves.users import Users, active_channels, all_drivers, curves_on, driver_targets, played_by
 from ..curves.versions import Channels
 
 # An object, or one of its bones.
@@ -76,10 +68,8 @@ def _animates(owner: Any, names: tuple[str, ...]) -> bool:
 
 def drivers_of(obj: Object) -> list[FCurve]:
     """The drivers that can move the object or its bones."""
-    unmuted = {driver: driver.data_path for driver in all_drivers(obj) if not driver.mute}
-    return [
-        curve for curve, path in unmuted.items() if transform_name(path) or path.startswith(_MOVING_PATHS)
-    ]
+    unmuted = (driver for driver in all_drivers(obj) if not driver.mute)
+    return [at for at in unmuted if transform_name(at.data_path) or at.data_path.startswith(_MOVING_PATHS)]
 
 
 def pointers_of(obj: Object) -> Iterator[tuple[str, Any, str, str]]:
@@ -228,8 +218,8 @@ def has_plain_parent(obj: Object) -> bool:
 @dataclass(frozen=True, eq=False)
 class DependencyGroup:
     roles: dict[Object, Channels]  # the curves that each object plays, unblended and in action time
-    moved: set[Object]  # the objects in `roles`, and everything that they move
-    objects: list[Object]  # `moved`, and everything that moves those, parents first
+    moved: Collection[Object]  # the objects in `roles`, and everything that they move, parents first
+    objects: list[Object]  # `moved`, and everything that moves those, likewise
     plays_now: bool  # the curves are an active action; if not, objects outside `roles` stand still
     lenses: dict[Object, Channels]  # the curves of its cameras' data, where they are in scope
     skins: list[Object]  # what its armatures deform
@@ -281,8 +271,9 @@ def find_dependency_groups(in_scope: list[Channels], users: Users) -> list[Depen
             playing = _playing(obj)
             if obj not in roles and playing and playing not in players and plays_now and plays_alone(obj):
                 roles[obj] = playing
-        deformed = [skin for obj in ordered if obj in moved for skin in skins[obj]]
-        groups.append(DependencyGroup(roles, moved, ordered, plays_now, lenses, deformed))
+        carried = {obj: skins[obj] for obj in ordered if obj in moved}
+        deformed = [skin for own in carried.values() for skin in own]
+        groups.append(DependencyGroup(roles, carried.keys(), ordered, plays_now, lenses, deformed))
     return groups
 
 
@@ -292,3 +283,9 @@ def _playing(obj: Object) -> Channels | None:
 
 def _lens_of(obj: Any) -> Channels | None:
     return active_channels(obj.data) if obj.type == "CAMERA" and plays_alone(obj.data) else None
+
+
+def plays_alone(owner: Any) -> bool:
+    data = owner.animation_data
+    is_plain = not data or (data.action_blend_type == "REPLACE" and data.action_influence == 1)
+    return is_plain and not (data and data.nla_tracks)

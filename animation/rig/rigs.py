@@ -4,10 +4,10 @@ from collections import defaultdict
 from dataclasses import replace
 from functools import partial
 from itertools import compress
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
-from bpy.types import ID, FCurve, Key, Object
+from bpy.types import ID, FCurve, Key, Object, PoseBone
 
 from ...core.base.report import Notes
 from ...core.base.take import ABSENT, LOCATION, SCALE, ChannelPath, Property
@@ -24,6 +24,9 @@ from .cameras import read_camera
 from .evaluation import evaluate_copies
 from .relations import DependencyGroup, Part, Rows, armature_of, constraints_of, drivers_of
 from .skins import note_unmeasured, read_morphs, read_surface, skinned_size
+
+# Which curves can move which nodes (curves, nodes), and the nodes that their hierarchy does not place.
+Influence = tuple[np.ndarray, np.ndarray]
 
 
 def read_transform(holder: Any, place: ChannelPath, rows: Rows, prefix: str = "") -> Transform:
@@ -59,8 +62,8 @@ def object_node(obj: Object, rows: Rows, index: dict[Part, int]) -> Node:
     return Node(place, parent, offset, transform, delta if has_delta else None, points=points, size=size)
 
 
-def bone_node(pose_bone: Any, length: float, rows: Rows, index: dict[Part, int]) -> Node:
-    obj, bone = pose_bone.id_data, pose_bone.bone
+def bone_node(pose_bone: PoseBone, length: float, rows: Rows, index: dict[Part, int]) -> Node:
+    obj, bone = cast(Object, pose_bone.id_data), pose_bone.bone
     place, rest = ChannelPath(obj.name, bone.name), np.array(bone.matrix_local)
     # While its constraints are off, a control of IK Feet is no part of the body.
     is_idle = bone.get(relations.IK_MARK) and not any(found.enabled for found in pose_bone.constraints)
@@ -108,11 +111,8 @@ def build_rig(group: DependencyGroup, reading: Reading, users: Users, notes: Not
         at = index[armature, ""]
         nodes[at] = replace(nodes[at], size=skinned_size(armature, clouds, covered))
     scale, offset = users.time_map(group.channels[0], next(iter(group.roles), None))
-    cameras = [
-        read_camera(obj, rows[group.lenses.get(obj)], index, reading.take.times * scale + offset)
-        for obj in group.objects
-        if obj.type == "CAMERA" and obj in group.moved
-    ]
+    times, lenses = reading.take.times * scale + offset, [obj for obj in group.moved if obj.type == "CAMERA"]
+    cameras = [read_camera(obj, rows[group.lenses.get(obj)], index, times) for obj in lenses]
     rig = Rig(nodes, surfaces=tuple(surfaces.values()), cameras=tuple(cameras))
     return _with_constraints(rig, group, reading, index, users, notes)
 
@@ -136,10 +136,9 @@ def _with_constraints(
         return rig
     moves, constrained = _find_influence(group, reading, nodes, index, unread)
     nodes = _without_helpers(nodes, index, moves)
-    influence = replace(rig, moves=moves, constrained=constrained)
     driven, curves = [], []
     for owner, curve in drivers:
-        feeding = _rows_feeding(curve, group, reading.sources, index, influence)
+        feeding = _rows_feeding(curve, group, reading.sources, index, (moves, constrained))
         place = ChannelPath(owner.name, *paths.split_bone(curve.data_path))
         if not any(source.editable for source in compress(reading.sources, feeding)):
             continue
@@ -188,11 +187,8 @@ def _vertex_reach(owner: Any, curve: FCurve) -> tuple[float, float]:
 
 def _find_influence(
     group: DependencyGroup, reading: Reading, nodes: list[Node], index: dict[Part, int], unread: list[Object]
-) -> tuple[np.ndarray, np.ndarray]:
-    """Which curves can move which nodes (curves, nodes), and the nodes that their hierarchy does not place.
-
-    The `unread` objects play keys that are not in the take.
-    """
+) -> Influence:
+    """The `unread` objects play keys that are not in the take."""
     reaches, steered = descendants(nodes), []
     for obj in group.objects:
         edges = [((getattr(at, to), aim), (obj, bone)) for bone, at, to, aim in relations.pointers_of(obj)]
@@ -214,17 +210,17 @@ def _find_influence(
 
 def _value_drivers(group: DependencyGroup, users: Users) -> list[tuple[ID, FCurve]]:
     """The drivers that read the group's objects and move none of them, each with its owner."""
-    found = [pair for obj in group.objects if obj in group.moved for pair in users.readers[obj]]
+    found = [pair for obj in group.moved for pair in users.readers[obj]]
     objects = {owner for owner, _ in found if isinstance(owner, Object)}
     moving = {curve for obj in objects for curve in drivers_of(obj)}
     return [(owner, curve) for owner, curve in dict.fromkeys(found) if curve not in moving]
 
 
 def _rows_feeding(
-    driver: FCurve, group: DependencyGroup, sources: list[Source], index: dict[Part, int], rig: Any
+    driver: FCurve, group: DependencyGroup, sources: list[Source], index: dict[Part, int], found: Influence
 ) -> np.ndarray:
     """A mask of the curves that a driver's value can depend on."""
-    feeding = np.zeros(len(sources), bool)
+    (moves, constrained), feeding = found, np.zeros(len(sources), bool)
     for variable, target in driver_targets(driver):
         obj, is_property = target.id, variable.type == "SINGLE_PROP"
         if (obj, "") not in index:
@@ -235,11 +231,11 @@ def _rows_feeding(
         if is_property and (paths.transform_name(path) or path.endswith('"]')):
             read = {path}
         elif variable.type == "TRANSFORMS" and target.transform_space != "WORLD_SPACE":
-            is_free = (obj, bone) in index and not rig.constrained[index[obj, bone]]
+            is_free = (obj, bone) in index and not constrained[index[obj, bone]]
             read = {paths.join_bone(bone, name) for name in paths.TRANSFORMS} if is_free and bone else None
         if read and read.isdisjoint(other.data_path for other in drivers_of(obj)):
             role = group.roles.get(obj)
             feeding |= [source.channels == role and source.curve.data_path in read for source in sources]
         else:
-            feeding |= rig.moves[:, index.get((obj, bone), index[obj, ""])]
+            feeding |= moves[:, index.get((obj, bone), index[obj, ""])]
     return feeding

@@ -139,7 +139,9 @@ class IkJob(Job):
                 if not found.breach or found.breach.excess > HOPELESS_EXCESS or share == ERROR_SHARES[-1]:
                     break
                 attempt.rollback()
-            if not _largest(found) - _largest(self.measurement_of(take)) <= LARGEST_LOSS * clip.size:
+            pairs = zip(found.errors, self.measurement_of(take).errors, strict=True)
+            losses = [new.largest - old.largest for new, old in pairs if new.quantity == DISTANCE]
+            if not max(losses) <= LARGEST_LOSS * clip.size:
                 return "Blender's IK solver does not pose its legs as the take does"
             # The control turns the foot now, so one key is left of the foot's own. Only the curves that the
             # run has written may change, as only they have a kept original.
@@ -176,7 +178,7 @@ class IkJob(Job):
         for row, source in enumerate(take.sources):
             if source.channels == channels and source.curve.data_path in solved:
                 played[row] = solved[source.curve.data_path][source.curve.array_index]
-        return self._pipeline.measure(self.judging_problem(take), fitted, played, 1.0)
+        return self._pipeline.measure(take.references[0], fitted, played, 1.0)
 
 
 def _drivable_legs(rig: Any, clips: Clips, notes: Notes) -> list[IkLeg]:
@@ -196,10 +198,6 @@ def _drivable_legs(rig: Any, clips: Clips, notes: Notes) -> list[IkLeg]:
         elif leg:
             legs.append(leg)
     return legs
-
-
-def _largest(measurement: Measurement) -> float:
-    return max(error.largest for error in measurement.errors if error.quantity == DISTANCE)
 
 
 def remove_ik_feet(rigs: list[Object]) -> Report | None:

@@ -3,7 +3,6 @@
 from collections import defaultdict
 from dataclasses import replace
 from functools import cache, partial
-from typing import Any
 
 import bpy
 import numpy as np
@@ -21,7 +20,7 @@ from ...core.jobs.splines import suited
 from ...core.jobs.table import method_for
 from ...core.rig.model import Evaluator, Rig
 from ...core.solver.problem import Problem
-from ..check.last_check import EARLIER_ERROR, Finding, LastCheck, Prediction, note_findings, with_findings
+from ..check.last_check import EARLIER_ERROR, Finding, LastCheck, Prediction, with_findings
 from ..check.promises import unplanted_contacts
 from ..curves import originals
 from ..curves.keyframes import Keyframes, evaluate
@@ -33,8 +32,9 @@ from ..curves.versions import Channels
 from ..curves.writing import Plan, Writer, explain_no_saving
 from ..rig.reading import Reading, SceneTake, note_left_alone, read_takes, size_of
 from ..rig.relations import DependencyGroup
-from .recall import Ghosts, Trace, address_of
+from .source_keys import Ghosts, Trace, address_of
 
+UNMODELLED = "the scene shows a larger error than the curves alone"
 UNPLANTED = "locked in the action, but other layers move these feet as the scene plays"
 
 
@@ -53,8 +53,6 @@ class Job:
         self._plan: Plan = {}
         self._take_of: dict[Problem, SceneTake] = {}
         self._findings: list[Finding] = []
-        # Of takes that an earlier run partly changed: the problems to choose from. See `_choose_references`.
-        self._references: dict[SceneTake, list[Problem]] = {}
         self._originals: dict[Source, FCurve | None] = {}
 
     def read(self) -> Work[None]:
@@ -77,7 +75,7 @@ class Job:
         self._plan = {}
         yield from pipeline.run(self, [take.problem for take in self.takes], scale, notes)
         for take in self.takes:
-            if (problem := self.judging_problem(take)) is not take.problem:
+            if (problem := take.references[0]) is not take.problem:
                 fitted, played = pipeline.results[take.problem], self.played(take.problem)
                 pipeline.measurements[take.problem] = pipeline.measure(problem, fitted, played, scale)
         return (yield from within(self._report(notes), 1, 1))
@@ -122,12 +120,13 @@ class Job:
         after = sum(len(source.curve.keyframe_points) or source.key_count for source in self._plan)
         if not (self.method.is_bounded and notes.lines() != self._notes.lines()):
             explain_no_saving(self._plan, before - after, self.method, notes)
-        note_findings(self._findings, notes)
+        for finding in self._findings:
+            if finding.error.bound is None or finding.error.largest > finding.error.bound:
+                notes.add(UNMODELLED if finding.error.bound is None else finding.exemption, str(finding))
         measurements = list(map(self.measurement_of, self.takes))
         for take, found in zip(self.takes, measurements, strict=True):
-            if found.contacts:
-                for contact in (yield from unplanted_contacts(bpy.context.scene, take, found.contacts)):
-                    notes.add(UNPLANTED, str(contact))
+            if found.contacts and (loose := (yield from unplanted_contacts(take, found.contacts))):
+                notes.add(UNPLANTED, *map(str, loose))
         report = report_of(before, after, measurements, notes)
         unselected = before - sum(source.keys_in_scope for source in self._plan)
         errors = with_findings(report.errors, self._findings)
@@ -153,14 +152,11 @@ class Job:
         self._writer.write({source: found for source, found in _plan({take: edits}).items() if found})
 
     def written(self) -> list[tuple[Channels, FCurve, Keyframes]]:
-        return self._writer.written()
+        """Each curve that was written, with the keys that it had before."""
+        return [(source.channels, source.curve, keys) for source, keys in self._writer.backups.items()]
 
     def measurement_of(self, take: SceneTake) -> Measurement:
         return self._pipeline.measurements[take.problem].retimed(*take.time_map)
-
-    def judging_problem(self, take: SceneTake) -> Problem:
-        """The report's errors are from the kept original, even where the fit could not aim at it."""
-        return self._references[take][0] if take in self._references else take.problem
 
     def ghosts(self, scale: float) -> Ghosts:
         """What the new keys follow, with the band that they keep to where each curve has a bound."""
@@ -187,10 +183,10 @@ class Job:
                 originals.keep(action, [at for at in written if at[0].action == action], self._transaction)
 
     def _add(self, reading: Reading, rig: Rig | None, group: DependencyGroup | None) -> None:
-        owners = self._users.of(first := reading.sources[0].channels)
+        take, sources = reading
+        owners, time_map = self._users.of(sources[0].channels), self._users.time_map(sources[0].channels)
         if rig and rig.evaluate and group:
             rig = replace(rig, evaluate=partial(self._evaluate_alone, group, rig.evaluate))
-        take, sources = reading.take, reading.sources
         variants = [take]
         if take.originals:
             self._originals |= {source: source.original for source in sources}
@@ -200,13 +196,10 @@ class Job:
         problems = [self._pipeline.add(variant, rig, partial(size_of, owners)) for variant in variants]
         edited = dict.fromkeys(source.channels for source in sources if source.editable)
         players = [player for channels in edited for player in self._users.players(channels)]
-        entry = SceneTake(sources, owners, problems[0], group, players, self._users.time_map(first))
-        self.takes.append(entry)
-        self._take_of |= dict.fromkeys(problems, entry)
-        if take.originals:
-            self._references[entry] = problems
+        self.takes.append(SceneTake(sources, owners, problems, problems[0], group, players, time_map))
+        self._take_of |= dict.fromkeys(problems, self.takes[-1])
 
-    def _evaluate_alone(self, group: DependencyGroup, evaluate: Evaluator, *arguments: Any) -> np.ndarray:
+    def _evaluate_alone(self, group: DependencyGroup, evaluate: Evaluator, *state: np.ndarray) -> np.ndarray:
         """A take is fitted and measured against the old keys of the other takes that move its objects."""
 
         @cache
@@ -219,7 +212,7 @@ class Job:
             )
 
         with self._writer.first_keys(moves_group):
-            return evaluate(*arguments)
+            return evaluate(*state)
 
     def _choose_references(self, scale: float, notes: Notes) -> None:
         """Bound the error from the kept original, unless other curves are already too far from it.
@@ -227,18 +220,18 @@ class Job:
         An earlier run's errors partly cancel each other. If they add up once the curves in scope are back at
         their original, the fit follows those curves' present keys instead.
         """
-        for take, (from_original, from_result, from_start) in self._references.items():
-            take.problem = from_original
-            if self._inherited_breach(from_original, scale):
-                breach = self._inherited_breach(from_result, scale)
-                take.problem = from_start if breach else from_result
+
+        def breach_of(problem: Problem) -> Breach | None:
+            return self._pipeline.measure(problem, Fitted(), problem.prepared.raw.values, scale).breach
+
+        for take in (take for take in self.takes if len(take.references) > 1):
+            take.problem, from_result, from_start = take.references
+            if breach_of(take.problem):
+                take.problem = from_start if (breach := breach_of(from_result)) else from_result
                 if breach:
                     notes.add(EARLIER_ERROR, *breach.places)
             for source in take.sources:
                 source.original = None if take.problem is from_result else self._originals[source]
-
-    def _inherited_breach(self, problem: Problem, scale: float) -> Breach | None:
-        return self._pipeline.measure(problem, Fitted(), problem.prepared.raw.values, scale).breach
 
 
 def _evaluated(sources: list[Source], take: Take, rows: list[int]) -> np.ndarray:
@@ -252,9 +245,9 @@ def _evaluated(sources: list[Source], take: Take, rows: list[int]) -> np.ndarray
 
 def _dense_edits(fitted: Fitted) -> list[Edit]:
     """Its edits, with a key on every sample of the take that they follow."""
-    take: Any = fitted.followed
-    edits = []
+    take, edits = fitted.followed, []
     for edit in fitted.edits:
+        assert take
         at = edit.key_range.samples
         edits.append(replace(edit, keys=LinearKeys.through(take.times[at], take.values[edit.row, at])))
     return edits

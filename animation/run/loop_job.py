@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import bpy
 import numpy as np
-from bpy.types import FCurve, Object
+from bpy.types import FCurve
 
 from ...core.base.checks import CannotRun
 from ...core.base.patterns import Patterns
@@ -22,7 +22,6 @@ from ...core.solver.problem import Problem
 from ..check.promises import unrepeated_places
 from ..curves import keyframes, originals, paths
 from ..curves.keyframes import AUTO, AUTO_CLAMPED, CONSTANT, LINEAR, Keyframes, add_cycle, evaluate
-from ..curves.marks import store_marks
 from ..curves.scope import Scope
 from ..curves.sources import Reading, Source, flaw_of
 from ..curves.transaction import at_first_frame
@@ -32,7 +31,7 @@ from ..rig.reading import Reader, SceneTake
 from ..rig.relations import armature_of, find_dependency_groups, holder_of
 from ..rig.rigs import build_rig
 from .job import Job
-from .recall import Ghosts
+from .source_keys import Ghosts
 
 # A take has few keys if its moving curves have one on less than this share of the samples.
 FEW_KEYS = 0.7
@@ -60,11 +59,8 @@ class LoopJob(Job):
         groups = find_dependency_groups(list(unread), self._users)
         with at_first_frame(bpy.context.scene):
             for group in groups:
-                objects = [obj for obj in group.objects if obj in group.moved]
-                family = [member for obj in objects for member in (obj, *obj.children_recursive)]
-                blocks = [
-                    at for obj in family + group.skins for at in ids_of(obj) if not isinstance(at, Object)
-                ]
+                family = [member for obj in group.moved for member in (obj, *obj.children_recursive)]
+                blocks = [block for obj in family + group.skins for block in ids_of(obj) if block != obj]
                 extras = filter(None, map(active_channels, blocks)) if group.plays_now else ()
                 together = list(dict.fromkeys([*group.channels, *extras]))
                 reading = self._read(together)
@@ -84,7 +80,7 @@ class LoopJob(Job):
         scene = bpy.context.scene
         for take, (loop, _, copies, _) in self._written.items():
             yield from within(self._reduce_keys(take), 0, 0)
-            objects = take.moved
+            objects = list(take.group.moved) if take.group else []
             is_shown = any(active_channels(obj) in copies for obj in objects if obj.name in scene.objects)
             if is_shown and (places := (yield from unrepeated_places(scene, objects, loop.cycle, loop.size))):
                 self._notes.add(NOT_REPEATED, *places)
@@ -122,7 +118,7 @@ class LoopJob(Job):
         for source, described in zip(reading.sources, take.curves, strict=True):
             key_range = KeyRange(allowed, take.times.searchsorted(source.current().times), whole=True)
             curves.append(replace(described, ranges=() if _is_stepped(source) else (key_range,)))
-        return replace(reading, take=replace(take, curves=tuple(curves), originals={}))
+        return Reading(replace(take, curves=tuple(curves), originals={}), reading.sources)
 
     def _write(self, take: SceneTake, loop: Loop) -> Written:
         delay = 1 - loop.cycle.start if self._settings.from_frame_one else 0.0
@@ -130,10 +126,14 @@ class LoopJob(Job):
         copies = self._copy(list(dict.fromkeys(source.channels for source in sources)), times)
         curves = []
         for row, (channels, path, index) in enumerate(self._addresses(take, loop)):
-            curves.append(copies[channels].ensure_curve(path, index, paths.split_bone(path)[0]))
+            curves.append(curve := copies[channels].ensure_curve(path, index, paths.split_bone(path)[0]))
             keys = _own_keys(sources[row], loop, row, delay) if row < len(sources) else None
             keys = keys or _dense_keys(times, loop.take.values[row], loop.signs[row])
-            _repeat(curves[row], keys, with_offset=loop.accumulates[row])
+            for modifier in list(curve.modifiers):  # they are in the keys now
+                curve.modifiers.remove(modifier)
+            keys.write_to(curve)
+            add_cycle(curve, "REPEAT_OFFSET" if loop.accumulates[row] else "REPEAT")
+            curve.update()  # automatic handles look across the seam from now on
         for channels, copy in copies.items():
             for owner in self._users.of(channels):
                 self._play(owner, channels, copy)
@@ -215,7 +215,7 @@ class LoopJob(Job):
             own = [channels for channels in slots if channels.action == take]
             copies |= zip(own, originals.plain_copy(own), strict=True)
             copy: Any = self._transaction.own(copies[own[0]].action)
-            store_marks(copy, [])
+            originals.store_marks(copy, [], self._transaction)
             copy.name, copy.use_fake_user = f"{take.name} Loop", False
             copy.use_frame_range = copy.use_cyclic = True
             copy.frame_range = times[0], times[-1]
@@ -285,13 +285,3 @@ def _dense_keys(times: np.ndarray, values: np.ndarray, sign: float) -> Keyframes
         keys[name][:] = np.stack([times + reach, values + slopes * reach], axis=1)
         keys[f"{name}_type"][:] = keyframes.ALIGNED if np.ptp(values) else AUTO_CLAMPED
     return keys
-
-
-def _repeat(curve: FCurve, keys: Keyframes, with_offset: bool) -> None:
-    """The curve's other modifiers are in the keys now."""
-    for modifier in list(curve.modifiers):
-        curve.modifiers.remove(modifier)
-    keys.write_to(curve)
-    add_cycle(curve, "REPEAT_OFFSET" if with_offset else "REPEAT")
-    # Automatic handles look across the seam from now on.
-    curve.update()

@@ -10,7 +10,7 @@ import numpy as np
 from ...core.base.report import Error, Quantity, Report
 from ...core.base.take import OTHER, ChannelPath
 from ..curves.users import active_channels
-from .recall import Address, address_of
+from .source_keys import Address, address_of
 
 if TYPE_CHECKING:
     from ...core.metrics.world import WorldMetric
@@ -101,21 +101,16 @@ def _motion(take: "SceneTake", metric: "WorldMetric") -> Motion:
             points += [(*point, 1) for point in node.points]
             nodes += [index] * len(node.points)
             tips[node.place] = len(points) - 1
-    times, (scale, offset) = metric.take.times, take.time_map
+    times, step = metric.take.times, -1 if take.time_map[0] < 0 else 1
     count = min(len(times), max(MOST_POSITIONS // max(len(points), 1), 2))
-    samples = np.linspace(0, len(times) - 1, count).round().astype(np.intp)[:: -1 if scale < 0 else 1]
+    samples = np.linspace(0, len(times) - 1, count).round().astype(np.intp)[::step]
     positions = [
         np.einsum("pkcf,pc->fpk", metric.playback.source_worlds(block)[nodes], np.reshape(points, (-1, 4)))
         for block in np.array_split(samples, 1 + count // 1000)
     ]
-    return Motion(
-        take.owners[0].name,
-        active_action_of(take.owners[0]),
-        times[samples] * scale + offset,
-        np.concatenate(positions, dtype=np.float32),
-        np.array(edges, np.intp).reshape(-1, 2),
-        tips,
-    )
+    owner, frames = take.owners[0], take.in_scene(times[samples])
+    joints, bones = np.concatenate(positions, dtype=np.float32), np.array(edges, np.intp).reshape(-1, 2)
+    return Motion(owner.name, active_action_of(owner), frames, joints, bones, tips)
 
 
 def _timeline(job: "Job", takes: list["SceneTake"], error: Error) -> Timeline | None:
@@ -138,16 +133,13 @@ def _cause(job: "Job", error: Error) -> Cause | None:
     candidates = [
         (measured.largest, take, metric)
         for take in job.takes
-        for metric, measured in zip(
-            job.judging_problem(take).metrics, job.measurement_of(take).errors, strict=True
-        )
+        for metric, measured in zip(take.references[0].metrics, job.measurement_of(take).errors, strict=True)
         if metric.quantity == error.quantity and error.place in metric.parts
     ]
     if not candidates:
         return None
     _, take, metric = max(candidates, key=lambda candidate: candidate[0])
-    row = find_cause(metric, job.played(take.problem), error)
-    if row is None:
+    if (row := find_cause(metric, job.played(take.problem), error)) is None:
         return None
     source, prop = take.sources[row], metric.take.property_of[row]
     letters = "WXYZ" if len(prop.rows) == 4 else "XYZ"

@@ -1,7 +1,5 @@
 """Run a job from start to end, for operators and scripts alike."""
 
-from typing import Any
-
 import numpy as np
 from bpy.types import Context, FCurve
 
@@ -24,7 +22,7 @@ from ..rig.reading import SceneTake
 from .ik_job import IkJob
 from .job import Job
 from .loop_job import LoopJob, loop_scope
-from .recall import Recall
+from .source_keys import SourceKeys
 
 # A rough estimate of the share of reading that a visual bake takes, for the progress bar.
 BAKING_SHARE = 0.8
@@ -64,7 +62,7 @@ def open_job(
     settings: Settings,
     transaction: Transaction,
     patterns: Patterns | None = None,
-    recall: Recall | None = None,
+    recall: SourceKeys | None = None,
     scope: Scope | None = None,
 ) -> Work[Job]:
     """Select and read. `patterns` or a `scope` choose the curves in place of `settings.scope`."""
@@ -81,14 +79,13 @@ def open_job(
     elif scope is None:
         scope = scope_by_name(patterns) if patterns else find_scope(context, settings.scope)
     if recall:
-        recall.lend(scope)
+        recall.stash(scope)
     kind = IkJob if getattr(settings, "ik_feet", False) else Job
     if isinstance(settings, LoopSettings):
         kind, scope = LoopJob, loop_scope(scope, settings, patterns)
     job = kind(scope, settings, transaction, notes)
     yield from within(job.read(), BAKING_SHARE if settings.source == "VISUAL" else 0, 1)
-    moves_root = isinstance(settings, CleanSettings) and (settings.floor or settings.rebuild_travel)
-    if moves_root and sum(_give_root_curves(take, settings, scope, transaction) for take in job.takes):
+    if sum(_give_root_curves(take, settings, scope, transaction) for take in job.takes):
         job = kind(scope, settings, transaction, notes)
         yield from within(job.read(), 1, 1)
         notes.remarks = list(dict.fromkeys(notes.remarks))
@@ -96,32 +93,32 @@ def open_job(
     return job
 
 
-def _give_root_curves(entry: SceneTake, settings: Any, scope: Scope, changes: Transaction) -> bool:
+def _give_root_curves(entry: SceneTake, settings: Settings, scope: Scope, changes: Transaction) -> bool:
     """Dense keys for the root's curves that are missing or level, so that the job can move the whole body."""
+    if not (isinstance(settings, CleanSettings) and (settings.floor or settings.rebuild_travel)):
+        return False
     take, sources = entry.problem.prepared.raw, entry.sources
     paths = foot_paths(take, entry.problem.rig)
-    is_whole = all(part.whole for curve in take.curves for part in curve.ranges)
-    if not paths or not is_whole or find_placement(paths, settings) is None:
+    if not paths or not all(part.whole for curve in take.curves for part in curve.ranges):
         return False
-    body, times = paths.body, take.times[np.unique(paths.samples)]
-    added = []
-    for node in (body.rig.nodes[index] for index in root_nodes(body)):
-        owner = node.place.owner
+    times, lacking = take.times[np.unique(paths.samples)], []
+    for node in (paths.body.rig.nodes[index] for index in root_nodes(paths.body)):
+        owner, location, rotation = node.place.owner, node.transform.location, node.transform.rotation
         of_owner = [sources[row] for row, prop in take.property_of.items() if prop.place.owner == owner]
         # A bone without curves can only be chosen with its whole action.
         chosen = [sources[row] for row in node.rows] or of_owner
-        if not of_owner or not all(source.editable for source in chosen):
-            continue
-        channels, location, rotation = of_owner[0].channels, node.transform.location, node.transform.rotation
-        record = settings.keep_original or originals.has_original(channels.action)
         moved = {"location": location} | ({rotation_name(rotation.kind): rotation} if settings.floor else {})
-        for name, prop in moved.items():
+        for name, prop in moved.items() if chosen and all(source.editable for source in chosen) else ():
             for index, (row, values) in enumerate(zip(prop.rows, prop.gather(take.values), strict=True)):
                 if row == ABSENT or (sources[row].key_count < len(times) and not np.ptp(values)):
-                    keys, path = Keyframes.through(times, values[0], LINEAR), join_bone(node.place.bone, name)
-                    added.append(originals.add_keys(channels, path, index, keys, changes, record))
-                    scope.curves[channels].add(added[-1])
-    return bool(added)
+                    lacking.append((of_owner[0].channels, join_bone(node.place.bone, name), index, values[0]))
+    if not lacking or find_placement(paths, settings) is None:
+        return False
+    for channels, path, index, value in lacking:
+        record = settings.keep_original or originals.has_original(channels.action)
+        keys = Keyframes.through(times, value, LINEAR)
+        scope.curves[channels].add(originals.add_keys(channels, path, index, keys, changes, record))
+    return True
 
 
 def work(

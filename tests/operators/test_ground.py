@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy.ndimage import gaussian_filter1d
 
-from keyspline.animation.curves.marks import add_marks
+from keyspline.animation.curves.originals import add_marks
 from keyspline.animation.curves.transaction import Transaction
 from keyspline.animation.curves.users import active_channels
 from keyspline.animation.run.session import work

@@ -4,7 +4,7 @@ import bpy
 import numpy as np
 import pytest
 
-from keyspline.animation.run.recall import ON_TOP
+from keyspline.animation.run.source_keys import ON_TOP
 from keyspline.core.base.settings import SimplifySettings
 from keyspline.operators.runs import Run
 from support.running import by_hand

@@ -9,8 +9,9 @@ finds the keys' values, so that the knee bends as in the take and a standing foo
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.interpolate import BSpline
 from scipy.ndimage import maximum_filter1d
-from scipy.sparse import block_diag, csr_array, diags_array, hstack, vstack
+from scipy.sparse import block_diag, diags_array, hstack, vstack
 from scipy.sparse.linalg import spsolve
 from scipy.spatial.transform import Rotation
 
@@ -281,8 +282,10 @@ def _edits(targets: Targets, keys: Chains, poses: np.ndarray) -> list[Edit]:
 def _solve(keys: Chains, targets: Targets, levers: np.ndarray, leg: LegTarget, limit: float) -> np.ndarray:
     """Change the values of the keys. Gives the errors (curves, samples) that each curve causes."""
     times, stands = targets.times, _ends_of(leg.still)
-    curves = keys.curve == targets.rows[:, None]
-    basis = block_diag([_hats(times, keys.times[own], keys.pinned[own]) for own in curves], "csr")
+    # Roughly how the curves follow their free keys: as if they were linear. Each step's residuals are exact.
+    knots = [np.pad(keys.times[keys.curve == row], 1, "edge") for row in targets.rows]
+    basis = block_diag([BSpline.design_matrix(times, own, 1) for own in knots], "csr")
+    basis = basis @ diags_array(1.0 - keys.pinned)
     priors, emphases = FOOT_WEIGHT * levers.repeat(len(times)), np.ones(len(times))
     taken = leg.knee_offset(leg.slack)[0].clip(0)
     aims = np.hypot(taken, LEAST_OFFSET * leg.length)
@@ -319,12 +322,3 @@ def _solve(keys: Chains, targets: Targets, levers: np.ndarray, leg: LegTarget, l
     effects = np.abs(slopes) / levers * ~targets.pinned
     foot = np.sqrt(3) * np.abs(played - leg.values) * levers
     return np.maximum(misses * (effects == effects.max(axis=0)), foot)
-
-
-def _hats(times: np.ndarray, key_times: np.ndarray, pinned: np.ndarray) -> csr_array:
-    """(samples, keys): roughly how a curve follows its free keys. Each step's residuals are exact."""
-    before, share = np.divmod(np.interp(times, key_times, np.arange(len(key_times))), 1)
-    share = share * share * (3 - 2 * share)
-    columns = np.minimum([before, before + 1], len(key_times) - 1).astype(np.intp).ravel()
-    weights = np.append(1 - share, share) * ~pinned[columns]
-    return csr_array((weights, (np.tile(np.arange(len(times)), 2), columns)), (len(times), len(key_times)))
