@@ -22,18 +22,8 @@ from . import (
 )
 from .modal import close_live_run
 
-CLASSES: tuple[Any, ...] = (
-    *stored.CLASSES,
-    *fitting.CLASSES,
-    *slider.CLASSES,
-    *originals.CLASSES,
-    *poses.CLASSES,
-    *export.CLASSES,
-    *presets.CLASSES,
-    *corrections.CLASSES,
-    jump.KEYSPLINE_OT_jump_to_error,
-    jump.KEYSPLINE_OT_jump_to_frame,
-)
+_MODULES: tuple[Any, ...] = (stored, fitting, slider, originals, poses, export, presets, corrections, jump)
+CLASSES = [cls for module in _MODULES for cls in module.CLASSES]
 
 
 @handlers.persistent

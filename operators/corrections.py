@@ -9,13 +9,12 @@ from bpy.types import Context, Event
 from ..animation.curves.marks import add_marks, store_marks
 from ..animation.curves.users import Users, strip_of, time_map
 from ..core.base.checks import CannotRun
-from ..core.base.report import Contact, Repair, Report
+from ..core.base.report import Contact, Report, Span
 from ..core.base.settings import options_of
 from ..core.base.take import ChannelPath, Mark
 from ..core.jobs.table import job_of
 from . import results
-from .fitting import RunningOperator
-from .modal import allowed, why_not_change_keys
+from .fitting import FittingOperator, RunningOperator
 from .runs import Run
 from .stored import store
 
@@ -28,9 +27,9 @@ class CorrectingOperator(RunningOperator):
     bl_options = {"UNDO"}
 
     @classmethod
-    def poll(cls, context: Context) -> bool:
+    def refusal(cls, context: Context) -> str | None:
         result = results.latest(context.scene)
-        return allowed(cls, why_not_change_keys(context) or (None if result and result.recipe else NO_TAKE))
+        return FittingOperator.refusal(context) or (None if result and result.recipe else NO_TAKE)
 
     def _correct(self, run: Run, report: Report) -> None:
         raise NotImplementedError
@@ -120,7 +119,7 @@ def _entry(entries: list[Any], index: int) -> Any:
     return entries[index]
 
 
-def _mark(run: Run, kind: str, span: Repair | Contact) -> None:
+def _mark(run: Run, kind: str, span: Span) -> None:
     """A span without an owner goes to the first armature that has its bone."""
     users, place = Users(), span.place
     for channels in run.scope.curves if run.scope else ():

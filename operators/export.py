@@ -9,22 +9,25 @@ from typing import Any
 
 import bpy
 from bpy.props import StringProperty
-from bpy.types import Context, Event, Operator
+from bpy.types import Context, Event
 from bpy_extras.io_utils import ExportHelper
 
 from .. import batch
 from ..animation.curves.versions import is_selected
-from ..core.base.checks import CannotRun, InputError
+from ..core.base.checks import CannotRun
 from ..core.base.presets import checked_scale
 from ..core.base.settings import SimplifySettings
 from ..core.jobs.table import BY_NAME
 from . import layouts, wording
+from .base import BaseOperator
 from .modal import close_live_run
 from .properties import properties_of, settings_from, values_from
 from .stored import stored_in
 
 
-class ExportOperator(Operator, ExportHelper):  # type: ignore[misc]
+class ExportOperator(BaseOperator, ExportHelper):  # type: ignore[misc]
+    bl_options = {"REGISTER"}
+    changes_keys = False
     filename_ext: str
 
     def invoke(self, context: Context, event: Event) -> Any:
@@ -39,25 +42,17 @@ class ExportOperator(Operator, ExportHelper):  # type: ignore[misc]
         unused = ["keep_extremes", *["handles"] * (chosen.interpolation == "AUTO")]
         layouts.draw_options(self.layout, BY_NAME["simplify"], chosen, without=unused)
 
-    def execute(self, context: Context) -> Any:
-        try:
-            result = self._export(context)
-        except (CannotRun, InputError, batch.UsageError, OSError) as error:
-            self.report({"ERROR"}, str(error))
-            return {"CANCELLED"}
+    def apply(self, context: Context) -> str:
+        result = self._export(context)
         if unsaved := [image.name for image in bpy.data.images if image.is_dirty]:
-            self.report(
-                {"WARNING"}, f"Images were exported without their unsaved changes: {', '.join(unsaved)}"
-            )
-        for note in result.notes:
-            self.report({"WARNING"}, note)
+            self.warn([f"Images were exported without their unsaved changes: {', '.join(unsaved)}"])
+        self.warn(result.notes)
         summary = (
             f"Exported {result.keys_before:,} keys as {result.keys_after:,}, in {result.bytes_after:,} bytes"
         )
         for distance in (found["largest"] for found in result.errors if found["kind"] == "distance"):
             summary += f". Largest error {wording.length(context.scene, distance)}"
-        self.report({"INFO"}, summary)
-        return {"FINISHED"}
+        return summary
 
     def _export(self, context: Context) -> "batch.FileResult":
         from ..batch.outputs import writing
@@ -79,6 +74,8 @@ class ExportOperator(Operator, ExportHelper):  # type: ignore[misc]
                 report = batch.run(
                     source, output, settings, options, lambda _, __, share: manager.progress_update(share)
                 )
+            except batch.UsageError as error:
+                raise CannotRun(str(error)) from error
             finally:
                 manager.progress_end()
             if not report.ok:

@@ -3,15 +3,17 @@
 from collections.abc import Callable
 from typing import Any
 
-from bpy.types import Context, Event, Operator
+import bpy
+from bpy.types import Context, Event
 
-from ..core.base.checks import CannotRun, InputError
 from ..core.base.presets import checked_scale
 from ..core.base.settings import Settings, options_of
 from ..core.jobs.table import JOBS, JobType
 from . import automatic, layouts, results, wording
+from .base import BaseOperator
 from .loading import is_loaded
-from .modal import LiveRun, allowed, cancels, redraw_editors, why_not_fit
+from .modal import LiveRun, cancels
+from .poses import is_stepped
 from .properties import properties_of, settings_from, values_from
 from .results import draw_report
 from .runs import Run
@@ -21,7 +23,7 @@ from .stored import SHARED, store, stored_in
 AT_ONCE = 0.25
 
 
-class RunningOperator(Operator):
+class RunningOperator(BaseOperator):
     _live: LiveRun | None = None
 
     def execute(self, context: Context) -> Any:
@@ -71,34 +73,29 @@ class RunningOperator(Operator):
     def _finish(self, context: Context, run: Run) -> set[str]:
         result = run.commit()
         results.record(context.scene, result)
-        for note in result.report.notes:
-            self.report({"WARNING"}, note)
+        self.warn(result.report.notes)
         describe = wording.outcome if self._is_by_hand() else wording.summary
-        self.report({"INFO"}, describe(context.scene, result.report))
-        redraw_editors()
-        return {"FINISHED"}
+        return self._finished(describe(context.scene, result.report))
 
     def _guarded(self, step: Callable[[], set[str]]) -> set[str]:
-        """Report a refusal, and give the window back however the operator ends."""
+        """Give the window back however the operator ends."""
         outcome = {"CANCELLED"}
         try:
-            outcome = step()
-        except (CannotRun, InputError) as error:
-            self.report({"ERROR"}, str(error))
+            return (outcome := super()._guarded(step))
         finally:
             if self._live and "RUNNING_MODAL" not in outcome:
                 self._live.close()
-        return outcome
 
 
 class FittingOperator(RunningOperator):
-    bl_options = {"REGISTER", "UNDO"}
     job: JobType
     _drafts = _suits = False
 
     @classmethod
-    def poll(cls, context: Context) -> bool:
-        return allowed(cls, why_not_fit(context))
+    def refusal(cls, context: Context) -> str | None:
+        if context.area and not bpy.data.actions and not context.scene.objects:
+            return "The file has no animation"
+        return "Only the main poses are showing; turn Main Poses Only off" if is_stepped(context) else None
 
     def invoke(self, context: Context, event: Event) -> Any:
         stored = stored_in(context.scene)

@@ -9,20 +9,22 @@ from bpy.types import Context, Event, Operator
 from ..animation.curves.transaction import go_to
 from ..animation.curves.versions import channels_in, select
 from ..animation.run.recall import Address, address_of
+from ..core.base.checks import CannotRun
 from ..core.base.take import ChannelPath
 from . import results, wording
-from .modal import allowed
+from .base import BaseOperator
 
 # Scripts choose by these. The report's buttons pass a label, so a new quantity needs no entry here.
 KINDS = ("DISTANCE", "ANGLE", "VALUE", "PERCENT", "PIXELS")
 
 
-class KEYSPLINE_OT_jump_to_error(Operator):
+class KEYSPLINE_OT_jump_to_error(BaseOperator):
     """Go to the frame of the largest error, and select the curve that causes it"""
 
     bl_idname = "keyspline.jump_to_error"
     bl_label = "Jump to Largest Error"
     bl_options = {"UNDO"}
+    changes_keys = False
 
     kind: EnumProperty(  # type: ignore[valid-type]
         name="Kind",
@@ -40,32 +42,27 @@ class KEYSPLINE_OT_jump_to_error(Operator):
     )
 
     @classmethod
-    def poll(cls, context: Context) -> bool:
-        return allowed(cls, None if results.latest(context.scene) else "There is no result yet")
+    def refusal(cls, context: Context) -> str | None:
+        return None if results.latest(context.scene) else "There is no result yet"
 
     def invoke(self, context: Context, event: Event) -> Any:
         if not self.properties.is_property_set("to_cause"):
             self.to_cause = True
         return self.execute(context)
 
-    def execute(self, context: Context) -> Any:
+    def apply(self, context: Context) -> str | None:
         result = results.latest(context.scene)
         errors = result.report.errors if result else []
         kind = self.label.upper() or self.kind
         error = next((error for error in errors if kind in ("FIRST", error.kind)), None)
         if error is None:
-            self.report({"ERROR"}, "The last result has no such error")
-            return {"CANCELLED"}
-        go_to(context.scene, error.scene_frame)
+            raise CannotRun("The last result has no such error")
         cause = result.review.causes.get(error.quantity) if result and self.to_cause else None
-        _select(context, cause.place if cause else error.place)
-        if cause:
-            _select_curve(cause.address)
-            self.report(
-                {"INFO"}, f"The error at {wording.where(error)} comes mostly from {wording.curve(cause)}"
-            )
-        _bring_frame_into_view(context)
-        return {"FINISHED"}
+        _jump(context, error.scene_frame, cause.place if cause else error.place)
+        if not cause:
+            return None
+        _select_curve(cause.address)
+        return f"The error at {wording.where(error)} comes mostly from {wording.curve(cause)}"
 
 
 class KEYSPLINE_OT_jump_to_frame(Operator):
@@ -77,13 +74,13 @@ class KEYSPLINE_OT_jump_to_frame(Operator):
     bone: StringProperty(name="Bone")  # type: ignore[valid-type]
 
     def execute(self, context: Context) -> Any:
-        go_to(context.scene, self.frame)
-        _select(context, ChannelPath(self.owner, self.bone))
-        _bring_frame_into_view(context)
+        _jump(context, self.frame, ChannelPath(self.owner, self.bone))
         return {"FINISHED"}
 
 
-def _select(context: Context, place: ChannelPath) -> None:
+def _jump(context: Context, frame: float, place: ChannelPath) -> None:
+    go_to(context.scene, frame)
+    _bring_frame_into_view(context)
     obj: Any = context.view_layer.objects.get(place.owner)
     if obj is None:
         return
@@ -91,13 +88,9 @@ def _select(context: Context, place: ChannelPath) -> None:
         obj.select_set(True)
         context.view_layer.objects.active = obj
     if obj.pose and place.bone in obj.pose.bones and obj.mode != "EDIT":
-        _select_bone(obj, place.bone)
-
-
-def _select_bone(rig: Any, name: str) -> None:
-    for bone in rig.pose.bones:
-        select(bone, bone.name == name)
-    rig.data.bones.active = rig.data.bones[name]
+        for bone in obj.pose.bones:
+            select(bone, bone.name == place.bone)
+        obj.data.bones.active = obj.data.bones[place.bone]
 
 
 def _select_curve(address: Address) -> None:
@@ -121,3 +114,6 @@ def _bring_frame_into_view(context: Context) -> None:
     if not first <= context.scene.frame_current <= last:
         with context.temp_override(region=region):
             editors[context.area.type]()
+
+
+CLASSES = (KEYSPLINE_OT_jump_to_error, KEYSPLINE_OT_jump_to_frame)

@@ -1,11 +1,10 @@
-"""Keep a run going from a timer, with its progress in the status bar, and refuse other work meanwhile."""
+"""Keep a run going from a timer, with its progress in the status bar."""
 
 from typing import Any
 
 import bpy
-from bpy.types import Context, Event, Operator
+from bpy.types import Context, Event
 
-from ..animation.curves.originals import has_original
 from . import results
 from .loading import is_loaded
 from .runs import Run
@@ -99,30 +98,3 @@ def redraw_editors() -> None:
 
 def _areas() -> list[Any]:
     return [area for window in bpy.context.window_manager.windows for area in window.screen.areas]
-
-
-def allowed(operator: type[Operator], refusal: str | None) -> bool:
-    if refusal:
-        operator.poll_message_set(refusal)
-    return not refusal
-
-
-def why_not_change_keys(context: Context) -> str | None:
-    if LiveRun.current:
-        return "KeySpline is still working; wait, or press Esc"
-    # Undo there covers only the edited data, so each redo would work on the last result.
-    if context.area and context.mode.startswith("EDIT") and context.edit_object:
-        return "Leave Edit Mode, where Blender cannot undo changes to keys"
-    return None
-
-
-def why_not_fit(context: Context) -> str | None:
-    if context.area and not bpy.data.actions and not context.scene.objects:
-        return "The file has no animation"
-    return why_not_change_keys(context)
-
-
-def why_no_original(context: Context) -> str | None:
-    if context.area and not any(map(has_original, bpy.data.actions)):
-        return "No original was kept; turn on Keep Original before simplifying"
-    return why_not_change_keys(context)

@@ -2,8 +2,9 @@
 
 from typing import Any
 
+import bpy
 from bpy.props import EnumProperty
-from bpy.types import Action, Context, Operator
+from bpy.types import Action, Context
 
 from ..animation.curves import originals
 from ..animation.curves.scope import actions_with_originals, selected_objects
@@ -11,19 +12,12 @@ from ..animation.curves.transaction import Transaction
 from ..animation.run import recall
 from ..core.base.checks import CannotRun
 from . import results
-from .modal import allowed, redraw_editors, why_no_original, why_not_fit
+from .base import BaseOperator
+
+NO_ORIGINAL = "No original was kept for these objects; turn on Keep Original before simplifying"
 
 
-def _kept(context: Context, scope: str) -> list[Action]:
-    if not (actions := actions_with_originals(context, scope)):
-        raise CannotRun("No original was kept for these objects; turn on Keep Original before simplifying")
-    return actions
-
-
-class OriginalsOperator(Operator):
-    bl_options = {"REGISTER", "UNDO"}
-    ends_comparison = True
-
+class OriginalsOperator(BaseOperator):
     scope: EnumProperty(  # type: ignore[valid-type]
         name="Scope",
         description="Choose which actions to work on",
@@ -35,23 +29,20 @@ class OriginalsOperator(Operator):
     )
 
     @classmethod
-    def poll(cls, context: Context) -> bool:
-        return allowed(cls, why_no_original(context))
+    def refusal(cls, context: Context) -> str | None:
+        return (
+            NO_ORIGINAL if context.area and not any(map(originals.has_original, bpy.data.actions)) else None
+        )
 
-    def execute(self, context: Context) -> Any:
-        try:
-            with Transaction() as transaction:
-                self.report({"INFO"}, self.apply(_kept(context, self.scope), transaction))
-        except CannotRun as error:
-            self.report({"ERROR"}, str(error))
-            return {"CANCELLED"}
-        if self.ends_comparison:
-            results.record(context.scene, None)
-        redraw_editors()
-        return {"FINISHED"}
-
-    def apply(self, actions: list[Action], transaction: Transaction) -> str:
-        raise NotImplementedError
+    def _show(self, context: Context, original: bool | None) -> list[Action]:
+        """The actions in scope, with their originals or their results showing. None switches."""
+        if not (actions := actions_with_originals(context, self.scope)):
+            raise CannotRun(NO_ORIGINAL)
+        if original is None:
+            original = not all(map(originals.shows_original, actions))
+        with Transaction() as transaction:
+            originals.show(actions, transaction, original=original)
+        return actions
 
 
 class KEYSPLINE_OT_toggle_original(OriginalsOperator):
@@ -59,12 +50,10 @@ class KEYSPLINE_OT_toggle_original(OriginalsOperator):
 
     bl_idname = "keyspline.toggle_original"
     bl_label = "Switch Original and Result"
-    ends_comparison = False
 
-    def apply(self, actions: list[Action], transaction: Transaction) -> str:
-        original = not all(map(originals.shows_original, actions))
-        originals.show(actions, transaction, original=original)
-        return "Showing the original" if original else "Showing the result"
+    def apply(self, context: Context) -> str:
+        is_original = originals.shows_original(self._show(context, None)[0])
+        return "Showing the original" if is_original else "Showing the result"
 
 
 class KEYSPLINE_OT_restore_original(OriginalsOperator):
@@ -73,8 +62,8 @@ class KEYSPLINE_OT_restore_original(OriginalsOperator):
     bl_idname = "keyspline.restore_original"
     bl_label = "Restore Original"
 
-    def apply(self, actions: list[Action], transaction: Transaction) -> str:
-        originals.show(actions, transaction, original=True)
+    def apply(self, context: Context) -> str:
+        actions = self._show(context, True)
         for action in actions:
             originals.remove_added_keys(action)
         with_ik = [channels for action in actions for channels in originals.channels_with_ik(action)]
@@ -84,6 +73,7 @@ class KEYSPLINE_OT_restore_original(OriginalsOperator):
             from ..animation.rig.ik import drop_unused
 
             drop_unused(with_ik)
+        results.record(context.scene, None)
         return "Restored the original"
 
 
@@ -93,42 +83,30 @@ class KEYSPLINE_OT_discard_original(OriginalsOperator):
     bl_idname = "keyspline.discard_original"
     bl_label = "Discard Original"
 
-    def apply(self, actions: list[Action], transaction: Transaction) -> str:
-        originals.show(actions, transaction, original=False)
-        originals.discard_hidden(actions)
+    def apply(self, context: Context) -> str:
+        originals.discard_hidden(actions := self._show(context, False))
+        results.record(context.scene, None)
         recall.forget(actions)
         return "Discarded the original"
 
 
-class KEYSPLINE_OT_remove_ik_feet(Operator):
+class KEYSPLINE_OT_remove_ik_feet(BaseOperator):
     """Delete the IK controls of the selected armatures, and key the legs so that they play as they did"""
 
     bl_idname = "keyspline.remove_ik_feet"
     bl_label = "Remove IK Feet"
-    bl_options = {"REGISTER", "UNDO"}
 
     @classmethod
-    def poll(cls, context: Context) -> bool:
-        return allowed(
-            cls,
-            why_not_fit(context)
-            or ("" if rigs_with_ik_feet(context) else "No selected armature has IK feet"),
-        )
+    def refusal(cls, context: Context) -> str | None:
+        return None if rigs_with_ik_feet(context) else "No selected armature has IK feet"
 
-    def execute(self, context: Context) -> Any:
+    def apply(self, context: Context) -> str:
         from ..animation.run.ik_job import remove_ik_feet
 
-        try:
-            report = remove_ik_feet(rigs_with_ik_feet(context))
-        except CannotRun as error:
-            self.report({"ERROR"}, str(error))
-            return {"CANCELLED"}
+        report = remove_ik_feet(rigs_with_ik_feet(context))
         results.record(context.scene, results.Result(report, {}) if report else None)
-        for note in report.notes if report else ():
-            self.report({"WARNING"}, note)
-        self.report({"INFO"}, "Removed the IK feet")
-        redraw_editors()
-        return {"FINISHED"}
+        self.warn(report.notes if report else [])
+        return "Removed the IK feet"
 
 
 def rigs_with_ik_feet(context: Context) -> list[Any]:

@@ -3,13 +3,14 @@
 from typing import Any
 
 import numpy as np
-from bpy.types import Context, FCurve, Operator
+from bpy.types import Context, FCurve
 
 from ..animation.curves.keyframes import BREAKDOWN, CONSTANT, POINTS, Keyframes
 from ..animation.curves.scope import selected_objects
 from ..animation.curves.users import active_channels, ids_of
 from ..animation.curves.versions import Channels, forget_property
-from .modal import allowed, redraw_editors, why_not_change_keys
+from ..core.base.checks import CannotRun
+from .base import BaseOperator
 
 RECORD, FORMAT_VERSION = "keyspline_full_motion", 1
 
@@ -85,30 +86,21 @@ def _with_breakdowns(curve: FCurve, full: Keyframes) -> None:
     return curve.update()
 
 
-class KEYSPLINE_OT_toggle_poses(Operator):
+class KEYSPLINE_OT_toggle_poses(BaseOperator):
     """Switch between the main poses alone, stepped, and the full motion with its breakdowns"""
 
     bl_idname = "keyspline.toggle_poses"
     bl_label = "Main Poses Only"
-    bl_options = {"REGISTER", "UNDO"}
 
-    @classmethod
-    def poll(cls, context: Context) -> bool:
-        return allowed(cls, why_not_change_keys(context))
-
-    def execute(self, context: Context) -> Any:
+    def apply(self, context: Context) -> str:
         stepped = list(filter(_record, _playing(context)))
         if any(_record(each)["version"] > FORMAT_VERSION for each in stepped):
-            self.report({"ERROR"}, "These poses were stepped with a newer KeySpline; update the add-on")
-            return {"CANCELLED"}
+            raise CannotRun("These poses were stepped with a newer KeySpline; update the add-on")
         if not stepped and not sum(map(_step, _playing(context))):
-            self.report({"ERROR"}, "The selected objects have no breakdowns; run Make Editable first")
-            return {"CANCELLED"}
+            raise CannotRun("The selected objects have no breakdowns; run Make Editable first")
         for channels in stepped:
             _restore(channels)
-        self.report({"INFO"}, "Showing the full motion" if stepped else "Showing the main poses")
-        redraw_editors()
-        return {"FINISHED"}
+        return "Showing the full motion" if stepped else "Showing the main poses"
 
 
 CLASSES = (KEYSPLINE_OT_toggle_poses,)

@@ -6,12 +6,12 @@ from typing import Any
 
 import bpy
 from bpy.props import StringProperty
-from bpy.types import Context, Event, Operator
+from bpy.types import Context, Event
 
-from ..core.base.checks import CannotRun, InputError
+from ..core.base.checks import CannotRun
 from ..core.base.presets import BUILT_IN, DEFAULTS, USER_FOLDER, preset_text, read_preset
 from ..core.base.settings import SimplifySettings
-from .modal import redraw_editors
+from .base import BaseOperator
 from .properties import values_from
 from .stored import store, stored_in
 
@@ -34,47 +34,19 @@ def load(name: str) -> dict[str, Any]:
     return read_preset(_existing(name))
 
 
-def save(name: str, values: dict[str, Any]) -> None:
-    if name in BUILT_IN:
-        raise CannotRun(f'"{name}" comes with KeySpline; choose another name')
-    if not name or name[0] == "." or len(name) > LONGEST_NAME or re.search(r'[\\/:*?"<>|\x00-\x1f]', name):
-        raise CannotRun(
-            f"A preset needs a name of 1 to {LONGEST_NAME} letters, "
-            'without a leading dot or any of \\ / : * ? " < > |'
-        )
-    text = preset_text(values)
-    user_folder().mkdir(parents=True, exist_ok=True)
-    (user_folder() / f"{name}.json").write_text(text, encoding="utf-8")
-
-
-def remove(name: str) -> None:
-    _existing(name).unlink()
-
-
 def _existing(name: str) -> Path:
     if name not in user_presets():
         raise CannotRun(f'You have no preset called "{name}"')
     return user_folder() / f"{name}.json"
 
 
-class PresetOperator(Operator):
+class PresetOperator(BaseOperator):
     bl_options = {"INTERNAL"}
+    changes_keys = False
 
     name: StringProperty(  # type: ignore[valid-type]
         name="Name", description="Name the preset", options={"SKIP_SAVE"}
     )
-
-    def execute(self, context: Context) -> Any:
-        try:
-            self.apply(context)
-        except (CannotRun, InputError, OSError) as error:
-            self.report({"ERROR"}, str(error))
-            return {"CANCELLED"}
-        redraw_editors()
-        return {"FINISHED"}
-
-    def apply(self, context: Context) -> None:
-        raise NotImplementedError
 
 
 class KEYSPLINE_OT_apply_preset(PresetOperator):
@@ -103,8 +75,17 @@ class KEYSPLINE_OT_save_preset(PresetOperator):
         return context.window_manager.invoke_props_dialog(self, confirm_text="Save")
 
     def apply(self, context: Context) -> None:
-        values = values_from(stored_in(context.scene).simplify, SimplifySettings)
-        save(self.properties.name.strip(), values)
+        name = self.properties.name.strip()
+        if name in BUILT_IN:
+            raise CannotRun(f'"{name}" comes with KeySpline; choose another name')
+        if not re.fullmatch(rf'(?!\.)[^\\/:*?"<>|\x00-\x1f]{{1,{LONGEST_NAME}}}', name):
+            raise CannotRun(
+                f"A preset needs a name of 1 to {LONGEST_NAME} letters, "
+                'without a leading dot or any of \\ / : * ? " < > |'
+            )
+        text = preset_text(values_from(stored_in(context.scene).simplify, SimplifySettings))
+        user_folder().mkdir(parents=True, exist_ok=True)
+        (user_folder() / f"{name}.json").write_text(text, encoding="utf-8")
 
 
 class KEYSPLINE_OT_remove_preset(PresetOperator):
@@ -118,7 +99,7 @@ class KEYSPLINE_OT_remove_preset(PresetOperator):
         return context.window_manager.invoke_confirm(self, event, title=title, confirm_text="Delete")
 
     def apply(self, context: Context) -> None:
-        remove(self.properties.name)
+        _existing(self.properties.name).unlink()
 
 
 CLASSES = (KEYSPLINE_OT_apply_preset, KEYSPLINE_OT_save_preset, KEYSPLINE_OT_remove_preset)

@@ -5,7 +5,7 @@ from typing import Any
 
 from bpy.types import Context, UILayout
 
-from ..core.base.report import Contact, Repair
+from ..core.base.report import Span
 from ..operators import wording
 from ..operators.results import Result, draw_paragraph
 
@@ -41,7 +41,7 @@ def draw_corrections(layout: UILayout, context: Context, result: Result) -> None
         row.operator("keyspline.clear_corrections")
 
 
-def _rows(layout: UILayout, title: str, spans: Sequence[Repair | Contact], frame: int) -> Iterator[Any]:
+def _rows(layout: UILayout, title: str, spans: Sequence[Span], frame: int) -> Iterator[Any]:
     """Indices with a row for each. The list follows the playhead, so a click on its last row moves it on."""
     if not spans:
         return
@@ -57,7 +57,7 @@ def _rows(layout: UILayout, title: str, spans: Sequence[Repair | Contact], frame
         yield index, column.row(align=True)
 
 
-def _draw_jump(row: UILayout, span: Repair | Contact, remark: str) -> None:
+def _draw_jump(row: UILayout, span: Span, remark: str) -> None:
     frames = "-".join(dict.fromkeys(f"{frame:.0f}" for frame in (span.start, span.end)))
     text = f"{frames}  {span.place.bone or span.place.owner}  {remark}"
     jump = row.operator("keyspline.jump_to_frame", text=text, translate=False)

@@ -1,11 +1,10 @@
 """Entries in Blender's own menus, and the menu of presets."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
-import bpy
-from bpy.types import Context, Menu, UILayout
+from bpy.types import Context, Menu
 
 from ..core.jobs.table import JOBS, JobType
 from ..operators import presets
@@ -18,28 +17,20 @@ SPLINE_JOBS = [job for job in JOBS if job.suits_take]
 PRESET_LABELS = {"Editable": "Loose"}
 
 
-def _add_entries(layout: UILayout, jobs: Iterable[JobType]) -> None:
-    layout.separator()
-    previous, layout.operator_context = layout.operator_context, "INVOKE_REGION_WIN"
-    for job in jobs:
-        layout.operator(f"keyspline.{job.name}")
-        if job.slider:
-            layout.operator(f"keyspline.{job.name}_slider")
-        if "ik_feet" in job.switches and rigs_with_ik_feet(bpy.context):
-            layout.operator("keyspline.remove_ik_feet")
-    layout.operator_context = previous
+def _entries_of(jobs: Iterable[JobType]) -> Callable[[Any, Context], None]:
+    def draw(menu: Any, context: Context) -> None:
+        layout = menu.layout
+        layout.separator()
+        previous, layout.operator_context = layout.operator_context, "INVOKE_REGION_WIN"
+        for job in jobs:
+            layout.operator(f"keyspline.{job.name}")
+            if job.slider:
+                layout.operator(f"keyspline.{job.name}_slider")
+            if "ik_feet" in job.switches and rigs_with_ik_feet(context):
+                layout.operator("keyspline.remove_ik_feet")
+        layout.operator_context = previous
 
-
-def draw_simplify(menu: Any, context: Context) -> None:
-    _add_entries(menu.layout, MAIN_JOBS)
-
-
-def draw_splines(menu: Any, context: Context) -> None:
-    _add_entries(menu.layout, SPLINE_JOBS)
-
-
-def draw_all(menu: Any, context: Context) -> None:
-    _add_entries(menu.layout, JOBS)
+    return draw
 
 
 def draw_exports(menu: Any, context: Context) -> None:
@@ -49,11 +40,11 @@ def draw_exports(menu: Any, context: Context) -> None:
 
 ENTRIES = {
     "TOPBAR_MT_file_export": draw_exports,
-    "GRAPH_MT_key_density": draw_simplify,
-    "GRAPH_MT_key": draw_splines,
-    "DOPESHEET_MT_key": draw_all,
+    "GRAPH_MT_key_density": _entries_of(MAIN_JOBS),
+    "GRAPH_MT_key": _entries_of(SPLINE_JOBS),
+    "DOPESHEET_MT_key": _entries_of(JOBS),
     # Both Object > Animation and Pose > Animation.
-    "VIEW3D_MT_object_animation": draw_all,
+    "VIEW3D_MT_object_animation": _entries_of(JOBS),
 }
 
 
@@ -99,17 +90,3 @@ def _same(stored: Any, value: Any) -> bool:
 
 
 CLASSES = (KEYSPLINE_MT_presets, KEYSPLINE_MT_remove_preset)
-
-
-def register() -> None:
-    for cls in CLASSES:
-        bpy.utils.register_class(cls)
-    for name, draw in ENTRIES.items():
-        getattr(bpy.types, name).append(draw)
-
-
-def unregister() -> None:
-    for name, draw in ENTRIES.items():
-        getattr(bpy.types, name).remove(draw)
-    for cls in CLASSES:
-        bpy.utils.unregister_class(cls)

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any
 
 import bpy
-from bpy.app import handlers
 from bpy.types import SpaceDopeSheetEditor, SpaceGraphEditor, SpaceView3D
 
 from ..operators.modal import LiveRun
@@ -51,25 +50,3 @@ OVERLAYS: list[tuple[Any, Callable[[], None], str]] = [
         for draw in (timeline.draw_error, timeline.draw_contacts, draw_slider)
     ),
 ]
-
-_handles: list[tuple[Any, Any]] = []
-
-
-@handlers.persistent
-def _before_load(*_: object) -> None:
-    ghosts.forget()
-
-
-def register() -> None:
-    _handles[:] = [
-        (space, space.draw_handler_add(draw, (), "WINDOW", when)) for space, draw, when in OVERLAYS
-    ]
-    handlers.load_pre.append(_before_load)
-
-
-def unregister() -> None:
-    handlers.load_pre.remove(_before_load)
-    for space, handle in _handles:
-        space.draw_handler_remove(handle, "WINDOW")
-    _handles.clear()
-    ghosts.forget()

@@ -197,13 +197,3 @@ def _panel_in(editor: str, name: str) -> type:
 
 
 CLASSES = [_panel_in(editor, name) for editor in EDITORS for name in PANELS]
-
-
-def register() -> None:
-    for cls in CLASSES:
-        bpy.utils.register_class(cls)
-
-
-def unregister() -> None:
-    for cls in reversed(CLASSES):
-        bpy.utils.unregister_class(cls)

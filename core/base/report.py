@@ -132,40 +132,43 @@ class Slides:
 
 
 @dataclass(frozen=True)
-class Contact:
-    """A stretch in which a foot or a hand is on the ground."""
+class Span:
+    """Some frames of a bone or an object, the first and the last included."""
 
     place: ChannelPath
-    start: float  # frames of the scene
+    start: float
     end: float
+    clip: str = field(default="", kw_only=True)
+
+    def __str__(self) -> str:
+        return f"{self.place} on frames {self.start:.0f} to {self.end:.0f}"
+
+    def as_data(self, **more: Any) -> dict[str, Any]:
+        place = {"object": self.place.owner, "bone": self.place.bone, "clip": self.clip}
+        return place | {"start": self.start, "end": self.end} | more
+
+
+@dataclass(frozen=True)
+class Contact(Span):
+    """A foot or a hand is on the ground."""
+
     slide: float  # the furthest that it gets from where it landed, in the result
     is_skid: bool  # it really slides, and was left alone
     allowed: float  # the slide up to which it counts as held
     ankle_travel: float  # from the start to the end, in the result
     slide_before: float = 0.0
-    clip: str = ""
 
     @property
     def is_held(self) -> bool:
         return self.slide <= self.allowed
 
-    def __str__(self) -> str:
-        return f"{self.place} on frames {self.start:.0f} to {self.end:.0f}"
-
 
 @dataclass(frozen=True)
-class Repair:
-    """Frames of a bone or an object that cleaning has replaced."""
+class Repair(Span):
+    """Cleaning has replaced these frames."""
 
-    place: ChannelPath
-    start: float  # the first and the last of them
-    end: float
     kind: str  # "SPIKE", "DROP_OUT", "FLIP", "SWAP" or "REPEAT"
     size: float  # the furthest that it moved a point
-    clip: str = ""
-
-    def __str__(self) -> str:
-        return f"{self.place} on frames {self.start:.0f} to {self.end:.0f}"
 
 
 @dataclass(frozen=True)
@@ -218,9 +221,9 @@ class Report:
             "contacts": self.slides and asdict(self.slides),
             "notes": self.notes + self.remarks + [cycle.describe() for cycle in self.cycles],
             "loops": [asdict(cycle) | {"speed": cycle.speed} for cycle in self.cycles],
-            "repairs": [_span_data(each) | {"kind": each.kind, "size": each.size} for each in self.repairs],
+            "repairs": [each.as_data(kind=each.kind, size=each.size) for each in self.repairs],
             "planted": [
-                _span_data(each) | {"slide_before": each.slide_before, "slide_after": each.slide}
+                each.as_data(slide_before=each.slide_before, slide_after=each.slide)
                 for each in self.contacts
                 if not each.is_skid
             ],
@@ -235,17 +238,6 @@ class Report:
             before, after, drift = map(length, vars(self.slides).values())
             sentences.append(f"Planted points within {drift}; largest slide {before} before, {after} after")
         return ". ".join(sentences + self.remarks)
-
-
-def _span_data(span: Repair | Contact) -> dict[str, Any]:
-    place = span.place
-    return {
-        "object": place.owner,
-        "bone": place.bone,
-        "clip": span.clip,
-        "start": span.start,
-        "end": span.end,
-    }
 
 
 def _describe(error: Error, length: Callable[[float], str]) -> str:

@@ -224,6 +224,14 @@ def test_a_pose_that_was_added_while_stepped_stays(stepped):
     assert np.abs(sample(curves, FRAMES) - values)[:, :100].max() < 1e-3
 
 
+def test_no_job_runs_on_stepped_poses(stepped):
+    curves, full, _ = stepped
+    with pytest.raises(RuntimeError, match="Main Poses Only"):
+        bpy.ops.keyspline.simplify()
+    bpy.ops.keyspline.toggle_poses()
+    assert scenes.snapshot(curves) == full
+
+
 def test_detail_sets_the_number_of_keys():
     counts = []
     for detail in (0.6, 1, 2):

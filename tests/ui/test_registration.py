@@ -3,6 +3,7 @@
 import bpy
 import pytest
 
+from keyspline import ui
 from keyspline.ui import menus, overlays
 
 
@@ -19,7 +20,7 @@ def traces():
 
 def test_disabling_leaves_nothing(addon, rig):
     bpy.ops.keyspline.simplify()
-    enabled, handles = traces(), list(overlays._handles)
+    enabled, handles = traces(), list(ui._handles)
     addon.unregister()
     try:
         assert not any(traces().values())

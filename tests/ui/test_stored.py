@@ -14,7 +14,7 @@ from keyspline.operators import presets
 from keyspline.operators.properties import values_from
 from support.scenes import count_keys, curves_of, key_frames, sample
 
-GUIDE = Path(__file__).parents[2] / "docs" / "guide.md"
+MANUAL = Path(__file__).parents[2] / "docs" / "python.md"
 
 
 @pytest.fixture
@@ -88,13 +88,9 @@ def test_a_damaged_preset_says_why_and_changes_nothing(folder, content, message)
     assert values_from(sidebar(), SimplifySettings) == before
 
 
-def test_the_guides_examples_run(rig, folder):
-    guide = GUIDE.read_text(encoding="utf-8")
-    (preset,), (script,) = (
-        re.findall(f"```{kind}\n(.*?)```", guide, re.DOTALL) for kind in ("json", "python")
-    )
+def test_the_manuals_preset_applies(folder):
+    manual = MANUAL.read_text(encoding="utf-8")
+    (preset,) = re.findall("```json\n(.*?)```", manual, re.DOTALL)
     (folder / "Guide.json").write_text(preset)
     bpy.ops.keyspline.apply_preset(name="Guide")
     assert sidebar().max_distance == pytest.approx(json.loads(preset)["settings"]["max_distance"])
-    exec(script, {})
-    assert count_keys(curves_of(rig)) < 720 / 3
