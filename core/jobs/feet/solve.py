@@ -43,8 +43,9 @@ ROLLING = 0.1
 STRAIGHT_KNEE, STRAIGHTEST_KNEE = 0.015, 0.003
 # Changes are smooth over this many of the gait's time scales.
 SMOOTHNESS = 2.5
-# At most this many steps. They end when one moves no point further than this share of the rig's size.
-MOST_STEPS, SETTLED = 8, 3e-4
+# At most this many steps. They end when one moves no point further than this share of the rig's size, or
+# changes the cost by less than that share of it.
+MOST_STEPS, SETTLED, LEAST_GAIN = 8, 3e-4, 0.002
 # A step that raises the cost is halved. The knees' weights change, so the cost may rise by this factor.
 COST_SLACK = 1.2
 # No step moves a point further than this share of the size, beyond which the Jacobian is no guide.
@@ -205,10 +206,10 @@ class FootSolver:
             if cost > least * COST_SLACK:
                 changes = (best + changes) / 2
                 continue
-            best, least, changes = changes, cost, changes + steps
-            if reach < SETTLED:
-                best = changes
+            if reach < SETTLED or abs(cost - least) < LEAST_GAIN * cost:
+                best = changes + steps
                 break
+            best, least, changes = changes, cost, changes + steps
         values, source = self._changed(best), self._body.take.values
         for prop in self._unknowns:
             if prop.kind == "QUATERNION" and np.isin(prop.rows, self._rows).all():

@@ -134,9 +134,6 @@ class Loop:
     repairs: list[Repair]  # of glitches in the cycle, which its errors do not count
     # From the values that the loop's keys play: how far it is from the take, and how far its feet slide.
     measure: Callable[[np.ndarray], tuple[list[Error], Slides | None, list[Contact]]]
-    errors: list[Error]  # those three, for a key on every sample
-    slides: Slides | None
-    contacts: list[Contact]
 
 
 def make_loop(take: Take, rig: Rig | None, settings: LoopSettings) -> Work[Loop]:
@@ -192,8 +189,7 @@ def make_loop(take: Take, rig: Rig | None, settings: LoopSettings) -> Work[Loop]
     velocity = tuple((stride / np.ptp(times) * take.fps + 0.0).tolist())
     owner = min(take.properties, key=lambda prop: not prop.place.bone).place.owner
     cycle = Cycle(owner, float(times[0]), float(times[-1]), velocity, kind, turn)
-    (signs, accumulates), measured = continuation(result), measure(result.values)
-    return Loop(result, result_rig, signs, accumulates, cycle, size, repairs, measure, *measured)
+    return Loop(result, result_rig, *continuation(result), cycle, size, repairs, measure)
 
 
 def _choose_cycle(
