@@ -5,7 +5,7 @@ from typing import Any
 import bpy
 from bpy.app import handlers
 
-from ..animation.run import recall
+from ..animation.run import source_keys
 from . import (
     automatic,
     corrections,
@@ -36,7 +36,7 @@ def _before_undo(*_: object) -> None:
 def _before_load(*_: object) -> None:
     close_live_run()
     results.forget()
-    recall.forget()
+    source_keys.forget()
     automatic.forget()
 
 

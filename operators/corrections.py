@@ -6,7 +6,7 @@ from typing import Any
 from bpy.props import BoolProperty, FloatProperty, IntProperty, StringProperty
 from bpy.types import Context, Event
 
-from ..animation.curves.marks import add_marks, store_marks
+from ..animation.curves.originals import add_marks, store_marks
 from ..animation.curves.users import Users, strip_of, time_map
 from ..core.base.checks import CannotRun
 from ..core.base.report import Contact, Report, Span

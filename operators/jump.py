@@ -8,7 +8,7 @@ from bpy.types import Context, Event, Operator
 
 from ..animation.curves.transaction import go_to
 from ..animation.curves.versions import channels_in, select
-from ..animation.run.recall import Address, address_of
+from ..animation.run.source_keys import Address, address_of
 from ..core.base.checks import CannotRun
 from ..core.base.take import ChannelPath
 from . import results, wording

@@ -9,7 +9,7 @@ from bpy.types import Action, Context
 from ..animation.curves import originals
 from ..animation.curves.scope import actions_with_originals, selected_objects
 from ..animation.curves.transaction import Transaction
-from ..animation.run import recall
+from ..animation.run import source_keys
 from ..core.base.checks import CannotRun
 from . import results
 from .base import BaseOperator
@@ -86,7 +86,7 @@ class KEYSPLINE_OT_discard_original(OriginalsOperator):
     def apply(self, context: Context) -> str:
         originals.discard_hidden(actions := self._show(context, False))
         results.record(context.scene, None)
-        recall.forget(actions)
+        source_keys.forget(actions)
         return "Discarded the original"
 
 

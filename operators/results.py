@@ -8,11 +8,11 @@ from functools import partial
 import bpy
 from bpy.types import Context, Scene, UILayout
 
-from ..animation.curves import marks
+from ..animation.curves.originals import MARKS
 from ..animation.curves.scope import Scope
 from ..animation.curves.versions import channels_in
-from ..animation.run.recall import Address, Ghosts, address_of
 from ..animation.run.review import Review
+from ..animation.run.source_keys import Address, Ghosts, address_of
 from ..core.base.report import Error, Report
 from ..core.base.settings import Settings
 from . import wording
@@ -33,7 +33,7 @@ class Recipe:
 
     def is_corrected(self) -> bool:
         actions = {address[0] for address in self.curves}
-        return any(action.get(marks.RECORD) for action in bpy.data.actions if action.session_uid in actions)
+        return any(action.get(MARKS) for action in bpy.data.actions if action.session_uid in actions)
 
     def scope(self) -> Scope:
         found = {

@@ -8,8 +8,8 @@ from bpy.types import Context
 
 from ..animation.curves.scope import Scope
 from ..animation.curves.transaction import Transaction
-from ..animation.run.recall import ON_TOP, Recall
 from ..animation.run.review import review_of
+from ..animation.run.source_keys import ON_TOP, SourceKeys
 from ..core.base.progress import READING_SHARE, Work, within
 from ..core.base.settings import Settings
 from ..core.jobs.table import method_for
@@ -47,7 +47,7 @@ class Run:
         self.is_drafted = False  # all curves hold a draft of what is wanted, and the fit has not begun
         self._drafts, self._suits, self._by_hand = drafts, suits, by_hand
         self.transaction = Transaction()
-        self._recall: Recall | None = None
+        self._source_keys: SourceKeys | None = None
         self._job: Any = None
         self._drafting: Any = None
         self._aim: tuple[Settings, float] | None = None  # of the latest fit, finished or not
@@ -93,7 +93,7 @@ class Run:
         try:
             if self._by_hand and not self.result.report.cycles:
                 self.result = replace(self.result, review=review_of(self._job, self.result.report))
-            if self._recall or self.settings.keep_original:
+            if self._source_keys or self.settings.keep_original:
                 recipe = Recipe(
                     replace(self.settings, source="CURVES"),
                     set(self.result.ghosts),
@@ -101,8 +101,8 @@ class Run:
                 )
                 self.result = replace(self.result, recipe=recipe)
             self._job.keep_originals()
-            if self._recall:
-                self._recall.settle(self._job.written(), keep_original=self.settings.keep_original)
+            if self._source_keys:
+                self._source_keys.settle(self._job.written(), keep_original=self.settings.keep_original)
         except BaseException:
             self.cancel()
             raise
@@ -139,8 +139,10 @@ class Run:
         in_view = {curve for curve in getattr(context, "visible_fcurves", None) or () if not curve.hide}
         method = method_for(self.settings)
         if self._by_hand and (self._suits or method.from_take):
-            self._recall = Recall(self.transaction, cleans=method.keeps_key_times)
-        opening = open_job(context, self.settings, self.transaction, recall=self._recall, scope=self.scope)
+            self._source_keys = SourceKeys(self.transaction, cleans=method.keeps_key_times)
+        opening = open_job(
+            context, self.settings, self.transaction, source_keys=self._source_keys, scope=self.scope
+        )
         self._job = job = yield from within(opening, 0, READING_SHARE)
         if self._suits:
             self.settings = self._job.suited(self.settings)
@@ -159,7 +161,7 @@ class Run:
         report = yield from self._job.run(scale)
         if self._drafting:
             self._drafting.learn(settings, scale)
-        if self._recall and self._recall.is_on_top:
+        if self._source_keys and self._source_keys.is_on_top:
             report = replace(report, remarks=[ON_TOP, *report.remarks])
         self.result = Result(report, self._job.ghosts(scale))
         self.shown += 1

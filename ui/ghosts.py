@@ -15,7 +15,7 @@ from ..animation.curves.keyframes import BEZIER, Keyframes
 from ..animation.curves.scope import selected_objects
 from ..animation.curves.users import active_channels, every_id, ids_of
 from ..animation.curves.versions import Channels, channels_in
-from ..animation.run.recall import Address, Ghosts, Trace, address_of, ghosts_of_originals
+from ..animation.run.source_keys import Address, Ghosts, Trace, address_of, ghosts_of_originals
 from ..core.base.checks import CannotRun
 from ..operators import results
 from ..operators.stored import stored_in

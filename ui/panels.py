@@ -143,7 +143,7 @@ def _job_panel(job: JobType) -> type[SidebarPanel]:
 
 
 def _kept(context: Context) -> tuple[str, list[Any]]:
-    """The scope to look in, and its actions with originals. Those that a live run has are only lent."""
+    """The scope to look in, and its actions with originals. Those of a live run are only its source keys."""
     scope = "ALL_ACTIONS" if stored_in(context.scene).simplify.scope == "ALL_ACTIONS" else "SELECTED_OBJECTS"
     return scope, [] if LiveRun.current else actions_with_originals(context, scope)
 

@@ -62,7 +62,7 @@ def open_job(
     settings: Settings,
     transaction: Transaction,
     patterns: Patterns | None = None,
-    recall: SourceKeys | None = None,
+    source_keys: SourceKeys | None = None,
     scope: Scope | None = None,
 ) -> Work[Job]:
     """Select and read. `patterns` or a `scope` choose the curves in place of `settings.scope`."""
@@ -72,14 +72,14 @@ def open_job(
     if settings.source == "VISUAL":
         scene = context.scene
         parts = parts_by_name(scene, patterns) if patterns else parts_in_scope(context, settings.scope)
-        if recall:
-            recall.note_bake(list(filter(None, map(active_channels, selected_objects(context)))))
+        if source_keys:
+            source_keys.note_bake(list(filter(None, map(active_channels, selected_objects(context)))))
         baking = bake_visual(scene, parts, getattr(settings, "max_distance", 0.0), transaction, notes)
         scope, used_share = yield from within(baking, 0, BAKING_SHARE)
     elif scope is None:
         scope = scope_by_name(patterns) if patterns else find_scope(context, settings.scope)
-    if recall:
-        recall.stash(scope)
+    if source_keys:
+        source_keys.stash(scope)
     kind = IkJob if getattr(settings, "ik_feet", False) else Job
     if isinstance(settings, LoopSettings):
         kind, scope = LoopJob, loop_scope(scope, settings, patterns)
