@@ -127,7 +127,9 @@ def _draw_error(layout: UILayout, context: Context, error: Error, *, in_full: bo
 def _draw_feet(layout: UILayout, context: Context, report: Report) -> None:
     slides, length = report.slides, partial(wording.length, context.scene)
     if slides and report.contacts:
-        before, after = length(slides.slide_before), length(slides.slide_after)
+        # What is left of a slide can be mere rounding, whose digits would not fit.
+        left = slides.slide_after * (slides.slide_after > slides.slide_before / 1000)
+        before, after = length(slides.slide_before), length(left)
         _pair(layout, "Foot Slide", f"{after}, as in the take" if before == after else f"{before} → {after}")
     elif slides and slides.drift:
         _pair(layout, "Planted Feet", f"within {length(slides.drift)}")

@@ -14,7 +14,9 @@ from ..operators.stored import stored_in
 from . import painting
 
 # In pixels at a scale of one. The lowest lane is above the markers and the scroll bar.
-BOTTOM, LANE, BAR, TEXT_SIZE, TEXT_MARGIN = 46, 16, 12, 10, 32
+BOTTOM, LANE, TEXT_SIZE, TEXT_MARGIN = 46, 16, 10, 32
+# Where that leaves no room, as in the default Timeline, they share what its scroll bar and ruler leave.
+SCROLL_BAR, RULER = 10, 24
 COLORS = {"HELD": (0.25, 0.75, 0.35, 0.6), "LOOSE": (0.95, 0.75, 0.15, 0.7), "SKID": (0.95, 0.3, 0.2, 0.7)}
 COLORS["REPAIR"] = (0.7, 0.45, 1.0, 0.7)
 # In pixels at a scale of one. An editor that is not this many times as high has no room for it.
@@ -59,13 +61,16 @@ def draw_contacts() -> None:
     first, last = (region.view2d.region_to_view(x, 0)[0] for x in (0, region.width))
     lanes = lanes_of(spans, lambda frame: (frame - first) * region.width / (last - first), region.width)
     scale = painting.ui_scale()
+    room = region.height / scale - RULER
+    bottom = max(min(BOTTOM, room - LANE * len(lanes)), SCROLL_BAR)
+    pitch = min(LANE, (room - bottom) / len(lanes))
     for number, lane in enumerate(reversed(lanes)):
-        low, high = ((BOTTOM + number * LANE + height) * scale for height in (0, BAR))
+        low, high = ((bottom + (number + share) * pitch) * scale for share in (0, 0.75))
         for kind, color in COLORS.items():
-            painting.boxes(
-                [(left, low, right, high) for left, right, found in lane.bars if found == kind], color
-            )
-        painting.text(lane.name, TEXT_MARGIN * scale, low + 2 * scale, TEXT_SIZE, painting.text_color())
+            bars = [(left, low, right, high) for left, right, found in lane.bars if found == kind]
+            painting.boxes(bars, color)
+        if pitch > TEXT_SIZE:
+            painting.text(lane.name, TEXT_MARGIN * scale, low + 2 * scale, TEXT_SIZE, painting.text_color())
 
 
 def height_taken(context: Context) -> float:

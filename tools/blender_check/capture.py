@@ -173,7 +173,7 @@ class Route:
         moved = np.abs([point(foot, frame) for frame in frames] - planted - (0.05, 0, 0)).max()
         expect(moved < 0.001, "a footstep is moved by 5 cm, and stays planted")
         yield from open_sidebar()
-        self.look_at(frames.mean())
+        self.look_at(frames[2])
         yield from screenshot(self.folder / "guide-feet.png", editor())
 
     def shift(self, name: str, offset: tuple[float, ...], first: float, last: float) -> None:
