@@ -39,6 +39,8 @@ REACH, TURN, BEND, PIVOT, ANCHOR = (
 SHAPE_SHARE = 0.2
 # Twist bones lie in the chain, and the solver is to leave them as they are keyed. This is Blender's most.
 STIFF = 0.99
+# Less shear than this moves no joint by a millimetre.
+LEAST_SHEAR = 1e-3
 
 
 def controls_of(rig: Any) -> dict[str, Any]:
@@ -118,17 +120,24 @@ def control_space(rig: Any, leg: IkLeg, armature: np.ndarray) -> tuple[np.ndarra
     return space @ np.array(control.bone.matrix_local @ Matrix.Translation(offset)), ball
 
 
-def solved_rotations(rig: Any, channels: Channels, times: np.ndarray) -> dict[str, np.ndarray]:
+def solved_values(rig: Any, channels: Channels, times: np.ndarray) -> dict[str, np.ndarray]:
     """By data path, the values (components, times) that would pose the legs without IK as it poses them."""
     bones = [bone for foot in driven_feet(rig, channels) for bone in chain_of(rig, foot)]
     names = {getattr(above, "name", "") for bone in bones for above in (bone, bone.parent)}
     worlds, found = sample_action(rig, channels, list(names), times), {}
-    for bone in bones:
+    for bone in reversed(bones):
         rest, parent = bone.bone.matrix_local, bone.parent
         offset = np.array(parent.bone.matrix_local.inverted() @ rest if parent else rest)
-        turns = rotations_in(np.linalg.pinv(worlds[getattr(parent, "name", "")] @ offset) @ worlds[bone.name])
+        space = worlds[parent.name if parent else ""] @ offset
+        turns = rotations_in(local := np.linalg.pinv(space) @ worlds[bone.name])
         path = paths.join_bone(bone.name, paths.rotation_name(bone.rotation_mode))
         found[path] = from_scipy(bone.rotation_mode, turns)
+        # Under uneven scale the solver shears a bone. Keys keep its length, and its child makes up the rest.
+        scales = np.linalg.norm(local[:, :3, :3], axis=1)
+        axes = turns.as_matrix() * scales[:, None]
+        if bone.bone.inherit_scale == "FULL" and not np.allclose(axes, local[:, :3, :3], atol=LEAST_SHEAR):
+            found[paths.join_bone(bone.name, "scale")], local[:, :3, :3] = scales.T, axes
+            worlds[bone.name] = space @ local
     return found
 
 
@@ -137,7 +146,7 @@ def bake(rig: Any, channels: Channels, changes: Transaction) -> set[FCurve]:
     first, last = np.percentile([curve.range() for curve in channels.curves()], [0, 100])
     whole = np.arange(np.ceil(first + 0.02), last - 0.02)
     times, baked = np.unique([first, *whole, last]), set()
-    for path, rows in solved_rotations(rig, channels, times).items():
+    for path, rows in solved_values(rig, channels, times).items():
         for index, values in enumerate(rows):
             keys = Keyframes.through(times, values, LINEAR)
             baked.add(originals.add_keys(channels, path, index, keys, changes))

@@ -174,10 +174,12 @@ class IkJob(Job):
     def _measure(self, rig: Any, channels: Any, take: SceneTake) -> Measurement:
         """With the legs as Blender's solver poses them."""
         played, fitted = self.played(take.problem), self._pipeline.results[take.problem]
-        solved = ik.solved_rotations(rig, channels, take.problem.prepared.take.times)
+        solved = ik.solved_values(rig, channels, take.problem.prepared.take.times)
         for row, source in enumerate(take.sources):
-            if source.channels == channels and source.curve.data_path in solved:
-                played[row] = solved[source.curve.data_path][source.curve.array_index]
+            path, index = source.curve.data_path, source.curve.array_index
+            # Of the scale that the solver adds, only that along the bone moves a joint.
+            if source.channels == channels and path in solved and (index == 1 or not path.endswith("scale")):
+                played[row] = solved[path][index]
         return self._pipeline.measure(take.references[0], fitted, played, 1.0)
 
 

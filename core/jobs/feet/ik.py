@@ -53,6 +53,7 @@ ERROR_UNIT = 0.0016
 UNEVEN_SCALE = 0.01
 # Errors beyond this share of the cap get a key, in up to this many rounds of this many steps.
 KEPT_SHARE, ROUNDS, SOLVE_STEPS = 0.55, 6, 5
+# The shares of a step that are tried in turn, and the step of the finite differences.
 STEP_LENGTHS, NUDGE = (1, 0.5, 0.25, 0.1, 0), 1e-5
 
 
@@ -307,7 +308,7 @@ def _solve(keys: Chains, targets: Targets, levers: np.ndarray, leg: LegTarget, l
         slopes, misses = (nudged - slack) / NUDGE * gains, np.abs(taken - offsets)
         if iteration == SOLVE_STEPS:
             break
-        emphases[stands & (slack < -OVERREACH * leg.length)] *= 2
+        emphases[stands & (slack < -OVERREACH * leg.length)] *= 3
         emphases[misses > limit] *= 1.5
         knee = vstack([diags_array(emphases), jolts])
         jacobian = vstack([diags_array(priors), knee @ hstack(list(map(diags_array, slopes)))]) @ basis
