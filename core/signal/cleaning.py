@@ -37,7 +37,7 @@ class Capture:
     Args:
         times: Shape (samples,), strictly increasing, in any unit; at least `FEWEST_SAMPLES`.
         properties: Pairs of a kind and finite values (components, samples). The kind is "LOCATION",
-            "SCALE", "OTHER" or a mode of `core.rotations`; rotations are continuous.
+            "SCALE", "OTHER" or a mode of `base.rotations`; rotations are continuous.
         rate: Samples a second.
         loop: The last sample is the first of the next cycle, plus any travel.
     """

@@ -1,6 +1,6 @@
 """Rotations as three plain curves that a filter can work on, and the way back to their notation.
 
-Components are on the first axis, and samples on the last. Modes are those of `core.rotations`.
+Components are on the first axis, and samples on the last. Modes are those of `base.rotations`.
 """
 
 import numpy as np

@@ -204,6 +204,19 @@ def test_make_editable_locks_first(options):
 
 
 @pytest.mark.matrix
+def test_feet_that_slide_far_are_locked_without_a_pop(shared):
+    rig = takes.load(path := shared / "data/capture/style_transfer.bvh")
+    takes.thin(rig, path, 30)
+    frames = takes.frames_of(curves_of(rig))
+
+    def largest_bend():
+        return np.linalg.norm(np.diff(scenes.played_points(rig, frames), 2, axis=0), axis=-1).max()
+
+    before = largest_bend()
+    call("clean", floor=True, lock_feet=True)
+    assert largest_bend() < 1.1 * before
+
+
 def test_hands_in_a_cartwheel(shared):
     rig = takes.load(shared / "data/mocap/cmu_90_02.bvh")
     frames = np.arange(445, 466)
