@@ -45,8 +45,6 @@ Simplified = tuple[Edits, list[ChannelPath]]  # with the properties that had to 
 
 
 def simplify_method(settings: SimplifySettings) -> Method:
-    by_limb = settings.key_times == "LIMB"
-
     def fit(request: FitRequest) -> Work[list[Fitted]]:
         if settings.target == "ERROR":
             edits, unsolved = yield from simplify_within(request.problems, settings, request.scale)
@@ -62,7 +60,7 @@ def simplify_method(settings: SimplifySettings) -> Method:
         fit,
         partial(bounding_metrics, settings=settings),
         is_bounded=settings.target == "ERROR",
-        rigs=by_limb or settings.measure in ("AUTO", "WORLD"),
+        rigs=settings.key_times == "LIMB" or settings.measure in ("AUTO", "WORLD"),
         whole_poses=settings.key_times == "POSE",
         keep_extremes=settings.keep_extremes,
         keep_markers=settings.keep_markers,

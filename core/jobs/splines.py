@@ -1,4 +1,7 @@
-"""Fit B-Spline and Interpolate: fit a spline of the user's choosing to each property, and bake it."""
+"""Fit B-Spline and Interpolate: fit a spline of the user's choosing to each property, and bake it.
+
+The splines are those of `core.splines`. They are baked by cubic Hermite interpolation with subdivision.
+"""
 
 import warnings
 from bisect import bisect_left
@@ -43,7 +46,6 @@ ORDER = 4
 # Empirical shares of Max Error, set aside for rounding in Blender and for baking degrees above three.
 ROUNDING_SHARE, BAKING_SHARE = 0.02, 0.25
 PRUNING_ROUNDS = 12  # each key is tried twice
-
 
 Spline = Callable[[np.ndarray, int], np.ndarray]  # times and an order to (times, dimensions)
 

@@ -15,7 +15,7 @@ from ..base.progress import Work, within
 from .band import PackedBand
 from .chains import fit_chains
 from .segments import END_SLOPE, END_VALUE, START_SLOPE, START_VALUE, Segments, hermite_basis, ranges
-from .track import Breadth, Style
+from .track import Effort, Style
 
 # These constants are empirical. They trade key count against search time and evenly spaced keys.
 # As a fallback, the leading path also tries a piece of this share of the reach, without refitting.
@@ -33,9 +33,6 @@ CROWDED = 0.2
 LENGTH_RATIO, STARTS_PER_LENGTH = 1.3, 4
 # Values in one matrix product. Empirical: small enough for BLAS to use one thread.
 BLAS_BLOCK = 1 << 14
-# The slope at a split is a central difference over the reach divided by this. Empirical: a shorter
-# difference follows noise, a longer one misses the curve's shape.
-SLOPE_PARTS = 8
 # Absorbs rounding in a cumulative sum over all spans, or a curve's splits would depend on other curves.
 SUM_ROUNDING = 1e-6
 FIRST_SEARCH_SHARE = 0.9  # of the progress bar
@@ -51,13 +48,13 @@ def fill_spans(packed: PackedBand, spans: Segments, style: Style) -> Work[Segmen
     reach, all_broken = estimate_reach(packed, spans), style.breaks_keys
     effort = style.effort.suited_to(packed.centre.size // 2, reach, all_broken)
     parts = _split_evenly(packed, spans, reach, effort.cubics_per_span, all_broken)
-    first_search = search(packed, parts, reach, effort.breadth, all_broken)
+    first_search = search(packed, parts, reach, effort, all_broken)
     pieces = yield from within(first_search, 0, FIRST_SEARCH_SHARE)
     if packed.degree == 1 or not (ringing := _leaves_band_halfway(packed, pieces)).any():
         return pieces
     windows = pieces.windows_around(ringing, spans, pieces.are_steps | all_broken)
     strict = replace(packed, longest_with_halfway_points=np.inf)
-    second_search = search(strict, windows, reach, effort.breadth, all_broken)
+    second_search = search(strict, windows, reach, effort, all_broken)
     return pieces.replaced(windows, (yield from within(second_search, FIRST_SEARCH_SHARE, 1)))
 
 
@@ -118,9 +115,7 @@ def _split_evenly(
     share = ranges(np.ones_like(parts), parts - 1) / parts[span]
     cuts = np.searchsorted(cubics, cubics[spans.first[span]] + share * needed[span] - SUM_ROUNDING)
 
-    to_span_end = np.minimum(cuts - spans.first[span], spans.last[span] - cuts)
-    distance = np.minimum(1 + reach[cuts] // SLOPE_PARTS, to_span_end)
-    before, after = 2 * (cuts - distance), 2 * (cuts + distance)
+    before, after = 2 * (cuts - 1), 2 * (cuts + 1)
     rise, run = packed.centre[:, after] - packed.centre[:, before], packed.times[after] - packed.times[before]
     return spans.split(cuts, packed.centre[:, 2 * cuts].T, (rise / run).T * (np.nan if all_broken else 1))
 
@@ -159,7 +154,7 @@ class _Paths:
 
 
 def search(
-    packed: PackedBand, spans: Segments, reach: np.ndarray, breadth: Breadth, all_broken: bool
+    packed: PackedBand, spans: Segments, reach: np.ndarray, effort: Effort, all_broken: bool
 ) -> Work[Segments]:
     """Fill the spans with few cubic pieces that stay inside the band.
 
@@ -175,12 +170,12 @@ def search(
     paths = _Paths(all_spans, spans.first[:, None], spans.ends[..., None][..., :0], spans.ends[:2], all_spans)
     history: list[tuple[_Paths, _Paths]] = []
     while len(paths.span):
-        grown, error = _grow(packed, spans, paths, reach, breadth, all_broken)
-        beam, arrived = _choose(grown, error, spans, breadth)
+        grown, error = _grow(packed, spans, paths, reach, effort, all_broken)
+        beam, arrived = _choose(grown, error, spans, effort)
         history.append((beam, arrived))
-        paths = _settle_first_piece(beam, all_broken) if beam.open_pieces == breadth.open_pieces else beam
-        yield 1 - (spans.last[paths.span] - paths.keys[:, -1]).sum() / (len(reach) * breadth.paths)
-    return _trace_back(history, breadth)
+        paths = _settle_first_piece(beam, all_broken) if beam.open_pieces == effort.open_pieces else beam
+        yield 1 - (spans.last[paths.span] - paths.keys[:, -1]).sum() / (len(reach) * effort.paths)
+    return _trace_back(history, effort)
 
 
 def _group_starts(labels: np.ndarray) -> np.ndarray:
@@ -191,15 +186,15 @@ def _group_starts(labels: np.ndarray) -> np.ndarray:
     return starts
 
 
-def _propose(spans: Segments, paths: _Paths, reach: np.ndarray, breadth: Breadth) -> tuple[np.ndarray, ...]:
+def _propose(spans: Segments, paths: _Paths, reach: np.ndarray, effort: Effort) -> tuple[np.ndarray, ...]:
     """Paths, a next key for each beyond its span's leading path, and which of those are fallbacks."""
     leads = _group_starts(paths.span)
     span, front = paths.span[leads], paths.keys[leads, -1]
     remaining = spans.last[span] - front
     lead_reach = reach[front, None]
-    furthest = np.minimum(lead_reach * breadth.furthest, remaining[:, None] * (1 - LAST_PIECE))
-    spacing = np.maximum(1, furthest * (1 - breadth.nearest) / (breadth.next_keys - 1))
-    spread = furthest - spacing * np.arange(breadth.next_keys)
+    furthest = np.minimum(lead_reach * effort.furthest, remaining[:, None] * (1 - LAST_PIECE))
+    spacing = np.maximum(1, furthest * (1 - effort.nearest) / (effort.next_keys - 1))
+    spread = furthest - spacing * np.arange(effort.next_keys)
     fallback = np.minimum(lead_reach * FALLBACK_SHARE, spread[:, -1:])
     columns = [remaining[:, None], spread, fallback, np.ones_like(lead_reach)]
     lengths = np.maximum(1, np.rint(np.concatenate(columns, axis=1))).astype(np.intp)
@@ -215,14 +210,14 @@ def _propose(spans: Segments, paths: _Paths, reach: np.ndarray, breadth: Breadth
     next_keys = (front[:, None] + lengths)[row]
     wanted[~leads] &= (next_keys <= (last_key + reach[last_key])[:, None])[~leads]
     parent, column = np.nonzero(wanted)
-    return parent, next_keys[parent, column], (column > breadth.next_keys) & leads[parent]
+    return parent, next_keys[parent, column], (column > effort.next_keys) & leads[parent]
 
 
 def _grow(
-    packed: PackedBand, spans: Segments, paths: _Paths, reach: np.ndarray, breadth: Breadth, all_broken: bool
+    packed: PackedBand, spans: Segments, paths: _Paths, reach: np.ndarray, effort: Effort, all_broken: bool
 ) -> tuple[_Paths, np.ndarray]:
     """The proposed paths with their open pieces refitted, and the error of each in half-widths."""
-    parent, next_key, fallback = _propose(spans, paths, reach, breadth)
+    parent, next_key, fallback = _propose(spans, paths, reach, effort)
     old = paths[parent]
     keys = np.concatenate([old.keys, next_key[:, None]], axis=1)
     broken = _broken_keys(keys, all_broken)
@@ -244,7 +239,7 @@ def _grow(
     ends, error = pins, np.ones(len(parent))
     if len(curved := (~is_step).nonzero()[0]):
         chains = keys.take(curved, axis=0), pins.take(curved, axis=1), broken.take(curved, axis=0)
-        ends[:, curved], error[curved] = fit_chains(packed, *chains, breadth.reweightings)
+        ends[:, curved], error[curved] = fit_chains(packed, *chains, effort.reweightings)
     return _Paths(old.span, keys, ends, old.start, parent), error
 
 
@@ -253,7 +248,7 @@ def _broken_keys(keys: np.ndarray, all_broken: bool) -> np.ndarray:
     return steps[:, :-1] | steps[:, 1:] | all_broken
 
 
-def _choose(grown: _Paths, error: np.ndarray, spans: Segments, breadth: Breadth) -> tuple[_Paths, _Paths]:
+def _choose(grown: _Paths, error: np.ndarray, spans: Segments, effort: Effort) -> tuple[_Paths, _Paths]:
     """The next beam, which has the best path to each of the furthest keys, and the finished paths."""
     best = (error <= 1).nonzero()[0]
     span, keys = grown.span[best], grown.keys[best, -3:]
@@ -267,7 +262,7 @@ def _choose(grown: _Paths, error: np.ndarray, spans: Segments, breadth: Breadth)
     lead = np.maximum.accumulate(position * _group_starts(span))
     arrived = key == spans.last[span]
     crowded = length < CROWDED * length[lead]
-    return grown[best[(position - lead < breadth.paths) & ~arrived[lead] & ~crowded]], grown[best[arrived]]
+    return grown[best[(position - lead < effort.paths) & ~arrived[lead] & ~crowded]], grown[best[arrived]]
 
 
 def _settle_first_piece(paths: _Paths, all_broken: bool) -> _Paths:
@@ -276,12 +271,12 @@ def _settle_first_piece(paths: _Paths, all_broken: bool) -> _Paths:
     return _Paths(paths.span, paths.keys[:, 1:], paths.ends[..., 1:], start, paths.origin)
 
 
-def _trace_back(history: list[tuple[_Paths, _Paths]], breadth: Breadth) -> Segments:
+def _trace_back(history: list[tuple[_Paths, _Paths]], effort: Effort) -> Segments:
     """Collect the pieces of each span's winning path, following `origin` back through the rounds."""
     pieces = []
     winners = np.empty(0, np.intp)
     for beam, arrived in reversed(history):
-        if beam.open_pieces == breadth.open_pieces:
+        if beam.open_pieces == effort.open_pieces:
             pieces.append(beam.piece(0)[winners])
         if len(arrived.span):
             pieces += [arrived.piece(index) for index in range(arrived.open_pieces)]

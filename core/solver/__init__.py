@@ -1,1 +1,1 @@
-"""Shares the tolerance of each metric among its curves, refines the fit, and meets key budgets."""
+"""Keeps a take within its metrics: a joint solve for a rig, and narrower bands for what that leaves."""

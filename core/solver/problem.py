@@ -19,8 +19,8 @@ from ..signal.reference import PreparedTake
 # against a limit that leaves room for the times between them.
 POP_SHARES, POP_LIMIT = (1 / 3, 2 / 3), 1.8
 
-# Writes curves into values (curves, steps), at the times that are a share of the way along some steps.
-Player = Callable[[np.ndarray, np.ndarray, float], None]
+# Writes curves into values (curves, steps), at rising times that are some shares of the way along steps.
+Player = Callable[[np.ndarray, np.ndarray, np.ndarray], None]
 
 
 class Excess(NamedTuple):
@@ -50,11 +50,10 @@ class Bound:
         if not metric.sees_rig:
             return
         for _, steps in in_blocks(samples[self.judged[:, samples].any(axis=0)], len(metric.part_of)):
-            at, share = np.tile(steps, len(POP_SHARES)), np.repeat(POP_SHARES, len(steps))
+            at, share = np.repeat(steps, len(POP_SHARES)), np.tile(POP_SHARES, len(steps))
             chords = on_samples[:, at].astype(np.float64) * (1 - share) + on_samples[:, at + 1] * share
             values = chords.copy()
-            for part, one_share in zip(np.split(values, len(POP_SHARES), axis=1), POP_SHARES, strict=True):
-                play(part, steps, one_share)
+            play(values, at, share)
             # The chords keep the bound, as the samples do. Only large offsets from them can add too much.
             offsets = np.abs(values - chords)[metric.rows] / tolerances[rows, at]
             suspect = (metric.moves.T @ offsets).max(axis=0, initial=0) > (POP_LIMIT - 1) * self.scale
@@ -63,9 +62,8 @@ class Bound:
             at, share, values, offsets = at[suspect], share[suspect], values[:, suspect], offsets[:, suspect]
             errors = metric.pops(values, at, share, on_samples) / (POP_LIMIT * self.scale)
             errors *= self.judged[:, at] & self.judged[:, at + 1]
-            for one_share in POP_SHARES:
-                if (popping := (errors > 1).any(axis=0) & (share == one_share)).any():
-                    yield Excess(at[popping], errors[:, popping], offsets[:, popping])
+            if (popping := (errors > 1).any(axis=0)).any():
+                yield Excess(at[popping], errors[:, popping], offsets[:, popping])
 
 
 class Tolerances(NamedTuple):

@@ -22,8 +22,7 @@ AIM, LEAST_FACTOR, LARGEST_FACTOR = 0.8, 0.75, 2.0
 LARGEST_WEIGHT = 1e5  # beyond which float32 Jacobians lose their digits
 ROUNDS_PER_FACTOR = 3  # the weights change slowly enough to keep the preconditioner for this long
 MOST_PASSES, MOST_IDLE_PASSES = 60, 5  # an idle pass finds no place for a key
-# A later pass solves this many mean piece lengths to each side of a violation, up to this many samples.
-MARGIN, LARGEST_MARGIN = 2.0, 16
+MARGIN = 8  # a later pass solves this many samples to each side of a violation, and the pieces that change
 # Aligning one handle of a straight step may move its middle by this many of the curve's tolerances.
 STEP_OFFSET = 0.14
 # Residuals that only the Jacobian has predicted must stay within this share of the limit.
@@ -31,8 +30,7 @@ PREDICTED_SHARE = 0.95
 # Where a part's error exceeds its proxy residuals, they are tightened by that and this margin, by
 # at most this factor, over this many samples.
 STEERING_MARGIN, LARGEST_TIGHTENING, TIGHTENED_SAMPLES = 1.04, 4, 5
-# At a pop, the curves that leave their chord by this share of the worst are held this much more stiffly.
-POP_SUSPECT, POP_DAMPING = 0.5, 6
+POP_SUSPECT = 0.8  # a pop is blamed on the curves that leave their chord by this share of the worst
 
 
 @dataclass(frozen=True)
@@ -121,8 +119,8 @@ class Refinement:
     """Minimises the number of keys, heuristically, subject to every residual being within its limit.
 
     Iteratively reweighted least squares (Lawson's iteration) moves the keys' values and slopes toward the
-    minimax fit. Keys are inserted at the violations that outlast a few rounds, and later passes solve only
-    the samples around those. Last come pops between samples, and what is too costly to measure in
+    minimax fit. Keys are inserted at the violations that outlast a few rounds and at pops between samples,
+    and later passes solve only the samples around those. Last comes what is too costly to measure in
     every pass.
 
     `values` (curves, samples) are the whole take's, and are kept up to date. `tolerances` are shaped alike.
@@ -156,12 +154,9 @@ class Refinement:
         before, spare = self._keys, _adjacent_keys(self._keys, side)
         if not spare.any():
             return True
-        weights = [constraint.weights.copy() for constraint in self._constraints]
         self._keys = _without_keys(before, spare)
         yield from within(self._solve(np.arange(len(self._blocks.times)), self._effort.rounds), 0, 0)
         self._keys = _without_keys(before, spare & ~_keys_near(before, spare, self._violations()))
-        for constraint, earlier in zip(self._constraints, weights, strict=True):
-            constraint.weights = earlier
         return (yield from self.satisfy())
 
     def satisfy(self) -> Work[bool]:
@@ -172,32 +167,34 @@ class Refinement:
             rounds, done = self._effort.rounds * (2 if number else 3) // 2, 1 - 0.6**number
             yield from within(self._solve(samples, rounds), done, done)
             unconfirmed[samples] = True
-            steps, pieces = self._damp_pops(samples[samples < len(unconfirmed) - 1])
-            violations = self._violations()
-            if not len(steps) and not len(violations.sample):
+            wanted, violations = self._straighten_pops(samples), self._violations()
+            faulty = np.append(violations.sample, wanted.nonzero()[1])
+            if not len(faulty):
                 for constraint in self._constraints:
                     constraint.confirm(self._values, np.flatnonzero(unconfirmed))
                 # What this tightens is solved again before it gets a key.
-                steps, unconfirmed[:] = self._violations().sample, False
-                if not len(steps):
+                faulty, unconfirmed[:], idle = self._violations().sample, False, 0
+                if not len(faulty):
                     return True
-            block, sample = _choose_insertions(self._keys, violations, self._model)
-            pieces = np.append(pieces, self._keys.piece_at(block, sample)[0])
-            samples = self._around(np.append(steps, violations.sample), pieces)
+            wanted[_choose_insertions(self._keys, violations, self._model)] = True
+            wanted[self._keys.block, self._keys.sample] = False
+            block, sample = (wanted & self._blocks.may_key).nonzero()
+            samples = self._around(faulty, self._keys.piece_at(block, sample)[0])
             self._keys = self._keys.with_keys_at(block, sample)
-            idle = 0 if len(block) else idle + bool(len(violations.sample))
+            idle = 0 if len(block) else idle + 1
             if idle > MOST_IDLE_PASSES:  # curves outside the solve are the cause
                 break
         return False
 
-    def _damp_pops(self, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Pull the curves behind each pop toward their chords. Gives the steps that pop, and those pieces."""
-        if self._blocks.is_linear:  # they follow their chords already
-            return steps[:0], steps[:0]
+    def _straighten_pops(self, samples: np.ndarray) -> np.ndarray:
+        """A mask (blocks, samples) of the keys that make the curves behind each pop run straight there.
+
+        Holding them nearer to their chords instead takes twice the passes, and no fewer keys.
+        """
         keys, blocks = self.keys, self._blocks
         origin, real = blocks.samples[0], blocks.rows != ABSENT
 
-        def play(values: np.ndarray, at: np.ndarray, share: float) -> None:
+        def play(values: np.ndarray, at: np.ndarray, share: np.ndarray) -> None:
             at, every = at - origin, np.arange(len(real))[:, None]
             piece, inside = keys.piece_at(every, at)
             inside &= keys.sample[piece + 1] > at
@@ -205,20 +202,18 @@ class Refinement:
             block, dimension, step = (inside[:, None] & real[..., None]).nonzero()
             values[blocks.rows[block, dimension], step] = played[block, step, dimension]
 
-        found = [np.empty((2, 0), np.intp)]
-        for bound in (constraint.bound for constraint in self._constraints):
-            for pops in bound.find_pops(blocks.samples[steps], self._values, play, self._tolerances):
-                deviations = np.zeros((len(self._values), len(pops.samples)))
-                deviations[bound.metric.rows] = pops.deviations * (bound.metric.moves @ (pops.errors > 1))
-                deviations = deviations[blocks.rows] * real[..., None]
-                block, dimension, step = (deviations > POP_SUSPECT * deviations.max(axis=(0, 1))).nonzero()
-                index = block, dimension, pops.samples[step] - origin
-                self._priors.offset_weights[index] *= POP_DAMPING
-                self._priors.offsets[index] /= 2
-                self._step_tolerances[index] /= POP_DAMPING
-                found.append(np.array([index[2], keys.piece_at(block, index[2])[0]]))
-        steps, pieces = np.concatenate(found, axis=1)
-        return steps, pieces
+        popping = np.zeros((blocks.group.max() + 1, len(blocks.times)), bool)
+        steps = blocks.samples[samples[samples < len(blocks.times) - 1]]
+        # Linear keys follow their chords already.
+        for bound in (constraint.bound for constraint in self._constraints if not blocks.is_linear):
+            for pops in bound.find_pops(steps, self._values, play, self._tolerances):
+                offsets = np.zeros((len(self._values), len(pops.samples)))
+                offsets[bound.metric.rows] = pops.deviations * (bound.metric.moves @ (pops.errors > 1))
+                offsets = offsets[blocks.rows] * real[..., None]
+                block, dimension, pop = (offsets > POP_SUSPECT * offsets.max(axis=(0, 1))).nonzero()
+                self._step_tolerances[block, dimension, pops.samples[pop] - origin] = 0
+                popping[blocks.group[block], pops.samples[pop] - origin + np.c_[[0, 1]]] = True
+        return popping[blocks.group]
 
     def _solve(self, samples: np.ndarray, rounds: int) -> Work[None]:
         system, constraints = JointSystem(self._keys, samples, self._priors), self._constraints
@@ -255,9 +250,8 @@ class Refinement:
 
     def _around(self, violated: np.ndarray, pieces: np.ndarray) -> np.ndarray:
         keys, count = self._keys, len(self._blocks.times)
-        margin = min(int(MARGIN * keys.blocks.may_key.sum() / len(keys)) + 1, LARGEST_MARGIN)
-        starts = np.append(violated - margin, keys.sample[pieces]).clip(0, count)
-        stops = np.append(violated + margin + 1, keys.sample[pieces + 1] + 1).clip(0, count)
+        starts = np.append(violated - MARGIN, keys.sample[pieces]).clip(0, count)
+        stops = np.append(violated + MARGIN + 1, keys.sample[pieces + 1] + 1).clip(0, count)
         depth = np.bincount(starts, minlength=count + 1) - np.bincount(stops, minlength=count + 1)
         return np.flatnonzero(depth.cumsum())
 

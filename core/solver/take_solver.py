@@ -209,7 +209,7 @@ class TakeSolver:
             deviations = np.abs(self._result[index] - self._take.values[index].astype(np.float64))
             yield Excess(samples[violated], errors[:, violated], deviations / self._tolerances.alone[index])
 
-        def play(values: np.ndarray, steps: np.ndarray, share: float) -> None:
+        def play(values: np.ndarray, steps: np.ndarray, share: np.ndarray) -> None:
             at = times[steps] * (1 - share) + times[steps + 1] * share
             for group in self.groups:
                 if group.fit and len(group.fit) > 1:

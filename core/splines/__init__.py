@@ -1,1 +1,1 @@
-"""Natural splines and least-squares B-splines."""
+"""Natural splines, least-squares B-splines, smoothing splines, and the choice of their knots."""

@@ -55,9 +55,8 @@ def smoothing_spline(
 def _smoothed(times: np.ndarray, curves: np.ndarray, amount: float, spikes: bool) -> np.ndarray:
     nowhere = np.zeros(curves.shape, bool)
     glitches = score_spikes(times, list(curves[:, None])) > 1 if spikes else nowhere
-    curves = np.concatenate(
-        [bridged(times, curve[None], mask) for curve, mask in zip(curves, glitches, strict=True)]
-    )
+    filled = [bridged(times, curve[None], mask) for curve, mask in zip(curves, glitches, strict=True)]
+    curves = np.concatenate(filled)
     return smooth(
         times,
         curves,

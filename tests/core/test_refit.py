@@ -67,3 +67,14 @@ def test_a_chain_is_fitted_by_least_squares(broken):
     design = np.concatenate(design)
     expected = np.append(start, np.linalg.lstsq(design[:, 1:], targets - start * design[:, 0], rcond=None)[0])
     np.testing.assert_allclose(found, expected[numbers.T], atol=1e-10)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("handles", ["SMOOTH", "AUTO", "LINEAR"])
+def test_a_curve_that_moves_nothing_may_share_its_keys(handles):
+    values = np.array([np.sin(TIMES[:200] / 9), np.cos(TIMES[:200] / 13)])
+    widths, track = np.c_[[WIDTH, np.inf]], Track(TIMES[:200], values)
+    [fit] = finish(reduce_tracks([track], [Band(values - widths, values + widths)], Style(handles, FAST)))
+    played = fit.keys(track.times).T
+    assert np.abs(played[0] - values[0]).max() <= WIDTH and len(fit) < 60
+    assert np.isfinite(played).all()

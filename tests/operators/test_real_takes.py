@@ -303,3 +303,13 @@ def test_feet_stay_planted_in_a_walk(shared):
     assert planted.mean() > 0.25
     assert distances(rig_points(rig, frames)[:, feet], before)[6:-6][planted].max() <= 0.001
     assert keys[1] <= 1.4 * keys[0] < dense / 2
+
+
+def test_a_toe_does_not_pop_as_it_leaves_the_ground(shared):
+    path = shared / "data/mocap/cmu_12_01.bvh"
+    rig = takes.load(path)
+    takes.thin(rig, path, 30)
+    frames, toe = np.arange(80, 92, 0.25), rig.pose.bones.find("LeftToeBase")
+    before = rig_points(rig, frames)[:, toe, 0]
+    simplify(max_distance=0.003)
+    assert distances(rig_points(rig, frames)[:, toe, 0], before).max() <= 2 * 0.003

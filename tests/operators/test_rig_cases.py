@@ -247,7 +247,7 @@ def test_a_rig_that_grows_from_nothing():
 
 
 def test_a_branching_rig_is_solved_without_local_refits(monkeypatch):
-    monkeypatch.setattr("keyspline.core.solver.take_solver.narrow", lambda *_: pytest.fail("gave up"))
+    monkeypatch.setattr("keyspline.core.solver.group_fit.GroupFit.narrow", lambda *_: pytest.fail("gave up"))
     bones = [
         (f"b{i}", f"b{(i - 1) // 2}" if i else None, (i / 60, 0, 0), (i / 60, 0.2, 0)) for i in range(30)
     ]
@@ -264,9 +264,9 @@ def test_a_branching_rig_is_solved_without_local_refits(monkeypatch):
 def test_the_report_names_what_could_not_be_solved(monkeypatch):
     """With no joint solve and no refit, the wide starting bands leave violations."""
     monkeypatch.setattr("keyspline.core.solver.refinement.MOST_PASSES", 0)
-    monkeypatch.setattr("keyspline.core.jobs.simplify.MOST_ROUNDS", 3)
+    monkeypatch.setattr("keyspline.core.solver.take_solver.MOST_ROUNDS", 3)
     monkeypatch.setattr(
-        "keyspline.core.jobs.simplify.refit_locally", lambda fits, *_: (yield from ()) or fits
+        "keyspline.core.solver.take_solver.refit_locally", lambda fits, *_: (yield from ()) or fits
     )
     rig = scenes.add_rig([(f"b{i}", f"b{i - 1}" if i else None, (0, i, 0), (0, i + 1, 0)) for i in range(3)])
     for seed, bone in enumerate(rig.pose.bones):
