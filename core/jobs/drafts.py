@@ -9,6 +9,7 @@ from ..base.keys import BezierKeys
 from ..base.progress import Work, finish
 from ..base.settings import CleanSettings, EditableSettings, SimplifySettings
 from ..base.take import ChannelGroup, Edit, channel_groups, find_flat
+from ..reduction.segments import END_SLOPE, END_VALUE, START_SLOPE, START_VALUE, hermite_basis
 from ..solver.problem import Problem
 from .cleaning import clean_take, moved_keys
 
@@ -104,10 +105,8 @@ def rank_samples(times: np.ndarray, values: np.ndarray) -> np.ndarray:
 def fit_keys(times: np.ndarray, values: np.ndarray, keys: np.ndarray) -> BezierKeys:
     """The least-squares C1 cubic through values (samples, dimensions), with knots on the samples `keys`."""
     starts, counts = keys[:-1], np.diff(keys) + (keys[1:] == keys[-1])
-    lengths = np.repeat(np.diff(times[keys]), counts)
-    t = (times - np.repeat(times[starts], counts)) / lengths
-    s = 1 - t
-    basis = np.array([s * s * (1 + 2 * t), s * s * t * lengths, t * t * (1 + 2 * s), -t * t * s * lengths])
+    elapsed, lengths = times - times[starts].repeat(counts), np.diff(times[keys]).repeat(counts)
+    basis = hermite_basis(elapsed, lengths)[[START_VALUE, START_SLOPE, END_VALUE, END_SLOPE]]
     # Each key has two unknowns, its value and its slope.
     bands, sums = np.zeros((4, 2 * len(keys))), np.empty((2 * len(keys), values.shape[1]))
     bands[0] = DAMPING

@@ -33,9 +33,10 @@ CROWDED = 0.2
 LENGTH_RATIO, STARTS_PER_LENGTH = 1.3, 4
 # Values in one matrix product. Empirical: small enough for BLAS to use one thread.
 BLAS_BLOCK = 1 << 14
+# The slope at a split is a central difference over the reach divided by this: a shorter one follows noise.
+SLOPE_PARTS = 8
 # Absorbs rounding in a cumulative sum over all spans, or a curve's splits would depend on other curves.
 SUM_ROUNDING = 1e-6
-FIRST_SEARCH_SHARE = 0.9  # of the progress bar
 
 
 def fill_spans(packed: PackedBand, spans: Segments, style: Style) -> Work[Segments]:
@@ -48,14 +49,13 @@ def fill_spans(packed: PackedBand, spans: Segments, style: Style) -> Work[Segmen
     reach, all_broken = estimate_reach(packed, spans), style.breaks_keys
     effort = style.effort.suited_to(packed.centre.size // 2, reach, all_broken)
     parts = _split_evenly(packed, spans, reach, effort.cubics_per_span, all_broken)
-    first_search = search(packed, parts, reach, effort, all_broken)
-    pieces = yield from within(first_search, 0, FIRST_SEARCH_SHARE)
+    pieces = yield from search(packed, parts, reach, effort, all_broken)
     if packed.degree == 1 or not (ringing := _leaves_band_halfway(packed, pieces)).any():
         return pieces
     windows = pieces.windows_around(ringing, spans, pieces.are_steps | all_broken)
     strict = replace(packed, longest_with_halfway_points=np.inf)
     second_search = search(strict, windows, reach, effort, all_broken)
-    return pieces.replaced(windows, (yield from within(second_search, FIRST_SEARCH_SHARE, 1)))
+    return pieces.replaced(windows, (yield from within(second_search, 1, 1)))
 
 
 def estimate_reach(packed: PackedBand, spans: Segments) -> np.ndarray:
@@ -115,7 +115,9 @@ def _split_evenly(
     share = ranges(np.ones_like(parts), parts - 1) / parts[span]
     cuts = np.searchsorted(cubics, cubics[spans.first[span]] + share * needed[span] - SUM_ROUNDING)
 
-    before, after = 2 * (cuts - 1), 2 * (cuts + 1)
+    to_span_end = np.minimum(cuts - spans.first[span], spans.last[span] - cuts)
+    distance = np.minimum(1 + reach[cuts] // SLOPE_PARTS, to_span_end)
+    before, after = 2 * (cuts - distance), 2 * (cuts + distance)
     rise, run = packed.centre[:, after] - packed.centre[:, before], packed.times[after] - packed.times[before]
     return spans.split(cuts, packed.centre[:, 2 * cuts].T, (rise / run).T * (np.nan if all_broken else 1))
 
