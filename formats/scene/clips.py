@@ -18,8 +18,8 @@ from ...animation.curves.paths import TRANSFORMS, resolve, split_bone, transform
 from ...animation.curves.transaction import go_to, playing
 from ...animation.curves.users import Users, active_channels, every_id, played_by
 from ...animation.curves.versions import Channels, assign, channels_in, channels_of
-from ...animation.rig.dependencies import find_dependency_groups
 from ...animation.rig.evaluation import sample_poses
+from ...animation.rig.relations import find_dependency_groups
 from ...core.base.progress import Work, finish, within
 from ...core.base.report import Notes
 from ...core.base.rotations import continuous, from_scipy

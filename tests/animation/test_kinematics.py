@@ -4,8 +4,8 @@ import pytest
 
 from keyspline.animation.curves.scope import find_scope
 from keyspline.animation.curves.users import Users
-from keyspline.animation.rig.dependencies import find_dependency_groups
 from keyspline.animation.rig.reading import Reader
+from keyspline.animation.rig.relations import find_dependency_groups
 from keyspline.animation.rig.rigs import build_rig
 from keyspline.core.base.report import Notes
 from keyspline.core.base.settings import SimplifySettings
