@@ -41,7 +41,7 @@ STARTING_SHARE, FITTING_SHARE = 0.2, 0.9
 MOST_ROUNDING = 0.5
 # Many curves can hold one planted foot together, so its tighter bound counts less in the starting keys:
 # by its factor to one minus this power. Empirical, on CMU takes.
-CONTACT_EASING = 0.15
+CONTACT_EASING = 0.2
 # With fewer moving curves than this, as of one rigid body, the joint solve saves too little for its cost.
 FEWEST_JOINT_CURVES = 8
 

@@ -16,16 +16,16 @@ KEY_MARGIN, ERROR_MARGIN = 0.03, 0.04
 
 # The job and its settings, the take's rotation mode and jitter in radians, the keys, the mean error in mm.
 PINS = [
-    ("simplify", {}, "XYZ", 0.001, 1940, 0.589),
-    ("simplify", {}, "QUATERNION", 0.001, 2539, 0.598),
+    ("simplify", {}, "XYZ", 0.001, 1931, 0.597),
+    ("simplify", {}, "QUATERNION", 0.001, 2453, 0.597),
     ("simplify", {"effort": "BEST", "hold_contacts": False}, "XYZ", 0.0003, 1030, 0.841),
     ("simplify", {"handles": "FREE", "hold_contacts": False}, "XYZ", 0.001, 1102, 0.803),
     ("simplify", {"handles": "AUTO"}, "XYZ", 0.001, 4348, 0.517),
-    ("simplify", {"interpolation": "LINEAR"}, "XYZ", 0.001, 4807, 0.782),
-    ("simplify", {"key_times": "LIMB"}, "XYZ", 0.001, 2723, 0.564),
+    ("simplify", {"interpolation": "LINEAR"}, "XYZ", 0.001, 4769, 0.788),
+    ("simplify", {"key_times": "LIMB"}, "XYZ", 0.001, 2673, 0.561),
     ("simplify", {"measure": "CURVE", "max_error": 0.004}, "XYZ", 0.001, 1241, 2.07),
     ("simplify", {"measure": "TRANSFORM"}, "XYZ", 0.001, 1120, 1.81),
-    ("simplify", {"target": "RATIO", "keep_ratio": 0.15}, "XYZ", 0.001, 1164, 1.24),
+    ("simplify", {"target": "RATIO", "keep_ratio": 0.15}, "XYZ", 0.001, 1156, 1.26),
     ("make_editable", {}, "XYZ", 0.005, 512, 4.46),
     ("make_editable", {}, "QUATERNION", 0.005, 809, 4.09),
     ("make_editable", {"detail": 2}, "XYZ", 0.005, 977, 2.02),
