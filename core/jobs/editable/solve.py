@@ -28,7 +28,7 @@ STILL_WEIGHT, STILL_SPEED, STILL_SECONDS = 18.0, 40.0, 1 / 30
 CURVE_WEIGHT = 0.08
 # From this share of the cap on, a point's cost grows with this weight too.
 ONSET, STEEPNESS = 0.37, 3.5
-# A segment may rise this many times as far as the take does along it, and a tolerance or this angle more. The
+# A segment may rise this many times as far as the take climbs along it, and a tolerance or this angle more. The
 # rest would be invented motion. The take is first smoothed over this share of a typical segment.
 RISE_FACTOR, RISE_ANGLE, RISE_SMOOTHING = 1.3, np.radians(0.5), 0.2
 # That is resisted this many times as stiffly as an error.
@@ -246,13 +246,16 @@ class Solver:
 
     def _rises(self, keys: Chains, samples: np.ndarray) -> np.ndarray:
         """The least and the most (2, keys) by which each segment may rise."""
-        values, at = self._targets.values[:, samples], samples.searchsorted(keys.sample)
+        values = self._targets.values[:, samples]
         steps = np.diff(values, prepend=values[:, :1]) * self._targets.fitted[:, samples - 1]
         steps = gaussian_filter1d(steps, RISE_SMOOTHING * np.median(keys.lengths), output=float)
-        signs, own = np.c_[[-1, 1]], np.diff(values[keys.curve, at], append=0)
-        travels = np.diff(np.maximum(signs[..., None] * steps, 0).cumsum(axis=2)[:, keys.curve, at], append=0)
-        allowed = RISE_FACTOR * np.maximum(travels, signs * own).clip(0) + self._slack[keys.curve]
-        return signs * allowed
+        signs, cells = np.c_[[-1, 1]], keys.curve * len(samples) + samples.searchsorted(keys.sample)
+        # Each segment starts below all before it, so that one running minimum serves them all.
+        paths = signs * steps.cumsum()
+        paths -= (np.ptp(paths) + 1) * np.bincount(cells, minlength=steps.size).cumsum()
+        climbs = np.maximum.reduceat(paths - np.minimum.accumulate(paths, axis=1), cells, axis=1)
+        own = signs * np.diff(values.take(cells), append=0)
+        return signs * (RISE_FACTOR * np.maximum(climbs, own) + self._slack[keys.curve])
 
     def _in_blocks(self, changes: np.ndarray) -> np.ndarray:
         blocks = np.zeros((self._blocks.size, changes.shape[1]), np.float32)
