@@ -25,8 +25,11 @@ from .targets import Targets, find_targets, shared, worth_writing
 # Errors are counted in Simplify's default tolerances, and the cap is this many: a fortieth of a body.
 # Angles get more, because the twitch of a thumb, which moves no point far, is not worth keys.
 CAP_FACTOR, ANGLE_FACTOR = 15, 25
-# A foot that Lock Feet holds gets this share of the cap, 4.5 mm on a human.
-LOCKED_SHARE = 0.1
+# A locked foot gets this share of the cap, 6 mm on a human. On a shaky take that would need a key on every
+# frame, so it is given up once the keys have grown by this factor, or after this many rounds.
+LOCKED_SHARE, LOCKED_KEYS, LOCKING_ROUNDS = 0.14, 1.15, 11
+# Its weight makes the solve stiff, which takes this many times the iterations.
+LOCKED_ITERATIONS = 3
 # Blender's IK misses its target on unevenly scaled bones, so under IK feet scales get this Max Percent.
 IK_PERCENT = 0.1
 # The fit keeps this share of it, which leaves room for rounding.
@@ -64,12 +67,19 @@ def cap_of(settings: EditableSettings, quantity: Quantity, tolerance: float, sca
     return scale * ((quantity == DISTANCE and settings.max_distance) or automatic)
 
 
+def _is_locked(settings: EditableSettings) -> bool:
+    """Whether the legs' own keys have to hold the feet."""
+    return settings.lock_feet and not settings.ik_feet
+
+
 def _weighed(source: Problem, take: Take, feet: FootContacts | None, settings: EditableSettings) -> Problem:
     """The problem of following `take`, which is the source's after cleaning, with its feet held tighter."""
     # A kept original would stand in for the cleaned values, and bring their glitches back.
     out_of_scope = {row: values for row, values in take.originals.items() if not take.curves[row].ranges}
     take = replace(take, originals=out_of_scope)
-    bounds = SimplifySettings(contact_factor=LOCKED_SHARE) if feet else SimplifySettings()
+    bounds = (
+        SimplifySettings(contact_factor=LOCKED_SHARE) if feet and _is_locked(settings) else SimplifySettings()
+    )
     bounds = replace(bounds, max_percent=IK_PERCENT) if settings.ik_feet else bounds
     metrics = bounding_metrics(take, source.rig, source.size_of, bounds)
     for metric in metrics:
@@ -99,7 +109,7 @@ def _fit(
     problem: Problem, targets: Targets, flat: list[Edit], settings: EditableSettings, scale: float
 ) -> Work[list[Edit]]:
     take, cap = problem.prepared.take, partial(cap_of, settings, scale=KEPT_SHARE * scale)
-    solver = Solver(problem, targets, cap, settings.lock_feet)
+    solver = Solver(problem, targets, cap, _is_locked(settings))
     search = Search(replace(targets, values=solver.aims), solver.weights, take.fps, settings)
     # A tight cap needs more keys all through.
     rooms = [cap(DISTANCE, each.bound) / each.bound for each in problem.metrics if each.quantity == DISTANCE]
@@ -112,8 +122,10 @@ def _fit(
     search.choose_poses(
         [at for row in targets.rows for part in take.curves[row].ranges for at in part.kept], contacts
     )
+    is_locking, most_keys = _is_locked(settings), np.inf
     for number in range(MOST_ROUNDS):
         sweeps, iterations = ROUNDS[min(number, len(ROUNDS) - 1)]
+        iterations *= LOCKED_ITERATIONS if is_locking else 1
         start, middle, end = (1 - 0.8 / 2 ** (number + step) for step in (0, 0.4, 1))
         yield from within(search.improve(wanted, sweeps), start, middle)
         earlier, keys = keys, targets.chains(search.keyed)
@@ -125,7 +137,9 @@ def _fit(
             continue
         edits = flat + worth_writing(problem, targets.edits(take, keys, search.poses))
         solver.played = take.with_edits(edits)
-        blame = solver.emphasise(cap_excesses(problem, solver.played, cap, settings.lock_feet))
+        most_keys = min(most_keys, LOCKED_KEYS * search.keyed.sum())
+        is_locking &= number < LOCKING_ROUNDS and search.keyed.sum() < most_keys
+        blame = solver.emphasise(cap_excesses(problem, solver.played, cap, is_locking))
         if blame.max() <= 1:
             break
         wanted = maximum_filter1d(blame > 1, 2 * round(search.spacing) + 1)

@@ -28,8 +28,8 @@ STILL_WEIGHT, STILL_SPEED, STILL_SECONDS = 18.0, 40.0, 1 / 30
 CURVE_WEIGHT = 0.08
 # From this share of the cap on, a point's cost grows with this weight too.
 ONSET, STEEPNESS = 0.37, 3.5
-# A segment may rise this many times as far as the take climbs along it, and a tolerance or this angle more. The
-# rest would be invented motion. The take is first smoothed over this share of a typical segment.
+# A segment may rise this many times as far as the take climbs along it, and a tolerance or this angle more.
+# The rest would be invented motion. The take is first smoothed over this share of a typical segment.
 RISE_FACTOR, RISE_ANGLE, RISE_SMOOTHING = 1.3, np.radians(0.5), 0.2
 # That is resisted this many times as stiffly as an error.
 RISE_STIFFNESS = 1.6
