@@ -137,10 +137,10 @@ class Refinement:
         self._keys, self._values, self._tolerances, self._effort = keys, values, tolerances, effort
         self._blocks = blocks = keys.blocks
         own_tolerances = bounds[0].scale * tolerances[blocks.rows[..., None], blocks.samples]
-        self._priors, self._step_tolerances = Priors.of(blocks, own_tolerances), STEP_OFFSET * own_tolerances
-        # A step with a judged sample inside must stay as straight as the solve takes it to be.
-        is_judged = bounds[0].judged[:, blocks.samples].any(axis=0)
-        self._step_tolerances *= np.roll(blocks.may_key | ~is_judged, -1, axis=1)[:, None]
+        self._priors = Priors.of(blocks, own_tolerances)
+        # A step with a sample inside on which errors count must stay as straight as the solve takes it to be.
+        may_bend = np.roll(blocks.may_key | ~bounds[0].judged[:, blocks.samples].any(axis=0), -1, axis=1)
+        self._step_tolerances = np.where(may_bend[:, None], STEP_OFFSET * own_tolerances, 0)
         count, dimensions, samples = blocks.reference.shape
         self._model = QuadraticModel(0 * blocks.reference, np.zeros((count, dimensions, dimensions, samples)))
         self._constraints = [_Constraint(bound, blocks, values) for bound in bounds]

@@ -15,9 +15,8 @@ from support import scenes
 from support.random_scenes import LAST_FRAME, RandomScene
 from support.running import report_of
 
-SPANS = [
-    [*map(int, span.split(":"))] for span in os.environ.get("KEYSPLINE_SEEDS", "0:20,10110,10278").split(",")
-]
+CHOSEN = os.environ.get("KEYSPLINE_SEEDS", "0:20,1029,10110,10278")
+SPANS = [[*map(int, span.split(":"))] for span in CHOSEN.split(",")]
 SEEDS = [seed for span in SPANS for seed in (range(*span) if span[1:] else span)]
 FRAMES = range(1, LAST_FRAME + 1)
 # Of the size of a value: float32 rounding in Blender's evaluation.
