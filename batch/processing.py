@@ -10,9 +10,9 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from ..core.base.checks import CannotRun, InputError
-from ..core.base.patterns import Patterns
 from ..core.base.progress import Work, within
 from ..core.base.report import Notes
+from ..core.base.take import Patterns
 from ..core.jobs.table import BY_COMMAND
 from ..formats.bvh import BvhFile
 from ..formats.clips import AnimationFile, Request

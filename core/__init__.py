@@ -1,13 +1,13 @@
 """Mathematics on arrays, with NumPy and SciPy alone. The names in `__all__` are the public ones."""
 
-from typing import TYPE_CHECKING
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
 
-from .base import lazy_names
 from .base.checks import InputError
 from .base.keys import BezierKeys
 
 if TYPE_CHECKING:
-    from .reduction.simplify import simplify
+    from .reduction.reducer import simplify
     from .splines.bspline import OscillationWarning, fit_bspline, fit_quaternions
     from .splines.natural import natural_spline
     from .splines.smoothing import smoothing_spline
@@ -23,12 +23,11 @@ __all__ = [
     "smoothing_spline",
 ]
 
-__getattr__ = lazy_names(
-    __name__,
-    {
-        ".reduction.simplify": ("simplify",),
-        ".splines.bspline": ("fit_bspline", "fit_quaternions", "OscillationWarning"),
-        ".splines.natural": ("natural_spline",),
-        ".splines.smoothing": ("smoothing_spline",),
-    },
-)
+
+def __getattr__(name: str) -> Any:
+    """Import the rest on first use, as SciPy would slow Blender's start."""
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    modules = ".splines.natural", ".splines.bspline", ".splines.smoothing", ".reduction.reducer"
+    loaded = (import_module(module, __name__) for module in modules)
+    return next(getattr(module, name) for module in loaded if hasattr(module, name))

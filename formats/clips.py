@@ -9,10 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from ..core.base.patterns import Patterns, matches
 from ..core.base.report import Notes
 from ..core.base.settings import LoopSettings, Settings, SimplifySettings
-from ..core.base.take import ChannelPath, Curve, Edit, KeyRange, Take, spaced_out
+from ..core.base.take import ChannelPath, Curve, Edit, KeyRange, Patterns, Take, matches, spaced_out
 from ..core.rig.affine import ORIGIN
 from ..core.rig.kinematics import world_matrices
 from ..core.rig.model import Rig

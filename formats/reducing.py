@@ -17,11 +17,10 @@ from scipy.spatial import cKDTree
 from ..core.base.arrays import in_blocks, spread_samples
 from ..core.base.checks import CannotRun
 from ..core.base.progress import Work, within
-from ..core.base.report import DISTANCE, Error, Notes, Report, summarise
+from ..core.base.report import DISTANCE, Breach, Error, Measurement, Notes, Report, report_of, summarise
 from ..core.base.take import LOCATION, ChannelPath, Edit, Take, is_euler
-from ..core.jobs.loops.looping import Loop
-from ..core.jobs.method import Fitted, KeyCounts
-from ..core.jobs.pipeline import Breach, Measurement, Pipeline, report_of
+from ..core.jobs.method import Fitted, KeyCounts, Loop
+from ..core.jobs.pipeline import Pipeline
 from ..core.jobs.table import method_for
 from ..core.metrics.indirect import MorphMetric
 from ..core.metrics.world import WorldMetric
@@ -240,7 +239,7 @@ class FittedClip:
 def world_error(clip: FileClip, rig: Rig, prepared: PreparedTake, times: np.ndarray) -> Error:
     """Of every joint and vertex, between the clip's old keys and its new ones. It states no bound."""
     # Where Euler angles wrap, the source swings the long way round between two keys. The reference does not.
-    unwrapped = [row for prop in prepared.renotated if len(prop.rows) == 3 for row in prop.keyed]
+    unwrapped = [row for prop in prepared.euler_filtered if len(prop.rows) == 3 for row in prop.keyed]
     measured = [index for index, node in enumerate(rig.nodes) if len(node.points)]
     parts = [rig.nodes[index].place for index in measured] + [mesh.place for mesh in clip.meshes]
     sizes = np.zeros((max(len(parts), 1), len(times)), np.float32)

@@ -10,11 +10,10 @@ from mathutils import Matrix
 
 from ...core.base.arrays import spread_samples
 from ...core.base.checks import MOST_FRAMES, MOST_SAMPLES, CannotRun
-from ...core.base.patterns import Patterns, matches
 from ...core.base.progress import Work, finish
 from ...core.base.report import Notes
 from ...core.base.rotations import from_quaternions, to_matrices
-from ...core.base.take import CLOSEST_KEYS
+from ...core.base.take import CLOSEST_KEYS, Patterns, matches
 from ...core.rig.points import DISTANCE_PER_SIZE
 from ..check.promises import changes_between
 from ..curves import originals, paths

@@ -14,9 +14,8 @@ from bpy.types import Scene
 
 from ...core.base.checks import MOST_FRAMES
 from ...core.base.progress import Work, finish, within
-from ...core.base.report import Error, Quantity
+from ...core.base.report import Error, Measurement, Quantity
 from ...core.jobs.method import Cap
-from ...core.jobs.pipeline import Measurement
 from ..curves.transaction import go_to, stretch_of
 from ..curves.users import Users
 from ..curves.writing import Plan, Writer
@@ -247,7 +246,7 @@ def _intended_changes(take: SceneTake, times: np.ndarray) -> dict[Quantity, np.n
     """
     prepared = take.problem.prepared
     changes: dict[Quantity, np.ndarray] = {}
-    if not prepared.renotated and not prepared.gaps:
+    if not prepared.euler_filtered and not prepared.gaps:
         return changes
     raw, reference = (take.problem.assess(rows.values) for rows in (prepared.raw, prepared.take))
     for (metric, found), (_, inherited) in zip(raw, reference, strict=True):

@@ -19,9 +19,8 @@ from ...core.base.report import ANGLE, DISTANCE, PIXELS, VALUE, Contact, Cycle, 
 from ...core.base.rotations import to_quaternions, turns_between
 from ...core.base.take import OTHER, ChannelPath, Property
 from ...core.metrics.base import Metric
-from ...core.metrics.indirect import DrivenMetric
+from ...core.metrics.indirect import DrivenMetric, ScreenMetric, picture_changes
 from ...core.metrics.local import PropertyMetric, ValueMetric
-from ...core.metrics.screen import ScreenMetric, picture_changes
 from ...core.metrics.world import WorldMetric
 from ...core.rig.model import FOCUS, Camera
 from ...core.rig.playback import Playback

@@ -7,7 +7,7 @@ import bpy
 from bpy.types import ID, Action, Context, FCurve, Object
 
 from ...core.base.checks import CannotRun
-from ...core.base.patterns import Patterns, matches
+from ...core.base.take import Patterns, matches
 from .keyframes import Keyframes
 from .originals import has_original, is_stash
 from .paths import split_bone

@@ -14,7 +14,7 @@ from . import keyframes
 from .keyframes import BEZIER, CONSTANT, LINEAR, POINTS, Keyframes, cycle_of, evaluate, evaluate_keys
 from .versions import Channels
 
-# Empirical: a key further than this share of the curve's range from its original is taken to be a renotated
+# Empirical: a key further than this share of the curve's range from its original is taken to be a filtered
 # rotation, so the original cannot be spliced in there.
 BORDER_SHARE = 0.1
 # Empirical limits for detecting integer curves: from the first size on, float32 alone may make values

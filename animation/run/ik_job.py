@@ -11,11 +11,10 @@ from bpy.types import Object
 from mathutils import Matrix
 
 from ...core.base.progress import Work, finish
-from ...core.base.report import DISTANCE, Notes, Report
+from ...core.base.report import DISTANCE, Measurement, Notes, Report
 from ...core.base.settings import EditableSettings, SimplifySettings
 from ...core.base.take import ChannelPath, Edit
 from ...core.jobs.feet.ik import IkLeg, LegMotion, fit_control
-from ...core.jobs.pipeline import Measurement
 from ..curves import originals, paths
 from ..curves.keyframes import BEZIER, Keyframes, add_cycle, with_edits
 from ..curves.scope import Scope

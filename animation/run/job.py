@@ -11,11 +11,11 @@ from bpy.types import FCurve, Object
 from ...core.base.checks import CannotRun
 from ...core.base.keys import LinearKeys
 from ...core.base.progress import Work, within
-from ...core.base.report import DISTANCE, Notes, Report
+from ...core.base.report import DISTANCE, Breach, Measurement, Notes, Report, report_of
 from ...core.base.settings import BSplineSettings, InterpolateSettings, Settings
 from ...core.base.take import Edit, Edits, Take
 from ...core.jobs.method import Fitted, KeyCounts
-from ...core.jobs.pipeline import Breach, Measurement, Pipeline, report_of
+from ...core.jobs.pipeline import Pipeline
 from ...core.jobs.splines import suited
 from ...core.jobs.table import method_for
 from ...core.rig.model import Evaluator, Rig

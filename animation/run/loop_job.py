@@ -10,14 +10,11 @@ import numpy as np
 from bpy.types import FCurve
 
 from ...core.base.checks import CannotRun
-from ...core.base.patterns import Patterns
 from ...core.base.progress import Work, within
-from ...core.base.report import Notes, Report
+from ...core.base.report import Breach, Measurement, Notes, Report, report_of
 from ...core.base.settings import EditableSettings, LoopSettings, Settings, SimplifySettings
-from ...core.base.take import KeyRange
-from ...core.jobs.loops.looping import Loop
-from ...core.jobs.method import Fitted
-from ...core.jobs.pipeline import Breach, Measurement, report_of
+from ...core.base.take import KeyRange, Patterns
+from ...core.jobs.method import Fitted, Loop
 from ...core.solver.problem import Problem
 from ..check.promises import unrepeated_places
 from ..curves import keyframes, originals, paths

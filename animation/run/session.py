@@ -3,11 +3,10 @@
 import numpy as np
 from bpy.types import Context, FCurve
 
-from ...core.base.patterns import Patterns
 from ...core.base.progress import READING_SHARE, Work, finish, within
 from ...core.base.report import Notes, Report
 from ...core.base.settings import CleanSettings, LoopSettings, Settings
-from ...core.base.take import ABSENT
+from ...core.base.take import ABSENT, Patterns
 from ...core.jobs.drafts import Draft, Draftable
 from ...core.jobs.feet.floor import root_nodes
 from ...core.jobs.feet.locking import find_placement, foot_paths

@@ -39,10 +39,21 @@ def padded(mask: np.ndarray) -> np.ndarray:
     return result
 
 
+def on_samples(steps: np.ndarray) -> np.ndarray:
+    """The samples at either end of the steps in a mask."""
+    wide = padded(steps)
+    return wide[..., 1:] | wide[..., :-1]
+
+
 def stretches(mask: np.ndarray) -> np.ndarray:
     """The start and stop (stretches, 2) of each run of consecutive True values in a 1D mask."""
     wide = padded(mask)
     return (wide[1:] != wide[:-1]).nonzero()[0].reshape(-1, 2)
+
+
+def lengths(vectors: np.ndarray) -> np.ndarray:
+    """Of vectors (count, components, samples)."""
+    return np.sqrt(np.einsum("rkf,rkf->rf", vectors, vectors))
 
 
 def in_steps(times: np.ndarray) -> np.ndarray:

@@ -3,13 +3,14 @@
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import asdict, astuple, dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .take import ChannelPath
 
 NAMES_SHOWN = 3
+LOOSE = "still sliding (the leg cannot reach, the hips are not chosen, or there are too few keys)"
 # This share of the errors, the largest ones, is kept to give percentiles.
 TAIL_SHARE = 0.1
 _TAIL = np.linspace(1 - TAIL_SHARE, 1, 101)
@@ -255,11 +256,11 @@ def summarise(
     parts: list[ChannelPath],
     times: np.ndarray,
     bound: float | None,
-    judged: np.ndarray | None = None,
+    mask: np.ndarray | None = None,
 ) -> Error:
-    """From the error of each part on each sample (parts, samples), as far as it is `judged`."""
+    """From the error of each part on each sample (parts, samples), where `mask` is true."""
     part, sample = np.unravel_index(sizes.argmax(), sizes.shape)
-    sizes = (sizes[judged] if judged is not None and judged.any() else sizes).astype(np.float64)
+    sizes = (sizes[mask] if mask is not None and mask.any() else sizes).astype(np.float64)
     frame, mean, rms = float(times[sample]), float(sizes.mean()), float(np.sqrt(np.square(sizes).mean()))
     tail = () if bound else tuple(np.quantile(sizes, _TAIL).tolist())
     return Error(quantity, float(sizes.max()), mean, rms, bound, parts[part], frame, frame, sizes.size, tail)
@@ -291,3 +292,64 @@ def _combined_tail(errors: list[Error]) -> tuple[float, ...]:
 def combine_slides(slides: Iterable[Slides | None]) -> Slides | None:
     figures = [astuple(found) for found in slides if found]
     return Slides(*np.max(figures, axis=0).tolist()) if figures else None
+
+
+class Breach(NamedTuple):
+    """A bound that a take's new keys break."""
+
+    excess: float  # in units of the bound
+    places: list[str]
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """Of one take's result."""
+
+    errors: list[Error]
+    slides: Slides | None
+    contacts: list[Contact] = field(default_factory=list)
+    repairs: list[Repair] = field(default_factory=list)
+    cycle: Cycle | None = None
+    breach: Breach | None = None
+    over_time: list[np.ndarray] = field(default_factory=list)  # for each error, the largest on each sample
+    # Of the take: where the errors come nearest to a cap.
+    capped_frames: list[float] = field(default_factory=list)
+
+    def of_clip(self, clip: str) -> "Measurement":
+        def named(entries: list[Any]) -> list[Any]:
+            return [replace(entry, clip=clip) for entry in entries]
+
+        return replace(
+            self, errors=named(self.errors), contacts=named(self.contacts), repairs=named(self.repairs)
+        )
+
+    def retimed(self, scale: float, offset: float) -> "Measurement":
+        """For a take whose frame f plays on the scene's frame f * scale + offset."""
+
+        def moved(span: Span) -> dict[str, Any]:
+            start, end = sorted(frame * scale + offset for frame in (span.start, span.end))
+            return {"start": start, "end": end}
+
+        errors = [replace(error, scene_frame=error.frame * scale + offset) for error in self.errors]
+        contacts = [replace(contact, **moved(contact)) for contact in self.contacts]
+        repairs = [replace(repair, **moved(repair)) for repair in self.repairs]
+        return replace(self, errors=errors, contacts=contacts, repairs=repairs)
+
+
+def report_of(before: int, after: int, measurements: list[Measurement], notes: Notes) -> Report:
+    contacts = [contact for found in measurements for contact in found.contacts]
+    for contact in (contact for found in measurements if not found.cycle for contact in found.contacts):
+        if not contact.is_skid and not contact.is_held:
+            notes.add(LOOSE, str(contact), size=contact.slide)
+    return Report(
+        before,
+        after,
+        combine_errors([error for found in measurements for error in found.errors]),
+        combine_slides(found.slides for found in measurements),
+        notes.lines(),
+        notes.remarks,
+        contacts,
+        [found.cycle for found in measurements if found.cycle],
+        [repair for found in measurements for repair in found.repairs],
+        list(notes.suggestions.values()),
+    )

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
+from fnmatch import fnmatchcase
 from functools import cached_property
 
 import numpy as np
@@ -264,3 +265,23 @@ def spaced_out(times: np.ndarray, keys: np.ndarray, frames: np.ndarray) -> np.nd
         np.abs(times[keys[after]] - times[frames]), np.abs(times[frames] - times[keys[after - 1]])
     )
     return np.union1d(keys, frames[distance > CLOSEST_KEYS])
+
+
+@dataclass(frozen=True)
+class Patterns:
+    """Names with * and ?. Where there are none, every name matches."""
+
+    objects: tuple[str, ...] = ()
+    bones: tuple[str, ...] = ()
+    actions: tuple[str, ...] = ()
+
+    def choose(self, place: ChannelPath) -> bool:
+        return self.choose_bone(place.bone) and matches(place.owner, self.objects)
+
+    def choose_bone(self, bone: str) -> bool:
+        """Bone patterns leave out what belongs to no bone, whose name is "", even if one is *."""
+        return not self.bones or (bool(bone) and matches(bone, self.bones))
+
+
+def matches(name: str, patterns: tuple[str, ...]) -> bool:
+    return not patterns or any(name == pattern or fnmatchcase(name, pattern) for pattern in patterns)

@@ -14,23 +14,21 @@ import numpy as np
 from scipy.interpolate import Akima1DInterpolator
 from scipy.ndimage import maximum_filter1d, minimum_filter1d, uniform_filter1d
 
-from ..base.arrays import in_blocks, in_steps, padded, roughness
+from ..base.arrays import in_blocks, in_steps, lengths, padded, roughness
 from ..base.keys import BezierKeys
 from ..base.progress import Work, within
 from ..base.report import Notes, Repair
+from ..base.rotations import rejoined
 from ..base.settings import CleanSettings
 from ..base.take import ABSENT, DENSE_GAP, LOCATION, ChannelGroup, Edit, Property, Take, channel_groups
-from ..metrics.base import lengths
 from ..rig.model import Rig
 from ..rig.playback import Playback
 from ..rig.points import DISTANCE_PER_SIZE, SKIN_PER_SIZE, Points, distances, rig_size
 from ..signal.cleaning import Capture
 from ..signal.faults import LONG, Fault, Twins, find_repeats
 from ..signal.glitches import LONGEST_GLITCH
-from ..signal.orientations import rejoined
-from ..signal.reference import FLAT, SMALL_STEP, varies
+from ..signal.reference import FLAT, SMALL_STEP, following_sample, varies
 from ..signal.smoothing import FEWEST_SAMPLES, Properties
-from ..signal.timeline import following_sample
 
 # Even keys are capture at any gap if there are this many a second. Slower motion is all there is below that.
 SLOWEST_RATE = 15
@@ -231,14 +229,14 @@ class _Window:
 
     def harmless_faults(self) -> list[Fault]:
         faults = self._capture.find_faults(self.viewer.twins(self.props))
-        if any(fault.judged for fault in faults):
+        if any(fault.checked for fault in faults):
             # A drop-out has no motion to harm, so the other faults are judged with it mended.
-            start = self._curves(self._capture.mended([each for each in faults if not each.judged]))
+            start = self._curves(self._capture.mended([each for each in faults if not each.checked]))
             # A bridge spreads what a spike does not take back over its whole length.
             judge = self.viewer.judge(self.times, self.samples, start, LONGEST_GLITCH)
             for _ in range(MOST_REVIEWS):
                 harm = judge(self._curves(self._capture.mended(faults)), self._rows)
-                bad = {each for each in faults if harm[each.index].take(each.judged, mode="clip").any()}
+                bad = {each for each in faults if harm[each.index].take(each.checked, mode="clip").any()}
                 if not bad:
                     break
                 faults = [each for each in faults if each not in bad]
@@ -249,7 +247,7 @@ class _Window:
         smoothed = self._capture.smoothed(mended, faults, jitter)
         if smoothed is mended:
             return self._curves(mended)
-        lost = self._capture.missing([each for each in faults if not each.judged])
+        lost = self._capture.missing([each for each in faults if not each.checked])
         mended = [np.where(*each) for each in zip(lost, smoothed, mended, strict=True)]
         # Smoothing fades out towards keys that stay, and towards any harm that it does.
         stays = np.array([self._fixed_ends(prop) for prop in self.props])

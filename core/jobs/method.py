@@ -7,14 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ..base.progress import Work
-from ..base.report import Notes, Quantity, Repair
+from ..base.report import Contact, Cycle, Error, Notes, Quantity, Repair, Slides
 from ..base.take import Edit, Edits, Take
 from ..metrics.base import Metric
 from ..metrics.selection import SizeOf
 from ..rig.model import Rig
 from ..solver.problem import Problem
 from .feet.locking import FootContacts
-from .loops.looping import Loop
 
 # The largest error that is allowed in a quantity, given its metric's bound.
 Cap = Callable[[Quantity, float], float]
@@ -42,6 +41,25 @@ class FitRequest:
     scale: float  # multiplies every bound, or the share of keys under a budget
     counts: KeyCounts
     notes: Notes
+
+
+@dataclass(frozen=True, eq=False)
+class Loop:
+    """One closed cycle, with a value on every sample and on the take's frames.
+
+    It has the take's rows. Root motion can need channels that had no curves: their rows follow, and the
+    transforms of `rig` tell whose they are. That rig is then only a hierarchy, without constraints.
+    """
+
+    take: Take  # its last sample is the first of the next cycle
+    rig: Rig | None
+    signs: np.ndarray  # for each curve: -1 in a quaternion that ends on its negative, else 1
+    accumulates: np.ndarray  # the curves of which each cycle starts where the last one ended
+    cycle: Cycle
+    size: float  # of the rig; zero if there is none
+    repairs: list[Repair]  # of glitches in the cycle, which its errors do not count
+    # From the values that the loop's keys play: how far it is from the take, and how far its feet slide.
+    measure: Callable[[np.ndarray], tuple[list[Error], Slides | None, list[Contact]]]
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,33 +3,20 @@
 It knows nothing of Blender or of files. Those are targets: they store the keys, and say how they play.
 """
 
-from dataclasses import dataclass, field, replace
 from itertools import count
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import Protocol
 
 import numpy as np
 
 from ..base.checks import CannotRun
 from ..base.progress import Work, within
-from ..base.report import (
-    Contact,
-    Cycle,
-    Error,
-    Notes,
-    Repair,
-    Report,
-    Slides,
-    combine_errors,
-    combine_slides,
-    summarise,
-)
+from ..base.report import Breach, Measurement, Notes, combine_slides, summarise
 from ..base.rotations import to_quaternions, turns_between
 from ..base.take import Take
 from ..metrics.selection import SizeOf
 from ..rig.model import Rig
 from ..signal.reference import prepare
 from ..solver.problem import Problem
-from .feet.locking import describe_loose
 from .method import FitRequest, Fitted, KeyCounts, Method, cap_excesses
 
 # A loop's gap is reported from this size on; smaller ones are rounding.
@@ -41,49 +28,6 @@ FITTING_SHARE, MEASURED_SHARE = 0.9, 0.95
 # Where a bound is broken, the take is fitted again up to this many times. Its tolerance shrinks by the
 # excess and by a margin that is squared each time, but to no less than this share in one step. Empirical.
 MOST_REFITS, REFIT_MARGIN, LEAST_REFIT_SHARE = 5, 0.97, 0.25
-
-Span = TypeVar("Span", Contact, Repair)
-
-
-class Breach(NamedTuple):
-    """A bound that a take's new keys break."""
-
-    excess: float  # in units of the bound
-    places: list[str]
-
-
-@dataclass(frozen=True)
-class Measurement:
-    """Of one take's result."""
-
-    errors: list[Error]
-    slides: Slides | None
-    contacts: list[Contact] = field(default_factory=list)
-    repairs: list[Repair] = field(default_factory=list)
-    cycle: Cycle | None = None
-    breach: Breach | None = None
-    over_time: list[np.ndarray] = field(default_factory=list)  # for each error, the largest on each sample
-    # Of the take: where the errors come nearest to a cap.
-    capped_frames: list[float] = field(default_factory=list)
-
-    def of_clip(self, clip: str) -> "Measurement":
-        def named(entries: list[Any]) -> list[Any]:
-            return [replace(entry, clip=clip) for entry in entries]
-
-        return replace(
-            self, errors=named(self.errors), contacts=named(self.contacts), repairs=named(self.repairs)
-        )
-
-    def retimed(self, scale: float, offset: float) -> "Measurement":
-        """For a take whose frame f plays on the scene's frame f * scale + offset."""
-
-        def moved(span: Span) -> Span:
-            start, end = sorted(frame * scale + offset for frame in (span.start, span.end))
-            return replace(span, start=start, end=end)
-
-        errors = [replace(error, scene_frame=error.frame * scale + offset) for error in self.errors]
-        contacts, repairs = list(map(moved, self.contacts)), list(map(moved, self.repairs))
-        return replace(self, errors=errors, contacts=contacts, repairs=repairs)
 
 
 class Target(Protocol):
@@ -122,7 +66,7 @@ class Pipeline:
             if gap > SMALLEST_GAP:
                 note = "the ends of the loop did not meet, and were blended"
                 self.notes.add(note, f"{prop.place} by {gap:.3g}", size=gap)
-        for prop in prepared.renotated:
+        for prop in prepared.euler_filtered:
             turns = turns_between(
                 *(to_quaternions(prop.kind, prop.gather(rows.values)) for rows in (take, prepared.take))
             )
@@ -183,8 +127,8 @@ class Pipeline:
         for metric, found in problem.assess(played):
             worst = int(found.sizes.max(axis=1).argmax())
             bound = scale * metric.bound_of(worst) if self.method.is_bounded else None
-            judged = problem.judged[metric]
-            errors.append(summarise(metric.quantity, found.sizes, metric.parts, take.times, bound, judged))
+            mask = problem.error_masks[metric]
+            errors.append(summarise(metric.quantity, found.sizes, metric.parts, take.times, bound, mask))
             over_time.append(found.sizes.max(axis=0))
             found_slides.append(found.slides)
             if bound and not (excess := float(np.nan_to_num(found.errors.max() / scale, nan=np.inf))) <= 1:
@@ -203,22 +147,3 @@ class Pipeline:
         frames = [float(frame) for _, frame in sorted(furthest, reverse=True)]
         measured = Measurement(errors, slides, contacts, fitted.repairs, None, breach, over_time, frames)
         return measured.of_clip(take.clip)
-
-
-def report_of(before: int, after: int, measurements: list[Measurement], notes: Notes) -> Report:
-    contacts = [contact for found in measurements for contact in found.contacts]
-    describe_loose(
-        [contact for found in measurements if not found.cycle for contact in found.contacts], notes
-    )
-    return Report(
-        before,
-        after,
-        combine_errors([error for found in measurements for error in found.errors]),
-        combine_slides(found.slides for found in measurements),
-        notes.lines(),
-        notes.remarks,
-        contacts,
-        [found.cycle for found in measurements if found.cycle],
-        [repair for found in measurements for repair in found.repairs],
-        list(notes.suggestions.values()),
-    )

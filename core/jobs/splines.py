@@ -222,8 +222,8 @@ def _stretch(prepared: PreparedTake, group: ChannelGroup, closed: bool) -> Stret
         np.array_equal(prop.keyed, group.rows) and not prop.defaults[prop.rows < 0].any()
         for prop in prepared.unit
     )
-    # The old handles do not apply to values that were renotated, or shifted to close a loop.
-    changed = {int(row) for prop in prepared.renotated for row in prop.keyed} | set(prepared.gaps)
+    # The old handles do not apply to values that were filtered, or shifted to close a loop.
+    changed = {int(row) for prop in prepared.euler_filtered for row in prop.keyed} | set(prepared.gaps)
     slopes = [
         np.full(len(key_range.keys), np.nan) if part.key_slopes is None or row in changed else part.key_slopes
         for row, part in zip(group.rows, group.ranges, strict=True)

@@ -109,7 +109,7 @@ JOBS = (
     JobType(
         name="make_loop",
         settings=LoopSettings,
-        method="loops.method.loop_method",
+        method="loops.looping.loop_method",
         label="Make Loop",
         icon="FILE_REFRESH",
         description="Find the best cycle in a take, and make it a new clip that repeats without a jump",

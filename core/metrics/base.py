@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..base.arrays import in_blocks
+from ..base.arrays import in_blocks, lengths
 from ..base.report import Quantity, Slides
 from ..base.take import ChannelPath, Take
 from .jacobians import Jacobian, LocalJacobian
@@ -100,9 +100,9 @@ class Metric(ABC):
         """How many times its size each residual counts (residuals, samples), as a planted point does."""
         return np.ones((len(self.part_of), len(samples)), np.float32)
 
-    def assess(self, values: np.ndarray, judged: np.ndarray) -> Assessment:
-        """Errors count where `judged` (parts, samples) is true."""
-        errors = self.errors(values, np.arange(values.shape[1])) * judged
+    def assess(self, values: np.ndarray, mask: np.ndarray) -> Assessment:
+        """Errors count where `mask` (parts, samples) is true."""
+        errors = self.errors(values, np.arange(values.shape[1])) * mask
         return Assessment(errors, errors * np.c_[[self.bound_of(part) for part in range(len(errors))]])
 
     @property
@@ -117,7 +117,3 @@ class Metric(ABC):
         if len(sizes) == len(self.parts):
             return sizes
         return np.maximum.reduceat(sizes, self.part_of.searchsorted(np.arange(len(self.parts))), axis=0)
-
-
-def lengths(residuals: np.ndarray) -> np.ndarray:
-    return np.sqrt(np.einsum("rkf,rkf->rf", residuals, residuals))

@@ -10,7 +10,7 @@ from ..rig.model import Rig
 from ..rig.playback import Playback
 from ..rig.points import DISTANCE_PER_SIZE, usual_travel
 from .base import Metric
-from .indirect import DrivenMetric, MorphMetric
+from .indirect import DrivenMetric, MorphMetric, ScreenMetric, seen_settings
 from .local import (
     FLOAT_NOISE,
     AngleMetric,
@@ -20,7 +20,6 @@ from .local import (
     ValueMetric,
     VectorMetric,
 )
-from .screen import ScreenMetric, seen_settings
 from .world import WorldMetric
 
 # A scale that varies by less than this holds only the rounding of a bake.

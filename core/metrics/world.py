@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..base.arrays import in_blocks, spread_samples
+from ..base.arrays import in_blocks, lengths, spread_samples
 from ..base.report import DISTANCE, Error, Slides
 from ..base.take import ABSENT, Take
 from ..rig.affine import ORIGIN, axis_lengths
@@ -16,7 +16,7 @@ from ..rig.model import Rig, extreme_vertices
 from ..rig.nodes import Node
 from ..rig.playback import Playback, SampleCache
 from ..rig.points import CLUSTER, DISTANCE_PER_SIZE, SKIN_PER_SIZE, Points, distances, rig_size
-from .base import Assessment, Metric, lengths
+from .base import Assessment, Metric
 from .jacobians import Jacobian, SkeletonJacobian
 
 # Errors along a limb partly cancel, so a curve that is fitted alone gets this much of the whole bound.
@@ -177,20 +177,20 @@ class WorldMetric(Metric):
     def tightening(self, samples: np.ndarray) -> np.ndarray:
         return (self.bound * self._slack[:, None] / self._bounds(samples)).astype(np.float32)
 
-    def assess(self, values: np.ndarray, judged: np.ndarray) -> Assessment:
-        errors, sizes = np.empty((2, *judged.shape), np.float32)
+    def assess(self, values: np.ndarray, mask: np.ndarray) -> Assessment:
+        errors, sizes = np.empty((2, *mask.shape), np.float32)
         drift, shown = 0.0, self.points.is_position & (self._slack == 1)
         feet = self._contacts if self._planted.any() else None
         limbs = (self.points.node.searchsorted(feet.body.nodes if feet else [])[:, None] + [0, 1]).ravel()
         shifts = np.empty((len(limbs), 3, len(self.take.times)), np.float32)
         for where, block in in_blocks(np.arange(len(self.take.times)), len(self.points)):
             before, after = self._reference(block), self._positions(values, block)
-            moved = distances(before, after) * judged[self.part_of, where]
+            moved = distances(before, after) * mask[self.part_of, where]
             errors[:, where] = self._largest_per_part(moved / self._bounds(block))
             sizes[:, where] = self._largest_per_part(moved * shown[:, None])
             shifts[..., where] = after[limbs] - before[limbs]
             drift = float(np.max(moved, where=self._planted[:, where], initial=drift))
-        skin = self._skin_errors(values, np.arange(len(self.take.times)), sizes.max() / self.bound) * judged
+        skin = self._skin_errors(values, np.arange(len(self.take.times)), sizes.max() / self.bound) * mask
         errors, sizes = np.maximum(errors, skin), np.maximum(sizes, skin * self.bound)
         if not feet:
             return Assessment(errors, sizes, None)

@@ -7,11 +7,11 @@ from itertools import product
 import numpy as np
 from scipy.ndimage import binary_dilation
 
-from ..base.arrays import stretches
+from ..base.arrays import on_samples, stretches
 from ..base.report import Contact, Slides
-from ..signal.timeline import Timeline, even_samples, following_sample
+from ..signal.reference import Timeline, even_samples, following_sample
 from . import affine
-from .gait import ContactSearch, LegContacts, excursion, on_samples
+from .gait import ContactSearch, LegContacts, excursion
 from .legs import UP, Body
 from .nodes import NO_NODE
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import gaussian_filter1d, minimum_filter1d
 
-from ..base.arrays import padded, stretches
+from ..base.arrays import stretches
 from .legs import GROUND_HEIGHT, UP, Body, Leg
 
 # A foot may be planted below this share of its speed under the hip, of the pace, or of the size in a second.
@@ -235,12 +235,6 @@ class ContactSearch:
             is_level = np.abs(path[UP]).max() < LEAST_LIFT / 4
             settled[start:stop] = np.linalg.norm(path[:, -1]) < (SKID if is_level else TWITCH)
         return settled
-
-
-def on_samples(steps: np.ndarray) -> np.ndarray:
-    """The samples at either end of the steps in a mask."""
-    wide = padded(steps)
-    return wide[..., 1:] | wide[..., :-1]
 
 
 def excursion(slips: np.ndarray) -> float:

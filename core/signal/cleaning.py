@@ -7,14 +7,12 @@ import numpy as np
 from scipy.ndimage import distance_transform_edt
 
 from ..base.arrays import in_steps, stretches
-from ..base.rotations import to_matrices, to_quaternions
+from ..base.rotations import nearest_notation, rejoined, to_matrices, to_quaternions, turned, unrolled
 from ..base.take import OTHER, is_euler, is_rotation
 from .faults import Fault, Twins, find_drop_outs, find_flips, find_stand_in, find_swaps
 from .glitches import LONGEST_GLITCH, bridged, find_cuts, find_holds, score_spikes
-from .orientations import nearest_notation, rejoined, turned, unrolled, without_false_wraps
-from .reference import FLAT, sign_and_turns
+from .reference import FLAT, Timeline, sign_and_turns
 from .smoothing import Properties, estimate_noise, find_coupled, find_jitter, in_long_runs, smooth
-from .timeline import Timeline
 
 # Empirical, from CMU takes with known noise: order 3 or more rounds cost time and gain little.
 _ORDER, _ROUNDS = 2, 3
@@ -95,7 +93,7 @@ class Capture:
                 results[fault.index] = rejoined(kind, values, (steps >= fault.start) & (steps <= fault.stop))
         for index in np.flatnonzero(missing.any(axis=1)):
             kind, values, gaps = self._kinds[index], results[index], missing[index]
-            values = without_false_wraps(kind, values, gaps) if is_rotation(kind) else values
+            values = _without_false_wraps(kind, values, gaps) if is_rotation(kind) else values
             results[index] = near = self._bridged(kind, values, gaps)
             if is_rotation(kind):
                 # Near gimbal lock, a straight line between angles swings wide.
@@ -191,6 +189,20 @@ class Capture:
             return True
         top = values[:, fault.start : fault.stop].max()
         return kind == OTHER and before[:, -1].max() + _BLINK_HEIGHT < top < _BLINK_TOP
+
+
+def _without_false_wraps(mode: str, values: np.ndarray, faulty: np.ndarray) -> np.ndarray:
+    """Undo the change of sign or whole turn that making a fault continuous left in all later samples."""
+    good = np.flatnonzero(~faulty)
+    kept, spans = values[:, good], np.diff(good)
+    steps = np.linalg.norm(np.diff(kept), axis=0)
+    # A fast spin may really cover half a turn during a fault.
+    suspect = (spans > 1) & (steps > np.maximum(1, 2 * np.median(steps) * spans))
+    if not suspect.any():
+        return values
+    result = values.copy()
+    result[:, good] = rejoined(mode, kept, suspect)
+    return result
 
 
 def _is_weight(kind: str, values: np.ndarray) -> bool:

@@ -13,9 +13,8 @@ from scipy.ndimage import gaussian_filter1d, median_filter
 from scipy.spatial.transform import Rotation
 
 from ..base.arrays import padded
-from ..base.rotations import from_scipy
+from ..base.rotations import angles_between, from_scipy, inverse, product
 from .glitches import LONGEST_GLITCH
-from .orientations import angles_between, inverse, product
 from .reference import FLAT
 from .smoothing import FEWEST_SAMPLES, Properties, find_jitter
 
@@ -57,7 +56,7 @@ class Fault:
         return self if self.stop - self.start <= longest else Fault(LONG, self.index, self.start, self.stop)
 
     @property
-    def judged(self) -> list[int]:
+    def checked(self) -> list[int]:
         """The samples on which its repair must do no harm. Inside a flip or a swap, the motion is another."""
         ends = [] if self.kind in ("DROP_OUT", LONG) else [self.start - 1, self.stop]
         return ends + list(range(self.start, self.stop)) * (self.kind == "SPIKE")

@@ -10,9 +10,8 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d
 
 from ..base.arrays import padded, roughness
-from .reference import FLAT
+from .reference import FLAT, Timeline
 from .smoothing import local_rank, stacked
-from .timeline import Timeline
 
 LONGEST_GLITCH = 4
 _WINDOW = 31  # samples that give the local roughness

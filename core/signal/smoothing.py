@@ -11,9 +11,8 @@ from scipy.linalg import solveh_banded
 from scipy.ndimage import maximum_filter1d, minimum_filter1d, rank_filter, uniform_filter1d
 
 from ..base.arrays import apply_stencils, count_in_windows, roughness, stencils
-from ..base.rotations import to_quaternions
+from ..base.rotations import to_quaternions, unrolled
 from ..base.take import LOCATION, is_rotation
-from .orientations import unrolled
 from .reference import FLAT
 
 # Fewer consecutive samples than this are too few to tell noise from motion.

@@ -36,11 +36,11 @@ class Bound:
     metric: Metric
     scale: float  # multiplies the metric's bound
     limit: float  # the error that it may reach on samples: the scale, less what rounding may add
-    judged: np.ndarray  # (parts, samples): where it counts
+    mask: np.ndarray  # (parts, samples): where it counts
 
     def errors(self, values: np.ndarray, samples: np.ndarray) -> np.ndarray:
         """(parts, len(samples)), in units of the limit."""
-        return self.metric.errors(values, samples, self.limit) * self.judged[:, samples] / self.limit
+        return self.metric.errors(values, samples, self.limit) * self.mask[:, samples] / self.limit
 
     def find_pops(
         self, samples: np.ndarray, on_samples: np.ndarray, play: Player, tolerances: np.ndarray
@@ -49,7 +49,7 @@ class Bound:
         metric, rows = self.metric, self.metric.rows[:, None]
         if not metric.sees_rig:
             return
-        for _, steps in in_blocks(samples[self.judged[:, samples].any(axis=0)], len(metric.part_of)):
+        for _, steps in in_blocks(samples[self.mask[:, samples].any(axis=0)], len(metric.part_of)):
             at, share = np.repeat(steps, len(POP_SHARES)), np.tile(POP_SHARES, len(steps))
             chords = on_samples[:, at].astype(np.float64) * (1 - share) + on_samples[:, at + 1] * share
             values = chords.copy()
@@ -61,7 +61,7 @@ class Bound:
                 continue
             at, share, values, offsets = at[suspect], share[suspect], values[:, suspect], offsets[:, suspect]
             errors = metric.pops(values, at, share, on_samples) / (POP_LIMIT * self.scale)
-            errors *= self.judged[:, at] & self.judged[:, at + 1]
+            errors *= self.mask[:, at] & self.mask[:, at + 1]
             if (popping := (errors > 1).any(axis=0)).any():
                 yield Excess(at[popping], errors[:, popping], offsets[:, popping])
 
@@ -108,7 +108,7 @@ class Problem:
         return np.broadcast_to(least, shape)
 
     @cached_property
-    def judged(self) -> dict[Metric, np.ndarray]:
+    def error_masks(self) -> dict[Metric, np.ndarray]:
         """Where (parts, samples) errors count: on whole frames, and wherever all that moves a part has a key.
 
         Between its own keys a dense curve is only interpolated, and following that would keep every key.
@@ -121,10 +121,10 @@ class Problem:
                 interpolated[row] = ~np.isin(between, np.concatenate([part.keys for part in ranges]))
             elif row in take.originals:
                 interpolated[row] = 1  # the run that changed it did not bound it on this take's sub-frames
-        judged = {metric: np.ones((len(metric.parts), len(take.times)), bool) for metric in self.metrics}
-        for metric, mask in judged.items():
+        masks = {metric: np.ones((len(metric.parts), len(take.times)), bool) for metric in self.metrics}
+        for metric, mask in masks.items():
             mask[:, between] = metric.moves.T @ interpolated[metric.rows] == 0
-        return judged
+        return masks
 
     def assess(self, result: np.ndarray) -> list[tuple[Metric, Assessment]]:
-        return [(metric, metric.assess(result, self.judged[metric])) for metric in self.metrics]
+        return [(metric, metric.assess(result, self.error_masks[metric])) for metric in self.metrics]

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import maximum_filter1d
 
+from ..base.arrays import lengths
 from ..base.progress import Work, within
 from ..base.take import ABSENT
-from ..metrics.base import lengths
 from ..metrics.jacobians import Jacobian
 from ..reduction.segments import PIECE_ORDER, SLOPE_IN, SLOPE_OUT, VALUE, hermite_basis, ranges
 from .joint_keys import Blocks, JointKeys
@@ -70,7 +70,7 @@ class _Constraint:
         members = blocks.group == np.arange(blocks.group.max() + 1)[:, None]
         self.moved_by = (members @ self._jacobian.moves).T
         # Multiply the residuals: zero where one does not count, and above one where it has been tightened.
-        self._scales = bound.judged[np.ix_(metric.part_of, blocks.samples)] / np.float32(bound.limit)
+        self._scales = bound.mask[np.ix_(metric.part_of, blocks.samples)] / np.float32(bound.limit)
         self.weights, self.errors = np.ones_like(self._scales), np.zeros_like(self._scales)
         self._residuals = self._measured(self._jacobian, values, np.arange(len(blocks.samples)))
 
@@ -139,7 +139,7 @@ class Refinement:
         own_tolerances = bounds[0].scale * tolerances[blocks.rows[..., None], blocks.samples]
         self._priors = Priors.of(blocks, own_tolerances)
         # A step with a sample inside on which errors count must stay as straight as the solve takes it to be.
-        may_bend = np.roll(blocks.may_key | ~bounds[0].judged[:, blocks.samples].any(axis=0), -1, axis=1)
+        may_bend = np.roll(blocks.may_key | ~bounds[0].mask[:, blocks.samples].any(axis=0), -1, axis=1)
         self._step_tolerances = np.where(may_bend[:, None], STEP_OFFSET * own_tolerances, 0)
         count, dimensions, samples = blocks.reference.shape
         self._model = QuadraticModel(0 * blocks.reference, np.zeros((count, dimensions, dimensions, samples)))

@@ -235,19 +235,19 @@ class TakeSolver:
     def _leave_what_saves_nothing(self) -> None:
         """Drop the fits that have no fewer keys than their source.
 
-        A renotated rotation is written whole or not at all, and so may keep as many keys as it had.
+        An Euler-filtered rotation is written whole or not at all, and so may keep as many keys as it had.
         """
-        renotated = {int(row): prop for prop in self._problem.prepared.renotated for row in prop.keyed}
+        filtered = {int(row): prop for prop in self._problem.prepared.euler_filtered for row in prop.keyed}
         for group in self.groups:
-            needed = group.channels.rows[0] in renotated
+            needed = group.channels.rows[0] in filtered
             if not group.fit or group.must_be_written or group.fit is group.on_source_keys:
                 continue
             source_keys = max(len(key_range.keys) for key_range in group.channels.ranges)
             if group.outgrows_source or len(group.fit) >= source_keys + needed:
                 group.keep_source_times()
-        left = {renotated.get(row) for group in self.groups if not group.fit for row in group.channels.rows}
+        left = {filtered.get(row) for group in self.groups if not group.fit for row in group.channels.rows}
         for group in self.groups:
-            if any(row in renotated and renotated[row] in left for row in group.channels.rows):
+            if any(row in filtered and filtered[row] in left for row in group.channels.rows):
                 group.fit = None
 
     def _play(self, groups: list[GroupFit]) -> None:
@@ -263,7 +263,7 @@ class TakeSolver:
         # Roundings of different curves are independent, and add in squares.
         margin = np.sqrt(self._rounding[metric.rows] ** 2 @ metric.moves).max() + metric.rounding
         limit = self._scale * (1 - min(float(margin) / self._scale, MOST_ROUNDING))
-        return Bound(metric, self._scale, limit, self._problem.judged[metric])
+        return Bound(metric, self._scale, limit, self._problem.error_masks[metric])
 
     @cached_property
     def _rounding(self) -> np.ndarray:

@@ -24,11 +24,11 @@ from ...animation.rig.ik import bake_away
 from ...animation.rig.relations import bone_lengths
 from ...animation.run import session
 from ...core.base.checks import MOST_FRAMES, CannotRun
-from ...core.base.patterns import Patterns
 from ...core.base.progress import Work, within
 from ...core.base.report import DISTANCE, Notes, Report
 from ...core.base.rotations import from_quaternions, to_quaternions
 from ...core.base.settings import InterpolateSettings, SimplifySettings
+from ...core.base.take import Patterns
 from ..clips import LARGEST_TURN, AnimationFile, ClipFacts, Request, loop_name, split_steps, with_whole_frames
 from ..fbx import stacks
 from ..fbx.curves import FbxKeys

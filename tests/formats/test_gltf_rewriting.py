@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from keyspline.core.base.patterns import Patterns
 from keyspline.core.base.settings import CleanSettings, EditableSettings, SimplifySettings
+from keyspline.core.base.take import Patterns
 from keyspline.core.solver import joint_keys, take_solver
 from keyspline.formats.safety import FileError
 from support.game_files import GltfCharacter, rewrite, wave

@@ -4,10 +4,10 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from keyspline.core.base.progress import finish
-from keyspline.core.base.report import Notes
+from keyspline.core.base.report import Notes, report_of
 from keyspline.core.base.take import ABSENT, ChannelPath, Curve, KeyRange, Property, Take
 from keyspline.core.jobs.method import KeyCounts
-from keyspline.core.jobs.pipeline import Pipeline, report_of
+from keyspline.core.jobs.pipeline import Pipeline
 from keyspline.core.jobs.table import method_for
 from keyspline.core.rig.model import Rig
 from keyspline.core.rig.nodes import NO_NODE, Node, Transform

@@ -10,9 +10,10 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d
 from scipy.optimize import minimize
 
+from ...base.arrays import lengths
 from ...base.progress import Work
 from ...base.take import ABSENT, LOCATION
-from ...metrics.base import Metric, lengths
+from ...metrics.base import Metric
 from ...solver.problem import Problem
 from ..method import Cap
 from .handles import FITTED, Chains, behind

@@ -15,11 +15,10 @@ from scipy.interpolate import make_interp_spline
 from scipy.ndimage import binary_dilation, gaussian_filter1d, grey_opening
 from scipy.spatial.transform import Rotation
 
-from ...base.arrays import stretches
+from ...base.arrays import on_samples, stretches
 from ...base.take import Take
 from ...rig import affine
 from ...rig.contacts import FootPaths
-from ...rig.gait import on_samples
 from ...rig.kinematics import carry
 from ...rig.legs import UP, Body
 from ...rig.nodes import descendants

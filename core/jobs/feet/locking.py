@@ -12,14 +12,14 @@ from scipy.ndimage import gaussian_filter1d, maximum_filter1d
 from scipy.sparse import bsr_array, csr_array, diags_array, eye_array, kron
 from scipy.sparse.linalg import splu
 
-from ...base.arrays import stretches
+from ...base.arrays import on_samples, stretches
 from ...base.progress import Work
-from ...base.report import Contact, Notes
+from ...base.report import Notes
 from ...base.settings import CleanSettings
 from ...base.take import Take
 from ...rig import affine
 from ...rig.contacts import HELD, FootContacts, FootPaths, find_paths
-from ...rig.gait import LegContacts, excursion, on_samples
+from ...rig.gait import LegContacts, excursion
 from ...rig.legs import UP, Body, Leg, with_one_player
 from ...rig.model import Rig
 from .floor import Support, moved
@@ -49,7 +49,6 @@ NO_SUPPORT = "the floor and the travel were left as they are ({})"
 NO_LEGS = "no feet were locked (nothing in scope is a take of a rig with legs)"
 NO_CONTACTS = "no feet were locked (no contact was found on the chosen frames, or no whole leg is chosen)"
 SKIDS = "left sliding (it looks like a skid; to hold it, add a contact there)"
-LOOSE = "still sliding (the leg cannot reach, the hips are not chosen, or there are too few keys)"
 
 
 def find_offsets(
@@ -294,9 +293,3 @@ def describe_grounding(all_feet: list[FootContacts], settings: CleanSettings, no
         notes.remarks.append("The take is on the spot, so planted feet move with the ground")
     for skid in (contact for contact in contacts if contact.is_skid):
         notes.add(SKIDS, str(skid), size=skid.slide)
-
-
-def describe_loose(contacts: list[Contact], notes: Notes) -> None:
-    for contact in contacts:
-        if not contact.is_skid and not contact.is_held:
-            notes.add(LOOSE, str(contact), size=contact.slide)

@@ -13,12 +13,11 @@ from scipy.linalg import solveh_banded
 from scipy.ndimage import gaussian_filter1d
 
 from ...base.progress import Work, within
-from ...base.rotations import to_quaternions
+from ...base.rotations import rotation_vectors, to_quaternions
 from ...base.take import LOCATION, Property, Take
 from ...rig.contacts import FootContacts
 from ...rig.legs import Body, Leg
 from ...rig.nodes import descendants
-from ...signal.orientations import rotation_vectors
 from ...signal.reference import FLAT, varies
 
 # A Jacobian (samples, rows, curves) with its residuals (samples, rows).

@@ -1,7 +1,6 @@
 """From a take to a closed cycle: search, close, plant the feet, and remove the travel if asked."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,18 +8,17 @@ from ...base.arrays import stretches
 from ...base.checks import CannotRun
 from ...base.progress import Work, within
 from ...base.report import Contact, Cycle, Error, Repair, Slides, combine_errors, summarise
-from ...base.rotations import continuous, from_quaternions, to_quaternions
+from ...base.rotations import angles_between, continuous, from_quaternions, to_quaternions
 from ...base.settings import CleanSettings, LoopSettings
 from ...base.take import ABSENT, Curve, KeyRange, Take
 from ...metrics.selection import plain_metrics
 from ...metrics.world import WorldMetric
 from ...rig.legs import with_one_player
 from ...rig.model import Rig
-from ...signal.orientations import angles_between
-from ...signal.reference import prepare, sign_and_turns
-from ...signal.timeline import even_samples, following_sample
+from ...signal.reference import even_samples, following_sample, prepare, sign_and_turns
 from ..cleaning import clean_take
 from ..feet.locking import find_foot_contacts, lock_feet
+from ..method import FitRequest, Fitted, Loop, Method
 from .search import LEAST_RANGE, LONGEST, OPEN, REPEATS, SHORTEST, STILL, Candidate, Paths, paths_of, search
 from .travel import RootChannels, body_travel, find_root, straightened, with_root_motion, yawed, yawed_path
 
@@ -39,6 +37,28 @@ GLITCH = 0.1
 LEAST_TURN = 0.01
 # Feet that closing has moved by less than this share of the rig's size are left as they were.
 UNMOVED = 2e-4
+
+
+def loop_method(settings: LoopSettings) -> Method:
+    def fit(request: FitRequest) -> Work[list[Fitted]]:
+        """A take that does not repeat is left alone and noted. Raises CannotRun if none repeats."""
+        results, refusals, count = [], [], len(request.problems)
+        for number, problem in enumerate(request.problems):
+            take = problem.prepared.raw
+            try:
+                work = make_loop(take, problem.rig, settings)
+                results.append(Fitted(loop=(yield from within(work, number / count, (number + 1) / count))))
+            except CannotRun as refusal:
+                results.append(Fitted())
+                refusals.append(f'No loop was found in "{take.clip}": {refusal}')
+                request.notes.add(f"no loop was found ({refusal})", f'"{take.clip}"')
+        if len(refusals) == count:
+            raise CannotRun(". ".join(refusals[:3]))
+        return results
+
+    return Method(
+        fit, lambda *_: [], for_capture=False, from_take=False, rigs=True, continuous_rotations=False
+    )
 
 
 def close_cycle(take: Take, first: int, last: int, offsets: np.ndarray) -> np.ndarray:
@@ -115,25 +135,6 @@ def _bump(distances: np.ndarray, width: float) -> np.ndarray:
     """Starts at zero with a slope of one over the first step, and dies away within `width`."""
     bump = distances * np.maximum(1 - distances / width, 0) ** 3
     return bump * distances[1] / bump[1]
-
-
-@dataclass(frozen=True, eq=False)
-class Loop:
-    """One closed cycle, with a value on every sample and on the take's frames.
-
-    It has the take's rows. Root motion can need channels that had no curves: their rows follow, and the
-    transforms of `rig` tell whose they are. That rig is then only a hierarchy, without constraints.
-    """
-
-    take: Take  # its last sample is the first of the next cycle
-    rig: Rig | None
-    signs: np.ndarray  # for each curve: -1 in a quaternion that ends on its negative, else 1
-    accumulates: np.ndarray  # the curves of which each cycle starts where the last one ended
-    cycle: Cycle
-    size: float  # of the rig; zero if there is none
-    repairs: list[Repair]  # of glitches in the cycle, which its errors do not count
-    # From the values that the loop's keys play: how far it is from the take, and how far its feet slide.
-    measure: Callable[[np.ndarray], tuple[list[Error], Slides | None, list[Contact]]]
 
 
 def make_loop(take: Take, rig: Rig | None, settings: LoopSettings) -> Work[Loop]:

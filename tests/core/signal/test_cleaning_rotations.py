@@ -3,8 +3,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial.transform import Rotation
 
-from keyspline.core.base.rotations import continuous, to_quaternions, turns_between
-from keyspline.core.signal.orientations import nearest_notation
+from keyspline.core.base.rotations import continuous, nearest_notation, to_quaternions, turns_between
 from support.cleaning import clean_properties
 
 FRAMES = np.arange(241.0)
