@@ -126,7 +126,7 @@ class ContactSearch:
         for start, stop in stretches(planted):
             # Smoothed velocities blur a contact's ends. With little noise, they can be told exactly.
             speeds = np.linalg.norm(slips[:, start:stop].T - np.median(slips[:, start:stop], axis=1), axis=1)
-            calm = np.flatnonzero(speeds <= EDGE_SPREAD * np.percentile(speeds, 75) + 1e-4)
+            calm = np.flatnonzero(speeds <= EDGE_SPREAD * np.median(speeds) + 1e-4)
             planted[start : start + min(calm[0], round(shortest))] = False
             planted[max(start + calm[-1] + 1, stop - round(shortest)) : stop] = False
         return contact

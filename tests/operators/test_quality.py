@@ -31,7 +31,7 @@ PINS = [
     ("make_editable", {"detail": 2}, "XYZ", 0.005, 973, 2.02),
     ("make_editable", {"lock_feet": True}, "XYZ", 0.005, 571, 6.29),
     ("clean", {}, "XYZ", 0.015, 7800, 3.9),
-    ("clean", {"lock_feet": True}, "QUATERNION", 0.015, 10200, 3.99),
+    ("clean", {"lock_feet": True}, "QUATERNION", 0.015, 10200, 3.98),
     ("make_loop", {}, "XYZ", 0.0, 512, 0.939),
     ("fit_bspline", {"control_points": 40, "knots": "ADAPTIVE"}, "XYZ", 0.001, 1482, 2.88),
     ("interpolate", {"keep": "WITHIN_ERROR", "max_error": 0.01}, "XYZ", 0.001, 2151, 2.55),

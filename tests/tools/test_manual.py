@@ -8,6 +8,7 @@ import bpy
 import pytest
 
 import keyspline.core
+from support.game_files import stand_in_package
 from support.scenes import count_keys, curves_of
 
 ROOT = Path(__file__).parents[2]
@@ -45,7 +46,7 @@ def test_links_lead_somewhere(page):
 
 
 def test_the_demo_saves_a_sparse_take_and_a_plot(tmp_path):
-    (tmp_path / "keyspline").symlink_to(ROOT)
+    stand_in_package(tmp_path)
     script = "import demo, pathlib, sys; demo.OUTPUT = pathlib.Path('out'); sys.exit(demo.demo([]))"
     environment = os.environ | {"PYTHONPATH": os.pathsep.join([str(tmp_path), str(ROOT / "tools")])}
     subprocess.run([sys.executable, "-c", script], cwd=tmp_path, env=environment, timeout=120, check=True)

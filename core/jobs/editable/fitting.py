@@ -10,13 +10,13 @@ from scipy.ndimage import maximum_filter1d
 from ...base.progress import Work, within
 from ...base.report import ANGLE, DISTANCE, VALUE, Quantity
 from ...base.settings import EditableSettings, SimplifySettings
-from ...base.take import Edit, Take
-from ...metrics.local import PropertyMetric
+from ...base.take import SCALE, Edit, Take
+from ...metrics.local import PropertyMetric, ValueMetric
 from ...metrics.selection import bounding_metrics
 from ...metrics.world import WorldMetric
 from ...solver.problem import Problem
 from ..capture import capture_method
-from ..feet.locking import FootContacts
+from ..feet.locking import FootContacts, foot_paths
 from ..method import FitRequest, Fitted, Method, cap_excesses
 from .columns import Search
 from .solve import LARGE_EXCESS, Solver
@@ -30,8 +30,9 @@ CAP_FACTOR, ANGLE_FACTOR = 15, 25
 LOCKED_SHARE, LOCKED_KEYS, LOCKING_ROUNDS = 0.14, 1.15, 11
 # Its weight makes the solve stiff, which takes this many times the iterations.
 LOCKED_ITERATIONS = 3
-# Blender's IK misses its target on unevenly scaled bones, so under IK feet scales get this Max Percent.
-IK_PERCENT = 0.1
+# Under IK, a toe must not make up for errors that its foot no longer has, and Blender's solver misses its
+# target on unevenly scaled bones. So toes and scales get this share of their tolerances.
+IK_SHARE = 0.3
 # The fit keeps this share of it, which leaves room for rounding.
 KEPT_SHARE = 0.99
 # That gives a quaternion's length a cap of 0.09.
@@ -55,7 +56,8 @@ class LengthMetric(PropertyMetric):
 def editable_method(settings: EditableSettings) -> Method:
     def key_take(source: Problem, take: Take, feet: FootContacts | None, request: FitRequest) -> Work[Fitted]:
         problem = _weighed(source, take, feet, settings)
-        return Fitted((yield from fit_editable(problem, settings, request.scale)), capped=problem)
+        fitting = fit_editable(_for_ik(problem) if settings.ik_feet else problem, settings, request.scale)
+        return Fitted((yield from fitting), capped=problem)
 
     method, cap = capture_method(settings, key_take), partial(cap_of, settings)
     return replace(method, whole_poses=settings.key_times == "POSE", keep_extremes=True, cap=cap)
@@ -80,7 +82,6 @@ def _weighed(source: Problem, take: Take, feet: FootContacts | None, settings: E
     bounds = (
         SimplifySettings(contact_factor=LOCKED_SHARE) if feet and _is_locked(settings) else SimplifySettings()
     )
-    bounds = replace(bounds, max_percent=IK_PERCENT) if settings.ik_feet else bounds
     metrics = bounding_metrics(take, source.rig, source.size_of, bounds)
     for metric in metrics:
         if feet and isinstance(metric, WorldMetric):
@@ -88,6 +89,22 @@ def _weighed(source: Problem, take: Take, feet: FootContacts | None, settings: E
     if quaternions := [prop for prop in take.editable_properties if prop.kind == "QUATERNION"]:
         metrics.append(LengthMetric(take, quaternions, LENGTH_TOLERANCE))
     return replace(source, prepared=replace(source.prepared, take=take), metrics=metrics)
+
+
+def _for_ik(problem: Problem) -> Problem:
+    """With bounds of their own on the toes' curves and the legs' scales."""
+    take, tolerances = problem.prepared.take, problem.tolerances.between.min(axis=1)
+    if not (paths := foot_paths(take, problem.rig)):
+        return problem
+    props = {
+        take.property_of[row]: IK_SHARE * tolerances[take.property_of[row].keyed].min()
+        for leg in paths.body.legs
+        for node in leg.nodes
+        for row in paths.body.rig.nodes[node].rows
+        if leg.is_foot and (node > leg.foot or take.property_of[row].kind == SCALE)
+    }
+    metrics = [ValueMetric(take, prop, bound) for prop, bound in props.items() if np.isfinite(bound)]
+    return replace(problem, metrics=[*problem.metrics, *metrics])
 
 
 def fit_editable(problem: Problem, settings: EditableSettings, scale: float = 1.0) -> Work[list[Edit]]:
