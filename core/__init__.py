@@ -8,9 +8,8 @@ from .base.keys import BezierKeys
 
 if TYPE_CHECKING:
     from .reduction.reducer import simplify
-    from .splines.bspline import OscillationWarning, fit_bspline, fit_quaternions
+    from .splines.bspline import OscillationWarning, fit_bspline, fit_quaternions, smoothing_spline
     from .splines.natural import natural_spline
-    from .splines.smoothing import smoothing_spline
 
 __all__ = [
     "BezierKeys",
@@ -28,6 +27,5 @@ def __getattr__(name: str) -> Any:
     """Import the rest on first use, as SciPy would slow Blender's start."""
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    modules = ".splines.natural", ".splines.bspline", ".splines.smoothing", ".reduction.reducer"
-    loaded = (import_module(module, __name__) for module in modules)
-    return next(getattr(module, name) for module in loaded if hasattr(module, name))
+    homes = {"simplify": ".reduction.reducer", "natural_spline": ".splines.natural"}
+    return getattr(import_module(homes.get(name, ".splines.bspline"), __name__), name)

@@ -121,10 +121,10 @@ class FittingOperator(RunningOperator):
             self.layout.prop(self.properties, "keep_original")
 
     def check(self, context: Context) -> bool:
-        corrections = self.job.settings.corrections(self.properties)
-        for name, value in corrections.items():
+        conflicts = list(self.job.settings.conflicts(self.properties))
+        for _, name, value in conflicts:
             setattr(self.properties, name, value)
-        return bool(corrections)
+        return bool(conflicts)
 
     def _request(self) -> tuple[Settings, float]:
         """The settings, and the scale of their bounds."""

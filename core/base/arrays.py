@@ -10,6 +10,8 @@ import numpy as np
 BLOCK_VECTORS, SHORTEST_BLOCK = 1 << 17, 16
 # Values handed to the reducer at a time.
 BATCH_VALUES = 1 << 20
+# Values that differ by less than this, relative to their size or to one, differ only by float32 rounding.
+FLOAT_NOISE = 2e-6
 
 
 def in_blocks(samples: np.ndarray, vectors: int) -> Iterator[tuple[slice, np.ndarray]]:

@@ -47,13 +47,15 @@ def samples(
         )
     if len(times) < at_least:
         raise InputError(f"too few samples: times has {len(times)}, and at least {at_least} are needed")
-    rising = times[1:] > times[:-1]
-    if not rising.all():
-        at = int(rising.argmin()) + 1
-        raise InputError(
-            f"times must increase strictly, but times[{at}] = {times[at]} follows {times[at - 1]}"
-        )
+    require_rising("times", times)
     return times, values
+
+
+def require_rising(name: str, array: np.ndarray, reason: str = "") -> None:
+    if (stalled := array[1:] <= array[:-1]).any():
+        at = int(stalled.argmax()) + 1
+        found = f"{name}[{at}] = {array[at]} follows {array[at - 1]}"
+        raise InputError(f"{name} must increase strictly{reason}, but {found}")
 
 
 def choice(name: str, value: object, options: Collection[str]) -> str:

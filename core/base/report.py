@@ -81,9 +81,8 @@ class Notes:
         for note, sizes in self._names.items():
             names = sorted(sizes, key=sizes.__getitem__, reverse=True)
             more = f" and {len(names) - NAMES_SHOWN} more" if len(names) > NAMES_SHOWN else ""
-            lines.append(
-                note[0].upper() + note[1:] + (f": {', '.join(names[:NAMES_SHOWN])}{more}" if names else "")
-            )
+            shown = f": {', '.join(names[:NAMES_SHOWN])}{more}" if names else ""
+            lines.append(note[0].upper() + note[1:] + shown)
         return lines
 
 
@@ -337,7 +336,6 @@ class Measurement:
 
 
 def report_of(before: int, after: int, measurements: list[Measurement], notes: Notes) -> Report:
-    contacts = [contact for found in measurements for contact in found.contacts]
     for contact in (contact for found in measurements if not found.cycle for contact in found.contacts):
         if not contact.is_skid and not contact.is_held:
             notes.add(LOOSE, str(contact), size=contact.slide)
@@ -348,7 +346,7 @@ def report_of(before: int, after: int, measurements: list[Measurement], notes: N
         combine_slides(found.slides for found in measurements),
         notes.lines(),
         notes.remarks,
-        contacts,
+        [contact for found in measurements for contact in found.contacts],
         [found.cycle for found in measurements if found.cycle],
         [repair for found in measurements for repair in found.repairs],
         list(notes.suggestions.values()),

@@ -4,12 +4,11 @@ A mode is "QUATERNION" (w, x, y, z), "AXIS_ANGLE" (angle, x, y, z) or an Euler o
 """
 
 import warnings
-from typing import TYPE_CHECKING
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 
-if TYPE_CHECKING:
-    from scipy.spatial.transform import Rotation
+from .take import is_euler
 
 TURN = 2 * np.pi
 
@@ -19,10 +18,10 @@ def to_quaternions(mode: str, values: np.ndarray) -> np.ndarray:
     values = np.asarray(values, dtype=np.float64)
     if mode == "QUATERNION":
         # Blender turns an all-zero quaternion into half a turn about X.
-        return _normalised(values, fallback=1)
+        return _normalised(values)
     if mode == "AXIS_ANGLE":
         half = np.where(values[1:].any(axis=0), values[0] / 2, 0)
-        return np.concatenate([[np.cos(half)], _normalised(values[1:], fallback=1) * np.sin(half)])
+        return np.concatenate([[np.cos(half)], _normalised(values[1:]) * np.sin(half)])
     first, second, third = ("XYZ".index(axis) for axis in mode)
     sign = 1 if (second - first) % 3 == 1 else -1
     (c1, c2, c3), (s1, s2, s3) = (f(values[[first, second, third]] / 2) for f in (np.cos, np.sin))
@@ -41,14 +40,12 @@ def from_quaternions(mode: str, quaternions: np.ndarray) -> np.ndarray:
     return from_scipy(mode, to_scipy(quaternions))
 
 
-def to_scipy(quaternions: np.ndarray) -> "Rotation":
+def to_scipy(quaternions: np.ndarray) -> Rotation:
     """From quaternions (4, samples). SciPy has w last."""
-    from scipy.spatial.transform import Rotation
-
     return Rotation.from_quat(np.roll(quaternions, -1, axis=0).T)
 
 
-def from_scipy(mode: str, turns: "Rotation") -> np.ndarray:
+def from_scipy(mode: str, turns: Rotation) -> np.ndarray:
     """Like `from_quaternions`."""
     if mode == "QUATERNION":
         return continuous(mode, np.roll(turns.as_quat().T, 1, axis=0))
@@ -91,25 +88,11 @@ def continuous(mode: str, values: np.ndarray, may_jump: np.ndarray | bool = True
     `may_jump` (samples - 1,) marks the steps to make continuous. On the others a large change is an
     intended fast turn.
     """
-    if mode == "QUATERNION":
-        units = to_quaternions(mode, values)
-        return _joined(units, -units, [], may_jump)
-    values = np.array(values, dtype=np.float64)
+    values = to_quaternions(mode, values) if mode == "QUATERNION" else np.array(values, dtype=np.float64)
     if mode == "AXIS_ANGLE":
         values[0] *= values[1:].any(axis=0)
-        values[1:] = _normalised(values[1:], fallback=1)
-        return _joined(values, -values, [0], may_jump)
-    # Half a turn about the first and last axes, with the middle angle mirrored, changes nothing.
-    equivalent = values + np.pi
-    middle = "XYZ".index(mode[1])
-    equivalent[middle] = np.pi - values[middle]
-    return _joined(values, equivalent, [0, 1, 2], may_jump)
-
-
-def _joined(
-    values: np.ndarray, equivalent: np.ndarray, angles: list[int], may_jump: np.ndarray | bool
-) -> np.ndarray:
-    """Follow whichever of two notations is nearer to the sample before, and unwrap the angles."""
+        values[1:] = _normalised(values[1:])
+    equivalent, angles = _other_notation(mode, values), angle_components(mode)
 
     def step_size(following: np.ndarray) -> np.ndarray:
         step = following[:, 1:] - values[:, :-1]
@@ -123,11 +106,25 @@ def _joined(
     return result
 
 
-def _normalised(vectors: np.ndarray, fallback: int) -> np.ndarray:
-    """Unit vectors; a zero vector becomes the axis with the index `fallback`."""
+def angle_components(kind: str) -> slice:
+    """Those to which a whole turn can be added. What is no rotation has none."""
+    return slice(3 if is_euler(kind) else int(kind == "AXIS_ANGLE"))
+
+
+def _other_notation(mode: str, values: np.ndarray) -> np.ndarray:
+    if not is_euler(mode):
+        return -values
+    # Half a turn about the first and last axes, with the middle angle mirrored, changes nothing.
+    other, middle = values + np.pi, "XYZ".index(mode[1])
+    other[middle] = np.pi - values[middle]
+    return other
+
+
+def _normalised(vectors: np.ndarray) -> np.ndarray:
+    """Unit vectors. As in Blender, a zero vector gets a one as its second component."""
     lengths = np.linalg.norm(vectors, axis=0)
     units = vectors / np.where(lengths > 0, lengths, 1)
-    units[fallback] += lengths == 0
+    units[1] += lengths == 0
     return units
 
 
@@ -166,12 +163,9 @@ def nearest_notation(mode: str, quaternions: np.ndarray, near: np.ndarray) -> np
         sines = np.linalg.norm(quaternions[1:], axis=0)
         axes = np.where(sines > 1e-12, quaternions[1:] / np.maximum(sines, 1e-12), near[1:])
         values = np.concatenate([[2 * np.arctan2(sines, quaternions[0])], axes])
-        twin, angles = -values, slice(0, 1)
     else:
         values = _euler_angles(mode, quaternions, near)
-        middle = "XYZ".index(mode[1])
-        twin, angles = values + np.pi, slice(0, 3)
-        twin[middle] = np.pi - values[middle]
+    twin, angles = _other_notation(mode, values), angle_components(mode)
     for notation in (values, twin):
         notation[angles] -= TURN * np.rint((notation[angles] - near[angles]) / TURN)
     return np.where(((twin - near) ** 2).sum(axis=0) < ((values - near) ** 2).sum(axis=0), twin, values)

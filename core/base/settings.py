@@ -1,10 +1,13 @@
 """Every setting, defined once: operator properties, command-line options and the manual follow it."""
 
 import math
-from dataclasses import dataclass, field, fields
+from collections.abc import Iterator
+from dataclasses import KW_ONLY, dataclass, field, fields
 from typing import Any
 
 from .checks import InputError, choice
+
+Conflict = tuple[str, str, int]  # what is wrong, and the setting and its value that would mend it
 
 
 @dataclass(frozen=True)
@@ -18,8 +21,17 @@ class Option:
     low_excluded: bool = False
 
 
-def _option(default: Any, label: str, description: str, *, kw_only: bool = False, **more: Any) -> Any:
-    return field(default=default, kw_only=kw_only, metadata={"option": Option(label, description, **more)})
+def _option(default: Any, label: str, description: str, **more: Any) -> Any:
+    return field(default=default, metadata={"option": Option(label, description, **more)})
+
+
+def _positive(default: float, label: str, description: str, **more: Any) -> Any:
+    return _option(default, label, description, low=0, low_excluded=True, **more)
+
+
+def _distance(label: str, description: str) -> Any:
+    """Its default, zero, stands for an automatic one."""
+    return _option(0.0, label, description, unit="DISTANCE", low=0)
 
 
 def _choice(label: str, description: str, **choices: tuple[str, str]) -> Any:
@@ -62,9 +74,9 @@ class Settings:
     )
 
     @staticmethod
-    def corrections(chosen: Any) -> dict[str, Any]:
-        """New values that make the settings in a redo panel valid again, after one of them was dragged."""
-        return {}
+    def conflicts(chosen: Any) -> Iterator[Conflict]:
+        """Between settings that are each in range. `chosen` may also be the properties in a redo panel."""
+        return iter(())
 
     def __post_init__(self) -> None:
         for name, (default, option) in options_of(self).items():
@@ -73,6 +85,8 @@ class Settings:
                 object.__setattr__(self, name, choice(name, value, option.choices))
             elif not isinstance(default, bool):
                 _check_number(name, value, option, whole=isinstance(default, int))
+        for message, _, _ in self.conflicts(self):
+            raise InputError(message)
 
 
 def _check_number(name: str, value: Any, option: Option, whole: bool) -> None:
@@ -87,8 +101,7 @@ def _check_number(name: str, value: Any, option: Option, whole: bool) -> None:
 
 
 def _max_error() -> Any:
-    description = "Limit the difference of any F-curve's value, in its own unit"
-    return _option(0.001, "Max Error", description, low=0, low_excluded=True)
+    return _positive(0.001, "Max Error", "Limit the difference of any F-curve's value, in its own unit")
 
 
 def _interpolation(automatic: str = "Bezier in Blender, and linear in glTF and FBX files") -> Any:
@@ -112,45 +125,29 @@ class SimplifySettings(Settings):
         WORLD=("World", "How far any point of a rig, its skin or an object moves"),
     )
     max_error: float = _max_error()
-    max_distance: float = _option(
-        0.0,
+    max_distance: float = _distance(
         "Max Distance",
         "Limit how far a location or a point of the rig may move; zero takes it from their size",
-        unit="DISTANCE",
-        low=0,
     )
-    max_angle: float = _option(
+    max_angle: float = _positive(
         math.radians(0.5),
         "Max Angle",
         "Limit how far an orientation turns. A bone that moves far may turn up to four times as much",
         unit="ANGLE",
-        low=0,
-        low_excluded=True,
     )
-    max_percent: float = _option(
+    max_percent: float = _positive(
         0.5,
         "Max Percent",
         "Limit other properties to this percentage of their usable range, and scale of its value",
         unit="PERCENTAGE",
-        low=0,
-        low_excluded=True,
     )
-    skin_distance: float = _option(
-        0.0,
+    skin_distance: float = _distance(
         "Skin Distance",
         "Measure also this far from each bone's head, so that twist counts; zero goes by the rig's size",
-        unit="DISTANCE",
-        low=0,
     )
     hold_contacts: bool = _option(True, "Hold Contacts", "Hold planted feet and hands to a tighter bound")
-    contact_factor: float = _option(
-        0.2,
-        "Contact Factor",
-        "Hold a planted point to this share of Max Distance",
-        unit="FACTOR",
-        low=0,
-        high=1,
-        low_excluded=True,
+    contact_factor: float = _positive(
+        0.2, "Contact Factor", "Hold a planted point to this share of Max Distance", unit="FACTOR", high=1
     )
     target: str = _choice(
         "Target",
@@ -194,12 +191,8 @@ class SimplifySettings(Settings):
     )
     keep_markers: bool = _option(False, "Keep Markers", "Put a key on every frame that has a marker")
     key_peaks: bool = _option(False, "Key Peaks", "Put keys on each curve's major peaks and valleys")
-    max_pixels: float = _option(
-        1.0,
-        "Max Pixels",
-        "Limit how far anything in a camera's picture moves, and how much its blur changes",
-        low=0,
-        low_excluded=True,
+    max_pixels: float = _positive(
+        1.0, "Max Pixels", "Limit how far anything in a camera's picture moves, and how much its blur changes"
     )
     interpolation: str = _interpolation()
 
@@ -216,32 +209,22 @@ class CleanSettings(Settings):
     spikes: bool = _option(
         True, "Repair Glitches", "Repair spikes, drop-outs, flips, swapped limbs and repeated frames"
     )
-    # By keyword only, which puts them after the settings of a subclass.
-    lock_feet: bool = _option(False, "Lock Feet", "Stop planted feet from sliding", kw_only=True)
-    contacts: str = _option(
-        "AUTO",
+    _: KW_ONLY  # which puts the rest after the settings of a subclass
+    lock_feet: bool = _option(False, "Lock Feet", "Stop planted feet from sliding")
+    contacts: str = _choice(
         "Contacts",
         "Choose where Lock Feet takes a foot to be planted",
-        choices={
-            "AUTO": ("Automatic", "Where it finds a contact"),
-            "RANGE": (
-                "Whole Range",
-                "All through the chosen keys of each chosen leg, but a few frames at each end",
-            ),
-        },
-        kw_only=True,
+        AUTO=("Automatic", "Where it finds a contact"),
+        RANGE=("Whole Range", "All through the chosen keys of each chosen leg, but a few frames at each end"),
     )
     floor: bool = _option(
-        False, "Floor", "Remove tilt and drift in height, and stand the feet on a level floor", kw_only=True
+        False, "Floor", "Remove tilt and drift in height, and stand the feet on a level floor"
     )
-    floor_height: float = _option(
-        0.0, "Floor Height", "Set the floor's height in the world", unit="DISTANCE", kw_only=True
-    )
+    floor_height: float = _option(0.0, "Floor Height", "Set the floor's height in the world", unit="DISTANCE")
     rebuild_travel: bool = _option(
         False,
         "Rebuild Travel",
         "Take the root's travel from the planted feet, for capture that has none or drifts",
-        kw_only=True,
     )
 
 
@@ -270,13 +253,10 @@ class EditableSettings(CleanSettings):
         AUTO=("Auto Clamped", "Blender's own, so that every peak is a key and the curve follows an edit"),
         SMOOTH=("Smooth", "Aligned and fitted, which needs fewer keys"),
     )
-    max_distance: float = _option(
-        0.0,
+    max_distance: float = _distance(
         "Max Distance",
         "Limit how far any point gets from the cleaned take; zero is a fortieth of the body's size, "
         "and more with a Detail below one",
-        unit="DISTANCE",
-        low=0,
     )
     interpolation: str = _interpolation("Bezier, also in files")
     ik_feet: bool = _option(
@@ -301,23 +281,16 @@ class LoopSettings(Settings):
     )
     from_frame_one: bool = _option(False, "Start at Frame 1", "Move the loop to start on frame 1")
     set_range: bool = _option(False, "Set Playback Range", "Play just the loop in the scene")
-    max_distance: float = _option(
-        0.0,
+    max_distance: float = _distance(
         "Max Distance",
         "Limit how far fewer keys may move a point from the closed cycle; zero goes by the rig's size",
-        unit="DISTANCE",
-        low=0,
     )
     interpolation: str = _interpolation()
 
     @staticmethod
-    def corrections(chosen: Any) -> dict[str, Any]:
-        return {"max_length": chosen.min_length} if 0 < chosen.max_length < chosen.min_length else {}
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if 0 < self.max_length < self.min_length:
-            raise InputError(f"max_length is {self.max_length}, which is below min_length, {self.min_length}")
+    def conflicts(chosen: Any) -> Iterator[Conflict]:
+        if 0 < (longest := chosen.max_length) < (shortest := chosen.min_length):
+            yield f"max_length is {longest}, which is below min_length, {shortest}", "max_length", shortest
 
 
 @dataclass(frozen=True)
@@ -339,16 +312,10 @@ class BSplineSettings(Settings):
     pin_ends: bool = _option(False, "Pin Ends", "Keep the first and last value exactly")
 
     @staticmethod
-    def corrections(chosen: Any) -> dict[str, Any]:
-        return {"control_points": chosen.degree + 1} if chosen.control_points <= chosen.degree else {}
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if self.control_points <= self.degree:
-            raise InputError(
-                f"too few control points: control_points is {self.control_points}, "
-                f"and degree {self.degree} needs at least {self.degree + 1}"
-            )
+    def conflicts(chosen: Any) -> Iterator[Conflict]:
+        if (count := chosen.control_points) <= (degree := chosen.degree):
+            reason = f"control_points is {count}, and degree {degree} needs at least {degree + 1}"
+            yield f"too few control points: {reason}", "control_points", degree + 1
 
 
 @dataclass(frozen=True)
@@ -381,10 +348,6 @@ class InterpolateSettings(Settings):
     )
 
     @staticmethod
-    def corrections(chosen: Any) -> dict[str, Any]:
-        return {} if chosen.degree % 2 else {"degree": chosen.degree + 1}
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if self.degree % 2 == 0:
-            raise InputError(f"degree must be 3, 5 or 7, not {self.degree}")
+    def conflicts(chosen: Any) -> Iterator[Conflict]:
+        if chosen.degree % 2 == 0:
+            yield f"degree must be 3, 5 or 7, not {chosen.degree}", "degree", chosen.degree + 1

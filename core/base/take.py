@@ -135,14 +135,11 @@ class Take:
     clip: str = ""  # the name of its action, or of its animation in a file
     marks: tuple[Mark, ...] = ()
 
-    @property
-    def original_values(self) -> np.ndarray:
-        return self._with_originals if self.originals else self.values
-
     @cached_property
-    def _with_originals(self) -> np.ndarray:
-        values = self.values.copy()
-        values[list(self.originals)] = list(self.originals.values())
+    def original_values(self) -> np.ndarray:
+        values = self.values.copy() if self.originals else self.values
+        for row, original in self.originals.items():
+            values[row] = original
         return values
 
     @cached_property

@@ -1,4 +1,4 @@
-"""Clean a take: choose the samples that are capture, and keep only the changes that help in the world.
+"""Clean a take, and ground and key it: the stages that Clean Capture and Make Editable share.
 
 `core.signal` sees one joint at a time, and would repair one of two joints whose moves cancel. So each change
 is played on the rig, and is taken back where it adds a pop further down a limb or moves a planted point.
@@ -21,14 +21,18 @@ from ..base.report import Notes, Repair
 from ..base.rotations import rejoined
 from ..base.settings import CleanSettings
 from ..base.take import ABSENT, DENSE_GAP, LOCATION, ChannelGroup, Edit, Property, Take, channel_groups
+from ..metrics.selection import reporting_metrics
 from ..rig.model import Rig
 from ..rig.playback import Playback
-from ..rig.points import DISTANCE_PER_SIZE, SKIN_PER_SIZE, Points, distances, rig_size
+from ..rig.points import DISTANCE_PER_SIZE, SKIN_PER_SIZE, Points, rig_size
 from ..signal.cleaning import Capture
 from ..signal.faults import LONG, Fault, Twins, find_repeats
 from ..signal.glitches import LONGEST_GLITCH
 from ..signal.reference import FLAT, SMALL_STEP, following_sample, varies
 from ..signal.smoothing import FEWEST_SAMPLES, Properties
+from ..solver.problem import Problem
+from .feet.locking import FootContacts, describe_grounding, ground_take
+from .method import FitRequest, Fitted, Method
 
 # Even keys are capture at any gap if there are this many a second. Slower motion is all there is below that.
 SLOWEST_RATE = 15
@@ -48,6 +52,8 @@ UNIT_LENGTH = 1e-3
 MOST_REVIEWS = 4
 # A point is planted if it moves less than this share of a visible distance on each of this many steps.
 PLANTED_STEP, PLANTED_STEPS = 0.1, 5
+# Of the progress bar: where cleaning ends, and where grounding does.
+CLEANED, GROUNDED = 0.3, 0.5
 
 SWITCHED_OFF = "Jitter and Repair Glitches are off"
 SPARSE = "the keys are sparse or reduced, and only a key on every frame or so can show jitter"
@@ -57,6 +63,8 @@ STILL = "no curve that may be changed moves, other than in steps"
 
 # From changed values and some rows: where (rows, samples) they add a pop or move a planted point.
 Judge = Callable[[np.ndarray, list[int]], np.ndarray]
+# Gives the keys for a problem, from its take as the earlier stages left it.
+Keying = Callable[[Problem, Take, FootContacts | None, FitRequest], Work[Fitted]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +84,8 @@ class Viewer:
         if nodes:
             self._playback = Playback(take, Rig(nodes))
             size = rig_size(nodes, self._playback.survey)
-            self._points, self._visible = Points(nodes, SKIN_PER_SIZE * size, 0), DISTANCE_PER_SIZE * size
+            self._points = Points(nodes, SKIN_PER_SIZE * size, 0.0, {})
+            self._visible = DISTANCE_PER_SIZE * size
             self.moves = self._playback.moves[:, self._points.node]
 
     def locate(self, values: np.ndarray, samples: np.ndarray) -> np.ndarray:
@@ -116,6 +125,35 @@ class Viewer:
             maps = np.eye(9), np.kron(same, same), np.kron(image, image), np.kron(aimed, np.eye(3))
             twins += [(left, right, each) for each in maps]
         return twins
+
+
+def capture_method(settings: CleanSettings, key_take: Keying) -> Method:
+    """Errors are measured from the take as it was."""
+
+    def fit(request: FitRequest) -> Work[list[Fitted]]:
+        results, cleanings, all_feet, notes = [], [], [], request.notes
+        for number, problem in enumerate(request.problems):
+            at = [(number + share) / len(request.problems) for share in (0, CLEANED, GROUNDED, 1)]
+            cleaned = yield from within(clean_take(problem.prepared.take, problem.rig, settings), *at[:2])
+            take, feet = yield from within(ground_take(cleaned.take, problem.rig, settings, notes), *at[1:3])
+            locked = feet if settings.lock_feet else None
+            keyed = yield from within(key_take(problem, take, locked, request), *at[2:])
+            results.append(replace(keyed, repairs=cleaned.repairs, feet=locked, followed=take))
+            cleanings.append(cleaned)
+            all_feet += [feet] if feet else []
+        describe_cleaning(cleanings, settings, notes)
+        describe_grounding(all_feet, settings, notes)
+        return results
+
+    return Method(fit, reporting_metrics, rigs=True)
+
+
+def clean_method(settings: CleanSettings) -> Method:
+    def key_take(problem: Problem, cleaned: Take, *_: object) -> Work[Fitted]:
+        yield 1.0
+        return Fitted(moved_keys(problem.prepared.raw, cleaned))
+
+    return replace(capture_method(settings, key_take), keeps_key_times=True)
 
 
 def clean_take(take: Take, rig: Rig | None, settings: CleanSettings) -> Work[CleanedTake]:
@@ -328,7 +366,8 @@ def _reviewed(
     """The repairs with their sizes. Those that the animator rejected are undone in `values` instead."""
     moved, repairs = np.zeros((viewer.moves.shape[1], len(take.times)), np.float32), []
     for _, block in in_blocks(np.unique(np.r_[(slice(0), *spans)]), len(moved) + 1):
-        moved[:, block] = distances(*(viewer.locate(each[:, block], block) for each in (values, take.values)))
+        after, before = (viewer.locate(each[:, block], block) for each in (values, take.values))
+        moved[:, block] = lengths(after - before)
     kept = [mark for mark in take.marks if mark.kind == "KEEP"]
     for (prop, kind), span in zip(faults, spans, strict=True):
         rows, (start, end) = prop.keyed, take.times[span][[0, -1]].tolist()

@@ -1,6 +1,5 @@
 """Simplify: the fewest keys within the metrics' bounds, or the least error within a number of keys."""
 
-from contextlib import ExitStack
 from functools import partial
 from typing import NamedTuple
 
@@ -10,6 +9,7 @@ from ..base.arrays import batches
 from ..base.progress import Work, within
 from ..base.settings import SimplifySettings
 from ..base.take import OTHER, ChannelPath, Edits
+from ..metrics.base import caching
 from ..metrics.selection import bounding_metrics
 from ..signal.smoothing import find_jitter
 from ..solver.problem import Problem
@@ -96,9 +96,7 @@ def simplify_within(problems: list[Problem], settings: SimplifySettings, scale: 
     """Few keys for which every metric's error is at most `scale`."""
     edits, unsolved = [], []
     for batch, start, end in batches([problem.prepared.take.values.size for problem in problems]):
-        with ExitStack() as stack:
-            for metric in (metric for problem in problems[batch] for metric in problem.metrics):
-                stack.enter_context(metric.in_use())
+        with caching([metric for problem in problems[batch] for metric in problem.metrics]):
             solvers = [TakeSolver(problem, settings, scale) for problem in problems[batch]]
             unsolved += yield from within(solve(solvers, settings), start, end)
         edits += [

@@ -110,7 +110,33 @@ def interpolation_method(settings: InterpolateSettings) -> Method:
 
 
 def _spline_method(fitter: SplineFitter, degree: int, closed: bool) -> Method:
-    fit = partial(fit_each_property, fitter=fitter, degree=degree, closed=closed)
+    def fit(request: FitRequest) -> Work[list[Fitted]]:
+        """A property that cannot be fitted is left alone and noted. Raises CannotRun if none can be."""
+        takes, notes = [problem.prepared for problem in request.problems], request.notes
+        edits: Edits = [[] for _ in takes]
+        refusals, bake_error = [], 0.0
+        for number, prepared in enumerate(takes):
+            groups = channel_groups(cut_at_jumps(prepared.take), "PROPERTY")
+            for done, group in enumerate(groups):
+                yield (number + done / len(groups)) / len(takes)
+                place = str(prepared.take.property_of[int(group.rows[0])].place)
+                try:
+                    baked = fitter(_stretch(prepared, group, closed))
+                except InputError as error:
+                    notes.add(f"left alone ({error})", place)
+                    refusals.append(error)
+                    continue
+                if baked.note:
+                    notes.add(baked.note, place)
+                bake_error = max(bake_error, baked.error)
+                edits[number] += group.edits(baked.keys)
+            yield (number + 1) / len(takes)
+        if refusals and not any(edits):
+            raise CannotRun(f"No curve can be fitted: {refusals[0]}")
+        if degree > 3:
+            notes.add(f"the keys follow the spline of degree {degree} within {bake_error:.2g}")
+        return [Fitted(found) for found in edits]
+
     return Method(fit, spline_metrics, for_capture=False, rigs=True, close_loops=closed)
 
 
@@ -183,36 +209,6 @@ def _widest_step(problem: Problem) -> int:
         return bool(np.quantile(errors, CLOSE_SHARE) <= CLOSE_BOUNDS)
 
     return STEPS[max(bisect_left(STEPS, True, key=lambda step: not is_close(step)) - 1, 0)]
-
-
-def fit_each_property(
-    request: FitRequest, fitter: SplineFitter, degree: int, closed: bool
-) -> Work[list[Fitted]]:
-    """A property that cannot be fitted is left alone and noted. Raises CannotRun if none can be."""
-    takes, notes = [problem.prepared for problem in request.problems], request.notes
-    edits: Edits = [[] for _ in takes]
-    refusals, bake_error = [], 0.0
-    for number, prepared in enumerate(takes):
-        groups = channel_groups(cut_at_jumps(prepared.take), "PROPERTY")
-        for done, group in enumerate(groups):
-            yield (number + done / len(groups)) / len(takes)
-            place = str(prepared.take.property_of[int(group.rows[0])].place)
-            try:
-                baked = fitter(_stretch(prepared, group, closed))
-            except InputError as error:
-                notes.add(f"left alone ({error})", place)
-                refusals.append(error)
-                continue
-            if baked.note:
-                notes.add(baked.note, place)
-            bake_error = max(bake_error, baked.error)
-            edits[number] += group.edits(baked.keys)
-        yield (number + 1) / len(takes)
-    if refusals and not any(edits):
-        raise CannotRun(f"No curve can be fitted: {refusals[0]}")
-    if degree > 3:
-        notes.add(f"the keys follow the spline of degree {degree} within {bake_error:.2g}")
-    return [Fitted(found) for found in edits]
 
 
 def _stretch(prepared: PreparedTake, group: ChannelGroup, closed: bool) -> Stretch:

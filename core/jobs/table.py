@@ -51,7 +51,7 @@ JOBS = (
     JobType(
         name="clean",
         settings=CleanSettings,
-        method="capture.clean_method",
+        method="cleaning.clean_method",
         label="Clean Capture",
         icon="MOD_SMOOTH",
         description="Remove jitter and glitches from dense keys, keeping their times",

@@ -1,11 +1,11 @@
 """Metrics of what curves drive: the vertices of shape keys, the results of drivers, a camera's picture."""
 
-from abc import abstractmethod
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 
-from ..base.arrays import in_blocks, lengths
+from ..base.arrays import FLOAT_NOISE, in_blocks, lengths
 from ..base.report import DISTANCE, PERCENT, PIXELS
 from ..base.take import Take
 from ..rig import affine
@@ -14,9 +14,8 @@ from ..rig.model import F_STOP, FOCUS, SCALE, Camera, Morphs
 from ..rig.nodes import NO_NODE
 from ..rig.playback import Playback
 from ..rig.points import DISTANCE_PER_SIZE
-from .base import Metric
-from .jacobians import Jacobian, LocalJacobian
-from .local import FLOAT_NOISE, NUDGE
+from .base import Jacobian, LocalJacobian, Metric
+from .local import NUDGE
 
 # Many curves seldom err most at once, so each gets at least this share when fitted alone. Empirical.
 LEAST_SHARE, LARGEST_SHARE = 0.5, 0.9
@@ -27,11 +26,13 @@ STEERING_GRID, MEASURING_GRID = 3, 7
 # Of the bound, for what lies between the measured points.
 BETWEEN_POINTS = 0.02
 # Shifts, turns and zooms add up in the picture. A curve that is fitted alone gets this share. Empirical.
-SHARE = 0.5
+PICTURE_SHARE = 0.5
+
+Pair = Sequence[np.ndarray]  # before and after
 
 
 class IndirectMetric(Metric):
-    """Its errors are exact. Its residuals are only proxies: one for each curve, times its largest effect."""
+    """A subclass gives exact errors. Its residuals are proxies: each curve times its largest effect."""
 
     def __init__(self, take: Take, rows: np.ndarray, slopes: np.ndarray, moves: np.ndarray) -> None:
         """`slopes` (rows, parts) are the largest errors that a unit of each curve causes."""
@@ -39,9 +40,6 @@ class IndirectMetric(Metric):
         self.rows, self._slopes, self.moves, self.proxies = rows, slopes, moves, moves.T
         movers = (slopes > 0).sum(axis=0).max(initial=1)
         self.share = float(np.clip(movers**-0.5, LEAST_SHARE, LARGEST_SHARE))
-
-    @abstractmethod
-    def errors(self, values: np.ndarray, samples: np.ndarray, least: float = 0.0) -> np.ndarray: ...
 
     @cached_property
     def part_of(self) -> np.ndarray:
@@ -96,7 +94,7 @@ class DrivenMetric(IndirectMetric):
         reaches = np.array([value.vertex_reach for value in driven])
         by_vertices = np.divide(distances, reaches, out=np.full(len(driven), np.inf), where=reaches > 0)
         self.allowed = np.maximum(np.minimum(spans * max_percent / 100, by_vertices), noise)
-        self._percents = 100 * self.allowed / spans
+        self.part_bounds = 100 * self.allowed / spans
         rows = np.flatnonzero(playback.moves[:, self._nodes].any(axis=1))
         moves, slopes = playback.moves[rows][:, self._nodes], playback.jacobian.slopes[rows][:, self._nodes]
         # Where every probe fell into a dead zone, any of the curves may be the cause.
@@ -104,9 +102,6 @@ class DrivenMetric(IndirectMetric):
         secants = moves * (ranges > FLOAT_NOISE) * (played > noise) * played / np.maximum(ranges, FLOAT_NOISE)
         super().__init__(take, rows, np.where(slopes.any(axis=0), slopes, secants) / self.allowed, moves)
         self.bound, self.parts = max_percent, [value.place for value in driven]
-
-    def bound_of(self, part: int) -> float:
-        return float(self._percents[part])
 
     def errors(self, values: np.ndarray, samples: np.ndarray, least: float = 0.0) -> np.ndarray:
         played = self._playback.worlds(values, samples)[self._nodes, 0, ORIGIN]
@@ -117,7 +112,7 @@ class ScreenMetric(Metric):
     """One part, the camera. Its residuals are points all over the picture, near and far."""
 
     quantity = PIXELS
-    share = SHARE
+    share = PICTURE_SHARE
     rounding = BETWEEN_POINTS
 
     def __init__(self, take: Take, playback: Playback, camera: Camera, max_pixels: float) -> None:
@@ -181,14 +176,9 @@ class ScreenMetric(Metric):
 
 
 def picture_changes(
-    camera: Camera,
-    views: tuple[np.ndarray, np.ndarray],
-    states: list[np.ndarray],
-    focus: list[np.ndarray],
-    samples: np.ndarray,
-    side: int = MEASURING_GRID,
+    camera: Camera, views: Pair, states: Pair, focus: Pair, samples: np.ndarray, side: int = MEASURING_GRID
 ) -> np.ndarray:
-    """(points and two blurs, 2, samples) in pixels. Each pair is before and after."""
+    """(points and two blurs, 2, samples) in pixels."""
     points = camera.scenery(views[0], states[0], samples, side)
     before, after = (camera.project(view, state, points) for view, state in zip(views, states, strict=True))
     blurs = np.zeros((2, 2, len(samples)))

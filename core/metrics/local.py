@@ -1,19 +1,16 @@
 """Metrics that need no rig: of single curves, the distance of vectors, and the angle between rotations."""
 
-from abc import abstractmethod
+from abc import ABC, abstractmethod
 from dataclasses import replace
 
 import numpy as np
 
-from ..base.arrays import in_blocks
+from ..base.arrays import FLOAT_NOISE, in_blocks
 from ..base.report import ANGLE, DISTANCE, PERCENT, VALUE
 from ..base.rotations import to_quaternions, turns_between
 from ..base.take import ABSENT, SCALE, Property, Take
-from .base import Metric
-from .jacobians import Jacobian, LocalJacobian
+from .base import Jacobian, LocalJacobian, Metric
 
-# A curve that varies by less than this, relative to its value or to one, holds only float32 rounding.
-FLOAT_NOISE = 2e-6
 # Three components seldom err most at once, so each gets more than its 1 / sqrt(3). Empirical, on CMU takes.
 VECTOR_SHARE = 0.8
 # The step of the finite differences that give Jacobians.
@@ -37,9 +34,6 @@ class ValueMetric(Metric):
             for index in np.flatnonzero(prop.rows != ABSENT)
         ]
 
-    def tolerances(self) -> np.ndarray:
-        return np.full((len(self.rows), 1), self.bound)
-
 
 class PercentMetric(ValueMetric):
     """That difference as a percentage of the usable range or the curve's own, or of a scale's value."""
@@ -56,7 +50,7 @@ class PercentMetric(ValueMetric):
         return np.maximum(size * self.bound / 100, noise)
 
 
-class PropertyMetric(Metric):
+class PropertyMetric(Metric, ABC):
     """One residual for each of some properties of one kind. A subclass gives only their difference."""
 
     share = VECTOR_SHARE
@@ -64,7 +58,7 @@ class PropertyMetric(Metric):
     def __init__(self, take: Take, properties: list[Property], bound: float) -> None:
         super().__init__(take)
         self.bound, self.parts, self.kind = bound, [prop.place for prop in properties], properties[0].kind
-        self._bounds = np.full((len(properties), 1), bound)
+        self.part_bounds: np.ndarray = np.full(len(properties), bound)
         self._inputs = np.array([prop.rows for prop in properties]).T
         self._defaults = np.array([prop.defaults for prop in properties]).T[..., None]
         self._keyed = self._inputs != ABSENT
@@ -77,7 +71,8 @@ class PropertyMetric(Metric):
 
     def residuals(self, values: np.ndarray, samples: np.ndarray) -> np.ndarray:
         reference = self._gather(self.take.original_values, samples)
-        return (self.difference(reference, self._gather(values, samples)) / self._bounds).swapaxes(0, 1)
+        differences = self.difference(reference, self._gather(values, samples))
+        return (differences / self.part_bounds[:, None]).swapaxes(0, 1)
 
     def jacobian(self, rows: np.ndarray, samples: np.ndarray) -> Jacobian:
         slopes = self._slopes(samples).transpose(2, 1, 0, 3)
@@ -87,15 +82,12 @@ class PropertyMetric(Metric):
         slopes = np.linalg.norm(self._slopes(np.arange(len(self.take.times))), axis=1)
         return 1 / np.maximum(slopes[self._keyed], FLOAT_NOISE)
 
-    def bound_of(self, part: int) -> float:
-        return float(self._bounds[part, 0])
-
     def _slopes(self, samples: np.ndarray) -> np.ndarray:
         """(components, k, properties, samples)"""
         reference = self._gather(self.take.values, samples)
         nudges = NUDGE * np.eye(len(reference))[..., None, None]
         differences = np.array([self.difference(reference, reference + nudge) for nudge in nudges])
-        return differences / (NUDGE * self._bounds)
+        return differences / (NUDGE * self.part_bounds[:, None])
 
     def _gather(self, values: np.ndarray, samples: np.ndarray) -> np.ndarray:
         gathered = np.where(self._keyed[..., None], values[self._inputs[..., None], samples], self._defaults)
@@ -128,7 +120,7 @@ class AngleMetric(PropertyMetric):
         return turns_between(to_quaternions(self.kind, reference), to_quaternions(self.kind, values))
 
     def tolerances(self) -> np.ndarray:
-        bounds = self._bounds[self._keyed.nonzero()[1]]
+        bounds = self.part_bounds[self._keyed.nonzero()[1], None]
         if self.kind not in ("QUATERNION", "AXIS_ANGLE"):
             return bounds
         # A change of a quaternion or of an axis turns by up to twice its share of the length.
@@ -151,4 +143,4 @@ class RigAngleMetric(AngleMetric):
             turns = np.linalg.norm(self.difference(first, self._gather(take.values, block)), axis=0)
             turned = np.maximum(turned, turns.max(axis=1))
         turned *= [bool(prop.place.bone) for prop in properties]
-        self._bounds[:, 0] = np.clip(BONE_MOTION_SHARE * turned, bound, LARGEST_BONE_FACTOR * bound)
+        self.part_bounds = np.clip(BONE_MOTION_SHARE * turned, bound, LARGEST_BONE_FACTOR * bound)

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ..base.arrays import FLOAT_NOISE
 from ..base.settings import SimplifySettings
 from ..base.take import LOCATION, SCALE, Property, Take
 from ..rig.model import Rig
@@ -11,15 +12,7 @@ from ..rig.playback import Playback
 from ..rig.points import DISTANCE_PER_SIZE, usual_travel
 from .base import Metric
 from .indirect import DrivenMetric, MorphMetric, ScreenMetric, seen_settings
-from .local import (
-    FLOAT_NOISE,
-    AngleMetric,
-    DistanceMetric,
-    PercentMetric,
-    RigAngleMetric,
-    ValueMetric,
-    VectorMetric,
-)
+from .local import AngleMetric, DistanceMetric, PercentMetric, RigAngleMetric, ValueMetric, VectorMetric
 from .world import WorldMetric
 
 # A scale that varies by less than this holds only the rounding of a bake.
@@ -72,16 +65,7 @@ def _rig_metrics(take: Take, rig: Rig, settings: SimplifySettings) -> list[Metri
     playback, metrics = Playback(take, rig), list[Metric]()
     editable = [row for prop in take.editable_properties for row in prop.keyed]
     if playback.moves[editable][:, [len(node.points) > 0 for node in rig.nodes]].any():
-        world = WorldMetric(
-            take,
-            rig,
-            settings.max_distance,
-            skin_distance=settings.skin_distance,
-            max_angle=settings.max_angle,
-            contact_factor=settings.contact_factor if settings.hold_contacts else None,
-            playback=playback,
-        )
-        metrics.append(world)
+        metrics.append(WorldMetric(take, playback, settings))
     metrics += [ScreenMetric(take, playback, camera, settings.max_pixels) for camera in rig.cameras]
     if playback.moves[editable][:, [value.node for value in rig.driven]].any():
         metrics.append(DrivenMetric(take, playback, settings.max_percent, settings.max_distance))

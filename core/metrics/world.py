@@ -1,23 +1,21 @@
 """How far the points of a rig move in the world."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import cached_property
 
 import numpy as np
 
 from ..base.arrays import in_blocks, lengths, spread_samples
 from ..base.report import DISTANCE, Error, Slides
+from ..base.settings import SimplifySettings
 from ..base.take import ABSENT, Take
 from ..rig.affine import ORIGIN, axis_lengths
 from ..rig.contacts import find_paths
 from ..rig.legs import Body
-from ..rig.model import Rig, extreme_vertices
+from ..rig.model import extreme_vertices
 from ..rig.nodes import Node
 from ..rig.playback import Playback, SampleCache
-from ..rig.points import CLUSTER, DISTANCE_PER_SIZE, SKIN_PER_SIZE, Points, distances, rig_size
-from .base import Assessment, Metric
-from .jacobians import Jacobian, SkeletonJacobian
+from ..rig.points import CLUSTER, DISTANCE_PER_SIZE, SKIN_PER_SIZE, Points, rig_size
+from .base import Assessment, Jacobian, Metric, SkeletonJacobian
 
 # Errors along a limb partly cancel, so a curve that is fitted alone gets this much of the whole bound.
 # Empirical, on CMU takes. Where only a few curves move each point, n of them get 1 / sqrt(n) each.
@@ -52,36 +50,21 @@ class WorldMetric(Metric):
     quantity = DISTANCE
     sees_rig = True
 
-    def __init__(
-        self,
-        take: Take,
-        rig: Rig,
-        max_distance: float,
-        *,
-        skin_distance: float,
-        max_angle: float,
-        contact_factor: float | None,
-        playback: Playback | None = None,
-    ) -> None:
+    def __init__(self, take: Take, playback: Playback, settings: SimplifySettings) -> None:
         super().__init__(take)
-        nodes, count = rig.nodes, len(take.times)
-        self.playback = playback = playback or Playback(take, rig)
+        self.playback, rig, nodes, count = playback, playback.rig, playback.rig.nodes, len(take.times)
         self._reference = SampleCache(lambda at: self.points.locate(playback.source_worlds(at)), count)
-        self._fits_in_memory = count * len(nodes) <= CACHED_MATRICES
         self.couples_properties, self.is_costly = playback.is_linearised, playback.is_costly
-        self._cache(whole=self._fits_in_memory)
+        self.cache(whole=True)
 
         survey = spread_samples(count, SURVEY_SAMPLES)
         worlds = playback.source_worlds(survey)
         self.size = rig_size(nodes, worlds, max((camera.near.max() for camera in rig.cameras), default=0))
-        self.bound = max_distance or DISTANCE_PER_SIZE * self.size
+        self.bound = settings.max_distance or DISTANCE_PER_SIZE * self.size
         self._regions = [region for surface in rig.surfaces for region in surface.regions]
-        self.points = Points(
-            nodes,
-            skin_distance or SKIN_PER_SIZE * self.size,
-            self.bound / (AIM_SHARE * max_angle),
-            self._steering_vertices(nodes, worlds),
-        )
+        skin = settings.skin_distance or SKIN_PER_SIZE * self.size
+        aim = self.bound / (AIM_SHARE * settings.max_angle)
+        self.points = Points(nodes, skin, aim, self._steering_vertices(nodes, worlds))
         self.parts = [nodes[index].place for index in self.points.nodes]
         self._slack = np.where([nodes[index].is_control for index in self.points.node], CONTROL_SLACK, 1.0)
         if self._regions or self.is_costly:
@@ -92,10 +75,10 @@ class WorldMetric(Metric):
         movers = self.moves[np.ptp(take.values, axis=1)[self.rows] > 0].sum(axis=0).max(initial=1)
         self.share = float(np.clip(movers**-0.5, LIMB_SHARE, LARGEST_SHARE))
 
-        self._contact_factor = contact_factor or 1.0
+        self._contact_factor = settings.contact_factor if settings.hold_contacts else 1.0
         # (points, samples). A foot also touches the ground while it rolls off a point that moves.
         self._planted, self._touching = np.zeros((2, len(self.points), count), bool)
-        looks_for_contacts = contact_factor and self.points.on_bones.any()
+        looks_for_contacts = settings.hold_contacts and self.points.on_bones.any()
         paths = find_paths(Body(take, rig, playback, self.size)) if looks_for_contacts else None
         self._contacts = paths.search(paths.positions) if paths else None
         if self._contacts:
@@ -104,19 +87,16 @@ class WorldMetric(Metric):
             self._touching |= pivots & self._planted.any(axis=1, keepdims=True)
         tightest = self.bound * (self._contact_factor if self._planted.any() else 1)
         self.rounding = MATRIX_ROUNDING * np.abs(self._reference(survey)).max() / tightest
-        self._cache(whole=False)
+        self.cache(whole=False)
 
     @cached_property
     def part_of(self) -> np.ndarray:
         return self.points.nodes.searchsorted(self.points.node)
 
-    @contextmanager
-    def in_use(self) -> Iterator[None]:
-        self._cache(whole=self._fits_in_memory)
-        try:
-            yield
-        finally:
-            self._cache(whole=False)
+    def cache(self, whole: bool) -> None:
+        whole &= len(self.take.times) * len(self.playback.rig.nodes) <= CACHED_MATRICES
+        self._reference.keep(whole or self.playback.is_small)
+        self.playback.cache(whole)
 
     def hold(self, nodes: np.ndarray, ends: np.ndarray, planted: np.ndarray) -> None:
         """Add known contacts (points, samples) of the heads (end 0) or tails (end 1) of some nodes."""
@@ -161,13 +141,13 @@ class WorldMetric(Metric):
             moved = self._linear_pops(values - straight, steps, share, on_samples)
         else:
             worlds = self.playback.worlds_between(np.c_[straight, values], np.tile(steps, 2))
-            moved = distances(*np.split(self.points.locate(worlds), 2, axis=2))
+            moved = lengths(np.subtract(*np.split(self.points.locate(worlds), 2, axis=2)))
         around = (steps + np.arange(-1, 3)[:, None]).clip(0, last)
         positions = self._reference(around.ravel()).reshape(len(moved), 3, 4, -1)
         # A smooth arc leaves its chord by an eighth of the second difference; twice that is allowed.
         spans = np.diff(times[around], axis=0)
         chords = np.diff(positions, axis=2) * (spans[1] / np.where(spans > 0, spans, 1))
-        arcs = [distances(chords[:, :, 1], chords[:, :, side]) * (spans[side] > 0) for side in (0, 2)]
+        arcs = [lengths(chords[:, :, 1] - chords[:, :, side]) * (spans[side] > 0) for side in (0, 2)]
         allowed = np.maximum(*arcs) / 4
         # A foot that has just left the ground, or is about to land, must not swing into it.
         near = (steps + np.arange(-NEAR_CONTACT, NEAR_CONTACT + 2)[:, None]).clip(0, last)
@@ -185,7 +165,7 @@ class WorldMetric(Metric):
         shifts = np.empty((len(limbs), 3, len(self.take.times)), np.float32)
         for where, block in in_blocks(np.arange(len(self.take.times)), len(self.points)):
             before, after = self._reference(block), self._positions(values, block)
-            moved = distances(before, after) * mask[self.part_of, where]
+            moved = lengths(before - after) * mask[self.part_of, where]
             errors[:, where] = self._largest_per_part(moved / self._bounds(block))
             sizes[:, where] = self._largest_per_part(moved * shown[:, None])
             shifts[..., where] = after[limbs] - before[limbs]
@@ -288,10 +268,6 @@ class WorldMetric(Metric):
                 np.maximum(error, region.largest_moves(changes, least), out=error)
         return errors
 
-    def _cache(self, whole: bool) -> None:
-        self._reference.keep(whole or self.playback.is_small)
-        self.playback.cache(whole)
-
     def _bounds(self, samples: np.ndarray) -> np.ndarray:
         factors = np.where(self._planted[:, samples], self._contact_factor, 1)
         return self.bound * self._slack[:, None] * factors
@@ -330,6 +306,6 @@ def _left_in_world(
     at, original = np.full(len(rows), sample), metric.take.original_values
     trials = played[:, at]
     trials[rows, np.arange(len(rows))] = original[rows, sample]
-    playback, mine = metric.playback, metric.part_of == part
-    worlds = playback.poses(trials, sample), playback.source_worlds(at)
-    return distances(*(metric.points.locate(found)[mine] for found in worlds)).max(axis=0)
+    worlds = metric.playback.poses(trials, sample), metric.playback.source_worlds(at)
+    after, before = (metric.points.locate(found)[metric.part_of == part] for found in worlds)
+    return lengths(after - before).max(axis=0)

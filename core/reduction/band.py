@@ -51,11 +51,6 @@ class PackedBand:
     longest_with_halfway_points: float = 4
     degree: int = 3  # of the pieces: 3, or 1 for linear keys
 
-    def take(self, samples: np.ndarray) -> "PackedBand":
-        both = (2 * samples[:, None] + [0, 1]).ravel()
-        centre, inverse_tolerance = self.centre.take(both, axis=1), self.inverse_tolerance.take(both, axis=1)
-        return PackedBand(self.times[both], centre, inverse_tolerance, self.evenly_spaced)
-
 
 def second_differences(times: np.ndarray, values: np.ndarray) -> np.ndarray:
     """The change of slope at each inner sample, times the shorter of its two steps."""
@@ -102,17 +97,18 @@ def halfway_band(times: np.ndarray, values: np.ndarray, band: Band, smooth_at: n
     return Band(low, np.minimum(high, line_high - midpoint_offset + margin))
 
 
-def pack_band(times: np.ndarray, band: Band, halfway: Band) -> PackedBand:
-    """Interleave a band (dimensions, tracks, samples) with its halfway band, and concatenate the tracks."""
+def pack_band(times: np.ndarray, band: Band, halfway: Band, chosen: np.ndarray) -> PackedBand:
+    """Interleave a band (dimensions, tracks, samples) with its halfway band, on some samples end to end."""
+    positions = (2 * chosen[:, None] + [0, 1]).ravel()
 
     def interleave(samples: np.ndarray, between: np.ndarray) -> np.ndarray:
         both = np.repeat(samples, 2, axis=-1)
         both[..., 1:-1:2] = between
-        return both.reshape(len(both), -1)
+        return both.reshape(len(both), -1).take(positions % both[0].size, axis=1)
 
     low, high = interleave(band.low, halfway.low), interleave(band.high, halfway.high)
     steps = np.diff(times)
-    all_times = np.tile(interleave(times[None], times[:-1] + steps / 2)[0], band.low.shape[1])
+    all_times = interleave(times[None], times[:-1] + steps / 2)[0]  # they repeat for each track
     even = bool(np.ptp(steps) < EVEN_STEPS * steps[0])
     # The band of a curve that moves nothing is infinite, and any centre will do.
     centre = np.add(low, high, out=np.zeros_like(low), where=np.isfinite(high - low)) / 2

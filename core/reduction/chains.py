@@ -7,12 +7,8 @@ import numpy as np
 from scipy.linalg.lapack import dpbsv
 
 from .band import PackedBand
-from .segments import END_SLOPE, END_VALUE, START_SLOPE, START_VALUE, hermite_basis
+from .segments import COLUMNS, END_SLOPE, END_VALUE, GRAM, ROWS, START_SLOPE, START_VALUE, hermite_basis
 
-# The upper triangle of a piece's Gram matrix, and where each entry of the whole matrix is in it.
-_ROWS, _COLUMNS = np.triu_indices(4)
-_GRAM = np.zeros((4, 4), int)
-_GRAM[_ROWS, _COLUMNS] = _GRAM[_COLUMNS, _ROWS] = np.arange(len(_ROWS))
 # Numbered in this order, a piece's unknowns are consecutive whether its keys are broken or not.
 _BANDED_ORDER = [START_SLOPE, END_SLOPE, END_VALUE]
 # Where rounding has made the matrix indefinite, its diagonal is raised by these shares in turn. Empirical:
@@ -57,10 +53,10 @@ def sum_products(system: np.ndarray, weights: np.ndarray | None, starts: np.ndar
     `system` has four rows of basis and one of targets, and each piece's points begin at `starts`.
     """
     weighted = system[:4] if weights is None else system[:4] * weights
-    products = np.empty((len(_ROWS) + 4, system.shape[1]))
+    products = np.empty((len(ROWS) + 4, system.shape[1]))
     for row in range(4):
-        np.multiply(weighted[row], system[row:4], out=products[_GRAM[row, row] : _GRAM[row, 3] + 1])
-    np.multiply(weighted, system[4], out=products[len(_ROWS) :])
+        np.multiply(weighted[row], system[row:4], out=products[GRAM[row, row] : GRAM[row, 3] + 1])
+    np.multiply(weighted, system[4], out=products[len(ROWS) :])
     return np.add.reduceat(products, starts, axis=1)
 
 
@@ -71,11 +67,11 @@ def solve(sums: np.ndarray, unknowns: ChainUnknowns) -> np.ndarray:
     size = totals[-1] + 1
     # Pinned terms move to the right-hand side, and their equations go to a dummy unknown at index zero.
     number = ((unknowns.rank + (totals - counts)[:, None]) * unknowns.free).reshape(4, -1)
-    right = sums[len(_ROWS) :] - np.einsum("ijn,jn->in", sums[_GRAM], unknowns.known.reshape(4, -1))
-    rows, columns = number[_ROWS], number[_COLUMNS]
+    right = sums[len(ROWS) :] - np.einsum("ijn,jn->in", sums[GRAM], unknowns.known.reshape(4, -1))
+    rows, columns = number[ROWS], number[COLUMNS]
     earlier = np.minimum(rows, columns)
     band_index = (3 * earlier + np.maximum(rows, columns)) * (earlier > 0)
-    bands = np.bincount(band_index.ravel(), sums[: len(_ROWS)].ravel(), 4 * size).reshape(size, 4).T
+    bands = np.bincount(band_index.ravel(), sums[: len(ROWS)].ravel(), 4 * size).reshape(size, 4).T
     right = np.bincount(number.ravel(), right.ravel(), size)
     bands[0, 0] = right[0] = 0
     # An unknown that affects no point, such as a slope of a one-sample piece, comes out zero.

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.ndimage import maximum_filter1d, minimum_filter1d, uniform_filter1d
 
-from ..base.arrays import padded, stretches
+from ..base.arrays import on_samples, padded, stretches
 from .band import Band, second_differences
 from .segments import Segments, ranges
 from .track import Style, TrackStack, end_to_end
@@ -59,8 +59,7 @@ def without_kinks(corners: np.ndarray, handles: str) -> np.ndarray:
     if handles != "AUTO":
         return paired
     # A corner becomes a straight step. The search finds those by itself, but a C2 spline would ring.
-    steps = padded((corners & ~paired).any(axis=0)[:, :-1])
-    return corners | steps[:, :-1] | steps[:, 1:]
+    return corners | on_samples((corners & ~paired).any(axis=0)[:, :-1])
 
 
 def cut_into_spans(stack: TrackStack, held: np.ndarray, corners: np.ndarray, style: Style) -> Segments:
@@ -173,8 +172,7 @@ def band_without_overshoot(values: np.ndarray, band: Band, held: np.ndarray) -> 
 
 def _clip_after_holds(curve: np.ndarray, held: np.ndarray, low: np.ndarray, high: np.ndarray) -> None:
     """Clip `low` and `high` (curves, samples) in place, from each hold until its value leaves the band."""
-    rows, count = np.arange(len(curve))[:, None], curve.shape[1]
-    in_hold = padded(held)[:, 1:] | padded(held)[:, :-1]
+    rows, count, in_hold = np.arange(len(curve))[:, None], curve.shape[1], on_samples(held)
     hold_end = np.maximum.accumulate(np.where(in_hold, np.arange(count), -1), axis=1)
     hold_value = curve[rows, hold_end]
     side = np.sign(curve - hold_value)
@@ -194,8 +192,7 @@ def with_level_rests(stack: TrackStack) -> TrackStack:
     levelled = level_rests(stack.values, stack.band.half_width)
     for number, track in enumerate(stack.tracks):
         for group in map(list, track.unit_groups):
-            is_level = padded((np.diff(levelled[group, number]) == 0).all(axis=0))
-            at_rest = is_level[1:] | is_level[:-1]
+            at_rest = on_samples((np.diff(levelled[group, number]) == 0).all(axis=0))
             levelled[group, number] = np.where(at_rest, levelled[group, number], stack.values[group, number])
     return replace(stack, values=levelled)
 

@@ -102,7 +102,7 @@ def _packed(stack: TrackStack, samples: np.ndarray) -> PackedBand:
     times, values = stack.times[around], stack.values[..., around]
     band = Band(stack.band.low[..., around], stack.band.high[..., around])
     halfway = halfway_band(times, values, band, None if smooth_at is None else smooth_at[:, around])
-    return pack_band(times, band, halfway).take(owner * len(times) + sample - around.start)
+    return pack_band(times, band, halfway, owner * len(times) + sample - around.start)
 
 
 def _set_step_slopes(request: SpanRequest, pieces: Segments, handles: str) -> None:

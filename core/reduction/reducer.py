@@ -201,7 +201,13 @@ def simplify(
     style = Style(handles, BY_NAME[choice("effort", effort, tuple(BY_NAME))])
     per_curve = choice("key_times", key_times, ("PROPERTY", "CURVE")) == "CURVE"
     times, values = samples(times, values, at_least=1)
-    tolerance = _tolerance(max_error, values.shape)
+    tolerance, shape = finite_array("max_error", max_error), values.shape
+    if (tolerance <= 0).any():
+        raise InputError(f"max_error must be above zero, not {tolerance.min()}")
+    try:
+        tolerance = np.broadcast_to(tolerance, shape)
+    except ValueError:
+        raise InputError(f"max_error must be a number or fit shape {shape}, not {tolerance.shape}") from None
     if per_curve and values.ndim == 2:
         return _simplify_each(times, list(values.T), list(tolerance.T), style)
     return _simplify_each(times, [values], [tolerance], style)[0]
@@ -238,13 +244,3 @@ def _scaled(times: np.ndarray, values: np.ndarray, tolerance: np.ndarray) -> tup
 
 def _power_of_two(size: np.ndarray) -> np.ndarray:
     return np.ldexp(1.0, np.frexp(size)[1] - 1)
-
-
-def _tolerance(max_error: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
-    tolerance = finite_array("max_error", max_error)
-    if (tolerance <= 0).any():
-        raise InputError(f"max_error must be above zero, not {tolerance.min()}")
-    try:
-        return np.broadcast_to(tolerance, shape)
-    except ValueError:
-        raise InputError(f"max_error must be a number or fit shape {shape}, not {tolerance.shape}") from None

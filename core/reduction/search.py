@@ -182,10 +182,7 @@ def search(
 
 def _group_starts(labels: np.ndarray) -> np.ndarray:
     """A mask of the first element in each group of equal, adjacent labels."""
-    starts = np.empty(len(labels), bool)
-    starts[:1] = True
-    np.not_equal(labels[1:], labels[:-1], out=starts[1:])
-    return starts
+    return np.concatenate([[True], labels[1:] != labels[:-1]])
 
 
 def _propose(spans: Segments, paths: _Paths, reach: np.ndarray, effort: Effort) -> tuple[np.ndarray, ...]:

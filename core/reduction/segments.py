@@ -12,6 +12,10 @@ START_SLOPE, START_VALUE, END_VALUE, END_SLOPE = range(4)
 SLOPE_IN, VALUE, SLOPE_OUT = range(3)
 # A piece's numbers are four in a row, from its first key's value on. These are the basis functions' places.
 PIECE_ORDER = [START_VALUE, START_SLOPE, END_SLOPE, END_VALUE]
+# The upper triangle of a piece's Gram matrix, and where each entry of the whole matrix is in it.
+ROWS, COLUMNS = np.triu_indices(4)
+GRAM = np.zeros((4, 4), int)
+GRAM[ROWS, COLUMNS] = GRAM[COLUMNS, ROWS] = np.arange(len(ROWS))
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..base.arrays import spread_samples
+from ..base.arrays import FLOAT_NOISE, spread_samples
 from ..base.take import Take
 from ..signal.reference import FLAT
 from . import affine
@@ -19,8 +19,6 @@ from .nodes import descendants
 LASTING_MATRICES, COSTLY_FACTOR = 40_000, 10
 # A take counts as having at least this many nodes, because a scene can have hundreds of one-object takes.
 FEWEST_NODES = 20
-# Values that differ by less than this, relative to their size or to one, differ only by float32 rounding.
-SAME_VALUE = 2e-6
 # Blender still tells keys apart that are this many frames from each other.
 CLOSE_FRAMES = 1 / 64
 # Poses from which the size and the limbs are found.
@@ -124,7 +122,7 @@ class Playback:
         every = np.arange(len(self._take.times))
         self._latest = self._latest or (self._take.original_values.copy(), self.source_worlds(every).copy())
         known, worlds = self._latest
-        differs = np.abs(values - known[:, samples]) > SAME_VALUE * np.maximum(1, np.abs(values))
+        differs = np.abs(values - known[:, samples]) > FLOAT_NOISE * np.maximum(1, np.abs(values))
         if (changed := differs.any(axis=0)).any():
             worlds[..., samples[changed]] = self.evaluate(values[:, changed], samples[changed])
             known[:, samples[changed]] = values[:, changed]

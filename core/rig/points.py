@@ -30,23 +30,17 @@ SIZING_VERTICES, STRAY_PERCENT = 5000, 0.2
 
 
 class Points:
-    """Each node's own points, three skin points, three directions if it aims, then its extreme vertices."""
+    """Each node's own points, three at the distance `skin`, three directions `aim` long, and vertices."""
 
-    def __init__(
-        self,
-        nodes: list[Node],
-        skin_distance: float,
-        aim_distance: float,
-        vertices: dict[int, np.ndarray] | None = None,
-    ) -> None:
+    def __init__(self, nodes: list[Node], skin: float, aim: float, vertices: dict[int, np.ndarray]) -> None:
         # Each point is a sum of its node's three axes, its origin, and the axes at unit length.
         owners, weights, of_skeleton = [], [], []
         for index, node in enumerate(nodes):
             terms = [(*point, 1, 0, 0, 0) for point in node.points]
-            terms += [(0, 0, 0, 1, *axis * skin_distance) for axis in np.eye(3) if len(node.points)]
-            terms += [(0, 0, 0, 0, *axis * aim_distance) for axis in np.eye(3) if node.aims]
+            terms += [(0, 0, 0, 1, *axis * skin) for axis in np.eye(3) if len(node.points)]
+            terms += [(0, 0, 0, 0, *axis * aim) for axis in np.eye(3) if node.aims]
             on_bone = len(terms) * (node.armature != NO_NODE and not node.is_control)
-            terms += [(*point, 1, 0, 0, 0) for point in (vertices or {}).get(index, ())]
+            terms += [(*point, 1, 0, 0, 0) for point in vertices.get(index, ())]
             terms += terms[:1] * (-len(terms) % CLUSTER)
             owners += [index] * len(terms)
             weights += terms
@@ -67,12 +61,6 @@ class Points:
         terms[:, :4] = worlds.swapaxes(1, 2)
         np.divide(terms[:, :3], np.maximum(axis_lengths(worlds), 1e-30)[:, :, None], out=terms[:, 4:])
         return (self._weights @ terms.reshape(len(worlds), 7, -1)).reshape(len(self), 3, -1)
-
-
-def distances(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """Between positions (points, 3, frames)."""
-    difference = first - second
-    return np.sqrt(np.einsum("pcf,pcf->pf", difference, difference))
 
 
 def sizing_vertices(positions: np.ndarray, matrix: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ from ..base.take import OTHER, is_euler, is_rotation
 from .faults import Fault, Twins, find_drop_outs, find_flips, find_stand_in, find_swaps
 from .glitches import LONGEST_GLITCH, bridged, find_cuts, find_holds, score_spikes
 from .reference import FLAT, Timeline, sign_and_turns
-from .smoothing import Properties, estimate_noise, find_coupled, find_jitter, in_long_runs, smooth
+from .smoothing import Masks, Properties, estimate_noise, find_coupled, find_jitter, in_long_runs, smooth
 
 # Empirical, from CMU takes with known noise: order 3 or more rounds cost time and gain little.
 _ORDER, _ROUNDS = 2, 3
@@ -142,18 +142,9 @@ class Capture:
             rows, curves, pinned = owners[moving], curves[moving], pinned[moving]
             usable = in_long_runs(~pinned) & ~in_long_runs(missing[rows], LONGEST_GLITCH) & wanted[rows, None]
             noise = estimate_noise(self._times, curves, usable, cuts[rows], _ORDER)
-            result = smooth(
-                line.times,
-                line.extend(curves),
-                replace(noise, profile=line.tile(noise.profile)),
-                order=_ORDER,
-                rounds=_ROUNDS,
-                amount=jitter or 1,
-                missing=line.tile(missing[rows]),
-                pinned=line.tile(pinned),
-                cuts=line.tile(cuts[rows]),
-                coupled=self._coupled[rows],
-            )
+            noise, coupled = replace(noise, profile=line.tile(noise.profile)), self._coupled[rows]
+            masks = Masks(line.tile(missing[rows]), line.tile(pinned), line.tile(cuts[rows]), coupled)
+            result = smooth(line.times, line.extend(curves), noise, masks, rounds=_ROUNDS, amount=jitter or 1)
             changes[moving] = (line.crop(result) - curves) * ~pinned * (missing[rows] | (jitter > 0))
         if missing.any():
             # Deep in a gap, the speeds at its ends say little, and a spline would swing wide.

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..base.arrays import stretches
-from ..base.rotations import TURN, continuous, to_quaternions
+from ..base.rotations import TURN, angle_components, continuous, to_quaternions
 from ..base.take import ABSENT, LOCATION, KeyRange, Property, Take, is_euler
 
 # Keys up to this many frames apart are samples of a motion. A turn between sparser ones is authored,
@@ -67,12 +67,9 @@ def cut_at_jumps(take: Take) -> Take:
 def _piece(part: KeyRange, first: int, last: int) -> KeyRange:
     """From one of a range's keys to another."""
     start, end = part.keys[[first, last]]
-    return KeyRange(
-        part.samples[(part.samples >= start) & (part.samples <= end)],
-        part.keys[first : last + 1],
-        whole=False,
-        key_slopes=None if part.key_slopes is None else part.key_slopes[first : last + 1],
-    )
+    samples = part.samples[(part.samples >= start) & (part.samples <= end)]
+    slopes = None if part.key_slopes is None else part.key_slopes[first : last + 1]
+    return KeyRange(samples, part.keys[first : last + 1], whole=False, key_slopes=slopes)
 
 
 def _unwrapped_keys(mode: str, times: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -172,12 +169,9 @@ def ends_negated(values: np.ndarray) -> bool:
 
 def sign_and_turns(kind: str, values: np.ndarray) -> tuple[float, np.ndarray]:
     """A property (components, samples) is closed if it ends on `sign` times its start, plus `turns`."""
-    turns = np.zeros(len(values))
-    if kind == "QUATERNION":
-        return -1 if ends_negated(values) else 1, turns
-    angles = slice(3 if is_euler(kind) else int(kind == "AXIS_ANGLE"))
+    turns, angles = np.zeros(len(values)), angle_components(kind)
     turns[angles] = TURN * np.rint((values[angles, -1] - values[angles, 0]) / TURN)
-    return 1, turns
+    return -1 if kind == "QUATERNION" and ends_negated(values) else 1, turns
 
 
 def _close_loop(take: Take, prop: Property, values: np.ndarray, unit: bool) -> dict[int, float]:

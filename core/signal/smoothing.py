@@ -4,6 +4,7 @@ See Eilers, "A Perfect Smoother", Analytical Chemistry 75 (2003).
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.fft import dct
@@ -87,9 +88,17 @@ Properties = list[tuple[str, np.ndarray]]  # the kind and the values (components
 
 @dataclass(frozen=True)
 class Noise:
+    order: int  # of the derivative that is penalised
     variance_at_cutoff: np.ndarray  # (curves,): of the white noise that is as strong there
     penalty: np.ndarray  # (curves,): the weight of roughness that is best if it has to serve the whole curve
     profile: np.ndarray  # (curves, n): the variance along each curve, as a multiple of its mean
+
+
+class Masks(NamedTuple):
+    missing: np.ndarray  # samples (curves, n) whose values do not count
+    pinned: np.ndarray  # samples (curves, n) that stay as they are
+    cuts: np.ndarray  # steps (curves, n - 1) that no difference reaches across
+    coupled: np.ndarray  # the curves (curves,) that share one penalty, and so one linear filter
 
 
 def stacked(properties: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
@@ -201,7 +210,7 @@ def estimate_noise(
     risks = (power * counts) @ (1 - gains) ** 2 + _STEIN_FACTOR * (noise_power * counts) @ gains
     cutoff = _CUTOFFS[risks.argmin(axis=1)]
     at_cutoff = variance * _density(correlation, np.minimum(cutoff, np.pi))
-    return Noise(at_cutoff, cutoff ** (-2 * order), profile)
+    return Noise(order, at_cutoff, cutoff ** (-2 * order), profile)
 
 
 def _density(correlation: np.ndarray, frequency: np.ndarray | float) -> np.ndarray:
@@ -277,33 +286,18 @@ def _masked_median(values: np.ndarray, mask: np.ndarray) -> np.ndarray:
 
 
 def smooth(
-    times: np.ndarray,
-    values: np.ndarray,
-    noise: Noise,
-    *,
-    order: int,
-    rounds: int,
-    amount: float,
-    missing: np.ndarray,
-    pinned: np.ndarray,
-    cuts: np.ndarray,
-    coupled: np.ndarray,
+    times: np.ndarray, values: np.ndarray, noise: Noise, masks: Masks, *, rounds: int, amount: float
 ) -> np.ndarray:
-    """Curves x (curves, n) that minimise sum (x - values)^2 + sum penalty * (derivative `order` of x)^2.
+    """Curves x (curves, n) that minimise sum (x - values)^2 + sum penalty * (a derivative of x)^2.
 
-    Args:
-        times: Shape (n,), in median steps.
-        rounds: How often the penalty is estimated again from the last solution.
-        amount: Multiplies the width of the smoothing. With 0, only missing samples change.
-        missing: Samples (curves, n) whose values do not count.
-        pinned: Samples (curves, n) that stay as they are.
-        cuts: Steps (curves, n - 1) that no difference reaches across.
-        coupled: The curves (curves,) that share one penalty, and so pass through the same linear filter.
+    `times` is in median steps. The penalty is estimated again from the last solution `rounds` times.
+    `amount` multiplies the width of the smoothing; with 0, only missing samples change.
 
     This is the Whittaker smoother: least squares with a penalty on differences. The likeliest penalty is
     the noise's variance over the derivative's. The evidence update of Bayesian regression estimates the
     latter as the fit's roughness per degree of freedom; here that is done in a sliding window.
     """
+    order, (missing, pinned, cuts, coupled) = noise.order, masks
     spans = (times[order:] - times[:-order]) / order
     weights = stencils(times, order) * np.sqrt(spans)
     stiffest = _STIFFEST / (weights**2).sum(axis=0)

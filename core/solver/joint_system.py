@@ -8,17 +8,13 @@ from scipy.linalg.lapack import dpbtrf, dpbtrs
 from scipy.sparse import csr_array
 from scipy.sparse.linalg import LinearOperator, cg
 
-from ..metrics.jacobians import Jacobian
+from ..metrics.base import Jacobian
 from ..reduction.band import second_differences
-from ..reduction.segments import PIECE_ORDER, SLOPE_IN, SLOPE_OUT, VALUE, hermite_basis
+from ..reduction.segments import COLUMNS, GRAM, PIECE_ORDER, ROWS, SLOPE_IN, SLOPE_OUT, VALUE, hermite_basis
 from .joint_keys import Blocks, JointKeys
 
 # Where rounding has made the preconditioner indefinite, its diagonal is raised by these shares in turn.
 RIDGES = (1e-6, 1e-3, 1.0, 1e3)
-# The ten products of two of a piece's four basis functions.
-_FIRST, _SECOND = np.triu_indices(4)
-_PRODUCT = np.zeros((4, 4), int)
-_PRODUCT[_FIRST, _SECOND] = _PRODUCT[_SECOND, _FIRST] = np.arange(len(_FIRST))
 # A quaternion key's length is this many times as stiff as its rotation, so that normalising changes little.
 UNIT_STIFFNESS = 30
 # Between keys it is this stiff, or the solve would stretch it until the Jacobian no longer held.
@@ -105,7 +101,7 @@ class JointSystem:
         """Changes the keys' numbers and the terms' residuals. The first call must `refactor`."""
         normals = [term.jacobian.normal_matrix(term.weights) for term in terms]
         if refactor:
-            self._factor(np.sum([normal.blocks for normal in normals], axis=0))
+            self._factor(np.sum([normal.find_blocks() for normal in normals], axis=0))
 
         def multiply(step: np.ndarray) -> np.ndarray:
             sampled = self._sample(step.take(self._number))
@@ -162,14 +158,14 @@ class JointSystem:
         """B' S B in LAPACK's lower band storage, for the stiffness S of the values and of the offsets."""
         dimensions, (pieces, piece) = stiffness.shape[2], np.unique(self._piece, return_inverse=True)
         # Each product of two basis functions, times the stiffness, is summed over the samples of each piece.
-        products = (self._functions[_FIRST] * self._functions[_SECOND]).reshape(len(_FIRST), -1).T
-        targets = np.tile(len(_FIRST) * piece.reshape(-1, 1) + np.arange(len(_FIRST)), (2, 1))
+        products = (self._functions[ROWS] * self._functions[COLUMNS]).reshape(len(ROWS), -1).T
+        targets = np.tile(len(ROWS) * piece.reshape(-1, 1) + np.arange(len(ROWS)), (2, 1))
         by_sample = np.moveaxis(stiffness, -1, 2).reshape(-1, dimensions**2)
-        sums = _sparse_rows(products, targets, len(_FIRST) * len(pieces)).T @ by_sample
+        sums = _sparse_rows(products, targets, len(ROWS) * len(pieces)).T @ by_sample
 
         pairs = np.array(np.triu_indices(4 * dimensions))
         function, dimension = divmod(pairs, dimensions)
-        entries = sums.reshape(len(pieces), -1, dimensions, dimensions)[:, _PRODUCT[*function], *dimension]
+        entries = sums.reshape(len(pieces), -1, dimensions, dimensions)[:, GRAM[*function], *dimension]
         unknowns = self._number.reshape(-1, dimensions)[3 * pieces[:, None] + VALUE + np.arange(4)]
         first, second = unknowns.reshape(len(pieces), -1)[:, pairs].swapaxes(0, 1)
         low, width = np.minimum(first, second), 4 * dimensions

@@ -9,7 +9,7 @@ from scipy.ndimage import maximum_filter1d
 from ..base.arrays import lengths
 from ..base.progress import Work, within
 from ..base.take import ABSENT
-from ..metrics.jacobians import Jacobian
+from ..metrics.base import Jacobian
 from ..reduction.segments import PIECE_ORDER, SLOPE_IN, SLOPE_OUT, VALUE, hermite_basis, ranges
 from .joint_keys import Blocks, JointKeys
 from .joint_system import JointSystem, Priors, Term
@@ -127,14 +127,10 @@ class Refinement:
     """
 
     def __init__(
-        self,
-        keys: JointKeys,
-        bounds: list[Bound],
-        values: np.ndarray,
-        tolerances: np.ndarray,
-        effort: JointEffort,
+        self, keys: JointKeys, bounds: list[Bound], values: np.ndarray, tolerances: np.ndarray, effort: str
     ) -> None:
-        self._keys, self._values, self._tolerances, self._effort = keys, values, tolerances, effort
+        self._keys, self._values, self._tolerances = keys, values, tolerances
+        self._effort = JOINT_EFFORTS[effort]
         self._blocks = blocks = keys.blocks
         own_tolerances = bounds[0].scale * tolerances[blocks.rows[..., None], blocks.samples]
         self._priors = Priors.of(blocks, own_tolerances)
@@ -290,7 +286,7 @@ def _choose_insertions(
     wanted = np.rint((first + last) / 4 + violations.sample[worst] / 2).astype(np.intp)
     sample = _allowed_inside(keys, piece, wanted)
     offer, member = np.repeat(np.arange(len(piece)), sizes[group]), ranges(leader[group], sizes[group])
-    gains = np.bincount(offer, _key_gains(keys, model, member, first[offer], sample[offer], last[offer]))
+    gains = np.bincount(offer, _key_gains(keys, model, member, np.array([first, sample, last])[:, offer]))
     costs = np.bincount(blocks.group, (blocks.rows >= 0).sum(axis=1))[group]
 
     taken, covered = np.zeros(len(piece), bool), np.zeros(len(violations.sample), bool)
@@ -311,18 +307,12 @@ def _allowed_inside(keys: JointKeys, piece: np.ndarray, samples: np.ndarray) -> 
     return allowed[allowed.searchsorted(origin + samples).clip(low + 1, high - 1)] - origin
 
 
-def _key_gains(
-    keys: JointKeys,
-    model: QuadraticModel,
-    block: np.ndarray,
-    first: np.ndarray,
-    sample: np.ndarray,
-    last: np.ndarray,
-) -> np.ndarray:
-    """How much the objective falls with a key on each sample, between keys on `first` and `last`.
+def _key_gains(keys: JointKeys, model: QuadraticModel, block: np.ndarray, splits: np.ndarray) -> np.ndarray:
+    """How much the objective falls with each new key. `splits` (3, keys) are its sample between two others.
 
     Only the new key's value and slope change. For each of the two, that is g' H^-1 g in its basis function.
     """
+    first, sample, last = splits
     times, counts = keys.blocks.times, last - first - 1
     owner, at = np.repeat(np.arange(len(block)), counts), ranges(first + 1, counts)
     rising = at <= sample[owner]

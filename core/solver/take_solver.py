@@ -172,8 +172,8 @@ class TakeSolver:
 
     def _refine(self, keys: JointKeys, bounds: list[Bound]) -> Work[bool]:
         """Gives whether the bounds hold. Keys that are meant for editing also lose needless neighbours."""
-        settings, effort = self._settings, JOINT_EFFORTS[self._settings.effort]
-        refinement = Refinement(keys, bounds, self._result, self._tolerances.between, effort)
+        settings = self._settings
+        refinement = Refinement(keys, bounds, self._result, self._tolerances.between, settings.effort)
         for_editing = settings.key_peaks or settings.key_times in ("POSE", "LIMB")
         satisfied = yield from within(refinement.satisfy(), 0, 0.4 if for_editing else 1)
         keys = refinement.keys

@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 from scipy.linalg.lapack import dposv
 from scipy.optimize import isotonic_regression
 
-from ..base.checks import InputError, finite_array
+from ..base.checks import InputError, finite_array, require_rising
 from .least_squares import NormalEquations
 
 # A sample that misses a span by this share of its length lies on its edge, but for rounding.
@@ -57,13 +57,7 @@ def given_breaks(knots: ArrayLike, times: np.ndarray) -> np.ndarray:
             f"knots must lie strictly between the first and last time, {times[0]} and {times[-1]}, "
             f"but knots[{at}] is {interior[at]}"
         )
-    stalled = interior[1:] <= interior[:-1]
-    if stalled.any():
-        at = int(stalled.argmax()) + 1
-        raise InputError(
-            f"knots must increase strictly, or a knot span is empty, but knots[{at}] = {interior[at]} "
-            f"follows {interior[at - 1]}"
-        )
+    require_rising("knots", interior, ", or a knot span is empty")
     return np.concatenate([times[:1], interior, times[-1:]])
 
 
@@ -117,8 +111,12 @@ class Trial:
         self.squared_errors = np.einsum("sd,sd->s", self._residuals, self._residuals)
         self.error = float(self.squared_errors.sum())
 
-    def with_breaks(self, breaks: np.ndarray) -> "Trial":
-        return Trial(self.times, self.values, breaks, self.degree)
+    def refitted(self, breaks: np.ndarray, gaps: np.ndarray | None = None) -> "Trial":
+        """On the nearest breaks that are at least `gaps` samples apart, by default `least_gaps`."""
+        times, ranks = self.times, np.arange(len(self.times), dtype=float)
+        gaps = least_gaps(len(breaks) - 1, self.degree, len(times)) if gaps is None else gaps
+        spaced = np.interp(spread(np.interp(breaks, times, ranks), gaps), ranks, times)
+        return Trial(times, self.values, spaced, self.degree)
 
     def removal_costs(self) -> np.ndarray:
         """How much the summed squared error grows without each interior knot."""
@@ -195,12 +193,6 @@ def least_gaps(spans: int, degree: int, sample_count: int) -> np.ndarray:
     return gaps
 
 
-def spaced(breaks: np.ndarray, times: np.ndarray, gaps: np.ndarray) -> np.ndarray:
-    """The nearest breaks that are at least `gaps` samples apart."""
-    ranks = np.arange(len(times), dtype=float)
-    return np.interp(spread(np.interp(breaks, times, ranks), gaps), ranks, times)
-
-
 def descend(trial: Trial, steps: int) -> Trial:
     """A trial that is at least as good, after at most `steps` attempts to move each knot."""
     spans, degree = len(trial.breaks) - 1, trial.degree
@@ -223,7 +215,7 @@ def descend(trial: Trial, steps: int) -> Trial:
         window = Trial(times, trial.values[inside], local, degree)
         window = _descend_window(window, gaps[first:last], (indices < start) | (indices > stop), steps)
         breaks[first + 1 : last] = window.breaks[1:-1]
-    return min(trial, _refitted(trial, breaks), key=lambda candidate: candidate.error)
+    return min(trial, trial.refitted(breaks), key=lambda candidate: candidate.error)
 
 
 def _descend_window(trial: Trial, gaps: np.ndarray, frozen: np.ndarray, steps: int) -> Trial:
@@ -235,7 +227,7 @@ def _descend_window(trial: Trial, gaps: np.ndarray, frozen: np.ndarray, steps: i
         # Damping relative changes of span length lets clusters move as one and keeps knots from crossing.
         penalties = damping * trial.error / np.diff(trial.breaks) ** 2 * np.where(frozen, _LOCK_DAMPING, 1)
         step = _damped_step(matrix, rhs, penalties)
-        moved = trial.with_breaks(spaced(trial.breaks + step, trial.times, gaps))
+        moved = trial.refitted(trial.breaks + step, gaps)
         if not moved.error < trial.error:
             damping *= _DAMPING_UP
             continue
@@ -279,7 +271,7 @@ def adaptive_breaks(times: np.ndarray, values: np.ndarray, spans: int, degree: i
 def _search(times: np.ndarray, values: np.ndarray, spans: int, degree: int) -> np.ndarray:
     even = np.interp(np.linspace(0, len(times) - 1, spans + 1), np.arange(len(times)), times)
     start = Trial(times, values, times[[0, -1]], degree)
-    best = _refitted(start, even)
+    best = start.refitted(even)
     for surplus in _SURPLUSES:
         if best.error <= _EXACT**2 * len(times):
             return best.breaks
@@ -301,7 +293,7 @@ def _grown(trial: Trial, spans: int) -> Trial:
         worst = np.argsort(np.where(splittable, -np.diff(at_breaks), 1), kind="stable")[:count]
         halves = np.interp((at_breaks[worst] + at_breaks[worst + 1]) / 2, cumulative, ranks)
         added = np.interp(halves.clip(positions[worst] + 1, positions[worst + 1] - 1), ranks, trial.times)
-        trial = _refitted(trial, np.sort(np.concatenate([trial.breaks, added])))
+        trial = trial.refitted(np.sort(np.concatenate([trial.breaks, added])))
     return trial
 
 
@@ -316,10 +308,5 @@ def _pruned(trial: Trial, spans: int) -> Trial:
             if not waiting[knot] and len(removed) < wanted:
                 removed.append(knot)
                 waiting[max(knot - trial.degree, 0) : knot + trial.degree + 1] = True
-        trial = _refitted(trial, np.delete(trial.breaks, removed))
+        trial = trial.refitted(np.delete(trial.breaks, removed))
     return trial
-
-
-def _refitted(trial: Trial, breaks: np.ndarray) -> Trial:
-    gaps = least_gaps(len(breaks) - 1, trial.degree, len(trial.times))
-    return trial.with_breaks(spaced(breaks, trial.times, gaps))

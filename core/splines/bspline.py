@@ -1,4 +1,4 @@
-"""Least-squares B-splines of a chosen size, for curves and for rotations.
+"""Least-squares B-splines of a chosen size, for curves and for rotations, and a smoothing spline.
 
 See de Boor, "A Practical Guide to Splines", chapter XIV.
 """
@@ -11,16 +11,25 @@ from numbers import Integral
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.interpolate import BSpline
+from scipy.interpolate import BSpline, make_interp_spline
 
-from ..base.checks import InputError, choice, samples
-from ..base.rotations import continuous, turns_between
+from ..base.arrays import in_steps
+from ..base.checks import InputError, choice, finite_array, samples
+from ..base.rotations import angles_between, continuous
+from ..signal.glitches import bridged, score_spikes
+from ..signal.smoothing import Masks, estimate_noise, smooth
 from .adaptive import adaptive_breaks, given_breaks, require_occupied_spans, snap
 from .least_squares import NormalEquations, periodic_knots
 from .natural import require_closed
 
 # A quaternion shorter than this is zero but for rounding, and its direction means nothing.
 _LEAST_LENGTH = 1e-12
+# Smoothing penalises the third derivative, which unlike the second does not pull the acceleration to zero.
+_ORDER = 3
+# Empirical, from pendulums that hit a stop: the penalty has settled by then.
+_ROUNDS = 6
+# Fewer samples cannot show a spike.
+SHORTEST_CURVE = 8
 
 
 class OscillationWarning(UserWarning):
@@ -33,10 +42,8 @@ class BSplineFit:
 
     spline: BSpline
     control_points: np.ndarray
-    breaks: np.ndarray
-    """The distinct knot times, both ends included."""
-    errors: np.ndarray
-    """The error at each sample."""
+    breaks: np.ndarray  # the distinct knot times, both ends included
+    errors: np.ndarray  # at each sample
 
     def __call__(self, t: ArrayLike, nu: int = 0) -> np.ndarray:
         return self.spline(t, whole_number("nu", nu, at_least=0))
@@ -223,19 +230,54 @@ def fit_quaternions(
     radians.
     """
     times, quaternions = samples(times, quaternions, at_least=2, name="quaternions")
-    rotations = _continuous_units(quaternions)
-    loop_sign = -1 if rotations[0] @ rotations[-1] < 0 else 1
-    options = control_points, degree, knots, pin_ends, snap_to
-    linear = fit_samples(times, rotations, *options, name="quaternions", loop_sign=loop_sign)
-    fit = QuaternionFit(linear.spline, linear.control_points, linear.breaks, linear.errors)
-    return replace(fit, errors=np.linalg.norm(turns_between(fit(times).T, rotations.T), axis=0))
-
-
-def _continuous_units(quaternions: np.ndarray) -> np.ndarray:
     if quaternions.shape[1:] != (4,):
         raise InputError(f"quaternions must have shape (n, 4), as w, x, y, z, not {quaternions.shape}")
     lengths = np.linalg.norm(quaternions, axis=1, keepdims=True)
     if lengths.min() < _LEAST_LENGTH:
         at = int(lengths.argmin())
         raise InputError(f"zero quaternion: quaternions[{at}] is {quaternions[at]}, which is no rotation")
-    return np.ascontiguousarray(continuous("QUATERNION", quaternions.T).T)
+    rotations = np.ascontiguousarray(continuous("QUATERNION", quaternions.T).T)
+    loop_sign = -1 if rotations[0] @ rotations[-1] < 0 else 1
+    options = control_points, degree, knots, pin_ends, snap_to
+    linear = fit_samples(times, rotations, *options, name="quaternions", loop_sign=loop_sign)
+    fit = QuaternionFit(linear.spline, linear.control_points, linear.breaks, linear.errors)
+    return replace(fit, errors=angles_between(fit(times).T, rotations.T))
+
+
+def smoothing_spline(
+    times: ArrayLike, values: ArrayLike, *, amount: float = 1.0, spikes: bool = True
+) -> BSpline:
+    """A quintic spline that follows the samples without their noise, and keeps sharp impacts.
+
+    Args:
+        times: Shape (n,), strictly increasing, n >= 2.
+        values: Shape (n,) or (n, dimensions). Each dimension gets its noise and smoothing estimated.
+        amount: Multiplies the width of the smoothing that is chosen; 0 is none.
+        spikes: Whether to ignore runs of up to four samples that jump off the curve and back.
+
+    The values at the samples minimise their squared distance from them plus the weighted squares of their
+    third differences, and the spline interpolates those values. The weights are estimated from the data,
+    and are low where the motion is rough: see `signal.smoothing.smooth`. Fewer than 12 samples are not
+    smoothed, and fewer than 6 give a lower degree.
+    """
+    times, values = samples(times, values, at_least=2)
+    checked_amount = finite_array("amount", amount)
+    if checked_amount.ndim or checked_amount < 0:
+        raise InputError(f"amount must be a number that is 0 or more, not {amount!r}")
+    if not isinstance(spikes, bool | np.bool_):
+        raise InputError(f"spikes must be True or False, not {spikes!r}")
+
+    if len(times) >= SHORTEST_CURVE:
+        curves, steps = values.reshape(len(times), -1).T, in_steps(times)
+        low, extent = curves.min(axis=1, keepdims=True), np.ptp(curves, axis=1, keepdims=True)
+        scaled, nowhere = (curves - low) / np.where(extent > 0, extent, 1), np.zeros(curves.shape, bool)
+        glitches = score_spikes(steps, list(scaled[:, None])) > 1 if spikes else nowhere
+        filled = np.vstack([bridged(steps, *each) for each in zip(scaled[:, None], glitches, strict=True)])
+        noise = estimate_noise(steps, filled, ~nowhere, nowhere[:, 1:], _ORDER)
+        masks = Masks(missing=glitches, pinned=nowhere, cuts=nowhere[:, 1:], coupled=nowhere[:, 0])
+        smoothed = smooth(steps, filled, noise, masks, rounds=_ROUNDS, amount=float(checked_amount))
+        # On very uneven times, a spike can be filled from neighbours that extrapolate wildly.
+        changes = np.clip(smoothed, -0.5, 1.5) - scaled
+        values = (curves + changes * extent).T.reshape(values.shape)
+    degree = 5 if len(times) > 5 else min(len(times) - 1, 3)
+    return make_interp_spline(times, values, k=degree, check_finite=False)

@@ -28,11 +28,6 @@ def gram_band(design: csr_array, weights: np.ndarray | float = 1.0) -> np.ndarra
     return band
 
 
-def open_knots(breaks: np.ndarray, degree: int) -> np.ndarray:
-    """The knot vector of a spline that starts and ends on a control point."""
-    return np.concatenate([breaks[:1]] * degree + [breaks] + [breaks[-1:]] * degree)
-
-
 def periodic_knots(breaks: np.ndarray, degree: int) -> np.ndarray:
     """The knot vector whose spans repeat beyond both ends."""
     period = breaks[-1] - breaks[0]
@@ -47,7 +42,7 @@ class NormalEquations:
     """
 
     def __init__(self, times: np.ndarray, breaks: np.ndarray, degree: int, seam: int = 0) -> None:
-        self.knots = (periodic_knots if seam else open_knots)(breaks, degree)
+        self.knots = periodic_knots(breaks, degree) if seam else np.pad(breaks, degree, "edge")
         # Allowing extrapolation only skips SciPy's slow check of the bounds.
         self.design = BSpline.design_matrix(times, self.knots, degree, True)
         self._seam = seam

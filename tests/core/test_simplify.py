@@ -132,5 +132,6 @@ def test_bad_arguments_are_named(times, values, max_error, options, named):
 def test_the_infinite_band_of_a_curve_that_moves_nothing_packs_without_nan():
     widths = np.array([0.1, np.inf])[:, None, None] * np.ones(5)
     with np.errstate(invalid="raise"):
-        packed = pack_band(np.arange(5.0), Band(-widths, widths), Band(-widths[..., 1:], widths[..., 1:]))
+        halfway = Band(-widths[..., 1:], widths[..., 1:])
+        packed = pack_band(np.arange(5.0), Band(-widths, widths), halfway, np.arange(5))
     assert not packed.centre.any() and not packed.inverse_tolerance[1].any()

@@ -1,6 +1,5 @@
 """Make Editable: search for few keys, solve their values in the world, and add keys to keep the cap."""
 
-from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
 
@@ -11,11 +10,12 @@ from ...base.progress import Work, within
 from ...base.report import ANGLE, DISTANCE, VALUE, Quantity
 from ...base.settings import EditableSettings, SimplifySettings
 from ...base.take import SCALE, Edit, Take
+from ...metrics.base import caching
 from ...metrics.local import PropertyMetric, ValueMetric
 from ...metrics.selection import bounding_metrics
 from ...metrics.world import WorldMetric
 from ...solver.problem import Problem
-from ..capture import capture_method
+from ..cleaning import capture_method
 from ..feet.locking import FootContacts, foot_paths
 from ..method import FitRequest, Fitted, Method, cap_excesses
 from .columns import Search
@@ -114,9 +114,7 @@ def fit_editable(problem: Problem, settings: EditableSettings, scale: float = 1.
     """
     targets, edits = find_targets(problem, settings)
     if len(targets.rows):
-        with ExitStack() as stack:
-            for metric in problem.metrics:
-                stack.enter_context(metric.in_use())
+        with caching(problem.metrics):
             edits = yield from _fit(problem, targets, edits, settings, scale)
     problem.free_tolerances()
     return edits

@@ -243,7 +243,8 @@ class Solver:
         def apply(x: np.ndarray) -> np.ndarray:
             return sum((self._by_curve(each.apply(self._in_blocks(x))) for each in normals), priors * x)
 
-        return apply, sum((self._by_curve(np.einsum("bddf->bdf", each.blocks)) for each in normals), priors)
+        diagonals = (self._by_curve(np.einsum("bddf->bdf", each.find_blocks())) for each in normals)
+        return apply, sum(diagonals, priors)
 
     def _rises(self, keys: Chains, samples: np.ndarray) -> np.ndarray:
         """The least and the most (2, keys) by which each segment may rise."""

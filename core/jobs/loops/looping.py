@@ -9,12 +9,13 @@ from ...base.checks import CannotRun
 from ...base.progress import Work, within
 from ...base.report import Contact, Cycle, Error, Repair, Slides, combine_errors, summarise
 from ...base.rotations import angles_between, continuous, from_quaternions, to_quaternions
-from ...base.settings import CleanSettings, LoopSettings
+from ...base.settings import CleanSettings, LoopSettings, SimplifySettings
 from ...base.take import ABSENT, Curve, KeyRange, Take
 from ...metrics.selection import plain_metrics
 from ...metrics.world import WorldMetric
 from ...rig.legs import with_one_player
 from ...rig.model import Rig
+from ...rig.playback import Playback
 from ...signal.reference import even_samples, following_sample, prepare, sign_and_turns
 from ..cleaning import clean_take
 from ..feet.locking import find_foot_contacts, lock_feet
@@ -286,9 +287,8 @@ def _lengths(times: np.ndarray, allowed: np.ndarray, settings: LoopSettings) -> 
 
 
 def _errors(source: Take, rig: Rig | None, values: np.ndarray) -> list[Error]:
-    errors = []
-    world = rig and WorldMetric(source, rig, 0.0, skin_distance=0.0, max_angle=1.0, contact_factor=None)
-    for metric in [world] if world else plain_metrics(source):
+    errors, settings = [], SimplifySettings(max_angle=1.0, hold_contacts=False)
+    for metric in [WorldMetric(source, Playback(source, rig), settings)] if rig else plain_metrics(source):
         sizes = metric.assess(values, np.ones((len(metric.parts), len(source.times)), bool)).sizes
         errors.append(summarise(metric.quantity, sizes, metric.parts, source.times, None))
     return combine_errors(errors)

@@ -94,7 +94,7 @@ def paths_of(take: Take, rig: Rig | None) -> Paths:
         return Paths(np.empty((0, 3, len(take.times))), {}, 0.0)
     playback, count = Playback(take, rig), len(take.times)
     size = rig_size(rig.nodes, playback.survey)
-    points, below = Points(rig.nodes, SKIN_PER_SIZE * size, 0.0), descendants(rig.nodes)
+    points, below = Points(rig.nodes, SKIN_PER_SIZE * size, 0.0, {}), descendants(rig.nodes)
     has_bones = bool(points.on_bones.any())
     wanted = (points.on_bones if has_bones else points.is_position).copy()
     for index, node in enumerate(rig.nodes):

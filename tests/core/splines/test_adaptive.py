@@ -64,11 +64,11 @@ def test_the_gradient_and_removal_costs_match_refitting(degree):
     trial = Trial(*wander(200), np.array([0, 20.5, 33.2, 90.7, 140.1, 170.9, 199]), degree)
     nudges = 1e-4 * np.eye(7)[1:-1]
     slopes = [
-        (trial.with_breaks(trial.breaks + nudge).error - trial.with_breaks(trial.breaks - nudge).error) / 2e-4
+        (trial.refitted(trial.breaks + nudge).error - trial.refitted(trial.breaks - nudge).error) / 2e-4
         for nudge in nudges
     ]
     assert_allclose(-2 * trial.gauss_newton()[1], slopes, rtol=1e-4)
-    without = [trial.with_breaks(np.delete(trial.breaks, knot)).error for knot in range(1, 6)]
+    without = [trial.refitted(np.delete(trial.breaks, knot)).error for knot in range(1, 6)]
     assert_allclose(trial.error + trial.removal_costs(), without, rtol=1e-8)
 
 
