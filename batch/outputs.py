@@ -1,4 +1,4 @@
-"""Find the inputs, give each an output of its own, and keep beside that a record of what it was made from."""
+"""What a run writes: an output for each input, a record of what that was made from, and the plot."""
 
 import hashlib
 import json
@@ -7,17 +7,24 @@ import unicodedata
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, fields
+from importlib.util import find_spec
 from itertools import chain, count
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
+
+import numpy as np
 
 from ..formats.gltf.document import companions_of
 from ..formats.safety import hidden_name, writing
-from .options import INPUT_SUFFIXES, OUTPUT_FORMATS, SAME, FileResult, Task, UsageError
+from .options import INPUT_SUFFIXES, OUTPUT_FORMATS, REPORT_FORMAT, SAME, FileResult, Task, UsageError
 
 RECORD_VERSION = 1
 # A path with one of these was meant as a file, not as a folder.
 _NOT_FOLDERS = (".json", ".usd", ".abc", ".dae", ".obj")
+CURVES_SHOWN = 4
+# Where each file type keeps the name of the program, by which a later run knows its own picture.
+_CREATOR_FIELDS = {".png": "Software", ".svg": "Creator"}
 
 
 @dataclass(eq=False)
@@ -152,3 +159,34 @@ def write_record(output: Path, record: Record) -> None:
 
 def _path_for(output: Path) -> Path:
     return output.with_name(f"{hidden_name(output)}.keyspline")
+
+
+def check_plot(path: Path) -> None:
+    if path.suffix.lower() not in _CREATOR_FIELDS:
+        raise UsageError(f"the plot must be a .png or .svg file, not {path}")
+    if find_spec("matplotlib") is None:
+        raise UsageError('a plot needs Matplotlib: pip install ".[plot]"')
+
+
+def draw_plot(curves: list[dict[str, Any]], path: Path) -> None:
+    """Before and after, of the curves from `reducing.most_changed`, each with its "file"."""
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(12, 0.5 + 2.2 * len(curves)), layout="constrained")
+    rows = figure.subplots(len(curves), 2, squeeze=False, width_ratios=[3, 1])
+    for (values, differences), curve in zip(rows, (SimpleNamespace(**data) for data in curves), strict=True):
+        values.plot(curve.frames, curve.before, color="0.72", linewidth=3.5, label="before")
+        values.plot(curve.frames, curve.after, color="tab:blue", linewidth=1, label="after")
+        heights = np.interp(curve.keys, curve.frames, curve.after)
+        values.plot(curve.keys, heights, "o", color="tab:orange", markersize=3.5, label="keys")
+        title = f"{Path(curve.file).name}: {curve.name}, keys: {len(curve.keys):,}"
+        values.set_title(title, loc="left", fontsize=10, parse_math=False)
+        values.set_ylabel(curve.unit)
+        difference = np.subtract(curve.after, curve.before)
+        differences.plot(curve.frames, difference, color="tab:red", linewidth=0.8)
+        differences.set_title(f"difference, at most {np.abs(difference).max():.3g} {curve.unit}", fontsize=10)
+    for axes in rows[-1]:
+        axes.set_xlabel("frame")
+    figure.legend(*rows[0, 0].get_legend_handles_labels(), loc="outside upper right", ncols=3, frameon=False)
+    with writing(path) as draft:
+        figure.savefig(draft, dpi=110, metadata={_CREATOR_FIELDS[path.suffix.lower()]: REPORT_FORMAT})

@@ -16,7 +16,7 @@ from ..core.jobs.table import JOBS, job_of
 from ..formats import safety
 from ..formats.fbx.tree import needs_importer
 from ..formats.safety import FileError
-from . import outputs, plot
+from . import outputs
 from .options import REPORT_FORMAT, Answer, BatchReport, FileResult, Options, PathLike, Task, UsageError
 from .outputs import Item, fingerprint
 from .workers import run_here, run_on_cluster
@@ -99,7 +99,7 @@ def _check_side_files(options: Options, items: list[Item]) -> None:
     """Find out before the work that the report or the picture could not be written after it."""
     taken = {path.resolve() for item in items for path in (item.source, item.output) if path}
     if options.plot:
-        plot.check(Path(options.plot))
+        outputs.check_plot(Path(options.plot))
     for path in (Path(each) for each in (options.report, options.plot) if each):
         if path.resolve() in taken or path.is_dir():
             raise UsageError(f"{path} cannot hold a report or picture: it is a folder, or a file of this run")
@@ -147,7 +147,7 @@ class _Batch:
             with safety.writing(Path(self._options.report)) as draft:
                 draft.write_text(json.dumps(report.to_json(), indent=2) + "\n", encoding="utf-8")
         if self._options.plot and self._curves:
-            plot.draw(self._curves, Path(self._options.plot))
+            outputs.draw_plot(self._curves, Path(self._options.plot))
         return report
 
     @contextmanager
@@ -242,7 +242,7 @@ class _Batch:
             safety.publish(draft, item.output)
             self._curves += [curve | {"file": result.input} for curve in curves]
             self._curves.sort(key=lambda curve: (-curve["change"], curve["file"]))
-            del self._curves[plot.CURVES_SHOWN :]
+            del self._curves[outputs.CURVES_SHOWN :]
         self._results[item] = result
 
 

@@ -21,7 +21,6 @@ MAY_IMPORT = {
     "animation.curves": "core",
     "animation.rig": "core animation.curves",
     "animation.check": "core animation.curves animation.rig",
-    "animation.bake": "core animation.curves animation.rig animation.check",
     "animation.run": "core animation",
     "formats.fbx": "core formats",
     "formats.gltf": "core formats",

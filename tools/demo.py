@@ -19,8 +19,7 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 from keyspline.animation.curves.users import active_channels
-from keyspline.batch.arguments import build_parser, options_from
-from keyspline.batch.cli import main
+from keyspline.batch.cli import build_parser, main, options_from
 from keyspline.batch.options import Options
 from keyspline.core.base.report import Notes
 from keyspline.core.base.settings import Settings

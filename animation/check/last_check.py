@@ -16,9 +16,10 @@ from ...core.base.checks import MOST_FRAMES
 from ...core.base.progress import Work, finish, within
 from ...core.base.report import Error, Measurement, Quantity
 from ...core.jobs.method import Cap
+from ...core.jobs.pipeline import Measurement
+from ..curves.sources import Plan, Writer
 from ..curves.transaction import go_to, stretch_of
 from ..curves.users import Users
-from ..curves.writing import Plan, Writer
 from ..rig.evaluation import PointsProbe, Probe, Snapshot, take_snapshot
 from ..rig.reading import SceneTake
 from ..rig.relations import constraints_of

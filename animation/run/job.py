@@ -25,11 +25,10 @@ from ..check.promises import unplanted_contacts
 from ..curves import originals
 from ..curves.keyframes import Keyframes, evaluate
 from ..curves.scope import Scope
-from ..curves.sources import Source
+from ..curves.sources import Plan, Source, Writer, explain_no_saving
 from ..curves.transaction import Transaction, at_first_frame
 from ..curves.users import Users, strips_playing
 from ..curves.versions import Channels
-from ..curves.writing import Plan, Writer, explain_no_saving
 from ..rig.reading import Reading, SceneTake, note_left_alone, read_takes, size_of
 from ..rig.relations import DependencyGroup
 from .source_keys import Ghosts, Trace, address_of

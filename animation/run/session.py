@@ -10,7 +10,6 @@ from ...core.base.take import ABSENT, Patterns
 from ...core.jobs.drafts import Draft, Draftable
 from ...core.jobs.feet.floor import root_nodes
 from ...core.jobs.feet.locking import find_placement, foot_paths
-from ..bake.visual import bake_visual, parts_by_name, parts_in_scope
 from ..curves import originals
 from ..curves.keyframes import LINEAR, Keyframes
 from ..curves.paths import join_bone, rotation_name
@@ -22,6 +21,7 @@ from .ik_job import IkJob
 from .job import Job
 from .loop_job import LoopJob, loop_scope
 from .source_keys import SourceKeys
+from .visual_bake import bake_visual, parts_by_name, parts_in_scope
 
 # A rough estimate of the share of reading that a visual bake takes, for the progress bar.
 BAKING_SHARE = 0.8

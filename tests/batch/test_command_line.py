@@ -15,7 +15,7 @@ import pytest
 from batch_takes import files_in, keys_in, save, write_bvh
 
 from keyspline import batch
-from keyspline.batch.arguments import build_parser, settings_from
+from keyspline.batch.cli import build_parser, settings_from
 from keyspline.core.base.settings import options_of
 from keyspline.core.jobs.table import BY_COMMAND
 from support import scenes

@@ -1,1 +1,0 @@
-"""Visual bakes: what is seen, as dense keys."""
