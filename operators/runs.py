@@ -135,6 +135,7 @@ class Run:
         yield from load_solver()
         # Imported here, so that enabling the add-on does not load SciPy.
         from ..animation.run.session import Drafting, open_job
+        from ..core.jobs.splines import suited
 
         in_view = {curve for curve in getattr(context, "visible_fcurves", None) or () if not curve.hide}
         method = method_for(self.settings)
@@ -145,7 +146,7 @@ class Run:
         )
         self._job = job = yield from within(opening, 0, READING_SHARE)
         if self._suits:
-            self.settings = self._job.suited(self.settings)
+            self.settings = suited(self.settings, [take.problem for take in job.takes])
         if self._drafts:
             self._drafting = Drafting(job, in_view)  # type: ignore[arg-type]
             yield from self._drafting.prepare(self.settings)

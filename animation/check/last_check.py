@@ -7,16 +7,18 @@ from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cache, partial
-from typing import Any, NamedTuple
+from typing import Any
 
+import bpy
 import numpy as np
-from bpy.types import Scene
 
 from ...core.base.checks import MOST_FRAMES
+from ...core.base.keys import LinearKeys
 from ...core.base.progress import Work, finish, within
-from ...core.base.report import Error, Measurement, Quantity
-from ...core.jobs.method import Cap
-from ...core.jobs.pipeline import Measurement
+from ...core.base.report import Error, Quantity
+from ...core.jobs.method import Fitted
+from ...core.jobs.pipeline import Breach, Pipeline
+from ...core.solver.problem import Problem
 from ..curves.sources import Plan, Writer
 from ..curves.transaction import go_to, stretch_of
 from ..curves.users import Users
@@ -42,15 +44,6 @@ AGREEMENT = 1.001
 # From this excess on, the takes behind a broken bound are played one at a time. Those that cause less than
 # this share of the largest one's error are not blamed.
 LOPSIDED_EXCESS, BLAMED_SHARE = 3, 0.2
-
-
-class Prediction(NamedTuple):
-    """What the model says of a result, and what that is held to."""
-
-    measurements: dict[SceneTake, Measurement]
-    scale: float | None  # multiplies the bounds; None if the method has none
-    cap: Cap | None  # how far the new keys may play from those of `followed`
-    followed: Plan
 
 
 @dataclass(frozen=True)
@@ -94,8 +87,10 @@ def with_findings(errors: list[Error], findings: list[Finding]) -> list[Error]:
 
 
 class LastCheck:
-    def __init__(self, scene: Scene, takes: list[SceneTake], users: Users, writer: Writer) -> None:
-        self._scene, self._writer = scene, writer
+    def __init__(self, takes: list[SceneTake], users: Users, writer: Writer, pipeline: Pipeline) -> None:
+        self._scene = scene = bpy.context.scene
+        self._all_takes, self._writer, self._pipeline = takes, writer, pipeline
+        self.findings: list[Finding] = []  # of the latest run
         self._takes = [take for take in takes if take.all_players]
         self._promises = promises_of(scene, self._takes)
         self._probes = list(dict.fromkeys(promise.probe for promise in self._promises))
@@ -123,12 +118,22 @@ class LastCheck:
         self._plays_every_frame = bool(self._indirect or earlier) or is_beyond_model(self._takes)
         self._plays_every_frame |= not all(take.is_bounded_at(frames).all() for take in self._takes)
 
-    def run(self, prediction: Prediction) -> Work[list[Finding]]:
-        if not self._promises:
-            return []
+    def run(self, scale: float) -> Work[dict[Problem, Breach]]:
+        """The takes that can be behind broken bounds, each with the largest excess."""
+        self.findings = (yield from self._find(scale)) if self._promises else []
+        broken, breaches = [finding for finding in self.findings if finding.excess > 1], {}
+        for finding in broken:
+            takes = list(dict.fromkeys((*finding.promise.takes, *self._indirect)))
+            if len(takes) > 1 and LOPSIDED_EXCESS < finding.excess < np.inf:
+                takes = self._main_causes(finding, takes)
+            for take in takes:
+                breaches.setdefault(take.problem, Breach(finding.excess, list(map(str, broken))))
+        return breaches
+
+    def _find(self, scale: float) -> Work[list[Finding]]:
+        """The largest excess comes first."""
         if not self._plays_every_frame:
-            times = self._sample([prediction.measurements[take] for take in self._takes])
-            findings, first = yield from self._compare(times, prediction)
+            findings, first = yield from self._compare(times := self._sample(), scale)
             points = {p.probe.owner: p for p in self._promises if isinstance(p.probe, PointsProbe)}
             if not findings and not any(misplaces_points(take, points, first, times) for take in self._takes):
                 return []
@@ -137,20 +142,9 @@ class LastCheck:
         size = sum(len(promise.places) for promise in self._promises) + self._vertices // 4
         count, findings = min(1 + size * len(self._times) // BLOCK_SIZE, len(self._times)), []
         for number, block in enumerate(np.array_split(self._times, count)):
-            comparing = self._compare(block, prediction)
+            comparing = self._compare(block, scale)
             findings += (yield from within(comparing, number / count, (number + 1) / count))[0]
         return sorted(findings, key=lambda finding: -finding.excess)
-
-    def suspects(self, broken: list[Finding]) -> dict[SceneTake, float]:
-        """The takes that can be behind broken bounds, each with the largest excess."""
-        found: dict[SceneTake, float] = {}
-        for finding in broken:
-            takes = list(dict.fromkeys((*finding.promise.takes, *self._indirect)))
-            if len(takes) > 1 and LOPSIDED_EXCESS < finding.excess < np.inf:
-                takes = self._main_causes(finding, takes)
-            for take in takes:
-                found[take] = max(found.get(take, 0), finding.excess)
-        return found
 
     def _main_causes(self, finding: Finding, takes: list[SceneTake]) -> list[SceneTake]:
         """On the finding's frame, take back one take at a time, and see how much that changes."""
@@ -163,9 +157,10 @@ class LastCheck:
                 shares[take] = finding.promise.differences(before, after).max()
         return [take for take in takes if shares[take] >= BLAMED_SHARE * max(shares.values())]
 
-    def _sample(self, measurements: list[Measurement]) -> np.ndarray:
+    def _sample(self) -> np.ndarray:
         """The scene times with the largest predicted errors, and some that are evenly spread."""
-        errors = [error for found in measurements for error in found.errors]
+        measured = {take: self._pipeline.measurements[take.problem] for take in self._takes}
+        errors = [error for take, found in measured.items() for error in found.retimed(*take.time_map).errors]
         errors.sort(key=lambda error: -error.largest / (error.bound or 1))
         # The frames that the report will name come first.
         largest = {error.quantity: error for error in sorted(errors, key=lambda error: error.largest)}
@@ -173,18 +168,14 @@ class LastCheck:
         keyed, is_heavy = self._keyed, self._vertices > HEAVY_SKIN
         count = HEAVY_FRAMES if is_heavy else np.clip(len(keyed) // FRAME_STRIDE, *SPREAD_FRAMES)
         spread = keyed[(2 * np.arange(count) + 1) * len(keyed) // (2 * count)] if len(keyed) else []
-        capped = [
-            time
-            for take, found in zip(self._takes, measurements, strict=True)
-            for time in take.in_scene(np.array(found.capped_frames[:HEAVY_FRAMES]))
-        ]
-        worst = worst[: HEAVY_FRAMES if is_heavy else WORST_FRAMES] + capped[: SPREAD_FRAMES[1]]
+        near = [take.in_scene(at) for take in measured for at in measured[take].capped_frames[:HEAVY_FRAMES]]
+        worst = worst[: HEAVY_FRAMES if is_heavy else WORST_FRAMES] + near[: SPREAD_FRAMES[1]]
         # Beyond the keys, extrapolation errs most at the scene's ends.
         return np.unique([*worst, *spread, *np.setdiff1d(self._times[[0, -1]], keyed)])
 
-    def _compare(self, times: np.ndarray, prediction: Prediction) -> Work[tuple[list[Finding], Snapshot]]:
+    def _compare(self, times: np.ndarray, scale: float) -> Work[tuple[list[Finding], Snapshot]]:
         """The findings, and what the earliest keys showed: the kept originals, or else the old keys."""
-        measurements, scale, cap, followed = prediction
+        method, results = self._pipeline.method, self._pipeline.results
         with self._playing():
             after = yield from within(self._play(self._probes, times), 0, 0.5)
             with self._writer.old_keys():
@@ -192,8 +183,8 @@ class LastCheck:
             if self._has_earlier_errors:
                 with self._writer.first_keys():
                     first = yield from within(self._play(self._probes, times), 1, 1)
-            if cap:
-                with self._writer.other_keys(followed):
+            if cap := method.cap:
+                with self._writer.other_keys(_followed(self._all_takes, results)):
                     aimed = yield from within(self._play(self._probes, times), 1, 1)
 
         # For each take and data-block, which of the times show whole frames of all that moves it.
@@ -203,7 +194,7 @@ class LastCheck:
             mask = take.is_bounded_at(times)
             for block in {take, *take.objects, *take.all_players}:
                 bounded[block] &= mask
-            for error in measurements[take].errors:
+            for error in self._pipeline.measurements[take.problem].errors:
                 predicted[take, error.quantity] = max(predicted[take, error.quantity], error.largest)
 
         def beyond(expected: float, promise: Promise, sizes: np.ndarray, bound: Any) -> Iterator[Finding]:
@@ -220,7 +211,9 @@ class LastCheck:
                 limit = cap(quantity, promise.bound)
                 findings += beyond(limit, promise, promise.differences(aimed[probe], after[probe]), limit)
             sizes = promise.differences(first[probe], after[probe])
-            bound = promise.bound if promise.is_strict else None if scale is None else scale * promise.bound
+            bound = (
+                promise.bound if promise.is_strict else scale * promise.bound if method.is_bounded else None
+            )
             expected = AGREEMENT * max(predicted[take, quantity] for take in promise.takes)
             if sizes.max() > (expected := min(expected, np.inf if bound is None else bound)):
                 allowance = sum(intended(take).get(quantity, 0) for take in promise.takes)
@@ -238,6 +231,17 @@ class LastCheck:
             # A keyed rotation mode converts the rotation on the frame where it changes, so after a jump too.
             go_to(self._scene, times[0])
         return take_snapshot(self._scene, probes, times)
+
+
+def _followed(takes: list[SceneTake], results: dict[Problem, Fitted]) -> Plan:
+    """The edits, with a key on every sample of the cleaned takes that they follow."""
+    plan: Plan = defaultdict(list)
+    for take in takes:
+        for edit in results[take.problem].edits:
+            dense, at = results[take.problem].followed, edit.key_range.samples
+            keys = LinearKeys.through(dense.times[at], dense.values[edit.row, at])
+            plan[take.sources[edit.row]].append(replace(edit, keys=keys))
+    return plan
 
 
 def _intended_changes(take: SceneTake, times: np.ndarray) -> dict[Quantity, np.ndarray]:

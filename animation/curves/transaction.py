@@ -92,9 +92,9 @@ def temporary_changes(scene: Scene | None = None) -> Iterator[Transaction]:
 
 
 @contextmanager
-def at_first_frame(scene: Scene) -> Iterator[None]:
+def at_first_frame() -> Iterator[None]:
     """So that whatever is read only once does not depend on where the user left the playhead."""
-    with temporary_changes(scene):
+    with temporary_changes(scene := bpy.context.scene):
         scene.frame_set(scene.frame_start)
         yield
 

@@ -4,23 +4,20 @@ from collections import defaultdict
 from dataclasses import replace
 from functools import cache, partial
 
-import bpy
 import numpy as np
 from bpy.types import FCurve, Object
 
 from ...core.base.checks import CannotRun
-from ...core.base.keys import LinearKeys
 from ...core.base.progress import Work, within
-from ...core.base.report import DISTANCE, Breach, Measurement, Notes, Report, report_of
-from ...core.base.settings import BSplineSettings, InterpolateSettings, Settings
+from ...core.base.report import DISTANCE, Notes, Report
+from ...core.base.settings import Settings
 from ...core.base.take import Edit, Edits, Take
 from ...core.jobs.method import Fitted, KeyCounts
-from ...core.jobs.pipeline import Pipeline
-from ...core.jobs.splines import suited
+from ...core.jobs.pipeline import Breach, Measurement, Pipeline, report_of
 from ...core.jobs.table import method_for
 from ...core.rig.model import Evaluator, Rig
 from ...core.solver.problem import Problem
-from ..check.last_check import EARLIER_ERROR, Finding, LastCheck, Prediction, with_findings
+from ..check.last_check import EARLIER_ERROR, LastCheck, with_findings
 from ..check.promises import unplanted_contacts
 from ..curves import originals
 from ..curves.keyframes import Keyframes, evaluate
@@ -51,18 +48,16 @@ class Job:
         self._writer, self._users = Writer(changes, self.method.free_handles), Users()
         self._plan: Plan = {}
         self._take_of: dict[Problem, SceneTake] = {}
-        self._findings: list[Finding] = []
         self._originals: dict[Source, FCurve | None] = {}
 
     def read(self) -> Work[None]:
-        scene = bpy.context.scene
         originals.show((channels.action for channels in self.scope.curves), self._transaction, original=False)
-        with at_first_frame(scene):
+        with at_first_frame():
             yield from read_takes(self.scope, self.method, self._users, self._notes, self._add)
             note_left_alone(self.scope, self.takes, self._users, self._notes)
             if not self.takes:
                 raise CannotRun(". ".join(["None of the curves can be changed", *self._notes.lines()]))
-            self._check = LastCheck(scene, self.takes, self._users, self._writer)
+            self._check = LastCheck(self.takes, self._users, self._writer, self._pipeline)
 
     def run(self, scale: float = 1.0) -> Work[Report]:
         """Fit and write. `scale` multiplies every bound, or the share of keys under a budget."""
@@ -105,21 +100,14 @@ class Job:
         return _evaluated(take.sources, problem.prepared.take, rows)
 
     def check(self, scale: float) -> Work[dict[Problem, Breach]]:
-        measurements = {take: self.measurement_of(take) for take in self.takes}
-        results, cap = self._pipeline.results, self.method.cap
-        followed = _plan({take: _dense_edits(results[take.problem]) for take in self.takes if cap})
-        prediction = Prediction(measurements, scale if self.method.is_bounded else None, cap, followed)
-        self._findings = yield from self._check.run(prediction)
-        broken = [finding for finding in self._findings if finding.excess > 1]
-        suspects = self._check.suspects(broken)
-        return {take.problem: Breach(excess, list(map(str, broken))) for take, excess in suspects.items()}
+        return self._check.run(scale)
 
     def _report(self, notes: Notes) -> Work[Report]:
         before = sum(source.key_count for source in self._plan)
         after = sum(len(source.curve.keyframe_points) or source.key_count for source in self._plan)
         if not (self.method.is_bounded and notes.lines() != self._notes.lines()):
             explain_no_saving(self._plan, before - after, self.method, notes)
-        for finding in self._findings:
+        for finding in self._check.findings:
             if finding.error.bound is None or finding.error.largest > finding.error.bound:
                 notes.add(UNMODELLED if finding.error.bound is None else finding.exemption, str(finding))
         measurements = list(map(self.measurement_of, self.takes))
@@ -128,7 +116,7 @@ class Job:
                 notes.add(UNPLANTED, *map(str, loose))
         report = report_of(before, after, measurements, notes)
         unselected = before - sum(source.keys_in_scope for source in self._plan)
-        errors = with_findings(report.errors, self._findings)
+        errors = with_findings(report.errors, self._check.findings)
         return replace(report, errors=errors, keys_unselected=unselected)
 
     def change_amount(self, settings: Settings) -> None:
@@ -137,9 +125,6 @@ class Job:
         # A control rig's Jacobian goes by the values that it was first found on, which may be cleaned ones.
         for rig in filter(None, (take.problem.rig for take in self.takes)):
             rig.known_jacobians.clear()
-
-    def suited(self, settings: BSplineSettings | InterpolateSettings) -> Settings:
-        return suited(settings, [take.problem for take in self.takes])
 
     def distance_bound(self) -> float | None:
         """The largest, at a scale of one."""
@@ -240,16 +225,6 @@ def _evaluated(sources: list[Source], take: Take, rows: list[int]) -> np.ndarray
         added = take.curves[row].added
         values[row] = evaluate(sources[row].curve, take.times) - (0 if added is None else added)
     return values
-
-
-def _dense_edits(fitted: Fitted) -> list[Edit]:
-    """Its edits, with a key on every sample of the take that they follow."""
-    take, edits = fitted.followed, []
-    for edit in fitted.edits:
-        assert take
-        at = edit.key_range.samples
-        edits.append(replace(edit, keys=LinearKeys.through(take.times[at], take.values[edit.row, at])))
-    return edits
 
 
 def _plan(edits: dict[SceneTake, list[Edit]]) -> Plan:

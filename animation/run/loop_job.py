@@ -54,7 +54,7 @@ class LoopJob(Job):
         self._written: dict[SceneTake, Written] = {}
         unread = dict.fromkeys(self.scope.curves)
         groups = find_dependency_groups(list(unread), self._users)
-        with at_first_frame(bpy.context.scene):
+        with at_first_frame():
             for group in groups:
                 family = [member for obj in group.moved for member in (obj, *obj.children_recursive)]
                 blocks = [block for obj in family + group.skins for block in ids_of(obj) if block != obj]
