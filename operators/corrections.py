@@ -7,7 +7,7 @@ from bpy.props import BoolProperty, FloatProperty, IntProperty, StringProperty
 from bpy.types import Context, Event
 
 from ..animation.curves.originals import add_marks, store_marks
-from ..animation.curves.users import Users, strip_of, time_map
+from ..animation.curves.users import Users
 from ..core.base.checks import CannotRun
 from ..core.base.report import Contact, Report, Span
 from ..core.base.settings import options_of
@@ -127,7 +127,7 @@ def _mark(run: Run, kind: str, span: Span) -> None:
         has_bone = getattr(owner, "pose", None) and place.bone in owner.pose.bones
         is_owner = owner.name == place.owner if place.owner else has_bone
         if is_owner and span.clip in ("", channels.action.name):
-            scale, offset = time_map(strip_of(owner, channels))
+            scale, offset = users.time_map(channels)
             start, end = sorted((frame - offset) / scale for frame in (span.start, span.end))
             add_marks(channels, [Mark(kind, owner.name, place.bone, start, end)], run.transaction)
             return

@@ -42,8 +42,9 @@ class Pair:
     checksum: int  # of the result as it was written
 
 
-def is_stash(action: Action) -> bool:
-    return action.get(STASH_MARK) is not None
+def every_channels() -> list[Channels]:
+    """Of all actions but the stashes."""
+    return [slot for action in bpy.data.actions if not action.get(STASH_MARK) for slot in channels_in(action)]
 
 
 def has_original(action: Action) -> bool:
@@ -149,24 +150,21 @@ def _ensure_private_stash(action: Action, transaction: Transaction) -> None:
 
 
 def show(actions: Iterable[Action], transaction: Transaction, *, original: bool) -> None:
+    """Where the other version is showing, swap the keys of every changed curve with those in the stash."""
     for action in actions:
-        if has_original(action) and not action.library and shows_original(action) != original:
-            _toggle(action, transaction)
-
-
-def _toggle(action: Action, transaction: Transaction) -> None:
-    """Swap the keys of every changed curve with those in the stash."""
-    _ensure_private_stash(action, transaction)
-    for pair in pairs_of(action):
-        live, stashed = transaction.back_up(pair.curve), transaction.back_up(pair.stashed)
-        stashed.write_to(pair.curve)
-        live.write_to(pair.stashed)
-    showing = not shows_original(action)
-    action[RECORD]["showing_original"] = showing
-    for channels in channels_with_ik(action):
-        _silence_switches(channels, showing)
-        transaction.on_rollback(partial(_silence_switches, channels, not showing))
-    transaction.set(action[RECORD]["action"], "name", f"{action.name} {'Result' if showing else 'Original'}")
+        if not has_original(action) or action.library or shows_original(action) == original:
+            continue
+        _ensure_private_stash(action, transaction)
+        for pair in pairs_of(action):
+            live, stashed = transaction.back_up(pair.curve), transaction.back_up(pair.stashed)
+            stashed.write_to(pair.curve)
+            live.write_to(pair.stashed)
+        action[RECORD]["showing_original"] = original
+        for channels in channels_with_ik(action):
+            _silence_switches(channels, original)
+            transaction.on_rollback(partial(_silence_switches, channels, not original))
+        hidden_version = "Result" if original else "Original"
+        transaction.set(action[RECORD]["action"], "name", f"{action.name} {hidden_version}")
 
 
 def add_keys(

@@ -9,7 +9,7 @@ from bpy.types import ID
 from ...core.base.take import LOCATION, OTHER, SCALE
 
 _BONE_PATH = re.compile(r'pose\.bones\["((?:[^"\\]|\\.)*)"\]\.?(.*)', re.DOTALL)
-_CUSTOM_PATH = re.compile(r'(.*)\["((?:[^"\\]|\\.)*)"\]', re.DOTALL)
+_LAST_NAME = re.compile(r'(.*?)\.?(\["(?:[^"\\]|\\.)*"\]|\w*)', re.DOTALL)
 # Wider limits only guard against nonsense, and say nothing of how a property is used.
 WIDEST_RANGE = 360
 
@@ -61,6 +61,12 @@ def resolve(owner: ID | None, path: str) -> Any:
         return None
 
 
+def holder_at(owner: ID | None, path: str) -> tuple[Any, str]:
+    """What has a property, and its name. As an attribute, Blender also takes the ["name"] of a custom one."""
+    holder_path, name = _LAST_NAME.fullmatch(path).groups()
+    return resolve(owner, holder_path) if holder_path else owner, name
+
+
 def kind_of(path: str, owners: list[ID]) -> str:
     name = transform_name(path)
     if name != "rotation_euler":
@@ -81,12 +87,10 @@ def is_discrete(owner: ID | None, path: str, index: int) -> bool:
 
 def usable_range(owner: ID | None, path: str) -> float:
     """The span of a property's slider, or zero if it has no ends that mean anything."""
-    custom = _CUSTOM_PATH.fullmatch(path)
-    holder_path, name = custom.groups() if custom else path.rpartition(".")[::2]
-    holder = resolve(owner, holder_path) if holder_path else owner
+    holder, name = holder_at(owner, path)
     try:
-        if custom:
-            limits = holder.id_properties_ui(bpy.utils.unescape_identifier(name)).as_dict()
+        if name.startswith("["):
+            limits = holder.id_properties_ui(bpy.utils.unescape_identifier(name[2:-2])).as_dict()
             span = limits["soft_max"] - limits["soft_min"]
         elif name == "value" and hasattr(holder, "slider_max"):
             span = holder.slider_max - holder.slider_min

@@ -9,7 +9,7 @@ from bpy.types import ID, Action, Context, FCurve, Object
 from ...core.base.checks import CannotRun
 from ...core.base.take import Patterns, matches
 from .keyframes import Keyframes
-from .originals import has_original, is_stash
+from .originals import every_channels, has_original
 from .paths import split_bone
 from .users import active_channels, ids_of, played_by
 from .versions import Channels, channels_in, is_hidden, is_selected
@@ -49,7 +49,7 @@ def find_scope(context: Context, scope: str) -> Scope:
 
 def scope_by_name(patterns: Patterns) -> Scope:
     objects = [obj for obj in bpy.data.objects if matches(obj.name, patterns.objects)]
-    found = _channels_under(objects) if patterns.objects else _every_channels()
+    found = _channels_under(objects) if patterns.objects else every_channels()
     curves = _all_curves(channels for channels in found if matches(channels.action.name, patterns.actions))
     if patterns.bones:
         for kept in curves.values():
@@ -59,7 +59,7 @@ def scope_by_name(patterns: Patterns) -> Scope:
 
 
 def actions_with_originals(context: Context, scope: str) -> list[Action]:
-    found = _every_channels() if scope == "ALL_ACTIONS" else _channels_under(selected_objects(context))
+    found = every_channels() if scope == "ALL_ACTIONS" else _channels_under(selected_objects(context))
     actions = dict.fromkeys(channels.action for channels in found)
     return [action for action in actions if has_original(action) and not action.library]
 
@@ -94,11 +94,6 @@ def _curves_of_bones(channels: Channels, bones: set[str]) -> set[FCurve]:
     return {curve for curve in channels.curves() if split_bone(curve.data_path)[0] in bones}
 
 
-def _every_channels() -> list[Channels]:
-    actions = (action for action in bpy.data.actions if not is_stash(action))
-    return [channels for action in actions for channels in channels_in(action)]
-
-
 def _channels_under(objects: list[Object]) -> list[Channels]:
     return [channels for obj in objects for owner in ids_of(obj) for channels in played_by(owner)]
 
@@ -117,11 +112,6 @@ def _unhidden_curves(owners: list[ID]) -> dict[Channels, set[FCurve]]:
             shown = {curve for curve in channels.curves() if not curve.hide} - hidden
             found.setdefault(channels, set()).update(shown)
     return found
-
-
-def refuse_drivers_editor(context: Context, scope: str) -> None:
-    if scope in ("AUTO", "SELECTED_KEYS") and context.area and context.area.ui_type == "DRIVERS":
-        raise CannotRun("This editor shows drivers, which KeySpline leaves alone. Use the Graph Editor")
 
 
 def _curves_in_editor(context: Context) -> dict[Channels, set[FCurve]]:

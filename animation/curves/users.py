@@ -86,15 +86,6 @@ def driver_targets(curve: Any) -> list[tuple[Any, Any]]:
     return [(variable, target) for variable in curve.driver.variables for target in variable.targets]
 
 
-def strip_of(owner: ID, channels: Channels) -> NlaStrip | None:
-    """The strip that maps these curves to scene time, or None if they play in scene time."""
-    data: Any = getattr(owner, "animation_data", None)
-    if data is None or (active_channels(owner) == channels and not data.use_tweak_mode):
-        return None
-    strips = [strip for strip in strips_of(owner) if channels_of(strip) == channels]
-    return next((strip for strip in strips if strip.active), strips[0] if strips else None)
-
-
 def time_map(strip: NlaStrip | None) -> tuple[float, float]:
     """The scale and offset that take action time to scene time."""
     if strip is None:
@@ -226,10 +217,13 @@ class Users:
             if is_active or strips_playing(owner, channels):
                 yield Player(channels, owner)
 
-    def time_map(self, channels: Channels, owner: ID | None = None) -> tuple[float, float]:
-        """For one of them, by default the first."""
+    def time_map(self, channels: Channels, owner: Any = None) -> tuple[float, float]:
+        """For one of them, by default the first. Of several strips, the active one counts."""
         owner = owner or next(iter(self.of(channels)), None)
-        return time_map(strip_of(owner, channels) if owner else None)
+        if owner is None or (active_channels(owner) == channels and not owner.animation_data.use_tweak_mode):
+            return time_map(None)
+        strips = [strip for strip in strips_of(owner) if channels_of(strip) == channels]
+        return time_map(max(strips, key=lambda strip: strip.active, default=None))
 
 
 def _read_by(curve: Any, owner: ID) -> Iterator[tuple[ID, str]]:

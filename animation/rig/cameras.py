@@ -14,7 +14,7 @@ from ...core.rig.model import FOCUS, Camera
 from ...core.rig.nodes import NO_NODE
 from ..curves.transaction import go_to, playing
 from .relations import Part, Rows, focus_part, lineage
-from .skins import positions_of
+from .skins import positions_of, transformed
 
 # In metres: everything from this depth on counts, even in an empty scene.
 USUAL_DEPTH = 2.0
@@ -83,7 +83,7 @@ def _nearest_depth(eye: Object, camera: Camera, state: np.ndarray, shapes: list[
     view = replace(camera, node=0).view(np.array(eye.matrix_world)[None, :3, :, None])
     to_camera = np.linalg.pinv(np.vstack([view[..., 0], [0, 0, 0, 1]]))
     to_camera = to_camera @ np.array([obj.matrix_world for obj in shapes])
-    corners = _transformed(np.array([obj.bound_box for obj in shapes]), to_camera)
+    corners = transformed(np.array([obj.bound_box for obj in shapes]), to_camera)
     # Two points on each ray, at the depths 1 and 0.
     scenery = camera.scenery(np.eye(4)[:3, :, None], state[:, None], np.zeros(1, np.intp), RAYS)
     grid = scenery[: RAYS**2, :3, 0]
@@ -96,17 +96,13 @@ def _nearest_depth(eye: Object, camera: Camera, state: np.ndarray, shapes: list[
             shown = obj.evaluated_get(bpy.context.evaluated_depsgraph_get())
             vertices = positions_of(shown.data)
             # Large faces have no vertex in the picture, but rays meet them.
-            rays = _transformed(np.stack([starts, grid], axis=1), np.linalg.pinv(matrix))
+            rays = transformed(np.stack([starts, grid], axis=1), np.linalg.pinv(matrix))
             casts = [shown.ray_cast(start, end - start) for start, end in rays if shown.data.polygons]
             local = [*vertices[:: 1 + len(vertices) // MOST_VERTICES], *(at[1] for at in casts if at[0])]
-            points = _transformed(np.reshape(local, (-1, 3)), matrix)
+            points = transformed(np.reshape(local, (-1, 3)), matrix)
         depths = -points[:, 2:]
         low, high = (starts[end] + depths * (grid[end] - starts[end]) for end in (0, -1))
         slack = 1e-3 * np.abs(high - low)
         inside = ((points >= low - slack) & (points <= high + slack))[:, :2].all(axis=1)
         limit = float(depths[inside & (depths[:, 0] > 0)].min(initial=limit))
     return limit
-
-
-def _transformed(points: np.ndarray, matrices: np.ndarray) -> np.ndarray:
-    return points @ matrices[..., :3, :3].swapaxes(-1, -2) + matrices[..., None, :3, 3]

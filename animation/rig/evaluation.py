@@ -1,6 +1,6 @@
 """Let Blender play the scene, or copies of objects with other values, and record what it shows."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, field
 from typing import Any, Protocol
@@ -21,7 +21,7 @@ from ..curves.versions import Channels, assign, new_channels
 from . import relations
 from .cameras import shown_state
 from .relations import DependencyGroup, Part, constraints_of, drivers_of, part_index, pointers_of
-from .skins import positions_of
+from .skins import positions_of, transformed
 
 NAME = "KeySpline Evaluation Copy"
 
@@ -109,8 +109,7 @@ class MeshProbe:
         self.count = self.count or len(positions) or 1
         if len(positions) != self.count:  # an animated modifier has rebuilt it
             return np.full((self.count, 3), np.nan, np.float32)
-        matrix = np.array(self.owner.matrix_world, np.float32)
-        return positions @ matrix[:3, :3].T + matrix[:3, 3]
+        return transformed(positions, np.array(self.owner.matrix_world, np.float32))
 
 
 @dataclass(frozen=True)
@@ -132,22 +131,16 @@ class Probe(Protocol):
         """What shows on the current frame."""
 
 
-Matrices = dict[str, np.ndarray]  # by bone
 Snapshot = dict[Probe, np.ndarray]  # the times are on the first axis
-OnFrame = Callable[[int], None] | None  # gets each time's index while it shows
 
 
-def take_snapshot(
-    scene: Scene, probes: Sequence[Probe], times: np.ndarray, on_frame: OnFrame = None
-) -> Work[Snapshot]:
+def take_snapshot(scene: Scene, probes: Sequence[Probe], times: np.ndarray) -> Work[Snapshot]:
     """The scene is left on the last of the times."""
     rows: list[list[Any]] = [[] for _ in probes]
     for number, time in enumerate(times.tolist()):
         go_to(scene, time)
         for row, probe in zip(rows, probes, strict=True):
             row.append(probe.read())
-        if on_frame:
-            on_frame(number)
         yield number / len(times)
     kinds = [np.float32 if isinstance(probe, MeshProbe) else np.float64 for probe in probes]
     return dict(zip(probes, map(np.array, rows, kinds), strict=True))
@@ -159,22 +152,17 @@ def play_properties(obj: Object, probes: list[PropertyProbe], times: np.ndarray)
         return finish(take_snapshot(scene, [probe for probe in probes if probe.is_readable()], times))
 
 
-def sample_poses(
-    scene: Scene, parts: list[Part], times: np.ndarray, on_frame: OnFrame = None
-) -> Work[dict[Part, np.ndarray]]:
-    """Each part's world matrices (times, 4, 4). The scene is left on the last of the times."""
+def sample_poses(scene: Scene, parts: list[Part], times: np.ndarray, *more: Probe) -> Work[dict]:
+    """Each part's world matrices (times, 4, 4), and what `more` probes read meanwhile."""
     hidden = None if scene == bpy.context.scene else scene
     probes = {obj: MatrixProbe(obj, hidden) for obj in dict.fromkeys(obj for obj, _ in parts)}
-    simulate_until(scene, times[0])
-    shown = yield from take_snapshot(scene, list(probes.values()), times, on_frame)
-    return {(obj, bone): shown[probes[obj]][:, part_index(obj, bone)] for obj, bone in parts}
-
-
-def simulate_until(scene: Scene, time: float) -> None:
-    """Rigid bodies are simulated in order, from the start of their cache."""
+    # Rigid bodies are simulated in order, from the start of their cache.
     if scene.rigidbody_world and scene.rigidbody_world.collection:
-        for frame in range(scene.rigidbody_world.point_cache.frame_start, int(time)):
+        for frame in range(scene.rigidbody_world.point_cache.frame_start, int(times[0])):
             scene.frame_set(frame)
+    shown = yield from take_snapshot(scene, [*probes.values(), *more], times)
+    poses = {(obj, bone): shown[probes[obj]][:, part_index(obj, bone)] for obj, bone in parts}
+    return poses | {probe: shown[probe] for probe in more}
 
 
 def evaluate_copies(
@@ -191,11 +179,7 @@ def evaluate_copies(
     """
     with temporary_changes() as changes:
         # An unkeyed channel of a copy keeps the value that it had, which another strip may have set.
-        with (
-            nullcontext()
-            if all(map(relations.plays_alone, group.roles))
-            else at_first_frame(bpy.context.scene)
-        ):
+        with nullcontext() if all(map(relations.plays_alone, group.roles)) else at_first_frame():
             copies = _copy_objects(group.objects, changes)
         carriers = [_carrier_of(driver, copies, changes) for driver in drivers]
         scene = _scene_for([*copies.values(), *carriers], changes)
@@ -214,13 +198,13 @@ def evaluate_copies(
         return np.array(list(finish(sample_poses(scene, copied, times)).values()))
 
 
-def sample_action(rig: Object, channels: Channels, bones: list[str], times: np.ndarray) -> Matrices:
-    """Some bones' world matrices (times, 4, 4) on a copy of an armature that plays one action alone."""
+def sample_action(rig: Object, channels: Channels, times: np.ndarray) -> dict[str, np.ndarray]:
+    """By bone, the world matrices (times, 4, 4) on a copy of an armature that plays one action alone."""
     with temporary_changes() as changes:
         copies = _copy_objects(relations.with_sources([rig]), changes)
         scene = _scene_for(list(copies.values()), changes)
         _play_alone(copies[rig], channels, with_strips=False)
-        sampled = finish(sample_poses(scene, [(copies[rig], bone) for bone in bones], times))
+        sampled = finish(sample_poses(scene, relations.parts_of(copies[rig]), times))
         return {bone: matrices for (_, bone), matrices in sampled.items()}
 
 

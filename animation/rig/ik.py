@@ -24,7 +24,7 @@ from ..curves import originals, paths
 from ..curves.keyframes import CONSTANT, LINEAR, Keyframes
 from ..curves.transaction import Transaction, temporary_changes
 from ..curves.users import Users
-from ..curves.versions import Channels, channels_in, is_linked
+from ..curves.versions import Channels, is_linked
 from .evaluation import sample_action
 from .relations import IK_MARK, constraints_of, drivers_of, lineage
 
@@ -61,8 +61,7 @@ def chain_of(rig: Any, foot: str) -> list[Any]:
 
 
 def actions_of(rig: Object, users: Users) -> list[Channels]:
-    actions = [action for action in bpy.data.actions if not originals.is_stash(action)]
-    return [channels for action in actions for channels in channels_in(action) if rig in users.of(channels)]
+    return [channels for channels in originals.every_channels() if rig in users.of(channels)]
 
 
 def driven_feet(rig: Any, channels: Channels) -> list[str]:
@@ -123,8 +122,7 @@ def control_space(rig: Any, leg: IkLeg, armature: np.ndarray) -> tuple[np.ndarra
 def solved_values(rig: Any, channels: Channels, times: np.ndarray) -> dict[str, np.ndarray]:
     """By data path, the values (components, times) that would pose the legs without IK as it poses them."""
     bones = [bone for foot in driven_feet(rig, channels) for bone in chain_of(rig, foot)]
-    names = {getattr(above, "name", "") for bone in bones for above in (bone, bone.parent)}
-    worlds, found = sample_action(rig, channels, list(names), times), {}
+    worlds, found = sample_action(rig, channels, times), {}
     for bone in reversed(bones):
         rest, parent = bone.bone.matrix_local, bone.parent
         offset = np.array(parent.bone.matrix_local.inverted() @ rest if parent else rest)

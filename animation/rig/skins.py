@@ -143,6 +143,10 @@ def positions_of(mesh: Any) -> np.ndarray:
     return positions
 
 
+def transformed(points: np.ndarray, matrices: np.ndarray) -> np.ndarray:
+    return points @ matrices[..., :3, :3].swapaxes(-1, -2) + matrices[..., None, :3, 3]
+
+
 def read_morphs(key: Any, curve_paths: dict[int, str]) -> Morphs | None:
     """The relative shape keys that some curves change, by row. None if they move no vertex."""
     blocks = {block.path_from_id("value"): block for block in key.key_blocks if not block.mute}

@@ -3,7 +3,9 @@
 import numpy as np
 from bpy.types import Context, FCurve
 
-from ...core.base.progress import READING_SHARE, Work, finish, within
+from ...core.base.checks import CannotRun
+from ...core.base.patterns import Patterns
+from ...core.base.progress import READING_SHARE, Work, within
 from ...core.base.report import Notes, Report
 from ...core.base.settings import CleanSettings, LoopSettings, Settings
 from ...core.base.take import ABSENT, Patterns
@@ -13,7 +15,7 @@ from ...core.jobs.feet.locking import find_placement, foot_paths
 from ..curves import originals
 from ..curves.keyframes import LINEAR, Keyframes
 from ..curves.paths import join_bone, rotation_name
-from ..curves.scope import Scope, find_scope, refuse_drivers_editor, scope_by_name, selected_objects
+from ..curves.scope import Scope, find_scope, scope_by_name, selected_objects
 from ..curves.transaction import Transaction
 from ..curves.users import active_channels
 from ..rig.reading import SceneTake
@@ -66,8 +68,9 @@ def open_job(
 ) -> Work[Job]:
     """Select and read. `patterns` or a `scope` choose the curves in place of `settings.scope`."""
     notes, used_share = Notes(), 0.0
-    if not patterns:
-        refuse_drivers_editor(context, settings.scope)
+    is_in_editor = not patterns and settings.scope in ("AUTO", "SELECTED_KEYS") and context.area
+    if is_in_editor and context.area.ui_type == "DRIVERS":
+        raise CannotRun("This editor shows drivers, which KeySpline leaves alone. Use the Graph Editor")
     if settings.source == "VISUAL":
         scene = context.scene
         parts = parts_by_name(scene, patterns) if patterns else parts_in_scope(context, settings.scope)
@@ -129,7 +132,3 @@ def work(
         report = yield from within(job.run(scale), READING_SHARE, 1)
         job.keep_originals()
     return report
-
-
-def run(context: Context, settings: Settings, patterns: Patterns | None = None) -> Report:
-    return finish(work(context, settings, patterns))

@@ -1,7 +1,7 @@
 """Bake what is seen to dense keys in a new action, switch off what produced it, and check the result."""
 
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import Any
 
 import bpy
 import numpy as np
@@ -23,10 +23,10 @@ from ..curves.transaction import Transaction, go_to, playing, stretch_of
 from ..curves.users import Users, active_channels, curves_on, has_solo_track, played_by, strips_of
 from ..curves.versions import Channels, assign, new_channels, put
 from ..rig import relations
-from ..rig.evaluation import MatrixProbe, Snapshot, simulate_until, take_snapshot
+from ..rig.evaluation import sample_poses
 from ..rig.reading import STILL_SIMULATED
 from ..rig.relations import Part, has_plain_motion, holder_of, is_simulated, parts_of, with_sources
-from ..rig.skins import world_size
+from ..rig.skins import transformed, world_size
 
 # Frames that are compared first. Empirical: each costs a scene evaluation.
 CHECKED_FRAMES = 12
@@ -114,21 +114,19 @@ def bake_visual(
     for obj in with_sources(objects):
         if obj.pose and getattr(obj.data, "is_editmode", False):
             raise CannotRun(f'Leave Edit Mode on "{obj.name}" before baking: Blender does not pose it there')
-    evaluated = with_sources(watched)
+    evaluated, seen = with_sources(watched), [part for obj in watched for part in parts_of(obj)]
     with playing(scene, evaluated, simulate=True), originals.played(_kept_originals(parts)):
-        simulate_until(scene, frames[0])
         go_to(scene, frames[0])
         local = {part: _LocalProbe(*part, holder_of(*part).rotation_mode) for part in parts}
-        shown = yield from take_snapshot(scene, [*map(MatrixProbe, watched), *local.values()], frames)
-    world: Snapshot = {probe: shown[probe] for probe in map(MatrixProbe, watched)}
+        shown = yield from sample_poses(scene, seen, frames, *local.values())
     matrices = {part: shown[probe][:, :16].reshape(-1, 4, 4) for part, probe in local.items()}
 
     curves: dict[Channels, set[FCurve]] = {}
     for obj in objects:
         modes = {probe.bone: probe.mode for probe in local.values() if probe.owner == obj}
         channels = _baked_action(obj, list(modes), transaction)
-        if "" in modes and _leaves_parent(obj, objects, world[MatrixProbe(obj)][:, 0], matrices[obj, ""]):
-            matrices[obj, ""] = world[MatrixProbe(obj)][:, 0]
+        if "" in modes and _leaves_parent(obj, objects, shown[obj, ""], matrices[obj, ""]):
+            matrices[obj, ""] = shown[obj, ""]
             transaction.set(obj, "matrix_parent_inverse", Matrix())
             transaction.keep(obj, "parent_bone", "parent_type")
             transaction.set(obj, "parent", None)
@@ -141,13 +139,14 @@ def bake_visual(
                     curve = channels.ensure_curve(paths.join_bone(bone, name), index, group)
                     Keyframes.through(frames, values, LINEAR, curve.auto_smoothing).write_to(curve)
                     curves[channels].add(curve)
-    size = max(world_size(obj, world[MatrixProbe(obj)][:, 0]) for obj in objects) or 1.0
+    size = max(world_size(obj, shown[obj, ""]) for obj in objects) or 1.0
     allowed, sheared = max_distance or DISTANCE_PER_SIZE * size, any(map(_is_sheared, matrices.values()))
     # A driver that reads a baked channel can differ on any single frame.
     is_suspect, every = sheared or any(map(relations.drivers_of, watched)), np.arange(len(frames))
     with playing(scene, evaluated, simulate=True):
         for samples in [every] if is_suspect else [spread_samples(len(frames), CHECKED_FRAMES), every]:
-            distance, where = _largest_move(scene, world, frames, samples, allowed)
+            played = finish(sample_poses(scene, seen, frames[samples]))
+            distance, where = _largest_move(shown, played, frames, samples, allowed)
             if distance <= EXACT_SHARE * allowed:
                 return Scope(curves), 0.0
     if distance > LARGEST_SHARE * allowed:
@@ -321,21 +320,16 @@ def _is_sheared(matrices: np.ndarray) -> bool:
     return _differ(products * np.eye(3), products)
 
 
-def _largest_move(
-    scene: Scene, world: Snapshot, frames: np.ndarray, samples: np.ndarray, allowed: float
-) -> tuple[float, str]:
-    """From the matrices `world`: of a bone's ends or an object's box, and of a point along each axis."""
-    simulate_until(scene, frames[0])
-    moves, played = [], finish(take_snapshot(scene, list(world), frames[samples]))
-    for probe, matrices in world.items():
-        for number, (obj, bone) in enumerate(parts_of(cast(Object, probe.owner))):
-            before, after = matrices[samples, number, :3], played[probe][:, number, :3]
-            corners = [(0, 0, 0), (0, obj.pose.bones[bone].bone.length, 0)] if bone else obj.bound_box
-            skin = SKIN_FACTOR * allowed / (np.nan_to_num(np.abs(before[..., :3])).max() or 1)
-            points = np.vstack([corners, skin * np.eye(3)])
-            ends = (maps[:, None, :, 3] + points @ maps[..., :3].swapaxes(1, 2) for maps in (before, after))
-            distances = changes_between(*ends).max(axis=1)
-            name = f'"{bone}" of "{obj.name}"' if bone else f'"{obj.name}"'
-            size, frame = float(distances.max()), frames[samples[distances.argmax()]]
-            moves.append((size, f"{name} by {size:.3g} on frame {frame:g}"))
+def _largest_move(old: dict, new: dict, frames: np.ndarray, at: np.ndarray, bound: float) -> tuple[Any, str]:
+    """Of a bone's ends or an object's box, and of a point along each axis. `new` has the samples `at`."""
+    moves = []
+    for (obj, bone), matrices in new.items():
+        before, after = old[obj, bone][at, :3], matrices[:, :3]
+        corners = [(0, 0, 0), (0, obj.pose.bones[bone].bone.length, 0)] if bone else obj.bound_box
+        skin = SKIN_FACTOR * bound / (np.nan_to_num(np.abs(before[..., :3])).max() or 1)
+        points = np.vstack([corners, skin * np.eye(3)])
+        distances = changes_between(transformed(points, before), transformed(points, after)).max(axis=1)
+        name = f'"{bone}" of "{obj.name}"' if bone else f'"{obj.name}"'
+        size, frame = float(distances.max()), frames[at[distances.argmax()]]
+        moves.append((size, f"{name} by {size:.3g} on frame {frame:g}"))
     return max(moves, key=lambda move: move[0])

@@ -225,9 +225,8 @@ def split_wide_turns(take: Take, edits: list[Edit], tolerances: np.ndarray) -> l
         times, limits = take.times[samples], PATH_SHARE * tolerances[prop.keyed][:, samples].min(axis=0)
         angles = np.tile(prop.defaults[:, None], len(times))
         angles[prop.rows >= 0] = [edit.keys(times) for edit in found]
-        keys = old = np.flatnonzero(
-            np.isin(times, np.hstack([times[[0, -1]], *(e.keys.times for e in found)]))
-        )
+        key_times = np.hstack([times[[0, -1]], *(edit.keys.times for edit in found)])
+        keys = old = np.flatnonzero(np.isin(times, key_times))
         true = to_quaternions(prop.kind, angles)
         while True:
             blended = np.array([np.interp(times, times[keys], row[keys]) for row in true])

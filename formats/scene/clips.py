@@ -1,10 +1,10 @@
 """Which curves play together as one animation of a file, and what each node does while Blender plays them."""
 
-import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
+from itertools import chain
 from typing import Any, cast
 
 import bpy
@@ -13,13 +13,14 @@ from bpy.types import ID, FCurve, Key, Object
 from scipy.spatial.transform import Rotation
 
 from ...animation.curves.keyframes import CONSTANT, Keyframes
-from ...animation.curves.originals import is_stash
-from ...animation.curves.paths import TRANSFORMS, resolve, split_bone, transform_name
+from ...animation.curves.originals import every_channels
+from ...animation.curves.paths import TRANSFORMS, holder_at, resolve, split_bone, transform_name
 from ...animation.curves.transaction import go_to, playing
 from ...animation.curves.users import Users, active_channels, every_id, played_by
-from ...animation.curves.versions import Channels, assign, channels_in, channels_of
-from ...animation.rig.evaluation import sample_poses
+from ...animation.curves.versions import Channels, assign, channels_of
+from ...animation.rig.evaluation import PropertyProbe, sample_poses
 from ...animation.rig.relations import find_dependency_groups
+from ...animation.rig.skins import positions_of, transformed
 from ...core.base.progress import Work, finish, within
 from ...core.base.report import Notes
 from ...core.base.rotations import continuous, from_scipy
@@ -29,7 +30,7 @@ from ..gltf.samplers import LINEAR, ROTATION, SCALE, STEP, TRANSLATION, WEIGHTS,
 from ..gltf.skeleton import pose_matrices
 from ..safety import FileError
 from ..skeleton import Z_UP
-from .loading import FBX_TAKE, current_scene, frame_rate
+from .loading import FBX_TAKE, frame_rate
 
 # A jump is sampled this many frames before it too, so that it stays a jump.
 BEFORE_STEP = 1 / 32
@@ -43,8 +44,6 @@ VANISHED = 1e-9
 NOISE = {TRANSLATION: 1e-6, ROTATION: 2e-6, SCALE: 1e-5, WEIGHTS: 1e-7}
 # Axes that differ from Blender's by more than this share of their length are sheared there.
 SHEAR = 1e-4
-# A data path, and its last name. As an attribute, Blender also takes the ["name"] of a custom property.
-_LAST_NAME = re.compile(r'(?s)(.*?)\.?(\["(?:[^"\\]|\\.)*"\]|\w*)')
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +55,7 @@ class SceneClip:
     @classmethod
     def of_scene(cls) -> "SceneClip":
         roles = {each: played[0] for each in every_id() if (played := played_by(each)) and _is_carried(each)}
-        return cls(current_scene().name, roles, whole_scene=True)
+        return cls(bpy.context.scene.name, roles, whole_scene=True)
 
     def curves(self) -> list[FCurve]:
         played = list(self.roles.values())
@@ -84,7 +83,7 @@ class SceneClip:
 
     def frame_range(self) -> tuple[float, float]:
         ends = [channels.action.frame_range[end] for channels in self.roles.values() for end in (0, 1)]
-        ends = [current_scene().frame_start, current_scene().frame_end] if self.whole_scene else ends
+        ends = [bpy.context.scene.frame_start, bpy.context.scene.frame_end] if self.whole_scene else ends
         return min(ends), max(ends)
 
 
@@ -96,14 +95,12 @@ def find_clips(suffix: str, notes: Notes) -> list[SceneClip]:
     """One for each action, or for each clip of an imported file. Actions that move each other are joined."""
     users, tracks = Users(), _track_names() if suffix in (".glb", ".gltf") else {}
     owners: dict[Channels, list[ID]] = {}
-    for action in (action for action in bpy.data.actions if not is_stash(action)):
-        for channels in (channels for channels in channels_in(action) if count_keys(channels.curves())):
-            found = list(filter(_is_carried, _owners(channels, users, suffix)))
-            if found:
-                owners[channels] = found
-            if not found or not all(map(_is_exported, channels.curves())):
-                note = "only transforms and shape keys are exported, so curves are missing from"
-                notes.add(note, f'"{action.name}"')
+    for channels in (channels for channels in every_channels() if count_keys(channels.curves())):
+        if found := list(filter(_is_carried, _owners(channels, users, suffix))):
+            owners[channels] = found
+        if not found or not all(map(_is_exported, channels.curves())):
+            note = "only transforms and shape keys are exported, so curves are missing from"
+            notes.add(note, f'"{channels.action.name}"')
     names = {each: tracks.get(each) or each.action.get(FBX_TAKE, each.action.name) for each in owners}
     if suffix == ".blend":
         for dependents in find_dependency_groups(list(owners), users):
@@ -124,7 +121,7 @@ def find_clips(suffix: str, notes: Notes) -> list[SceneClip]:
 
 
 def _is_carried(owner: ID) -> bool:
-    return isinstance(owner, Key) or (isinstance(owner, Object) and owner.name in current_scene().objects)
+    return isinstance(owner, Key) or (isinstance(owner, Object) and owner.name in bpy.context.scene.objects)
 
 
 def _is_exported(curve: FCurve) -> bool:
@@ -135,7 +132,7 @@ def _is_exported(curve: FCurve) -> bool:
 
 def _owners(channels: Channels, users: Users, suffix: str) -> list[ID]:
     """If nothing plays them: the one object or set of shape keys that they can be for."""
-    blocks, path = [*current_scene().objects, *bpy.data.shape_keys], channels.curves()[0].data_path
+    blocks, path = [*bpy.context.scene.objects, *bpy.data.shape_keys], channels.curves()[0].data_path
     candidates = [block for block in blocks if resolve(block, path) is not None]
     # The FBX importer names each action after its owner.
     imported = [block for block in candidates if channels.action.name.startswith(f"{block.name}|")]
@@ -198,6 +195,10 @@ class SceneNode:
     def movable(self) -> bool:
         return bool(self.obj) and not self.skinned
 
+    def weight_probes(self) -> list[PropertyProbe]:
+        key = self.obj.data.shape_keys
+        return [PropertyProbe(key, key.key_blocks[name].path_from_id("value"), (0,)) for name in self.shapes]
+
     def is_in(self, clip: SceneClip) -> bool:
         return any(owner in clip.roles for owner in (self.obj, getattr(self.obj.data, "shape_keys", None)))
 
@@ -241,12 +242,8 @@ def stop_playing() -> None:
 def _sample(clip: SceneClip, nodes: list[SceneNode], notes: Notes) -> Work[dict[tuple, Sampler]]:
     """By node and path. One that never changes has two keys."""
     frames, before_jump = clip.frames()
-    parts = {node: (node.obj, node.bone) for node in nodes if node.movable}
-    weights = {node: np.empty((len(frames), len(node.shapes))) for node in nodes if node.shapes}
-
-    def note_weights(sample: int) -> None:
-        for node, values in weights.items():
-            values[sample] = [node.obj.data.shape_keys.key_blocks[name].value for name in node.shapes]
+    parts = [(node.obj, node.bone) for node in nodes if node.movable]
+    weights = {node: node.weight_probes() for node in nodes if node.shapes}
 
     def add(node: SceneNode, path: str, values: np.ndarray, size: float = 1.0) -> np.ndarray:
         values = _settled(values, node.rest[path], NOISE[path] * size)
@@ -257,13 +254,13 @@ def _sample(clip: SceneClip, nodes: list[SceneNode], notes: Notes) -> Work[dict[
         return values
 
     with _assigned(clip):
-        matrices = yield from sample_poses(current_scene(), list(parts.values()), frames, note_weights)
+        shown = yield from sample_poses(bpy.context.scene, parts, frames, *chain(*weights.values()))
     samplers: dict[tuple, Sampler] = {}
     worlds: dict[SceneNode | None, np.ndarray] = {None: np.broadcast_to(np.eye(4), (len(frames), 4, 4))}
     for node in nodes:
         parents = worlds[node.parent]
         if node.movable:
-            true, place = Y_UP @ matrices.pop(parts[node]) @ node.axes, ChannelPath(node.obj.name, node.bone)
+            true, place = Y_UP @ shown[node.obj, node.bone] @ node.axes, ChannelPath(node.obj.name, node.bone)
             if not np.isfinite(true).all():
                 raise FileError(f'in "{clip.name}", {place} has a transform that is not a finite number')
             parent_scale = max(np.linalg.norm(parents[:, :3, :3], axis=1).max(), VANISHED)
@@ -277,7 +274,7 @@ def _sample(clip: SceneClip, nodes: list[SceneNode], notes: Notes) -> Work[dict[
                 true[:, :3, :3] = axes
         worlds[node] = true if node.movable else parents @ pose_matrices(node.rest)
         if node in weights:
-            add(node, WEIGHTS, weights[node])
+            add(node, WEIGHTS, np.hstack([shown[probe] for probe in weights[node]]))
     return samplers
 
 
@@ -294,15 +291,13 @@ def _assigned(clip: SceneClip) -> Iterator[None]:
     """Afterwards the keyed properties are as before, so that no clip leaks into the next."""
     # The glTF importer hides the shapes of its bones in this collection.
     hidden = getattr(bpy.data.collections.get("glTF_not_exported"), "objects", {})
-    shown = [obj for obj in current_scene().objects if obj.name not in hidden]
-    with playing(current_scene(), shown, simulate=True) as changes:
+    shown = [obj for obj in bpy.context.scene.objects if obj.name not in hidden]
+    with playing(bpy.context.scene, shown, simulate=True) as changes:
         for owner, channels in () if clip.whole_scene else clip.roles.items():
             for path in {curve.data_path for curve in channels.curves()}:
-                holder_path, name = _LAST_NAME.fullmatch(path).groups()
-                holder = resolve(owner, holder_path) if holder_path else owner
-                if (value := getattr(holder, name, None)) is not None:
-                    is_array = hasattr(value, "__len__") and not isinstance(value, str)
-                    changes.set(holder, name, tuple(value) if is_array else value)
+                holder, name = holder_at(owner, path)
+                if getattr(holder, name, None) is not None:
+                    changes.keep(holder, name)
             assign(owner, channels)
             changes.on_rollback(partial(assign, owner, None))
         yield
@@ -318,7 +313,7 @@ class ScenePlayer:
         self.duration = (last - self._first) / self.rate
 
     def joints(self, seconds: np.ndarray) -> list[tuple[ChannelPath, np.ndarray]]:
-        scene = current_scene()
+        scene = bpy.context.scene
         # Exporters move the origin of a collection's instance.
         objects = [obj for obj in scene.objects if not obj.instance_collection]
         parts = [(obj, bone.name) for obj in objects if obj.pose for bone in obj.pose.bones]
@@ -330,12 +325,10 @@ class ScenePlayer:
     def vertices(self, second: float) -> list[tuple[ChannelPath, np.ndarray]]:
         found = []
         with _assigned(self._clip):
-            go_to(current_scene(), self._first + second * self.rate)
+            go_to(bpy.context.scene, self._first + second * self.rate)
             for instance in bpy.context.evaluated_depsgraph_get().object_instances:
                 obj, world = cast(Any, instance.object), np.array(instance.matrix_world)
                 if obj.type in ("MESH", "META") and (mesh := obj.to_mesh()) and len(mesh.vertices):
-                    mesh.vertices.foreach_get("co", positions := np.empty(3 * len(mesh.vertices), np.float32))
-                    placed = positions.reshape(-1, 3) @ world[:3, :3].T + world[:3, 3]
-                    found.append((ChannelPath(obj.name), placed))
+                    found.append((ChannelPath(obj.name), transformed(positions_of(mesh), world)))
                     obj.to_mesh_clear()
         return found

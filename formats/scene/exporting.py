@@ -24,7 +24,8 @@ from ...animation.rig.ik import bake_away
 from ...animation.rig.relations import bone_lengths
 from ...animation.run import session
 from ...core.base.checks import MOST_FRAMES, CannotRun
-from ...core.base.progress import Work, within
+from ...core.base.patterns import Patterns
+from ...core.base.progress import Work, finish, within
 from ...core.base.report import DISTANCE, Notes, Report
 from ...core.base.rotations import from_quaternions, to_quaternions
 from ...core.base.settings import InterpolateSettings, SimplifySettings
@@ -41,7 +42,7 @@ from ..reducing import NO_ANIMATION, ChangedCurve, Players, Result, checked, mos
 from ..safety import FileError
 from ..skeleton import Z_UP, ZERO, trs_matrices
 from .clips import SceneClip, SceneNode, ScenePlayer, count_keys, dense_clips, find_clips, stop_playing
-from .loading import FBX_TAKE, all_curves, call, current_scene, frame_rate
+from .loading import FBX_TAKE, all_curves, call, frame_rate
 
 # `interpolate` has to work on the file's own keys. Its result is then followed this closely.
 _FOLLOW_CLOSELY = SimplifySettings(
@@ -103,19 +104,19 @@ def _save_blend(path: Path) -> None:
 def convert(path: Path, suffix: str, request: Request, notes: Notes, originals: Players) -> Result:
     """Like `reduce_and_save`, for a glTF or FBX output."""
     settings, is_loop, in_scene = request.settings, request.makes_loops, None
-    for obj in [obj for obj in current_scene().objects if obj.pose]:
+    for obj in [obj for obj in bpy.context.scene.objects if obj.pose]:
         bake_away(obj)
     _remove_time_stretching()
     clips = [SceneClip.of_scene()] if settings.source == "VISUAL" else find_clips(suffix, notes)
     source_keys = sum(count_keys(clip.curves()) for clip in clips)
     if isinstance(settings, InterpolateSettings) and settings.source == "CURVES" and clips:
-        in_scene = session.run(bpy.context, settings, request.patterns)
+        in_scene = finish(session.work(bpy.context, settings, request.patterns))
         request = replace(request, settings=_FOLLOW_CLOSELY, patterns=Patterns())
     elif is_loop and clips:
         takes = set(bpy.data.actions)
         # The cycle is simplified once, in the file.
         dense: dict[str, Any] = {"max_distance": 0.0, "interpolation": "AUTO"}
-        in_scene = session.run(bpy.context, replace(settings, **dense), request.patterns)
+        in_scene = finish(session.work(bpy.context, replace(settings, **dense), request.patterns))
         bpy.data.batch_remove(takes)
         clips = [clip for clip in find_clips(suffix, notes) if clip.loops()]
         request = request.for_cycles([])
@@ -134,14 +135,14 @@ def convert(path: Path, suffix: str, request: Request, notes: Notes, originals: 
 
 
 def _facts(clip: SceneClip) -> ClipFacts:
-    start, markers = clip.frame_range()[0], current_scene().timeline_markers
+    start, markers = clip.frame_range()[0], bpy.context.scene.timeline_markers
     actions = tuple(channels.action.name for channels in clip.roles.values())
     return ClipFacts(actions, clip.loops(), tuple((each.frame - start) / frame_rate() for each in markers))
 
 
 def _remove_time_stretching() -> None:
     """Play the actions on their own frames, at a rate that keeps their speed."""
-    scene = current_scene()
+    scene = bpy.context.scene
     render = scene.render
     if (factor := stretch_of(scene)) != 1:
         first, last = round(scene.frame_start * factor), round(scene.frame_end * factor)
@@ -205,7 +206,7 @@ def _export_fbx(folder: Path, modifiers: bool, extras: bool, request: Request, n
 def _match_nodes(file: AnimationFile, describe: Callable[[Any, int, Any], SceneNode]) -> list[SceneNode]:
     """The object or bone behind each node, parents first. The skeleton gets the bones' tails."""
     skeleton, found = file.skeleton, dict[int, SceneNode]()
-    unclaimed = {obj.name: obj for obj in current_scene().objects}
+    unclaimed = {obj.name: obj for obj in bpy.context.scene.objects}
     lengths = {obj: bone_lengths(obj) for obj in unclaimed.values() if obj.pose}
     for index in skeleton.order:
         parent, name, obj = found.get(skeleton.parents[index]), skeleton.names[index], None
@@ -268,7 +269,7 @@ def _flat_take(file: FbxAnimation, channels: list[tuple[int, Sampler]]) -> stack
 
 def _prepare_meshes(notes: Notes) -> None:
     """Apply the shape keys' vertex groups, which exporters ignore, and name the skinning that files lack."""
-    for obj in current_scene().objects:
+    for obj in bpy.context.scene.objects:
         for modifier in (each for each in obj.modifiers if each.type == "ARMATURE" and each.object):
             bones = [bone for bone in modifier.object.data.bones if bone.name in obj.vertex_groups]
             if modifier.use_deform_preserve_volume:
@@ -286,7 +287,9 @@ def _prepare_meshes(notes: Notes) -> None:
 
 def _can_apply_modifiers(notes: Notes) -> bool:
     """Blender's exporters apply all modifiers or none, and drop the shape keys of a mesh that has one."""
-    used = {obj: {mod.type for mod in obj.modifiers if mod.show_viewport} for obj in current_scene().objects}
+    used = {
+        obj: {mod.type for mod in obj.modifiers if mod.show_viewport} for obj in bpy.context.scene.objects
+    }
     modified = [obj for obj, kinds in used.items() if kinds - {"ARMATURE"}]
     names = [f'"{obj.name}"' for obj in modified]
     if any(getattr(obj.data, "shape_keys", None) for obj in modified):

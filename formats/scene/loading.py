@@ -59,18 +59,13 @@ def load(path: Path, request: Request, is_export: bool, notes: Notes) -> None:
         importer = {".bvh": _import_bvh, ".fbx": _import_fbx}.get(suffix, _import_gltf)
         importer(path, Path(folder), request, is_export, notes)
     if ends := [curve.range()[1] for curve in all_curves() if len(curve.keyframe_points)]:
-        current_scene().frame_end = max(current_scene().frame_start, math.ceil(max(ends)))
+        bpy.context.scene.frame_end = max(bpy.context.scene.frame_start, math.ceil(max(ends)))
 
 
 def describe_scene() -> dict[str, Any]:
     """Some fields of the report."""
-    scene, version = current_scene(), ".".join(map(str, bpy.app.version))
+    scene, version = bpy.context.scene, ".".join(map(str, bpy.app.version))
     return {"fps": round(frame_rate(), 4), "frames": [scene.frame_start, scene.frame_end], "blender": version}
-
-
-def current_scene() -> Any:
-    """A worker always has one, though Blender's type stubs allow None."""
-    return bpy.context.scene
 
 
 def all_curves() -> list[FCurve]:
@@ -78,7 +73,7 @@ def all_curves() -> list[FCurve]:
 
 
 def frame_rate() -> float:
-    render = current_scene().render
+    render = bpy.context.scene.render
     return render.fps / render.fps_base
 
 
@@ -132,7 +127,7 @@ def _import_fbx(path: Path, folder: Path, request: Request, is_export: bool, not
         takes = _prepare_fbx(path, folder / path.name, is_export, notes)
     call(bpy.ops.import_scene.fbx, folder / path.name, anim_offset=1.0, use_image_search=False)
     # The importer lays the keys out at the rounded rate, 30 for 29.97, and plays them at the true one.
-    _retime(1 / current_scene().render.fps_base, about=1)
+    _retime(1 / bpy.context.scene.render.fps_base, about=1)
     for action in bpy.data.actions:
         owner, _, label = action.name.rpartition("|")
         if not (take := takes.get(label)):
@@ -156,14 +151,14 @@ def _import_gltf(path: Path, folder: Path, request: Request, is_export: bool, no
             # The importer poses the nodes by the first clip, and an export would lose their own transforms.
             packer.json["animations"].insert(0, {"name": "KeySpline Rest", "channels": [], "samplers": []})
         prepared.write_bytes(packer.glb(notes, embed_images=False))
-    current_scene().frame_start, has_draco = 0, DRACO in document.json.get("extensionsUsed", [])
+    bpy.context.scene.frame_start, has_draco = 0, DRACO in document.json.get("extensionsUsed", [])
     failure = "this Blender cannot decode its Draco meshes" if has_draco else UNREADABLE
     call(bpy.ops.import_scene.gltf, prepared, failure, disable_bone_shape=is_export)
     _retime(1, about=0)
 
 
 def _set_frame_rate(rate: float) -> None:
-    render = current_scene().render
+    render = bpy.context.scene.render
     render.fps = max(1, round(rate))
     render.fps_base = render.fps / rate
 
@@ -173,10 +168,7 @@ def _retime(factor: float, about: float) -> None:
         keys = Keyframes.of(curve)
         times = on_frames(about + (keys.times.astype(np.float64) - about) * factor, FRAME_ROUNDING)
         if (times != keys.times).any():
-            shift = times - keys.times
-            for name in POINTS:
-                keys[name][:, 0] += shift
-                curve.keyframe_points.foreach_set(name, keys[name].ravel())
+            keys.copy(frames=times - keys.times).overwrite(curve, POINTS)
 
 
 def _check_contents(document: Document, notes: Notes) -> None:

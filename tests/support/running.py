@@ -2,7 +2,8 @@
 
 import bpy
 
-from keyspline.animation.run.session import run
+from keyspline.animation.run.session import work
+from keyspline.core.base.progress import finish
 from keyspline.core.base.settings import (
     BSplineSettings,
     CleanSettings,
@@ -42,7 +43,7 @@ def by_hand(name, scale=1.0, suits=False, **settings):
 
 
 def report_of(name="simplify", **settings):
-    return run(bpy.context, SETTINGS[name](**settings))
+    return finish(work(bpy.context, SETTINGS[name](**settings)))
 
 
 def notes_of(name="simplify", **settings):
