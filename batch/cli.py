@@ -28,7 +28,7 @@ from ..core.base.settings import Option, Settings, options_of
 from ..core.jobs.table import BY_COMMAND, JOBS, JobType
 from ..formats.safety import length_text
 from .options import INPUT_SUFFIXES, OUTPUT_FORMATS, SAME, STATUSES, SUMMED, BatchReport, FileResult, Options
-from .runner import Interrupted, UsageError, run
+from .runner import UsageError, run
 
 BAR_WIDTH = 30
 # Empirical: before this share of the work, the time left would mostly reflect Blender's start-up.
@@ -305,7 +305,7 @@ def main(arguments: list[str] | None = None, program: str = "keyspline") -> int:
         _print(sys.stderr, f"{program}: error: {error}")
         return SOME_FAILED if isinstance(error, OSError) else WRONG_USAGE
     except KeyboardInterrupt as interruption:
-        if isinstance(interruption, Interrupted):
+        if interruption.args:
             _print(sys.stdout, *closing_lines(*interruption.args))
         _print(sys.stderr, "Interrupted. Finished files are kept, and --resume does the rest.")
         return INTERRUPTED

@@ -35,10 +35,6 @@ NO_BLENDER = (
 )
 
 
-class Interrupted(KeyboardInterrupt):
-    """Ctrl-C. Its argument is the report of what was finished before it."""
-
-
 def run(
     inputs: PathLike | Iterable[PathLike],
     output: PathLike,
@@ -60,7 +56,7 @@ def run(
     try:
         batch.work(progress or (lambda *_: None))
     except KeyboardInterrupt:
-        raise Interrupted(batch.finish()) from None
+        raise KeyboardInterrupt(batch.finish()) from None  # with the report of what was finished
     return batch.finish()
 
 

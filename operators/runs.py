@@ -49,7 +49,6 @@ class Run:
         self.transaction = Transaction()
         self._source_keys: SourceKeys | None = None
         self._job: Any = None
-        self._drafting: Any = None
         self._aim: tuple[Settings, float] | None = None  # of the latest fit, finished or not
         self._work: Work[None] | None = self._read(context)
 
@@ -134,10 +133,10 @@ class Run:
     def _read(self, context: Context) -> Work[None]:
         yield from load_solver()
         # Imported here, so that enabling the add-on does not load SciPy.
-        from ..animation.run.session import Drafting, open_job
+        from ..animation.run.session import open_job
         from ..core.jobs.splines import suited
 
-        in_view = {curve for curve in getattr(context, "visible_fcurves", None) or () if not curve.hide}
+        self._visible = {curve for curve in getattr(context, "visible_fcurves", None) or () if not curve.hide}
         method = method_for(self.settings)
         if self._by_hand and (self._suits or method.from_take):
             self._source_keys = SourceKeys(self.transaction, cleans=method.keeps_key_times)
@@ -148,20 +147,18 @@ class Run:
         if self._suits:
             self.settings = suited(self.settings, [take.problem for take in job.takes])
         if self._drafts:
-            self._drafting = Drafting(job, in_view)  # type: ignore[arg-type]
-            yield from self._drafting.prepare(self.settings)
+            yield from job.prepare_drafts()
 
     def _fit(self, settings: Settings, scale: float) -> Work[None]:
         self._job.change_amount(settings)
         if self._drafts:
             for in_view in (True, False):
-                self._drafting.write(settings, scale, in_view=in_view)
+                self._job.write_drafts(scale, self._visible, in_view)
                 self.shown, self.is_drafted = self.shown + 1, not in_view
                 yield 0.0
             self.is_drafted = False
         report = yield from self._job.run(scale)
-        if self._drafting:
-            self._drafting.learn(settings, scale)
+        self._job.calibrate_drafts(scale)
         if self._source_keys and self._source_keys.is_on_top:
             report = replace(report, remarks=[ON_TOP, *report.remarks])
         self.result = Result(report, self._job.ghosts(scale))

@@ -15,9 +15,9 @@ import numpy as np
 from ...core.base.checks import MOST_FRAMES
 from ...core.base.keys import LinearKeys
 from ...core.base.progress import Work, finish, within
-from ...core.base.report import Error, Quantity
+from ...core.base.report import Breach, Error, Quantity
 from ...core.jobs.method import Fitted
-from ...core.jobs.pipeline import Breach, Pipeline
+from ...core.jobs.pipeline import Pipeline
 from ...core.solver.problem import Problem
 from ..curves.sources import Plan, Writer
 from ..curves.transaction import go_to, stretch_of
@@ -211,9 +211,8 @@ class LastCheck:
                 limit = cap(quantity, promise.bound)
                 findings += beyond(limit, promise, promise.differences(aimed[probe], after[probe]), limit)
             sizes = promise.differences(first[probe], after[probe])
-            bound = (
-                promise.bound if promise.is_strict else scale * promise.bound if method.is_bounded else None
-            )
+            scaled = scale * promise.bound if method.is_bounded else None
+            bound = promise.bound if promise.is_strict else scaled
             expected = AGREEMENT * max(predicted[take, quantity] for take in promise.takes)
             if sizes.max() > (expected := min(expected, np.inf if bound is None else bound)):
                 allowance = sum(intended(take).get(quantity, 0) for take in promise.takes)

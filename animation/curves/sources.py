@@ -230,9 +230,7 @@ class Writer:
     def old_keys(self, wanted: Callable[[Source], bool] = bool) -> AbstractContextManager[None]:
         """For a while, give the wanted curves that were written the keys that they started from."""
         sources = filter(wanted, self._written)
-        return keyframes.swapped(
-            (source.curve, self._written[source], self._start(source)) for source in sources
-        )
+        return keyframes.swapped((at.curve, self._written[at], self._start(at)) for at in sources)
 
     def other_keys(self, plan: Plan) -> AbstractContextManager[None]:
         """For a while, give the curves that were written these edits instead."""

@@ -7,13 +7,13 @@ from typing import Any
 
 import bpy
 import numpy as np
-from bpy.types import Object
+from bpy.types import FCurve, Object
 from mathutils import Matrix
 
 from ...core.base.progress import Work, finish
 from ...core.base.report import DISTANCE, Measurement, Notes, Report
 from ...core.base.settings import EditableSettings, SimplifySettings
-from ...core.base.take import ChannelPath, Edit
+from ...core.base.take import ChannelPath
 from ...core.jobs.feet.ik import IkLeg, LegMotion, fit_control
 from ..curves import originals, paths
 from ..curves.keyframes import BEZIER, Keyframes, add_cycle, with_edits
@@ -65,9 +65,9 @@ class IkJob(Job):
         self._added.rollback()
         return (yield from super().run(scale))
 
-    def write_unchecked(self, take: SceneTake, edits: list[Edit]) -> None:
+    def write_drafts(self, scale: float, visible: set[FCurve], in_view: bool) -> None:
         self._added.rollback()
-        super().write_unchecked(take, edits)
+        super().write_drafts(scale, visible, in_view)
 
     def keep_originals(self) -> None:
         super().keep_originals()

@@ -3,17 +3,19 @@
 from collections import defaultdict
 from dataclasses import replace
 from functools import cache, partial
+from typing import Any
 
 import numpy as np
 from bpy.types import FCurve, Object
 
 from ...core.base.checks import CannotRun
 from ...core.base.progress import Work, within
-from ...core.base.report import DISTANCE, Notes, Report
+from ...core.base.report import DISTANCE, Breach, Measurement, Notes, Report, report_of
 from ...core.base.settings import Settings
 from ...core.base.take import Edit, Edits, Take
+from ...core.jobs.drafts import Draft
 from ...core.jobs.method import Fitted, KeyCounts
-from ...core.jobs.pipeline import Breach, Measurement, Pipeline, report_of
+from ...core.jobs.pipeline import Pipeline
 from ...core.jobs.table import method_for
 from ...core.rig.model import Evaluator, Rig
 from ...core.solver.problem import Problem
@@ -37,6 +39,7 @@ UNPLANTED = "locked in the action, but other layers move these feet as the scene
 class Job:
     """Reads once, and can then write any number of results. Rolling the transaction back undoes them all."""
 
+    _settings: Any
     player, first_share = "as the scene plays it", 1.0
 
     def __init__(self, scope: Scope, settings: Settings, changes: Transaction, notes: Notes) -> None:
@@ -48,6 +51,7 @@ class Job:
         self._writer, self._users = Writer(changes, self.method.free_handles), Users()
         self._plan: Plan = {}
         self._take_of: dict[Problem, SceneTake] = {}
+        self._drafts: dict[SceneTake, Draft] = {}
         self._originals: dict[Source, FCurve | None] = {}
 
     def read(self) -> Work[None]:
@@ -121,6 +125,7 @@ class Job:
 
     def change_amount(self, settings: Settings) -> None:
         """For the next `write`. The settings may differ only in what reading does not depend on."""
+        self._settings = settings
         self.method = self._pipeline.method = method_for(settings)
         # A control rig's Jacobian goes by the values that it was first found on, which may be cleaned ones.
         for rig in filter(None, (take.problem.rig for take in self.takes)):
@@ -131,9 +136,26 @@ class Job:
         metrics = [metric for take in self.takes for metric in take.problem.metrics]
         return max((float(metric.bound) for metric in metrics if metric.quantity == DISTANCE), default=None)
 
-    def write_unchecked(self, take: SceneTake, edits: list[Edit]) -> None:
-        """For a draft. The take's other curves stay as they are."""
-        self._writer.write({source: found for source, found in _plan({take: edits}).items() if found})
+    def prepare_drafts(self) -> Work[None]:
+        self._drafts = {take: Draft(take.problem) for take in self.takes}
+        for draft in self._drafts.values():
+            yield from draft.prepare(self._settings)
+
+    def write_drafts(self, scale: float, visible: set[FCurve], in_view: bool) -> None:
+        """Rough keys for the curves in view, or for the others. With none `visible`, all count as in view."""
+        for take, draft in self._drafts.items():
+            is_shown = [source.curve in visible or not visible for source in take.sources]
+            if (wanted := np.equal(is_shown, in_view)).any():
+                plan = _plan({take: draft.edits(self._settings, scale, wanted)})
+                self._writer.write({source: edits for source, edits in plan.items() if edits})
+
+    def calibrate_drafts(self, scale: float) -> None:
+        """By the real result, which the curves now hold."""
+        for take, draft in self._drafts.items():
+            own = [source for source in take.sources if source.editable]
+            # A draft has two keys where a flat curve really gets one.
+            keys = sum(max(len(at.curve.keyframe_points), 2) - at.key_count + at.keys_in_scope for at in own)
+            draft.learn(self._settings, scale, keys)
 
     def written(self) -> list[tuple[Channels, FCurve, Keyframes]]:
         """Each curve that was written, with the keys that it had before."""

@@ -1,15 +1,13 @@
 """Run a job from start to end, for operators and scripts alike."""
 
 import numpy as np
-from bpy.types import Context, FCurve
+from bpy.types import Context
 
 from ...core.base.checks import CannotRun
-from ...core.base.patterns import Patterns
 from ...core.base.progress import READING_SHARE, Work, within
 from ...core.base.report import Notes, Report
 from ...core.base.settings import CleanSettings, LoopSettings, Settings
 from ...core.base.take import ABSENT, Patterns
-from ...core.jobs.drafts import Draft, Draftable
 from ...core.jobs.feet.floor import root_nodes
 from ...core.jobs.feet.locking import find_placement, foot_paths
 from ..curves import originals
@@ -27,35 +25,6 @@ from .visual_bake import bake_visual, parts_by_name, parts_in_scope
 
 # A rough estimate of the share of reading that a visual bake takes, for the progress bar.
 BAKING_SHARE = 0.8
-
-
-class Drafting:
-    def __init__(self, job: Job, in_view: set[FCurve]) -> None:
-        """With no curve in view, as in the 3D Viewport, all count as in view."""
-        self._job = job
-        self._drafts = {take: Draft(take.problem) for take in job.takes}
-        self._in_view = in_view
-
-    def prepare(self, settings: Draftable) -> Work[None]:
-        for draft in self._drafts.values():
-            yield from draft.prepare(settings)
-
-    def write(self, settings: Draftable, scale: float, *, in_view: bool) -> None:
-        for take, draft in self._drafts.items():
-            is_shown = [source.curve in self._in_view or not self._in_view for source in take.sources]
-            if (wanted := np.equal(is_shown, in_view)).any():
-                self._job.write_unchecked(take, draft.edits(settings, scale, wanted))
-
-    def learn(self, settings: Draftable, scale: float) -> None:
-        """From the real result, which the curves now hold."""
-        for take, draft in self._drafts.items():
-            # A draft has two keys where a flat curve really gets one.
-            keys = sum(
-                max(len(source.curve.keyframe_points), 2) - source.key_count + source.keys_in_scope
-                for source in take.sources
-                if source.editable
-            )
-            draft.learn(settings, scale, keys)
 
 
 def open_job(

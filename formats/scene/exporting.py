@@ -24,7 +24,6 @@ from ...animation.rig.ik import bake_away
 from ...animation.rig.relations import bone_lengths
 from ...animation.run import session
 from ...core.base.checks import MOST_FRAMES, CannotRun
-from ...core.base.patterns import Patterns
 from ...core.base.progress import Work, finish, within
 from ...core.base.report import DISTANCE, Notes, Report
 from ...core.base.rotations import from_quaternions, to_quaternions
@@ -287,10 +286,10 @@ def _prepare_meshes(notes: Notes) -> None:
 
 def _can_apply_modifiers(notes: Notes) -> bool:
     """Blender's exporters apply all modifiers or none, and drop the shape keys of a mesh that has one."""
-    used = {
-        obj: {mod.type for mod in obj.modifiers if mod.show_viewport} for obj in bpy.context.scene.objects
-    }
-    modified = [obj for obj, kinds in used.items() if kinds - {"ARMATURE"}]
+    objects = bpy.context.scene.objects
+    modified = [
+        obj for obj in objects if any(m.show_viewport and m.type != "ARMATURE" for m in obj.modifiers)
+    ]
     names = [f'"{obj.name}"' for obj in modified]
     if any(getattr(obj.data, "shape_keys", None) for obj in modified):
         notes.add("modifiers were left out, because applying them would lose shape keys", *names)

@@ -224,6 +224,19 @@ def test_cancelling_after_several_amounts_puts_everything_back(is_second):
     assert apart(played, heads(figure.rig, figure.frames)).max() < 1e-5
 
 
+def test_the_controls_follow_a_changed_amount():
+    def keys_after(*details):
+        bpy.ops.wm.read_homefile(use_empty=True)
+        rig = walker().rig
+        run = Run(bpy.context, EditableSettings(ik_feet=True, detail=details[0]))
+        for run.settings in (EditableSettings(ik_feet=True, detail=detail) for detail in details):
+            while not run.is_settled:
+                run.advance(10)
+        return count_keys(location_curves(rig, controls_of(rig)[0]))
+
+    assert keys_after(1, 3) == keys_after(3) > keys_after(1)
+
+
 def test_pose_mode_stays_and_undo_brings_back_the_rig():
     walker()
     bpy.ops.object.mode_set(mode="POSE")
