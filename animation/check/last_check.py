@@ -96,7 +96,7 @@ class LastCheck:
         self._probes = list(dict.fromkeys(promise.probe for promise in self._promises))
         objects = list(dict.fromkeys(obj for take in self._takes for obj in take.objects))
         skins: Any = [promise.probe.owner for promise in self._promises if isinstance(promise, MeshPromise)]
-        self._playing = partial(playing_skins, scene, objects, skins)
+        self._playing = partial(playing_skins, objects, skins)
         self._vertices = sum(len(skin.data.vertices) for skin in skins)
         # These reach objects through a driver or an Action constraint, of which the promises know nothing.
         posed = {getattr(found, "action", None) for obj in objects for _, found in constraints_of(obj)}

@@ -269,7 +269,7 @@ def unrepeated_places(scene: Scene, objects: list[Object], cycle: Cycle, size: f
     bodies = {obj: [at.bone for at in obj.pose.bones if at.bone.use_deform] for obj in objects if obj.pose}
     probes = [PointsProbe(obj, {bone.name: bone.length for bone in bodies.get(obj, ())}) for obj in objects]
     times = cycle.start + (cycle.end - cycle.start) * (np.arange(3)[:, None] + LOOP_PHASES)
-    with playing(scene, objects):
+    with playing(objects):
         snapshot = yield from take_snapshot(scene, probes, times.ravel())
     names: list[str] = []
     for probe in probes:
@@ -285,7 +285,7 @@ def unplanted_contacts(take: SceneTake, contacts: list[Contact]) -> Work[list[Co
     probes = {obj.name: PointsProbe(obj) for obj in take.objects if obj.pose and take.all_players}
     held = [contact for contact in contacts if not contact.is_skid and contact.place.owner in probes]
     scene, broken = bpy.context.scene, []
-    with playing(scene, take.objects):
+    with playing(take.objects):
         for contact in sorted(held, key=lambda contact: contact.start - contact.end)[:CHECKED_CONTACTS]:
             probe = probes[contact.place.owner]
             snapshot = yield from take_snapshot(scene, [probe], np.array([contact.start, contact.end]))

@@ -100,12 +100,12 @@ def at_first_frame() -> Iterator[None]:
 
 
 @contextmanager
-def playing(scene: Scene, objects: Iterable[Object], *, simulate: bool = False) -> Iterator[Transaction]:
+def playing(objects: Iterable[Object], *, simulate: bool = False) -> Iterator[Transaction]:
     """Play in the time of the keys, and evaluate the objects even if disabled, excluded or in Rest Position.
 
     Rigid bodies that are not baked stop unless `simulate`, as they need every frame in order.
     """
-    with temporary_changes(scene) as changes:
+    with temporary_changes(scene := bpy.context.scene) as changes:
         if stretch_of(scene) != 1:
             changes.set(scene.render, "frame_map_new", scene.render.frame_map_old)
         world = scene.rigidbody_world
@@ -117,8 +117,7 @@ def playing(scene: Scene, objects: Iterable[Object], *, simulate: bool = False) 
             if obj.pose and data.pose_position != "POSE":
                 changes.set(data, "pose_position", "POSE")
             # The scene's own collection can be neither excluded nor disabled.
-            is_visible = scene == bpy.context.scene and obj.visible_get()
-            if scene.collection not in obj.users_collection and not is_visible:
+            if scene.collection not in obj.users_collection and not obj.visible_get():
                 scene.collection.objects.link(obj)
                 changes.on_rollback(partial(scene.collection.objects.unlink, obj))
         yield changes

@@ -30,9 +30,8 @@ class Channels:
         return container.fcurves.find(path, index=index) if container else None
 
     def ensure_curve(self, path: str, index: int, group: str = "") -> FCurve:
-        container = self._container(create=True)
-        curve = container.fcurves.find(path, index=index)
-        if curve is None:
+        if (curve := self.find_curve(path, index)) is None:
+            container = self._container(create=True)
             curve = container.fcurves.new(path, index=index)
             if group:
                 curve.group = container.groups.get(group) or container.groups.new(group)

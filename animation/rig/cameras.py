@@ -65,7 +65,7 @@ def read_camera(obj: Any, rows: Rows, index: dict[Part, int], times: np.ndarray)
     shapes = [at for at in scene.objects if at.type in _SHAPES and at.visible_get() and not at.hide_render]
     shapes = [shape for shape in shapes if carriers.isdisjoint(lineage(shape))]
     surveyed, states, near = np.unique(times[:: -(-len(times) // MOST_SURVEYED_FRAMES)]), [], []
-    with playing(scene, [obj]):
+    with playing([obj]):
         for time in surveyed.tolist():
             if shapes or data.animation_data or focus:
                 go_to(scene, time)

@@ -148,8 +148,8 @@ def take_snapshot(scene: Scene, probes: Sequence[Probe], times: np.ndarray) -> W
 
 def play_properties(obj: Object, probes: list[PropertyProbe], times: np.ndarray) -> dict[Any, np.ndarray]:
     """What those that can be read show at some scene times."""
-    with playing(scene := bpy.context.scene, [obj]):
-        return finish(take_snapshot(scene, [probe for probe in probes if probe.is_readable()], times))
+    with playing([obj]):
+        return finish(take_snapshot(bpy.context.scene, [at for at in probes if at.is_readable()], times))
 
 
 def sample_poses(scene: Scene, parts: list[Part], times: np.ndarray, *more: Probe) -> Work[dict]:

@@ -8,7 +8,7 @@ from typing import Any
 import bmesh
 import bpy
 import numpy as np
-from bpy.types import Object, Scene
+from bpy.types import Object
 from scipy.sparse import csr_array, hstack
 
 from ...core.base.report import Notes
@@ -72,9 +72,9 @@ def note_unmeasured(skins: list[Object], notes: Notes) -> None:
 
 
 @contextmanager
-def playing_skins(scene: Scene, objects: list[Object], skins: list[Object]) -> Iterator[None]:
+def playing_skins(objects: list[Object], skins: list[Object]) -> Iterator[None]:
     """Like `playing`, with the skins shown too, and without the modifiers that rebuild or simulate them."""
-    with playing(scene, [*objects, *skins]) as changes:
+    with playing([*objects, *skins]) as changes:
         for obj in skins:
             for modifier in later_modifiers(obj):
                 if modifier.type not in DEFORMING:

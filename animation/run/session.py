@@ -1,5 +1,6 @@
 """Run a job from start to end, for operators and scripts alike."""
 
+import bpy
 import numpy as np
 from bpy.types import Context
 
@@ -92,12 +93,10 @@ def _give_root_curves(entry: SceneTake, settings: Settings, scope: Scope, change
     return True
 
 
-def work(
-    context: Context, settings: Settings, patterns: Patterns | None = None, scale: float = 1.0
-) -> Work[Report]:
+def work(settings: Settings, patterns: Patterns | None = None, scale: float = 1.0) -> Work[Report]:
     """All of a job, or none of it if it fails or is closed early."""
     with Transaction() as transaction:
-        job = yield from within(open_job(context, settings, transaction, patterns), 0, READING_SHARE)
+        job = yield from within(open_job(bpy.context, settings, transaction, patterns), 0, READING_SHARE)
         report = yield from within(job.run(scale), READING_SHARE, 1)
         job.keep_originals()
     return report

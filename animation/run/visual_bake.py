@@ -115,7 +115,7 @@ def bake_visual(
         if obj.pose and getattr(obj.data, "is_editmode", False):
             raise CannotRun(f'Leave Edit Mode on "{obj.name}" before baking: Blender does not pose it there')
     evaluated, seen = with_sources(watched), [part for obj in watched for part in parts_of(obj)]
-    with playing(scene, evaluated, simulate=True), originals.played(_kept_originals(parts)):
+    with playing(evaluated, simulate=True), originals.played(_kept_originals(parts)):
         go_to(scene, frames[0])
         local = {part: _LocalProbe(*part, holder_of(*part).rotation_mode) for part in parts}
         shown = yield from sample_poses(scene, seen, frames, *local.values())
@@ -130,7 +130,7 @@ def bake_visual(
             transaction.set(obj, "matrix_parent_inverse", Matrix())
             transaction.keep(obj, "parent_bone", "parent_type")
             transaction.set(obj, "parent", None)
-        _switch_off(obj, modes, channels, int(frames[0]), transaction)
+        _switch_off(obj, modes, int(frames[0]), transaction)
         curves[channels] = set()
         for bone, mode in modes.items():
             own, group = shown[local[obj, bone]][:, 16:].T, bone or "Object Transforms"
@@ -143,7 +143,7 @@ def bake_visual(
     allowed, sheared = max_distance or DISTANCE_PER_SIZE * size, any(map(_is_sheared, matrices.values()))
     # A driver that reads a baked channel can differ on any single frame.
     is_suspect, every = sheared or any(map(relations.drivers_of, watched)), np.arange(len(frames))
-    with playing(scene, evaluated, simulate=True):
+    with playing(evaluated, simulate=True):
         for samples in [every] if is_suspect else [spread_samples(len(frames), CHECKED_FRAMES), every]:
             played = finish(sample_poses(scene, seen, frames[samples]))
             distance, where = _largest_move(shown, played, frames, samples, allowed)
@@ -269,10 +269,9 @@ def _push_down(data: Any, channels: Channels, transaction: Transaction) -> None:
         strip.influence, strip.use_animated_influence = data.action_influence, True
 
 
-def _switch_off(
-    obj: Object, modes: dict[str, str], channels: Channels, frame: int, transaction: Transaction
-) -> None:
+def _switch_off(obj: Object, modes: dict[str, str], frame: int, transaction: Transaction) -> None:
     """`modes` has the rotation mode of each baked bone, and of the object itself under ""."""
+    channels = active_channels(obj)
 
     def hold(path: str, value: float, index: int = 0) -> None:
         """Stop the keys and drivers of a property. Those in strips are overridden by one key."""

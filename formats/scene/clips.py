@@ -292,7 +292,7 @@ def _assigned(clip: SceneClip) -> Iterator[None]:
     # The glTF importer hides the shapes of its bones in this collection.
     hidden = getattr(bpy.data.collections.get("glTF_not_exported"), "objects", {})
     shown = [obj for obj in bpy.context.scene.objects if obj.name not in hidden]
-    with playing(bpy.context.scene, shown, simulate=True) as changes:
+    with playing(shown, simulate=True) as changes:
         for owner, channels in () if clip.whole_scene else clip.roles.items():
             for path in {curve.data_path for curve in channels.curves()}:
                 holder, name = holder_at(owner, path)

@@ -66,7 +66,7 @@ def reduce_and_save(path: Path, suffix: str, request: Request, notes: Notes, ori
             frames = with_whole_frames(curve.data_path, keys, 1)
             before.append((curve, frames, evaluate(curve, frames)))
     try:
-        report = yield from session.work(bpy.context, request.settings, request.patterns, request.scale)
+        report = yield from session.work(request.settings, request.patterns, request.scale)
     except CannotRun:
         if count_keys(all_curves()):
             raise
@@ -109,13 +109,13 @@ def convert(path: Path, suffix: str, request: Request, notes: Notes, originals: 
     clips = [SceneClip.of_scene()] if settings.source == "VISUAL" else find_clips(suffix, notes)
     source_keys = sum(count_keys(clip.curves()) for clip in clips)
     if isinstance(settings, InterpolateSettings) and settings.source == "CURVES" and clips:
-        in_scene = finish(session.work(bpy.context, settings, request.patterns))
+        in_scene = finish(session.work(settings, request.patterns))
         request = replace(request, settings=_FOLLOW_CLOSELY, patterns=Patterns())
     elif is_loop and clips:
         takes = set(bpy.data.actions)
         # The cycle is simplified once, in the file.
         dense: dict[str, Any] = {"max_distance": 0.0, "interpolation": "AUTO"}
-        in_scene = finish(session.work(bpy.context, replace(settings, **dense), request.patterns))
+        in_scene = finish(session.work(replace(settings, **dense), request.patterns))
         bpy.data.batch_remove(takes)
         clips = [clip for clip in find_clips(suffix, notes) if clip.loops()]
         request = request.for_cycles([])
@@ -286,10 +286,8 @@ def _prepare_meshes(notes: Notes) -> None:
 
 def _can_apply_modifiers(notes: Notes) -> bool:
     """Blender's exporters apply all modifiers or none, and drop the shape keys of a mesh that has one."""
-    objects = bpy.context.scene.objects
-    modified = [
-        obj for obj in objects if any(m.show_viewport and m.type != "ARMATURE" for m in obj.modifiers)
-    ]
+    used = {obj: {at.type for at in obj.modifiers if at.show_viewport} for obj in bpy.context.scene.objects}
+    modified = [obj for obj, kinds in used.items() if kinds - {"ARMATURE"}]
     names = [f'"{obj.name}"' for obj in modified]
     if any(getattr(obj.data, "shape_keys", None) for obj in modified):
         notes.add("modifiers were left out, because applying them would lose shape keys", *names)

@@ -167,8 +167,10 @@ def _retime(factor: float, about: float) -> None:
     for curve in all_curves():
         keys = Keyframes.of(curve)
         times = on_frames(about + (keys.times.astype(np.float64) - about) * factor, FRAME_ROUNDING)
-        if (times != keys.times).any():
-            keys.copy(frames=times - keys.times).overwrite(curve, POINTS)
+        if (shift := times - keys.times).any():
+            for name in POINTS:
+                keys[name][:, 0] += shift
+            keys.overwrite(curve, POINTS)
 
 
 def _check_contents(document: Document, notes: Notes) -> None:

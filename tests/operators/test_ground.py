@@ -177,7 +177,7 @@ def test_a_cancelled_run_takes_the_new_curves_away():
     walk = walker()
     remove_path(walk)
     keys, before = snapshot(curves_of(walk.rig)), walk.heads("head")
-    running = work(bpy.context, CleanSettings(rebuild_travel=True, keep_original=True))
+    running = work(CleanSettings(rebuild_travel=True, keep_original=True))
     while next(running) < 0.92:
         pass
     assert len(curves_of(walk.rig)) == len(keys) + 3

@@ -200,7 +200,7 @@ def test_cancelling_changes_nothing(stop):
     rig = add_chain()
     animate_bones(rig, FRAMES)
     before = snapshot(curves_of(rig))
-    steps = work(bpy.context, SimplifySettings())
+    steps = work(SimplifySettings())
     next(progress for progress in steps if progress >= stop)
     steps.close()
     assert snapshot(curves_of(rig)) == before

@@ -106,7 +106,7 @@ def state_of(obj):
 def test_cancelling_and_undo_restore_everything(how):
     obj, _ = follower(how)
     before = state_of(obj)
-    steps = work(bpy.context, SimplifySettings(source="VISUAL"))
+    steps = work(SimplifySettings(source="VISUAL"))
     next(progress for progress in steps if progress > 0.9)
     steps.close()
     assert state_of(obj) == before

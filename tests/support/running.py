@@ -43,7 +43,7 @@ def by_hand(name, scale=1.0, suits=False, **settings):
 
 
 def report_of(name="simplify", **settings):
-    return finish(work(bpy.context, SETTINGS[name](**settings)))
+    return finish(work(SETTINGS[name](**settings)))
 
 
 def notes_of(name="simplify", **settings):
