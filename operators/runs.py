@@ -145,7 +145,7 @@ class Run:
         )
         self._job = job = yield from within(opening, 0, READING_SHARE)
         if self._suits:
-            self.settings = suited(self.settings, [take.problem for take in job.takes])
+            self.settings = suited(self.settings, [take.problem for take in job.takes])  # type: ignore[arg-type]
         if self._drafts:
             yield from job.prepare_drafts()
 

@@ -121,7 +121,7 @@ class LastCheck:
     def run(self, scale: float) -> Work[dict[Problem, Breach]]:
         """The takes that can be behind broken bounds, each with the largest excess."""
         self.findings = (yield from self._find(scale)) if self._promises else []
-        broken, breaches = [finding for finding in self.findings if finding.excess > 1], {}
+        broken, breaches = [found for found in self.findings if found.excess > 1], dict[Problem, Breach]()
         for finding in broken:
             takes = list(dict.fromkeys((*finding.promise.takes, *self._indirect)))
             if len(takes) > 1 and LOPSIDED_EXCESS < finding.excess < np.inf:
@@ -168,8 +168,8 @@ class LastCheck:
         keyed, is_heavy = self._keyed, self._vertices > HEAVY_SKIN
         count = HEAVY_FRAMES if is_heavy else np.clip(len(keyed) // FRAME_STRIDE, *SPREAD_FRAMES)
         spread = keyed[(2 * np.arange(count) + 1) * len(keyed) // (2 * count)] if len(keyed) else []
-        near = [take.in_scene(at) for take in measured for at in measured[take].capped_frames[:HEAVY_FRAMES]]
-        worst = worst[: HEAVY_FRAMES if is_heavy else WORST_FRAMES] + near[: SPREAD_FRAMES[1]]
+        capped = [take.in_scene(np.array(at.capped_frames[:HEAVY_FRAMES])) for take, at in measured.items()]
+        worst = [*worst[: HEAVY_FRAMES if is_heavy else WORST_FRAMES], *np.hstack(capped)[: SPREAD_FRAMES[1]]]
         # Beyond the keys, extrapolation errs most at the scene's ends.
         return np.unique([*worst, *spread, *np.setdiff1d(self._times[[0, -1]], keyed)])
 

@@ -128,7 +128,7 @@ class Keyframes:
 
     def checksum(self) -> int:
         """Changes when a key is added, removed or moved."""
-        return zlib.crc32(np.ascontiguousarray(self["co"]).tobytes())
+        return zlib.crc32(self["co"].tobytes())
 
     def write_to(self, curve: FCurve, attributes: Iterable[str] = _TYPES) -> None:
         """Replace the curve's keys, without Blender's update, so that every handle stays as it is here."""
@@ -145,8 +145,9 @@ class Keyframes:
 
     def overwrite(self, curve: FCurve, attributes: Iterable[str]) -> None:
         """For a curve with as many keys."""
+        write = curve.keyframe_points.foreach_set
         for name in attributes:
-            curve.keyframe_points.foreach_set(name, np.ascontiguousarray(self[name]).ravel())
+            write(name, self[name].ravel())
         curve.id_data.update_tag()
 
 
@@ -189,6 +190,8 @@ def add_cycle(curve: Any, mode: str) -> None:
 
 def evaluate(curve: FCurve, times: np.ndarray) -> np.ndarray:
     """What Blender plays, modifiers included."""
+    if len(curve.keyframe_points) == 1 and curve.extrapolation == "CONSTANT" and not curve.modifiers:
+        return np.full(len(times), curve.evaluate(0), np.float32)
     return np.fromiter(map(curve.evaluate, times.tolist()), np.float32, len(times))
 
 

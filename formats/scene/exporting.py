@@ -268,7 +268,7 @@ def _flat_take(file: FbxAnimation, channels: list[tuple[int, Sampler]]) -> stack
 
 def _prepare_meshes(notes: Notes) -> None:
     """Apply the shape keys' vertex groups, which exporters ignore, and name the skinning that files lack."""
-    for obj in bpy.context.scene.objects:
+    for obj in list[Any](bpy.context.scene.objects):
         for modifier in (each for each in obj.modifiers if each.type == "ARMATURE" and each.object):
             bones = [bone for bone in modifier.object.data.bones if bone.name in obj.vertex_groups]
             if modifier.use_deform_preserve_volume:
