@@ -11,7 +11,7 @@ from scipy.spatial.transform import Rotation
 
 from keyspline.core.base.settings import CleanSettings
 from keyspline.core.base.take import Mark
-from keyspline.core.jobs import capture
+from keyspline.core.jobs import cleaning
 from support import gaits, scenes
 from support.game_files import GltfCharacter, rewrite, wave
 from support.gltf_player import Player, largest_move
@@ -374,12 +374,12 @@ def test_jitter_is_followed_along_the_take():
 
 
 def test_a_rejected_repair_is_left_out_and_the_others_stay(monkeypatch):
-    walker, clean_take = Walker(0), capture.clean_take
+    walker, clean_take = Walker(0), cleaning.clean_take
     walker.values["arm.L"][0, [30, 60]] += 0.8
     walker.values["arm.R"][0, 30] += 0.8
     marks = (Mark("KEEP", walker.rig.name, "arm.L", 31, 31),)
     monkeypatch.setattr(
-        capture, "clean_take", lambda take, *rest: clean_take(replace(take, marks=marks), *rest)
+        cleaning, "clean_take", lambda take, *rest: clean_take(replace(take, marks=marks), *rest)
     )
     walker.key()
     found = {(each.place.bone, each.start) for each in report_of("clean").repairs if "arm" in each.place.bone}
