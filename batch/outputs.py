@@ -88,16 +88,12 @@ def _search(root: Path, output: Path) -> Iterator[Item]:
         subfolders[:] = sorted(name for path, name in real.items() if path not in seen)
         seen.update(real)
         for path in (Path(folder, name) for name in sorted(names) if not name.startswith(".")):
-            if path.suffix.lower() in INPUT_SUFFIXES and not (mixed and _is_derived(path)):
+            record = read_record(path) if mixed else None
+            is_derived = record and Path(record.result.input).name != path.name
+            if path.suffix.lower() in INPUT_SUFFIXES and not is_derived:
                 yield _single(path, output / path.parent.relative_to(root))
     for error in unreadable:
         yield Item(Path(error.filename), None, f"the folder cannot be read: {error.strerror}")
-
-
-def _is_derived(path: Path) -> bool:
-    """Whether an earlier run wrote this file from another input."""
-    record = read_record(path)
-    return record is not None and Path(record.result.input).name != path.name
 
 
 def _name_outputs(items: list[Item], format: str) -> None:

@@ -53,9 +53,9 @@ def open_file(path: Path, request: Request, notes: Notes) -> AnimationFile:
 def _through_blender(source: Path, draft: Path, request: Request, notes: Notes) -> Result:
     from ..formats.scene import exporting, loading
 
-    loading.load(source, request, draft.suffix != ".blend", notes)
+    scene = loading.load(source, request, draft.suffix != ".blend", notes)
     yield LOADED
-    suffix, scene, originals = source.suffix.lower(), loading.describe_scene(), {}
+    suffix, originals = source.suffix.lower(), {}
     # The scene is the source if the file cannot be played without Blender, or is changed there first.
     if not needs_blender(source, source, request.settings):
         originals = READERS[suffix].clips_in(source, request, notes)

@@ -117,9 +117,9 @@ def promises_of(scene: Scene, takes: list[SceneTake]) -> list[Promise]:
             promise.takes += [take for take in takes if key in take.owners]
     # Nothing else may move further either, however it is attached, unless an object's curves move it that
     # were not judged in the world.
-    if bounds := [metric.bound for take in takes for metric in _world_metrics(take)]:
-        loose = {obj for take in takes if not _world_metrics(take) for obj in take.objects}
-        judged = [take for take in takes if _world_metrics(take) or not take.objects]
+    if bounds := [metric.bound for take in takes for metric in take.world_metrics]:
+        loose = {obj for take in takes if not take.world_metrics for obj in take.objects}
+        judged = [take for take in takes if take.world_metrics or not take.objects]
         judged.sort(key=lambda take: not take.objects)
         covered = {promise.probe.owner for promise in promises if isinstance(promise.probe, PointsProbe)}
         for obj in (obj for obj in scene.objects if obj not in covered and can_move(obj)):
@@ -127,10 +127,6 @@ def promises_of(scene: Scene, takes: list[SceneTake]) -> list[Promise]:
                 probe = PointsProbe(obj)
                 promises.append(Promise(probe, probe.places, DISTANCE, max(bounds), list(judged)))
     return promises
-
-
-def _world_metrics(take: SceneTake) -> list[Metric]:
-    return [metric for metric in take.problem.metrics if isinstance(metric, WorldMetric)]
 
 
 def _points_stay(take: SceneTake, metric: Metric) -> Iterator[Promise]:
@@ -171,12 +167,10 @@ def _properties_stay(take: SceneTake, metric: Metric) -> Iterator[Promise]:
         prop = take.problem.prepared.take.property_of[row]
         mode = prop.kind if metric.quantity == ANGLE else ""
         for probe in _probes(take, prop.keyed.tolist(), prop):
-            bound = metric.bound_of(part)
+            read_as = mode
             if mode and changes_mode(probe.owner):
-                turned = evaluation.OrientationProbe(probe.owner, probe.path, probe.indices)
-                yield Promise(turned, [prop.place], metric.quantity, bound, [], "QUATERNION")
-            else:
-                yield Promise(probe, [prop.place], metric.quantity, bound, [], mode)
+                probe, read_as = evaluation.OrientationProbe(**vars(probe)), "QUATERNION"
+            yield Promise(probe, [prop.place], metric.quantity, metric.bound_of(part), [], read_as)
 
 
 # What each kind of metric promises about the scene. A method makes the promises of its metrics.

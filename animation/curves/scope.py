@@ -1,6 +1,5 @@
 """Which curves an operator works on."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 
 import bpy
@@ -31,31 +30,32 @@ def find_scope(context: Context, scope: str) -> Scope:
     if scope == "SELECTED_KEYS" or (scope == "AUTO" and shown):
         objects = selected_objects(context) or [obj for obj in context.scene.objects if obj.visible_get()]
         curves = shown or _unhidden_curves([owner for obj in objects for owner in ids_of(obj)])
-        selected = {channels: set(filter(_has_selected_keys, group)) for channels, group in curves.items()}
+        every = (curve for group in curves.values() for curve in group if curve.keyframe_points)
+        chosen = {curve for curve in every if Keyframes.of(curve)["select_control_point"].any()}
+        selected = {channels: group & chosen for channels, group in curves.items()}
         if scope == "AUTO" and not any(selected.values()):
-            return _required(Scope(curves), "The curves in this editor have no keys")
-        return _required(Scope(selected, True), "No keys are selected")
+            return _required(curves, "The curves in this editor have no keys")
+        return _required(selected, "No keys are selected", selected_keys_only=True)
     if works_on_bones(context, scope):
         found: dict[Channels, set[FCurve]] = {}
         for rig, bones in selected_bones(context).items():
             for channels in played_by(rig):
                 found.setdefault(channels, set()).update(_curves_of_bones(channels, bones))
-        return _required(Scope(found), "The selected bones have no keys")
-    objects = selected_objects(context)
-    if not objects:
+        return _required(found, "The selected bones have no keys")
+    if not (objects := selected_objects(context)):
         raise CannotRun("No object is selected")
-    return _required(Scope(_all_curves(_channels_under(objects))), "The selected objects have no keys")
+    found = {channels: set(channels.curves()) for channels in _channels_under(objects)}
+    return _required(found, "The selected objects have no keys")
 
 
 def scope_by_name(patterns: Patterns) -> Scope:
     objects = [obj for obj in bpy.data.objects if matches(obj.name, patterns.objects)]
     found = _channels_under(objects) if patterns.objects else every_channels()
-    curves = _all_curves(channels for channels in found if matches(channels.action.name, patterns.actions))
-    if patterns.bones:
-        for kept in curves.values():
-            kept -= {curve for curve in kept if not patterns.choose_bone(split_bone(curve.data_path)[0])}
+    curves = {slot: set(slot.curves()) for slot in found if matches(slot.action.name, patterns.actions)}
+    for kept in curves.values() if patterns.bones else ():
+        kept -= {curve for curve in kept if not patterns.choose_bone(split_bone(curve.data_path)[0])}
     reason = "No curve matches the name patterns"
-    return _required(Scope(curves), "The file has no action with keys" if patterns == Patterns() else reason)
+    return _required(curves, "The file has no action with keys" if patterns == Patterns() else reason)
 
 
 def actions_with_originals(context: Context, scope: str) -> list[Action]:
@@ -98,10 +98,6 @@ def _channels_under(objects: list[Object]) -> list[Channels]:
     return [channels for obj in objects for owner in ids_of(obj) for channels in played_by(owner)]
 
 
-def _all_curves(found: Iterable[Channels]) -> dict[Channels, set[FCurve]]:
-    return {channels: set(channels.curves()) for channels in found}
-
-
 def _unhidden_curves(owners: list[ID]) -> dict[Channels, set[FCurve]]:
     """Of the active actions. Hidden keys keep their selection flags, but nobody sees them as selected."""
     found: dict[Channels, set[FCurve]] = {}
@@ -127,16 +123,8 @@ def _curves_in_editor(context: Context) -> dict[Channels, set[FCurve]]:
     return {channels: visible for channels, visible in curves.items() if visible}
 
 
-def _has_selected_keys(curve: FCurve) -> bool:
-    return bool(len(curve.keyframe_points) and Keyframes.of(curve)["select_control_point"].any())
-
-
-def _required(scope: Scope, reason: str) -> Scope:
-    curves = {
-        channels: keyed
-        for channels, group in scope.curves.items()
-        if (keyed := {curve for curve in group if len(curve.keyframe_points) or len(curve.sampled_points)})
-    }
-    if not curves:
+def _required(found: dict[Channels, set[FCurve]], reason: str, selected_keys_only: bool = False) -> Scope:
+    keyed = {slot: {at for at in found[slot] if at.keyframe_points or at.sampled_points} for slot in found}
+    if not any(keyed.values()):
         raise CannotRun(reason)
-    return Scope(curves, scope.selected_keys_only)
+    return Scope({slot: curves for slot, curves in keyed.items() if curves}, selected_keys_only)

@@ -238,9 +238,8 @@ def drop_unused(restored: list[Channels]) -> None:
 def bake_away(rig: Object) -> None:
     """For a file that is about to be exported: dense keys on the legs, and no controls."""
     if controls_of(rig) and not is_linked(rig):
-        for channels in actions_of(rig, Users()):
-            if driven_feet(rig, channels):
-                bake(rig, channels, Transaction())
+        for channels in filter(partial(driven_feet, rig), actions_of(rig, Users())):
+            bake(rig, channels, Transaction())
         take_away(rig)
 
 

@@ -14,6 +14,7 @@ from ...core.base.progress import Work
 from ...core.base.report import Notes
 from ...core.base.take import ABSENT, OTHER, ChannelPath, Property, Take, is_rotation
 from ...core.jobs.method import Method
+from ...core.metrics.world import WorldMetric
 from ...core.rig.model import Rig
 from ...core.solver.problem import Problem
 from ..curves import paths
@@ -70,6 +71,10 @@ class SceneTake:
     def skins(self) -> list[Object]:
         """The meshes that its armatures deform."""
         return [obj for obj in self.group.skins if obj.type == "MESH"] if self.group else []
+
+    @property
+    def world_metrics(self) -> list[WorldMetric]:
+        return [metric for metric in self.problem.metrics if isinstance(metric, WorldMetric)]
 
     def scene_times(self) -> np.ndarray:
         times = self.problem.prepared.take.times

@@ -129,7 +129,8 @@ def _with_constraints(
     rig: Rig, group: DependencyGroup, reading: Reading, index: dict[Part, int], users: Users, notes: Notes
 ) -> Rig:
     """With Blender's evaluation, if anything but the hierarchy moves the nodes or drivers read them."""
-    nodes, unread = rig.nodes, [obj for obj in group.objects if _has_unread_keys(obj, group)]
+    nodes, unread = rig.nodes, [obj for obj, role in group.roles.items() if strips_show_through(obj, role)]
+    unread += [obj for obj in group.objects if obj not in group.roles and group.plays_now and played_by(obj)]
     is_plain = not unread and all(map(relations.has_plain_motion, group.objects))
     drivers = _value_drivers(group, users)
     if is_plain and not drivers:
@@ -155,12 +156,6 @@ def _with_constraints(
     evaluate = partial(evaluate_copies, group, reading.sources, list(index), curves)
     rig = replace(rig, nodes=nodes, driven=tuple(driven))
     return replace(rig, evaluate=evaluate, moves=moves, constrained=constrained)
-
-
-def _has_unread_keys(obj: Object, group: DependencyGroup) -> bool:
-    if obj in group.roles:
-        return strips_show_through(obj, group.roles[obj])
-    return group.plays_now and bool(played_by(obj))
 
 
 def _without_helpers(nodes: list[Node], index: dict[Part, int], moves: np.ndarray) -> list[Node]:

@@ -71,16 +71,9 @@ class Review:
 
 def review_of(job: "Job", report: Report) -> Review:
     """Of the job's last result."""
-    from ...core.metrics.world import WorldMetric
-
     # The clips that an importer leaves in muted strips have errors too, but nobody sees them move.
     playing = [take for take in job.takes if take.all_players]
-    motions = [
-        _motion(take, metric)
-        for take in playing
-        for metric in take.problem.metrics
-        if isinstance(metric, WorldMetric) and take.owners
-    ]
+    motions = [_motion(take, metric) for take in playing for metric in take.world_metrics]
     causes = {error.quantity: cause for error in report.errors if (cause := _cause(job, error))}
     return Review(motions, _timeline(job, playing, report.errors[0]) if report.errors else None, causes)
 

@@ -82,11 +82,8 @@ class SourceKeys:
 
     def note_bake(self, sources: list[Channels]) -> None:
         """A visual bake samples these as they play, so it starts from their results."""
-        self.is_on_top = any(
-            _entry_for(Keyframes.of(curve), _cache.get(address_of(channels, curve), []))
-            for channels in sources
-            for curve in channels.curves()
-        )
+        curves = {address_of(channels, curve): curve for channels in sources for curve in channels.curves()}
+        self.is_on_top = any(_entry_for(Keyframes.of(curves[at]), _cache.get(at, [])) for at in curves)
 
     def stash(self, scope: Scope) -> None:
         actions = [action for action in {channels.action for channels in scope.curves} if not action.library]
@@ -123,7 +120,11 @@ class SourceKeys:
         for curve in channels.curves():
             entries, keys = _cache.get(address_of(channels, curve), []), Keyframes.of(curve)
             if entry := _entry_for(keys, entries):
-                found[curve] = self._start_of(entry, entries)
+                # Cleaning starts from the raw take. Other jobs start from the cleaned one, if there is one.
+                if self._cleans:
+                    entry = _entry_for(entry.start, [each for each in entries if each.is_cleaned]) or entry
+                start = entry.result if entry.is_cleaned and not self._cleans else entry.start
+                found[curve] = start, entry.is_derived
             elif curve in stashed:
                 self._starts[curve] = Keyframes.of(stashed[curve]).detached()
             elif entries and not any(_is_same(keys, entry.start) for entry in entries):
@@ -133,13 +134,6 @@ class SourceKeys:
         self._starts |= {curve: keys for curve, (keys, _) in found.items()}
         self._derived |= {curve for curve, (_, is_derived) in found.items() if is_derived}
         return [(channels, curve, self._starts[curve]) for curve in found]
-
-    def _start_of(self, entry: _Entry, entries: list[_Entry]) -> tuple[Keyframes, bool]:
-        """Cleaning starts from the raw take. Other jobs start from the cleaned one, if there is one."""
-        if not self._cleans:
-            return entry.result if entry.is_cleaned else entry.start, entry.is_derived
-        entry = _entry_for(entry.start, [found for found in entries if found.is_cleaned]) or entry
-        return entry.start, entry.is_derived
 
 
 def _is_dense(curves: list[Keyframes]) -> bool:

@@ -48,23 +48,18 @@ _IMPORTED = (*TRS, "DeformPercent", "FocalLength", "FocusDistance", "DiffuseColo
 _FILE_NAMES = ("RelativeFilename", "FileName", "Filename")
 
 
-def load(path: Path, request: Request, is_export: bool, notes: Notes) -> None:
-    """`is_export` means that the scene will be exported, and not saved."""
-    suffix = path.suffix.lower()
-    if suffix == ".blend":
+def load(path: Path, request: Request, is_export: bool, notes: Notes) -> dict[str, Any]:
+    """Gives some fields of the report. `is_export` means that the scene will be exported, and not saved."""
+    if (suffix := path.suffix.lower()) == ".blend":
         _open_blend(path, notes)
-        return
-    bpy.ops.wm.read_homefile(use_empty=True, use_factory_startup=True)
-    with tempfile.TemporaryDirectory() as folder:
-        importer = {".bvh": _import_bvh, ".fbx": _import_fbx}.get(suffix, _import_gltf)
-        importer(path, Path(folder), request, is_export, notes)
-    if ends := [curve.range()[1] for curve in all_curves() if len(curve.keyframe_points)]:
-        bpy.context.scene.frame_end = max(bpy.context.scene.frame_start, math.ceil(max(ends)))
-
-
-def describe_scene() -> dict[str, Any]:
-    """Some fields of the report."""
+    else:
+        bpy.ops.wm.read_homefile(use_empty=True, use_factory_startup=True)
+        with tempfile.TemporaryDirectory() as folder:
+            importer = {".bvh": _import_bvh, ".fbx": _import_fbx}.get(suffix, _import_gltf)
+            importer(path, Path(folder), request, is_export, notes)
     scene, version = bpy.context.scene, ".".join(map(str, bpy.app.version))
+    if suffix != ".blend" and (ends := [curve.range()[1] for curve in all_curves() if curve.keyframe_points]):
+        scene.frame_end = max(scene.frame_start, math.ceil(max(ends)))
     return {"fps": round(frame_rate(), 4), "frames": [scene.frame_start, scene.frame_end], "blender": version}
 
 
