@@ -25,19 +25,19 @@ from .targets import Targets, find_targets, shared, worth_writing
 # Errors are counted in Simplify's default tolerances, and the cap is this many: a fortieth of a body.
 # Angles get more, because the twitch of a thumb, which moves no point far, is not worth keys.
 CAP_FACTOR, ANGLE_FACTOR = 15, 25
+# The fit keeps this share of it, which leaves room for rounding.
+KEPT_SHARE = 0.99
+# The tolerance of a quaternion's length, which gives it a cap of 0.09.
+LENGTH_TOLERANCE = 0.006
+# All numbers from here on are empirical, on CMU takes and game clips.
 # A locked foot gets this share of the cap, 6 mm on a human. On a shaky take that would need a key on every
 # frame, so it is given up once the keys have grown by this factor, or after this many rounds.
 LOCKED_SHARE, LOCKED_KEYS, LOCKING_ROUNDS = 0.14, 1.15, 11
-# Its weight makes the solve stiff, which takes this many times the iterations.
+# Its weight makes the solve stiff, which takes this many times the iterations. Fitted slopes take twice.
 LOCKED_ITERATIONS = 3
 # Under IK, a toe must not make up for errors that its foot no longer has, and Blender's solver misses its
 # target on unevenly scaled bones. So toes and scales get this share of their tolerances.
 IK_SHARE = 0.3
-# The fit keeps this share of it, which leaves room for rounding.
-KEPT_SHARE = 0.99
-# That gives a quaternion's length a cap of 0.09.
-LENGTH_TOLERANCE = 0.006
-# All numbers from here on are empirical, on CMU takes and game clips.
 # A round is some sweeps, and this many iterations of the solve. The last is repeated where the cap is broken.
 ROUNDS = ((0.15, 0.3, 0.1), 20), ((0.2, 0.35, 0.15, 0.1, 0.04), 40), ((0.1,), 20)
 # The peak of an excess gets a key if it is large, or from this round on; from the next, all of it.
@@ -79,10 +79,8 @@ def _weighed(source: Problem, take: Take, feet: FootContacts | None, settings: E
     # A kept original would stand in for the cleaned values, and bring their glitches back.
     out_of_scope = {row: values for row, values in take.originals.items() if not take.curves[row].ranges}
     take = replace(take, originals=out_of_scope)
-    bounds = (
-        SimplifySettings(contact_factor=LOCKED_SHARE) if feet and _is_locked(settings) else SimplifySettings()
-    )
-    metrics = bounding_metrics(take, source.rig, source.size_of, bounds)
+    share = LOCKED_SHARE if feet and _is_locked(settings) else SimplifySettings.contact_factor
+    metrics = bounding_metrics(take, source.rig, source.size_of, SimplifySettings(contact_factor=share))
     for metric in metrics:
         if feet and isinstance(metric, WorldMetric):
             metric.hold(*feet.standing_points())
@@ -140,7 +138,7 @@ def _fit(
     is_locking, most_keys = _is_locked(settings), np.inf
     for number in range(MOST_ROUNDS):
         sweeps, iterations = ROUNDS[min(number, len(ROUNDS) - 1)]
-        iterations *= LOCKED_ITERATIONS if is_locking else 1
+        iterations *= LOCKED_ITERATIONS if is_locking else 2 if targets.style == "SMOOTH" else 1
         start, middle, end = (1 - 0.8 / 2 ** (number + step) for step in (0, 0.4, 1))
         yield from within(search.improve(wanted, sweeps), start, middle)
         earlier, keys = keys, targets.chains(search.keyed)
