@@ -170,8 +170,8 @@ class LoopJob(Job):
         yield from job.read()
         report = yield from job.run()
         if isinstance(fewer, EditableSettings):
-            # The keys grow about as the detail does. A cycle has the key at its seam twice.
-            detail = (sum(counts) + len(counts)) / report.keys_after
+            # The keys grow about as the detail does. The seam costs half a key more, on average.
+            detail = (sum(counts) + len(counts) / 2) / report.keys_after
             job.change_amount(replace(fewer, detail=float(np.clip(detail, 0.1, 10))))
             yield from job.run()
 
