@@ -199,7 +199,8 @@ def test_make_editable_locks_first(options):
     walk = walker(**options)
     report = report_of("make_editable", lock_feet=True)
     assert walk.slide() < 0.012
-    assert max(contact.slide for contact in report.contacts) == pytest.approx(walk.slide(), abs=0.003)
+    along_ground = walk.slide(axes=2)
+    assert max(contact.slide for contact in report.contacts) == pytest.approx(along_ground, abs=0.003)
     assert report.keys_after < report.keys_before / 3
     # The largest slide is that of a new search, as the next job makes it.
     following = report_of("clean", **ONLY_LOCK)

@@ -28,7 +28,7 @@ class Figure:
         matrices = scenes.matrices(self.rig, self.frames if frames is None else frames)
         return np.array([matrices[:, self.rig.pose.bones.find(bone), :3, 3] for bone in bones])
 
-    def slide(self, bone="toe", frames=None):
+    def slide(self, bone="toe", frames=None, axes=3):
         """The furthest that a ball, or with "foot" an ankle, moves over the ground in one contact."""
         frames = self.frames if frames is None else frames
         masks = self.planted if bone == "toe" else self.flat
@@ -37,7 +37,7 @@ class Figure:
         for path, mask in zip(paths, masks.values(), strict=True):
             down = np.flatnonzero(mask[np.isin(self.frames, frames)])
             for contact in np.split(down, np.flatnonzero(np.diff(down) > 1) + 1) if len(down) else ():
-                slides.append(np.linalg.norm(path[contact] - path[contact[0]], axis=1).max())
+                slides.append(np.linalg.norm((path[contact] - path[contact[0]])[:, :axes], axis=1).max())
         return max(slides)
 
 

@@ -25,8 +25,8 @@ WINDOW_VALUES = 150_000
 # Beside a point's squared error, a foot's has this weight while it moves less than this far in a second. Its
 # speed is smoothed over this many seconds.
 STILL_WEIGHT, STILL_SPEED, STILL_SECONDS = 18.0, 40.0, 1 / 30
-# The weight of a curve's own squared error, which keeps its angles.
-CURVE_WEIGHT = 0.08
+# The weight of a curve's own squared error, which keeps its angles; and that against the pull of locked feet.
+CURVE_WEIGHT, LOCKED_CURVE_WEIGHT = 0.08, 1.5
 # From this share of the cap on, a point's cost grows with this weight too.
 ONSET, STEEPNESS = 0.37, 3.5
 # A segment may rise this many times as far as the take climbs along it, and a tolerance or this angle more.
@@ -121,7 +121,8 @@ class Solver:
             if metric.couples_properties and np.isin(metric.rows, rows).any()
         }
         self._tolerances = problem.tolerances.between[rows]
-        self._priors, properties = CURVE_WEIGHT / self._tolerances**2, [take.property_of[row] for row in rows]
+        self._priors = (LOCKED_CURVE_WEIGHT if locked else CURVE_WEIGHT) / self._tolerances**2
+        properties = [take.property_of[row] for row in rows]
         self._blocks = np.full((len(set(properties)), max(len(prop.keyed) for prop in properties)), ABSENT)
         for block, prop in zip(self._blocks, dict.fromkeys(properties), strict=True):
             block[: len(prop.keyed)] = prop.keyed
