@@ -29,7 +29,7 @@ PINS = [
     ("make_editable", {}, "XYZ", 0.005, 512, 4.41),
     ("make_editable", {}, "QUATERNION", 0.005, 809, 4.12),
     ("make_editable", {"detail": 2}, "XYZ", 0.005, 973, 2.02),
-    ("make_editable", {"lock_feet": True}, "XYZ", 0.005, 587, 6.24),
+    ("make_editable", {"handles": "SMOOTH"}, "XYZ", 0.005, 725, 3.14),
     ("clean", {}, "XYZ", 0.015, 7800, 3.9),
     ("clean", {"lock_feet": True}, "QUATERNION", 0.015, 10200, 3.98),
     ("make_loop", {}, "XYZ", 0.0, 512, 0.939),
