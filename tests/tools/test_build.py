@@ -23,6 +23,22 @@ pytestmark = [
     pytest.mark.xdist_group("build"),
 ]
 
+PLATFORM = {
+    "win32": "windows-x64",
+    "darwin": "macos-arm64" if platform.machine() == "arm64" else "macos-x64",
+}.get(sys.platform, "linux-x64")
+
+FIND_OTHERS = """
+import importlib.machinery, sys
+
+class Others:
+    def find_spec(name, path, target=None):
+        if path is None and name not in ("scipy", "keyspline"):
+            return importlib.machinery.PathFinder.find_spec(name, [{packages!r}])
+
+sys.meta_path.append(Others)
+"""
+
 USE_THE_ZIP = """
 import importlib.util, json, sys
 import bpy, numpy as np
@@ -57,24 +73,21 @@ def python(*arguments, **options):
 
 def use_without_scipy(archive, folder):
     """In a Python that sees all of this one's packages but SciPy and the checkout."""
-    packages = folder / "packages"
-    packages.mkdir()
-    for entry in Path(importlib.util.find_spec("numpy").origin).parents[1].iterdir():
-        if "scipy" not in entry.name and "keyspline" not in entry.name:
-            (packages / entry.name).symlink_to(entry)
+    packages = str(Path(importlib.util.find_spec("numpy").origin).parents[1])
+    script = FIND_OTHERS.format(packages=packages) + USE_THE_ZIP
     (folder / "user").mkdir()
     environment = os.environ | {
-        "PYTHONPATH": os.pathsep.join([str(packages), str(ROOT / "tests")]),
+        "PYTHONPATH": str(ROOT / "tests"),
         "BLENDER_USER_RESOURCES": str(folder / "user"),
     }
-    python("-S", "-c", USE_THE_ZIP, archive, folder / "found.json", env=environment, cwd=folder)
+    python("-S", "-c", script, archive, folder / "found.json", env=environment, cwd=folder)
     return json.loads((folder / "found.json").read_text())
 
 
 @pytest.fixture(scope="module")
 def archive(tmp_path_factory):
     folder = tmp_path_factory.mktemp("dist")
-    python(ROOT / "tools" / "build.py", "--platform", "linux-x64", "--output", folder)
+    python(ROOT / "tools" / "build.py", "--platform", PLATFORM, "--output", folder)
     (archive,) = folder.iterdir()
     return archive
 
@@ -83,8 +96,8 @@ def test_the_zip_holds_the_add_on_and_its_wheels_and_nothing_else(archive):
     with zipfile.ZipFile(archive) as content:
         names, manifest = content.namelist(), tomllib.loads(content.read("blender_manifest.toml").decode())
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())
-    assert archive.name == f"keyspline-{project['project']['version']}-linux-x64.zip"
-    assert (manifest["platforms"], list(manifest["permissions"])) == (["linux-x64"], ["files"])
+    assert archive.name == f"keyspline-{project['project']['version']}-{PLATFORM}.zip"
+    assert (manifest["platforms"], list(manifest["permissions"])) == ([PLATFORM], ["files"])
     assert [wheel.split("-")[2] for wheel in manifest["wheels"]] == ["cp311", "cp313", "cp314"]
     others = {name for name in names if not name.endswith((".py", "/"))}
     assert others == {"LICENSE", "blender_manifest.toml", *(wheel[2:] for wheel in manifest["wheels"])}
