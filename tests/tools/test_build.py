@@ -16,9 +16,6 @@ ROOT = Path(__file__).parents[2]
 TIME_LIMIT = 600
 
 pytestmark = [
-    pytest.mark.skipif(
-        (sys.platform, platform.machine()) != ("linux", "x86_64"), reason="this installs the Linux zip"
-    ),
     # Two builds at once would download into the same folder of wheels.
     pytest.mark.xdist_group("build"),
 ]

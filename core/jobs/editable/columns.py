@@ -28,7 +28,7 @@ WINDOW = 1200
 PHASES, NOWHERE = 3, -1
 # All numbers from here on are empirical, on CMU takes at 30 and 120 fps, with Euler angles and quaternions.
 # A column costs as much as a typical segment with this error.
-COLUMN_ERROR = {"AUTO": 28.0, "SMOOTH": 35.0, "LINEAR": 25.0}
+COLUMN_ERROR = {"AUTO": 28.0, "SMOOTH": 34.5, "LINEAR": 25.0}
 # In columns: the price of a key, and of one that is closer to the next than the least gap. A column that is
 # costs as much as this many such keys, for each frame.
 KEY_PRICE, CROWDING_PRICE, CROWDED_KEYS = 0.0075, 0.7, 4
