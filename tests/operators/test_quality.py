@@ -27,7 +27,7 @@ PINS = [
     ("simplify", {"measure": "TRANSFORM"}, "XYZ", 0.001, 1120, 1.81),
     ("simplify", {"target": "RATIO", "keep_ratio": 0.15}, "XYZ", 0.001, 1156, 1.26),
     ("make_editable", {}, "XYZ", 0.005, 512, 4.41),
-    ("make_editable", {}, "QUATERNION", 0.005, 809, 4.12),
+    ("make_editable", {}, "QUATERNION", 0.003, 814, 4.37),
     ("make_editable", {"detail": 2}, "XYZ", 0.005, 973, 2.02),
     ("make_editable", {"handles": "SMOOTH"}, "XYZ", 0.005, 727, 3.09),
     ("clean", {}, "XYZ", 0.015, 7800, 3.9),
